@@ -1,0 +1,11 @@
+# Writes the data files that come from R packages. Run in this folder: Rscript extract.R
+keep <- function(frame, name) write.csv(frame, paste0(name, ".csv"), row.names = FALSE, quote = FALSE)
+data(cd4, package = "timereg")
+keep(cd4[c("id", "visit", "smoke", "age", "precd4", "cd4")], "cd4")
+data(Contraception, Mmmec, Hsb82, package = "mlmRev")
+keep(Contraception, "contraception")
+keep(Mmmec, "melanoma")
+keep(Hsb82, "schools")
+keep(survival::retinopathy, "retinopathy")
+data(NO2, package = "gss")
+keep(NO2, "no2")

@@ -1,0 +1,28 @@
+"""Semiparametric regression for clustered and longitudinal data.
+
+Start with `model`. Only the names listed here are public; the subpackages, other than
+`datasets`, may change.
+"""
+
+from semivc import datasets
+from semivc._version import __version__
+from semivc.errors import DataError, EstimationError, FormulaError, SemivcError, SemivcWarning
+from semivc.models.api import load, model
+from semivc.models.classes import PartialLinear, SingleIndex, VaryingCoefficient
+from semivc.results.comparison import compare
+
+__all__ = [
+    "DataError",
+    "EstimationError",
+    "FormulaError",
+    "PartialLinear",
+    "SemivcError",
+    "SemivcWarning",
+    "SingleIndex",
+    "VaryingCoefficient",
+    "__version__",
+    "compare",
+    "datasets",
+    "load",
+    "model",
+]

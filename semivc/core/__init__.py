@@ -1,0 +1,1 @@
+"""Records and numerical tools that every layer shares."""

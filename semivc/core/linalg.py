@@ -1,0 +1,113 @@
+"""Linear algebra for badly scaled matrices, and for long stacks of tiny ones.
+
+A *stack* has shape (q, q, m). With the m matrices along the last axis, each step of a
+factorisation is one contiguous vector operation, several times faster than m LAPACK calls.
+"""
+
+from __future__ import annotations
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+
+# A direction whose share of a unit-diagonal cross-product matrix is below this is rounding error.
+SINGULAR = 1e-11
+
+
+def transpose(x: Array) -> Array:
+    """Swap the last two axes."""
+    return x.swapaxes(-1, -2)
+
+
+def unit_diagonal(matrix: Array) -> tuple[Array, Array]:
+    """Scale symmetric matrices to a unit diagonal; also return the scaling vectors."""
+    diagonal = np.einsum("...ii->...i", matrix)
+    scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
+    return matrix * scale[..., :, None] * scale[..., None, :], scale
+
+
+def inverse(matrix: Array) -> tuple[Array, float]:
+    """Inverse and log-determinant of a positive definite matrix; LinAlgError otherwise."""
+    scaled, scale = unit_diagonal(matrix)
+    pivots = np.diag(np.linalg.cholesky(scaled))
+    result = np.linalg.inv(scaled) * np.outer(scale, scale)
+    return (result + result.T) / 2, float(2 * np.log(pivots / scale).sum())
+
+
+def generalized_inverse(matrices: Array) -> tuple[Array, Array]:
+    """Invert a batch of semi-definite matrices; also return their ranks.
+
+    A singular matrix gets a generalised inverse that does not depend on its columns' units.
+    """
+    scaled, scale = unit_diagonal(matrices)
+    size = matrices.shape[-1]
+    rank = np.full(len(matrices), size)
+    ridge = np.eye(size) * 1e-15 * size
+    try:
+        result = np.linalg.inv(scaled + ridge)
+        doubtful = ~(np.abs(result).max(axis=(1, 2), initial=0) < 1e8)
+    except np.linalg.LinAlgError:
+        result, doubtful = np.empty_like(scaled), np.ones(len(scaled), bool)
+    if doubtful.any():
+        values, vectors = np.linalg.eigh(scaled[doubtful])
+        kept = values > SINGULAR
+        reciprocal = kept / np.where(kept, values, 1.0)
+        result[doubtful] = (vectors * reciprocal[:, None, :]) @ transpose(vectors)
+        rank[doubtful] = kept.sum(axis=1)
+    return result * scale[:, :, None] * scale[:, None, :], rank
+
+
+def root(matrix: Array) -> Array:
+    """A tall R with R R' equal to the positive part of a symmetric matrix."""
+    scaled, scale = unit_diagonal(matrix)
+    values, vectors = np.linalg.eigh(scaled)
+    kept = values > 1e-14 * values.max(initial=0)
+    return vectors[:, kept] * np.sqrt(values[kept]) / scale[:, None]
+
+
+def dependent_columns(gram: Array) -> list[int]:
+    """The first column that earlier ones span, followed by those; empty at full rank."""
+    scaled, _ = unit_diagonal(gram)
+    rest = scaled.copy()
+    for j in range(len(rest)):
+        if rest[j, j] < SINGULAR:
+            weights = np.linalg.solve(scaled[:j, :j], scaled[:j, j])
+            return [j, *np.flatnonzero(np.abs(weights) > 1e-5).tolist()]
+        rest[j + 1 :, j + 1 :] -= np.outer(rest[j + 1 :, j], rest[j, j + 1 :] / rest[j, j])
+    return []
+
+
+def quadratic_rows(rows: Array, matrix: Array) -> Array:
+    """The diagonal of ``rows @ matrix @ rows.T``."""
+    return np.einsum("ij,ij->i", rows @ matrix, rows)
+
+
+def stack_product(a: Array, b: Array) -> Array:
+    """Multiply two stacks."""
+    return np.einsum("abm,bcm->acm", a, b)
+
+
+def stack_left(matrix: Array, stack: Array) -> Array:
+    """Multiply each matrix of a stack by one matrix on the left."""
+    return (matrix @ stack.reshape(len(stack), -1)).reshape(len(matrix), *stack.shape[1:])
+
+
+def stack_cholesky(stack: Array) -> Array:
+    """Lower Cholesky factors of a positive definite stack."""
+    low = np.zeros_like(stack)
+    for j in range(len(stack)):
+        column = stack[j:, j] - np.einsum("akm,km->am", low[j:, :j], low[j, :j])
+        low[j:, j] = column / np.sqrt(column[0])
+    return low
+
+
+def stack_lower_inverse(low: Array) -> Array:
+    """Inverses of a lower triangular stack."""
+    result = np.zeros_like(low)
+    for j in range(len(low)):
+        result[j, j] = 1 / low[j, j]
+        result[j, :j] = -np.einsum("km,kbm->bm", low[j, :j], result[:j, :j]) * result[j, j]
+    return result

@@ -1,0 +1,74 @@
+"""The options of a fit, checked once."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from semivc.errors import SemivcError, choose
+
+
+@dataclass(frozen=True)
+class Options:
+    """The keywords of ``fit``, which documents them."""
+
+    method: str = "auto"
+    bandwidth: float | None = None
+    pilot_bandwidth: float | None = None
+    kernel: str | None = None
+    degree: int | None = None
+    knots: int | None = None
+    penalty: float | None = None
+    scale: float | str | None = None
+    cov_type: str = "robust"
+    n_boot: int = 999
+    maxiter: int = 100
+    seed: int = 0
+    n_jobs: int | None = None
+    progress: bool | None = None
+
+    def __post_init__(self) -> None:
+        choose("method", self.method, ["auto", "spline", "kernel", "published"])
+        choose("cov_type", self.cov_type, ["robust", "CR0", "model", "bootstrap"])
+        for name in ("bandwidth", "pilot_bandwidth"):
+            value = getattr(self, name)
+            if value is not None and not (_is(value, Real) and 0 < value < np.inf):
+                raise SemivcError(
+                    f"{name}={value!r} is not a positive, finite number. Give the kernel's "
+                    "half-width in the units of the index (days, for dates), or leave it out "
+                    "to have it chosen from the data."
+                )
+        for name, least in [
+            ("degree", 0),
+            ("knots", 0),
+            ("n_boot", 99),
+            ("maxiter", 1),
+            ("seed", 0),
+        ]:
+            value = getattr(self, name)
+            optional = value is None and name in ("degree", "knots")
+            if not optional and not (_is(value, Integral) and value >= least):
+                raise SemivcError(f"{name}={value!r}: give a whole number of at least {least}.")
+        if self.n_jobs is not None and not (_is(self.n_jobs, Integral) and self.n_jobs != 0):
+            raise SemivcError(f"n_jobs={self.n_jobs!r}: give a number of workers, or -1 for all.")
+        if self.penalty is not None and not (_is(self.penalty, Real) and self.penalty >= 0):
+            raise SemivcError(
+                f"penalty={self.penalty!r}: give a number from 0 (unpenalised) to inf (straight "
+                "lines), or leave it out to have it chosen by REML."
+            )
+        scale: Any = self.scale
+        if scale not in (None, "X2") and not (_is(scale, Real) and 0 < scale < np.inf):
+            raise SemivcError(f"scale={scale!r}: give a positive number, or 'X2' to estimate it.")
+
+
+def _is(value: object, kind: type) -> bool:
+    return isinstance(value, kind) and not isinstance(value, bool)
+
+
+def check_alpha(alpha: Any) -> None:
+    """Refuse a significance level that is not a probability."""
+    if not (_is(alpha, Real) and 0 < alpha < 1):
+        raise SemivcError(f"alpha={alpha!r} is not between 0 and 1. Use 0.05 for 95% coverage.")

@@ -1,0 +1,169 @@
+"""The one interface of a within-cluster covariance, and its simplest forms."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from semivc.core.clusters import Block, Clusters
+from semivc.core.linalg import Array, transpose
+
+Rows = Callable[[Block], Array]
+
+
+@dataclass(frozen=True)
+class Component:
+    """One estimated covariance parameter, for the summary."""
+
+    name: str
+    estimate: float
+    se: float = np.nan
+    correlation: float = np.nan
+
+
+@dataclass(frozen=True)
+class Residuals:
+    """What a covariance is estimated from.
+
+    Attributes
+    ----------
+    values : (n,) array
+        Population-level residuals times the square roots of the weights.
+    edf : float
+        Degrees of freedom spent on the mean.
+    scale : float or None
+        The dispersion, if it is known.
+    spread : (P, P) array or None
+        Unscaled covariance of the mean's coefficients, for REML.
+    """
+
+    values: Array
+    edf: float
+    scale: float | None = None
+    spread: Array | None = None
+
+
+class Covariance:
+    """V in cov(errors) = scale * V, for rows already multiplied by root weights.
+
+    This class is working independence. Blockwise methods take and return arrays of shape
+    (clusters, size, columns). Instances are never changed: `estimate` returns a new one.
+    """
+
+    independent = True
+    absorbed_df = 0
+    n_params = 0
+    notes: tuple[str, ...] = ()
+
+    def __init__(self, clusters: Clusters) -> None:
+        self.clusters = clusters
+
+    def whiten(self, block: Block, x: Array) -> Array:
+        """L^-1 x, where V = L L'."""
+        return x
+
+    def multiply(self, block: Block, x: Array) -> Array:
+        """V x."""
+        return x
+
+    def solve(self, block: Block, x: Array) -> Array:
+        """V^-1 x."""
+        return x
+
+    def logdet(self) -> float:
+        """log |V|."""
+        return 0.0
+
+    def estimate(self, residuals: Residuals, products: CrossProducts | None = None) -> Covariance:
+        """The same structure with parameters estimated from residuals."""
+        return self
+
+    def state(self) -> tuple[Array, ...]:
+        """The estimate as arrays."""
+        return ()
+
+    def restored(self, state: tuple[Array, ...]) -> Covariance:
+        """The same structure at an earlier estimate."""
+        return self
+
+    def distance(self, other: Covariance) -> float:
+        """Roughly the relative difference between two estimates."""
+        return 0.0
+
+    def reweighted(self, root_weights: Array) -> Covariance:
+        """The same covariance for rows that carry other weights."""
+        return self
+
+    def components(self, scale: float) -> list[Component]:
+        """The estimated parameters."""
+        return []
+
+    def variance_path(self) -> tuple[Array, Array] | None:
+        """Some times and V's diagonal at each, if it changes with time."""
+        return None
+
+    def cluster_part(self, residuals: Array) -> Array | float:
+        """Each row's predicted cluster effect, on the unweighted scale."""
+        return 0.0
+
+    def cross_products(self, rows: Rows, width: int) -> CrossProducts:
+        """Prepare X'V^-1 X for this and later estimates of V."""
+        return CrossProducts(self.clusters, rows, width)
+
+    def color(self, block: Block, x: Array) -> Array:
+        """L' x."""
+        return self.whiten(block, self.multiply(block, x))
+
+    def dense(self, block: Block) -> Array:
+        """The matrices V_i themselves."""
+        return self.multiply(block, identity(block))
+
+    def diagonal(self) -> Array:
+        """The diagonal of V."""
+        return self._probe(self.multiply)
+
+    def inverse_diagonal(self) -> Array:
+        """The diagonal of V^-1."""
+        return self._probe(self.solve)
+
+    def _probe(self, operation: Callable[[Block, Array], Array]) -> Array:
+        parts = []
+        for block in self.clusters.blocks(square=True):
+            parts.append(np.einsum("mii->mi", operation(block, identity(block))).ravel())
+        return np.concatenate(parts)
+
+
+class Independence(Covariance):
+    """V = I."""
+
+    def diagonal(self) -> Array:
+        return np.ones(self.clusters.edges[-1])
+
+    inverse_diagonal = diagonal
+
+
+def identity(block: Block) -> Array:
+    """An identity matrix for each cluster of a block."""
+    return np.broadcast_to(np.eye(block.size), (block.count, block.size, block.size))
+
+
+class CrossProducts:
+    """X'V^-1 X for a fixed X, by one pass over the rows for each V."""
+
+    def __init__(self, clusters: Clusters, rows: Rows, width: int) -> None:
+        self.clusters, self.rows, self.width = clusters, rows, width
+
+    def batches(self) -> Iterator[tuple[Block, Array]]:
+        """X, a block at a time."""
+        for block in self.clusters.blocks(self.width):
+            yield block, self.rows(block)
+
+    def gram(self, covariance: Covariance) -> Array:
+        """X'V^-1 X."""
+        total = np.zeros((self.width, self.width))
+        for block, x in self.batches():
+            white = covariance.whiten(block, x).reshape(-1, self.width)
+            total += transpose(white) @ white
+        return total

@@ -1,0 +1,101 @@
+"""Covariances that treat a cluster's mean apart: exchangeable, and absorbed fixed effects."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from semivc.core.clusters import Block, Clusters
+from semivc.core.linalg import Array
+from semivc.covariance.base import Component, Covariance, CrossProducts, Residuals
+
+
+class Exchangeable(Covariance):
+    """One correlation for every pair of rows in a cluster, by Liang and Zeger's moments."""
+
+    independent = False
+    n_params = 1
+
+    def __init__(self, clusters: Clusters, rho: float = 0.0) -> None:
+        super().__init__(clusters)
+        # Below -1 / (size - 1) the largest cluster's matrix is not a covariance.
+        self.rho = float(np.clip(rho, -0.95 / max(clusters.sizes[-1] - 1, 1), 0.9999))
+        if self.rho != rho:
+            self.notes = ("The exchangeable correlation is held at the edge of its valid range.",)
+
+    def _power(self, block: Block, x: Array, power: float) -> Array:
+        within, between = (1 - self.rho) ** power, (1 + (block.size - 1) * self.rho) ** power
+        return within * x + (between - within) * x.mean(axis=1, keepdims=True)
+
+    def whiten(self, block: Block, x: Array) -> Array:
+        return self._power(block, x, -0.5)
+
+    def multiply(self, block: Block, x: Array) -> Array:
+        return self._power(block, x, 1)
+
+    def solve(self, block: Block, x: Array) -> Array:
+        return self._power(block, x, -1)
+
+    def logdet(self) -> float:
+        others = self.clusters.sizes - 1
+        return float(others.sum() * np.log1p(-self.rho) + np.log1p(others * self.rho).sum())
+
+    def diagonal(self) -> Array:
+        return np.ones(self.clusters.edges[-1])
+
+    def inverse_diagonal(self) -> Array:
+        size = self.clusters.sizes[self.clusters.codes]
+        return (1 - self.rho / (1 + (size - 1) * self.rho)) / (1 - self.rho)
+
+    def estimate(self, residuals: Residuals, products: CrossProducts | None = None) -> Covariance:
+        r, sizes = residuals.values, self.clusters.sizes
+        pairs = float((sizes * (sizes - 1)).sum() / 2)
+        product = ((self.clusters.sum(r) ** 2).sum() - r @ r) / 2
+        variance = r @ r / (len(r) - residuals.edf)
+        return Exchangeable(
+            self.clusters, product / variance / max(pairs - residuals.edf, pairs / 2)
+        )
+
+    def state(self) -> tuple[Array, ...]:
+        return (np.array([self.rho]),)
+
+    def restored(self, state: tuple[Array, ...]) -> Covariance:
+        return Exchangeable(self.clusters, state[0][0])
+
+    def distance(self, other: Covariance) -> float:
+        assert isinstance(other, Exchangeable)
+        return abs(self.rho - other.rho) / (1 - self.rho)
+
+    def components(self, scale: float) -> list[Component]:
+        return [Component("Correlation", self.rho)]
+
+
+class Absorbed(Covariance):
+    """Cluster fixed effects: the limit of a random intercept whose variance is infinite."""
+
+    independent = False
+
+    def __init__(self, clusters: Clusters, root_weights: Array) -> None:
+        super().__init__(clusters)
+        self.absorbed_df = len(clusters)
+        self.root_weights = root_weights
+        self.unit = root_weights / np.sqrt(clusters.sum(root_weights**2))[clusters.codes]
+
+    def whiten(self, block: Block, x: Array) -> Array:
+        unit = block.take(self.unit)
+        return x - unit * (unit.swapaxes(1, 2) @ x)
+
+    solve = whiten
+
+    def color(self, block: Block, x: Array) -> Array:
+        return x
+
+    def diagonal(self) -> Array:
+        return np.ones(len(self.unit))
+
+    def inverse_diagonal(self) -> Array:
+        return 1 - self.unit**2
+
+    def effects(self, residuals: Array) -> Array:
+        """Each cluster's fixed effect, as an (m, 1) array."""
+        total = self.clusters.sum
+        return (total(self.root_weights * residuals) / total(self.root_weights**2))[:, None]

@@ -1,0 +1,305 @@
+"""Random effects: V_i = I + Z_i Sigma Z_i', handled through q x q matrices alone."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from semivc.core import linalg, newton
+from semivc.core.clusters import Block, Clusters
+from semivc.core.linalg import Array, stack_left, stack_product, transpose
+from semivc.covariance.base import Component, Covariance, CrossProducts, Residuals, Rows
+
+# Beyond this many numbers, Z_i'X_i is recomputed at each pass instead of kept.
+_KEPT_CELLS = 60_000_000
+
+
+class RandomEffects(Covariance):
+    """Random coefficients with covariance ``scale * Sigma``.
+
+    Internally Z is orthonormalised within each correlated block and Sigma is the square
+    of a symmetric `root`. Unlike a Cholesky factor, that has no false optima on the boundary.
+    """
+
+    independent = False
+
+    def __init__(
+        self, clusters: Clusters, z: Array, names: tuple[str, ...], blocks: tuple[int, ...]
+    ) -> None:
+        super().__init__(clusters)
+        self.names = names
+        q = len(names)
+        self.mask = np.equal.outer(blocks, blocks)
+        self.pairs = [(a, b) for a in range(q) for b in range(a + 1) if self.mask[a, b]]
+        self.n_params = len(self.pairs)
+        self.units = np.linalg.inv(np.linalg.cholesky(z.T @ z * self.mask / len(z))).T
+        self.plain = z @ self.units
+        self.root = np.eye(q) * 0.5
+        self.root_weights: Array | None = None
+
+    def _with(self, **changes: Array) -> RandomEffects:
+        other = copy.copy(self)
+        other.__dict__.update(changes)
+        for stale in ("_factors", *(("z", "zz") if "root_weights" in changes else ())):
+            other.__dict__.pop(stale, None)
+        return other
+
+    def reweighted(self, root_weights: Array) -> RandomEffects:
+        return self._with(root_weights=root_weights)
+
+    def state(self) -> tuple[Array, ...]:
+        return (self.sigma,)
+
+    def restored(self, state: tuple[Array, ...]) -> RandomEffects:
+        back = np.linalg.inv(self.units)
+        return self._with(root=_symmetric_root(back @ state[0] @ back.T))
+
+    @property
+    def sigma(self) -> Array:
+        """Sigma in the user's units."""
+        factor = self.units @ self.root
+        return factor @ factor.T * self.mask
+
+    @property
+    def singular(self) -> bool:
+        """Whether Sigma lies on the boundary."""
+        return bool(np.abs(np.linalg.eigvalsh(self.root)).min() < 1e-3 / self._information**0.5)
+
+    @property
+    def _information(self) -> float:
+        return float(np.einsum("aam->", self.zz)) / self.zz[0].size
+
+    @cached_property
+    def z(self) -> Array:
+        """The weighted (n, q) design."""
+        return self.plain if self.root_weights is None else self.plain * self.root_weights[:, None]
+
+    @cached_property
+    def zz(self) -> Array:
+        """The stack of Z_i'Z_i."""
+        return np.stack([self.project(column) for column in self.z.T])
+
+    def project(self, vector: Array) -> Array:
+        """Z_i' vector_i, as a (q, m) array."""
+        return np.stack([self.clusters.sum(column * vector) for column in self.z.T])
+
+    @cached_property
+    def _factors(self) -> tuple[Array, Array]:
+        return _factorize(self.zz, self.root)
+
+    @property
+    def shrinker(self) -> Array:
+        """The stack F_i with V_i^-1 = I - Z_i F_i'F_i Z_i' (Woodbury)."""
+        return self._factors[1]
+
+    def _update(self, block: Block, x: Array, middle: Array) -> Array:
+        z = block.take(self.z)
+        return x - (z @ middle) @ (transpose(z) @ x)
+
+    def whiten(self, block: Block, x: Array) -> Array:
+        # Andrews' (1968) square-root form of the Woodbury identity.
+        low, shrinker = (stack[:, :, block.clusters] for stack in self._factors)
+        shifted = linalg.stack_lower_inverse(low + np.eye(len(low))[:, :, None])
+        middle = stack_left(self.root, stack_product(shifted.swapaxes(0, 1), shrinker))
+        return self._update(block, x, np.ascontiguousarray(middle.transpose(2, 0, 1)))
+
+    def multiply(self, block: Block, x: Array) -> Array:
+        return self._update(block, x, -self.root @ self.root)
+
+    def solve(self, block: Block, x: Array) -> Array:
+        shrinker = self.shrinker[:, :, block.clusters]
+        return self._update(block, x, np.einsum("kam,kbm->mab", shrinker, shrinker, order="C"))
+
+    def logdet(self) -> float:
+        return float(2 * np.log(np.einsum("aam->am", self._factors[0])).sum())
+
+    def diagonal(self) -> Array:
+        return 1 + ((self.z @ self.root) ** 2).sum(axis=1)
+
+    def inverse_diagonal(self) -> Array:
+        shrunk = np.einsum("abn,nb->an", self.shrinker[:, :, self.clusters.codes], self.z)
+        return 1 - (shrunk**2).sum(axis=0)
+
+    def effects(self, residuals: Array) -> Array:
+        """The (m, q) best linear predictions, in the user's units."""
+        return self._effects(residuals) @ self.units.T
+
+    def _effects(self, residuals: Array) -> Array:
+        half = np.einsum("abm,bm->am", self.shrinker, self.project(residuals))
+        return np.einsum("abm,am->mb", self.shrinker, half)
+
+    def cluster_part(self, residuals: Array) -> Array:
+        return np.einsum("nq,nq->n", self.plain, self._effects(residuals)[self.clusters.codes])
+
+    def cross_products(self, rows: Rows, width: int) -> CrossProducts:
+        return _ClusterProducts(self, rows, width)
+
+    def distance(self, other: Covariance) -> float:
+        assert isinstance(other, RandomEffects)
+        mine, theirs = self.root @ self.root, other.root @ other.root
+        floor = np.eye(len(mine)) / self._information
+        return float(np.abs(np.linalg.solve(mine + floor, mine - theirs)).max())
+
+    def _directions(self) -> Array:
+        """d Sigma / d parameter, as a (parameters, q, q) array."""
+        result = np.zeros((self.n_params, *self.root.shape))
+        for k, (a, b) in enumerate(self.pairs):
+            result[k, a, b] = result[k, b, a] = 1
+        return result
+
+    def estimate(self, residuals: Residuals, products: CrossProducts | None = None) -> Covariance:
+        """One majorise-minimise step of REML, whose fixed point is the REML estimate.
+
+        The term log |X'V^-1 X| is replaced by its tangent, which adds the fitted values'
+        own variance to each cluster's squared residuals.
+        """
+        r, spread = residuals.values, residuals.spread
+        zr = self.project(r)
+        squares, total = zr[:, None] * zr[None, :], float(r @ r)
+        if isinstance(products, _ClusterProducts) and spread is not None:
+            shrunk = np.einsum("abm,bm->am", self.shrinker, zr)
+            scale = residuals.scale or (total - (shrunk**2).sum()) / (len(r) - residuals.edf)
+            extra, trace = products.fitted_variance(spread)
+            squares, total = squares + scale * extra, total + scale * trace
+        directions = self._directions()
+
+        def objective(theta: Array) -> tuple[float, Array, Array]:
+            root = np.tensordot(theta, directions, 1)
+            value, slope, curvature = _deviance(
+                self.zz, root, squares, total, len(r), residuals.scale
+            )
+            moves = (directions @ root + root @ directions).reshape(len(theta), -1)
+            bend = 2 * np.einsum("jab,kbc,ca->jk", directions, directions, slope)
+            return value, moves @ slope.ravel(), moves @ curvature @ moves.T + bend
+
+        # Zero is always stationary for a square root, so start a little inside.
+        start = _symmetric_root(self.root @ self.root, floor=1e-3 / self._information)
+        theta = newton.minimize(
+            objective,
+            np.array([start[pair] for pair in self.pairs]),
+            longest_step=max(float(np.abs(start).max()), self._information**-0.5),
+            tolerance=1e-6,
+        )
+        return self._with(root=np.tensordot(theta, directions, 1))
+
+    def standard_errors(self, scale: float, free_scale: bool) -> tuple[Array, float]:
+        """Errors of ``scale * Sigma`` and of the scale, from the Gaussian information."""
+        reduced = stack_product(self.shrinker, self.zz)
+        precision = self.zz - stack_product(reduced.swapaxes(0, 1), reduced)
+        directions = self._directions()
+        flat = directions.reshape(self.n_params, -1)
+        information = np.zeros((self.n_params + 1,) * 2)
+        information[:-1, :-1] = flat @ _paired(precision, precision) @ flat.T
+        information[-1, :-1] = information[:-1, -1] = flat @ precision.sum(axis=2).ravel()
+        information[-1, -1] = len(self.z)
+        # Parameters are Sigma and the log scale; the delta method gives scale * Sigma.
+        slopes = np.concatenate([self.units @ directions @ self.units.T, self.sigma[None]])
+        kept = self.n_params + free_scale
+        cov = 2 * linalg.generalized_inverse(information[None, :kept, :kept])[0][0]
+        variance = np.einsum("jab,jk,kab->ab", slopes[:kept], cov, slopes[:kept])
+        scale_se = scale * np.sqrt(cov[-1, -1]) if free_scale else np.nan
+        return scale * np.sqrt(np.maximum(variance, 0)), float(scale_se)
+
+    def table(self, cov: Array, se: Array) -> list[Component]:
+        """Rows for the variances, then the covariances."""
+        names, sd = self.names, np.sqrt(np.maximum(np.diag(cov), 0))
+        rows = [Component(f"Var({name})", cov[a, a], se[a, a]) for a, name in enumerate(names)]
+        for a, b in self.pairs:
+            if a != b:
+                corr = cov[a, b] / (sd[a] * sd[b]) if sd[a] * sd[b] > 0 else np.nan
+                rows.append(Component(f"Cov({names[b]}, {names[a]})", cov[a, b], se[a, b], corr))
+        return rows
+
+
+def _symmetric_root(matrix: Array, floor: float = 0.0) -> Array:
+    values, vectors = np.linalg.eigh(matrix)
+    return (vectors * np.sqrt(np.maximum(values, floor))) @ vectors.T
+
+
+def _factorize(zz: Array, root: Array) -> tuple[Array, Array]:
+    """Cholesky factors R_i of I + root Z_i'Z_i root, and R_i^-1 root."""
+    inner = stack_left(root, stack_left(root, zz).swapaxes(0, 1))
+    low = linalg.stack_cholesky(inner + np.eye(len(root))[:, :, None])
+    return low, np.einsum("abm,bc->acm", linalg.stack_lower_inverse(low), root)
+
+
+def _paired(a: Array, b: Array) -> Array:
+    """The matrix of the bilinear form (D, E) -> sum_i tr(a_i D b_i E) on symmetric D, E."""
+    q = len(a)
+    moments = a.reshape(q * q, -1) @ b.reshape(q * q, -1).T
+    return moments.reshape(q, q, q, q).transpose(1, 2, 0, 3).reshape(q * q, q * q)
+
+
+def _deviance(
+    zz: Array, root: Array, squares: Array, total: float, nobs: int, scale: float | None
+) -> tuple[float, Array, Array]:
+    """Minus twice the Gaussian log-likelihood, with its derivatives in Sigma."""
+    q = len(root)
+    logdet, explained = 0.0, 0.0
+    precisions, fits = np.zeros((q, q)), np.zeros((q, q))
+    first, second = np.zeros((q * q, q * q)), np.zeros((q * q, q * q))
+    for start in range(0, zz.shape[2], 8192):
+        a, s = zz[:, :, start : start + 8192], squares[:, :, start : start + 8192]
+        low, shrinker = _factorize(a, root)
+        posterior = stack_product(shrinker.swapaxes(0, 1), shrinker)
+        rest = np.eye(q)[:, :, None] - stack_product(a, posterior)
+        precision = stack_product(rest, a)
+        fit = stack_product(stack_product(rest, s), rest.swapaxes(0, 1))
+        logdet += 2 * np.log(np.einsum("aam->am", low)).sum()
+        explained += np.einsum("abm,abm->", posterior, s)
+        precisions += precision.sum(axis=2)
+        fits += fit.sum(axis=2)
+        first += _paired(precision, precision)
+        second += _paired(precision, fit)
+    rss = max(total - explained, 1e-14 * total)
+    phi = scale or rss / nobs
+    curvature = (second + second.T) / phi - first
+    if scale is None:
+        curvature -= np.outer(fits, fits) / (nobs * phi**2)
+    return logdet + rss / phi + nobs * np.log(phi), precisions - fits / phi, curvature
+
+
+class _ClusterProducts(CrossProducts):
+    """X'X and each Z_i'X_i, from which X'V^-1 X follows without another pass over rows."""
+
+    def __init__(self, effects: RandomEffects, rows: Rows, width: int) -> None:
+        super().__init__(effects.clusters, rows, width)
+        self.z = effects.z
+        self.plain = np.zeros((width, width))
+        keep = len(self.clusters) * self.z.shape[1] * width <= _KEPT_CELLS
+        self.kept = np.empty((len(self.clusters), self.z.shape[1], width)) if keep else None
+        for block, x in self.batches():
+            flat = x.reshape(-1, width)
+            self.plain += flat.T @ flat
+            if self.kept is not None:
+                np.matmul(transpose(block.take(self.z)), x, out=self.kept[block.clusters])
+
+    def _parts(self) -> Iterator[tuple[slice, Array]]:
+        if self.kept is None:
+            for block, x in self.batches():
+                yield block.clusters, transpose(block.take(self.z)) @ x
+        else:
+            for start in range(0, len(self.kept), 1024):
+                yield slice(start, start + 1024), self.kept[start : start + 1024]
+
+    def gram(self, covariance: Covariance) -> Array:
+        assert isinstance(covariance, RandomEffects)
+        total = self.plain.copy()
+        shrinker = np.ascontiguousarray(covariance.shrinker.transpose(2, 0, 1))
+        for part, zx in self._parts():
+            flat = (shrinker[part] @ zx).reshape(-1, self.width)
+            total -= flat.T @ flat
+        return total
+
+    def fitted_variance(self, spread: Array) -> tuple[Array, float]:
+        """The stack Z_i'X_i M X_i'Z_i and tr(X M X'). The response, last in X, is left out."""
+        padded = np.pad(spread, (0, 1))
+        q = self.z.shape[1]
+        stack = np.empty((q, q, len(self.clusters)))
+        for part, zx in self._parts():
+            left = (zx.reshape(-1, self.width) @ padded).reshape(zx.shape)
+            stack[:, :, part] = np.einsum("map,mbp->abm", left, zx)
+        return stack, float((self.plain * padded).sum())

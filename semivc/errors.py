@@ -1,0 +1,62 @@
+"""The errors and the warning that semivc raises."""
+
+from __future__ import annotations
+
+import difflib
+import inspect
+import warnings
+from collections.abc import Iterable
+
+
+class SemivcError(ValueError):
+    """Base class of every error caused by a user's input."""
+
+
+class FormulaError(SemivcError):
+    """A formula that cannot be read or evaluated. The message underlines the fault."""
+
+
+class DataError(SemivcError):
+    """Data that the model cannot use."""
+
+
+class EstimationError(SemivcError):
+    """An estimator that cannot be computed on these data with these options."""
+
+
+class SemivcWarning(UserWarning):
+    """A result that needs care, such as an extrapolation or a fit on very few clusters."""
+
+
+def warn(message: str) -> None:
+    """Issue a `SemivcWarning` that points at the caller's own line."""
+    level, frame = 1, inspect.currentframe()
+    while frame is not None:
+        if frame.f_globals.get("__name__", "").partition(".")[0] != "semivc":
+            break
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, SemivcWarning, stacklevel=level)
+
+
+def listing(names: Iterable[object], most: int = 8) -> str:
+    """Quote the first few names for a message."""
+    quoted = [repr(name) for name in names]
+    rest = f" and {len(quoted) - most} more" if len(quoted) > most else ""
+    return ", ".join(quoted[:most]) + rest
+
+
+def suggestion(name: object, known: Iterable[object]) -> str:
+    """A sentence that offers the nearest known name, or lists them."""
+    names = {str(k).lower(): str(k) for k in known}
+    close = difflib.get_close_matches(str(name).lower(), names, n=1)
+    if close:
+        return f"Did you mean {names[close[0]]!r}?"
+    return f"Choose from {listing(names.values(), 12)}." if names else "There are none."
+
+
+def choose(option: str, value: object, allowed: Iterable[str]) -> str:
+    """Return `value` if it is one of the `allowed` words, else name the choices."""
+    words = list(allowed)
+    if not isinstance(value, str) or value not in words:
+        raise SemivcError(f"{option}={value!r} is not known. Choose from {listing(words, 20)}.")
+    return value

@@ -1,0 +1,1 @@
+"""From a design to a fit, a file a procedure."""

@@ -1,0 +1,152 @@
+"""Cai, Jin and Wang (2020): SGEE coefficients, a local linear link and its Gumbel band."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from semivc.core.design import Design
+from semivc.core.linalg import Array
+from semivc.core.options import Options
+from semivc.covariance.base import Independence, Residuals
+from semivc.errors import EstimationError
+from semivc.estimators import published
+from semivc.estimators.direction import Direction
+from semivc.estimators.sun import smoother
+from semivc.estimators.windows import Windows
+from semivc.estimators.working import Linear, linearise
+from semivc.inference.record import Fit, Gumbel
+from semivc.smoothing.exact import LocalProblem
+from semivc.smoothing.kernels import Kernel
+from semivc.smoothing.plugin import GAUSSIAN_CANONICAL, plugin_bandwidth
+
+
+def _profile_out(design: Design, kernel: Kernel, bandwidth: float, columns: Array) -> Array:
+    """The columns less their local linear regression on the index."""
+    return columns - smoother(design, kernel, design.x.varying, columns).fitted(bandwidth)
+
+
+def _slopes(
+    design: Design, kernel: Kernel, bandwidth: float, linear: Linear
+) -> tuple[published.Constants, Array]:
+    """GLS of the profiled response on the profiled constants, and its residuals."""
+    rest = _profile_out(
+        design, kernel, bandwidth, np.column_stack([design.x.constant, linear.response])
+    )
+    constants = published.gls_constants(design, linear, rest[:, :-1], rest[:, -1])
+    return constants, rest[:, -1] - rest[:, :-1] @ constants.values
+
+
+def _sgee(
+    direction: Direction,
+    kernel: Kernel,
+    bandwidth: float,
+    linear: Linear,
+    beta: Array,
+    maxiter: int,
+) -> tuple[Design, published.Constants, Array, bool]:
+    """Solve the estimating equations of Chen, Li, Liang and Wang (2015) for one covariance."""
+    k, x = len(beta), direction.base.x
+    for count in range(maxiter):
+        plain = direction.design()
+        partial = (linear.response - x.constant @ beta)[:, None]
+        slope, full = smoother(plain, kernel, x.varying, partial).fit(
+            plain.x.index[:, 0], bandwidth, 1
+        )
+        design = direction.design(direction.stretch * slope[:, 0, 0] * full)
+        constants, resid = _slopes(design, kernel, bandwidth, linear)
+        beta, delta = constants.values[:k], constants.values[k:]
+        size = (
+            delta @ np.linalg.solve(constants.bread[k:, k:], delta) / max(np.mean(resid**2), 1e-300)
+        )
+        converged = count > 0 and (size < 1e-8 or np.abs(delta).max() < 1e-10)
+        if converged or count == maxiter - 1:
+            break
+        direction.step(delta)
+    values = np.concatenate([beta, np.zeros(len(delta))])
+    return design, replace(constants, values=values), resid, converged
+
+
+def _gumbel(design: Design, problem: LocalProblem, table: tuple[Array, Array]) -> Gumbel | None:
+    """Corollary 2.1 between the 1% and 99% quantiles; None where it has no meaning."""
+    u, h, kernel = problem.u, problem.bandwidth, Kernel(problem.kernel)
+    grid = np.linspace(*np.quantile(u, [0.01, 0.99]), 401)
+    if h >= np.ptp(grid) or not kernel.slope_roughness:
+        return None
+    partial, weights = problem.y - problem.offset, design.weights / design.weights.sum()
+    resid = (partial - np.interp(u, table[0], table[1][:, 0])) * weights
+    spread = min(u.std(ddof=1), np.ptp(np.quantile(u, [0.25, 0.75])) / 1.34) or u.std(ddof=1)
+    silverman = 0.9 * spread * len(u) ** -0.2 * kernel.canonical / GAUSSIAN_CANONICAL
+    density, squares = np.zeros(len(grid)), np.zeros(len(grid))
+    for block in design.clusters.blocks(len(grid)):
+        distance = block.take(u) - grid
+        density += (block.take(weights) * kernel(distance / silverman)).sum(axis=(0, 1)) / silverman
+        squares += ((block.take(resid) * kernel(distance / h)).sum(axis=1) ** 2).sum(axis=0) / h**2
+    known = (density > 0) & (squares > 1e-20 * squares.max())
+    se = np.interp(grid, grid[known], np.sqrt(squares[known]) / density[known])
+    a = np.sqrt(-2 * np.log(h / np.ptp(grid)))
+    b = a + np.log(kernel.slope_roughness / (2 * kernel.roughness) / (2 * np.pi**2)) / (2 * a)
+    line = np.polynomial.Polynomial.fit(u, partial, 1, w=np.sqrt(weights))(grid)
+    return Gumbel(grid, se, line, float(a), float(b))
+
+
+def fit(design: Design, options: Options) -> Fit:
+    """Profile least squares, a covariance from its residuals, SGEE, then the link (2.3)."""
+    direction, kernel = Direction(design), Kernel(options.kernel or "quartic")
+    x, k, linear = design.x, len(design.terms.constant), linearise(design)
+    independent = replace(linear, covariance=Independence(design.clusters))
+
+    def plugin(beta: Array, count: int) -> float:
+        u = x.single @ direction.theta
+        return min(
+            plugin_bandwidth(u, linear.response - x.constant @ beta, kernel, count), np.ptp(u)
+        )
+
+    if design.nobs < 30:
+        raise EstimationError(
+            f"The published single-index method needs at least 30 rows; there are {design.nobs}. "
+            "Use the default method."
+        )
+    start = direction.design()
+    beta = _slopes(start, kernel, np.ptp(start.x.index) / 5, independent)[0].values
+    pilot = options.pilot_bandwidth or options.bandwidth or plugin(beta, design.nobs)
+    if options.bandwidth or options.pilot_bandwidth:
+        windows = Windows(start, kernel, trim=0.01)
+        windows.pilot(options, options.bandwidth or pilot, 1.0)
+    moved, constants, resid, converged = _sgee(
+        direction, kernel, pilot, independent, beta, options.maxiter
+    )
+    if not linear.covariance.independent:
+        covariance = linear.covariance.estimate(Residuals(resid * linear.root_weights, 0.0))
+        linear = replace(linear, covariance=covariance)
+        moved, constants, _, converged = _sgee(
+            direction, kernel, pilot, linear, constants.values[:k], options.maxiter
+        )
+
+    beta, subjects = constants.values[:k], len(design.clusters)
+    bandwidth = options.bandwidth or plugin(beta, subjects) / np.sqrt(np.log(subjects))
+    windows, offset = Windows(moved, kernel), x.offset + x.constant @ beta
+    problem = LocalProblem(
+        windows.u, x.varying, design.endog, design.weights, offset, bandwidth, kernel.name
+    )
+    table = published.tabulate(problem, windows.table_points(bandwidth, everywhere=True))
+    gumbel = _gumbel(design, problem, table)
+    note = (
+        "The Gumbel band needs a smooth kernel narrower than the index; the band is a sandwich's."
+    )
+    return published.finish(
+        moved,
+        options,
+        windows,
+        linear,
+        constants,
+        problem,
+        table,
+        converged,
+        description="Cai, Jin and Wang (2020)",
+        pilot_bandwidth=pilot,
+        gumbel=gumbel,
+        notes=() if gumbel else (note,),
+        **direction.details(constants.values),
+    )

@@ -1,0 +1,180 @@
+"""Chen and Jin (2006): slopes by GLS or GEE on piecewise polynomials, then a local polynomial."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from semivc.core import limits, linalg
+from semivc.core.design import Design
+from semivc.core.linalg import Array
+from semivc.core.options import Options
+from semivc.covariance.base import Independence, Residuals
+from semivc.errors import EstimationError
+from semivc.estimators import published
+from semivc.estimators.kernel import cluster_losses
+from semivc.estimators.windows import Windows, best_bandwidth, edge_note
+from semivc.estimators.working import Linear, Normal, Solution, Working, iterate, linearise
+from semivc.inference.record import Fit, Search
+from semivc.smoothing.bases import Bins
+from semivc.smoothing.exact import LocalProblem
+from semivc.smoothing.kernels import Kernel
+from semivc.smoothing.matrix import ModelMatrix
+
+_LARGEST_CLUSTER = 300
+
+
+class PiecewiseSolver:
+    """Equations (3) and (4). A generalised inverse lets bins be empty or thin."""
+
+    def __init__(self, matrix: ModelMatrix) -> None:
+        self.k, self.lines = matrix.n_constant, np.eye(matrix.width)
+
+    def __call__(self, normal: Normal, linear: Linear) -> Solution:
+        bread, rank = (a[0] for a in linalg.generalized_inverse(normal.gram[None]))
+        pieces = linalg.generalized_inverse(normal.gram[None, self.k :, self.k :])[1][0]
+        if rank < pieces + self.k:
+            raise np.linalg.LinAlgError
+        return Solution(bread @ normal.score, bread, bread, float(rank), np.array([float(pieces)]))
+
+
+def _matrix(design: Design, width: float, degree: int) -> ModelMatrix:
+    """Bins of the given width from the lowest index value; the last takes the remainder."""
+    x, u = design.x, design.x.index[:, 0]
+    count = max(int(np.ptp(u) / width + 1e-9), 1)
+    limits.check(count * (degree + 1), limits.MAX_COLUMNS, "bin coefficients", "Use wider bins.")
+    breaks = np.append(u.min() + width * np.arange(count), u.max())
+    return ModelMatrix(x.constant, x.varying, x.index, [0], [Bins(breaks, degree)])
+
+
+def _slopes(design: Design, options: Options, width: float, degree: int) -> Working:
+    """GLS with moments from the independence fit, or the GEE (12, 13) iterated."""
+    matrix = _matrix(design, width, degree)
+    solver = PiecewiseSolver(matrix)
+    if not design.family.linear:
+        return iterate(design, options, matrix, solver)
+    start = linearise(design)
+    if start.covariance.n_params:
+        first = iterate(
+            design,
+            options,
+            matrix,
+            solver,
+            replace(start, covariance=Independence(design.clusters)),
+        )
+        start = replace(
+            start, covariance=start.covariance.estimate(Residuals(first.resid, first.solution.edf))
+        )
+    return iterate(design, options, matrix, solver, start, hold_covariance=True)
+
+
+def _occupancy(design: Design, bins: Bins) -> Array:
+    """For each bin, the fewer of its clusters and its distinct index values."""
+    u, count = design.x.index[:, 0], len(bins.breaks) - 1
+    which = bins.local(u)[0] // (bins.degree + 1)
+    clusters = np.bincount(
+        np.unique(design.clusters.codes * count + which) % count, minlength=count
+    )
+    return np.minimum(
+        clusters, np.bincount(which[np.unique(u, return_index=True)[1]], minlength=count)
+    )
+
+
+def cross_validate(design: Design, options: Options, degree: int) -> Search:
+    """Leave-one-cluster-out error by deletion algebra, for bins that are not thin."""
+    span = float(np.ptp(design.x.index))
+    widths = span / np.unique(np.rint(1.25 ** np.arange(18)))[::-1]
+    scores, linear = np.full(len(widths), np.inf), _slopes(design, options, span, degree).linear
+    # A second round, because one polynomial's residuals can misjudge the covariance.
+    for _ in range(2 if linear.covariance.n_params or not design.family.linear else 1):
+        if np.isfinite(scores).any():
+            try:
+                linear = _slopes(design, options, widths[scores.argmin()], degree).linear
+            except EstimationError:
+                break
+        for i, width in enumerate(widths):
+            matrix = _matrix(design, width, degree)
+            filled = _occupancy(design, matrix.bases[0])  # type: ignore[arg-type]
+            if width < span and filled[filled > 0].min() < degree + 2:
+                continue
+            try:
+                work = iterate(
+                    design,
+                    options,
+                    matrix,
+                    PiecewiseSolver(matrix),
+                    linear,
+                    steps=1,
+                    hold_covariance=True,
+                )
+            except EstimationError:
+                continue
+            fits = [(work.solution.coef, work.solution.bread)]
+            scores[i] = cluster_losses(design, matrix, linear, fits).sum() / design.nobs
+    return best_bandwidth(widths, scores)
+
+
+def _curve_problem(
+    design: Design, work: Working, kernel: Kernel, bandwidth: float, degree: int
+) -> LocalProblem:
+    """Equation (8), on the working response if the family is not Gaussian."""
+    x, linear, clusters = design.x, work.linear, design.clusters
+    slopes = x.constant @ work.solution.coef[: x.constant.shape[1]]
+    weights = linear.root_weights**2
+    problem = LocalProblem(
+        x.index[:, 0], x.varying, linear.response, weights, slopes, bandwidth, kernel.name, degree
+    )
+    if linear.covariance.independent:
+        return problem
+    limits.check(
+        int(clusters.sizes[-1]),
+        _LARGEST_CLUSTER,
+        "rows in one cluster, whose covariance equation (8) inverts at every point",
+        "Use the default method.",
+    )
+    blocks = [linear.covariance.dense(block).ravel() for block in clusters.blocks(square=True)]
+    return replace(problem, clusters=clusters, matrices=np.concatenate(blocks))
+
+
+def fit(design: Design, options: Options) -> Fit:
+    """Slopes (4) with the sandwich (7), and the curve (8)."""
+    degree = 1 if options.degree is None else options.degree
+    kernel = Kernel(options.kernel or "epanechnikov")
+    windows, search = Windows(design, kernel, degree), None
+    if options.bandwidth is not None:
+        windows.require(options.bandwidth)
+    if (width := options.pilot_bandwidth or options.bandwidth) is None:
+        search = cross_validate(design, options, degree)
+        width = search.chosen
+    bandwidth = options.bandwidth or windows.smallest(width) or width
+    windows.require(bandwidth)
+
+    work = _slopes(design, options, width, degree)
+    k, solution = work.matrix.n_constant, work.solution
+    constants = published.Constants(
+        solution.coef[:k], solution.bread[:k], work.white_rows, solution.spread, work.resid
+    )
+    notes = edge_note(search)
+    if thin := int((_occupancy(design, work.matrix.bases[0]) <= degree).sum()):  # type: ignore[arg-type]
+        notes += (
+            f"{thin} bins are empty or too thin for a polynomial of degree {degree}. Their rows "
+            "are fitted exactly and say little about the slopes.",
+        )
+    problem = _curve_problem(design, work, kernel, bandwidth, degree)
+    white = design.clusters.apply(work.linear.covariance.whiten, work.resid)
+    return published.finish(
+        design,
+        options,
+        windows,
+        work.linear,
+        constants,
+        problem,
+        published.tabulate(problem, windows.table_points(bandwidth)),
+        work.converged,
+        scale=work.normal.scale or float(white @ white / max(design.nobs - solution.edf, 1)),
+        description="Chen and Jin (2006)",
+        pilot_bandwidth=width,
+        tuning=search,
+        notes=notes,
+    )

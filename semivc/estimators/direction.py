@@ -1,0 +1,141 @@
+"""The direction of a single index: its geometry, and starting values that ignore units and order."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.polynomial import legendre
+from scipy.linalg import null_space
+
+from semivc.core import linalg
+from semivc.core.design import Design
+from semivc.core.linalg import Array
+from semivc.inference.record import IndexFrame
+
+_SEARCH_ROWS = 2000
+_LINK_DEGREE = 8
+
+
+class Direction:
+    """A unit vector `axis` among the whitened index covariates, moved by Gauss-Newton steps."""
+
+    def __init__(self, design: Design) -> None:
+        z = design.x.single
+        self.base, self.centre = design, z.mean(axis=0)
+        self.cov = np.cov(z.T, bias=True)
+        self.whitener = np.linalg.inv(np.linalg.cholesky(self.cov)).T
+        self.white = (z - self.centre) @ self.whitener
+        self.axis = _starting_axis(design, self.white)
+        self._last, self._gain = np.zeros(len(self.axis)), 1.0
+
+    @property
+    def stretch(self) -> float:
+        """The index's standard deviation, signed so that the first coefficient is positive."""
+        raw = self.whitener @ self.axis
+        return float(np.copysign(1 / np.linalg.norm(raw), raw[0]))
+
+    @property
+    def theta(self) -> Array:
+        """The coefficients in the user's units: unit length, the first one positive."""
+        return self.whitener @ self.axis * self.stretch
+
+    @property
+    def tangent(self) -> Array:
+        """An orthonormal basis of the directions in which `axis` can move."""
+        return null_space(self.axis[None, :])
+
+    def design(self, slope: Array | None = None) -> Design:
+        """The partially linear design at this direction.
+
+        Given the link's `slope` in the standardised index, the fit's derivatives along
+        `tangent` are appended to the constants, so that their coefficients are a step.
+        """
+        x, terms = self.base.x, self.base.terms
+        x = replace(x, index=(x.single @ self.theta)[:, None])
+        if slope is not None:
+            x = replace(
+                x,
+                constant=np.column_stack([x.constant, slope[:, None] * self.white @ self.tangent]),
+            )
+            terms = replace(terms, constant=terms.constant + terms.single[1:])
+        return replace(self.base, x=x, terms=terms)
+
+    def step(self, delta: Array) -> None:
+        """Move along `tangent`, shortening steps that oscillate and lengthening those that crawl."""
+        move = self.tangent @ delta
+        if self._last.any():
+            repeated = move @ self._last / (self._last @ self._last)
+            self._gain = float(np.clip(self._gain / max(1 - repeated, 0.5), 0.05, 2.0))
+        self._last = move
+        axis = self.axis + move * min(self._gain, 0.3 / max(np.linalg.norm(move), 1e-300))
+        self.axis = axis / np.linalg.norm(axis)
+
+    def details(self, constants: Array) -> dict[str, Any]:
+        """The reported parameters, their derivative in the working ones, and the link's frame."""
+        theta, k = self.theta, self.base.x.constant.shape[1]
+        report = np.eye(k + len(theta), k + len(theta) - 1)
+        across = np.eye(len(theta)) - np.outer(theta, theta)
+        report[k:, k:] = across @ self.whitener @ self.tangent * self.stretch
+        return {
+            "params": np.concatenate([constants[:k], theta]),
+            "report": report,
+            "index_frame": IndexFrame(self.centre, self.cov @ theta / self.stretch**2),
+        }
+
+
+def _starting_axis(design: Design, white: Array) -> Array:
+    """The best of many candidates, each judged with a flexible polynomial link.
+
+    Least squares finds monotone links and principal Hessian directions symmetric ones. The
+    rows' own directions cover the rest; unlike random ones, they move with the data's units.
+    """
+    y = design.endog - design.x.offset * design.family.linear
+    order = np.lexsort((np.round((white**2).sum(axis=1), 8), y))
+    rows = order[np.unique(np.linspace(0, len(y) - 1, _SEARCH_ROWS).astype(int))]
+    w, root = white[rows], np.sqrt(design.weights[rows])[:, None]
+    others = np.linalg.qr(root * np.column_stack([np.ones(len(rows)), design.x.constant[rows]]))[0]
+
+    def residual(columns: Array) -> Array:
+        columns = root * columns
+        return columns - others @ (others.T @ columns)
+
+    def regress(columns: Array) -> tuple[Array, Array]:
+        x = residual(columns)
+        coef = linalg.generalized_inverse(linalg.transpose(x) @ x)[0] @ (
+            linalg.transpose(x) @ target
+        )
+        return coef[:, :, 0], ((target - x @ coef) ** 2).sum(axis=(1, 2))
+
+    def link(axes: Array) -> tuple[Array, Array, Array, Array]:
+        squashed = np.tanh(axes @ w.T / 2)
+        basis = legendre.legvander(squashed, int(np.clip(len(rows) // 15, 2, _LINK_DEGREE)))[
+            :, :, 1:
+        ]
+        return squashed, basis, *regress(basis)
+
+    def unit(axes: Array) -> Array:
+        length = np.linalg.norm(axes, axis=1, keepdims=True)
+        return (axes / np.maximum(length, 1e-300))[length[:, 0] > 0]
+
+    target = residual(y[rows, None])
+    slope = regress(w[None])[0]
+    rest = target - residual(w) @ slope.T
+    hessians = [np.linalg.eigh(w.T @ (r * root * w))[1].T for r in (target, rest)]
+    samples = w[np.linspace(0, len(w) - 1, min(15 * w.shape[1], 150)).astype(int)]
+    axes = unit(np.concatenate([slope, *hessians, samples]))
+    axes = axes[np.argsort(link(axes)[3])[:6]]
+    best, best_rss = axes[0], np.inf
+    for _ in range(8):
+        squashed, basis, coef, rss = link(axes)
+        if rss.min() < best_rss:
+            best, best_rss = axes[rss.argmin()], rss.min()
+        derivative = legendre.legder(np.pad(coef, ((0, 0), (1, 0))), axis=1)
+        slopes = np.einsum("cnk,ck->cn", basis[:, :, :-1], derivative[:, 1:]) + derivative[:, :1]
+        across = w - (axes @ w.T)[:, :, None] * axes[:, None, :]
+        jacobian = (slopes * (1 - squashed**2) / 2)[:, :, None] * across
+        move = regress(np.concatenate([jacobian, basis], axis=2))[0][:, : w.shape[1]]
+        move -= axes * (move * axes).sum(axis=1, keepdims=True)
+        axes = unit(axes + move / np.maximum(2 * np.linalg.norm(move, axis=1, keepdims=True), 1))
+    return best

@@ -1,0 +1,232 @@
+"""Local linear curves that use the within-cluster covariance (Wang 2003), and profile constants.
+
+Wang's estimator is the fixed point of smoothing f + V^-1 (y - f) / d with weights d, the
+diagonal of V^-1. On a hat basis that is a small linear system, solved directly; one exact
+smoothing pass over the rows then removes the error of the binning.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any, cast
+
+import numpy as np
+from scipy import sparse
+
+from semivc.core import linalg
+from semivc.core.design import Design
+from semivc.core.linalg import Array
+from semivc.core.options import Options
+from semivc.estimators import spline
+from semivc.estimators.assemble import Influence, assemble
+from semivc.estimators.coordinates import coordinates
+from semivc.estimators.windows import Windows, best_bandwidth, edge_note
+from semivc.estimators.working import (
+    Linear,
+    Normal,
+    Solution,
+    Working,
+    cross_products,
+    iterate,
+    normal_equations,
+)
+from semivc.inference.record import Fit, Search
+from semivc.inference.sandwich import deleted_residuals
+from semivc.smoothing.bases import Basis
+from semivc.smoothing.binned import local_map
+from semivc.smoothing.kernels import Kernel
+from semivc.smoothing.local import LocalSmoother
+from semivc.smoothing.matrix import ModelMatrix
+
+NODES_PER_BANDWIDTH = 12
+
+
+def pilot_ratio(design: Design) -> float:
+    """The papers' ratio of the curves' bandwidth to the constants'."""
+    if not design.terms.constant:
+        return 1.0
+    return 1.25 if design.family.linear else 1.1
+
+
+def weighted_gram(matrix: ModelMatrix, weights: Array) -> Array:
+    """X' diag(weights) X for the whole model matrix."""
+    return (matrix.sparse.T @ (sparse.diags(weights) @ matrix.sparse)).toarray()
+
+
+def summarise(matrix: ModelMatrix, normal: Normal, bread: Array) -> Solution:
+    """The solution of a smoother that is not a projection."""
+    hat = bread @ normal.gram
+    curve_edf = np.array([np.trace(hat[s, s]) for s in matrix.slices])
+    spread = bread + bread.T - hat @ bread.T
+    return Solution(bread @ normal.score, bread, spread, float(np.trace(hat)), curve_edf)
+
+
+def join(gram: Array, constants: Array, curves: Array) -> Array:
+    """The joint bread, from that of the constants and the smoother of what they leave."""
+    k = len(constants)
+    return np.concatenate(
+        [constants, np.pad(curves, ((0, 0), (k, 0))) - curves @ gram[k:, :k] @ constants]
+    )
+
+
+class KernelSolver:
+    """Wang's curves and the profile GLS constants, at one bandwidth."""
+
+    def __init__(
+        self, design: Design, matrix: ModelMatrix, kernel: Kernel, bandwidth: float
+    ) -> None:
+        self.matrix, self.kernel, self.bandwidth = matrix, kernel, bandwidth
+        self.basis, self.u = cast(Basis, matrix.bases[0]), design.x.index[:, 0]
+        self.centred = [j for j, flag in enumerate(design.terms.centred) if flag]
+        self.lines = coordinates(design, matrix, most=0).lines
+
+    def local_gram(self, linear: Linear) -> Array:
+        """The curves' cross-products under the weights d."""
+        k = self.matrix.n_constant
+        weights = linear.covariance.inverse_diagonal() * linear.root_weights**2
+        return weighted_gram(self.matrix, weights)[k:, k:]
+
+    def smoother(self, gram: Array, local: Array, bandwidth: float) -> Array:
+        """The map from the curves' scores to their values at the nodes."""
+        k = self.matrix.n_constant
+        step = local_map(local, self.basis.breaks, bandwidth, self.kernel)
+        for j in self.centred:
+            part = slice(self.matrix.slices[j].start - k, self.matrix.slices[j].stop - k)
+            step[part] -= self.basis.mass(self.u) @ step[part]
+        return np.linalg.solve(np.eye(len(step)) + step @ (gram[k:, k:] - local), step)
+
+    def bread(self, gram: Array, local: Array, bandwidth: float) -> Array:
+        """The map from all scores to all coefficients."""
+        k, curves = self.matrix.n_constant, self.smoother(gram, local, bandwidth)
+        profile = np.concatenate([np.eye(k), -curves @ gram[k:, :k]])
+        rest = profile.T - np.pad(profile.T @ gram[:, k:] @ curves, ((0, 0), (k, 0)))
+        return join(gram, linalg.inverse(profile.T @ gram @ profile)[0] @ rest, curves)
+
+    def __call__(self, normal: Normal, linear: Linear) -> Solution:
+        bread = self.bread(normal.gram, self.local_gram(linear), self.bandwidth)
+        return summarise(self.matrix, normal, bread)
+
+
+def cluster_losses(
+    design: Design, matrix: ModelMatrix, linear: Linear, solutions: list[tuple[Array, Array]]
+) -> Array:
+    """Each cluster's whitened squared error when left out, for each (coef, bread): (fits, m)."""
+    losses = np.empty((len(solutions), len(design.clusters)))
+    response = linear.response * linear.root_weights
+    for block in design.clusters.blocks(matrix.width):
+        both = linear.covariance.whiten(block, matrix.rows(block, linear.root_weights, response))
+        x = np.ascontiguousarray(both[:, :, :-1])
+        for i, (coef, bread) in enumerate(solutions):
+            resid = both[:, :, -1:] - (x.reshape(-1, len(coef)) @ coef).reshape(block.count, -1, 1)
+            losses[i, block.clusters] = (deleted_residuals(x, resid, bread) ** 2).sum(axis=(1, 2))
+    return losses
+
+
+def cross_validate(design: Design, windows: Windows, linear: Linear) -> Search:
+    """Leave out whole clusters, with the covariance and working weights of a pilot fit."""
+    bandwidths, scores = np.zeros(0), np.zeros(0)
+    # Each round looks four times finer, for as long as the finest bandwidth is the best.
+    for steps in (np.arange(-16, 5), np.arange(-24, -16), np.arange(-32, -24)):
+        trial = windows.span * 2.0 ** (steps / 4)
+        trial = trial[(steps <= -4) | (steps % 2 == 0)]
+        if len(bandwidths) and not windows.allows(trial[-1] / pilot_ratio(design)):
+            break
+        lowest, ratio = trial[0], pilot_ratio(design)
+        trial = trial[-len(windows.allowed(trial / ratio)) :]
+        matrix = windows.hat_matrix(lowest / 3)
+        if (
+            len(bandwidths)
+            and len(windows.distinct) > matrix.bases[0].size < 2 * windows.span / lowest
+        ):
+            break
+        solver = KernelSolver(design, matrix, windows.kernel, lowest)
+        normal = normal_equations(cross_products(matrix, linear), linear.covariance, None)
+        local = solver.local_gram(linear)
+        breads = [solver.bread(normal.gram, local, h) for h in trial]
+        losses = cluster_losses(design, matrix, linear, [(b @ normal.score, b) for b in breads])
+        bandwidths = np.concatenate([trial, bandwidths])
+        scores = np.concatenate([losses.sum(axis=1) / design.nobs, scores])
+        if scores.argmin() > 0:
+            break
+    return best_bandwidth(bandwidths, scores)
+
+
+def bandwidths(
+    design: Design, options: Options, windows: Windows, linear: Linear
+) -> tuple[float, float, Search | None]:
+    """The curves' bandwidth, the pilot, and the search if there was one."""
+    search = None if options.bandwidth else cross_validate(design, windows, linear)
+    bandwidth = search.chosen if search else cast(float, options.bandwidth)
+    return bandwidth, windows.pilot(options, bandwidth, pilot_ratio(design)), search
+
+
+def finish(
+    design: Design,
+    options: Options,
+    windows: Windows,
+    work: Working,
+    solver: KernelSolver,
+    bandwidth: float,
+    search: Search | None,
+    notes: tuple[str, ...] = (),
+    **details: Any,
+) -> Fit:
+    """Refit the curves at their own bandwidth, given the pilot's constants and covariance."""
+    matrix, normal, linear, x = work.matrix, work.normal, work.linear, design.x
+    k, covariance, root = matrix.n_constant, linear.covariance, linear.root_weights
+    white = design.clusters.apply(covariance.whiten, work.resid)
+    scale = normal.scale or max(white @ white / max(normal.df - work.solution.edf, 1), 1e-300)
+    curves = solver.smoother(normal.gram, solver.local_gram(linear), bandwidth)
+    solution = summarise(matrix, normal, join(normal.gram, work.solution.bread[:k], curves))
+    constants = work.solution.coef[:k]
+    solution.coef[:k] = constants
+
+    linear_part, binned = x.constant @ constants, matrix @ solution.coef
+    pull = root * design.clusters.apply(covariance.solve, (linear.response - binned) * root)
+    weights = covariance.inverse_diagonal() * root**2
+    targets = (weights * (binned - linear_part) + pull)[:, None]
+    points = Basis(windows.table_points(bandwidth), 1)
+    smoother = LocalSmoother(windows.u, x.varying, weights, targets, windows.kernel)
+    table = smoother.fit(points.breaks, bandwidth)[0][:, :, 0]
+    values = points.evaluate(table, windows.u)
+    level = values.mean(axis=0) * design.terms.centred
+    fitted = linear_part + ((values - level) * x.varying).sum(axis=1)
+
+    # Robust bias correction: centre the band at the curve plus its smoothed residuals.
+    smooth_again = np.pad(curves, (k, 0))
+    corrected = solution.bread + smooth_again @ (
+        np.eye(matrix.width) - normal.gram @ solution.bread
+    )
+    shift = smooth_again @ (normal.score - normal.gram @ solution.coef)
+    return assemble(
+        design,
+        options,
+        replace(work, solution=solution, fitted=fitted),
+        Influence(corrected, shift=shift),
+        tables=[(points, column) for column in (table - level).T],
+        scale=float(scale),
+        notes=(*notes, *edge_note(search)),
+        method="kernel",
+        description="Local linear",
+        bandwidth=bandwidth,
+        pilot_bandwidth=solver.bandwidth,
+        kernel=windows.kernel.name,
+        tuning=search,
+        **details,
+    )
+
+
+def pilot_model(design: Design, options: Options) -> Linear:
+    """Working weights and a covariance that owe nothing to a bandwidth."""
+    return spline.solve(design, options)[0].linear
+
+
+def fit(design: Design, options: Options) -> Fit:
+    """Estimate a model with one index."""
+    windows = Windows(design, Kernel(options.kernel or "epanechnikov"))
+    start = None if options.bandwidth else pilot_model(design, options)
+    bandwidth, pilot, search = bandwidths(design, options, windows, cast(Linear, start))
+    matrix = windows.hat_matrix(min(bandwidth, pilot) / NODES_PER_BANDWIDTH)
+    solver = KernelSolver(design, matrix, windows.kernel, pilot)
+    work = iterate(design, options, matrix, solver, start)
+    return finish(design, options, windows, work, solver, bandwidth, search)

@@ -1,0 +1,61 @@
+"""The working log-likelihood of a linear predictor."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from semivc.core.design import Design
+from semivc.core.linalg import Array
+from semivc.covariance import initial_covariance
+from semivc.covariance.base import Covariance
+from semivc.covariance.random_effects import RandomEffects
+from semivc.inference.bands import linear_predictor
+from semivc.inference.record import Fit
+
+
+def loglike(design: Design, eta: Array, covariance: Covariance, scale: float) -> float:
+    """The log-likelihood at a population-level predictor and a given covariance.
+
+    For a Gaussian response it is the marginal likelihood, maximised over the scale. For other
+    families it is the Laplace approximation if there are random effects, and otherwise
+    the independence (quasi-)likelihood.
+    """
+    family, y, weights, n = design.family, design.endog, design.weights, design.nobs
+    if family.linear:
+        white = design.clusters.apply(covariance.whiten, (y - eta) * np.sqrt(weights))
+        variance = max(float(white @ white) / n, 1e-300)
+        logdet = covariance.logdet() - np.log(weights).sum()
+        return float(-(n * (np.log(2 * np.pi * variance) + 1) + logdet) / 2)
+    if not isinstance(covariance, RandomEffects):
+        return float(family.loglike(y, eta, weights, scale).sum())
+
+    part = np.zeros(n)
+    for _ in range(50):
+        residual, weight, _slope = family.working(y, eta + part)
+        root_weights = np.sqrt(weight * weights)
+        covariance = covariance.reweighted(root_weights)
+        working = (part + residual) * root_weights
+        step = covariance.cluster_part(working) - part
+        size = np.abs(step).max()
+        part = part + step / max(size / 2, 1)
+        if not size > 1e-7:
+            break
+    # At the mode, b' Sigma^-1 b equals the product of Z b and the score.
+    penalty = part @ (root_weights**2 * (residual - step)) / scale
+    conditional = family.loglike(y, eta + part, weights, scale).sum()
+    return float(conditional - (penalty + covariance.logdet()) / 2)
+
+
+class Likelihood:
+    """`loglike` as a function of the parameters, with a fit's curves and covariance held."""
+
+    def __init__(self, design: Design, fit: Fit) -> None:
+        self.design, self.fit = design, fit
+        self.covariance = initial_covariance(design).restored(fit.cov_state)
+
+    def __call__(self, params: Array) -> float:
+        design, fit = self.design, replace(self.fit, params=params)
+        eta = linear_predictor(fit, design.x, design.terms.curve_index)
+        return loglike(design, eta, self.covariance, fit.scale)

@@ -1,0 +1,122 @@
+"""What the papers' two-step estimators share: constants first, then curves from what is left."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from semivc.core import linalg
+from semivc.core.clusters import Block
+from semivc.core.design import Design
+from semivc.core.linalg import Array
+from semivc.core.options import Options
+from semivc.covariance.base import Rows
+from semivc.estimators.assemble import Influence, assemble
+from semivc.estimators.kernel import NODES_PER_BANDWIDTH, weighted_gram
+from semivc.estimators.windows import Windows
+from semivc.estimators.working import (
+    Linear,
+    Solution,
+    Working,
+    cross_products,
+    known_scale,
+    normal_equations,
+)
+from semivc.inference.record import Fit
+from semivc.smoothing.bases import Basis
+from semivc.smoothing.binned import local_map
+from semivc.smoothing.exact import LocalProblem
+from semivc.smoothing.matrix import ModelMatrix
+
+
+@dataclass(frozen=True)
+class Constants:
+    """First-step estimates, whose error is ``bread @ rows'e`` for whitened errors e.
+
+    `spread` and `resid` are given if the sandwich takes that step's own residuals.
+    """
+
+    values: Array
+    bread: Array
+    rows: Rows
+    spread: Array | None = None
+    resid: Array | None = None
+
+
+def gls_constants(design: Design, linear: Linear, columns: Array, response: Array) -> Constants:
+    """Generalised least squares on columns from which the curves have been profiled out."""
+    both = np.column_stack([columns, response]) * linear.root_weights[:, None]
+    white = design.clusters.apply(linear.covariance.whiten, both)
+    x = np.ascontiguousarray(white[:, :-1])
+    bread = linalg.inverse(x.T @ x)[0]
+    return Constants(bread @ (x.T @ white[:, -1]), bread, lambda block: block.take(x))
+
+
+def tabulate(problem: LocalProblem, points: Array) -> tuple[Array, Array]:
+    """The points at which the curves exist, and their (points, p) values."""
+    values = problem.solve(points)
+    known = ~np.isnan(values[:, 0])
+    return points[known], values[known]
+
+
+def finish(
+    design: Design,
+    options: Options,
+    windows: Windows,
+    linear: Linear,
+    constants: Constants,
+    problem: LocalProblem,
+    table: tuple[Array, Array],
+    converged: bool = True,
+    **details: Any,
+) -> Fit:
+    """The record of a two-step fit whose curves are `table`: points and (points, p) values.
+
+    Errors of the curves come from the smoother's weights on a hat basis; they allow for the
+    estimated constants, and, as in the papers, not for smoothing bias.
+    """
+    x, root, covariance = design.x, linear.root_weights, linear.covariance
+    k, points = x.constant.shape[1], Basis(table[0], 1)
+    matrix: ModelMatrix = windows.hat_matrix(problem.bandwidth / NODES_PER_BANDWIDTH)
+    nodes = matrix.bases[0].breaks
+    if problem.matrices is None and problem.degree == 1:
+        moments = weighted_gram(matrix, root**2)[k:]
+        smoother = local_map(moments[:, k:], nodes, problem.bandwidth, windows.kernel)
+        kernels = None
+    else:
+        kernels = problem.equivalent_kernels(nodes)
+        moments, smoother = (matrix.sparse.T @ (kernels * root[:, None])).T, np.eye(len(nodes))
+
+    def rows(block: Block) -> Array:
+        own = matrix.rows(block, root)[:, :, k:] if kernels is None else block.take(kernels)
+        return np.concatenate([constants.rows(block), covariance.color(block, own)], axis=2)
+
+    hat = smoother @ moments
+    bread = np.block(
+        [
+            [constants.bread, np.zeros((k, len(smoother)))],
+            [-hat[:, :k] @ constants.bread, smoother],
+        ]
+    )
+    curve_edf = np.diag(hat[:, k:]).reshape(-1, len(nodes)).sum(axis=1)
+    coef = np.concatenate([constants.values, points.evaluate(table[1], nodes).T.ravel()])
+    solution = Solution(coef, bread, bread, k + float(curve_edf.sum()), curve_edf)
+    curves = (points.evaluate(table[1], windows.u) * x.varying).sum(axis=1)
+    fitted = x.constant @ constants.values + curves
+    normal = normal_equations(
+        cross_products(matrix, linear), covariance, known_scale(design, options)
+    )
+    return assemble(
+        design,
+        options,
+        Working(matrix, linear, normal, solution, fitted, converged, linear),
+        Influence(bread, rows=rows, spread=constants.spread, resid=constants.resid),
+        tables=[(points, column) for column in table[1].T],
+        exact=problem,
+        method="published",
+        bandwidth=problem.bandwidth,
+        kernel=problem.kernel,
+        **details,
+    )

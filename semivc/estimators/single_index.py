@@ -1,0 +1,106 @@
+"""Single-index models by Gauss-Newton steps on a spline or kernel partially linear fit."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, cast
+
+import numpy as np
+
+from semivc.core.design import Design
+from semivc.core.linalg import Array
+from semivc.core.options import Options
+from semivc.estimators import kernel, spline
+from semivc.estimators.direction import Direction
+from semivc.estimators.windows import Windows
+from semivc.estimators.working import Solver, Working, iterate
+from semivc.inference.record import Fit
+from semivc.smoothing.bases import Basis
+from semivc.smoothing.kernels import Kernel
+from semivc.smoothing.matrix import ModelMatrix
+
+Prepare = Callable[[Design], tuple[ModelMatrix, Solver]]
+
+
+def _descend(
+    direction: Direction, options: Options, prepare: Prepare, work: Working, tolerance: float
+) -> tuple[Design, Working]:
+    """Step until the direction, the link and the covariance have all settled."""
+    k = direction.base.x.constant.shape[1]
+    for count in range(options.maxiter):
+        link = cast(Basis, work.matrix.bases[0]), work.solution.coef[work.matrix.slices[0]]
+        origin, stretch = direction.centre @ direction.theta, direction.stretch
+        if count:
+            direction.step(work.solution.coef[k : work.matrix.n_constant])
+        at = origin + stretch * (direction.white @ direction.axis)
+        design = direction.design(stretch * link[0].evaluate(link[1], at, 1))
+        matrix, solver = prepare(design)
+        # Late on, the covariance is held so that it cannot keep the direction from settling.
+        work = iterate(
+            design, options, matrix, solver, work.following, steps=1, hold_covariance=count > 30
+        )
+        moved = slice(k, matrix.n_constant)
+        delta = work.solution.coef[moved]
+        size = delta @ work.normal.gram[moved, moved] @ delta / max(np.mean(work.resid**2), 1e-300)
+        if work.converged and (size < tolerance or np.abs(delta).max() < 1e-10):
+            break
+    else:
+        work = replace(work, converged=False)
+    work.solution.coef[moved] = 0
+    return design, replace(work, fitted=matrix @ work.solution.coef)
+
+
+class _Splines:
+    """Builds the spline model at each new direction, starting from the last penalty."""
+
+    def __init__(self, options: Options, size: int, solver: spline.PenalisedSolver) -> None:
+        self.options, self.size, self.solver = options, size, solver
+
+    def __call__(self, design: Design) -> tuple[ModelMatrix, Solver]:
+        matrix, solver = spline.prepare(design, self.options, self.size)
+        solver.inflated_scale = self.solver.inflated_scale
+        if len(solver.space.penalised) == len(self.solver.space.penalised):
+            solver.log_penalty = self.solver.log_penalty
+        self.solver = solver
+        return matrix, solver
+
+
+def _spline_direction(design: Design, options: Options) -> tuple[Direction, Design, Working, Any]:
+    direction = Direction(design)
+    work, solver = spline.solve(direction.design(), options)
+    size = max(work.matrix.bases[0].size, spline.starting_size(design, options))
+    splines = _Splines(options, size, solver)
+    design, work = _descend(direction, options, splines, work, 1e-9)
+    return direction, design, work, splines.solver
+
+
+def fit_spline(design: Design, options: Options) -> Fit:
+    """A penalised spline link."""
+    direction, design, work, solver = _spline_direction(design, options)
+    return spline.finish(design, options, work, solver, **direction.details(work.solution.coef))
+
+
+def fit_kernel(design: Design, options: Options) -> Fit:
+    """A local linear link, starting from the spline fit's direction."""
+    direction, design, work, _ = _spline_direction(design, options)
+    shape = Kernel(options.kernel or "epanechnikov")
+    windows = Windows(design, shape)
+    bandwidth, pilot, search = kernel.bandwidths(design, options, windows, work.linear)
+    spacing = min(bandwidth, pilot) / kernel.NODES_PER_BANDWIDTH
+
+    def prepare(moved: Design) -> tuple[ModelMatrix, kernel.KernelSolver]:
+        matrix = Windows(moved, shape).hat_matrix(spacing)
+        return matrix, kernel.KernelSolver(moved, matrix, shape, pilot)
+
+    design, work = _descend(direction, options, prepare, work, 1e-5)
+    windows = Windows(design, shape)
+    if search is None:
+        windows.require(bandwidth)
+    else:
+        # The direction has moved since the search, and a tail's gap may have grown.
+        bandwidth = windows.smallest(bandwidth) or bandwidth
+    details: dict[str, Array] = direction.details(work.solution.coef)
+    return kernel.finish(
+        design, options, windows, work, prepare(design)[1], bandwidth, search, **details
+    )

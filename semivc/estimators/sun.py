@@ -1,0 +1,184 @@
+"""The Gaussian estimators of Sun, Zhang and Tong (2007) and Sun, Li and Zhang (2012).
+
+Equation numbers with a dot are the first paper's, and the others the second's.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from semivc.core import linalg
+from semivc.core.design import Design
+from semivc.core.linalg import Array
+from semivc.core.options import Options
+from semivc.covariance.base import Residuals
+from semivc.errors import EstimationError
+from semivc.estimators import published, spline
+from semivc.estimators.kernel import pilot_ratio
+from semivc.estimators.moments import Moments
+from semivc.estimators.windows import Windows, best_bandwidth, edge_note
+from semivc.estimators.working import Linear, iterate, linearise
+from semivc.inference.record import Fit, Search
+from semivc.smoothing.exact import LocalProblem
+from semivc.smoothing.kernels import Kernel
+from semivc.smoothing.local import LocalSmoother
+
+
+def smoother(design: Design, kernel: Kernel, columns: Array, targets: Array) -> LocalSmoother:
+    """Local linear regression (2.1) of the targets on the columns, under working independence."""
+    weights = design.weights
+    return LocalSmoother(design.x.index[:, 0], columns, weights, targets * weights[:, None], kernel)
+
+
+def _all_varying(design: Design, kernel: Kernel) -> tuple[LocalSmoother, Array]:
+    x, y = design.x, design.endog - design.x.offset
+    return smoother(design, kernel, np.column_stack([x.varying, x.constant]), y[:, None]), y
+
+
+class Components:
+    """The covariance, estimated once from the residuals of a working-independence fit."""
+
+    def __init__(self, design: Design, resid: Array) -> None:
+        linear = linearise(design)
+        self.design, resid = design, resid * linear.root_weights
+        self.moments = Moments(design, resid) if design.terms.random else None
+        if self.moments:
+            sigma = self.moments.cov_re / self.moments.scale
+            covariance = linear.covariance.restored((sigma,))
+        else:
+            covariance = linear.covariance.estimate(Residuals(resid, 0.0))
+        self.linear: Linear = replace(linear, covariance=covariance)
+        white = design.clusters.apply(covariance.whiten, resid)
+        self.scale = self.moments.scale if self.moments else max(float(np.mean(white**2)), 1e-300)
+
+    @classmethod
+    def from_kernel(cls, design: Design, kernel: Kernel, bandwidth: float) -> Components:
+        """From the fit (4) in which every coefficient varies."""
+        local, y = _all_varying(design, kernel)
+        return cls(design, y - local.fitted(bandwidth)[:, 0])
+
+    def losses(self, resid: Array) -> Array:
+        """Each cluster's term in the cross-validation sum (16)."""
+        clusters, resid = self.design.clusters, resid * self.linear.root_weights
+        if self.moments:
+            return self.moments.left_out_losses(resid)
+        return clusters.sum(clusters.apply(self.linear.covariance.whiten, resid) ** 2) / self.scale
+
+    def details(self, *notes: str) -> dict[str, Any]:
+        """What the fit record takes from here."""
+        if self.moments is None:
+            return {"scale": self.scale, "notes": notes}
+        moments = self.moments
+        return {"scale": self.scale, "errors": moments.errors, "notes": (*notes, *moments.notes)}
+
+
+def cross_validate(design: Design, windows: Windows) -> Search:
+    """Criterion (16) for the all-varying model, over twenty equally spaced bandwidths.
+
+    Each bandwidth's own covariance would standardise its errors away, so all are weighted by
+    the covariance at the bandwidth that does best unweighted.
+    """
+    local, y = _all_varying(design, windows.kernel)
+    bandwidths = windows.allowed(windows.span * np.arange(1, 21) / 20)
+    errors, deficient = [], []
+    for bandwidth in bandwidths:
+        fitted, full = local.left_out(design.clusters, bandwidth)
+        errors.append(y - fitted[:, 0])
+        deficient.append((~full).sum())
+    barred = np.where(np.array(deficient) > min(deficient), np.inf, 0)
+    first = best_bandwidth(bandwidths, np.square(errors) @ design.weights + barred)
+    components = Components.from_kernel(design, windows.kernel, first.chosen)
+    return best_bandwidth(bandwidths, barred + [components.losses(e).mean() for e in errors])
+
+
+def _profiled(design: Design, kernel: Kernel) -> tuple[LocalSmoother, Array]:
+    targets = np.column_stack([design.x.constant, design.endog - design.x.offset])
+    return smoother(design, kernel, design.x.varying, targets), targets
+
+
+def _profile_constants(design: Design, linear: Linear, rest: Array) -> published.Constants:
+    """Equation (14), given (I - S) [F, y]."""
+    try:
+        return published.gls_constants(design, linear, rest[:, :-1], rest[:, -1])
+    except np.linalg.LinAlgError:
+        raise EstimationError(
+            "At this bandwidth the curves reproduce a constant term exactly, so it cannot be "
+            "estimated. Use a larger bandwidth, or drop terms that are functions of the index."
+        ) from None
+
+
+def left_out_residuals(
+    design: Design, kernel: Kernel, linear: Linear, bandwidth: float, pilot: float
+) -> Array:
+    """The residuals in (16): curves by exact deletion, constants by deletion from (14)."""
+    local, targets = _profiled(design, kernel)
+    rest = deleted = targets
+    if design.terms.varying:
+        deleted = targets - local.left_out(design.clusters, bandwidth)[0]
+        if not design.terms.constant:
+            return deleted[:, 0]
+        rest = targets - local.fitted(pilot)
+    clusters = design.clusters
+    white = clusters.apply(linear.covariance.whiten, rest * linear.root_weights[:, None])
+    own = np.concatenate(
+        [linalg.transpose(b.take(white)) @ b.take(white) for b in clusters.blocks()]
+    )
+    others = own.sum(axis=0) - own
+    constants = linalg.generalized_inverse(others[:, :-1, :-1])[0] @ others[:, :-1, -1:]
+    return deleted[:, -1] - (deleted[:, :-1] * constants[clusters.codes, :, 0]).sum(axis=1)
+
+
+def bandwidths(
+    design: Design, options: Options, windows: Windows
+) -> tuple[float, float, Search | None]:
+    """The curves' bandwidth, 1.25 times the pilot if there are constants; the pilot; the search."""
+    ratio = pilot_ratio(design)
+    if options.bandwidth is not None:
+        return options.bandwidth, windows.pilot(options, options.bandwidth, ratio), None
+    search = cross_validate(design, windows)
+    bandwidth = ratio * search.chosen
+    return bandwidth, windows.pilot(options, bandwidth, ratio), search
+
+
+def _parametric(design: Design, options: Options) -> Fit:
+    root, y = np.sqrt(design.weights), design.endog - design.x.offset
+    coef = np.linalg.lstsq(design.x.constant * root[:, None], y * root, rcond=None)[0]
+    components = Components(design, y - design.x.constant @ coef)
+    matrix, solver = spline.prepare(design, options, 4)
+    work = iterate(design, options, matrix, solver, components.linear, hold_covariance=True)
+    return spline.finish(design, options, work, solver, method="published", **components.details())
+
+
+def fit(design: Design, options: Options) -> Fit:
+    """Variance components (2.3), constants (14), then curves (15)."""
+    if not design.terms.varying:
+        return _parametric(design, options)
+    x, kernel = design.x, Kernel(options.kernel or "epanechnikov")
+    windows = Windows(design, kernel)
+    bandwidth, pilot, search = bandwidths(design, options, windows)
+    components = Components.from_kernel(design, kernel, pilot)
+    local, targets = _profiled(design, kernel)
+    rest = targets - local.fitted(pilot) if design.terms.constant else targets
+    constants = _profile_constants(design, components.linear, rest)
+    offset = x.offset + x.constant @ constants.values
+    problem = LocalProblem(
+        windows.u, x.varying, design.endog, design.weights, offset, bandwidth, kernel.name
+    )
+    points = windows.table_points(bandwidth, everywhere=True)
+    paper = "Sun, Li and Zhang (2012)" if design.terms.constant else "Sun, Zhang and Tong (2007)"
+    return published.finish(
+        design,
+        options,
+        windows,
+        components.linear,
+        constants,
+        problem,
+        published.tabulate(problem, points),
+        description=paper,
+        pilot_bandwidth=pilot,
+        tuning=search,
+        **components.details(*edge_note(search)),
+    )

@@ -1,0 +1,151 @@
+"""Which bandwidths the data allow, and the points at which kernel curves are tabulated."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from semivc.core import linalg
+from semivc.core.design import Design
+from semivc.core.linalg import Array
+from semivc.core.options import Options
+from semivc.errors import EstimationError
+from semivc.inference.record import EXACT_POINTS, Search
+from semivc.smoothing.bases import Basis, grid_basis
+from semivc.smoothing.kernels import Kernel
+from semivc.smoothing.local import LocalSmoother
+from semivc.smoothing.matrix import ModelMatrix
+
+
+class Windows:
+    """The kernel windows of a design with one index.
+
+    With `constants`, those columns too must be estimable in every window. A share `trim`
+    of the rows at each end of the index is exempt.
+    """
+
+    def __init__(
+        self,
+        design: Design,
+        kernel: Kernel,
+        degree: int = 1,
+        constants: bool = False,
+        trim: float = 0.0,
+    ) -> None:
+        self._checked = np.quantile(design.x.index, [trim, 1 - trim]) if trim else [-np.inf, np.inf]
+        x, terms = design.x, design.terms
+        self.design, self.kernel, self.u = design, kernel, x.index[:, 0]
+        self.distinct, self.span = np.unique(self.u), float(np.ptp(self.u))
+        self.names = (*terms.varying, *(terms.constant if constants else ()))
+        self.columns = np.column_stack([x.varying, x.constant]) if constants else x.varying
+        self._probe = LocalSmoother(
+            self.u, self.columns, design.weights, self.columns[:, :0], kernel, degree
+        )
+        p = len(terms.varying)
+        self._needed = [
+            c
+            for c in range((degree + 1) * len(self.names))
+            if c < len(self.names) or c % len(self.names) < p
+        ]
+
+    def table_points(self, bandwidth: float, everywhere: bool = False) -> Array:
+        """A fine grid, with the index's own values if they are few or `everywhere` is set."""
+        count = 100 * int(np.clip(np.ceil(self.span / bandwidth * 1.5), 4, 100)) + 1
+        grid = np.linspace(self.distinct[0], self.distinct[-1], count)
+        if len(self.distinct) > EXACT_POINTS and not everywhere:
+            return grid
+        above = np.clip(np.searchsorted(self.distinct, grid), 1, len(self.distinct) - 1)
+        gap = np.minimum(grid - self.distinct[above - 1], self.distinct[above] - grid)
+        return np.union1d(self.distinct, grid[gap > 1e-9 * self.span])
+
+    def hat_matrix(self, spacing: float, columns: Array | None = None) -> ModelMatrix:
+        """The model matrix on hat functions about `spacing` apart, or that of other columns."""
+        x = self.design.x
+        constant, varying = (
+            (x.constant, x.varying) if columns is None else (x.constant[:, :0], columns)
+        )
+        most = int(np.clip(2000 // (x.varying.shape[1] + 1), 9, 500))
+        basis: Basis = grid_basis(self.distinct, spacing, most)
+        return ModelMatrix(constant, varying, x.index, [0] * varying.shape[1], [basis])
+
+    def _fault(self, bandwidth: float) -> tuple[float, str] | None:
+        """A place where the local fit is not identified, and the term at fault."""
+        points = self.table_points(bandwidth)
+        points = points[(points >= self._checked[0]) & (points <= self._checked[1])]
+        for point in points[~self._probe.fit(points, bandwidth)[1]]:
+            gram = self._probe.gram(point, bandwidth)[np.ix_(self._needed, self._needed)]
+            if dependent := linalg.dependent_columns(gram):
+                return float(point), self.names[self._needed[dependent[0]] % len(self.names)]
+        return None
+
+    def allows(self, bandwidth: float) -> bool:
+        """Whether every window identifies every term."""
+        return self._fault(bandwidth) is None
+
+    def allowed(self, candidates: Array) -> Array:
+        """Those of some increasing bandwidths that the data allow."""
+        for i, bandwidth in enumerate(candidates):
+            if self.allows(bandwidth):
+                return candidates[i:]
+        self.require(candidates[-1])
+        return candidates[-1:]
+
+    def smallest(self, bandwidth: float) -> float | None:
+        """`bandwidth`, or the first of a rising sequence from it that the data allow."""
+        if self.allows(bandwidth):
+            return bandwidth
+        trial = max(bandwidth, float(np.diff(self.distinct).max()) / 2)
+        while trial < 3 * self.span:
+            if self.allows(trial := 1.1 * trial):
+                return trial
+        return None
+
+    def pilot(self, options: Options, bandwidth: float, ratio: float) -> float:
+        """The pilot bandwidth that goes with `bandwidth`, once both are known to work."""
+        if options.pilot_bandwidth is None:
+            self.require(bandwidth / ratio, ratio=ratio)
+            return bandwidth / ratio
+        self.require(bandwidth)
+        self.require(options.pilot_bandwidth, "pilot_bandwidth")
+        return options.pilot_bandwidth
+
+    def require(self, bandwidth: float, option: str = "bandwidth", ratio: float = 1.0) -> None:
+        """Refuse a bandwidth that is too small. The user's `option` is `ratio` times it."""
+        if (fault := self._fault(bandwidth)) is None:
+            return
+        place, name = fault
+        rows = int((np.abs(self.u - place) < bandwidth).sum())
+        index = self.design.terms.index[0]
+        if (works := self.smallest(bandwidth)) is None:
+            remedy = "No bandwidth helps: drop the term, or use the default method."
+        else:
+            unit = 10 ** np.floor(np.log10(works * ratio) - 2)
+            works = np.ceil(works * ratio / unit) * unit
+            remedy = f"Use {option}={works:.3g} or more, or leave it out to have it chosen."
+        raise EstimationError(
+            f"{option}={bandwidth * ratio:.4g} is too small: the window at {index} = {place:.6g} "
+            f"holds {rows} rows, too few or too alike to estimate {name!r}. {remedy}"
+        )
+
+
+def edge_note(search: Search | None) -> tuple[str, ...]:
+    """A note if cross-validation chose the first or the last bandwidth it could score."""
+    if search is None:
+        return ()
+    tried = search.bandwidths[np.isfinite(search.scores)]
+    if search.chosen >= tried[-1]:
+        return (
+            "The bandwidth is at the upper edge of the search: the curves are nearly straight.",
+        )
+    if search.chosen <= tried[0]:
+        return ("The bandwidth is at the lower edge of the search: the curves may be too smooth.",)
+    return ()
+
+
+def best_bandwidth(bandwidths: Array, scores: Array) -> Search:
+    """The search record, with the bandwidth of the lowest score."""
+    if not np.isfinite(scores).any():
+        raise EstimationError(
+            "Cross-validation failed: at every bandwidth, leaving out some cluster leaves a "
+            "window that cannot be fitted. Give a bandwidth, or use the default method."
+        )
+    return Search(bandwidths, scores, float(bandwidths[np.nanargmin(scores)]))

@@ -1,0 +1,244 @@
+"""The loop that the estimators share: a working linear model, its smoother and its covariance."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import numpy as np
+
+from semivc.core import linalg
+from semivc.core.clusters import Block
+from semivc.core.design import Design
+from semivc.core.linalg import Array
+from semivc.core.options import Options
+from semivc.covariance import initial_covariance
+from semivc.covariance.base import Covariance, CrossProducts, Residuals
+from semivc.errors import EstimationError, listing
+from semivc.smoothing.matrix import ModelMatrix
+
+# Moment estimates of a working covariance need not settle, and need not: any V is valid.
+_COVARIANCE_UPDATES = 30
+
+
+@dataclass(frozen=True)
+class Normal:
+    """X'V^-1 X, X'V^-1 z and z'V^-1 z; rows less absorbed effects; the dispersion if known."""
+
+    gram: Array
+    score: Array
+    total: float
+    df: float
+    scale: float | None
+
+
+@dataclass(frozen=True)
+class Solution:
+    """Coefficients ``bread @ score``. Residuals have covariance V - X spread X'."""
+
+    coef: Array
+    bread: Array
+    spread: Array
+    edf: float
+    curve_edf: Array
+
+
+@dataclass(frozen=True)
+class Linear:
+    """A working response (offset removed), its root weights, and its covariance.
+
+    `slope` is d mean / d eta, and `eta` the predictor, cluster effects included, that the
+    working response was built at.
+    """
+
+    response: Array
+    root_weights: Array
+    slope: Array
+    eta: Array
+    covariance: Covariance
+
+
+class Solver(Protocol):
+    """Turns normal equations into coefficients."""
+
+    lines: Array
+    """Coefficient vectors, as columns, that the solver reproduces exactly."""
+
+    def __call__(self, normal: Normal, linear: Linear) -> Solution: ...
+
+
+@dataclass(frozen=True)
+class Working:
+    """A solved working model. `fitted` is population-level and has no offset."""
+
+    matrix: ModelMatrix
+    linear: Linear
+    normal: Normal
+    solution: Solution
+    fitted: Array
+    converged: bool
+    following: Linear
+
+    @property
+    def resid(self) -> Array:
+        """Working residuals times root weights."""
+        return (self.linear.response - self.fitted) * self.linear.root_weights
+
+    def white_rows(self, block: Block) -> Array:
+        """A block of the whitened model matrix."""
+        linear = self.linear
+        return linear.covariance.whiten(block, self.matrix.rows(block, linear.root_weights))
+
+
+def known_scale(design: Design, options: Options) -> float | None:
+    """The dispersion, unless it is to be estimated."""
+    if options.scale is None:
+        return 1.0 if design.family.unit_scale else None
+    return None if options.scale == "X2" else float(options.scale)
+
+
+def linearise(
+    design: Design, covariance: Covariance | None = None, eta: Array | None = None
+) -> Linear:
+    """The working model at `eta`, or at the family's starting values."""
+    family, y = design.family, design.endog
+    covariance = covariance or initial_covariance(design)
+    if family.linear:
+        return Linear(y - design.x.offset, np.sqrt(design.weights), np.ones(len(y)), y, covariance)
+    eta = family.start(y) if eta is None else eta
+    residual, weight, slope = family.working(y, eta)
+    root_weights = np.sqrt(weight * design.weights)
+    response = eta - design.x.offset + residual
+    return Linear(response, root_weights, slope, eta, covariance.reweighted(root_weights))
+
+
+def cross_products(matrix: ModelMatrix, linear: Linear, base: Array | None = None) -> CrossProducts:
+    """Cross-products of the model matrix and the response, less ``matrix @ base``."""
+    response = linear.response if base is None else linear.response - matrix @ base
+    last = response * linear.root_weights
+    return linear.covariance.cross_products(
+        lambda block: matrix.rows(block, linear.root_weights, last), matrix.width + 1
+    )
+
+
+def normal_equations(
+    products: CrossProducts, covariance: Covariance, scale: float | None
+) -> Normal:
+    """The normal equations under one covariance."""
+    full = products.gram(covariance)
+    df = int(products.clusters.edges[-1]) - covariance.absorbed_df
+    return Normal(full[:-1, :-1], full[:-1, -1], float(full[-1, -1]), df, scale)
+
+
+def _cancelling_part(normal: Normal, lines: Array) -> Array | None:
+    """The parametric fit, if it is so close that the residual sum of squares would cancel."""
+    score = lines.T @ normal.score
+    coef = linalg.generalized_inverse((lines.T @ normal.gram @ lines)[None])[0][0] @ score
+    return lines @ coef if coef @ score > (1 - 1e-4) * normal.total else None
+
+
+def iterate(
+    design: Design,
+    options: Options,
+    matrix: ModelMatrix,
+    solver: Solver,
+    start: Linear | None = None,
+    *,
+    steps: int | None = None,
+    hold_covariance: bool = False,
+) -> Working:
+    """Alternate the smoother, the covariance and (if not Gaussian) the working response.
+
+    With random effects the response is linearised at the cluster-level predictor, which is
+    penalised quasi-likelihood; with a working correlation it is a GEE.
+    """
+    family, scale = design.family, known_scale(design, options)
+    following = start or linearise(design)
+    products, base, settled, converged = None, None, False, False
+    for step in range(steps or options.maxiter):
+        linear, covariance = following, following.covariance
+        fresh = products is None or not family.linear
+        if products is None or fresh:
+            products, base = cross_products(matrix, linear), None
+        normal = normal_equations(products, covariance, scale)
+        if fresh and (base := _cancelling_part(normal, solver.lines)) is not None:
+            products = cross_products(matrix, linear, base)
+            normal = normal_equations(products, covariance, scale)
+        try:
+            solution = solver(normal, linear)
+        except np.linalg.LinAlgError:
+            raise _failure(design, linear.eta) from None
+        if base is not None:
+            solution = replace(solution, coef=solution.coef + base)
+        fitted = matrix @ solution.coef
+        held = hold_covariance or not covariance.n_params or step >= _COVARIANCE_UPDATES
+        if converged := settled or (family.linear and held):
+            break
+        resid, settled = (linear.response - fitted) * linear.root_weights, True
+        # A GLM's first residuals reflect its starting values more than its data.
+        if not held and (family.linear or step or start):
+            updated = covariance.estimate(
+                Residuals(resid, solution.edf, scale, solution.spread), products
+            )
+            # The mean depends on V, and V on the mean, only to the order edf / clusters.
+            feedback = min(1.0, max(solution.edf, 1.0) / len(design.clusters))
+            settled, covariance = updated.distance(covariance) * feedback < 2e-5, updated
+        if family.linear:
+            following = replace(linear, covariance=covariance)
+            continue
+        eta = design.x.offset + fitted + covariance.cluster_part(resid)
+        following, change = _advance(design, covariance, linear.eta, eta)
+        settled = settled and change < 1e-5
+    if base is not None:
+        score = normal.score + normal.gram @ base
+        normal = replace(normal, score=score, total=normal.total + base @ (score + normal.score))
+    if steps is not None:
+        converged = settled or converged
+    elif not converged and not family.linear and _saturated(design, following.eta):
+        raise _failure(design, following.eta)
+    return Working(matrix, linear, normal, solution, fitted, converged, following)
+
+
+def _advance(
+    design: Design, covariance: Covariance, old: Array, new: Array
+) -> tuple[Linear, float]:
+    """Step towards `new` as far as the mean stays valid; also give the full step's size."""
+    unit = 1.0 if design.family.unit_scale else max(float(np.abs(old).mean()), 1e-300)
+    change = float(np.abs(new - old).max()) / unit
+    for _ in range(40):
+        linear = linearise(design, covariance, new)
+        if np.isfinite(linear.root_weights).all() and np.isfinite(linear.response).all():
+            return linear, change
+        new = (old + new) / 2
+    raise EstimationError(
+        f"The {design.family.link_name} link gives means outside the {design.family.name} "
+        "family's range on these data. Use the log or logit link."
+    )
+
+
+def _saturated(design: Design, eta: Array) -> bool:
+    mean = design.family.mean(eta)
+    if design.family.binomial:
+        return bool(np.minimum(mean, 1 - mean).min() < 1e-9)
+    return not design.family.gaussian and bool(mean.min() < 1e-9 * design.endog.mean())
+
+
+def _failure(design: Design, eta: Array) -> EstimationError:
+    """Say why the equations have no finite solution."""
+    if design.family.linear or not _saturated(design, eta):
+        return EstimationError(
+            "The model's equations are singular: the data cannot support so flexible a fit. Use "
+            "a larger bandwidth or penalty, fewer knots, or fewer varying terms."
+        )
+    # The columns at fault are those that mark out the rows whose means ran off.
+    columns = np.column_stack([design.x.constant, design.x.varying])
+    names = [*design.terms.constant, *design.terms.varying]
+    spread = columns.std(axis=0)
+    link = np.abs((columns - columns.mean(axis=0)).T @ (eta - eta.mean()))
+    strength = np.where(spread > 0, link / np.where(spread > 0, spread, 1), 0)
+    blamed = [name for name, s in zip(names, strength) if s >= 0.8 * strength.max()]
+    return EstimationError(
+        f"Separation: {listing(blamed)} predicts {design.terms.response!r} perfectly, everywhere "
+        "or over part of the index, so a coefficient is infinite. Drop the term, merge rare "
+        "levels, make it constant, or smooth more (a larger bandwidth or penalty)."
+    )

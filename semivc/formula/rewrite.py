@@ -1,0 +1,75 @@
+"""Writing formulas: for a model given as arrays, and for the outcome of a selection."""
+
+from __future__ import annotations
+
+import keyword
+from collections.abc import Collection
+from typing import Any
+
+from semivc.errors import SemivcError
+from semivc.formula import coding
+from semivc.formula.build import Source
+from semivc.formula.parser import parse
+from semivc.formula.spec import Spec, Term, term_name
+
+
+def quoted(name: Any) -> str:
+    """A column's name as a formula must spell it."""
+    name = str(name)
+    return name if name.isidentifier() and not keyword.iskeyword(name) else f"Q({name!r})"
+
+
+def _tail(spec: Spec) -> list[str]:
+    parts = [f"offset({offset.code})" for offset in spec.offsets]
+    return [
+        *parts,
+        *(bar.where.code for bar in spec.bars),
+        *([spec.absorbed.code] if spec.absorbed else []),
+    ]
+
+
+def _write(spec: Spec, smooths: list[str], constant: list[Term], intercept: bool) -> str:
+    parts = [*smooths, *(term_name(term) for term in constant if term), *_tail(spec)]
+    lead = ["0"] if not intercept else [] if smooths or any(constant) else ["1"]
+    return f"{spec.response.code} ~ {' + '.join(lead + parts)}"
+
+
+def with_constants(source: Source, layout: coding.Layout, varying: Collection[int]) -> str:
+    """The formula in which only some curves vary, and every column keeps its name.
+
+    Whole terms move out of ``vc`` where Patsy would code them as before. Otherwise, as when a
+    factor is split, the constant columns are listed in ``constant=[...]``.
+    """
+    spec, terms = source.spec, layout.terms
+    plain, listed, moved = [], [], list(spec.constant)
+    for smooth in spec.smooths:
+        own = [
+            (j, column)
+            for j, column in enumerate(layout.varying)
+            if column.term in smooth.terms
+            and terms.index[terms.curve_index[j]] == smooth.index.code
+        ]
+        held = [*smooth.held, *(column.name for j, column in own if j not in varying)]
+        staying = [t for t in smooth.terms if any(j in varying and c.term == t for j, c in own)]
+        moved += [t for t in smooth.terms if t not in staying]
+        inside = " + ".join(map(term_name, smooth.terms))
+        listed.append(
+            f"vc({inside}, {smooth.index.code}, constant={held!r})" if held else smooth.where.code
+        )
+        if len(staying) == len(smooth.terms):
+            plain.append(smooth.where.code)
+        elif staying:
+            plain.append(f"vc({' + '.join(map(term_name, staying))}, {smooth.index.code})")
+
+    def columns(formula: str) -> tuple[set[str], set[str]]:
+        coded = coding.layout(parse(formula), source.kinds, 1, terms.group)
+        return {c.name for c in coded.constant}, {c.name for c in coded.varying}
+
+    exact = _write(spec, listed, list(spec.constant), () in spec.constant)
+    for intercept in (True, False):
+        try:
+            if columns(simple := _write(spec, plain, moved, intercept)) == columns(exact):
+                return simple
+        except SemivcError:
+            continue
+    return exact

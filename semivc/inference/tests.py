@@ -1,0 +1,93 @@
+"""Tests of a curve's shape, and of linear restrictions on the parameters."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import optimize, special
+
+from semivc.core import linalg
+from semivc.core.linalg import Array
+from semivc.inference.record import Fit, Uncertainty
+from semivc.inference.sandwich import joint_df
+
+# How many degrees of freedom of wiggle a test looks at, smoothest first.
+_WIGGLE_DF = 3.0
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A statistic and its p-value. The degrees of freedom are an F's, or NaN for a supremum."""
+
+    statistic: float
+    pvalue: float
+    df_num: float = np.nan
+    df_denom: float = np.nan
+
+
+def f_outcome(statistic: float, df_num: float, df_denom: float) -> Outcome:
+    """An F test. Infinite `df_denom` makes it a chi-squared test."""
+    pvalue = special.fdtrc(df_num, min(df_denom, 1e10), statistic)
+    return Outcome(float(statistic), float(pvalue), float(df_num), float(df_denom))
+
+
+def shape_test(fit: Fit, weights: Array, order: int) -> Outcome:
+    """Test that a combination of curves is zero (order 0), constant (1) or linear (2).
+
+    The statistic is a weighted sum of squared components of the *unsmoothed* curve, with
+    weights that depend on the design alone. So choosing the smoothness from the data
+    cannot distort its level. Dividing by its sandwich expectation gives Box's F.
+    """
+    if fit.gumbel is not None and order == 2:
+        band = fit.gumbel
+        largest = np.abs((fit.curve(0, band.grid) - band.line) / band.se).max()
+        return Outcome(float(largest), float(-np.expm1(-2 * np.exp(-band.a * (largest - band.b)))))
+
+    shapes, used = fit.shapes, np.flatnonzero(weights)
+    tested = [np.flatnonzero((shapes.owner == j) & (shapes.order >= order)) for j in used]
+    count = max(map(len, tested))
+    if not count:
+        return Outcome(np.nan, np.nan)
+    contrast = np.zeros((count, len(shapes.coef)))
+    for j, columns in zip(used, tested):
+        contrast[np.arange(count - len(columns), count), columns] = weights[j]
+    wiggle = shapes.order[max(tested, key=len)] == 2
+
+    half = linalg.root(contrast @ shapes.model_cov @ contrast.T)
+    _, rough, axes = np.linalg.svd(half * wiggle[:, None])
+    norms = np.linalg.norm(half, axis=1)
+    standardize = axes @ np.linalg.pinv(half / norms[:, None]) / norms @ contrast
+    weight = _component_weights(rough**2, int(wiggle.sum()))
+    standardize *= np.sqrt(weight)[:, None]
+    z, cov = standardize @ shapes.coef, standardize @ shapes.cov @ standardize.T
+    if not np.trace(cov) > 0:
+        return Outcome(np.nan, np.nan)
+
+    joint = fit.uncertainty
+    df = min(float(np.median(joint.df[joint.df_slice(j)])) for j in used)
+    df_num = np.trace(cov) ** 2 / (cov**2).sum()
+    if np.isfinite(df):
+        # Noise in the sandwich spreads its eigenvalues; Huynh and Feldt's formula undoes that.
+        undone = ((df + 1) * df_num - 2) / max(df - df_num, 1e-9)
+        df_num = max(df_num, min(undone, weight.sum() ** 2 / (weight**2).sum()))
+    return f_outcome(z @ z / np.trace(cov), df_num, df * df_num)
+
+
+def _component_weights(roughness: Array, wiggles: int) -> Array:
+    """Weights 1 / (1 + t * roughness), with t set so that the wiggles' sum to `_WIGGLE_DF`."""
+    if wiggles <= _WIGGLE_DF:
+        return np.ones(len(roughness))
+    relative = roughness / roughness[min(wiggles, len(roughness)) - 1]
+    log_t = optimize.brentq(
+        lambda log_t: (1 / (1 + np.exp(log_t) * relative[:wiggles])).sum() - _WIGGLE_DF, -80, 10
+    )
+    return 1 / (1 + np.exp(log_t) * relative)
+
+
+def restriction_df(joint: Uncertainty, contrast: Array) -> float:
+    """Degrees of freedom of the estimated covariance of some combinations of parameters."""
+    involved = np.flatnonzero(np.abs(contrast).sum(axis=0))
+    if joint.moments is None or len(involved) == 1:
+        return float(joint.df[involved].min())
+    return joint_df(joint.moments, contrast)

@@ -1,0 +1,1 @@
+"""The model classes: they check options, choose an estimator and wrap its fit."""

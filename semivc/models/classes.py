@@ -1,0 +1,162 @@
+"""The three model classes. They differ in the formulas they accept and the paper they follow."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from semivc.errors import DataError, FormulaError
+from semivc.formula.build import Settings
+from semivc.formula.parser import parse
+from semivc.formula.spec import Spec, fault
+from semivc.models.arrays import Columns
+from semivc.models.base import Model, keywords
+
+
+def _from_arrays(
+    model: Model,
+    columns: Columns,
+    smooth: list[str],
+    shared: tuple[Any, Any, Any, bool],
+    options: dict[str, Any],
+) -> None:
+    formula, frame = columns.finish(smooth, *shared, options)
+    model._build(parse(formula), frame, keywords(Settings, options, type(model).__name__), {})
+
+
+class VaryingCoefficient(Model):
+    """Coefficients that are smooth functions of an index: g(mean) = x'a(u) + z'b + effects.
+
+    ``method="published"`` follows Sun, Zhang and Tong (2007) and Sun, Li and Zhang (2012), or
+    Zhang (2011) for a response that is not Gaussian. Most users call `semivc.model`.
+
+    Parameters
+    ----------
+    endog : (n,) array_like
+    exog : (n, k) array_like, optional
+        Columns with constant coefficients. No intercept is added.
+    exog_vc : (n, p) array_like, optional
+        Columns with varying coefficients.
+    index : (n,) array_like, optional
+        What they vary with.
+    exog_re : (n, q) array_like, optional
+        Columns with correlated random effects; needs `groups`.
+    offset : (n,) array_like, optional
+    absorb : bool
+        Give each of the `groups` a fixed effect.
+    **options
+        As in `semivc.model`, with arrays in place of column names.
+    """
+
+    _kind = "VaryingCoefficient"
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        exog_vc: Any = None,
+        index: Any = None,
+        *,
+        exog_re: Any = None,
+        offset: Any = None,
+        absorb: bool = False,
+        **options: Any,
+    ) -> None:
+        if (exog_vc is None) != (index is None):
+            raise DataError(
+                "Give exog_vc and index together: the columns, and what their coefficients vary with."
+            )
+        columns, smooth = Columns(endog), []
+        if index is not None:
+            smooth = [
+                f"vc({' + '.join(columns.add(exog_vc, 'exog_vc', 'v'))}, {columns.one(index, 'index', 'u')})"
+            ]
+        _from_arrays(self, columns, smooth, (exog, exog_re, offset, absorb), options)
+
+    def _check(self, spec: Spec) -> None:
+        if spec.single:
+            raise fault(
+                spec.text,
+                spec.single[0][0],
+                "An si term makes this a SingleIndex model. Use semivc.model.",
+            )
+
+
+class PartialLinear(Model):
+    """Constant slopes beside a smooth baseline: g(mean) = x'b + f(u).
+
+    ``method="published"`` follows Chen and Jin (2006). Most users call `semivc.model`.
+
+    Parameters
+    ----------
+    endog : (n,) array_like
+    exog : (n, k) array_like or None
+        Columns with constant coefficients, without an intercept: the baseline holds it.
+    index : (n,) or (n, r) array_like
+        A baseline is fitted in each column.
+    exog_re, offset, absorb, **options
+        As in `VaryingCoefficient`.
+    """
+
+    _kind = "PartialLinear"
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        index: Any,
+        *,
+        exog_re: Any = None,
+        offset: Any = None,
+        absorb: bool = False,
+        **options: Any,
+    ) -> None:
+        columns = Columns(endog)
+        smooth = [f"s({name})" for name in columns.add(index, "index", "u")]
+        _from_arrays(self, columns, smooth, (exog, exog_re, offset, absorb), options)
+
+    def _check(self, spec: Spec) -> None:
+        if spec.single or not spec.smooths or any(s.terms != ((),) or s.held for s in spec.smooths):
+            raise FormulaError(
+                f"PartialLinear takes formulas whose only smooth terms are s(u), not {spec.text!r}. "
+                "Use semivc.model, which chooses the class."
+            )
+
+
+class SingleIndex(Model):
+    """Constant slopes beside an unknown link of a linear index: g(mean) = x'b + f(z'theta).
+
+    ``method="published"`` follows Cai, Jin and Wang (2020). Most users call `semivc.model`.
+
+    Parameters
+    ----------
+    endog : (n,) array_like
+    exog : (n, k) array_like or None
+        Columns with constant coefficients, without an intercept: the link holds it.
+    exog_index : (n, d) array_like
+        Two or more columns, at least one of them continuous.
+    exog_re, offset, absorb, **options
+        As in `VaryingCoefficient`.
+    """
+
+    _kind = "SingleIndex"
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        exog_index: Any,
+        *,
+        exog_re: Any = None,
+        offset: Any = None,
+        absorb: bool = False,
+        **options: Any,
+    ) -> None:
+        columns = Columns(endog)
+        smooth = [f"si({' + '.join(columns.add(exog_index, 'exog_index', 'z'))})"]
+        _from_arrays(self, columns, smooth, (exog, exog_re, offset, absorb), options)
+
+    def _check(self, spec: Spec) -> None:
+        if not spec.single:
+            raise FormulaError(
+                f"SingleIndex needs an si(...) term, and {spec.text!r} has none. Use semivc.model."
+            )

@@ -1,0 +1,1 @@
+"""Labels on a fit: results, prediction, tables, plots and storage."""

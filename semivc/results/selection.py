@@ -1,0 +1,153 @@
+"""The outcome of a search for the constant coefficients."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from semivc.results import plots
+from semivc.results.render import Report, Table, number
+from semivc.selection.search import Choice
+
+_LISTED = 20
+
+
+class Selection:
+    """Which of a formula's varying coefficients are constant.
+
+    Attributes
+    ----------
+    varying, constant : list of str
+        The formula's varying coefficients, divided.
+    table : DataFrame
+        A row for each model tried, in order: what is ``varying`` and ``constant``, its
+        ``score`` (lower is better), the standard error ``se`` of that score's difference from
+        the chosen model's, and whether it was ``chosen``. In a search by tests, the score is
+        the largest p-value for constancy.
+    formula : str
+        Refits to the chosen model.
+    results : results
+        The chosen model, fitted. Its errors and tests do not allow for the search.
+    """
+
+    def __init__(
+        self, choice: Choice, names: Sequence[str], search: str, formula: str, results: Any
+    ) -> None:
+        def named(kept: Sequence[int], varying: bool) -> list[str]:
+            return [name for j, name in enumerate(names) if (j in kept) == varying]
+
+        self.varying, self.constant = named(choice.varying, True), named(choice.varying, False)
+        self.formula, self.results = formula, results
+        self._search, self._choice = search, choice
+        self.table = pd.DataFrame(
+            {
+                "varying": ", ".join(named(trial.varying, True)),
+                "constant": ", ".join(named(trial.varying, False)),
+                "n_varying": len(trial.varying),
+                "score": trial.score,
+                "se": trial.se,
+                "chosen": trial.varying == choice.varying,
+            }
+            for trial in choice.trials
+        )
+
+    def __repr__(self) -> str:
+        return f"<Selection: varying {self.varying}, constant {self.constant}>"
+
+    def _shown(self) -> pd.DataFrame:
+        """Every model if they are few, else the best of each size and the chosen one."""
+        table = self.table
+        if len(table) <= _LISTED:
+            return table
+        return table[
+            table["chosen"]
+            | (table["score"] == table.groupby("n_varying")["score"].transform("min"))
+        ]
+
+    def summary(self) -> Report:
+        """The choice and the models tried.
+
+        Returns
+        -------
+        Summary
+        """
+        shown, base = self._shown(), float(self.table.loc[self.table["chosen"], "score"].iloc[0])
+        tests = self._search == "test"
+        rows = [
+            [_short(row.varying or "(none)"), number(row.score, 5)]
+            + (
+                []
+                if tests
+                else ["", ""]
+                if row.chosen
+                else [number(row.score - base, 2), number(row.se, 2)]
+            )
+            + ["chosen" * row.chosen]
+            for row in shown.itertuples()
+        ]
+        header = (
+            ["Varying", "p-value", ""]
+            if tests
+            else ["Varying", "score", "difference", "std err", ""]
+        )
+        notes = [
+            f"Varying: {', '.join(self.varying) or 'none'}. Constant: {', '.join(self.constant) or 'none'}.",
+            f"Search: {self._search}; {len(self.table)} models tried. Score: {self._choice.criterion}.",
+        ]
+        if self._choice.bandwidth:
+            notes.append(f"Bandwidth for the search: {self._choice.bandwidth:.3g}.")
+        if len(shown) < len(self.table):
+            notes.append("The best model of each size is shown; the table attribute has all.")
+        return Report(
+            "Selection of Varying Coefficients", self.formula, [Table(header, rows)], notes
+        )
+
+    def plot(self, ax: Any = None) -> Any:
+        """Plot each model's score, with the standard error of its gap to the chosen one.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+
+        Returns
+        -------
+        Figure
+        """
+        shown = self._shown()
+        figure, (panel,) = plots.panels(1, ax, size=(6.5, 1.2 + 0.28 * len(shown)))
+        places, chosen = -np.arange(len(shown)), shown["chosen"].to_numpy()
+        panel.errorbar(
+            shown["score"],
+            places,
+            xerr=shown["se"].fillna(0),
+            fmt="o",
+            color=plots.INK,
+            ecolor=plots.INNER,
+        )
+        panel.plot(
+            shown["score"][chosen],
+            places[chosen],
+            "o",
+            color=plots.ACCENT,
+            zorder=3,
+            label="Chosen",
+        )
+        panel.axvline(shown["score"][chosen].iloc[0], color=plots.GREY, lw=0.8, ls="--")
+        panel.set_yticks(
+            places, [plots.literal(_short(text or "(none)")) for text in shown["varying"]]
+        )
+        panel.legend(frameon=False)
+        score = (
+            "Largest p-value for constancy"
+            if self._search == "test"
+            else "Cross-validation error (lower is better)"
+        )
+        plots.label(panel, score, "Coefficients that vary")
+        return figure
+
+
+def _short(text: str) -> str:
+    return text if len(text) <= 42 else f"{text[:28]}... ({text.count(', ') + 1} in all)"

@@ -1,0 +1,261 @@
+"""Stored results: a zip of one JSON document and NumPy arrays, with nothing pickled.
+
+Records are stored under the tags below with their field names. Those names are the format:
+to rename or remove one, raise `FORMAT` and translate the old document in `decode`.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import datetime
+import importlib
+import io
+import json
+import os
+import types
+import uuid
+import zipfile
+import zlib
+from collections.abc import Mapping
+from functools import reduce
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from semivc._version import __version__
+from semivc.core.clusters import Clusters
+from semivc.core.design import Covariates, Design, Terms
+from semivc.core.families import Family
+from semivc.covariance.base import Component
+from semivc.errors import DataError, warn
+from semivc.formula.build import Sample
+from semivc.formula.coding import Column, Layout
+from semivc.formula.recipe import Recipe
+from semivc.formula.variables import Variable
+from semivc.inference import record
+from semivc.inference.bootstrap import Draws
+from semivc.results.state import ModelState
+from semivc.smoothing.bases import Basis
+from semivc.smoothing.exact import LocalProblem
+from semivc.smoothing.penalty import RidgeProblem
+
+FORMAT = 1
+_DOCUMENT = "semivc.json"
+_RECORDS: dict[str, Any] = {
+    "basis": Basis,
+    "clusters": Clusters,
+    "column": Column,
+    "component": Component,
+    "covariates": Covariates,
+    "curve": record.Curve,
+    "design": Design,
+    "draws": Draws,
+    "fit": record.Fit,
+    "gumbel": record.Gumbel,
+    "index_frame": record.IndexFrame,
+    "layout": Layout,
+    "level": record.Level,
+    "local_problem": LocalProblem,
+    "model": ModelState,
+    "recipe": Recipe,
+    "ridge_problem": RidgeProblem,
+    "rows": record.RowResults,
+    "sample": Sample,
+    "search": record.Search,
+    "shapes": record.Shapes,
+    "smoothness": record.Smoothness,
+    "terms": Terms,
+    "uncertainty": record.Uncertainty,
+    "variable": Variable,
+}
+_TAGS = {kind: tag for tag, kind in _RECORDS.items()}
+
+
+def _import(module: str, name: str) -> Any:
+    """A module or something in it; NotImplemented if this process does not have it."""
+    try:
+        return reduce(getattr, filter(None, name.split(".")), importlib.import_module(module))
+    except (ImportError, AttributeError):
+        return NotImplemented
+
+
+class _Encoder:
+    def __init__(self) -> None:
+        self.arrays: list[np.ndarray] = []
+        self.places: dict[int, int] = {}
+
+    def __call__(self, value: Any, label: bool = True) -> Any:
+        """JSON for a value. One that cannot be stored becomes its text, if it is a `label`."""
+        if isinstance(value, np.generic) and value.dtype.kind in "biufU":
+            value = value.item()
+        if value is None or type(value) in (bool, int, float, str):
+            return value
+        if isinstance(value, np.ndarray) and value.dtype != object:
+            if self.places.setdefault(id(value), len(self.arrays)) == len(self.arrays):
+                self.arrays.append(value)
+            return {"array": self.places[id(value)]}
+        if isinstance(value, (list, np.ndarray)):
+            return [self(item) for item in value]
+        if isinstance(value, tuple):
+            return {"tuple": [self(item) for item in value]}
+        if isinstance(value, dict):
+            return {"dict": [[self(key), self(item, label)] for key, item in value.items()]}
+        if type(value) in _TAGS:
+            fields = [f.name for f in dataclasses.fields(value) if f.metadata.get("stored", True)]
+            return {
+                _TAGS[type(value)]: {f: self(getattr(value, f), f != "outside") for f in fields}
+            }
+        if isinstance(value, Family):
+            return {"family": value.state()}
+        if isinstance(value, pd.Index):
+            return self.index(value)
+        return self.scalar(value) or (str(value) if label else self.reference(value))
+
+    def index(self, index: pd.Index) -> Any:
+        if isinstance(index, pd.MultiIndex):
+            return {
+                "multi_index": [self.index(index.get_level_values(i)) for i in range(index.nlevels)]
+            }
+        zone = getattr(index, "tz", None)
+        values = np.asarray(index.tz_convert(None) if zone else index)
+        return {"index": [self(values), self(index.name), zone and str(zone)]}
+
+    def scalar(self, value: Any) -> Any:
+        if value is pd.NaT or value is pd.NA:
+            return {"missing": None}
+        if isinstance(value, (datetime.date, np.datetime64)):
+            time = pd.Timestamp(value)
+            return {"time": [time.isoformat(), time.tz and str(time.tz)]}
+        if isinstance(value, (datetime.timedelta, np.timedelta64)):
+            return {"duration": pd.Timedelta(value).isoformat()}
+        if isinstance(value, pd.Interval):
+            return {"interval": [self(value.left), self(value.right), value.closed]}
+        if isinstance(value, pd.Period):
+            return {"period": [str(value), value.freqstr]}
+        return None
+
+    def reference(self, value: Any) -> Any:
+        """A function or module that a formula uses, by the name it is imported under."""
+        if isinstance(value, types.ModuleType):
+            return {"import": [value.__name__, ""]}
+        name = getattr(value, "__qualname__", getattr(value, "__name__", "?"))
+        for module in (getattr(value, "__module__", None) or "numpy", "scipy.special"):
+            if _import(module, name) is value:
+                return {"import": [module, name]}
+        if value is not NotImplemented:
+            warn(
+                f"The formula uses {value!r}, which cannot be imported by name and is not stored. "
+                "To predict from the stored result, pass it to semivc.load in namespace=."
+            )
+        return {"import": ["builtins", "NotImplemented"]}
+
+
+def _in_zone(times: Any, zone: str | None) -> Any:
+    if zone is None:
+        return times
+    times = times.tz_localize("UTC") if times.tz is None else times
+    try:
+        return times.tz_convert(zone)
+    except (KeyError, ValueError):  # a zone that has no portable name; the instants are the same
+        return times
+
+
+def _decode(node: Any, archive: zipfile.ZipFile, namespace: Mapping[str, Any]) -> Any:
+    def decode(node: Any) -> Any:
+        if isinstance(node, list):
+            return [decode(item) for item in node]
+        if not isinstance(node, dict):
+            return node
+        ((tag, body),) = node.items()
+        if tag in _RECORDS:
+            fields = {name: decode(item) for name, item in body.items()}
+            if tag == "variable":
+                fields["outside"] |= {k: namespace[k] for k in fields["outside"] if k in namespace}
+            return _RECORDS[tag](**fields)
+        if tag == "array":
+            return np.load(io.BytesIO(archive.read(f"{body}.npy")), allow_pickle=False)
+        if tag == "family":
+            return Family.from_state(body)
+        return _PLAIN[tag](decode(body))
+
+    return decode(node)
+
+
+_PLAIN: dict[str, Any] = {
+    "tuple": tuple,
+    "dict": dict,
+    "missing": lambda _: pd.NA,
+    "index": lambda b: _in_zone(pd.Index(b[0], name=b[1], tupleize_cols=False), b[2]),
+    "multi_index": pd.MultiIndex.from_arrays,
+    "time": lambda b: _in_zone(pd.Timestamp(b[0]), b[1]),
+    "duration": pd.Timedelta,
+    "interval": lambda b: pd.Interval(*b),
+    "period": lambda b: pd.Period(*b),
+    "import": lambda b: _import(*b),
+}
+
+
+def encode(state: dict[str, Any]) -> bytes:
+    """The stored form of a result's state."""
+    encoder, buffer = _Encoder(), io.BytesIO()
+    document = {"format": FORMAT, "written_by": __version__, "state": encoder(state)}
+    with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+        archive.writestr(_DOCUMENT, json.dumps(document))
+        for number, array in enumerate(encoder.arrays):
+            with archive.open(f"{number}.npy", "w", force_zip64=True) as member:
+                np.save(member, array, allow_pickle=False)
+    return buffer.getvalue()
+
+
+def decode(source: Any, namespace: Mapping[str, Any]) -> dict[str, Any]:
+    """The state in a path, an open file or bytes."""
+    name = (
+        "These bytes" if isinstance(source, bytes) else repr(str(getattr(source, "name", source)))
+    )
+    try:
+        with zipfile.ZipFile(
+            io.BytesIO(source) if isinstance(source, bytes) else source
+        ) as archive:
+            document = json.loads(archive.read(_DOCUMENT))
+            if document["format"] <= FORMAT:
+                return dict(_decode(document["state"], archive, namespace))
+    except (
+        zipfile.BadZipFile,
+        zlib.error,
+        EOFError,
+        KeyError,
+        TypeError,
+        ValueError,
+        NotImplementedError,
+    ) as error:
+        raise DataError(
+            f"{name} is not a whole result written by save(): it is truncated, damaged or another "
+            f"kind of file ({error}). Copy it again or refit; a pickle opens with pickle.load."
+        ) from error
+    raise DataError(
+        f"{name} has format {document['format']}, from the newer semivc {document['written_by']}; "
+        f"this is {__version__}, which reads formats up to {FORMAT}. Upgrade semivc."
+    )
+
+
+def write(content: bytes, target: Any) -> None:
+    """Write to an open file, or replace a path atomically so that a failure loses nothing."""
+    if hasattr(target, "write"):
+        target.write(content)
+        return
+    path = Path(target).resolve()
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"The folder {str(path.parent)!r} does not exist. Create it first.")
+    partial = path.with_name(f".{uuid.uuid4().hex}.partial")
+    try:
+        with open(partial, "xb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        if path.exists():
+            partial.chmod(path.stat().st_mode)
+        os.replace(partial, path)
+    finally:
+        partial.unlink(missing_ok=True)

@@ -1,0 +1,1 @@
+"""Which varying coefficients are constant: criteria and searches."""

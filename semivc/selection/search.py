@@ -1,0 +1,170 @@
+"""Searches over which curves vary."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from semivc.core import parallel
+from semivc.core.design import Design
+from semivc.core.options import Options
+from semivc.errors import SemivcError
+from semivc.estimators import dispatch
+from semivc.inference.tests import shape_test
+from semivc.selection.criteria import Candidate, Criterion, Score, criterion
+
+SEARCHES = ("backward", "exhaustive", "discrepancy", "test")
+MAX_EXHAUSTIVE = 10
+
+
+@dataclass(frozen=True)
+class Trial:
+    """A candidate with its score.
+
+    `se` is the standard error of its difference from the chosen model's score. In a search by
+    tests the score is the largest p-value for constancy among the candidate's curves.
+    """
+
+    varying: Candidate
+    score: float
+    se: float = np.nan
+
+
+@dataclass(frozen=True)
+class Choice:
+    """The chosen candidate and all that were tried, in order."""
+
+    varying: Candidate
+    trials: tuple[Trial, ...]
+    criterion: str
+    bandwidth: float | None
+
+
+def _paired_se(a: Score, b: Score) -> float:
+    difference = a.losses - b.losses
+    if not np.isfinite(difference).all():
+        return 0.0
+    return float(difference.std(ddof=1) * np.sqrt(len(difference)))
+
+
+class _Scores(dict[Candidate, Score]):
+    """The candidates scored so far."""
+
+    def __init__(self, rule: Criterion, options: Options, total: int) -> None:
+        self.rule, self.n_jobs = rule, options.n_jobs
+        self.bar = parallel.progress_bar(options.progress, "Models", total)
+
+    def add(self, candidates: Sequence[Candidate]) -> None:
+        for candidate, score in zip(candidates, parallel.run(self.rule, candidates, self.n_jobs)):
+            self[candidate] = score
+            self.bar.update()
+
+    def suffices(self, simpler: Candidate, richer: Candidate) -> bool:
+        """Whether the richer model fails to beat the simpler by the criterion's margin."""
+        a, b = self[simpler], self[richer]
+        return a.total <= b.total + self.rule.tolerance * _paired_se(a, b)
+
+
+def _without(candidate: Candidate, curve: int) -> Candidate:
+    return tuple(j for j in candidate if j != curve)
+
+
+def _backward(scores: _Scores, current: Candidate) -> Candidate:
+    scores.add([current])
+    while current:
+        steps = [_without(current, j) for j in current]
+        scores.add(steps)
+        steps.sort(key=lambda step: scores[step].rank)
+        # With a margin, the cheapest step can fail where a noisier one passes.
+        passing = [
+            s
+            for s in (steps if scores.rule.tolerance else steps[:1])
+            if scores.suffices(s, current)
+        ]
+        if not passing:
+            break
+        current = passing[0]
+    return current
+
+
+def _exhaustive(scores: _Scores, full: Candidate) -> Candidate:
+    sizes = range(len(full), -1, -1)
+    scores.add([c for size in sizes for c in itertools.combinations(full, size)])
+    best = min(scores, key=lambda c: scores[c].total)
+    near = [c for c in scores if set(c) <= set(best) and scores.suffices(c, best)]
+    return min(near, key=lambda c: (len(c), scores[c].total))
+
+
+def _discrepancy(
+    scores: _Scores, current: Candidate, design: Design, options: Options
+) -> Candidate:
+    bandwidth, published = scores.rule.bandwidth, options.method == "published"
+    fit = dispatch.estimate(design, replace(options, bandwidth=bandwidth, cov_type="CR0"))
+    index, x = design.terms.curve_index, design.x
+    spread = [np.var(fit.curve(j, x.index[:, index[j]])) for j in current]
+    if not published:
+        # Zhang's measure depends on the covariates' units; this one is in the response's.
+        spread = [
+            s * (np.var(column) or np.mean(column**2)) for s, column in zip(spread, x.varying.T)
+        ]
+    scores.add([current])
+    for curve in np.argsort(spread):
+        step = _without(current, curve)
+        scores.add([step])
+        if not scores.suffices(step, current):
+            break
+        current = step
+    return current
+
+
+def _by_tests(design: Design, options: Options, alpha: float) -> Choice:
+    current, trials = tuple(range(len(design.terms.varying))), []
+    with parallel.progress_bar(options.progress, "Models", len(current)) as bar:
+        while current:
+            fit = dispatch.estimate(design.with_varying(current), options)
+            pvalues = [shape_test(fit, row, 1).pvalue for row in np.eye(len(current))]
+            trials.append(Trial(current, float(np.max(pvalues))))
+            bar.update()
+            if trials[-1].score < alpha:
+                break
+            current = _without(current, current[int(np.argmax(pvalues))])
+        else:
+            trials.append(Trial((), np.nan))
+    return Choice(
+        current, tuple(trials), f"largest p-value for constancy, level {alpha:g}", options.bandwidth
+    )
+
+
+def search(design: Design, options: Options, kind: str, alpha: float) -> Choice:
+    """Decide which of the design's curves vary."""
+    count = len(design.terms.varying)
+    if kind == "exhaustive" and count > MAX_EXHAUSTIVE:
+        raise SemivcError(
+            f"An exhaustive search over {count} coefficients would fit {2**count:,} models; the "
+            f"limit is {2**MAX_EXHAUSTIVE:,}. Use search='backward', which fits at most "
+            f"{count * (count + 1) // 2 + 1}."
+        )
+    if kind == "test":
+        return _by_tests(design, options, alpha)
+    with parallel.one_blas_thread():
+        rule, full = criterion(design, options), tuple(range(count))
+    most = {
+        "backward": count * (count + 1) // 2 + 1,
+        "exhaustive": 2**count,
+        "discrepancy": count + 1,
+    }
+    scores = _Scores(rule, options, most[kind])
+    with scores.bar:
+        if kind == "discrepancy":
+            chosen = _discrepancy(scores, full, design, options)
+        else:
+            chosen = (_backward if kind == "backward" else _exhaustive)(scores, full)
+        scores.bar.total = len(scores)
+    trials = tuple(
+        Trial(candidate, score.total / rule.count, _paired_se(score, scores[chosen]) / rule.count)
+        for candidate, score in scores.items()
+    )
+    return Choice(chosen, trials, rule.description, rule.bandwidth)

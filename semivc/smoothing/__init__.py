@@ -1,0 +1,1 @@
+"""Kernels, local fits and bases. Arrays only."""

@@ -1,0 +1,34 @@
+"""Local linear smoothing as a small linear map of cross-products on a hat basis."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from semivc.core.linalg import Array, unit_diagonal
+from semivc.smoothing.kernels import Kernel
+
+
+def local_map(gram: Array, nodes: Array, bandwidth: float, kernel: Kernel, level: int = 0) -> Array:
+    """The matrix L that turns scores D'W y into local linear estimates at the nodes.
+
+    D has a column for each covariate and hat function, and `gram` is D'W D. The kernel is
+    interpolated between nodes; straight lines are still reproduced exactly. The first
+    `level` covariates are fitted as local constants.
+    """
+    count = len(nodes)
+    p = len(gram) // count
+    t = (nodes - nodes.mean()) / min(bandwidth, np.ptp(nodes))
+    distance = t[None, :] - t[:, None]
+    weights = kernel((nodes[None, :] - nodes[:, None]) / bandwidth)
+    tests = np.stack([weights, weights * distance], axis=1)
+    cube = gram.reshape(p, count, p, count)
+    flat, sloped = (np.tensordot(tests, cube @ f, (2, 1)) for f in (np.ones(count), t))
+    local = np.stack([flat, sloped - t[:, None, None, None] * flat], axis=3)
+    kept = np.r_[0:p, p + level : 2 * p]
+    scaled, scale = unit_diagonal(local.reshape(count, 2 * p, 2 * p)[:, kept][:, :, kept])
+    rows = np.zeros((count, p, 2 * p))
+    rows[:, :, kept] = (np.linalg.pinv(scaled, 1e-12) * scale[:, :, None] * scale[:, None, :])[
+        :, :p
+    ]
+    result = np.einsum("ajlk,alg->jakg", rows.reshape(count, p, 2, p), tests, optimize=True)
+    return result.reshape(gram.shape)

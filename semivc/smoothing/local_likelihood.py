@@ -1,0 +1,143 @@
+"""Local maximum likelihood (Zhang 2011, equations 2.1 and 2.2), many windows at a time."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from semivc.core import linalg
+from semivc.core.families import Family
+from semivc.core.linalg import Array
+from semivc.errors import EstimationError
+from semivc.smoothing.kernels import Kernel
+
+_CELLS = 200_000
+_ITERATIONS = 14
+
+
+@dataclass(frozen=True)
+class Windows:
+    """Converged fits at neighbouring points, which share one set of rows and columns.
+
+    Attributes
+    ----------
+    points : slice
+        Which of the requested points these are.
+    rows : (r,) array
+        The rows within reach of any of them.
+    columns : (r, d) array
+        Local constants, curves, and curves times the distance from a common centre.
+    coef, inverse : (g, d) and (g, d, d) arrays
+        Estimates and inverse information matrices.
+    weight, score : (g, r) arrays
+        Each row's share of the information and of the score.
+    values : (g, k + p) array
+        The local constants and the curves at the points.
+    separated : (g,) array
+        Windows where the likelihood had no maximum, and the response was shrunk.
+    """
+
+    points: slice
+    rows: Array
+    columns: Array
+    coef: Array
+    inverse: Array
+    weight: Array
+    score: Array
+    values: Array
+    separated: Array
+
+
+@dataclass(frozen=True)
+class LocalLikelihood:
+    """A generalised model with locally constant (`level`) and locally linear (`x`) terms."""
+
+    u: Array
+    level: Array
+    x: Array
+    y: Array
+    weights: Array
+    offset: Array
+    family: Family
+    kernel: Kernel
+
+    def windows(self, at: Array, bandwidth: float) -> Iterator[Windows]:
+        """Fit at sorted points."""
+        order = np.argsort(self.u)
+        low = np.searchsorted(self.u[order], at - bandwidth * self.kernel.reach)
+        high = np.searchsorted(self.u[order], at + bandwidth * self.kernel.reach, side="right")
+        unit, k, p = min(bandwidth, np.ptp(self.u)), self.level.shape[1], self.x.shape[1]
+        start = 0
+        while start < len(at):
+            near = int(np.searchsorted(at, at[start] + unit / 2, side="right"))
+            stop = min(near, start + max(8, _CELLS // max(high[near - 1] - low[start], 1)))
+            points, rows = slice(start, stop), order[low[start] : high[stop - 1]]
+            centre, u, x = at[points].mean(), self.u[rows], self.x[rows]
+            columns = np.column_stack([self.level[rows], x, x * ((u - centre) / unit)[:, None]])
+            closeness = self.kernel((u - at[points, None]) / bandwidth)
+            coef, inverse, weight, score, separated = self._fit(rows, columns, closeness)
+            values = coef[:, : k + p].copy()
+            values[:, k:] += coef[:, k + p :] * ((at[points] - centre) / unit)[:, None]
+            yield Windows(points, rows, columns, coef, inverse, weight, score, values, separated)
+            start = stop
+
+    def fit(self, at: Array, bandwidth: float) -> tuple[Array, Array]:
+        """The (points, k + p) estimates, and which windows were separated."""
+        points, back = np.unique(at, return_inverse=True)
+        parts = [(w.values, w.separated) for w in self.windows(points, bandwidth)]
+        values, separated = (np.concatenate(column)[back] for column in zip(*parts))
+        return values, separated
+
+    def _fit(self, rows: Array, columns: Array, closeness: Array) -> list[Array]:
+        prior = closeness * self.weights[rows]
+        y = np.broadcast_to(self.y[rows], prior.shape)
+        *result, done = self._score(columns, prior, y, self.offset[rows], _ITERATIONS)
+        if not done.all():
+            # Clogg et al. (1991): a few pseudo-observations at the overall mean response.
+            trials = prior[~done].sum(axis=1, keepdims=True) / self.kernel(np.zeros(1))
+            share = columns.shape[1] / 2 / (trials + columns.shape[1] / 2)
+            shrunk = (1 - share) * y[~done] + share * np.average(self.y, weights=self.weights)
+            *again, settled = self._score(columns, prior[~done], shrunk, self.offset[rows], 100)
+            if not settled.all():
+                raise EstimationError(
+                    "The local likelihood did not converge in some windows. Use a larger "
+                    "bandwidth, the family's usual link, or the default method."
+                )
+            for whole, part in zip(result, again):
+                whole[~done] = part
+        return [*result, ~done]
+
+    def _score(
+        self, columns: Array, prior: Array, y: Array, offset: Array, iterations: int
+    ) -> list[Array]:
+        """Fisher scoring in every window; the last array says which ones converged."""
+        d = columns.shape[1]
+        upper = np.triu_indices(d)
+        products = columns[:, upper[0]] * columns[:, upper[1]]
+        inside, idle = prior > 0, self.family.start(self.y).mean()
+        eta = np.where(inside, self.family.start(y), idle)
+        coef, gram = np.zeros((len(prior), d)), np.zeros((len(prior), d, d))
+        weight, score = np.zeros(prior.shape), np.zeros(prior.shape)
+        done, live = np.zeros(len(prior), bool), np.arange(len(prior))
+        for _ in range(iterations):
+            residual, w, _slope = self.family.working(y[live], eta[live])
+            valid = np.isfinite(w * residual).all(axis=1)
+            live, residual, w = live[valid], residual[valid], w[valid] * prior[live[valid]]
+            packed = w @ products
+            gram[live[:, None], upper[0], upper[1]] = gram[live[:, None], upper[1], upper[0]] = (
+                packed
+            )
+            target = (w * (eta[live] - offset + residual)) @ columns
+            inverse = linalg.generalized_inverse(gram[live])[0]
+            coef[live] = np.einsum("gab,gb->ga", inverse, target)
+            updated = np.where(inside[live], coef[live] @ columns.T + offset, idle)
+            step = updated - eta[live]
+            weight[live], score[live] = w, w * (residual - step)
+            eta[live] = updated
+            done[live] = np.abs(step).max(axis=1, initial=0) < 1e-6 * max(abs(idle), 1)
+            live = live[~done[live]]
+            if not len(live):
+                break
+        return [coef, linalg.generalized_inverse(gram)[0], weight, score, done]
