@@ -80,6 +80,18 @@ def dependent_columns(gram: Array) -> list[int]:
     return []
 
 
+def centring(x: Array) -> Array:
+    """T such that x @ T has its columns centred, if a constant column can take up their means.
+
+    Columns with zeros are left alone, since an all-zero stretch must stay recognisable.
+    """
+    result = np.eye(x.shape[1])
+    for base in np.flatnonzero(np.ptp(x, axis=0) == 0)[:1]:
+        result[base] = -x.mean(axis=0) / x[0, base] * (x != 0).all(axis=0)
+        result[base, base] = 1
+    return result
+
+
 def quadratic_rows(rows: Array, matrix: Array) -> Array:
     """The diagonal of ``rows @ matrix @ rows.T``."""
     return np.einsum("ij,ij->i", rows @ matrix, rows)

@@ -53,6 +53,7 @@ class Covariance:
     """
 
     independent = True
+    flexible = False
     absorbed_df = 0
     n_params = 0
     notes: tuple[str, ...] = ()
@@ -79,6 +80,14 @@ class Covariance:
     def estimate(self, residuals: Residuals, products: CrossProducts | None = None) -> Covariance:
         """The same structure with parameters estimated from residuals."""
         return self
+
+    @property
+    def inflation(self) -> float:
+        """What a sandwich is multiplied by because a `flexible` V was fitted to its residuals.
+
+        Each parameter adds about 2 / n to the true variance and takes as much from its estimate.
+        """
+        return (1 + 2 * self.flexible * self.n_params / int(self.clusters.edges[-1])) ** 2
 
     def state(self) -> tuple[Array, ...]:
         """The estimate as arrays."""

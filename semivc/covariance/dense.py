@@ -57,6 +57,8 @@ class Unstructured(Known):
     time's entries and differ by a nugget.
     """
 
+    flexible = True
+
     def __init__(self, clusters: Clusters, time: Array) -> None:
         self.times, self.occasion = np.unique(time, return_inverse=True)
         count = len(self.times)

@@ -24,6 +24,7 @@ class Serial(Covariance):
     """
 
     independent = False
+    flexible = True
 
     def __init__(self, clusters: Clusters, time: Array, nugget: bool, trend: bool) -> None:
         super().__init__(clusters)

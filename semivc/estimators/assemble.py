@@ -16,11 +16,11 @@ from semivc.core.options import Options
 from semivc.covariance.base import Component, CrossProducts, Independence, identity
 from semivc.covariance.intercepts import Absorbed
 from semivc.covariance.random_effects import RandomEffects
-from semivc.estimators.coordinates import coordinates
+from semivc.estimators import shapes
 from semivc.estimators.likelihood import loglike
 from semivc.estimators.working import Working
 from semivc.inference.bootstrap import wild_bootstrap
-from semivc.inference.record import DF_POINTS, Curve, Fit, Level, RowResults, Shapes, Uncertainty
+from semivc.inference.record import Curve, Fit, Level, RowResults, Shapes, Uncertainty
 from semivc.inference.sandwich import Linearisation, sandwich
 from semivc.smoothing.bases import Basis
 from semivc.smoothing.exact import LocalProblem
@@ -36,22 +36,19 @@ class Influence:
     ----------
     shift : array, optional
         A bias correction; `bread` is then that of the corrected coefficients.
-    bias_cov : array, optional
-        Unscaled variance added for smoothing bias.
     spread, resid : arrays, optional
         For a sandwich whose residuals come from a regression on `rows`.
     """
 
     bread: Array
     shift: Array | None = None
-    bias_cov: Array | None = None
     rows: Callable[[Block], Array] | None = None
     spread: Array | None = None
     resid: Array | None = None
 
 
 def _linearisation(
-    design: Design, work: Working, influence: Influence, white: Array
+    design: Design, work: Working, influence: Influence
 ) -> tuple[Linearisation, Array, Array]:
     """The regression that the sandwich sees, and maps from its score to its own coefficients
     and to the reported ones."""
@@ -80,6 +77,7 @@ def _linearisation(
         else:
             after = influence.bread.shape[1] - len(influence.spread)
             refit = spread = np.pad(influence.spread, (width, after))
+    white = work.white_resid
     if influence.resid is not None:
         white = clusters.apply(covariance.whiten, influence.resid)
     return (
@@ -89,19 +87,6 @@ def _linearisation(
     )
 
 
-def _shapes(design: Design, work: Working, meat: Array) -> Shapes:
-    """The least-squares curves, with only enough of a ridge to make them exist."""
-    space = coordinates(design, work.matrix, most=None if work.matrix.bases[0].degree == 3 else 20)
-    gram = space.matrix.T @ work.normal.gram @ space.matrix
-    groups = space.groups
-    gram[np.diag_indices_from(gram)] += 1e-9 * (groups @ np.diag(gram)) @ groups
-    model_cov = linalg.generalized_inverse(gram[None])[0][0]
-    bread, kept = model_cov @ space.matrix.T, space.owner >= 0
-    bread, model_cov = bread[kept], model_cov[np.ix_(kept, kept)]
-    coef, cov = bread @ work.normal.score, bread @ meat @ bread.T
-    return Shapes(coef, cov, model_cov, space.owner[kept], space.order[kept])
-
-
 def _uncertainty(
     design: Design,
     options: Options,
@@ -109,19 +94,16 @@ def _uncertainty(
     influence: Influence,
     curves: tuple[Curve, ...],
     report: Array,
-    white: Array,
     scale: float,
 ) -> tuple[Uncertainty, Shapes]:
     matrix = work.matrix
     bases, k = cast("tuple[Basis, ...]", tuple(matrix.bases)), matrix.n_constant
-    model, refit, bread = _linearisation(design, work, influence, white)
+    model, refit, bread = _linearisation(design, work, influence)
 
     def reported(array: Array) -> Array:
         return np.concatenate([report @ array[:k], array[k:]])
 
-    nodes = [
-        b.matrix(c.grid(DF_POINTS)) @ bread[s] for b, c, s in zip(bases, curves, matrix.slices)
-    ]
+    nodes = [b.matrix(c.df_points) @ bread[s] for b, c, s in zip(bases, curves, matrix.slices)]
     contrasts, bread = np.concatenate([report @ bread[:k], *nodes]).T, reported(bread)
     moments = draws = None
     if options.cov_type == "model":
@@ -132,18 +114,16 @@ def _uncertainty(
         resample = options.cov_type == "bootstrap"
         found = sandwich(model, contrasts, len(report), options.cov_type != "CR0", resample)
         meat, df, moments = found.meat, found.df, found.moments
+        if options.cov_type == "robust":
+            meat = meat * work.linear.covariance.inflation
         if found.scores is not None:
             draws = wild_bootstrap(model, found.scores, refit, bread, contrasts, options)
     cov = (
         bread @ meat @ bread.T if draws is None else draws.errors.T @ draws.errors / options.n_boot
     )
-    if influence.bias_cov is not None:
-        cov = cov + scale * reported(reported(influence.bias_cov).T)
     shift = np.zeros(len(cov)) if influence.shift is None else reported(influence.shift)
     joint = Uncertainty(bases, (cov + cov.T) / 2, shift, df, moments, draws)
-    if not curves:
-        return joint, Shapes(np.zeros(0), np.eye(0), np.eye(0), np.zeros(0, int), np.zeros(0, int))
-    return joint, _shapes(design, work, meat[: matrix.width, : matrix.width])
+    return joint, shapes.of_curves(design, work, meat[: matrix.width, : matrix.width])
 
 
 def assemble(
@@ -176,10 +156,8 @@ def assemble(
     """
     matrix, solution, covariance = work.matrix, work.solution, work.linear.covariance
     clusters, k, resid = design.clusters, matrix.n_constant, work.resid
-    white = clusters.apply(covariance.whiten, resid)
     df_resid, free = work.normal.df - solution.edf, work.normal.scale is None
-    if scale is None:
-        scale = work.normal.scale or max(float(white @ white) / max(df_resid, 1.0), 1e-300)
+    scale = scale or work.scale
     if tables is None:
         tables = [(cast(Basis, b), solution.coef[s]) for b, s in zip(matrix.bases, matrix.slices)]
     # An estimated index has thin tails by construction, so its outer 1% is not reported.
@@ -190,7 +168,7 @@ def assemble(
         for ends in [np.quantile(design.x.index, trim) if trim else basis.breaks[[0, -1]]]
     )
     report = np.eye(k) if report is None else report
-    joint, shapes = _uncertainty(design, options, work, influence, curves, report, white, scale)
+    joint, unsmoothed = _uncertainty(design, options, work, influence, curves, report, scale)
 
     cov_re, effects, rows = np.eye(0), np.zeros((len(clusters), 0)), covariance.components(scale)
     scale_se = scale * np.sqrt(2 / max(df_resid, 1.0))
@@ -226,7 +204,8 @@ def assemble(
         params=solution.coef[:k] if params is None else params,
         curves=curves,
         uncertainty=joint,
-        shapes=shapes,
+        shapes=unsmoothed,
+        surface=shapes.of_surface(design, options, work) if design.terms.single else None,
         scale=float(scale),
         components=tuple(rows),
         cov_re=cov_re,
@@ -240,7 +219,7 @@ def assemble(
         cluster_sizes=(len(sizes), int(sizes[0]), int(sizes[-1])),
         converged=work.converged,
         notes=(*notes, *covariance.notes),
-        rows=RowResults(eta, white / np.sqrt(scale), exact),
+        rows=RowResults(eta, work.white_resid / np.sqrt(scale), exact),
         variance_path=covariance.variance_path(),
         **details,
     )

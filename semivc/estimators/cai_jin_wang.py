@@ -22,18 +22,16 @@ from semivc.smoothing.kernels import Kernel
 from semivc.smoothing.plugin import GAUSSIAN_CANONICAL, plugin_bandwidth
 
 
-def _profile_out(design: Design, kernel: Kernel, bandwidth: float, columns: Array) -> Array:
-    """The columns less their local linear regression on the index."""
-    return columns - smoother(design, kernel, design.x.varying, columns).fitted(bandwidth)
-
-
 def _slopes(
-    design: Design, kernel: Kernel, bandwidth: float, linear: Linear
+    design: Design, kernel: Kernel, bandwidth: float, linear: Linear, moves: Array, slope: Array
 ) -> tuple[published.Constants, Array]:
-    """GLS of the profiled response on the profiled constants, and its residuals."""
-    rest = _profile_out(
-        design, kernel, bandwidth, np.column_stack([design.x.constant, linear.response])
-    )
+    """GLS on the constants and the index's `moves`, each less its regression on the index.
+
+    The moves are then multiplied by the link's `slope`. Also returns the residuals.
+    """
+    columns = np.column_stack([design.x.constant, moves, linear.response])
+    rest = columns - smoother(design, kernel, design.x.varying, columns).fitted(bandwidth)
+    rest[:, design.x.constant.shape[1] : -1] *= slope[:, None]
     constants = published.gls_constants(design, linear, rest[:, :-1], rest[:, -1])
     return constants, rest[:, -1] - rest[:, :-1] @ constants.values
 
@@ -48,14 +46,16 @@ def _sgee(
 ) -> tuple[Design, published.Constants, Array, bool]:
     """Solve the estimating equations of Chen, Li, Liang and Wang (2015) for one covariance."""
     k, x = len(beta), direction.base.x
+    direction.restart()
     for count in range(maxiter):
         plain = direction.design()
         partial = (linear.response - x.constant @ beta)[:, None]
         slope, full = smoother(plain, kernel, x.varying, partial).fit(
             plain.x.index[:, 0], bandwidth, 1
         )
-        design = direction.design(direction.stretch * slope[:, 0, 0] * full)
-        constants, resid = _slopes(design, kernel, bandwidth, linear)
+        slope = direction.stretch * slope[:, 0, 0] * full
+        moves = direction.white @ direction.tangent
+        constants, resid = _slopes(plain, kernel, bandwidth, linear, moves, slope)
         beta, delta = constants.values[:k], constants.values[k:]
         size = (
             delta @ np.linalg.solve(constants.bread[k:, k:], delta) / max(np.mean(resid**2), 1e-300)
@@ -65,7 +65,7 @@ def _sgee(
             break
         direction.step(delta)
     values = np.concatenate([beta, np.zeros(len(delta))])
-    return design, replace(constants, values=values), resid, converged
+    return direction.design(slope), replace(constants, values=values), resid, converged
 
 
 def _gumbel(design: Design, problem: LocalProblem, table: tuple[Array, Array]) -> Gumbel | None:
@@ -109,7 +109,9 @@ def fit(design: Design, options: Options) -> Fit:
             "Use the default method."
         )
     start = direction.design()
-    beta = _slopes(start, kernel, np.ptp(start.x.index) / 5, independent)[0].values
+    beta = _slopes(
+        start, kernel, np.ptp(start.x.index) / 5, independent, x.single[:, :0], design.weights
+    )[0].values
     pilot = options.pilot_bandwidth or options.bandwidth or plugin(beta, design.nobs)
     if options.bandwidth or options.pilot_bandwidth:
         windows = Windows(start, kernel, trim=0.01)

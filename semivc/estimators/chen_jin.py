@@ -162,7 +162,6 @@ def fit(design: Design, options: Options) -> Fit:
             "are fitted exactly and say little about the slopes.",
         )
     problem = _curve_problem(design, work, kernel, bandwidth, degree)
-    white = design.clusters.apply(work.linear.covariance.whiten, work.resid)
     return published.finish(
         design,
         options,
@@ -172,7 +171,7 @@ def fit(design: Design, options: Options) -> Fit:
         problem,
         published.tabulate(problem, windows.table_points(bandwidth)),
         work.converged,
-        scale=work.normal.scale or float(white @ white / max(design.nobs - solution.edf, 1)),
+        scale=work.scale,
         description="Chen and Jin (2006)",
         pilot_bandwidth=width,
         tuning=search,

@@ -28,6 +28,10 @@ class Direction:
         self.whitener = np.linalg.inv(np.linalg.cholesky(self.cov)).T
         self.white = (z - self.centre) @ self.whitener
         self.axis = _starting_axis(design, self.white)
+        self.restart()
+
+    def restart(self) -> None:
+        """Forget the earlier steps, as the equations have changed."""
         self._last, self._gain = np.zeros(len(self.axis)), 1.0
 
     @property

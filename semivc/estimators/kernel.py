@@ -28,6 +28,7 @@ from semivc.estimators.working import (
     Working,
     cross_products,
     iterate,
+    join,
     normal_equations,
 )
 from semivc.inference.record import Fit, Search
@@ -37,8 +38,6 @@ from semivc.smoothing.binned import local_map
 from semivc.smoothing.kernels import Kernel
 from semivc.smoothing.local import LocalSmoother
 from semivc.smoothing.matrix import ModelMatrix
-
-NODES_PER_BANDWIDTH = 12
 
 
 def pilot_ratio(design: Design) -> float:
@@ -61,14 +60,6 @@ def summarise(matrix: ModelMatrix, normal: Normal, bread: Array) -> Solution:
     return Solution(bread @ normal.score, bread, spread, float(np.trace(hat)), curve_edf)
 
 
-def join(gram: Array, constants: Array, curves: Array) -> Array:
-    """The joint bread, from that of the constants and the smoother of what they leave."""
-    k = len(constants)
-    return np.concatenate(
-        [constants, np.pad(curves, ((0, 0), (k, 0))) - curves @ gram[k:, :k] @ constants]
-    )
-
-
 class KernelSolver:
     """Wang's curves and the profile GLS constants, at one bandwidth."""
 
@@ -86,14 +77,31 @@ class KernelSolver:
         weights = linear.covariance.inverse_diagonal() * linear.root_weights**2
         return weighted_gram(self.matrix, weights)[k:, k:]
 
-    def smoother(self, gram: Array, local: Array, bandwidth: float) -> Array:
-        """The map from the curves' scores to their values at the nodes."""
+    def wang(self, gram: Array, local: Array, bandwidth: float) -> Array:
+        """The map from the curves' scores to Wang's fixed point at the nodes."""
         k = self.matrix.n_constant
         step = local_map(local, self.basis.breaks, bandwidth, self.kernel)
         for j in self.centred:
             part = slice(self.matrix.slices[j].start - k, self.matrix.slices[j].stop - k)
             step[part] -= self.basis.mass(self.u) @ step[part]
         return np.linalg.solve(np.eye(len(step)) + step @ (gram[k:, k:] - local), step)
+
+    def releveller(self, gram: Array, local: Array) -> Array:
+        """The map from residual scores to straight lines that undo the amplified bias.
+
+        Where clusters say little about a curve's level, as beside a random intercept, Wang's
+        equations multiply its smoothing bias by up to the cluster size. This step returns it
+        to an ordinary local line's. It is zero when V is diagonal.
+        """
+        k = self.matrix.n_constant
+        lines = self.lines[k:, k:]
+        gls, plain = (linalg.inverse(lines.T @ g @ lines)[0] for g in (gram[k:, k:], local))
+        return lines @ (gls - plain) @ lines.T
+
+    def smoother(self, gram: Array, local: Array, bandwidth: float) -> Array:
+        """The map from the curves' scores to their values at the nodes."""
+        k, wang = self.matrix.n_constant, self.wang(gram, local, bandwidth)
+        return wang + self.releveller(gram, local) @ (np.eye(len(wang)) - gram[k:, k:] @ wang)
 
     def bread(self, gram: Array, local: Array, bandwidth: float) -> Array:
         """The map from all scores to all coefficients."""
@@ -133,7 +141,7 @@ def cross_validate(design: Design, windows: Windows, linear: Linear) -> Search:
             break
         lowest, ratio = trial[0], pilot_ratio(design)
         trial = trial[-len(windows.allowed(trial / ratio)) :]
-        matrix = windows.hat_matrix(lowest / 3)
+        matrix = windows.hat_matrix(lowest, 3)
         if (
             len(bandwidths)
             and len(windows.distinct) > matrix.bases[0].size < 2 * windows.span / lowest
@@ -160,6 +168,44 @@ def bandwidths(
     return bandwidth, windows.pilot(options, bandwidth, pilot_ratio(design)), search
 
 
+def _exact_curves(
+    design: Design, windows: Windows, work: Working, solver: KernelSolver, bandwidth: float
+) -> tuple[Basis, Array, Array]:
+    """A fine grid, the (points, p) curves on it free of binning error, and their fitted values."""
+    matrix, gram, linear, x = work.matrix, work.normal.gram, work.linear, design.x
+    k, root, local = matrix.n_constant, linear.root_weights, solver.local_gram(linear)
+    partial = linear.response - x.constant @ work.solution.coef[:k]
+    weights = linear.covariance.inverse_diagonal() * root**2
+    points, wang = (
+        Basis(windows.table_points(bandwidth), 1, solver.basis.reach),
+        solver.wang(gram, local, bandwidth),
+    )
+
+    def precision(values: Array) -> Array:
+        return root * design.clusters.apply(linear.covariance.solve, values * root)
+
+    def solved(smoother: Array, scores: Array) -> Array:
+        return (smoother @ (matrix.sparse.T @ scores)[k:]).reshape(x.varying.shape[1], -1).T
+
+    def fitted(basis: Basis, table: Array) -> Array:
+        return (basis.evaluate(table, windows.u) * x.varying).sum(axis=1)
+
+    binned = fitted(solver.basis, solved(wang, precision(partial)))
+    targets = (weights * binned + precision(partial - binned))[:, None]
+    smoother = LocalSmoother(windows.u, x.varying, weights, targets, windows.kernel)
+    table = smoother.fit(points.breaks, bandwidth)[0][:, :, 0]
+    # What that pass changed feeds back through the rest of each cluster; the binned system
+    # carries the feedback to its end in one step.
+    change = fitted(points, table) - binned
+    table += solver.basis.evaluate(
+        solved(wang, weights * change - precision(change)), points.breaks
+    )
+    lines = solved(solver.releveller(gram, local), precision(partial - fitted(points, table)))
+    table += solver.basis.evaluate(lines, points.breaks)
+    table -= points.mass(windows.u) @ table * design.terms.centred
+    return points, table, fitted(points, table)
+
+
 def finish(
     design: Design,
     options: Options,
@@ -168,44 +214,26 @@ def finish(
     solver: KernelSolver,
     bandwidth: float,
     search: Search | None,
-    notes: tuple[str, ...] = (),
     **details: Any,
 ) -> Fit:
     """Refit the curves at their own bandwidth, given the pilot's constants and covariance."""
-    matrix, normal, linear, x = work.matrix, work.normal, work.linear, design.x
-    k, covariance, root = matrix.n_constant, linear.covariance, linear.root_weights
-    white = design.clusters.apply(covariance.whiten, work.resid)
-    scale = normal.scale or max(white @ white / max(normal.df - work.solution.edf, 1), 1e-300)
-    curves = solver.smoother(normal.gram, solver.local_gram(linear), bandwidth)
+    matrix, normal, k = work.matrix, work.normal, work.matrix.n_constant
+    curves = solver.smoother(normal.gram, solver.local_gram(work.linear), bandwidth)
     solution = summarise(matrix, normal, join(normal.gram, work.solution.bread[:k], curves))
-    constants = work.solution.coef[:k]
-    solution.coef[:k] = constants
-
-    linear_part, binned = x.constant @ constants, matrix @ solution.coef
-    pull = root * design.clusters.apply(covariance.solve, (linear.response - binned) * root)
-    weights = covariance.inverse_diagonal() * root**2
-    targets = (weights * (binned - linear_part) + pull)[:, None]
-    points = Basis(windows.table_points(bandwidth), 1)
-    smoother = LocalSmoother(windows.u, x.varying, weights, targets, windows.kernel)
-    table = smoother.fit(points.breaks, bandwidth)[0][:, :, 0]
-    values = points.evaluate(table, windows.u)
-    level = values.mean(axis=0) * design.terms.centred
-    fitted = linear_part + ((values - level) * x.varying).sum(axis=1)
+    solution.coef[:k] = work.solution.coef[:k]
+    points, table, fitted = _exact_curves(design, windows, work, solver, bandwidth)
 
     # Robust bias correction: centre the band at the curve plus its smoothed residuals.
-    smooth_again = np.pad(curves, (k, 0))
-    corrected = solution.bread + smooth_again @ (
-        np.eye(matrix.width) - normal.gram @ solution.bread
-    )
-    shift = smooth_again @ (normal.score - normal.gram @ solution.coef)
+    again = np.pad(curves, (k, 0))
+    corrected = solution.bread + again @ (np.eye(matrix.width) - normal.gram @ solution.bread)
     return assemble(
         design,
         options,
-        replace(work, solution=solution, fitted=fitted),
-        Influence(corrected, shift=shift),
-        tables=[(points, column) for column in (table - level).T],
-        scale=float(scale),
-        notes=(*notes, *edge_note(search)),
+        replace(work, solution=solution, fitted=design.x.constant @ solution.coef[:k] + fitted),
+        Influence(corrected, shift=again @ (normal.score - normal.gram @ solution.coef)),
+        tables=[(points, column) for column in table.T],
+        scale=work.scale,
+        notes=edge_note(search),
         method="kernel",
         description="Local linear",
         bandwidth=bandwidth,
@@ -226,7 +254,7 @@ def fit(design: Design, options: Options) -> Fit:
     windows = Windows(design, Kernel(options.kernel or "epanechnikov"))
     start = None if options.bandwidth else pilot_model(design, options)
     bandwidth, pilot, search = bandwidths(design, options, windows, cast(Linear, start))
-    matrix = windows.hat_matrix(min(bandwidth, pilot) / NODES_PER_BANDWIDTH)
+    matrix = windows.hat_matrix(min(bandwidth, pilot))
     solver = KernelSolver(design, matrix, windows.kernel, pilot)
     work = iterate(design, options, matrix, solver, start)
     return finish(design, options, windows, work, solver, bandwidth, search)

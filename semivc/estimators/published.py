@@ -14,7 +14,7 @@ from semivc.core.linalg import Array
 from semivc.core.options import Options
 from semivc.covariance.base import Rows
 from semivc.estimators.assemble import Influence, assemble
-from semivc.estimators.kernel import NODES_PER_BANDWIDTH, weighted_gram
+from semivc.estimators.kernel import weighted_gram
 from semivc.estimators.windows import Windows
 from semivc.estimators.working import (
     Linear,
@@ -78,8 +78,8 @@ def finish(
     estimated constants, and, as in the papers, not for smoothing bias.
     """
     x, root, covariance = design.x, linear.root_weights, linear.covariance
-    k, points = x.constant.shape[1], Basis(table[0], 1)
-    matrix: ModelMatrix = windows.hat_matrix(problem.bandwidth / NODES_PER_BANDWIDTH)
+    k, points = x.constant.shape[1], Basis(table[0], 1, problem.bandwidth / 2)
+    matrix: ModelMatrix = windows.hat_matrix(problem.bandwidth)
     nodes = matrix.bases[0].breaks
     if problem.matrices is None and problem.degree == 1:
         moments = weighted_gram(matrix, root**2)[k:]

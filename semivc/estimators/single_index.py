@@ -9,7 +9,6 @@ from typing import Any, cast
 import numpy as np
 
 from semivc.core.design import Design
-from semivc.core.linalg import Array
 from semivc.core.options import Options
 from semivc.estimators import kernel, spline
 from semivc.estimators.direction import Direction
@@ -28,6 +27,8 @@ def _descend(
 ) -> tuple[Design, Working]:
     """Step until the direction, the link and the covariance have all settled."""
     k = direction.base.x.constant.shape[1]
+    direction.restart()
+    size = np.inf
     for count in range(options.maxiter):
         link = cast(Basis, work.matrix.bases[0]), work.solution.coef[work.matrix.slices[0]]
         origin, stretch = direction.centre @ direction.theta, direction.stretch
@@ -42,8 +43,10 @@ def _descend(
         )
         moved = slice(k, matrix.n_constant)
         delta = work.solution.coef[moved]
+        # The slope is the previous fit's, so the previous step must have been small too.
+        near = size < max(1e-4, 100 * tolerance)
         size = delta @ work.normal.gram[moved, moved] @ delta / max(np.mean(work.resid**2), 1e-300)
-        if work.converged and (size < tolerance or np.abs(delta).max() < 1e-10):
+        if count and work.converged and (near and size < tolerance or np.abs(delta).max() < 1e-10):
             break
     else:
         work = replace(work, converged=False)
@@ -87,20 +90,23 @@ def fit_kernel(design: Design, options: Options) -> Fit:
     shape = Kernel(options.kernel or "epanechnikov")
     windows = Windows(design, shape)
     bandwidth, pilot, search = kernel.bandwidths(design, options, windows, work.linear)
-    spacing = min(bandwidth, pilot) / kernel.NODES_PER_BANDWIDTH
+    given = options.pilot_bandwidth or options.bandwidth
 
     def prepare(moved: Design) -> tuple[ModelMatrix, kernel.KernelSolver]:
-        matrix = Windows(moved, shape).hat_matrix(spacing)
+        nonlocal pilot, windows
+        # The gaps in the tails change with the direction, and a window that barely spans one
+        # gives wild slopes. So a chosen bandwidth keeps a margin over the widest.
+        windows = Windows(moved, shape)
+        if given:
+            windows.pilot(options, bandwidth, kernel.pilot_ratio(moved))
+        elif not windows.allows(pilot / 1.3):
+            pilot = 1.3 * (windows.smallest(pilot / 1.3) or pilot)
+        matrix = windows.hat_matrix(min(bandwidth, pilot))
         return matrix, kernel.KernelSolver(moved, matrix, shape, pilot)
 
     design, work = _descend(direction, options, prepare, work, 1e-5)
-    windows = Windows(design, shape)
-    if search is None:
-        windows.require(bandwidth)
-    else:
-        # The direction has moved since the search, and a tail's gap may have grown.
-        bandwidth = windows.smallest(bandwidth) or bandwidth
-    details: dict[str, Array] = direction.details(work.solution.coef)
-    return kernel.finish(
-        design, options, windows, work, prepare(design)[1], bandwidth, search, **details
-    )
+    if not given:
+        bandwidth = pilot * kernel.pilot_ratio(design)
+    solver = kernel.KernelSolver(design, work.matrix, shape, pilot)
+    details = direction.details(work.solution.coef)
+    return kernel.finish(design, options, windows, work, solver, bandwidth, search, **details)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -12,15 +13,16 @@ from semivc.core.linalg import Array
 from semivc.core.options import Options
 from semivc.estimators.assemble import Influence, assemble
 from semivc.estimators.coordinates import Coordinates, coordinates
-from semivc.estimators.working import Linear, Normal, Solution, Working, iterate
+from semivc.estimators.working import Linear, Normal, Solution, Working, iterate, join
 from semivc.inference.record import Fit, Smoothness
 from semivc.smoothing.bases import Basis, spline_basis
 from semivc.smoothing.matrix import ModelMatrix
 from semivc.smoothing.penalty import RidgeProblem
 
 _START_SIZE, _LARGEST_SIZE = 20, 160
-# A basis is doubled when a curve uses more than this share of it.
-_FULL = 0.6
+_FULL = 0.5
+# A band's centre has this many times the wiggles' degrees of freedom, and this many more.
+_BAND_FACTOR, _BAND_EXTRA = 1.4, 2.5
 
 
 class PenalisedSolver:
@@ -54,13 +56,46 @@ class PenalisedSolver:
         shares = 1 - self.ridge * np.diag(self.inner)
         bread = to @ self.inner @ to.T
         curve_edf = np.bincount(space.owner + 1, shares)[1:]
-        coef = to @ (self.inner @ self.problem.score)
-        return Solution(coef, bread, bread, float(shares.sum()), curve_edf)
+        coef = self.inner @ self.problem.score
+        # A step of refinement, for covariates whose mean dwarfs their spread.
+        coef += self.inner @ (self.problem.score - gram @ coef - self.ridge * coef)
+        return Solution(to @ coef, bread, bread, float(shares.sum()), curve_edf)
 
     def bias_cov(self) -> Array:
         """The variance of the smoothing bias, were the curves drawn from the penalty's prior."""
         half = self.space.matrix @ self.inner
         return (half * self.ridge) @ half.T
+
+    def spectra(self) -> Iterator[tuple[Array, Array, Array]]:
+        """For each penalised curve: its coordinates, and the information and squared score of
+        its components, roughest first, net of the unpenalised terms."""
+        gram, score, free = self.problem.gram, self.problem.score, self.space.order < 2
+        lines = linalg.inverse(gram[np.ix_(free, free)])[0]
+        rest = score - gram @ self.inner @ score
+        for own in self.space.groups.astype(bool):
+            across = gram[np.ix_(own, free)]
+            block = gram[np.ix_(own, own)] - across @ lines @ across.T
+            sizes, axes = np.linalg.eigh(block)
+            own_score = rest[own] + block @ (self.inner[own] @ score)
+            yield own, np.maximum(sizes, 1e-14 * sizes[-1]), (axes.T @ own_score) ** 2
+
+    def undersmoothed(self) -> Array:
+        """The map from the curves' scores to curves flexible enough to have little bias.
+
+        REML trades bias against variance, and may flatten a curve altogether, so a band
+        around its estimate would miss. The band's centre gets more degrees of freedom.
+        """
+        space, ridge = self.space, self.ridge.copy()
+        for own, sizes, _ in self.spectra():
+            current, trial = ridge[own][0], np.geomspace(1e-11, 1, 200) * sizes[-1]
+            edf = (sizes / (sizes + trial[:, None])).sum(axis=1)
+            wanted = _BAND_FACTOR * (sizes / (sizes + current)).sum() + _BAND_EXTRA
+            found = np.interp(-min(wanted, edf[0] - 0.25), -edf, np.log(trial))
+            ridge[own] = min(current, np.exp(found))
+        curves = space.owner >= 0
+        to = space.matrix[(~curves).sum() :, curves]
+        penalised = (self.problem.gram + np.diag(ridge))[np.ix_(curves, curves)]
+        return to @ linalg.inverse(penalised)[0] @ to.T
 
 
 def starting_size(design: Design, options: Options) -> int:
@@ -86,14 +121,22 @@ def prepare(design: Design, options: Options, size: int) -> tuple[ModelMatrix, P
     return matrix, PenalisedSolver(space, options.penalty)
 
 
-def outgrown(design: Design, options: Options, work: Working, size: int) -> bool:
-    """Whether some curve needs, and the data allow, a basis of twice the size."""
-    if options.knots is not None or options.penalty is not None or size >= _LARGEST_SIZE:
+def outgrown(design: Design, work: Working, solver: PenalisedSolver, size: int) -> bool:
+    """Whether some curve needs, and the data allow, a basis of twice the size.
+
+    It does if it uses much of its basis and the roughest third still carries signal.
+    """
+    if size >= _LARGEST_SIZE or 2 * work.matrix.width > min(design.nobs / 3, 1500):
         return False
-    if 2 * work.matrix.width > min(design.nobs / 3, 1500):
-        return False
-    pairs = zip(work.solution.curve_edf, work.matrix.bases)
-    return any(edf > _FULL * size and basis.size == size for edf, basis in pairs)
+    problem = solver.problem
+    scale = (
+        problem.scale or (problem.total - problem.score @ solver.inner @ problem.score) / problem.df
+    )
+    for j, (_, sizes, squares) in zip(solver.space.penalised, solver.spectra()):
+        full = work.matrix.bases[j].size == size and work.solution.curve_edf[j] > _FULL * size
+        if full and (squares / sizes)[: len(sizes) // 3].mean() > 2 * scale:
+            return True
+    return False
 
 
 def clustered_scale(design: Design, work: Working, solver: PenalisedSolver) -> float | None:
@@ -112,8 +155,7 @@ def clustered_scale(design: Design, work: Working, solver: PenalisedSolver) -> f
     for block in clusters.blocks(work.matrix.width):
         scores = (linalg.transpose(block.take(resid)) @ work.white_rows(block))[:, 0]
         observed += linalg.quadratic_rows(scores, weight).sum()
-    scale = work.normal.scale or resid @ resid / (design.nobs - work.solution.edf)
-    return observed / expected if observed > scale * expected else None
+    return observed / expected if observed > work.scale * expected else None
 
 
 def solve(design: Design, options: Options) -> tuple[Working, PenalisedSolver]:
@@ -127,7 +169,8 @@ def solve(design: Design, options: Options) -> tuple[Working, PenalisedSolver]:
                 break
             solver.inflated_scale = noise
             work = iterate(design, options, matrix, solver, work.following)
-        if not outgrown(design, options, work, size):
+        fixed = options.knots is not None or options.penalty is not None
+        if fixed or not outgrown(design, work, solver, size):
             return work, solver
         size, start = 2 * size, work.following
 
@@ -137,13 +180,11 @@ def finish(
 ) -> Fit:
     """The fit record of a converged spline model."""
     solution, bandwidth = work.solution, None
-    influence = Influence(solution.bread, bias_cov=solver.bias_cov())
-    import os
-
-    if os.environ.get("MODE") == "twice":
-        A, G = solution.bread, work.normal.gram
-        Ab = 2 * A - A @ G @ A
-        influence = Influence(Ab, shift=A @ (work.normal.score - G @ solution.coef))
+    k, normal = work.matrix.n_constant, work.normal
+    curves = solver.undersmoothed()
+    centre = curves @ (normal.score[k:] - normal.gram[k:, :k] @ solution.coef[:k])
+    shift = np.pad(centre - solution.coef[k:], (k, 0))
+    influence = Influence(join(normal.gram, solution.bread[:k], curves), shift)
     description = "Penalised splines, REML" if options.penalty is None else "Splines, fixed penalty"
     if design.terms.varying:
         # The Epanechnikov half-width at which a local line would be as flexible.

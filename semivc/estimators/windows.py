@@ -57,14 +57,16 @@ class Windows:
         gap = np.minimum(grid - self.distinct[above - 1], self.distinct[above] - grid)
         return np.union1d(self.distinct, grid[gap > 1e-9 * self.span])
 
-    def hat_matrix(self, spacing: float, columns: Array | None = None) -> ModelMatrix:
-        """The model matrix on hat functions about `spacing` apart, or that of other columns."""
+    def hat_matrix(
+        self, bandwidth: float, per_bandwidth: int = 12, columns: Array | None = None
+    ) -> ModelMatrix:
+        """The model matrix on hat functions, so many to a bandwidth, or that of other columns."""
         x = self.design.x
         constant, varying = (
             (x.constant, x.varying) if columns is None else (x.constant[:, :0], columns)
         )
         most = int(np.clip(2000 // (x.varying.shape[1] + 1), 9, 500))
-        basis: Basis = grid_basis(self.distinct, spacing, most)
+        basis: Basis = grid_basis(self.distinct, bandwidth, per_bandwidth, most)
         return ModelMatrix(constant, varying, x.index, [0] * varying.shape[1], [basis])
 
     def _fault(self, bandwidth: float) -> tuple[float, str] | None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -19,6 +20,8 @@ from semivc.smoothing.matrix import ModelMatrix
 
 # Moment estimates of a working covariance need not settle, and need not: any V is valid.
 _COVARIANCE_UPDATES = 30
+# The relative change in V still to come at which iteration stops.
+SETTLED = 2e-5
 
 
 @dataclass(frozen=True)
@@ -84,6 +87,18 @@ class Working:
         """Working residuals times root weights."""
         return (self.linear.response - self.fitted) * self.linear.root_weights
 
+    @cached_property
+    def white_resid(self) -> Array:
+        """`resid`, whitened."""
+        covariance = self.linear.covariance
+        return covariance.clusters.apply(covariance.whiten, self.resid)
+
+    @property
+    def scale(self) -> float:
+        """The dispersion: known, or from the whitened residuals."""
+        df = max(self.normal.df - self.solution.edf, 1.0)
+        return self.normal.scale or max(float(self.white_resid @ self.white_resid) / df, 1e-300)
+
     def white_rows(self, block: Block) -> Array:
         """A block of the whitened model matrix."""
         linear = self.linear
@@ -128,6 +143,14 @@ def normal_equations(
     full = products.gram(covariance)
     df = int(products.clusters.edges[-1]) - covariance.absorbed_df
     return Normal(full[:-1, :-1], full[:-1, -1], float(full[-1, -1]), df, scale)
+
+
+def join(gram: Array, constants: Array, curves: Array) -> Array:
+    """The joint bread, from that of the constants and the smoother of what they leave."""
+    k = len(constants)
+    return np.concatenate(
+        [constants, np.pad(curves, ((0, 0), (k, 0))) - curves @ gram[k:, :k] @ constants]
+    )
 
 
 def _cancelling_part(normal: Normal, lines: Array) -> Array | None:
@@ -182,7 +205,7 @@ def iterate(
             )
             # The mean depends on V, and V on the mean, only to the order edf / clusters.
             feedback = min(1.0, max(solution.edf, 1.0) / len(design.clusters))
-            settled, covariance = updated.distance(covariance) * feedback < 2e-5, updated
+            settled, covariance = updated.distance(covariance) * feedback < SETTLED, updated
         if family.linear:
             following = replace(linear, covariance=covariance)
             continue

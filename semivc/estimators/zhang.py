@@ -62,7 +62,7 @@ def _first_step(
         products = (part.columns[:, :, None] * part.columns[:, None, :]).reshape(-1, d * d)
         leverage = part.weight * (part.inverse.reshape(-1, d * d) @ products.T)
         scores = part.score / np.maximum(1 - leverage, 0.01) * share[part.points, None]
-        moves = (scores.T @ part.inverse[:, :k].reshape(-1, k * d)).reshape(-1, k, d)
+        moves = (scores.T @ part.level_bread.reshape(-1, k * d)).reshape(-1, k, d)
         pull[part.rows] += np.einsum("rkd,rd->rk", moves, part.columns)
     constants, total = share @ local, design.clusters.sum
     dropped = total(constants - local[own]) / (n - design.clusters.sizes)[:, None]
@@ -132,7 +132,7 @@ def _averaged(
     x, root, k = design.x, linear.root_weights, len(values)
     if not k:
         return published.Constants(values, np.eye(0), lambda block: block.take(x.constant))
-    matrix = windows.hat_matrix(pilot / 8, np.column_stack([x.constant, x.varying]))
+    matrix = windows.hat_matrix(pilot, 8, np.column_stack([x.constant, x.varying]))
     basis = cast(Basis, matrix.bases[0])
     local = local_map(weighted_gram(matrix, root**2), basis.breaks, pilot, windows.kernel, level=k)
     mass = basis.mass(windows.u)

@@ -260,7 +260,7 @@ class _Parser:
         """Patsy's reading of a right-hand side, with a default intercept or without."""
         if len(re.findall(r"[-+*/:]", where.code)) > 3 * MAX_TERMS:
             raise self.error(where, f"There are too many terms; the limit is {MAX_TERMS}.")
-        lead = "~ 1+" if intercept else "~ 0+"
+        lead = "~ 0+" if not intercept else "~ 1 " if where.code.lstrip()[:1] in "+-" else "~ "
         shift = where.start - len(lead)
         try:
             tree = parse_formula(lead + where.code)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,7 +13,7 @@ from semivc.core.design import Covariates
 from semivc.core.linalg import Array
 from semivc.inference.record import DF_POINTS, Fit
 
-_DRAWS = 10_000
+_DRAWS, _GRID = 20_000, 101
 
 
 @dataclass(frozen=True)
@@ -64,7 +65,7 @@ def _between_nodes(fit: Fit, weights: Array, at: Array, values: Array) -> Array:
         np.zeros(len(at)),
     )
     for j in np.flatnonzero(weights):
-        nodes, part = fit.curves[j].grid(DF_POINTS), joint.slices[j]
+        nodes, part = fit.curves[j].df_points, joint.slices[j]
         hats = np.stack([np.interp(at, nodes, row) for row in np.eye(DF_POINTS)])
         variance = linalg.quadratic_rows(joint.bases[j].matrix(at), joint.cov[part, part])
         share = weights[j] ** 2 * np.abs(variance) + 1e-300
@@ -77,15 +78,20 @@ def _se(contrast: Array, cov: Array) -> Array:
     return np.sqrt(np.maximum(linalg.quadratic_rows(contrast, cov), 0))
 
 
+@functools.lru_cache(maxsize=1)
+def _noise(seed: int) -> Array:
+    return np.random.default_rng(seed).standard_normal((_GRID, _DRAWS), np.float32)
+
+
 def _supremum_tail(contrast: Array, cov: Array, alpha: float, seed: int) -> float:
     """The one-sided normal tail, at each point, that gives joint coverage 1 - alpha."""
     local = contrast @ cov @ contrast.T
     values, vectors = np.linalg.eigh(linalg.unit_diagonal(local)[0])
     kept = values > 1e-7 * values[-1]
+    vectors, sizes = vectors[:, kept].astype(np.float32), np.sqrt(values[kept]).astype(np.float32)
     # The symmetric root is unique, so equal problems draw equal paths whatever their units.
-    root = (vectors[:, kept] * np.sqrt(values[kept])) @ vectors[:, kept].T
-    noise = np.random.default_rng(seed).standard_normal((_DRAWS, len(root)))
-    critical = np.quantile(np.abs(noise @ root).max(axis=1), 1 - alpha)
+    paths = (vectors * sizes) @ (vectors.T @ _noise(seed))
+    critical = float(np.quantile(np.abs(paths).max(axis=0), 1 - alpha))
     return min(float(special.ndtr(-critical)), alpha / 2)
 
 
@@ -110,7 +116,7 @@ def band(
 
     contrast = _contrast(fit, combination, at, deriv)
     se, support = _se(contrast, joint.cov), fit.curves[used[0]].support
-    grid = np.linspace(min(support[0], at.min()), max(support[1], at.max()), 101)
+    grid = np.linspace(min(support[0], at.min()), max(support[1], at.max()), _GRID)
     if joint.draws is not None:
         points = grid if simultaneous else at
         across = _contrast(fit, combination, points, deriv)
@@ -122,10 +128,14 @@ def band(
         tail = alpha / 2
         if simultaneous:
             tail = _supremum_tail(_contrast(fit, combination, grid, deriv), joint.cov, alpha, seed)
-        spread = _between_nodes(fit, weights, at, 1 / joint.df)
-        critical = t_quantile(1 / np.maximum(spread, 1e-12), tail)
+        df = 1 / np.maximum(_between_nodes(fit, weights, at, 1 / joint.df), 1e-12)
+        if simultaneous:
+            # Satterthwaite's t is too heavy this far out, unless all clusters count equally.
+            df = np.maximum(df, np.minimum(df + 1, fit.cluster_sizes[0] - 1))
+        critical = t_quantile(df, tail)
     centre = estimate + contrast @ joint.shift
-    return Interval(estimate, se, centre - critical * se, centre + critical * se)
+    lower, upper = centre - critical * se, centre + critical * se
+    return Interval(estimate, se, np.minimum(lower, estimate), np.maximum(upper, estimate))
 
 
 def linear_predictor(fit: Fit, x: Covariates, curve_index: tuple[int, ...]) -> Array:

@@ -33,6 +33,12 @@ class Curve:
         """Evenly spaced points over the support."""
         return np.linspace(*self.support, count)
 
+    @property
+    def df_points(self) -> Array:
+        """Where degrees of freedom are computed: closer together at the ends, where they fall."""
+        low, high = self.support
+        return low + (high - low) * (1 - np.cos(np.linspace(0, np.pi, DF_POINTS))) / 2
+
 
 @dataclass(frozen=True)
 class Uncertainty:
@@ -45,7 +51,7 @@ class Uncertainty:
     shift : (P,) array
         Bias correction: intervals are centred at the estimate plus this.
     df : array
-        Degrees of freedom of each parameter, then of each curve at `DF_POINTS` even points.
+        Degrees of freedom of each parameter, then of each curve at its `df_points`.
     moments : tuple of arrays, optional
         For joint tests on the parameters; see `sandwich.joint_df`.
     draws : Draws, optional
@@ -160,6 +166,7 @@ class Fit:
     `effects` has a row for each cluster: predicted random effects, or fixed effects less their
     average. `variance_path` holds times and the multiple of `scale` that is the error variance
     at each, where that changes. `cluster_sizes` is the count, the smallest and the largest.
+    `surface` stands in for `shapes` in tests that a single index's link is flat.
     """
 
     method: str
@@ -186,6 +193,7 @@ class Fit:
     pilot_bandwidth: float | None = None
     kernel: str | None = None
     tuning: Search | Smoothness | None = None
+    surface: Shapes | None = None
     gumbel: Gumbel | None = None
     index_frame: IndexFrame | None = None
     level: Level | None = None

@@ -172,7 +172,7 @@ def joint_df(moments: tuple[Array, Array], contrast: Array) -> float:
     weight = contrast.T @ linalg.generalized_inverse((contrast @ mean @ contrast.T)[None])[0][0]
     weight = weight @ contrast
     variance = sum(
-        np.einsum(f"abcd,{pair}->", fourth, weight, weight) for pair in ("ad,bc", "ac,bd")
+        np.einsum(f"abcd,{pair}->", fourth, weight, weight) for pair in ("ad,bc", "ab,cd")
     )
     return float(len(contrast) * (len(contrast) + 1) / variance)
 

@@ -44,7 +44,7 @@ def shape_test(fit: Fit, weights: Array, order: int) -> Outcome:
         largest = np.abs((fit.curve(0, band.grid) - band.line) / band.se).max()
         return Outcome(float(largest), float(-np.expm1(-2 * np.exp(-band.a * (largest - band.b)))))
 
-    shapes, used = fit.shapes, np.flatnonzero(weights)
+    shapes, used = fit.surface if fit.surface and order < 2 else fit.shapes, np.flatnonzero(weights)
     tested = [np.flatnonzero((shapes.owner == j) & (shapes.order >= order)) for j in used]
     count = max(map(len, tested))
     if not count:
@@ -65,7 +65,7 @@ def shape_test(fit: Fit, weights: Array, order: int) -> Outcome:
         return Outcome(np.nan, np.nan)
 
     joint = fit.uncertainty
-    df = min(float(np.median(joint.df[joint.df_slice(j)])) for j in used)
+    df = min(float(joint.df[joint.df_slice(j)].max()) for j in used)
     df_num = np.trace(cov) ** 2 / (cov**2).sum()
     if np.isfinite(df):
         # Noise in the sandwich spreads its eigenvalues; Huynh and Feldt's formula undoes that.

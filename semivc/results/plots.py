@@ -57,6 +57,13 @@ def label(ax: Any, x: str, y: str, title: str = "") -> None:
     ax.set_title(literal(title), fontsize=11)
 
 
+def mark(ax: Any, x: float, y: float) -> None:
+    """Label the chosen point."""
+    ax.annotate(
+        "chosen", (x, y), xytext=(8, 0), textcoords="offset points", color=ACCENT, va="center"
+    )
+
+
 def _thin(count: int, most: int = _MOST_POINTS) -> Array:
     return np.unique(np.linspace(0, count - 1, most).astype(int))
 
@@ -78,8 +85,11 @@ def _effect_label(res: Results, name: Any) -> str:
 def _index_label(res: Results, axis: pd.Index) -> str:
     if not (single := res._terms.single):
         return f"{axis.name} (days)" if axis.dtype.kind == "m" else str(axis.name)
-    parts = [f"{value:+.2f} {name}" for value, name in zip(res._fit.params[-len(single) :], single)]
-    return "index = " + " ".join(parts[:4]).lstrip("+") + " ..." * (len(parts) > 4)
+    parts = [
+        f"{'-+'[bool(value >= 0)]} {abs(value):.3g} {name}"
+        for value, name in zip(res._fit.params[-len(single) :], single)
+    ]
+    return "index = " + " ".join(parts[:4]).removeprefix("+ ") + " ..." * (len(parts) > 4)
 
 
 def curves(
@@ -178,10 +188,10 @@ def bandwidth(res: Results, ax: Any) -> Any:
             edf, scores = _reml_profile(tuning, term)
             edf += fit.curves[j].edf - edf[-1]
             panel.plot(edf[:-1], scores[:-1], color=INK)
-            panel.plot(edf[-1], scores[-1], "o", color=ACCENT, label="Chosen")
+            panel.plot(edf[-1], scores[-1], "o", color=ACCENT)
+            mark(panel, edf[-1], scores[-1])
             if scores.max() > 60:
                 panel.set_ylim(-2, max(60, 1.2 * scores[-1]))
-            panel.legend(frameon=False)
             label(
                 panel,
                 "Effective degrees of freedom",

@@ -101,7 +101,7 @@ class Prediction:
         self._se, self._shift = (
             _spread(rows, a) for a in bands.predictor_errors(fit, rows.x, terms.curve_index)
         )
-        self._df = float(np.median(fit.uncertainty.df))
+        self._df = float(np.median(fit.uncertainty.df[len(fit.params) if fit.curves else 0 :]))
         self.row_labels = rows.labels
         self.predicted_mean = family.mean(self._eta)
         self.se_mean = self._se * np.abs(family.sm.link.inverse_deriv(self._eta))

@@ -8,6 +8,7 @@ import textwrap
 import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
@@ -128,10 +129,14 @@ class Report(Summary):
     def __init__(
         self, title: str, subtitle: str, tables: Sequence[Table], notes: Sequence[str]
     ) -> None:
-        super().__init__()
         self.title, self.subtitle, self.notes = title, subtitle, list(notes)
+        self.extra_txt: str | None = None
         self._parts = [table for table in tables if table.rows]
-        self.tables = [SimpleTable(list(t.rows), headers=t.header) for t in self._parts]
+
+    @cached_property
+    def tables(self) -> list[SimpleTable]:
+        """The tables as statsmodels' own."""
+        return [SimpleTable(list(t.rows), headers=t.header) for t in self._parts]
 
     def _all_notes(self) -> list[str]:
         return [*self.notes, *(self.extra_txt or "").splitlines()]
@@ -149,7 +154,7 @@ class Report(Summary):
             lines += ["=" * width, *([rows[0], "-" * width, *rows[1:]] if table.header else rows)]
         lines.append("=" * width)
         for note in self._all_notes():
-            lines += textwrap.wrap(note, width, subsequent_indent="  ")
+            lines += textwrap.wrap(note, width, subsequent_indent="  ", break_on_hyphens=False)
         return "\n".join(line.rstrip() for line in lines)
 
     def as_html(self) -> str:

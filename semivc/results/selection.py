@@ -127,19 +127,12 @@ class Selection:
             color=plots.INK,
             ecolor=plots.INNER,
         )
-        panel.plot(
-            shown["score"][chosen],
-            places[chosen],
-            "o",
-            color=plots.ACCENT,
-            zorder=3,
-            label="Chosen",
-        )
+        panel.plot(shown["score"][chosen], places[chosen], "o", color=plots.ACCENT, zorder=3)
+        plots.mark(panel, shown["score"][chosen].iloc[0], places[chosen][0])
         panel.axvline(shown["score"][chosen].iloc[0], color=plots.GREY, lw=0.8, ls="--")
         panel.set_yticks(
             places, [plots.literal(_short(text or "(none)")) for text in shown["varying"]]
         )
-        panel.legend(frameon=False)
         score = (
             "Largest p-value for constancy"
             if self._search == "test"

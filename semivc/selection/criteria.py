@@ -62,8 +62,7 @@ class Deletion:
         self.size = max(basis.size for basis in work.matrix.bases)
         assert solver.log_penalty is not None
         self.penalties = dict(zip(solver.space.penalised, solver.log_penalty))
-        white = design.clusters.apply(self.linear.covariance.whiten, work.resid)
-        self.scale = work.normal.scale or white @ white / (work.normal.df - work.solution.edf)
+        self.scale = work.scale
         self.bandwidth = None
         if method == "kernel":
             windows = Windows(design, Kernel(options.kernel or "epanechnikov"))
@@ -74,7 +73,7 @@ class Deletion:
         solver: Solver
         if self.bandwidth and candidate:
             windows = Windows(design, Kernel(self.options.kernel or "epanechnikov"))
-            matrix = windows.hat_matrix(self.bandwidth / 4)
+            matrix = windows.hat_matrix(self.bandwidth, 4)
             solver = kernel.KernelSolver(design, matrix, windows.kernel, self.bandwidth)
         else:
             matrix, solver = spline.prepare(design, self.options, self.size)

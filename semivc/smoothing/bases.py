@@ -16,10 +16,12 @@ class Basis:
     """B-splines of some degree on increasing `breaks`, continued linearly beyond them.
 
     Degree 1 gives hat functions, whose coefficients are the curve's values at the breaks.
+    A kernel curve is too rough to differentiate, so their slope is a secant's, `reach` each way.
     """
 
     breaks: Array
     degree: int
+    reach: float = 0.0
 
     @cached_property
     def knots(self) -> Array:
@@ -73,9 +75,12 @@ class Basis:
     def evaluate(self, coef: Array, u: Array, deriv: int = 0) -> Array:
         """The curve, or a curve for each column of `coef`, at `u`."""
         if self.degree == 1:
-            # Central differences, since the slope of an interpolant is a step function.
             for _ in range(deriv):
-                coef = np.gradient(coef, self.breaks, axis=0)
+                reach = self.reach or np.diff(self.breaks).min()
+                low, high = (
+                    np.clip(self.breaks + r, *self.breaks[[0, -1]]) for r in (-reach, reach)
+                )
+                coef = ((self.evaluate(coef, high) - self.evaluate(coef, low)).T / (high - low)).T
             return BSpline(self.knots, coef, 1)(u)
         spline = BSpline(self.knots, coef, self.degree)
         inside = np.clip(u, self.breaks[0], self.breaks[-1])
@@ -132,9 +137,13 @@ def spline_basis(distinct: Array, size: int) -> Basis:
     return Basis(np.interp(np.linspace(0, 1, size - 2), blend, distinct), 3)
 
 
-def grid_basis(distinct: Array, spacing: float, most: int) -> Basis:
+def grid_basis(distinct: Array, bandwidth: float, per_bandwidth: float, most: int) -> Basis:
     """Hats at the index's own values if they are few, else on an even grid."""
-    count = int(np.clip(np.ceil(np.ptp(distinct) / spacing - 1e-9) + 1, min(33, most), most))
+    count = int(
+        np.clip(
+            np.ceil(np.ptp(distinct) / bandwidth * per_bandwidth - 1e-9) + 1, min(33, most), most
+        )
+    )
     if len(distinct) <= max(count, min(most, 100)):
-        return Basis(distinct, 1)
-    return Basis(np.linspace(distinct[0], distinct[-1], count), 1)
+        return Basis(distinct, 1, bandwidth / 2)
+    return Basis(np.linspace(distinct[0], distinct[-1], count), 1, bandwidth / 2)

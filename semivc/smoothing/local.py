@@ -31,6 +31,8 @@ class LocalSmoother:
     def __init__(
         self, u: Array, x: Array, weights: Array, targets: Array, kernel: Kernel, degree: int = 1
     ) -> None:
+        self.centring = linalg.centring(x)
+        x = x @ self.centring
         self.u, self.x, self.kernel, self.degree = u, x, kernel, degree
         self.right = np.column_stack([x * weights[:, None], targets])
         self.order = np.argsort(u)
@@ -117,6 +119,10 @@ class LocalSmoother:
 
         A deficient window still gives the right fitted value for a row of its own.
         """
+        values, full = self._centred_fit(at, bandwidth, deriv)
+        return self.centring @ values, full
+
+    def _centred_fit(self, at: Array, bandwidth: float, deriv: int) -> tuple[Array, Array]:
         points, back = np.unique(at, return_inverse=True)
         p = self.x.shape[1]
         values = np.empty((len(points), p, self.right.shape[1] - p))
@@ -129,7 +135,7 @@ class LocalSmoother:
 
     def fitted(self, bandwidth: float) -> Array:
         """The smoother matrix times the responses, as (n, c)."""
-        return np.einsum("np,npc->nc", self.x, self.fit(self.u, bandwidth)[0])
+        return np.einsum("np,npc->nc", self.x, self._centred_fit(self.u, bandwidth, 0)[0])
 
     def gram(self, point: float, bandwidth: float) -> Array:
         """The local cross-product matrix at one point."""

@@ -14,7 +14,7 @@ from semivc.errors import EstimationError
 from semivc.smoothing.kernels import Kernel
 
 _CELLS = 200_000
-_ITERATIONS = 14
+_ITERATIONS, _LONGEST_STEP = 200, 5.0
 
 
 @dataclass(frozen=True)
@@ -28,9 +28,11 @@ class Windows:
     rows : (r,) array
         The rows within reach of any of them.
     columns : (r, d) array
-        Local constants, curves, and curves times the distance from a common centre.
+        Local constants, curves, and curves times the distance from a common point, centred.
     coef, inverse : (g, d) and (g, d, d) arrays
         Estimates and inverse information matrices.
+    level_bread : (g, k, d) array
+        The map from a score to the local constants.
     weight, score : (g, r) arrays
         Each row's share of the information and of the score.
     values : (g, k + p) array
@@ -44,6 +46,7 @@ class Windows:
     columns: Array
     coef: Array
     inverse: Array
+    level_bread: Array
     weight: Array
     score: Array
     values: Array
@@ -69,18 +72,31 @@ class LocalLikelihood:
         low = np.searchsorted(self.u[order], at - bandwidth * self.kernel.reach)
         high = np.searchsorted(self.u[order], at + bandwidth * self.kernel.reach, side="right")
         unit, k, p = min(bandwidth, np.ptp(self.u)), self.level.shape[1], self.x.shape[1]
+        both = np.column_stack([self.level, self.x])
+        flat, sloped = linalg.centring(both), linalg.centring(self.x)
         start = 0
         while start < len(at):
             near = int(np.searchsorted(at, at[start] + unit / 2, side="right"))
             stop = min(near, start + max(8, _CELLS // max(high[near - 1] - low[start], 1)))
             points, rows = slice(start, stop), order[low[start] : high[stop - 1]]
-            centre, u, x = at[points].mean(), self.u[rows], self.x[rows]
-            columns = np.column_stack([self.level[rows], x, x * ((u - centre) / unit)[:, None]])
+            centre, u, x = at[points].mean(), self.u[rows], self.x[rows] @ sloped
+            columns = np.column_stack([both[rows] @ flat, x * ((u - centre) / unit)[:, None]])
             closeness = self.kernel((u - at[points, None]) / bandwidth)
             coef, inverse, weight, score, separated = self._fit(rows, columns, closeness)
-            values = coef[:, : k + p].copy()
-            values[:, k:] += coef[:, k + p :] * ((at[points] - centre) / unit)[:, None]
-            yield Windows(points, rows, columns, coef, inverse, weight, score, values, separated)
+            values = coef[:, : k + p] @ flat.T
+            values[:, k:] += coef[:, k + p :] @ sloped.T * ((at[points] - centre) / unit)[:, None]
+            yield Windows(
+                points,
+                rows,
+                columns,
+                coef,
+                inverse,
+                flat[:k] @ inverse[:, : k + p],
+                weight,
+                score,
+                values,
+                separated,
+            )
             start = stop
 
     def fit(self, at: Array, bandwidth: float) -> tuple[Array, Array]:
@@ -93,13 +109,15 @@ class LocalLikelihood:
     def _fit(self, rows: Array, columns: Array, closeness: Array) -> list[Array]:
         prior = closeness * self.weights[rows]
         y = np.broadcast_to(self.y[rows], prior.shape)
-        *result, done = self._score(columns, prior, y, self.offset[rows], _ITERATIONS)
+        *result, done = self._score(columns, prior, y, self.offset[rows], patience=15)
         if not done.all():
             # Clogg et al. (1991): a few pseudo-observations at the overall mean response.
             trials = prior[~done].sum(axis=1, keepdims=True) / self.kernel(np.zeros(1))
             share = columns.shape[1] / 2 / (trials + columns.shape[1] / 2)
             shrunk = (1 - share) * y[~done] + share * np.average(self.y, weights=self.weights)
-            *again, settled = self._score(columns, prior[~done], shrunk, self.offset[rows], 100)
+            *again, settled = self._score(
+                columns, prior[~done], shrunk, self.offset[rows], _ITERATIONS
+            )
             if not settled.all():
                 raise EstimationError(
                     "The local likelihood did not converge in some windows. Use a larger "
@@ -110,18 +128,23 @@ class LocalLikelihood:
         return [*result, ~done]
 
     def _score(
-        self, columns: Array, prior: Array, y: Array, offset: Array, iterations: int
+        self, columns: Array, prior: Array, y: Array, offset: Array, patience: int
     ) -> list[Array]:
-        """Fisher scoring in every window; the last array says which ones converged."""
+        """Fisher scoring in every window; the last array says which ones converged.
+
+        A window that still takes long steps after `patience` of them is given up as separated.
+        """
         d = columns.shape[1]
         upper = np.triu_indices(d)
         products = columns[:, upper[0]] * columns[:, upper[1]]
         inside, idle = prior > 0, self.family.start(self.y).mean()
+        unit = 1.0 if self.family.unit_scale else max(abs(idle), 1.0)
         eta = np.where(inside, self.family.start(y), idle)
         coef, gram = np.zeros((len(prior), d)), np.zeros((len(prior), d, d))
         weight, score = np.zeros(prior.shape), np.zeros(prior.shape)
         done, live = np.zeros(len(prior), bool), np.arange(len(prior))
-        for _ in range(iterations):
+        last, gain = np.zeros(prior.shape), np.ones(len(prior))
+        for count in range(_ITERATIONS):
             residual, w, _slope = self.family.working(y[live], eta[live])
             valid = np.isfinite(w * residual).all(axis=1)
             live, residual, w = live[valid], residual[valid], w[valid] * prior[live[valid]]
@@ -135,9 +158,16 @@ class LocalLikelihood:
             updated = np.where(inside[live], coef[live] @ columns.T + offset, idle)
             step = updated - eta[live]
             weight[live], score[live] = w, w * (residual - step)
-            eta[live] = updated
-            done[live] = np.abs(step).max(axis=1, initial=0) < 1e-6 * max(abs(idle), 1)
-            live = live[~done[live]]
+            size = np.abs(step).max(axis=1, initial=0) / unit
+            # Full steps overshoot where weights are nearly zero, or the link is not canonical.
+            repeated = (w * step * last[live]).sum(axis=1) / (
+                (w * last[live] ** 2).sum(axis=1) + 1e-300
+            )
+            gain[live] = np.clip(gain[live] / np.maximum(1 - repeated, 0.7), 0.05, 1)
+            eta[live] += step * np.minimum(gain[live], _LONGEST_STEP / (size + 1e-300))[:, None]
+            last[live], done[live] = step, size < 1e-7
+            hopeless = (size > 0.05) & (count >= patience) & self.family.unit_scale
+            live = live[~(done[live] | hopeless)]
             if not len(live):
                 break
         return [coef, linalg.generalized_inverse(gram)[0], weight, score, done]

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 from numpy.polynomial import Polynomial
 
+from semivc.core import linalg
 from semivc.core.linalg import Array
+from semivc.smoothing.bases import Basis
 from semivc.smoothing.kernels import Kernel
-from semivc.smoothing.local import LocalSmoother
 
 GAUSSIAN_CANONICAL = (4 * np.pi) ** -0.1
 
@@ -17,7 +20,9 @@ def _blocked_quartics(u: Array, y: Array) -> tuple[float, float]:
     n, fits = len(u), []
     for count in range(1, max(min(n // 20, 5), 1) + 1):
         rss = product = 0.0
-        for part_u, part_y in zip(np.array_split(u, count), np.array_split(y, count)):
+        # Tied rows stay in one block, or the order of the rows would matter.
+        cuts = np.unique(np.searchsorted(u, u[n * np.arange(count) // count]))[1:]
+        for part_u, part_y in zip(np.split(u, cuts), np.split(y, cuts)):
             domain = [part_u[0] - 1e-9, part_u[-1] + 1e-9]
             quartic = Polynomial.fit(part_u, part_y, 4, domain=domain, full=True)[0]
             rss += ((part_y - quartic(part_u)) ** 2).sum()
@@ -28,30 +33,49 @@ def _blocked_quartics(u: Array, y: Array) -> tuple[float, float]:
     return rss / df, product
 
 
+def _gaussian_smoother(
+    grid: Array, counts: Array, bandwidth: float, degree: int, deriv: int
+) -> Array:
+    """The matrix from binned sums of responses to a local polynomial's derivative."""
+    distance = (grid - grid[:, None]) / bandwidth
+    powers = distance[:, :, None] ** np.arange(degree + 1)
+    weighted = np.exp(-(distance**2) / 2)[:, :, None] * powers
+    inverse = linalg.generalized_inverse(linalg.transpose(weighted * counts[:, None]) @ powers)[0]
+    return (
+        np.einsum("gb,gnb->gn", inverse[:, deriv], weighted)
+        * math.factorial(deriv)
+        / bandwidth**deriv
+    )
+
+
 def plugin_bandwidth(u: Array, y: Array, kernel: Kernel, count: int) -> float:
     """Equation 4.1 of Cai, Jin and Wang (2020), with `count` for its n.
 
-    The outer 1% of the index on each side is left out, as KernSmooth's ``dpill`` does. The
-    pilot constants are the Gaussian kernel's, converted by canonical bandwidths.
+    The curvature and the variance are estimated as in KernSmooth's ``dpill``: on binned data,
+    without the outer 1% of the index, and with Gaussian pilots, which bridge sparse tails.
     """
-    order = np.argsort(u)
-    order = order[len(u) // 100 : len(u) - len(u) // 100]
-    span = np.ptp(u[order])
-    t, y, n = (u[order] - u[order[0]]) / span, y[order], len(order)
-    convert, ones = kernel.canonical / GAUSSIAN_CANONICAL, np.ones((n, 1))
+    ranked = np.sort(u)
+    order = np.argsort(u)[
+        (ranked >= ranked[len(u) // 100]) & (ranked <= ranked[-1 - len(u) // 100])
+    ]
+    span, n = np.ptp(u[order]), len(order)
+    t, y = (u[order] - u[order[0]]) / span, y[order] - y.mean()
     variance, product = _blocked_quartics(t, y)
-
-    factor = 3 / 8 if product < 0 else 15 / 16
-    pilot = convert * (factor * variance / (np.sqrt(np.pi) * max(abs(product), 1e-300) * n)) ** (
-        1 / 7
+    grid = np.linspace(0, 1, 201)
+    first, heights = Basis(grid, 1).local(t)
+    cells = (first[:, None] + np.arange(2)).ravel()
+    counts, sums = (
+        np.bincount(cells, (heights * w[:, None]).ravel(), len(grid)) for w in (np.ones(n), y)
     )
-    cubic = LocalSmoother(t, ones, ones[:, 0], y[:, None], kernel, degree=3)
-    second, full = cubic.fit(t[(t > 0.05) & (t < 0.95)], min(pilot, 1e3), deriv=2)
-    curvature = max(float((second[full] ** 2).sum() / n), 1e-100)
+
+    factor = (3 / 8 if product < 0 else 15 / 16) / np.sqrt(np.pi)
+    pilot = np.clip((factor * variance / max(abs(product) * n, 1e-300)) ** (1 / 7), 0.005, 10)
+    second = _gaussian_smoother(grid, counts, pilot, 3, 2) @ sums
+    curvature = max(float((second**2 * counts)[10:-10].sum() / n), 1e-100)
 
     factor = 4 * (0.5 + 2 * np.sqrt(2) - 4 / 3 * np.sqrt(3)) / np.sqrt(2 * np.pi)
-    pilot = min(convert * (factor * variance**2 / (curvature * n) ** 2) ** (1 / 9), 1e3)
-    linear = LocalSmoother(t, ones, ones[:, 0], y[:, None], kernel)
-    spent = (2 * kernel(np.zeros(1))[0] - kernel.roughness) / pilot
-    variance = ((y - linear.fitted(pilot)[:, 0]) ** 2).sum() / max(n - spent, n / 2)
+    pilot = np.clip((factor * variance**2 / (curvature * n) ** 2) ** (1 / 9), 0.005, 10)
+    hat = _gaussian_smoother(grid, counts, pilot, 1, 0)
+    df = n - 2 * counts @ np.diag(hat) + counts @ hat**2 @ counts
+    variance = ((y - np.interp(t, grid, hat @ sums)) ** 2).sum() / df
     return float(span * kernel.canonical * (variance / (curvature * count)) ** 0.2)

@@ -1,0 +1,222 @@
+"""The papers' other tables, and the bias of censoring and of penalised quasi-likelihood."""
+
+import numpy as np
+
+import semivc
+from benchmarks.report import covers, mean, model, rate, ratio, with_error
+from semivc import datasets
+
+
+def _spline_gls(seed):
+    frame, found = datasets.simulate_sun_zhang_tong(seed=seed), {}
+    plain = semivc.model("y ~ 0 + vc(x1 + x2, u)", frame)
+    for knots in (7, 11, 15):
+        for label, fitted in (("gls", model(frame)), ("plain", plain)):
+            curves = fitted.fit(knots=knots, penalty=0, cov_type="model").curves()
+            errors = [
+                np.mean((curves[n] - f(curves.index)) ** 2)
+                for n, f in frame.attrs["curves"].items()
+            ]
+            found[f"{label} {knots}"] = np.mean(errors)
+    return found
+
+
+def spline_gls(study):
+    found = study.run(_spline_gls, 200)
+    rows = [
+        [
+            knots,
+            printed,
+            ratio(found[f"plain {knots}"] - found[f"gls {knots}"], found[f"gls {knots}"]),
+            mean(found[f"gls {knots}"]),
+        ]
+        for knots, printed in ((7, "1.47, 0.10"), (11, "2.71, 0.67"), (15, "2.80, 2.00"))
+    ]
+    study.publish(
+        "accuracy.md",
+        "spline gls",
+        ["Knots", "Paper's gain, each curve", "Our gain", "MISE of spline GLS"],
+        rows,
+    )
+
+
+def _chen_jin(kind, seed):
+    frame = datasets.simulate_chen_jin(seed=seed)
+    truth = np.array(frame.attrs["covariance"])
+    structure = {"True": lambda rows: truth, "Independence": "independence"}.get(
+        kind, "unstructured"
+    )
+    options = {"method": "published", "pilot_bandwidth": np.ptp(frame.t) / 5, "cov_type": "CR0"}
+    res = model(frame, cov_struct=structure).fit(**({} if kind == "Default" else options))
+    return {**res.params, **res.bse.add_prefix("se ")}
+
+
+def chen_jin(study):
+    rows = []
+    for kind, printed in [
+        ("True", "0.82, 3.36"),
+        ("Estimated", "0.84, 3.41"),
+        ("Independence", "1.11, 4.37"),
+        ("Default", ""),
+    ]:
+        found = 100 * study.run(_chen_jin, 500, kind)
+        spread = [with_error(s, s / np.sqrt(2 * len(found))) for s in found[["x1", "x2"]].std()]
+        rows.append(
+            [
+                kind,
+                printed,
+                ", ".join(spread),
+                f"{found['se x1'].mean():.2f}, {found['se x2'].mean():.2f}",
+            ]
+        )
+    study.publish(
+        "accuracy.md", "chen jin", ["Covariance", "Paper's SE", "Our SE", "Mean estimated SE"], rows
+    )
+
+
+def _single_index(link, subjects, seed):
+    frame, found = datasets.simulate_cai_jin_wang(subjects, seed, link), {}
+    fits = {
+        "published": model(frame).fit("published", cov_type="CR0"),
+        "default": model(frame).fit(),
+    }
+    for method, res in fits.items():
+        found |= {
+            f"{method} {n}": 100 * (res.params[n] - v) ** 2
+            for n, v in frame.attrs["params"].items()
+        }
+        found[f"{method} covers"], found[f"{method} width"] = covers(
+            res, "link", frame.attrs["curves"]["link"]
+        )
+    if link == "exp":
+        # The other reading of (4.1) and its log: n counts rows, not subjects.
+        res, rows = fits["published"], len(frame)
+        bandwidth = (
+            res.bandwidth * (subjects / rows) ** 0.2 * np.sqrt(np.log(subjects) / np.log(rows))
+        )
+        try:
+            res = model(frame).fit(
+                "published",
+                bandwidth=bandwidth,
+                pilot_bandwidth=res.pilot_bandwidth,
+                cov_type="CR0",
+            )
+        except semivc.EstimationError:
+            return found
+        found["rows covers"], found["rows width"] = covers(
+            res, "link", frame.attrs["curves"]["link"]
+        )
+    return found
+
+
+def single_index(study):
+    table_9 = {
+        "exp": "0.100, 0.097, 0.063, 0.098, 0.065",
+        "sin": "0.069, 0.073, 0.027, 0.038, 0.026",
+    }
+    errors, bands = [], []
+    for link, subjects, printed in [
+        ("exp", 30, "86.5; 1.91"),
+        ("exp", 100, "96.4; 0.98"),
+        ("sin", 100, "97.4; 1.03"),
+    ]:
+        found = study.run(_single_index, 500 if link == "exp" else 200, link, subjects)
+        if subjects == 100:
+            for name, figure in zip(("x1", "x2", "z1", "z2", "z3"), table_9[link].split(", ")):
+                errors.append(
+                    [
+                        link,
+                        name,
+                        figure,
+                        mean(found[f"published {name}"]),
+                        mean(found[f"default {name}"]),
+                    ]
+                )
+        cells = [
+            f"{rate(found[f'{m} covers'].dropna())}; {found[f'{m} width'].mean():.2f}"
+            if f"{m} covers" in found
+            else ""
+            for m in ("published", "rows", "default")
+        ]
+        if "rows covers" in found:
+            cells[1] += f"; {found['rows covers'].count()} runs"
+        bands.append([link, subjects, len(found), printed, *cells])
+    study.publish(
+        "accuracy.md",
+        "single index",
+        ["Link", "Coefficient", "Paper", "Published", "Default"],
+        errors,
+    )
+    header = [
+        "Link",
+        "Subjects",
+        "Runs",
+        "Paper",
+        "Published, n = subjects",
+        "Published, n = rows",
+        "Default",
+    ]
+    study.publish("accuracy.md", "gumbel", header, bands)
+
+
+def _censored(upper, seed):
+    frame, rng = datasets.simulate_sun_zhang_tong(seed=seed), np.random.default_rng([seed, 1])
+    frame["x3"] = rng.standard_normal(len(frame))
+    whole, limit = frame.y + 10 + frame.x3, rng.uniform(4, upper, len(frame))
+    frame["y"], frame["seen"] = np.minimum(whole, limit), whole <= limit
+    found = {"share": 1 - frame.seen.mean()}
+    for label, event in (("ignored", None), ("event", "seen")):
+        res = semivc.model("y ~ vc(x1 + x2, u) + x3", frame, groups="g", event=event).fit()
+        limits = res.conf_int().loc["x3"]
+        found |= {
+            f"{label} level": res.params["Intercept"] - 10,
+            f"{label} slope": res.params["x3"] - 1,
+        }
+        found |= {
+            f"{label} curve": res.curves([0.25]).x1.iloc[0] - 1,
+            f"{label} covers": limits[0] < 1 < limits[1],
+        }
+    return found
+
+
+def censoring(study):
+    rows = []
+    for upper in (44, 22):
+        found = study.run(_censored, 500, upper)
+        for label, text in (("ignored", "Ignored"), ("event", "`event=`")):
+            biases = [mean(found[f"{label} {name}"]) for name in ("level", "slope", "curve")]
+            rows.append(
+                [f"{100 * found.share.mean():.0f}%", text, *biases, rate(found[f"{label} covers"])]
+            )
+    header = [
+        "Censored",
+        "Treatment",
+        "Intercept (10)",
+        "Slope (1)",
+        "Curve at its peak (1)",
+        "Slope's coverage, %",
+    ]
+    study.publish("accuracy.md", "censoring", header, rows)
+
+
+def _pql(size, seed):
+    rng = np.random.default_rng(seed)
+    g = np.arange(1500) // size
+    x = rng.standard_normal(1500)
+    y = rng.logistic(size=1500) < x + rng.standard_normal(1500 // size)[g]
+    res = semivc.model("y ~ x + (1|g)", {"y": y, "x": x, "g": g}, family="binomial").fit(
+        cov_type="model"
+    )
+    return {"slope": res.params["x"], "variance": res.cov_re.iloc[0, 0]}
+
+
+def pql(study):
+    rows = [[size, *study.run(_pql, 100, size).apply(mean)] for size in (3, 10, 30)]
+    study.publish(
+        "accuracy.md", "pql", ["Rows a cluster", "Slope (true 1)", "Variance (true 1)"], rows
+    )
+
+
+def main(study):
+    for part in (spline_gls, chen_jin, single_index, censoring, pql):
+        part(study)

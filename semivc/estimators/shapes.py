@@ -1,0 +1,63 @@
+"""Regressions for tests of shape, which owe nothing to a smoothness or direction found in the data."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from semivc.core import linalg
+from semivc.core.design import Design
+from semivc.core.linalg import Array
+from semivc.core.options import Options
+from semivc.estimators.coordinates import coordinates
+from semivc.estimators.working import Working
+from semivc.inference.record import Shapes
+from semivc.inference.sandwich import Linearisation, sandwich
+
+_MOST_CROSSED = 8
+
+
+def of_curves(design: Design, work: Working, meat: Array) -> Shapes:
+    """The least-squares curves, with only enough of a ridge to make them exist."""
+    on_hats = any(basis.degree == 1 for basis in work.matrix.bases)
+    space = coordinates(design, work.matrix, most=20 if on_hats else None)
+    gram, groups = space.matrix.T @ work.normal.gram @ space.matrix, space.groups
+    gram[np.diag_indices_from(gram)] += 1e-9 * (groups @ np.diag(gram)) @ groups
+    model_cov, kept = linalg.generalized_inverse(gram[None])[0][0], space.owner >= 0
+    bread = model_cov[kept] @ space.matrix.T
+    coef, cov = bread @ work.normal.score, bread @ meat @ bread.T
+    return Shapes(coef, cov, model_cov[np.ix_(kept, kept)], space.owner[kept], space.order[kept])
+
+
+def of_surface(design: Design, options: Options, work: Working) -> Shapes:
+    """A quadratic surface in a single index's covariates.
+
+    A flat link has no direction, and the search would find the one in which noise looks most
+    like a curve. So flatness is tested on this surface instead.
+    """
+    x, linear, clusters = design.x, work.linear, design.clusters
+    d = x.single.shape[1]
+    z = (x.single - x.single.mean(axis=0)) @ np.linalg.inv(np.linalg.cholesky(np.cov(x.single.T))).T
+    first, second = np.triu_indices(d)
+    if d <= _MOST_CROSSED and 4 * len(first) < design.nobs:
+        squares = z[:, first] * z[:, second] * np.where(first == second, 1, np.sqrt(2))
+    else:
+        squares = (z**2).sum(axis=1, keepdims=True)
+    level = np.ones((design.nobs, int(not design.terms.absorbed)))
+    order = np.repeat([0, 1, 2], [level.shape[1], d, squares.shape[1]])
+    # The working design ends with the d - 1 columns of the Gauss-Newton step.
+    columns = [level, z, squares - squares.mean(axis=0), x.constant[:, : 1 - d], linear.response]
+    white = clusters.apply(
+        linear.covariance.whiten, np.column_stack(columns) * linear.root_weights[:, None]
+    )
+    rows, response = np.ascontiguousarray(white[:, :-1]), white[:, -1]
+    gram = rows.T @ rows
+    bread = linalg.generalized_inverse(gram[None])[0][0]
+    coef = bread @ (rows.T @ response)
+    resid, kept = response - rows @ coef, slice(len(order))
+    if options.cov_type == "model":
+        meat = gram * (work.normal.scale or resid @ resid / (work.normal.df - len(coef)))
+    else:
+        model = Linearisation(clusters, lambda block: block.take(rows), resid, gram, bread)
+        meat = sandwich(model, bread[:, :1], 0, options.cov_type != "CR0").meat
+    cov = bread[kept] @ meat @ bread[:, kept]
+    return Shapes(coef[kept], cov, bread[kept, kept], np.zeros(len(order), int), order)

@@ -1,0 +1,78 @@
+"""The binned solution of Wang's equations against the exact one."""
+
+import numpy as np
+import pytest
+
+import semivc
+from semivc import datasets
+from tests.estimators.test_sun import moderator_blocks
+from tests.helpers import fit_design, sample
+from tests.reference import dense
+
+
+def assert_within_a_hundredth(res, b, curves, at):
+    assert (np.abs(res.params - b) < 0.01 * res.bse).all()
+    for name, exact in zip(res.curves().columns, curves.T):
+        band = res.band(name, at=at)
+        assert (np.abs(band.estimate - exact) < 0.01 * band.se).all()
+
+
+@pytest.mark.parametrize("bandwidth", [0.15, 0.4])
+def test_random_slopes(bandwidth):
+    d = datasets.simulate_sun_li_zhang(seed=1)
+    res = fit_design(d, bandwidth=bandwidth)
+    y, f, x, u, z, g = moderator_blocks(d)
+    v = dense.mixed_covariance(z, g, res.scale, res.cov_re.to_numpy())
+    at = np.linspace(u.min(), u.max(), 37)
+    assert res.method == "kernel"
+    assert_within_a_hundredth(res, *dense.wang(y, f, x, u, v, bandwidth / 1.25, bandwidth, at), at)
+
+
+def test_baseline_beside_a_random_intercept():
+    d = sample(3, 120)
+    res = semivc.model("y ~ vc(1 + x, u) + z + (1|g)", d).fit(bandwidth=0.2)
+    ones, u = np.ones((len(d), 1)), d.u.to_numpy()
+    v = dense.mixed_covariance(ones, d.g.to_numpy(), res.scale, res.cov_re.to_numpy())
+    at = np.linspace(u.min(), u.max(), 37)
+    exact = dense.wang(
+        d.y.to_numpy(), d[["z"]].to_numpy(), np.column_stack([ones, d.x]), u, v, 0.16, 0.2, at
+    )
+    assert_within_a_hundredth(res, *exact, at)
+
+
+def test_covariance_makes_the_curves_more_accurate():
+    errors = {"kernel": [], "published": [], "spline": []}
+    for seed in range(12):
+        d = datasets.simulate_sun_zhang_tong(seed=seed)
+        for method, found in errors.items():
+            curves = fit_design(d, method=method).curves()
+            found += [
+                np.mean((curves[n] - f(curves.index)) ** 2) for n, f in d.attrs["curves"].items()
+            ]
+    assert np.mean(errors["spline"]) < np.mean(errors["kernel"]) < np.mean(errors["published"]) / 2
+
+
+@pytest.mark.parametrize("method", ["kernel", "published"])
+def test_bandwidth_leaves_out_whole_clusters(method):
+    # Repeating each row makes leave-one-row-out interpolate; leaving out clusters is unmoved.
+    d = sample(4).assign(g=lambda d: np.arange(len(d)))
+    once = semivc.model("y ~ vc(1 + x, u)", d, groups="g").fit(method)
+    thrice = semivc.model("y ~ vc(1 + x, u)", d.loc[d.index.repeat(3)], groups="g").fit(method)
+    assert thrice.bandwidth == pytest.approx(once.bandwidth)
+
+
+def test_optimum_at_the_edge_is_noted():
+    d = sample(5)
+    d["y"] = d.x * d.u + np.resize([-1.0, 1.0], len(d))[d.u.rank().astype(int) - 1]
+    res = semivc.model("y ~ s(u) + x:u", d).fit("kernel")
+    assert "upper edge" in " ".join(res.summary().notes)
+
+
+def test_large_clusters_do_not_amplify_the_bias_of_the_level():
+    rng = np.random.default_rng(6)
+    g, u = np.repeat(np.arange(20), 500), rng.random(10_000)
+    effect = np.linspace(-2, 2, 20)
+    d = {"y": 4 * u**2 + effect[g] + rng.normal(0, 0.5, 10_000), "u": u, "g": g}
+    res = semivc.model("y ~ s(u) + (1|g)", d).fit(bandwidth=0.2)
+    assert res.curves([0.5]).iloc[0, 0] == pytest.approx(1, abs=0.1)
+    assert res.cov_re.iloc[0, 0] == pytest.approx(effect.var(ddof=1), rel=0.05)

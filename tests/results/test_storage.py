@@ -1,0 +1,173 @@
+import io
+import json
+import pickle
+import pickletools
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from numpy.testing import assert_allclose
+
+import semivc
+from semivc.results import storage
+from tests.fixtures.write import numbers
+from tests.helpers import CLASSES, sample
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+
+
+@pytest.mark.parametrize("method", ["spline", "kernel", "published"])
+@pytest.mark.parametrize("formula", CLASSES.values())
+def test_round_trip(formula, method, tmp_path):
+    d = sample().set_index(["f", "t"], drop=False)
+    res = semivc.model(formula + " + C(f, Sum) + bs(t, df=3)", d).fit(method)
+    res.save(tmp_path / "a")
+    for other in (semivc.load(tmp_path / "a"), pickle.loads(pickle.dumps(res))):
+        assert type(other.model) is type(res.model) and numbers(other, d) == numbers(res, d)
+        assert other.summary().as_text() == res.summary().as_text()
+        assert other.resid.index.equals(d.index) and other.model.fit(method).llf == pytest.approx(
+            res.llf
+        )
+
+
+def test_fresh_process(tmp_path):
+    d = sample()
+    res = semivc.model("y ~ vc(np.log(t), u) + C(f) + standardize(z) + (1|g)", d).fit()
+    res.save(tmp_path / "a", remove_data=True)
+    (tmp_path / "b").write_bytes(pickle.dumps(res))
+    d.to_csv(tmp_path / "d.csv")
+    script = f"""
+import os, pickle, pandas, semivc
+os.chdir({str(tmp_path)!r})
+for res in semivc.load("a"), pickle.load(open("b", "rb")):
+    res.plot().savefig("a.png")
+    print(res.predict(pandas.read_csv("d.csv")[:3], random_effects=True).sum())
+"""
+    printed = subprocess.run(
+        [sys.executable, "-c", script],
+        check=True,
+        capture_output=True,
+        text=True,
+        cwd=FIXTURES.parents[1],
+    )
+    assert_allclose(np.array(printed.stdout.split(), float), [res.predict(d[:3], True).sum()] * 2)
+
+
+def test_pickle_names_only_the_public_loader(cd4_fit):
+    words = [
+        arg for op, arg, _ in pickletools.genops(pickle.dumps(cd4_fit)) if isinstance(arg, str)
+    ]
+    assert words == ["semivc", "load"]
+
+
+@pytest.mark.parametrize("formula", CLASSES.values())
+def test_remove_data(formula):
+    d = sample(0, 3000)
+    model = semivc.model(formula, d)
+    res = model.fit()
+    size, text, predicted = len(pickle.dumps(res)), res.summary().as_text(), res.fittedvalues
+    res.remove_data()
+    assert (
+        len(pickle.dumps(res)) < size / 8 and res.fittedvalues is None and res.model.endog is None
+    )
+    assert res.summary().as_text() == text and res.plot().axes and model.endog is not None
+    assert_allclose(res.predict(d), predicted, atol=1e-9)
+    for call in (res.predict, res.plot_diagnostics, res.model.fit):
+        with pytest.raises(semivc.DataError, match="removed"):
+            call()
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        lambda g: pd.Timestamp("2020-01-01", tz="Europe/Oslo") + pd.to_timedelta(g, unit="D"),
+        lambda g: pd.cut(g, 40),
+        lambda g: pd.Series(pd.period_range("2000-01", periods=40, freq="M")[g]),
+        lambda g: g.map(lambda k: k if k % 2 else f"é{k}"),
+    ],
+)
+def test_unusual_labels_survive(labels):
+    d = sample().assign(k=lambda d: labels(d.g % 3 * 13), g=lambda d: labels(d.g))
+    res = semivc.model("y ~ s(u) + C(k) + (1|g)", d.set_index("g", drop=False)).fit()
+    other = pickle.loads(pickle.dumps(res))
+    assert other.random_effects.index.tolist() == res.random_effects.index.tolist()
+    assert other.resid.index.tolist() == res.resid.index.tolist()
+    assert_allclose(other.predict(d, True), res.predict(None, True))
+
+
+@pytest.mark.parametrize(
+    "family",
+    [
+        sm.families.Tweedie(sm.families.links.Power(0.2), var_power=1.4),
+        sm.families.NegativeBinomial(alpha=0.3),
+    ],
+)
+def test_families_survive(family):
+    d = sample().assign(y=lambda d: np.exp(d.y / 2).round())
+    res = semivc.model("y ~ s(u) + z", d, family=family).fit()
+    assert_allclose(pickle.loads(pickle.dumps(res)).model.fit().predict(d), res.fittedvalues)
+
+
+def test_a_function_that_cannot_be_stored_is_asked_for():
+    def twice(v):
+        return 2 * v
+
+    d, file = sample(), io.BytesIO()
+    res = semivc.model("y ~ s(u) + twice(z)", d).fit()
+    with pytest.warns(semivc.SemivcWarning, match="not stored"):
+        res.save(file)
+    with pytest.raises(semivc.DataError, match="namespace=.'twice'"):
+        semivc.load(file).predict(d)
+    assert_allclose(semivc.load(file, {"twice": twice}).predict(d), res.fittedvalues)
+
+
+def test_saving_is_atomic(cd4_fit, tmp_path, monkeypatch):
+    def full_disk(_):
+        raise OSError("No space left on device")
+
+    (tmp_path / "a").write_text("earlier")
+    monkeypatch.setattr("os.fsync", full_disk)
+    with pytest.raises(OSError, match="No space"):
+        cd4_fit.save(tmp_path / "a")
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["earlier"]
+
+
+def test_damaged_and_newer_files(cd4_fit):
+    cd4_fit.save(file := io.BytesIO())
+    whole, middle = file.getvalue(), len(file.getvalue()) // 2
+    for content in (
+        b"",
+        whole[:middle],
+        whole[:-5],
+        whole[:middle] + bytes(200) + whole[middle + 200 :],
+        b"id,visit\n",
+    ):
+        with pytest.raises(semivc.DataError, match="truncated, damaged"):
+            semivc.load(content)
+    with zipfile.ZipFile(newer := io.BytesIO(), "w") as archive:
+        archive.writestr(
+            "semivc.json", json.dumps({"format": storage.FORMAT + 1, "written_by": "9.0"})
+        )
+    with pytest.raises(semivc.DataError, match=r"newer semivc 9\.0.*Upgrade"):
+        semivc.load(newer)
+
+
+@pytest.mark.parametrize("version", range(1, storage.FORMAT + 1))
+def test_results_stored_by_every_release_still_open(version):
+    folder = FIXTURES / f"format{version}"
+    rows, expected = (
+        pd.read_csv(folder / "rows.csv", parse_dates=["day"]),
+        json.loads((folder / "expected.json").read_text()),
+    )
+    stored = [(name, semivc.load(folder / f"{name}.semivc")) for name in expected]
+    for name, res in [*stored, ("varying", pickle.loads((folder / "varying.pickle").read_bytes()))]:
+        for key, values in numbers(res, rows).items():
+            assert_allclose(
+                values, expected[name][key], rtol=1e-6, atol=1e-9, err_msg=f"{name} {key}"
+            )
+        assert res.plot().axes and res.plot_bandwidth().axes and res.plot_diagnostics().axes
