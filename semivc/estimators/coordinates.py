@@ -45,20 +45,41 @@ class Coordinates:
         """A row of zeros and ones for each of those curves, marking its wiggles."""
         return (np.equal.outer(self.penalised, self.owner) & (self.order == 2)).astype(float)
 
-    def centred_covariates(self, design: Design, matrix: ModelMatrix) -> Coordinates:
-        """Measure a baseline's wiggles at the mean of the covariates that vary beside it.
+    def centred(self, means: Array, slices: list[slice]) -> Coordinates:
+        """Measure a baseline's wiggles at the `covariate_means` of the curves beside it.
 
         Otherwise the penalty, and so the fit, would depend on where a covariate's zero is.
         """
-        result, varying, index = self.matrix.copy(), design.x.varying, design.terms.curve_index
-        for b in self.penalised:
-            if np.ptp(varying[:, b]) == 0:
-                for j in self.penalised:
-                    if j != b and index[j] == index[b]:
-                        own = (self.owner == j) & (self.order == 2)
-                        share = np.average(varying[:, j], weights=design.weights) / varying[0, b]
-                        result[matrix.slices[b], own] = -share * self.matrix[matrix.slices[j], own]
+        result = self.matrix.copy()
+        for b, j in zip(*np.nonzero(means)):
+            if b in self.penalised:
+                own = (self.owner == j) & (self.order == 2)
+                result[slices[b], own] = -means[b, j] * self.matrix[slices[j], own]
         return Coordinates(result, self.owner, self.order)
+
+    def with_random_slopes(self) -> Coordinates:
+        """Count each slope as a wiggle, of the same prior size as its curve's smoothest."""
+        result = self.matrix.copy()
+        for j in self.penalised:
+            slope, rough = ((self.owner == j) & (self.order == kind) for kind in (1, 2))
+            part = self.matrix[
+                self.matrix[:, rough].any(axis=1) | self.matrix[:, slope].any(axis=1)
+            ]
+            part = part - part.mean(axis=0)
+            result[:, slope] *= np.linalg.norm(part[:, rough], 2) / np.linalg.norm(part[:, slope])
+        return Coordinates(result, self.owner, np.where(self.order == 1, 2, self.order))
+
+
+def covariate_means(design: Design) -> Array:
+    """Entry (b, j) is covariate j's mean if curve b is a baseline on the same index, else zero."""
+    varying, index = design.x.varying, design.terms.curve_index
+    means = np.zeros((len(index), len(index)))
+    for b in np.flatnonzero(np.ptp(varying, axis=0) == 0):
+        means[b] = (
+            np.average(varying, 0, design.weights) / varying[0, b] * np.equal(index, index[b])
+        )
+        means[b, b] = 0
+    return means
 
 
 def coordinates(design: Design, matrix: ModelMatrix, most: int | None = None) -> Coordinates:

@@ -40,6 +40,9 @@ from semivc.smoothing.local import LocalSmoother
 from semivc.smoothing.matrix import ModelMatrix
 
 
+_MANY_CLUSTERS = 3000
+
+
 def pilot_ratio(design: Design) -> float:
     """The papers' ratio of the curves' bandwidth to the constants'."""
     if not design.terms.constant:
@@ -123,6 +126,8 @@ def cluster_losses(
     response = linear.response * linear.root_weights
     for block in design.clusters.blocks(matrix.width):
         both = linear.covariance.whiten(block, matrix.rows(block, linear.root_weights, response))
+        if block.size > 2 * both.shape[2]:
+            both = np.linalg.qr(both, mode="r")  # as many rows as columns, with the same losses
         x = np.ascontiguousarray(both[:, :, :-1])
         for i, (coef, bread) in enumerate(solutions):
             resid = both[:, :, -1:] - (x.reshape(-1, len(coef)) @ coef).reshape(block.count, -1, 1)
@@ -130,40 +135,61 @@ def cluster_losses(
     return losses
 
 
-def cross_validate(design: Design, windows: Windows, linear: Linear) -> Search:
+def _scores(
+    design: Design, matrix: ModelMatrix, pilot: Working, normal: Normal, breads: list[Array]
+) -> Array:
+    """The summed leave-one-cluster-out loss of each smoother."""
+    fits = [(bread @ normal.score, bread) for bread in breads]
+    if len(design.clusters) <= _MANY_CLUSTERS:
+        return cluster_losses(design, matrix, pilot.linear, fits).sum(axis=1)
+    # No cluster has much leverage, so to first order deletion adds 2 tr(bread meat).
+    clusters, root = design.clusters, pilot.linear.root_weights
+    pull = root * clusters.apply(pilot.linear.covariance.solve, pilot.resid)
+    scores = sparse.csr_matrix((pull, np.arange(design.nobs), clusters.edges)) @ matrix.sparse
+    meat = (scores.T @ scores).toarray()
+    losses = np.array(
+        [
+            normal.total - c @ (2 * normal.score - normal.gram @ c) + 2 * (b * meat).sum()
+            for c, b in fits
+        ]
+    )
+    # That settles which bandwidths are in the running; they are then scored exactly.
+    best = np.argsort(losses)[:3]
+    exact = cluster_losses(design, matrix, pilot.linear, [fits[i] for i in best]).sum(axis=1)
+    losses += (exact - losses[best]).max()
+    losses[best] = exact
+    return losses
+
+
+def cross_validate(design: Design, windows: Windows, pilot: Working) -> Search:
     """Leave out whole clusters, with the covariance and working weights of a pilot fit."""
-    bandwidths, scores = np.zeros(0), np.zeros(0)
-    # Each round looks four times finer, for as long as the finest bandwidth is the best.
-    for steps in (np.arange(-16, 5), np.arange(-24, -16), np.arange(-32, -24)):
+    bandwidths, scores, ratio = np.zeros(0), np.zeros(0), pilot_ratio(design)
+    # Each round looks twice as fine, for as long as the finest bandwidth is the best.
+    for steps in (np.r_[-16:-4, -4:5:2], *np.arange(-32, -16).reshape(4, 4)[::-1]):
         trial = windows.span * 2.0 ** (steps / 4)
-        trial = trial[(steps <= -4) | (steps % 2 == 0)]
-        if len(bandwidths) and not windows.allows(trial[-1] / pilot_ratio(design)):
+        matrix = windows.hat_matrix(trial[0], 3)
+        too_coarse = len(windows.distinct) > matrix.bases[0].size < 2 * windows.span / trial[0]
+        if len(bandwidths) and (too_coarse or not windows.allows(trial[-1] / ratio)):
             break
-        lowest, ratio = trial[0], pilot_ratio(design)
         trial = trial[-len(windows.allowed(trial / ratio)) :]
-        matrix = windows.hat_matrix(lowest, 3)
-        if (
-            len(bandwidths)
-            and len(windows.distinct) > matrix.bases[0].size < 2 * windows.span / lowest
-        ):
-            break
-        solver = KernelSolver(design, matrix, windows.kernel, lowest)
+        solver, linear = KernelSolver(design, matrix, windows.kernel, trial[0]), pilot.linear
         normal = normal_equations(cross_products(matrix, linear), linear.covariance, None)
         local = solver.local_gram(linear)
         breads = [solver.bread(normal.gram, local, h) for h in trial]
-        losses = cluster_losses(design, matrix, linear, [(b @ normal.score, b) for b in breads])
         bandwidths = np.concatenate([trial, bandwidths])
-        scores = np.concatenate([losses.sum(axis=1) / design.nobs, scores])
+        scores = np.concatenate(
+            [_scores(design, matrix, pilot, normal, breads) / design.nobs, scores]
+        )
         if scores.argmin() > 0:
             break
     return best_bandwidth(bandwidths, scores)
 
 
 def bandwidths(
-    design: Design, options: Options, windows: Windows, linear: Linear
+    design: Design, options: Options, windows: Windows, start: Working | None
 ) -> tuple[float, float, Search | None]:
     """The curves' bandwidth, the pilot, and the search if there was one."""
-    search = None if options.bandwidth else cross_validate(design, windows, linear)
+    search = None if options.bandwidth or not start else cross_validate(design, windows, start)
     bandwidth = search.chosen if search else cast(float, options.bandwidth)
     return bandwidth, windows.pilot(options, bandwidth, pilot_ratio(design)), search
 
@@ -244,17 +270,13 @@ def finish(
     )
 
 
-def pilot_model(design: Design, options: Options) -> Linear:
-    """Working weights and a covariance that owe nothing to a bandwidth."""
-    return spline.solve(design, options)[0].linear
-
-
 def fit(design: Design, options: Options) -> Fit:
     """Estimate a model with one index."""
     windows = Windows(design, Kernel(options.kernel or "epanechnikov"))
-    start = None if options.bandwidth else pilot_model(design, options)
-    bandwidth, pilot, search = bandwidths(design, options, windows, cast(Linear, start))
+    # The search needs working weights and a covariance that owe nothing to a bandwidth.
+    start = None if options.bandwidth else spline.solve(design, options)[0]
+    bandwidth, pilot, search = bandwidths(design, options, windows, start)
     matrix = windows.hat_matrix(min(bandwidth, pilot))
     solver = KernelSolver(design, matrix, windows.kernel, pilot)
-    work = iterate(design, options, matrix, solver, start)
+    work = iterate(design, options, matrix, solver, start.linear if start else None)
     return finish(design, options, windows, work, solver, bandwidth, search)

@@ -89,7 +89,7 @@ def fit_kernel(design: Design, options: Options) -> Fit:
     direction, design, work, _ = _spline_direction(design, options)
     shape = Kernel(options.kernel or "epanechnikov")
     windows = Windows(design, shape)
-    bandwidth, pilot, search = kernel.bandwidths(design, options, windows, work.linear)
+    bandwidth, pilot, search = kernel.bandwidths(design, options, windows, work)
     given = options.pilot_bandwidth or options.bandwidth
 
     def prepare(moved: Design) -> tuple[ModelMatrix, kernel.KernelSolver]:

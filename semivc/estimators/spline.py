@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from semivc.core.design import Design
 from semivc.core.linalg import Array
 from semivc.core.options import Options
 from semivc.estimators.assemble import Influence, assemble
-from semivc.estimators.coordinates import Coordinates, coordinates
+from semivc.estimators.coordinates import Coordinates, coordinates, covariate_means
 from semivc.estimators.working import Linear, Normal, Solution, Working, iterate, join
 from semivc.inference.record import Fit, Smoothness
 from semivc.smoothing.bases import Basis, spline_basis
@@ -23,6 +24,13 @@ _START_SIZE, _LARGEST_SIZE = 20, 160
 _FULL = 0.5
 # A band's centre has this many times the wiggles' degrees of freedom, and this many more.
 _BAND_FACTOR, _BAND_EXTRA = 1.4, 2.5
+
+
+def ridge_problem(normal: Normal, space: Coordinates) -> RidgeProblem:
+    """The normal equations in coordinates where the penalty is a ridge."""
+    to = space.matrix
+    gram, score = to.T @ normal.gram @ to, to.T @ normal.score
+    return RidgeProblem(gram, score, normal.total, normal.df, space.groups, normal.scale)
 
 
 class PenalisedSolver:
@@ -42,11 +50,10 @@ class PenalisedSolver:
 
     def __call__(self, normal: Normal, linear: Linear | None = None) -> Solution:
         space, to = self.space, self.space.matrix
-        scale = self.inflated_scale or normal.scale
-        gram = to.T @ normal.gram @ to
-        self.problem = RidgeProblem(
-            gram, to.T @ normal.score, normal.total, normal.df, space.groups, scale
+        self.problem = ridge_problem(
+            replace(normal, scale=self.inflated_scale or normal.scale), space
         )
+        gram = self.problem.gram
         if self.penalty is None:
             self.log_penalty = self.problem.tune(self.log_penalty)
         else:
@@ -117,7 +124,7 @@ def prepare(design: Design, options: Options, size: int) -> tuple[ModelMatrix, P
     """The model matrix and its solver."""
     x, bases = design.x, spline_bases(design, options, size)
     matrix = ModelMatrix(x.constant, x.varying, x.index, design.terms.curve_index, bases)
-    space = coordinates(design, matrix).centred_covariates(design, matrix)
+    space = coordinates(design, matrix).centred(covariate_means(design), matrix.slices)
     return matrix, PenalisedSolver(space, options.penalty)
 
 

@@ -58,7 +58,7 @@ class Windows:
         return np.union1d(self.distinct, grid[gap > 1e-9 * self.span])
 
     def hat_matrix(
-        self, bandwidth: float, per_bandwidth: int = 12, columns: Array | None = None
+        self, bandwidth: float, per_bandwidth: int = 6, columns: Array | None = None
     ) -> ModelMatrix:
         """The model matrix on hat functions, so many to a bandwidth, or that of other columns."""
         x = self.design.x

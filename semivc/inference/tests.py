@@ -44,11 +44,35 @@ def shape_test(fit: Fit, weights: Array, order: int) -> Outcome:
         largest = np.abs((fit.curve(0, band.grid) - band.line) / band.se).max()
         return Outcome(float(largest), float(-np.expm1(-2 * np.exp(-band.a * (largest - band.b)))))
 
-    shapes, used = fit.surface if fit.surface and order < 2 else fit.shapes, np.flatnonzero(weights)
-    tested = [np.flatnonzero((shapes.owner == j) & (shapes.order >= order)) for j in used]
-    count = max(map(len, tested))
-    if not count:
+    z, cov, weight = _components(fit, weights, order)
+    if not np.trace(cov) > 0:
         return Outcome(np.nan, np.nan)
+    joint = fit.uncertainty
+    df = min(float(joint.df[joint.df_slice(j)].max()) for j in np.flatnonzero(weights))
+    df_num = np.trace(cov) ** 2 / (cov**2).sum()
+    if np.isfinite(df):
+        # Noise in the sandwich spreads its eigenvalues; Huynh and Feldt's formula undoes that.
+        undone = ((df + 1) * df_num - 2) / max(df - df_num, 1e-9)
+        df_num = max(df_num, min(undone, weight.sum() ** 2 / (weight**2).sum()))
+    return f_outcome(z @ z / np.trace(cov), df_num, df * df_num)
+
+
+def excess_noise(fit: Fit, weights: Array) -> float:
+    """The dispersion that the sandwich finds in the directions in which a curve could vary."""
+    _, cov, weight = _components(fit, weights, 1)
+    return float(np.trace(cov) / weight.sum())
+
+
+def _components(fit: Fit, weights: Array, order: int) -> tuple[Array, Array, Array]:
+    """Weighted components of the departure from the null, their covariance, and the weights.
+
+    Under the working model they are uncorrelated, with the weights as unscaled variances.
+    """
+    shapes = fit.surface if fit.surface and order < 2 else fit.shapes
+    used = np.flatnonzero(weights)
+    tested = [np.flatnonzero((shapes.owner == j) & (shapes.order >= order)) for j in used]
+    if not (count := max(map(len, tested))):
+        return np.zeros(0), np.eye(0), np.zeros(0)
     contrast = np.zeros((count, len(shapes.coef)))
     for j, columns in zip(used, tested):
         contrast[np.arange(count - len(columns), count), columns] = weights[j]
@@ -57,21 +81,11 @@ def shape_test(fit: Fit, weights: Array, order: int) -> Outcome:
     half = linalg.root(contrast @ shapes.model_cov @ contrast.T)
     _, rough, axes = np.linalg.svd(half * wiggle[:, None])
     norms = np.linalg.norm(half, axis=1)
-    standardize = axes @ np.linalg.pinv(half / norms[:, None]) / norms @ contrast
     weight = _component_weights(rough**2, int(wiggle.sum()))
-    standardize *= np.sqrt(weight)[:, None]
-    z, cov = standardize @ shapes.coef, standardize @ shapes.cov @ standardize.T
-    if not np.trace(cov) > 0:
-        return Outcome(np.nan, np.nan)
-
-    joint = fit.uncertainty
-    df = min(float(joint.df[joint.df_slice(j)].max()) for j in used)
-    df_num = np.trace(cov) ** 2 / (cov**2).sum()
-    if np.isfinite(df):
-        # Noise in the sandwich spreads its eigenvalues; Huynh and Feldt's formula undoes that.
-        undone = ((df + 1) * df_num - 2) / max(df - df_num, 1e-9)
-        df_num = max(df_num, min(undone, weight.sum() ** 2 / (weight**2).sum()))
-    return f_outcome(z @ z / np.trace(cov), df_num, df * df_num)
+    rows = (
+        (axes * np.sqrt(weight)[:, None]) @ np.linalg.pinv(half / norms[:, None]) / norms @ contrast
+    )
+    return rows @ shapes.coef, rows @ shapes.cov @ rows.T, weight
 
 
 def _component_weights(roughness: Array, wiggles: int) -> Array:

@@ -230,9 +230,10 @@ class Model(LikelihoodModel):
     ) -> Selection:
         """Decide which of the formula's varying coefficients are constant.
 
-        By default a coefficient stays varying only if that lowers the leave-one-cluster-out
-        error by more than one standard error. ``method="published"`` uses the papers' criteria,
-        which have no such margin.
+        By default a coefficient stays varying only if that lowers the REML deviance by more
+        than a charge of about 4, which a constant one does once in a hundred times.
+        ``method="kernel"`` asks for a fall of one standard error in the leave-one-cluster-out
+        error. ``method="published"`` uses the papers' criteria, which have no margin.
 
         Parameters
         ----------

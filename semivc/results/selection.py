@@ -25,7 +25,7 @@ class Selection:
     table : DataFrame
         A row for each model tried, in order: what is ``varying`` and ``constant``, its
         ``score`` (lower is better), the standard error ``se`` of that score's difference from
-        the chosen model's, and whether it was ``chosen``. In a search by tests, the score is
+        the chosen model's (for cross-validation), and whether it was ``chosen``. In a search by tests, the score is
         the largest p-value for constancy.
     formula : str
         Refits to the chosen model.
@@ -93,6 +93,8 @@ class Selection:
             if tests
             else ["Varying", "score", "difference", "std err", ""]
         )
+        if not tests and shown["se"].isna().all():
+            header, rows = header[:3] + header[4:], [row[:3] + row[4:] for row in rows]
         notes = [
             f"Varying: {', '.join(self.varying) or 'none'}. Constant: {', '.join(self.constant) or 'none'}.",
             f"Search: {self._search}; {len(self.table)} models tried. Score: {self._choice.criterion}.",
@@ -134,9 +136,7 @@ class Selection:
             places, [plots.literal(_short(text or "(none)")) for text in shown["varying"]]
         )
         score = (
-            "Largest p-value for constancy"
-            if self._search == "test"
-            else "Cross-validation error (lower is better)"
+            "Largest p-value for constancy" if self._search == "test" else "Score (lower is better)"
         )
         plots.label(panel, score, "Coefficients that vary")
         return figure

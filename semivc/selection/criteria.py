@@ -1,4 +1,4 @@
-"""Cross-validation criteria. Each scores a candidate: a tuple of the curves that vary."""
+"""Selection criteria. Each scores a candidate: a tuple of the curves that vary."""
 
 from __future__ import annotations
 
@@ -10,19 +10,25 @@ import numpy as np
 from semivc.core.design import Design
 from semivc.core.linalg import Array
 from semivc.core.options import Options
+from semivc.errors import SemivcError
 from semivc.estimators import dispatch, kernel, spline, sun, zhang
+from semivc.estimators.coordinates import coordinates, covariate_means
 from semivc.estimators.windows import Windows
 from semivc.estimators.working import Solver, iterate
+from semivc.inference.tests import excess_noise
 from semivc.smoothing.kernels import Kernel
+from semivc.smoothing.penalty import RidgeProblem
 
 Candidate = tuple[int, ...]
+# A constant coefficient gains this much deviance as a curve about one time in a hundred.
+_CHARGE = 4.0
 # Zhang's bandwidth for selection, as a share of the index's range.
 _SELECTION_SHARE = 0.03
 
 
 @dataclass(frozen=True)
 class Score:
-    """Each cluster's leave-out loss, and what a backward step ranks candidates by."""
+    """Each cluster's leave-out loss, or one total, and what a backward step ranks candidates by."""
 
     losses: Array
     rank: float
@@ -45,49 +51,77 @@ class Criterion(Protocol):
     def __call__(self, candidate: Candidate) -> Score: ...
 
 
+class Evidence:
+    """Minus twice the restricted likelihood, with a charge for each curve.
+
+    A curve's slope and wiggles are random effects with one variance, so a constant is the
+    case of zero variance. The covariance and the working weights stay at the full model's,
+    and every candidate is scored from its cross-products.
+    """
+
+    tolerance, count, bandwidth = 0.0, 1, None
+    description = f"REML deviance plus about {_CHARGE:g} for each curve"
+
+    def __init__(self, design: Design, options: Options) -> None:
+        if options.penalty is not None:
+            raise SemivcError(
+                "select() chooses each candidate's penalties itself. Leave out penalty=."
+            )
+        work, solver = spline.solve(design, options)
+        fit = spline.finish(design, replace(options, cov_type="robust"), work, solver)
+        self.normal = replace(work.normal, scale=solver.inflated_scale or work.normal.scale)
+        noise, curves = self.normal.scale or work.scale, np.eye(len(fit.curves))
+        # Where the sandwich finds more noise than the working model allows, a curve costs more.
+        self.charges = np.array(
+            [_CHARGE * max(excess_noise(fit, row) / noise, 1) for row in curves]
+        )
+        self.space = coordinates(design, work.matrix).with_random_slopes()
+        self.shares, self.slices = covariate_means(design), work.matrix.slices
+        self.start = np.full(len(curves), -7.0)
+        self.start = self._problem(tuple(range(len(curves)))).tune(self.start)
+
+    def _problem(self, candidate: Candidate) -> RidgeProblem:
+        space = self.space.subset((self.space.order == 0) | np.isin(self.space.owner, candidate))
+        return spline.ridge_problem(self.normal, space.centred(self.shares, self.slices))
+
+    def __call__(self, candidate: Candidate) -> Score:
+        problem, kept = self._problem(candidate), list(candidate)
+        deviance = problem.reml(problem.tune(self.start[kept]))[0]
+        deviance -= problem.groups.sum(axis=1) @ np.log(problem.reference)
+        total = float(deviance + self.charges[kept].sum())
+        return Score(np.array([total]), total)
+
+
 class Deletion:
-    """Whitened leave-one-cluster-out error of a spline or kernel fit, by deletion algebra.
+    """Whitened leave-one-cluster-out error of a kernel fit, by deletion algebra.
 
     The covariance and the working weights stay at the full model's, so all candidates are
-    judged on one scale. Each candidate's spline penalties are chosen afresh.
+    judged on one scale.
     """
 
     tolerance = 1.0
     description = "leave-one-cluster-out error, one-standard-error rule"
 
-    def __init__(self, design: Design, options: Options, method: str) -> None:
+    def __init__(self, design: Design, options: Options) -> None:
         self.design, self.options, self.count = design, options, design.nobs
-        work, solver = spline.solve(design, options)
-        self.linear, self.noise = work.linear, solver.inflated_scale
-        self.size = max(basis.size for basis in work.matrix.bases)
-        assert solver.log_penalty is not None
-        self.penalties = dict(zip(solver.space.penalised, solver.log_penalty))
-        self.scale = work.scale
-        self.bandwidth = None
-        if method == "kernel":
-            windows = Windows(design, Kernel(options.kernel or "epanechnikov"))
-            self.bandwidth = kernel.bandwidths(design, options, windows, self.linear)[0]
+        start = spline.solve(design, options)[0]
+        self.linear = start.linear
+        self.windows = Windows(design, Kernel(options.kernel or "epanechnikov"))
+        self.width = kernel.bandwidths(design, options, self.windows, start)[0]
+        self.bandwidth: float | None = self.width
 
     def __call__(self, candidate: Candidate) -> Score:
-        design = self.design.with_varying(candidate)
+        design, linear = self.design.with_varying(candidate), self.linear
         solver: Solver
-        if self.bandwidth and candidate:
-            windows = Windows(design, Kernel(self.options.kernel or "epanechnikov"))
-            matrix = windows.hat_matrix(self.bandwidth, 4)
-            solver = kernel.KernelSolver(design, matrix, windows.kernel, self.bandwidth)
+        if candidate:
+            matrix = Windows(design, self.windows.kernel).hat_matrix(self.width, 4)
+            solver = kernel.KernelSolver(design, matrix, self.windows.kernel, self.width)
         else:
-            matrix, solver = spline.prepare(design, self.options, self.size)
-            solver.log_penalty = np.array(
-                [self.penalties[candidate[j]] for j in solver.space.penalised]
-            )
-            solver.inflated_scale = self.noise
-        solution = iterate(
-            design, self.options, matrix, solver, self.linear, steps=1, hold_covariance=True
-        ).solution
-        losses = kernel.cluster_losses(
-            design, matrix, self.linear, [(solution.coef, solution.bread)]
-        )[0]
-        return Score(losses / self.scale, float(losses.sum()))
+            matrix, solver = spline.prepare(design, self.options, 4)
+        work = iterate(design, self.options, matrix, solver, linear, steps=1, hold_covariance=True)
+        fits = [(work.solution.coef, work.solution.bread)]
+        losses = kernel.cluster_losses(design, matrix, linear, fits)[0]
+        return Score(losses, float(losses.sum()))
 
 
 class SunLiZhang:
@@ -142,6 +176,6 @@ def criterion(design: Design, options: Options) -> Criterion:
     """The criterion that goes with a fit's options."""
     method = dispatch.resolve_method(design, options)
     if method != "published":
-        return Deletion(design, replace(options, method=method), method)
+        return Evidence(design, options) if method == "spline" else Deletion(design, options)
     dispatch.published_estimator(design, partial_linear=False)
     return SunLiZhang(design, options) if design.family.linear else Zhang(design, options)

@@ -24,7 +24,7 @@ MAX_EXHAUSTIVE = 10
 class Trial:
     """A candidate with its score.
 
-    `se` is the standard error of its difference from the chosen model's score. In a search by
+    `se` is the standard error of its difference from the chosen model's score, for cross-validation. In a search by
     tests the score is the largest p-value for constancy among the candidate's curves.
     """
 
@@ -45,8 +45,8 @@ class Choice:
 
 def _paired_se(a: Score, b: Score) -> float:
     difference = a.losses - b.losses
-    if not np.isfinite(difference).all():
-        return 0.0
+    if len(difference) == 1 or not np.isfinite(difference).all():
+        return np.nan
     return float(difference.std(ddof=1) * np.sqrt(len(difference)))
 
 
@@ -65,7 +65,7 @@ class _Scores(dict[Candidate, Score]):
     def suffices(self, simpler: Candidate, richer: Candidate) -> bool:
         """Whether the richer model fails to beat the simpler by the criterion's margin."""
         a, b = self[simpler], self[richer]
-        return a.total <= b.total + self.rule.tolerance * _paired_se(a, b)
+        return a.total <= b.total + self.rule.tolerance * np.nan_to_num(_paired_se(a, b))
 
 
 def _without(candidate: Candidate, curve: int) -> Candidate:

@@ -141,7 +141,7 @@ def grid_basis(distinct: Array, bandwidth: float, per_bandwidth: float, most: in
     """Hats at the index's own values if they are few, else on an even grid."""
     count = int(
         np.clip(
-            np.ceil(np.ptp(distinct) / bandwidth * per_bandwidth - 1e-9) + 1, min(33, most), most
+            np.ceil(np.ptp(distinct) / bandwidth * per_bandwidth - 1e-9) + 1, min(49, most), most
         )
     )
     if len(distinct) <= max(count, min(most, 100)):

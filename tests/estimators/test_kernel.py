@@ -76,3 +76,12 @@ def test_large_clusters_do_not_amplify_the_bias_of_the_level():
     res = semivc.model("y ~ s(u) + (1|g)", d).fit(bandwidth=0.2)
     assert res.curves([0.5]).iloc[0, 0] == pytest.approx(1, abs=0.1)
     assert res.cov_re.iloc[0, 0] == pytest.approx(effect.var(ddof=1), rel=0.05)
+
+
+def test_first_order_deletion_for_many_clusters(monkeypatch):
+    d = datasets.simulate_sun_zhang_tong(3100, seed=7)
+    fast = fit_design(d, method="kernel")
+    monkeypatch.setattr("semivc.estimators.kernel._MANY_CLUSTERS", 10_000)
+    exact = fit_design(d, method="kernel")
+    assert fast.bandwidth == exact.bandwidth
+    assert 0 < np.abs(fast._fit.tuning.scores / exact._fit.tuning.scores - 1).max() < 1e-3

@@ -2,11 +2,12 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
+from scipy import optimize
 
 import semivc
 from semivc import datasets
 from semivc.core.options import Options
-from semivc.estimators import zhang
+from semivc.estimators import spline, zhang
 from semivc.selection import criteria
 from semivc.smoothing.kernels import Kernel
 from tests.estimators.test_sun import moderator_blocks
@@ -101,10 +102,47 @@ def test_progress_bar(capsys):
     assert "Models: 100%" in capsys.readouterr().err
 
 
-def test_default_deletion_equals_refitting():
+def test_evidence_is_the_dense_restricted_likelihood():
+    d = sample(6, 20).assign(y=lambda d: d.y + 2 * d.x * d.u)
+    design = semivc.model("y ~ vc(x, u) + z", d)._design
+    rule = criteria.criterion(design, Options())
+    matrix, y = (
+        spline.prepare(design, Options(), spline.starting_size(design, Options()))[0],
+        design.endog,
+    )
+    columns = matrix @ rule.space.matrix
+    x, random = columns[:, rule.space.order == 0], columns[:, rule.space.order == 2]
+
+    def deviance(log_ratio):
+        v = np.eye(len(y)) + np.exp(log_ratio) * random @ random.T
+        weighted = np.linalg.solve(v, x).T
+        rss = y @ np.linalg.solve(v, y - x @ np.linalg.solve(weighted @ x, weighted @ y))
+        return (
+            (len(y) - 3) * np.log(rss)
+            + np.linalg.slogdet(v)[1]
+            + np.linalg.slogdet(weighted @ x)[1]
+        )
+
+    gain = deviance(-np.inf) - optimize.minimize_scalar(deviance, bounds=(-5, 12)).fun
+    assert rule(()).total - rule((0,)).total == pytest.approx(gain - rule.charges[0], abs=1e-4)
+
+
+def test_a_wrong_covariance_does_not_make_constants_vary():
+    kept = []
+    for seed in range(30):
+        d, rng = sample(seed, 60), np.random.default_rng([seed, 1])
+        d["u"] = d.groupby("g").u.transform("first")
+        d["y"] = (
+            d.x * rng.normal(1, 1, 60)[d.g] + rng.normal(0, 1, 60)[d.g] + rng.normal(0, 0.5, len(d))
+        )
+        kept.append(len(semivc.model("y ~ vc(1 + x, u)", d, groups="g").select().varying))
+    assert np.mean(kept) / 2 < 0.1
+
+
+def test_kernel_deletion_equals_refitting():
     d = sample(6, 20)
     design = semivc.model("y ~ vc(1 + x + z, u) + (1|g)", d)._design
-    rule = criteria.criterion(design, Options(penalty=np.inf))
+    rule = criteria.criterion(design, Options(bandwidth=1e8))
     x = np.column_stack([design.x.varying, design.x.varying[:, :2] * design.x.index])
     codes, y = design.clusters.codes, design.endog
     precision = np.linalg.inv(
@@ -115,7 +153,7 @@ def test_default_deletion_equals_refitting():
         out, weighted = codes == i, x.T @ (precision * (codes != i))
         error = (y - x @ np.linalg.solve(weighted @ x, weighted @ y))[out]
         want.append(error @ precision[np.ix_(out, out)] @ error)
-    assert_allclose(rule((0, 1)).losses * rule.scale, want, rtol=1e-6)
+    assert_allclose(rule((0, 1)).losses, want, rtol=1e-6)
 
 
 def test_criterion_16_against_refitting():
