@@ -56,7 +56,7 @@ def flat_and_peak(n_groups=100, seed=None):
 
 
 def violated(kind, n_groups=100, seed=None):
-    """The 2007 curves, a within-cluster and a between-cluster constant, and one broken assumption."""
+    """The 2007 curves, constants within and between clusters, and one broken assumption."""
     rng = np.random.default_rng(seed)
     sizes = np.full(n_groups, 7)
     if kind == "unequal":
@@ -115,7 +115,7 @@ VIOLATIONS = {
 
 
 def with_curves(frame, **curves):
-    """The same Gaussian sample, with some true curves replaced. Keys are covariates or curve names."""
+    """The same Gaussian sample, with some true curves replaced."""
     frame, truth = frame.copy(), dict(frame.attrs["curves"])
     for name, curve in curves.items():
         if name == "link":

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -66,7 +67,7 @@ class Clusters:
     @cached_property
     def _runs(self) -> list[tuple[int, int, int]]:
         cuts = [0, *(np.flatnonzero(np.diff(self.sizes)) + 1).tolist(), len(self)]
-        return [(a, b, int(self.sizes[a])) for a, b in zip(cuts, cuts[1:])]
+        return [(a, b, int(self.sizes[a])) for a, b in itertools.pairwise(cuts)]
 
     def blocks(self, width: int = 1, square: bool = False) -> Iterator[Block]:
         """Batches for work on `width` columns, and on size x size matrices if `square`."""

@@ -60,6 +60,11 @@ def generalized_inverse(matrices: Array) -> tuple[Array, Array]:
     return result * scale[:, :, None] * scale[:, None, :], rank
 
 
+def compress(rows: Array) -> Array:
+    """A batch of tall matrices as square ones with the same cross-products."""
+    return np.asarray(np.linalg.qr(rows, mode="r"))
+
+
 def root(matrix: Array) -> Array:
     """A tall R with R R' equal to the positive part of a symmetric matrix."""
     scaled, scale = unit_diagonal(matrix)

@@ -8,7 +8,6 @@ from typing import Any, cast
 
 import numpy as np
 
-from semivc.core import linalg
 from semivc.core.clusters import Block
 from semivc.core.design import Design
 from semivc.core.linalg import Array, transpose

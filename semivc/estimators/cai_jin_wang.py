@@ -60,7 +60,7 @@ def _sgee(
         size = (
             delta @ np.linalg.solve(constants.bread[k:, k:], delta) / max(np.mean(resid**2), 1e-300)
         )
-        converged = count > 0 and (size < 1e-8 or np.abs(delta).max() < 1e-10)
+        converged = count > 0 and bool(size < 1e-8 or np.abs(delta).max() < 1e-10)
         if converged or count == maxiter - 1:
             break
         direction.step(delta)
@@ -71,7 +71,7 @@ def _sgee(
 def _gumbel(design: Design, problem: LocalProblem, table: tuple[Array, Array]) -> Gumbel | None:
     """Corollary 2.1 between the 1% and 99% quantiles; None where it has no meaning."""
     u, h, kernel = problem.u, problem.bandwidth, Kernel(problem.kernel)
-    grid = np.linspace(*np.quantile(u, [0.01, 0.99]), 401)
+    grid = np.linspace(np.quantile(u, 0.01), np.quantile(u, 0.99), 401)
     if h >= np.ptp(grid) or not kernel.slope_roughness:
         return None
     partial, weights = problem.y - problem.offset, design.weights / design.weights.sum()

@@ -35,5 +35,8 @@ def describe(y: Array, observed: Array) -> tuple[str, ...]:
         "Fan and Gijbels (1994), which assumes censoring unrelated to the response and covariates."
     )
     if not observed[y == y.max()].all():
-        note += f" The largest is censored, so the model is for the mean of the response capped at {y.max():.4g}."
+        note += (
+            " The largest is censored, so the model is for the mean of the response capped at "
+            f"{y.max():.4g}."
+        )
     return (note,)

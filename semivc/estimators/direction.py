@@ -1,4 +1,4 @@
-"""The direction of a single index: its geometry, and starting values that ignore units and order."""
+"""A single index's direction: its geometry, and starting values free of units and order."""
 
 from __future__ import annotations
 
@@ -67,13 +67,13 @@ class Direction:
         return replace(self.base, x=x, terms=terms)
 
     def step(self, delta: Array) -> None:
-        """Move along `tangent`, shortening steps that oscillate and lengthening those that crawl."""
+        """Move along `tangent`, less far if the steps oscillate and further if they crawl."""
         move = self.tangent @ delta
         if self._last.any():
             repeated = move @ self._last / (self._last @ self._last)
             self._gain = float(np.clip(self._gain / max(1 - repeated, 0.5), 0.05, 2.0))
         self._last = move
-        axis = self.axis + move * min(self._gain, 0.3 / max(np.linalg.norm(move), 1e-300))
+        axis = self.axis + move * min(self._gain, 0.3 / max(float(np.linalg.norm(move)), 1e-300))
         self.axis = axis / np.linalg.norm(axis)
 
     def details(self, constants: Array) -> dict[str, Any]:

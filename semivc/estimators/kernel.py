@@ -39,7 +39,6 @@ from semivc.smoothing.kernels import Kernel
 from semivc.smoothing.local import LocalSmoother
 from semivc.smoothing.matrix import ModelMatrix
 
-
 _MANY_CLUSTERS = 3000
 
 
@@ -127,7 +126,7 @@ def cluster_losses(
     for block in design.clusters.blocks(matrix.width):
         both = linear.covariance.whiten(block, matrix.rows(block, linear.root_weights, response))
         if block.size > 2 * both.shape[2]:
-            both = np.linalg.qr(both, mode="r")  # as many rows as columns, with the same losses
+            both = linalg.compress(both)
         x = np.ascontiguousarray(both[:, :, :-1])
         for i, (coef, bread) in enumerate(solutions):
             resid = both[:, :, -1:] - (x.reshape(-1, len(coef)) @ coef).reshape(block.count, -1, 1)

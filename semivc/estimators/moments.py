@@ -35,7 +35,8 @@ class Moments:
         self.full = rank == self.z.shape[1]
         if self.full.sum() < 2 or (self.df > 0).sum() < 2:
             raise EstimationError(
-                f"The closed-form variance components need clusters in which {listing(terms.random)} "
+                "The closed-form variance components need clusters in which "
+                f"{listing(terms.random)} "
                 "vary independently, with rows to spare, and these data have almost none. "
                 "Simplify the bar term, or use the default method, which needs no such clusters."
             )

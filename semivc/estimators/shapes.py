@@ -1,4 +1,4 @@
-"""Regressions for tests of shape, which owe nothing to a smoothness or direction found in the data."""
+"""Regressions for tests of shape, free of any smoothness or direction found in the data."""
 
 from __future__ import annotations
 

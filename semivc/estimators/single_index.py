@@ -46,7 +46,11 @@ def _descend(
         # The slope is the previous fit's, so the previous step must have been small too.
         near = size < max(1e-4, 100 * tolerance)
         size = delta @ work.normal.gram[moved, moved] @ delta / max(np.mean(work.resid**2), 1e-300)
-        if count and work.converged and (near and size < tolerance or np.abs(delta).max() < 1e-10):
+        if (
+            count
+            and work.converged
+            and ((near and size < tolerance) or np.abs(delta).max() < 1e-10)
+        ):
             break
     else:
         work = replace(work, converged=False)

@@ -201,7 +201,7 @@ def finish(
     else:
         description = "Parametric"
     assert solver.log_penalty is not None
-    defaults = {
+    defaults: dict[str, Any] = {
         "method": "spline",
         "description": description,
         "bandwidth": bandwidth,

@@ -127,7 +127,8 @@ class _Evaluator:
     def __init__(self, spec: Spec, frame: pd.DataFrame, namespace: Mapping[str, Any]) -> None:
         self.spec = spec
         terms = [*spec.constant, *spec.single]
-        terms += [term for part in (*spec.smooths, *spec.bars) for term in part.terms]
+        terms += [term for smooth in spec.smooths for term in smooth.terms]
+        terms += [term for bar in spec.bars for term in bar.terms]
         self.numeric = [*(smooth.index for smooth in spec.smooths), *spec.offsets]
         self.factors = [expression for term in terms for expression in term]
         others = [spec.response, *([spec.group] if spec.group else [])]
@@ -145,7 +146,10 @@ class _Evaluator:
             for name in variable.columns.values():
                 if is_factor(self.data[name]):
                     frames.refuse_as_factor(name, self.data[name])
-            message = f"This cannot be evaluated: {type(error).__name__}: {error}. Correct the expression."
+            message = (
+                f"This cannot be evaluated: {type(error).__name__}: {error}. Correct the "
+                "expression."
+            )
             raise fault(self.spec.text, self.where[variable.name], message) from error
 
     def vector(self, variable: Variable) -> Array:
@@ -178,7 +182,8 @@ class _Evaluator:
             )
             if len(levels) < 2:
                 raise DataError(
-                    f"{code!r} is {levels[0]!r} in every row used, so it has no effect to estimate. Drop it."
+                    f"{code!r} is {levels[0]!r} in every row used, so it has no effect to "
+                    "estimate. Drop it."
                 )
             kinds[code] = coding.Kind(
                 levels=levels, contrast=value.contrast if is_boxed(value) else None
@@ -215,26 +220,45 @@ def _structure(spec: Spec, settings: Settings, family: Family) -> str:
     kind = settings.cov_struct
     if not isinstance(kind, str) and not callable(kind):
         raise SemivcError(
-            f"cov_struct takes a function or one of {listing(STRUCTURES)}, not {type(kind).__name__}."
+            f"cov_struct takes a function or one of {listing(STRUCTURES)}, not "
+            f"{type(kind).__name__}."
         )
     kind = "known" if callable(kind) else choose("cov_struct", kind.lower(), STRUCTURES)
     problem = None
     if kind != "independence" and (spec.bars or spec.absorbed):
-        problem = f"cov_struct={kind!r} cannot be combined with a bar or fe term, which models the cluster already. Keep one of them."
+        problem = (
+            f"cov_struct={kind!r} cannot be combined with a bar or fe term, which models the "
+            "cluster already. Keep one of them."
+        )
     elif kind != "independence" and settings.groups is None:
-        problem = f"cov_struct={kind!r} describes rows of one cluster. Name the cluster column with groups=."
+        problem = (
+            f"cov_struct={kind!r} describes rows of one cluster. Name the cluster column with "
+            "groups=."
+        )
     elif kind in STRUCTURES[2:] and settings.time is None:
-        problem = f"cov_struct={kind!r} depends on when each row was observed. Name that column with time=."
+        problem = (
+            f"cov_struct={kind!r} depends on when each row was observed. Name that column with "
+            "time=."
+        )
     elif spec.absorbed and not family.linear:
-        problem = "fe(...) needs a Gaussian response with the identity link; otherwise the effects cannot be absorbed. Use (1|g)."
+        problem = (
+            "fe(...) needs a Gaussian response with the identity link; otherwise the effects "
+            "cannot be absorbed. Use (1|g)."
+        )
     elif settings.event is not None and not family.linear:
-        problem = "event= needs a Gaussian response with the identity link. Transform the response instead of choosing a family."
+        problem = (
+            "event= needs a Gaussian response with the identity link. Transform the response "
+            "instead of choosing a family."
+        )
     elif (
         spec.group
         and settings.groups is not None
         and not (isinstance(settings.groups, str) and settings.groups == spec.group.code)
     ):
-        problem = f"The formula already makes {spec.group.code!r} the cluster, and there can be only one. Drop groups=."
+        problem = (
+            f"The formula already makes {spec.group.code!r} the cluster, and there can be only "
+            "one. Drop groups=."
+        )
     if problem:
         raise SemivcError(problem)
     return kind

@@ -140,7 +140,10 @@ def design(design: Design) -> None:
     remedy = "Drop one of them, or centre a variable whose mean dwarfs its spread."
     if terms.absorbed:
         columns = _within(design, columns, names)
-        remedy = f"That holds within each {terms.group!r}, whose fixed effects absorb the rest. Drop one."
+        remedy = (
+            f"That holds within each {terms.group!r}, whose fixed effects absorb the rest. Drop "
+            "one."
+        )
     if columns:
         _independent(columns, names, "term", remedy)
     if terms.single:

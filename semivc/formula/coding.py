@@ -151,7 +151,10 @@ def _random(spec: Spec, kinds: Mapping[str, Kind]) -> tuple[list[Column], list[i
     for bar in spec.bars:
         new = _code(spec, bar.terms, kinds)
         if twice := {c.name for c in columns} & {c.name for c in new}:
-            message = f"{listing(sorted(twice))} is already a random effect. Write (0 + x|g) to omit an intercept."
+            message = (
+                f"{listing(sorted(twice))} is already a random effect. Write (0 + x|g) to omit an "
+                "intercept."
+            )
             raise fault(spec.text, bar.where, message)
         blocks += [len(columns) + (0 if bar.correlated else i) for i in range(len(new))]
         columns += new

@@ -30,7 +30,8 @@ def as_frame(data: Any) -> pd.DataFrame:
         return pd.DataFrame(data)
     if not isinstance(data, Mapping):
         raise DataError(
-            f"The data must be a pandas or polars frame or a dict of arrays, not {type(data).__name__}."
+            "The data must be a pandas or polars frame or a dict of arrays, not "
+            f"{type(data).__name__}."
         )
     shapes = {name: np.shape(values) for name, values in data.items() if np.ndim(values)}
     if len(set(shapes.values())) > 1 or any(len(shape) > 1 for shape in shapes.values()):

@@ -7,6 +7,7 @@ functions instead would add the columns of ``vc(x + z, u)`` and read a bar as a 
 from __future__ import annotations
 
 import ast
+import itertools
 import math
 import re
 import warnings
@@ -109,7 +110,7 @@ class _Parser:
 
     def split(self, where: Expression, cuts: list[int]) -> list[Expression]:
         edges = [where.start - 1, *cuts, where.end]
-        return [self.span(a + 1, b) for a, b in zip(edges, edges[1:])]
+        return [self.span(a + 1, b) for a, b in itertools.pairwise(edges)]
 
     def spec(self) -> Spec:
         whole = self.span(0, len(self.text))
@@ -323,7 +324,8 @@ class _Parser:
 
 def _size(root: Any) -> tuple[int, int]:
     """Upper bounds on the number of terms and their order, before Patsy expands anything."""
-    nodes, sizes = [root], {}
+    nodes = [root]
+    sizes: dict[int, tuple[int, int]] = {}
     for node in nodes:
         nodes.extend(node.args)
     for node in reversed(nodes):

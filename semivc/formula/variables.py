@@ -192,7 +192,7 @@ class _Resolver(ast.NodeTransformer):
     def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
         dotted = ast.unparse(node)
         if (
-            dotted in self.known or node is self.root and dotted.split(".")[0] not in self.known
+            dotted in self.known or (node is self.root and dotted.split(".")[0] not in self.known)
         ) and id(node) not in self.called:
             return self.alias(dotted)
         return self.generic_visit(node)

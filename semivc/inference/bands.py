@@ -44,7 +44,7 @@ def _contrast(fit: Fit, combination: Array, at: Array, deriv: int) -> Array:
     joint, weights = fit.uncertainty, combination[len(fit.params) :]
     contrast = np.zeros((len(at), len(joint.cov)))
     contrast[:, : len(fit.params)] = combination[: len(fit.params)] * (deriv == 0)
-    for j in np.flatnonzero(weights):
+    for j in np.flatnonzero(weights).tolist():
         contrast[:, joint.slices[j]] = weights[j] * joint.bases[j].matrix(at, deriv)
     if fit.index_frame is not None:
         link, k = fit.curves[0], joint.n_params
@@ -64,7 +64,7 @@ def _between_nodes(fit: Fit, weights: Array, at: Array, values: Array) -> Array:
         np.zeros((*values.shape[:-1], len(at))),
         np.zeros(len(at)),
     )
-    for j in np.flatnonzero(weights):
+    for j in np.flatnonzero(weights).tolist():
         nodes, part = fit.curves[j].df_points, joint.slices[j]
         hats = np.stack([np.interp(at, nodes, row) for row in np.eye(DF_POINTS)])
         variance = linalg.quadratic_rows(joint.bases[j].matrix(at), joint.cov[part, part])
@@ -103,7 +103,7 @@ def band(
     A simultaneous band holds over the curve's whole support, stretched to include `at`.
     """
     constants, weights = np.split(combination, [len(fit.params)])
-    used, joint = np.flatnonzero(weights), fit.uncertainty
+    used, joint = np.flatnonzero(weights).tolist(), fit.uncertainty
     estimate = np.full(len(at), constants @ fit.params * (deriv == 0))
     for j in used:
         estimate += weights[j] * fit.curve(j, at, deriv)

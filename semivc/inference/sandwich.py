@@ -114,7 +114,7 @@ def sandwich(
         x, r = model.rows(block), block.take(model.resid)
         if correct:
             if block.size > max(EXACT_SIZE, width + 1):
-                packed = np.linalg.qr(np.concatenate([x, r], axis=2), mode="r")
+                packed = linalg.compress(np.concatenate([x, r], axis=2))
                 x, r = packed[:, :, :-1], packed[:, :, -1:]
             mapped = (x.reshape(-1, width) @ both).reshape(*x.shape[:2], -1)
             y, g = mapped[:, :, : len(share)], mapped[:, :, len(share) :]
@@ -154,7 +154,7 @@ def sandwich(
 
 
 def _joint_moments(own: Array, f: Array, share: Array) -> tuple[Array, Array]:
-    """Sums over clusters i and j of W_ii and of W_ij x W_ij, for W_ij = [i = j] own_i - f_i s f_j'."""
+    """Sums of W_ii and of W_ij x W_ij, for W_ij = [i = j] own_i - f_i s f_j'."""
     m, k, rank = f.shape
     inner = ((f * share) @ transpose(f)).reshape(m, -1)
     own = own.reshape(m, -1)

@@ -48,7 +48,7 @@ def shape_test(fit: Fit, weights: Array, order: int) -> Outcome:
     if not np.trace(cov) > 0:
         return Outcome(np.nan, np.nan)
     joint = fit.uncertainty
-    df = min(float(joint.df[joint.df_slice(j)].max()) for j in np.flatnonzero(weights))
+    df = min(float(joint.df[joint.df_slice(j)].max()) for j in np.flatnonzero(weights).tolist())
     df_num = np.trace(cov) ** 2 / (cov**2).sum()
     if np.isfinite(df):
         # Noise in the sandwich spreads its eigenvalues; Huynh and Feldt's formula undoes that.

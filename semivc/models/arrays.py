@@ -26,12 +26,14 @@ class Columns:
             return []
         if np.ndim(values) not in (1, 2) or len(values) != self.nobs:
             raise DataError(
-                f"{argument} has shape {np.shape(values)}. Give a vector or matrix with {self.nobs} rows."
+                f"{argument} has shape {np.shape(values)}. Give a vector or matrix with "
+                f"{self.nobs} rows."
             )
         if isinstance(values, (pd.Series, pd.DataFrame)):
             if self.labels is not None and not self.labels.equals(values.index):
                 raise DataError(
-                    f"The index of {argument} differs from an earlier argument's. Align them, or pass NumPy arrays."
+                    f"The index of {argument} differs from an earlier argument's. Align them, or "
+                    "pass NumPy arrays."
                 )
             self.labels = values.index
         names = []
@@ -62,7 +64,7 @@ class Columns:
         absorb: bool,
         options: dict[str, Any],
     ) -> tuple[str, pd.DataFrame]:
-        """The formula and the frame. A `groups` that the formula names is taken out of `options`."""
+        """The formula and the frame. `groups` leaves `options` if the formula names it."""
         parts = ["0", *smooth, *self.add(exog, "exog", "x")]
         if offset is not None:
             parts.append(f"offset({self.one(offset, 'offset', 'offset')})")

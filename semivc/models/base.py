@@ -90,12 +90,12 @@ class Model(LikelihoodModel):
         built = build(spec, data, settings, namespace)
         sample, notes = built.sample, built.notes
         design = sample.design
-        if sample.observed is not None:
+        if (observed := sample.observed) is not None:
             sample = replace(
                 sample,
-                design=replace(design, endog=censoring.transform(design.endog, sample.observed)),
+                design=replace(design, endog=censoring.transform(design.endog, observed)),
             )
-            notes += censoring.describe(design.endog, sample.observed)
+            notes += censoring.describe(design.endog, observed)
         self._source: Source | None = built.source
         self._adopt(
             ModelState(
@@ -213,11 +213,13 @@ class Model(LikelihoodModel):
         cautions = []
         if not fit.converged:
             cautions.append(
-                "The fit did not converge, so do not rely on it. Raise maxiter, or simplify the model."
+                "The fit did not converge, so do not rely on it. Raise maxiter, or simplify the "
+                "model."
             )
         if design.terms.group and len(design.clusters) < _FEW_CLUSTERS:
             cautions.append(
-                f"There are only {len(design.clusters)} clusters, too few for cluster-robust bands and tests or "
+                f"There are only {len(design.clusters)} clusters, too few for cluster-robust "
+                "bands and tests or "
                 "for variance components to be reliable. Consider entering them as a factor."
             )
         for caution in cautions:
@@ -258,7 +260,8 @@ class Model(LikelihoodModel):
         design, source = self._design, self._source
         if design.terms.single or not design.terms.varying:
             raise SemivcError(
-                "select() chooses among the coefficients of vc and s terms, and this formula has none."
+                "select() chooses among the coefficients of vc and s terms, and this formula has "
+                "none."
             )
         if source is None:
             raise DataError(
@@ -331,7 +334,8 @@ class Model(LikelihoodModel):
     def predict(self, params: Any, exog: Any = None) -> pd.Series:
         """Refused: ``params`` alone does not hold the curves. Use the results' ``predict``."""
         raise SemivcError(
-            "params does not hold the curves, so a model cannot predict from it. Use fit().predict(data)."
+            "params does not hold the curves, so a model cannot predict from it. Use "
+            "fit().predict(data)."
         )
 
 

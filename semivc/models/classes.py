@@ -63,12 +63,14 @@ class VaryingCoefficient(Model):
     ) -> None:
         if (exog_vc is None) != (index is None):
             raise DataError(
-                "Give exog_vc and index together: the columns, and what their coefficients vary with."
+                "Give exog_vc and index together: the columns, and what their coefficients vary "
+                "with."
             )
         columns, smooth = Columns(endog), []
         if index is not None:
             smooth = [
-                f"vc({' + '.join(columns.add(exog_vc, 'exog_vc', 'v'))}, {columns.one(index, 'index', 'u')})"
+                f"vc({' + '.join(columns.add(exog_vc, 'exog_vc', 'v'))}, "
+                f"{columns.one(index, 'index', 'u')})"
             ]
         _from_arrays(self, columns, smooth, (exog, exog_re, offset, absorb), options)
 
@@ -117,7 +119,8 @@ class PartialLinear(Model):
     def _check(self, spec: Spec) -> None:
         if spec.single or not spec.smooths or any(s.terms != ((),) or s.held for s in spec.smooths):
             raise FormulaError(
-                f"PartialLinear takes formulas whose only smooth terms are s(u), not {spec.text!r}. "
+                "PartialLinear takes formulas whose only smooth terms are s(u), not "
+                f"{spec.text!r}. "
                 "Use semivc.model, which chooses the class."
             )
 

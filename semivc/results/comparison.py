@@ -50,6 +50,7 @@ def compare(results: Mapping[str, Any] | Sequence[Any]) -> pd.DataFrame:
     same = frame["nobs"].nunique() == 1 and all(np.allclose(y, responses[0]) for y in responses)
     if not same:
         warn(
-            "The models were fitted to different rows or responses, so their likelihoods do not compare. Refit them on the same rows."
+            "The models were fitted to different rows or responses, so their likelihoods do not "
+            "compare. Refit them on the same rows."
         )
     return frame.assign(delta_aic=frame["aic"] - frame["aic"].min() if same else np.nan)

@@ -101,7 +101,8 @@ class NamedCurves:
         )
         if not len(points) or not np.isfinite(points).all():
             raise DataError(
-                f"at= must be finite values of {self.terms.index[i]!r}, not {listing(values.tolist(), 3)}."
+                f"at= must be finite values of {self.terms.index[i]!r}, not "
+                f"{listing(values.tolist(), 3)}."
             )
         warn_outside(points, self.fit, curve, self.terms.index[i])
         return points
@@ -172,7 +173,8 @@ class NamedCurves:
         constants, weights = np.split(weights, [len(self.fit.params)])
         if order == 0 and constants.any():
             raise SemivcError(
-                f"test_zero takes curves only, and {name!r} has a constant. See whether its band holds zero."
+                f"test_zero takes curves only, and {name!r} has a constant. See whether its band "
+                "holds zero."
             )
         index = self.terms.index[self.terms.curve_index[curve]]
         null = (
@@ -182,7 +184,8 @@ class NamedCurves:
         outcome = shape_test(self.fit, weights, order)
         if np.isnan(outcome.pvalue):
             raise SemivcError(
-                f"Whether {null} cannot be tested: the index has too few values, or the fit is exact."
+                f"Whether {null} cannot be tested: the index has too few values, or the fit is "
+                "exact."
             )
         return CurveTest(null, **vars(outcome))
 

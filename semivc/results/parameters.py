@@ -185,7 +185,8 @@ class ParameterResults(LikelihoodModelResults):
         if rank < count or (small_sample and df <= count - 1):
             raise EstimationError(
                 f"{count} restrictions cannot be tested jointly: they are redundant, or too many "
-                f"for the {self._fit.cluster_sizes[0]} clusters. Test fewer, or refit with cov_type='model'."
+                f"for the {self._fit.cluster_sizes[0]} clusters. Test fewer, or refit with "
+                "cov_type='model'."
             )
         statistic = float(distance @ inverse @ distance)
         if not (self.use_t if use_f is None else use_f):

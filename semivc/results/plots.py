@@ -30,7 +30,8 @@ def panels(
         axes = list(np.ravel(ax))
         if len(axes) < count:
             raise SemivcError(
-                f"This plot has {count} panels, but ax= has {len(axes)}. Pass more axes or choose fewer curves."
+                f"This plot has {count} panels, but ax= has {len(axes)}. Pass more axes or choose "
+                "fewer curves."
             )
         return axes[0].figure, axes[:count]
     import matplotlib.pyplot as plt

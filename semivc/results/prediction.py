@@ -49,7 +49,7 @@ def _rows(state: ModelState, fit: Fit, data: Any, **wanted: bool) -> NewRows:
     )
 
 
-def _spread(rows: NewRows, values: Array) -> Array:
+def _spread(rows: NewRows, values: Array | float) -> Array:
     result = np.full(len(rows.complete), np.nan)
     result[rows.complete] = values
     return result
@@ -60,7 +60,8 @@ def predict(state: ModelState, fit: Fit, data: Any, effects: bool, linear: bool)
     terms = state.recipe.layout.terms
     if effects and not fit.effects.shape[1]:
         raise SemivcError(
-            "This model has no cluster effects to add. Fit a bar or fe term, or leave random_effects=False."
+            "This model has no cluster effects to add. Fit a bar or fe term, or leave "
+            "random_effects=False."
         )
     rows = _rows(state, fit, data, random=effects, cluster=effects)
     eta = bands.linear_predictor(fit, rows.x, terms.curve_index)
@@ -115,15 +116,15 @@ class Prediction:
                 raise DataError(
                     "weights must be one positive number, or one for each row predicted."
                 )
-            error = np.ones(len(rows.x.offset))
+            relative = np.ones(len(rows.x.offset))
             if fit.variance_path is not None and rows.time is not None:
-                error = np.interp(rows.time, *fit.variance_path)
+                relative = np.interp(rows.time, *fit.variance_path)
             between = (
                 fit.effects.var()
                 if terms.absorbed
                 else linalg.quadratic_rows(rows.x.random, fit.cov_re)
             )
-            self._noise = _spread(rows, fit.scale * error) / weights + _spread(rows, between)
+            self._noise = _spread(rows, fit.scale * relative) / weights + _spread(rows, between)
 
     def conf_int(self, obs: bool = False, alpha: float = 0.05) -> Array:
         """Pointwise intervals for the mean, or for a new row of a new cluster.

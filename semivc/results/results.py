@@ -46,6 +46,8 @@ class Results(ParameterResults):
         covariance's parameters but, as in statsmodels, not the scale.
     """
 
+    model: Any
+
     def __init__(self, model: Any, fit: Fit, cov_type: str, seed: int) -> None:
         self._state: ModelState = model._state
         self._terms: Terms = self._state.recipe.layout.terms
@@ -60,7 +62,10 @@ class Results(ParameterResults):
         self.aic, self.bic = 2 * (count - fit.llf), float(np.log(fit.nobs) * count - 2 * fit.llf)
 
     def __repr__(self) -> str:
-        return f"<{self._state.kind} results: {self._state.recipe.formula}; {self.method}, {self.nobs} rows>"
+        return (
+            f"<{self._state.kind} results: {self._state.recipe.formula}; {self.method}, "
+            f"{self.nobs} rows>"
+        )
 
     @property
     def llf(self) -> float:

@@ -25,8 +25,8 @@ class Selection:
     table : DataFrame
         A row for each model tried, in order: what is ``varying`` and ``constant``, its
         ``score`` (lower is better), the standard error ``se`` of that score's difference from
-        the chosen model's (for cross-validation), and whether it was ``chosen``. In a search by tests, the score is
-        the largest p-value for constancy.
+        the chosen model's (for cross-validation), and whether it was ``chosen``. In a search by
+        tests, the score is the largest p-value for constancy.
     formula : str
         Refits to the chosen model.
     results : results
@@ -96,8 +96,10 @@ class Selection:
         if not tests and shown["se"].isna().all():
             header, rows = header[:3] + header[4:], [row[:3] + row[4:] for row in rows]
         notes = [
-            f"Varying: {', '.join(self.varying) or 'none'}. Constant: {', '.join(self.constant) or 'none'}.",
-            f"Search: {self._search}; {len(self.table)} models tried. Score: {self._choice.criterion}.",
+            f"Varying: {', '.join(self.varying) or 'none'}. Constant: "
+            f"{', '.join(self.constant) or 'none'}.",
+            f"Search: {self._search}; {len(self.table)} models tried. Score: "
+            f"{self._choice.criterion}.",
         ]
         if self._choice.bandwidth:
             notes.append(f"Bandwidth for the search: {self._choice.bandwidth:.3g}.")
@@ -135,6 +137,7 @@ class Selection:
         panel.set_yticks(
             places, [plots.literal(_short(text or "(none)")) for text in shown["varying"]]
         )
+        panel.locator_params(axis="x", nbins=5)
         score = (
             "Largest p-value for constancy" if self._search == "test" else "Score (lower is better)"
         )

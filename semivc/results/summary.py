@@ -113,7 +113,8 @@ def _notes(res: Results) -> list[str]:
     if centred := [name for name, flag in zip(terms.varying, terms.centred) if flag]:
         owner = "the fixed effects absorb it" if terms.absorbed else "another term carries it"
         notes.append(
-            f"The level of {', '.join(centred)} is normalised to average zero over the rows: {owner}."
+            f"The level of {', '.join(centred)} is normalised to average zero over the rows: "
+            f"{owner}."
         )
     if terms.random and not res._state.family.linear:
         notes.append(

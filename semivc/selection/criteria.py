@@ -59,7 +59,8 @@ class Evidence:
     and every candidate is scored from its cross-products.
     """
 
-    tolerance, count, bandwidth = 0.0, 1, None
+    tolerance, count = 0.0, 1
+    bandwidth: float | None = None
     description = f"REML deviance plus about {_CHARGE:g} for each curve"
 
     def __init__(self, design: Design, options: Options) -> None:

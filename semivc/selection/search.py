@@ -24,8 +24,8 @@ MAX_EXHAUSTIVE = 10
 class Trial:
     """A candidate with its score.
 
-    `se` is the standard error of its difference from the chosen model's score, for cross-validation. In a search by
-    tests the score is the largest p-value for constancy among the candidate's curves.
+    `se` is the standard error of its difference from the chosen model's score, for
+    cross-validation. In a search by tests the score is the largest p-value for constancy.
     """
 
     varying: Candidate

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 from numpy.polynomial import Polynomial
@@ -11,7 +12,7 @@ from semivc.core.linalg import Array
 
 _T = Polynomial([0, 1])
 # Each shape is a polynomial in |t| on [0, 1]. The cosine's series is exact to 1e-15.
-_SHAPES = {
+_SHAPES: dict[str, Any] = {
     "epanechnikov": 1 - _T**2,
     "quartic": (1 - _T**2) ** 2,
     "biweight": (1 - _T**2) ** 2,
@@ -30,7 +31,7 @@ class Kernel:
     def __init__(self, name: str) -> None:
         shape = _SHAPES[name]
         self.name = name
-        self.shape: Polynomial = shape / (2 * shape.integ()(1))
+        self.shape = shape / (2 * shape.integ()(1))
         self.even = not self.shape.coef[1::2].any()
         # Rounding must not decide whether a row exactly one bandwidth away is in the window.
         self.reach = 1 + 1e-10 if name == "uniform" else 1 - 1e-10

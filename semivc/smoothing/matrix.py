@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -20,7 +21,7 @@ _DENSE_CELLS = 1_000_000
 def curve_slices(n_constant: int, bases: Sequence[Basis | Bins]) -> list[slice]:
     """Where each curve's coefficients lie in the joint vector."""
     ends = np.cumsum([n_constant, *(basis.size for basis in bases)]).tolist()
-    return [slice(a, b) for a, b in zip(ends, ends[1:])]
+    return [slice(a, b) for a, b in itertools.pairwise(ends)]
 
 
 class ModelMatrix:

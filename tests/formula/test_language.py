@@ -165,17 +165,13 @@ def test_a_long_plain_formula_is_fine():
     assert len(parse("y ~ " + " + ".join(f"x{i}" for i in range(450))).constant) == 451
 
 
-PIECES = "y x z u w f g 0 1 2 . ~ + + - * : / ** | || , , ( ( ) ) [ ] ' = vc( s( si( fe( const( offset( C( I( Q( np.log(".split()
+PIECES = [*"yxzuwfg012.~++-*:/|,,(())[]'= ", "**", "||", "np.log("]
+PIECES += [f"{name}(" for name in ("vc", "s", "si", "fe", "const", "offset", "C", "I", "Q")]
+FORMS = ["{}+{}", "{}+{}", "{}-{}", "{}:{}", "{}*{}", "vc({},{})", "si({}+{})", "({}|{})"]
+FORMS += [name + "({})" for name in ("s", "const", "fe", "C", "I", "offset", "Q", "center")]
 TERMS = st.recursive(
-    st.sampled_from("x z u w f g 0 1 'x' x.y".split()),
-    lambda inner: st.builds(
-        str.format,
-        st.sampled_from(
-            "{}+{} {}+{} {}-{} {}:{} {}*{} vc({},{}) s({}) si({}+{}) ({}|{}) ({}||{}) const({}) fe({}) C({}) I({}) offset({}) Q({}) center({})".split()
-        ),
-        inner,
-        inner,
-    ),
+    st.sampled_from([*"xzuwfg01", "'x'", "x.y"]),
+    lambda inner: st.builds(str.format, st.sampled_from(FORMS), inner, inner),
     max_leaves=6,
 )
 

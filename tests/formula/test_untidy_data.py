@@ -152,7 +152,7 @@ def test_numbers_that_are_not(formula, column, spoil, shown):
 
 def test_text_never_silently_becomes_a_huge_factor():
     d = sample().assign(day=lambda d: pd.date_range("2020-01-01", periods=len(d)).astype(str))
-    with pytest.raises(semivc.DataError, match="'day' is text with .* such as '2020-"):
+    with pytest.raises(semivc.DataError, match=r"'day' is text with .* such as '2020-"):
         semivc.model("y ~ s(u) + day", d)
     with pytest.raises(semivc.DataError, match=r"'k' holds numbers as text, such as '\.'"):
         semivc.model("y ~ s(u) + k", d.assign(k=np.resize(["0", "1", "."], len(d))))
@@ -173,7 +173,7 @@ def test_a_file_with_awkward_names_and_empty_rows(formula):
 
 def test_yes_no_response_needs_the_binomial_family():
     d = sample().assign(y=lambda d: np.where(d.y > 1.5, "Y", "N"))
-    with pytest.raises(semivc.DataError, match="'N', 'Y'.*family='binomial'"):
+    with pytest.raises(semivc.DataError, match=r"'N', 'Y'.*family='binomial'"):
         semivc.model("y ~ s(u)", d)
     assert "probability that y is 'Y'" in fit("y ~ s(u)", d, family="binomial").summary().as_text()
 
@@ -252,7 +252,7 @@ def test_requests_that_would_exhaust_memory():
         semivc.model("y ~ vc(C(k), u)", d)
     with pytest.raises(semivc.DataError, match="the limit is 3,000"):
         semivc.model("y ~ s(u) + C(k)", d)
-    with pytest.raises(semivc.DataError, match="distinct times.*the limit is 200"):
+    with pytest.raises(semivc.DataError, match=r"distinct times.*the limit is 200"):
         fit("y ~ s(u)", d, groups="g", cov_struct="unstructured", time="t")
 
 

@@ -1,6 +1,5 @@
 """Seeded property tests: changes of the data move results only as theory says."""
 
-import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import given, settings

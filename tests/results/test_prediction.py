@@ -33,7 +33,7 @@ def test_one_row_equals_the_batch(formula, method):
 def test_new_levels_ranges_and_holes(formula):
     d = sample()
     res = semivc.model(formula + " + f", d).fit()
-    with pytest.raises(semivc.DataError, match="'f' has the level 'q'.*'a', 'b', 'c'"):
+    with pytest.raises(semivc.DataError, match=r"'f' has the level 'q'.*'a', 'b', 'c'"):
         res.predict(d.assign(f="q"))
     with pytest.raises(semivc.DataError, match="no column 'z'"):
         res.predict(d.drop(columns="z"))

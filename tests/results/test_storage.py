@@ -121,7 +121,7 @@ def test_a_function_that_cannot_be_stored_is_asked_for():
     res = semivc.model("y ~ s(u) + twice(z)", d).fit()
     with pytest.warns(semivc.SemivcWarning, match="not stored"):
         res.save(file)
-    with pytest.raises(semivc.DataError, match="namespace=.'twice'"):
+    with pytest.raises(semivc.DataError, match=r"namespace=.'twice'"):
         semivc.load(file).predict(d)
     assert_allclose(semivc.load(file, {"twice": twice}).predict(d), res.fittedvalues)
 

@@ -90,7 +90,7 @@ def test_second_baseline_that_is_flat_is_dropped():
 
 def test_too_large_a_search_is_refused():
     d = sample().assign(k=lambda d: d.index % 14)
-    with pytest.raises(semivc.SemivcError, match="16,384 models.*search='backward'"):
+    with pytest.raises(semivc.SemivcError, match=r"16,384 models.*search='backward'"):
         semivc.model("y ~ vc(C(k), u)", d).select("exhaustive")
 
 

@@ -1,0 +1,45 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint docs refresh-docs test-oldest test-wheel studies speed
+
+demo: $(VENV)/.base
+	$(BIN)/python examples/demo.py
+
+test: $(VENV)/.test
+	$(BIN)/python -m pytest -q -n 2
+
+lint: $(VENV)/.lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+docs: $(VENV)/.docs
+	$(BIN)/sphinx-build -q -W -b html docs build/site
+
+refresh-docs: $(VENV)/.base
+	$(BIN)/python -m docs.refresh
+
+# Every dependency at the lower bound that setup.cfg declares. Needs Python 3.10 to 3.12.
+test-oldest:
+	$(MAKE) test VENV=.venv-oldest PINS="$$(sed -n '/^install_requires/,/^$$/s/>=/==/p' setup.cfg | xargs)"
+
+test-wheel: $(VENV)/.lint
+	PYTHON=$(abspath $(BIN))/python bash .ci/installed.sh
+
+studies: $(VENV)/.base
+	$(BIN)/python -m benchmarks.studies
+
+speed: $(VENV)/.base
+	$(BIN)/python -m benchmarks.speed
+
+$(VENV)/.base: setup.cfg
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install -q -e . $(PINS)
+	touch $@
+
+$(VENV)/.test $(VENV)/.lint $(VENV)/.docs: $(VENV)/.%: $(VENV)/.base
+	$(BIN)/python -m pip install -q -e ".[$*]" $(PINS)
+	touch $@
