@@ -74,8 +74,17 @@ class Family:
 
     def mean(self, eta: Array) -> Array:
         """The inverse link."""
-        with np.errstate(over="ignore"):
+        with np.errstate(all="ignore"):
             return self.sm.link.inverse(eta)
+
+    def limits(self, eta: Array) -> Array:
+        """Intervals for the mean from (n, 2) ones for the predictor, cut at the family's range."""
+        mean = self.mean(eta)
+        if not self.gaussian:
+            falling = self.sm.link(0.6) < self.sm.link(0.4)
+            outside = ~(mean >= 0) & ~np.isnan(eta)
+            mean = np.where(outside, np.inf if falling else 0.0, mean)
+        return np.sort(np.minimum(mean, 1) if self.binomial else mean, axis=1)
 
     def working(self, y: Array, eta: Array) -> tuple[Array, Array, Array]:
         """Working residual, working weight and d mean / d eta. NaN marks an invalid mean."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 from semivc.errors import DataError
 
 MAX_CURVES = 200
+MAX_RANDOM = 30
 MAX_COLUMNS = 3000
 MAX_CELLS = 250_000_000
 MAX_TIMES = 200

@@ -73,6 +73,6 @@ def load(name: str) -> pd.DataFrame:
     here = Path(__file__).parent
     # A wheel carries the files inside the package; a checkout keeps them at its top.
     folder = here / "files" if (here / "files").is_dir() else here.parents[1] / "datasets"
-    frame = pd.read_csv(folder / f"{name}.csv", float_precision="round_trip")
+    frame = pd.read_csv(folder / f"{name}.csv")
     frame.attrs.update(zip(("description", "credit", "source", "licence"), credits))
     return frame

@@ -18,8 +18,9 @@ from semivc.core.design import Design
 from semivc.core.linalg import Array
 from semivc.core.options import Options
 from semivc.estimators import spline
-from semivc.estimators.assemble import Influence, assemble
+from semivc.estimators.assemble import assemble
 from semivc.estimators.coordinates import coordinates
+from semivc.estimators.uncertainty import Influence
 from semivc.estimators.windows import Windows, best_bandwidth, edge_note
 from semivc.estimators.working import (
     Linear,
@@ -170,7 +171,7 @@ def cross_validate(design: Design, windows: Windows, pilot: Working) -> Search:
         too_coarse = len(windows.distinct) > matrix.bases[0].size < 2 * windows.span / trial[0]
         if len(bandwidths) and (too_coarse or not windows.allows(trial[-1] / ratio)):
             break
-        trial = trial[-len(windows.allowed(trial / ratio)) :]
+        trial = ratio * windows.allowed(trial / ratio)
         solver, linear = KernelSolver(design, matrix, windows.kernel, trial[0]), pilot.linear
         normal = normal_equations(cross_products(matrix, linear), linear.covariance, None)
         local = solver.local_gram(linear)

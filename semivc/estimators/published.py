@@ -13,8 +13,9 @@ from semivc.core.design import Design
 from semivc.core.linalg import Array
 from semivc.core.options import Options
 from semivc.covariance.base import Rows
-from semivc.estimators.assemble import Influence, assemble
+from semivc.estimators.assemble import assemble
 from semivc.estimators.kernel import weighted_gram
+from semivc.estimators.uncertainty import Influence
 from semivc.estimators.windows import Windows
 from semivc.estimators.working import (
     Linear,

@@ -12,8 +12,9 @@ from semivc.core import linalg
 from semivc.core.design import Design
 from semivc.core.linalg import Array
 from semivc.core.options import Options
-from semivc.estimators.assemble import Influence, assemble
+from semivc.estimators.assemble import assemble
 from semivc.estimators.coordinates import Coordinates, coordinates, covariate_means
+from semivc.estimators.uncertainty import Influence
 from semivc.estimators.working import Linear, Normal, Solution, Working, iterate, join
 from semivc.inference.record import Fit, Smoothness
 from semivc.smoothing.bases import Basis, spline_basis

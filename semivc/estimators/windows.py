@@ -88,8 +88,9 @@ class Windows:
         for i, bandwidth in enumerate(candidates):
             if self.allows(bandwidth):
                 return candidates[i:]
-        self.require(candidates[-1])
-        return candidates[-1:]
+        wider = self.smallest(candidates[-1]) or candidates[-1]
+        self.require(wider)
+        return np.array([wider])
 
     def smallest(self, bandwidth: float) -> float | None:
         """`bandwidth`, or the first of a rising sequence from it that the data allow."""

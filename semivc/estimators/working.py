@@ -15,7 +15,7 @@ from semivc.core.linalg import Array
 from semivc.core.options import Options
 from semivc.covariance import initial_covariance
 from semivc.covariance.base import Covariance, CrossProducts, Residuals
-from semivc.errors import EstimationError, listing
+from semivc.estimators import failures
 from semivc.smoothing.matrix import ModelMatrix
 
 # Moment estimates of a working covariance need not settle, and need not: any V is valid.
@@ -190,11 +190,12 @@ def iterate(
         try:
             solution = solver(normal, linear)
         except np.linalg.LinAlgError:
-            raise _failure(design, linear.eta) from None
+            raise failures.singular(design, linear.eta) from None
         if base is not None:
             solution = replace(solution, coef=solution.coef + base)
         fitted = matrix @ solution.coef
-        held = hold_covariance or not covariance.n_params or step >= _COVARIANCE_UPDATES
+        spent = step >= _COVARIANCE_UPDATES and not design.terms.random
+        held = hold_covariance or spent or not covariance.n_params
         if converged := settled or (family.linear and held):
             break
         resid, settled = (linear.response - fitted) * linear.root_weights, True
@@ -217,8 +218,8 @@ def iterate(
         normal = replace(normal, score=score, total=normal.total + base @ (score + normal.score))
     if steps is not None:
         converged = settled or converged
-    elif not converged and not family.linear and _saturated(design, following.eta):
-        raise _failure(design, following.eta)
+    elif not family.linear:
+        failures.check(design, design.x.offset + fitted, following.eta, converged)
     return Working(matrix, linear, normal, solution, fitted, converged, following)
 
 
@@ -233,35 +234,4 @@ def _advance(
         if np.isfinite(linear.root_weights).all() and np.isfinite(linear.response).all():
             return linear, change
         new = (old + new) / 2
-    raise EstimationError(
-        f"The {design.family.link_name} link gives means outside the {design.family.name} "
-        "family's range on these data. Use the log or logit link."
-    )
-
-
-def _saturated(design: Design, eta: Array) -> bool:
-    mean = design.family.mean(eta)
-    if design.family.binomial:
-        return bool(np.minimum(mean, 1 - mean).min() < 1e-9)
-    return not design.family.gaussian and bool(mean.min() < 1e-9 * design.endog.mean())
-
-
-def _failure(design: Design, eta: Array) -> EstimationError:
-    """Say why the equations have no finite solution."""
-    if design.family.linear or not _saturated(design, eta):
-        return EstimationError(
-            "The model's equations are singular: the data cannot support so flexible a fit. Use "
-            "a larger bandwidth or penalty, fewer knots, or fewer varying terms."
-        )
-    # The columns at fault are those that mark out the rows whose means ran off.
-    columns = np.column_stack([design.x.constant, design.x.varying])
-    names = [*design.terms.constant, *design.terms.varying]
-    spread = columns.std(axis=0)
-    link = np.abs((columns - columns.mean(axis=0)).T @ (eta - eta.mean()))
-    strength = np.where(spread > 0, link / np.where(spread > 0, spread, 1), 0)
-    blamed = [name for name, s in zip(names, strength) if s >= 0.8 * strength.max()]
-    return EstimationError(
-        f"Separation: {listing(blamed)} predicts {design.terms.response!r} perfectly, everywhere "
-        "or over part of the index, so a coefficient is infinite. Drop the term, merge rare "
-        "levels, make it constant, or smooth more (a larger bandwidth or penalty)."
-    )
+    raise failures.out_of_range(design)

@@ -158,6 +158,7 @@ def _random(spec: Spec, kinds: Mapping[str, Kind]) -> tuple[list[Column], list[i
             raise fault(spec.text, bar.where, message)
         blocks += [len(columns) + (0 if bar.correlated else i) for i in range(len(new))]
         columns += new
+    limits.check(len(columns), limits.MAX_RANDOM, "random effects", "Simplify the bar term.")
     return columns, blocks
 
 

@@ -122,6 +122,6 @@ def refuse_as_factor(name: str, values: pd.Series) -> None:
     if len(labels) > _MAX_TEXT_LEVELS:
         raise DataError(
             f"Column {name!r} is text with {len(labels):,} different values, such as "
-            f"{labels.iloc[0]!r}. Convert it to numbers or dates, or write C({name}) if it really "
-            "is a factor."
+            f"{labels.iloc[0]!r}; the limit is {_MAX_TEXT_LEVELS}. Convert it to numbers or "
+            f"dates, or write C({name}) if it really is a factor."
         )

@@ -129,15 +129,12 @@ class Recipe:
                     "columns the types and range they had in the fit."
                 ) from error
 
-        values = {
-            name: (v.numbers if v.levels is None else v.codes)(evaluate(v), nobs, False)
-            for name, v in needed.items()
-        }
+        values = {name: v.replay(evaluate(v), nobs) for name, v in needed.items()}
         positions = None
         if group:
             codes, seen = pd.factorize(pd.Series(evaluate(group)))
             positions = match(list(seen), self.group_labels.tolist())[codes]
-        times = clock.numbers(evaluate(clock), nobs, False)[:, 0] if clock else None
+        times = clock.replay(evaluate(clock), nobs).ravel() if clock else None
         return NewRows(
             covariates(self.layout, values, nobs, random), frame.index, complete, positions, times
         )

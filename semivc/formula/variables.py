@@ -131,6 +131,10 @@ class Variable:
             )
         return positions[codes]
 
+    def replay(self, value: Any, nobs: int) -> Array:
+        """New values, read the way the fitted ones were."""
+        return (self.numbers if self.levels is None else self.codes)(value, nobs, False)
+
 
 def match(labels: list[Any], known: list[Any]) -> Array:
     """Each label's position among the known ones, by value or else by printed form; -1 if new."""

@@ -86,7 +86,7 @@ def _noise(seed: int) -> Array:
 def _supremum_tail(contrast: Array, cov: Array, alpha: float, seed: int) -> float:
     """The one-sided normal tail, at each point, that gives joint coverage 1 - alpha."""
     local = contrast @ cov @ contrast.T
-    values, vectors = np.linalg.eigh(linalg.unit_diagonal(local)[0])
+    values, vectors = np.linalg.eigh(np.clip(linalg.unit_diagonal(local)[0], -1, 1))
     kept = values > 1e-7 * values[-1]
     vectors, sizes = vectors[:, kept].astype(np.float32), np.sqrt(values[kept]).astype(np.float32)
     # The symmetric root is unique, so equal problems draw equal paths whatever their units.

@@ -21,6 +21,7 @@ _LOW_LEVERAGE = 0.1
 # Larger clusters are corrected in whitened coordinates: as unbiased, and free of size^2 arrays.
 EXACT_SIZE = 200
 _JOINT_PARAMS = 16
+_KEPT_CELLS = 50_000_000
 
 
 @dataclass(frozen=True)
@@ -51,12 +52,14 @@ class Linearisation:
 class Sandwich:
     """The summed outer products of cluster scores, and how well they are estimated.
 
-    `df` has an entry for each contrast. `moments` holds the mean and the fourth-order
+    `df` has an entry for each contrast, and `blind` marks those that rest largely on single
+    clusters, whose variance no sandwich can see. `moments` holds the mean and the fourth-order
     moments of the leading contrasts' estimated covariance, for joint tests.
     """
 
     meat: Array
     df: Array
+    blind: Array
     moments: tuple[Array, Array] | None = None
     scores: Array | None = None
 
@@ -72,20 +75,73 @@ def _leverage_factor(model: Linearisation) -> tuple[Array, Array]:
     return (half / values[kept] * scale[:, None]) @ axes[:, large], share[large]
 
 
-def _adjustment(y: Array, share: Array, metric: Array | None) -> Array:
-    """A with A (I - H) A' = I for each cluster, generalised where the leverage is one."""
+def _adjustment(y: Array, share: Array, metric: Array | None) -> tuple[Array, Array]:
+    """A with A (I - H) A' = I for each cluster, and the directions of leverage one.
+
+    Residuals are zero in those directions, so A is a generalised inverse there.
+    """
     rest = np.eye(y.shape[1]) - (y * share) @ transpose(y)
-    if y.shape[1] == 1:
-        return (rest > 1e-8) / np.sqrt(np.maximum(rest, 1e-8))
-    values, vectors = np.linalg.eigh(rest)
+    values, vectors = (rest[:, 0], np.ones_like(rest)) if y.shape[1] == 1 else np.linalg.eigh(rest)
     half = np.sqrt(np.maximum(values, 1e-8))[:, None, :]
-    alive = values[:, None, :] > 1e-8
-    turned = vectors
+    alive, turned = values[:, None, :] > 1e-8, vectors
     if metric is not None:
         # The rotation that makes the adjustment symmetric on the response's scale.
         left, _, right = np.linalg.svd(metric @ (vectors * half * alive))
         turned = left @ right
-    return (turned * alive / half) @ transpose(vectors)
+    return (turned * alive / half) @ transpose(vectors), vectors * ~alive
+
+
+class _Correction:
+    """Corrects each block's residuals, and gathers what the degrees of freedom need."""
+
+    def __init__(self, model: Linearisation, contrasts: Array, joint: int) -> None:
+        self.model, self.contrasts = model, contrasts
+        factor, self.share = _leverage_factor(model)
+        m = len(model.clusters)
+        self.exact = m <= EXACT_CLUSTERS and m * contrasts.shape[1] * len(self.share) <= _KEPT_CELLS
+        self.both = np.column_stack([factor, contrasts])
+        self.joint = joint if joint <= _JOINT_PARAMS and joint * len(self.share) <= 2000 else 0
+        self.mean, self.square, self.unseen = np.zeros((3, contrasts.shape[1]))
+        self.own: list[Array] = []
+        self.shared: list[Array] = []
+
+    def __call__(self, block: Block, x: Array, r: Array) -> tuple[Array, Array]:
+        width, share, metric = x.shape[2], self.share, self.model.metric
+        if block.size > max(EXACT_SIZE, width + 1):
+            packed = linalg.compress(np.concatenate([x, r], axis=2))
+            x, r = packed[:, :, :-1], packed[:, :, -1:]
+        mapped = (x.reshape(-1, width) @ self.both).reshape(*x.shape[:2], -1)
+        y, g = mapped[:, :, : len(share)], mapped[:, :, len(share) :]
+        if self.exact:
+            rotate = metric(block) if metric and 1 < block.size <= EXACT_SIZE else None
+            adjustment, dead = _adjustment(y, share, rotate)
+            self.unseen += ((transpose(dead) @ g) ** 2).sum(axis=(0, 1))
+            corrected, g = adjustment @ r, transpose(adjustment) @ g
+            self.own.append(transpose(g[:, :, : self.joint]) @ g[:, :, : self.joint])
+            self.shared.append(f := transpose(g) @ y)
+            inner = np.einsum("mck,mck,k->mc", f, f, share)
+        else:
+            corrected, inner = r + y @ transpose(transpose(r) @ y * share) / 2, 0.0
+            if (high := np.einsum("msk,msk->mk", y, y) @ np.abs(share) > _LOW_LEVERAGE).any():
+                adjustment, dead = _adjustment(y[high], share, None)
+                self.unseen += ((transpose(dead) @ g[high]) ** 2).sum(axis=(0, 1))
+                corrected[high] = adjustment @ r[high]
+        size = np.einsum("msc,msc->mc", g, g)
+        self.mean += (size - inner).sum(axis=0)
+        self.square += (size * (size - 2 * inner)).sum(axis=0)
+        return x, corrected
+
+    def finish(self, meat: Array, scores: Array | None) -> Sandwich:
+        square, moments = self.square.copy(), None
+        if self.exact:
+            f = np.concatenate(self.shared)
+            square += [self.share @ (c.T @ c) ** 2 @ self.share for c in f.swapaxes(0, 1)]
+            if self.joint:
+                moments = _joint_moments(np.concatenate(self.own), f[:, : self.joint], self.share)
+        # The terms between clusters, left out when there are many, cost about one.
+        df = self.mean**2 / np.where(square > 0, square, np.inf) - (not self.exact)
+        blind = self.unseen > 0.25 * linalg.quadratic_rows(self.contrasts.T, self.model.gram)
+        return Sandwich(meat, np.maximum(df, 1.0), blind, moments, scores)
 
 
 def sandwich(
@@ -102,55 +158,19 @@ def sandwich(
     correct : bool
         CR2 if true, else CR0.
     """
-    m, width = len(model.clusters), len(model.gram)
-    exact = m <= EXACT_CLUSTERS
-    factor, share = _leverage_factor(model) if correct else (contrasts[:, :0], np.zeros(0))
-    both = np.column_stack([factor, contrasts])
-    meat, kept, own, shared = np.zeros((width, width)), [], [], []
-    sums = np.zeros((2, contrasts.shape[1]))
-    if joint > _JOINT_PARAMS or joint * len(share) > 2000:
-        joint = 0
-    for block in model.clusters.blocks(width):
+    correction = _Correction(model, contrasts, joint) if correct else None
+    meat, kept, count = np.zeros_like(model.gram), [], contrasts.shape[1]
+    for block in model.clusters.blocks(len(meat)):
         x, r = model.rows(block), block.take(model.resid)
-        if correct:
-            if block.size > max(EXACT_SIZE, width + 1):
-                packed = linalg.compress(np.concatenate([x, r], axis=2))
-                x, r = packed[:, :, :-1], packed[:, :, -1:]
-            mapped = (x.reshape(-1, width) @ both).reshape(*x.shape[:2], -1)
-            y, g = mapped[:, :, : len(share)], mapped[:, :, len(share) :]
-            if exact:
-                rotate = model.metric is not None and 1 < block.size <= EXACT_SIZE
-                metric = model.metric(block) if rotate and model.metric else None
-                adjustment = _adjustment(y, share, metric)
-                r, g = adjustment @ r, transpose(adjustment) @ g
-                own.append(transpose(g[:, :, :joint]) @ g[:, :, :joint])
-                shared.append(transpose(g) @ y)
-            else:
-                high = np.einsum("msk,msk->mk", y, y) @ np.abs(share) > _LOW_LEVERAGE
-                first_order = r + y @ (transpose(transpose(r) @ y * share)) / 2
-                if high.any():
-                    first_order[high] = _adjustment(y[high], share, None) @ r[high]
-                r = first_order
-            size = np.einsum("msc,msc->mc", g, g)
-            inner = np.einsum("mck,mck,k->mc", shared[-1], shared[-1], share) if exact else 0.0
-            sums += [(size - inner).sum(axis=0), (size * (size - 2 * inner)).sum(axis=0)]
+        if correction:
+            x, r = correction(block, x, r)
         scores = (transpose(r) @ x)[:, 0]
         meat += scores.T @ scores
         if keep_scores:
             kept.append(scores)
-    all_scores = np.concatenate(kept) if keep_scores else None
-    if not correct:
-        return Sandwich(meat, np.full(contrasts.shape[1], np.inf), None, all_scores)
-    moments = None
-    if exact:
-        f = np.concatenate(shared)
-        for c in range(f.shape[1]):
-            pairs = f[:, c].T @ f[:, c]
-            sums[1, c] += share @ pairs**2 @ share
-        if joint:
-            moments = _joint_moments(np.concatenate(own), f[:, :joint], share)
-    df = sums[0] ** 2 / np.where(sums[1] > 0, sums[1], np.inf) - (not exact)
-    return Sandwich(meat, np.maximum(df, 1.0), moments, all_scores)
+    if correction:
+        return correction.finish(meat, np.concatenate(kept) if kept else None)
+    return Sandwich(meat, np.full(count, np.inf), np.zeros(count, bool))
 
 
 def _joint_moments(own: Array, f: Array, share: Array) -> tuple[Array, Array]:

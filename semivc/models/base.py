@@ -19,12 +19,13 @@ from semivc.core.design import Design
 from semivc.core.linalg import Array
 from semivc.core.options import Options, check_alpha
 from semivc.errors import DataError, SemivcError, choose, suggestion, warn
-from semivc.estimators import censoring, dispatch
+from semivc.estimators import censoring, dispatch, failures
 from semivc.estimators.likelihood import Likelihood
 from semivc.formula import rewrite
-from semivc.formula.build import Settings, Source, build
+from semivc.formula.build import Source, build
 from semivc.formula.frames import as_frame
 from semivc.formula.parser import parse
+from semivc.formula.settings import Settings
 from semivc.formula.spec import Spec
 from semivc.results.results import Results, ResultsWrapper
 from semivc.results.selection import Selection
@@ -32,7 +33,6 @@ from semivc.results.state import ModelState
 from semivc.selection import search as searches
 
 M = TypeVar("M", bound="Model")
-_FEW_CLUSTERS = 10
 
 
 def caller_namespace() -> dict[str, Any]:
@@ -210,18 +210,7 @@ class Model(LikelihoodModel):
         checked: Options = keywords(Options, _without_none({"method": method, **options}), "fit")
         design = self._design
         fit = dispatch.estimate(design, checked, self._kind == "PartialLinear")
-        cautions = []
-        if not fit.converged:
-            cautions.append(
-                "The fit did not converge, so do not rely on it. Raise maxiter, or simplify the "
-                "model."
-            )
-        if design.terms.group and len(design.clusters) < _FEW_CLUSTERS:
-            cautions.append(
-                f"There are only {len(design.clusters)} clusters, too few for cluster-robust "
-                "bands and tests or "
-                "for variance components to be reliable. Consider entering them as a factor."
-            )
+        cautions = failures.cautions(design, fit)
         for caution in cautions:
             warn(caution)
         fit = replace(fit, notes=(*fit.notes, *cautions))

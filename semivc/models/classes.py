@@ -5,8 +5,8 @@ from __future__ import annotations
 from typing import Any
 
 from semivc.errors import DataError, FormulaError
-from semivc.formula.build import Settings
 from semivc.formula.parser import parse
+from semivc.formula.settings import Settings
 from semivc.formula.spec import Spec, fault
 from semivc.models.arrays import Columns
 from semivc.models.base import Model, keywords

@@ -148,7 +148,7 @@ class Prediction:
         limits = (self._eta + self._shift)[:, None] + np.outer(
             bands.t_quantile(self._df, alpha / 2) * sd, [-1, 1]
         )
-        return np.sort(self._family.mean(limits), axis=1)
+        return self._family.limits(limits)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """The predictions as a frame, with statsmodels' column names.

@@ -107,7 +107,8 @@ class Table:
             else ""
         )
         body = "\n".join(line(row, False) for row in self.rows)
-        style = "border-collapse:collapse;border-top:1px solid;margin:0 0 0.8em;width:100%"
+        style = "border-collapse:collapse;border-top:1px solid;margin:0 0 0.8em;width:100%;"
+        style += "white-space:nowrap"
         return f'<table class="simpletable" style="{style}">{head}\n<tbody>{body}</tbody></table>'
 
     def as_latex(self) -> str:

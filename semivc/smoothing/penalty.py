@@ -11,10 +11,11 @@ from semivc.core.linalg import Array
 from semivc.smoothing.bases import Basis
 
 # A log penalty, relative to the term's information, at which under 0.001 df of wiggle is left.
-STIFFEST = 7.0
+_STIFFEST = 7.0
 _SLACKEST = -25.0
-LENGTH = 0.15
-ROUGH = 0.05
+# How far curvature persists, as a share of the range, and the weight of its uncorrelated part.
+_LENGTH = 0.15
+_ROUGH = 0.05
 
 
 def wiggles(basis: Basis) -> Array:
@@ -31,11 +32,15 @@ def wiggles(basis: Basis) -> Array:
     system = np.vstack([curvature, ends])
     norms = np.abs(system).max(axis=1)
     integrate = (np.linalg.inv(system / norms[:, None]) / norms)[:, :-2] / span**2
-    t = (places - basis.breaks[0]) / span
-    cell = np.diff(np.concatenate([[0], (t[1:] + t[:-1]) / 2, [1]]))
-    smooth = np.exp(-0.5 * (np.subtract.outer(t, t) / LENGTH) ** 2)
-    prior = smooth + ROUGH * np.diag(1 / cell)
-    return integrate @ np.linalg.cholesky(prior)
+    edges = np.concatenate([basis.breaks[:1], (places[1:] + places[:-1]) / 2, basis.breaks[-1:]])
+    # Where a skewed index crowds the knots, the axis is stretched so that curves can bend there.
+    actual = np.diff(edges) / span
+    stretch = np.maximum(1, 1 / (8 * len(actual) * actual))
+    cell = actual * stretch / (actual @ stretch)
+    t = np.interp(places, edges, np.concatenate([[0], np.cumsum(cell)]))
+    smooth = np.exp(-0.5 * (np.subtract.outer(t, t) / _LENGTH) ** 2)
+    prior = smooth + _ROUGH * np.diag(1 / cell)
+    return (integrate * stretch**2) @ np.linalg.cholesky(prior)
 
 
 @dataclass(frozen=True)
@@ -98,5 +103,5 @@ class RidgeProblem:
             np.full(count, -7.0) if start is None else start,
             longest_step=4.0,
             tolerance=1e-6,
-            bounds=(np.full(count, _SLACKEST), np.full(count, STIFFEST)),
+            bounds=(np.full(count, _SLACKEST), np.full(count, _STIFFEST)),
         )

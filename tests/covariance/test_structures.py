@@ -115,3 +115,15 @@ def test_unstructured_on_irregular_real_times(cd4):
 def test_bad_known_matrices(function, message):
     with pytest.raises(semivc.DataError, match=message):
         semivc.model("y ~ s(u)", sample(), groups="g", cov_struct=function)
+
+
+def test_unstructured_over_named_occasions():
+    d = datasets.simulate_chen_jin(seed=5)
+    named = d.assign(visit=d.visit.map({1: "pre", 2: "mid", 3: "post"}))
+    a, b = (
+        semivc.model(d.attrs["formula"], rows, **d.attrs["options"]).fit() for rows in (d, named)
+    )
+    assert_same(a, b)
+    assert_allclose(
+        b.get_prediction(named[:3]).summary_frame(), a.get_prediction(d[:3]).summary_frame()
+    )

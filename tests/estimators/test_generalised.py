@@ -101,3 +101,29 @@ def test_response_out_of_range(family, value):
         semivc.DataError, match=rf"'y' is out of range in 1 rows \(such as {value}\)"
     ):
         semivc.model("y ~ vc(x, u)", d, family=family)
+
+
+def test_separation_by_the_index_is_never_silent():
+    d = sample().assign(y=lambda d: abs(d.u - 0.5) < 0.2)
+    with pytest.raises(semivc.EstimationError, match=r"Separation: 'u'"):
+        semivc.model("y ~ s(u)", d, family="binomial").fit()
+    d.loc[(d.u - 0.32).abs().idxmin(), "y"] = False
+    with pytest.warns(semivc.SemivcWarning, match="near separation"):
+        semivc.model("y ~ s(u)", d, family="binomial").fit()
+
+
+def test_link_that_leaves_the_range():
+    d, family = (
+        sample().assign(y=lambda d: d.y > 1.5),
+        sm.families.Binomial(sm.families.links.Log()),
+    )
+    with pytest.raises(semivc.EstimationError, match="Use the logit link"):
+        semivc.model("y ~ s(u) + z", d, family=family).fit()
+
+
+def test_interval_that_leaves_the_links_domain_is_unbounded():
+    d = sample().assign(y=lambda d: np.exp(d.y / 3))
+    res = semivc.model("y ~ s(u) + z", d, family=sm.families.InverseGaussian()).fit()
+    frame = res.get_prediction().summary_frame()
+    assert frame["mean"].between(frame.mean_ci_lower, frame.mean_ci_upper).all()
+    assert np.isinf(frame.mean_ci_upper).any()

@@ -133,3 +133,13 @@ def test_more_random_effects_than_rows_in_most_clusters():
     res = semivc.model("y ~ s(u) + z + (x + z|g)", d).fit()
     assert res.converged and np.linalg.eigvalsh(res.cov_re)[0] > -1e-12
     assert abs(res.params["z"] - 1) < 3 * res.bse["z"]
+
+
+@pytest.mark.parametrize("distort", [lambda u: np.exp(9 * u), lambda u: u.mask(u.index == 0, 1e4)])
+def test_skewed_index_is_resolved_where_the_rows_are(distort):
+    d = sample(10, 200)
+    truth = np.sin(6 * d.u)
+    d["y"] = truth + np.random.default_rng(10).normal(0, 0.3, len(d))
+    res = semivc.model("y ~ s(u)", d.assign(u=distort(d.u))).fit()
+    assert np.mean((res.fittedvalues - truth) ** 2) < 0.01
+    assert np.isfinite(res.band("Intercept")).all().all()

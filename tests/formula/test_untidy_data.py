@@ -250,6 +250,8 @@ def test_requests_that_would_exhaust_memory():
     d = sample(0, 4000).assign(k=lambda d: d.index % 5000)
     with pytest.raises(semivc.DataError, match=r"5,000 curves; the limit is 200.*'C\(k\)'"):
         semivc.model("y ~ vc(C(k), u)", d)
+    with pytest.raises(semivc.DataError, match="random effects; the limit is 30"):
+        semivc.model("y ~ s(u) + (C(k % 50)|g)", d)
     with pytest.raises(semivc.DataError, match="the limit is 3,000"):
         semivc.model("y ~ s(u) + C(k)", d)
     with pytest.raises(semivc.DataError, match=r"distinct times.*the limit is 200"):

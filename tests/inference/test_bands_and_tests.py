@@ -156,3 +156,10 @@ def test_early_stopping_moves_estimates_under_a_hundredth_of_an_error(monkeypatc
     assert (np.abs(fast.curves().x1 - exact.curves().x1) < 0.01 * exact.band("x1").se).all()
     a, b = fast.tidy("variance"), exact.tidy("variance")
     assert 0 < (np.abs(a.estimate - b.estimate) / b.se).max() < 0.01
+
+
+@pytest.mark.parametrize("clusters", [40, 1100])
+def test_a_coefficient_that_rests_on_one_cluster_is_flagged(clusters):
+    d = sample(0, clusters).assign(k=lambda d: 1 * (d.g == 3))
+    with pytest.warns(semivc.SemivcWarning, match="errors of 'k' are too small"):
+        semivc.model("y ~ s(u) + z + k", d, groups="g").fit()

@@ -1,0 +1,135 @@
+"""From an estimator's influence to the errors that `cov_type` asks for."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import cast
+
+import numpy as np
+
+from semivc.core.clusters import Block
+from semivc.core.design import Design
+from semivc.core.linalg import Array, transpose
+from semivc.core.options import Options
+from semivc.covariance.base import CrossProducts, Independence, identity
+from semivc.covariance.intercepts import Absorbed
+from semivc.errors import listing, warn
+from semivc.estimators import shapes
+from semivc.estimators.working import Working
+from semivc.inference.bootstrap import wild_bootstrap
+from semivc.inference.record import Curve, Shapes, Uncertainty
+from semivc.inference.sandwich import Linearisation, sandwich
+from semivc.smoothing.bases import Basis
+
+
+@dataclass(frozen=True)
+class Influence:
+    """How the reported coefficients respond to the whitened errors e.
+
+    Their error is ``bread @ X'e``, where X is the whitened model matrix, or `rows` if given.
+
+    Attributes
+    ----------
+    shift : array, optional
+        A bias correction; `bread` is then that of the corrected coefficients.
+    spread, resid : arrays, optional
+        For a sandwich whose residuals come from a regression on `rows`.
+    """
+
+    bread: Array
+    shift: Array | None = None
+    rows: Callable[[Block], Array] | None = None
+    spread: Array | None = None
+    resid: Array | None = None
+
+
+def _linearisation(
+    design: Design, work: Working, influence: Influence
+) -> tuple[Linearisation, Array, Array]:
+    """The regression that the sandwich sees, and maps from its score to its own coefficients
+    and to the reported ones."""
+    linear, clusters, extra = work.linear, design.clusters, influence.rows
+    covariance, sd = linear.covariance, np.abs(linear.slope) / linear.root_weights
+
+    def metric(block: Block) -> Array:
+        colored = covariance.color(block, identity(block) * block.take(sd))
+        return colored @ transpose(colored)
+
+    plain = isinstance(covariance, Absorbed) or (covariance.independent and np.ptp(sd) == 0)
+    if extra is None:
+        rows, gram, bread = work.white_rows, work.normal.gram, influence.bread
+        refit, spread = work.solution.bread, work.solution.spread
+    else:
+        width = work.matrix.width
+
+        def rows(block: Block) -> Array:
+            return np.concatenate([work.white_rows(block), extra(block)], axis=2)
+
+        bread = np.pad(influence.bread, ((0, 0), (width, 0)))
+        gram = CrossProducts(clusters, rows, bread.shape[1]).gram(Independence(clusters))
+        if influence.spread is None:
+            refit = np.pad(bread, ((0, bread.shape[1] - width), (0, 0)))
+            spread = refit + refit.T - refit @ gram @ refit.T
+        else:
+            after = influence.bread.shape[1] - len(influence.spread)
+            refit = spread = np.pad(influence.spread, (width, after))
+    white = work.white_resid
+    if influence.resid is not None:
+        white = clusters.apply(covariance.whiten, influence.resid)
+    return (
+        Linearisation(clusters, rows, white, gram, spread, None if plain else metric),
+        refit,
+        bread,
+    )
+
+
+def uncertainty(
+    design: Design,
+    options: Options,
+    work: Working,
+    influence: Influence,
+    curves: tuple[Curve, ...],
+    report: Array,
+    scale: float,
+) -> tuple[Uncertainty, Shapes, tuple[str, ...]]:
+    """The joint distribution, the unsmoothed curves for tests, and any caution.
+
+    `report` maps the model matrix's constant coefficients to the reported parameters.
+    """
+    matrix = work.matrix
+    bases, k = cast("tuple[Basis, ...]", tuple(matrix.bases)), matrix.n_constant
+    model, refit, bread = _linearisation(design, work, influence)
+
+    def reported(array: Array) -> Array:
+        return np.concatenate([report @ array[:k], array[k:]])
+
+    nodes = [b.matrix(c.df_points) @ bread[s] for b, c, s in zip(bases, curves, matrix.slices)]
+    contrasts, bread = np.concatenate([report @ bread[:k], *nodes]).T, reported(bread)
+    moments = draws = None
+    notes: tuple[str, ...] = ()
+    if options.cov_type == "model":
+        meat = scale * model.gram
+        df_resid = work.normal.df - work.solution.edf if work.normal.scale is None else np.inf
+        df = np.full(contrasts.shape[1], df_resid)
+    else:
+        resample = options.cov_type == "bootstrap"
+        found = sandwich(model, contrasts, len(report), options.cov_type != "CR0", resample)
+        meat, df, moments = found.meat, found.df, found.moments
+        if blind := [name for name, flag in zip(design.terms.params, found.blind) if flag]:
+            notes = (
+                f"The errors of {listing(blind, 4)} are too small: each rests on a single cluster "
+                "or row, whose variance a sandwich cannot see. For these use cov_type='model', or "
+                "absorb cluster dummies with fe(g).",
+            )
+            warn(notes[0])
+        if options.cov_type == "robust":
+            meat = meat * work.linear.covariance.inflation
+        if found.scores is not None:
+            draws = wild_bootstrap(model, found.scores, refit, bread, contrasts, options)
+    cov = (
+        bread @ meat @ bread.T if draws is None else draws.errors.T @ draws.errors / options.n_boot
+    )
+    shift = np.zeros(len(cov)) if influence.shift is None else reported(influence.shift)
+    joint = Uncertainty(bases, (cov + cov.T) / 2, shift, df, moments, draws)
+    return joint, shapes.of_curves(design, work, meat[: matrix.width, : matrix.width]), notes
