@@ -26,27 +26,31 @@ def _coverage(design, size, options, seed):
     return found
 
 
-def coverage(study):
-    def row(label, design, size, runs, **options):
-        found = study.run(_coverage, runs, design, size, options)
-        bands, params = (
-            ", ".join(map(percent, found.filter(like=k).to_numpy().T)) for k in ("band", "param")
-        )
-        return [
-            label,
-            size,
-            len(found),
-            bands,
-            f"{found.filter(like='width').to_numpy().mean():.2f}",
-            params,
-        ]
+def _row(study, label, design, size, runs, **options):
+    found = study.run(_coverage, runs, design, size, options)
+    bands, params = (
+        ", ".join(map(percent, found.filter(like=k).to_numpy().T)) for k in ("band", "param")
+    )
+    return [
+        label,
+        size,
+        len(found),
+        bands,
+        f"{found.filter(like='width').to_numpy().mean():.2f}",
+        params,
+    ]
 
+
+def coverage(study):
     header = ["Design", "Clusters", "Runs", "Bands, %", "Mean width", "Constants, %"]
-    rows = [row(d, d, size, 1000 if d in PAPERS else 500) for d in DESIGNS for size in _sizes(d)]
+    rows = [
+        _row(study, d, d, size, 1000 if d in PAPERS else 500) for d in DESIGNS for size in _sizes(d)
+    ]
     study.publish("accuracy.md", "coverage", header, rows)
-    rows = [row(d, d, size, 500) for d in VIOLATIONS for size in _sizes(d)]
+    rows = [_row(study, d, d, size, 500) for d in VIOLATIONS for size in _sizes(d)]
     rows.append(
-        row(
+        _row(
+            study,
             "Very unequal clusters, bootstrap",
             "Very unequal clusters",
             30,
@@ -55,7 +59,7 @@ def coverage(study):
         )
     )
     rows.append(
-        row("Sun, Zhang and Tong, kernel", "Sun, Zhang and Tong", 100, 500, method="kernel")
+        _row(study, "Sun, Zhang and Tong, kernel", "Sun, Zhang and Tong", 100, 500, method="kernel")
     )
     study.publish("accuracy.md", "violations", header, rows)
 

@@ -1,10 +1,13 @@
 """The papers' other tables, and the bias of censoring and of penalised quasi-likelihood."""
 
+from dataclasses import replace
+
 import numpy as np
 
 import semivc
 from benchmarks.report import covers, mean, model, rate, ratio, with_error
 from semivc import datasets
+from semivc.estimators import cai_jin_wang, published
 
 
 def _spline_gls(seed):
@@ -76,10 +79,9 @@ def chen_jin(study):
 
 def _single_index(link, subjects, seed):
     frame, found = datasets.simulate_cai_jin_wang(subjects, seed, link), {}
-    fits = {
-        "published": model(frame).fit("published", cov_type="CR0"),
-        "default": model(frame).fit(),
-    }
+    fits = {"published": model(frame).fit("published", cov_type="CR0")}
+    if subjects == 100:
+        fits["default"] = model(frame).fit(cov_type="CR0")
     for method, res in fits.items():
         found |= {
             f"{method} {n}": 100 * (res.params[n] - v) ** 2
@@ -88,25 +90,15 @@ def _single_index(link, subjects, seed):
         found[f"{method} covers"], found[f"{method} width"] = covers(
             res, "link", frame.attrs["curves"]["link"]
         )
-    if link == "exp":
-        # The other reading of (4.1) and its log: n counts rows, not subjects.
-        res, rows = fits["published"], len(frame)
-        bandwidth = (
-            res.bandwidth * (subjects / rows) ** 0.2 * np.sqrt(np.log(subjects) / np.log(rows))
-        )
-        try:
-            res = model(frame).fit(
-                "published",
-                bandwidth=bandwidth,
-                pilot_bandwidth=res.pilot_bandwidth,
-                cov_type="CR0",
-            )
-        except semivc.EstimationError:
-            return found
-        found["rows covers"], found["rows width"] = covers(
-            res, "link", frame.attrs["curves"]["link"]
-        )
-    return found
+    # The other reading of (4.1) and its logarithm: n counts rows, not subjects.
+    res, rows = fits["published"], len(frame)
+    factor = (subjects / rows) ** 0.2 * np.sqrt(np.log(subjects) / np.log(rows))
+    problem = replace(res._fit.rows.exact, bandwidth=factor * res.bandwidth)
+    table = published.tabulate(problem, np.union1d(problem.u, grid := res.curves().index))
+    band = cai_jin_wang.gumbel_band(res.model._design, problem, table)
+    half = np.interp(grid, band.grid, band.se) * (band.b - np.log(-np.log(0.95) / 2) / band.a)
+    error = np.interp(grid, table[0], table[1][:, 0]) - frame.attrs["curves"]["link"](grid)
+    return found | {"rows covers": (np.abs(error) < half).all(), "rows width": 2 * half.mean()}
 
 
 def single_index(study):
@@ -120,7 +112,7 @@ def single_index(study):
         ("exp", 100, "96.4; 0.98"),
         ("sin", 100, "97.4; 1.03"),
     ]:
-        found = study.run(_single_index, 500 if link == "exp" else 200, link, subjects)
+        found = study.run(_single_index, 500 if link == "exp" else 100, link, subjects)
         if subjects == 100:
             for name, figure in zip(("x1", "x2", "z1", "z2", "z3"), table_9[link].split(", ")):
                 errors.append(
@@ -133,13 +125,9 @@ def single_index(study):
                     ]
                 )
         cells = [
-            f"{rate(found[f'{m} covers'].dropna())}; {found[f'{m} width'].mean():.2f}"
-            if f"{m} covers" in found
-            else ""
-            for m in ("published", "rows", "default")
+            f"{rate(found[f'{m} covers'])}; {found[f'{m} width'].mean():.2f}"
+            for m in ("published", "rows")
         ]
-        if "rows covers" in found:
-            cells[1] += f"; {found['rows covers'].count()} runs"
         bands.append([link, subjects, len(found), printed, *cells])
     study.publish(
         "accuracy.md",
@@ -154,7 +142,6 @@ def single_index(study):
         "Paper",
         "Published, n = subjects",
         "Published, n = rows",
-        "Default",
     ]
     study.publish("accuracy.md", "gumbel", header, bands)
 

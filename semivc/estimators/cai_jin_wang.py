@@ -68,7 +68,7 @@ def _sgee(
     return direction.design(slope), replace(constants, values=values), resid, converged
 
 
-def _gumbel(design: Design, problem: LocalProblem, table: tuple[Array, Array]) -> Gumbel | None:
+def gumbel_band(design: Design, problem: LocalProblem, table: tuple[Array, Array]) -> Gumbel | None:
     """Corollary 2.1 between the 1% and 99% quantiles; None where it has no meaning."""
     u, h, kernel = problem.u, problem.bandwidth, Kernel(problem.kernel)
     grid = np.linspace(np.quantile(u, 0.01), np.quantile(u, 0.99), 401)
@@ -133,7 +133,7 @@ def fit(design: Design, options: Options) -> Fit:
         windows.u, x.varying, design.endog, design.weights, offset, bandwidth, kernel.name
     )
     table = published.tabulate(problem, windows.table_points(bandwidth, everywhere=True))
-    gumbel = _gumbel(design, problem, table)
+    gumbel = gumbel_band(design, problem, table)
     note = (
         "The Gumbel band needs a smooth kernel narrower than the index; the band is a sandwich's."
     )

@@ -26,7 +26,7 @@ class Interval:
     upper: Array
 
 
-def t_quantile(df: Array | float, tail: float) -> Array:
+def t_quantile(df: Array | float, tail: Array | float) -> Array:
     """The value that Student's t exceeds with probability `tail`."""
     return -special.stdtrit(np.minimum(df, 1e12), tail)
 
@@ -117,22 +117,25 @@ def band(
     contrast = _contrast(fit, combination, at, deriv)
     se, support = _se(contrast, joint.cov), fit.curves[used[0]].support
     grid = np.linspace(min(support[0], at.min()), max(support[1], at.max()), _GRID)
+    df = 1 / np.maximum(_between_nodes(fit, weights, at, 1 / joint.df), 1e-12)
+    if simultaneous:
+        # Satterthwaite's t is too heavy this far out, unless all clusters count equally.
+        df = np.maximum(df, np.minimum(df + 1, fit.cluster_sizes[0] - 1))
     if joint.draws is not None:
         points = grid if simultaneous else at
         across = _contrast(fit, combination, points, deriv)
         scale = _between_nodes(fit, weights, points, joint.draws.ratios)
-        scale = scale * np.maximum(_se(across, joint.cov), 1e-300)
-        t = np.abs(joint.draws.errors @ across.T) / scale
+        t = np.abs(joint.draws.errors @ across.T) / np.maximum(
+            scale * _se(across, joint.cov), 1e-300
+        )
         critical = np.quantile(t.max(axis=1) if simultaneous else t, 1 - alpha, axis=0)
+        # Multipliers cannot mimic the sandwich's noise where few clusters inform the curve.
+        tail = special.stdtr(fit.cluster_sizes[0] - 1, -np.minimum(critical, 30))
+    elif simultaneous:
+        tail = _supremum_tail(_contrast(fit, combination, grid, deriv), joint.cov, alpha, seed)
     else:
         tail = alpha / 2
-        if simultaneous:
-            tail = _supremum_tail(_contrast(fit, combination, grid, deriv), joint.cov, alpha, seed)
-        df = 1 / np.maximum(_between_nodes(fit, weights, at, 1 / joint.df), 1e-12)
-        if simultaneous:
-            # Satterthwaite's t is too heavy this far out, unless all clusters count equally.
-            df = np.maximum(df, np.minimum(df + 1, fit.cluster_sizes[0] - 1))
-        critical = t_quantile(df, tail)
+    critical = t_quantile(df, tail)
     centre = estimate + contrast @ joint.shift
     lower, upper = centre - critical * se, centre + critical * se
     return Interval(estimate, se, np.minimum(lower, estimate), np.maximum(upper, estimate))

@@ -168,7 +168,9 @@ class Zhang:
     def __call__(self, candidate: Candidate) -> Score:
         assert self.bandwidth is not None
         design = self.design.with_varying(candidate)
-        fitted, deleted = zhang.predictors(design, self.kernel, self.bandwidth, self.pilot)
+        fitted, deleted = zhang.predictors(
+            design, self.kernel, self.bandwidth, self.pilot, min(self.bandwidth, self.pilot) / 16
+        )
         rss = design.weights @ (design.endog - design.family.mean(fitted)) ** 2
         return Score(zhang.losses(design, deleted), float(rss))
 

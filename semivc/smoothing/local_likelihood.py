@@ -13,7 +13,7 @@ from semivc.core.linalg import Array
 from semivc.errors import EstimationError
 from semivc.smoothing.kernels import Kernel
 
-_CELLS = 200_000
+_CELLS = 40_000
 _ITERATIONS, _LONGEST_STEP = 200, 5.0
 
 
@@ -76,7 +76,7 @@ class LocalLikelihood:
         flat, sloped = linalg.centring(both), linalg.centring(self.x)
         start = 0
         while start < len(at):
-            near = int(np.searchsorted(at, at[start] + unit / 2, side="right"))
+            near = int(np.searchsorted(at, at[start] + 1.5 * unit, side="right"))
             stop = min(near, start + max(8, _CELLS // max(high[near - 1] - low[start], 1)))
             points, rows = slice(start, stop), order[low[start] : high[stop - 1]]
             centre, u, x = at[points].mean(), self.u[rows], self.x[rows] @ sloped
@@ -163,9 +163,10 @@ class LocalLikelihood:
             repeated = (w * step * last[live]).sum(axis=1) / (
                 (w * last[live] ** 2).sum(axis=1) + 1e-300
             )
+            repeated[np.abs(repeated) < 0.3] = 0.3  # no oscillation: return to full steps
             gain[live] = np.clip(gain[live] / np.maximum(1 - repeated, 0.7), 0.05, 1)
             eta[live] += step * np.minimum(gain[live], _LONGEST_STEP / (size + 1e-300))[:, None]
-            last[live], done[live] = step, size < 1e-7
+            last[live], done[live] = step, size < 1e-6
             hopeless = (size > 0.05) & (count >= patience) & self.family.unit_scale
             live = live[~(done[live] | hopeless)]
             if not len(live):
