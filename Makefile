@@ -23,8 +23,10 @@ refresh-docs: $(VENV)/.base
 	$(BIN)/python -m docs.refresh
 
 # Every dependency at the lower bound that setup.cfg declares. Needs Python 3.10 to 3.12.
+# Newer pyarrow, which only the tests use, refuses NumPy 1.
+OLDEST = $(shell sed -n '/^install_requires/,/^$$/s/>=/==/p' setup.cfg) pyarrow==17.0.0
 test-oldest:
-	$(MAKE) test VENV=.venv-oldest PINS="$$(sed -n '/^install_requires/,/^$$/s/>=/==/p' setup.cfg | xargs)"
+	$(MAKE) test VENV=.venv-oldest PINS="$(OLDEST)"
 
 test-wheel: $(VENV)/.lint
 	PYTHON=$(abspath $(BIN))/python bash .ci/installed.sh

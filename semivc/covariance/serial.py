@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import warnings
 
 import numpy as np
 from scipy import optimize
@@ -131,13 +132,13 @@ class Serial(Covariance):
 
         count = 1 + self.has_nugget
         start = [self.step_corr, self.nugget] if self.step_corr > 0.01 else [0.5, 0.3]
-        found = optimize.minimize(
-            deviance,
-            start[:count],
-            method="SLSQP",
-            bounds=[(1e-8, 0.9999), (self.least_nugget, 0.99)][:count],
-            options={"ftol": 1e-13},
-        )
+        bounds = [(1e-8, 0.9999), (self.least_nugget, 0.99)][:count]
+        with warnings.catch_warnings():
+            # Older SciPy reports each time that it clips a step to the bounds.
+            warnings.filterwarnings("ignore", "Values in x were outside bounds")
+            found = optimize.minimize(
+                deviance, start[:count], method="SLSQP", bounds=bounds, options={"ftol": 1e-13}
+            )
         deviance(found.x)
         return other
 

@@ -310,6 +310,11 @@ class _Parser:
                         f"{term_name(term)!r} already varies with this index. Remove one.",
                     )
                 seen.add(key)
+        if not (spec.constant or spec.smooths or spec.single):
+            raise self.error(
+                self.span(0, len(self.text)),
+                "This leaves no term to estimate. Add a covariate or an intercept.",
+            )
         if spec.single and spec.smooths:
             raise self.error(
                 spec.smooths[0].where,

@@ -129,6 +129,7 @@ def test_callers_functions_and_constants():
         ("y ~ g^2", "g^2", r"I\(x \*\* 2\)"),
         ("y + x ~ z", "y + x", "one response"),
         ("vc(x, u)", "vc(x, u)", "one '~'"),
+        ("y ~ 0", "y ~ 0", "no term"),
         ("y ~ si(u)", "u", r"one variable.*s\(u\)"),
         ("y ~ si(u + w) + si(x + z)", "si(x + z)", "Only one si"),
         ("y ~ si(u + w) + s(t)", "s(t)", "another index term"),
