@@ -73,10 +73,12 @@ class Windows:
         """A place where the local fit is not identified, and the term at fault."""
         points = self.table_points(bandwidth)
         points = points[(points >= self._checked[0]) & (points <= self._checked[1])]
-        for point in points[~self._probe.fit(points, bandwidth)[1]]:
-            gram = self._probe.gram(point, bandwidth)[np.ix_(self._needed, self._needed)]
-            if dependent := linalg.dependent_columns(gram):
-                return float(point), self.names[self._needed[dependent[0]] % len(self.names)]
+        # In batches, because a tiny bandwidth has many points and fails at one of the first.
+        for batch in np.split(points, range(500, len(points), 500)):
+            for point in batch[~self._probe.fit(batch, bandwidth)[1]]:
+                gram = self._probe.gram(point, bandwidth)[np.ix_(self._needed, self._needed)]
+                if dependent := linalg.dependent_columns(gram):
+                    return float(point), self.names[self._needed[dependent[0]] % len(self.names)]
         return None
 
     def allows(self, bandwidth: float) -> bool:

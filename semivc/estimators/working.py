@@ -142,7 +142,8 @@ def normal_equations(
     """The normal equations under one covariance."""
     full = products.gram(covariance)
     df = int(products.clusters.edges[-1]) - covariance.absorbed_df
-    return Normal(full[:-1, :-1], full[:-1, -1], float(full[-1, -1]), df, scale)
+    # Copies: BLAS rounds a strided view differently from the copy that a worker is sent.
+    return Normal(full[:-1, :-1].copy(), full[:-1, -1].copy(), float(full[-1, -1]), df, scale)
 
 
 def join(gram: Array, constants: Array, curves: Array) -> Array:

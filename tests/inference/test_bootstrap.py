@@ -72,6 +72,19 @@ def test_workers_change_nothing_and_leave_blas_as_it_was():
     assert blas_threads(None) == before
 
 
+@pytest.mark.parametrize("method", ["kernel", "published"])
+@pytest.mark.parametrize("family", ["gaussian", "binomial"])
+def test_workers_change_nothing_in_other_methods(method, family):
+    d = sample()
+    if family == "binomial":
+        d["y"] = d.y > d.y.median()
+    model = semivc.model("y ~ vc(1 + x, u) + z", d, groups="g", family=family)
+    one, two = (model.select(method=method, bandwidth=0.5, n_jobs=n).table for n in (1, 2))
+    assert one.equals(two)
+    one, two = (model.fit(method, bandwidth=0.5, cov_type="bootstrap", n_jobs=n) for n in (1, 2))
+    assert one.band("x").equals(two.band("x"))
+
+
 def test_on_a_dask_cluster():
     from distributed import Client, LocalCluster
 

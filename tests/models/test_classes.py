@@ -75,7 +75,7 @@ def test_from_arrays():
 
 
 @pytest.mark.parametrize(
-    ("name", "other"), zip(CLASSES, ["SingleIndex", "VaryingCoefficient", "PartialLinear"])
+    ("name", "other"), list(zip(CLASSES, ["SingleIndex", "VaryingCoefficient", "PartialLinear"]))
 )
 def test_a_class_refuses_anothers_formula(name, other):
     with pytest.raises(semivc.FormulaError, match=r"semivc\.model"):
