@@ -45,13 +45,13 @@ def sample(clusters, size=None):
     return pd.DataFrame({"y": y, "x1": x1, "x2": x2, "x3": x3, "z1": z1, "z2": z2, "u": u, "g": g})
 
 
-def seconds(job, repeats):
+def seconds(job, repeats, summary=np.median):
     times = []
     for _ in range(repeats):
         start = time.perf_counter()
         job()
         times.append(time.perf_counter() - start)
-    return float(np.median(times))
+    return float(summary(times))
 
 
 def python_job(name, path, repeats):
@@ -149,9 +149,8 @@ def paths(d):
 
 
 def cost(job):
-    taken = seconds(job, 1)
-    if taken < 1:
-        taken = seconds(job, 3)
+    # The best of several runs: a ratio of two noisy times would be mostly noise.
+    taken = seconds(job, 3 if seconds(job, 1) > 1 else 9, min)
     tracemalloc.start()
     job()
     peak = tracemalloc.get_traced_memory()[1]

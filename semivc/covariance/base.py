@@ -6,11 +6,13 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
 from semivc.core.clusters import Block, Clusters
 from semivc.core.linalg import Array, transpose
 
 Rows = Callable[[Block], Array]
+Whole = Callable[[], sparse.csr_matrix]
 
 
 @dataclass(frozen=True)
@@ -117,8 +119,11 @@ class Covariance:
         """Each row's predicted cluster effect, on the unweighted scale."""
         return 0.0
 
-    def cross_products(self, rows: Rows, width: int) -> CrossProducts:
-        """Prepare X'V^-1 X for this and later estimates of V."""
+    def cross_products(self, rows: Rows, width: int, whole: Whole | None = None) -> CrossProducts:
+        """Prepare X'V^-1 X for this and later estimates of V.
+
+        `whole` gives all of X as a sparse matrix, where it is nearly all zeros.
+        """
         return CrossProducts(self.clusters, rows, width)
 
     def color(self, block: Block, x: Array) -> Array:

@@ -7,11 +7,12 @@ from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from semivc.core import linalg, newton
 from semivc.core.clusters import Block, Clusters
 from semivc.core.linalg import Array, stack_left, stack_product, transpose
-from semivc.covariance.base import Component, Covariance, CrossProducts, Residuals, Rows
+from semivc.covariance.base import Component, Covariance, CrossProducts, Residuals, Rows, Whole
 
 # Beyond this many numbers, Z_i'X_i is recomputed at each pass instead of kept.
 _KEPT_CELLS = 60_000_000
@@ -134,8 +135,10 @@ class RandomEffects(Covariance):
     def cluster_part(self, residuals: Array) -> Array:
         return np.einsum("nq,nq->n", self.plain, self._effects(residuals)[self.clusters.codes])
 
-    def cross_products(self, rows: Rows, width: int) -> CrossProducts:
-        return _ClusterProducts(self, rows, width)
+    def cross_products(self, rows: Rows, width: int, whole: Whole | None = None) -> CrossProducts:
+        if whole is None:
+            return _ClusterProducts(self, rows, width)
+        return _SparseProducts(self, rows, whole())
 
     def distance(self, other: Covariance) -> float:
         assert isinstance(other, RandomEffects)
@@ -303,3 +306,21 @@ class _ClusterProducts(CrossProducts):
             left = (zx.reshape(-1, self.width) @ padded).reshape(zx.shape)
             stack[:, :, part] = np.einsum("map,mbp->abm", left, zx)
         return stack, float((self.plain * padded).sum())
+
+
+class _SparseProducts(_ClusterProducts):
+    """The same for a sparse X, at a cost that hardly grows with its width."""
+
+    def __init__(self, effects: RandomEffects, rows: Rows, x: sparse.csr_matrix) -> None:
+        CrossProducts.__init__(self, effects.clusters, rows, x.shape[1])
+        self.z, self.plain = effects.z, (x.T @ x).toarray()
+        n, q = self.z.shape
+        places = self.clusters.codes[:, None] * q + np.arange(q)
+        z = sparse.csr_matrix((self.z.ravel(), places.ravel(), np.arange(n + 1) * q))
+        self.zx = z.T.tocsr() @ x
+
+    def _parts(self) -> Iterator[tuple[slice, Array]]:
+        q = self.z.shape[1]
+        for start in range(0, len(self.clusters), 512):
+            part = self.zx[start * q : (start + 512) * q].toarray()
+            yield slice(start, start + 512), part.reshape(-1, q, self.width)

@@ -41,6 +41,8 @@ from semivc.smoothing.local import LocalSmoother
 from semivc.smoothing.matrix import ModelMatrix
 
 _MANY_CLUSTERS = 3000
+# Coefficients, and the bread that gave them.
+Smoother = tuple[Array, Array]
 
 
 def pilot_ratio(design: Design) -> float:
@@ -73,12 +75,15 @@ class KernelSolver:
         self.basis, self.u = cast(Basis, matrix.bases[0]), design.x.index[:, 0]
         self.centred = [j for j, flag in enumerate(design.terms.centred) if flag]
         self.lines = coordinates(design, matrix, most=0).lines
+        self._local: tuple[Linear, Array] | None = None
 
     def local_gram(self, linear: Linear) -> Array:
         """The curves' cross-products under the weights d."""
-        k = self.matrix.n_constant
-        weights = linear.covariance.inverse_diagonal() * linear.root_weights**2
-        return weighted_gram(self.matrix, weights)[k:, k:]
+        if self._local is None or self._local[0] is not linear:
+            k = self.matrix.n_constant
+            weights = linear.covariance.inverse_diagonal() * linear.root_weights**2
+            self._local = linear, weighted_gram(self.matrix, weights)[k:, k:]
+        return self._local[1]
 
     def wang(self, gram: Array, local: Array, bandwidth: float) -> Array:
         """The map from the curves' scores to Wang's fixed point at the nodes."""
@@ -119,9 +124,9 @@ class KernelSolver:
 
 
 def cluster_losses(
-    design: Design, matrix: ModelMatrix, linear: Linear, solutions: list[tuple[Array, Array]]
+    design: Design, matrix: ModelMatrix, linear: Linear, solutions: list[Smoother]
 ) -> Array:
-    """Each cluster's whitened squared error when left out, for each (coef, bread): (fits, m)."""
+    """Each cluster's whitened squared error when left out, as (smoothers, clusters)."""
     losses = np.empty((len(solutions), len(design.clusters)))
     response = linear.response * linear.root_weights
     for block in design.clusters.blocks(matrix.width):
@@ -135,35 +140,46 @@ def cluster_losses(
     return losses
 
 
-def _scores(
-    design: Design, matrix: ModelMatrix, pilot: Working, normal: Normal, breads: list[Array]
+def _first_order(
+    design: Design, matrix: ModelMatrix, pilot: Working, normal: Normal, fits: list[Smoother]
 ) -> Array:
-    """The summed leave-one-cluster-out loss of each smoother."""
-    fits = [(bread @ normal.score, bread) for bread in breads]
-    if len(design.clusters) <= _MANY_CLUSTERS:
-        return cluster_losses(design, matrix, pilot.linear, fits).sum(axis=1)
-    # No cluster has much leverage, so to first order deletion adds 2 tr(bread meat).
+    """The summed losses to first order in the leverages: deletion adds 2 tr(bread meat)."""
     clusters, root = design.clusters, pilot.linear.root_weights
     pull = root * clusters.apply(pilot.linear.covariance.solve, pilot.resid)
     scores = sparse.csr_matrix((pull, np.arange(design.nobs), clusters.edges)) @ matrix.sparse
     meat = (scores.T @ scores).toarray()
-    losses = np.array(
+    return np.array(
         [
             normal.total - c @ (2 * normal.score - normal.gram @ c) + 2 * (b * meat).sum()
             for c, b in fits
         ]
     )
-    # That settles which bandwidths are in the running; they are then scored exactly.
-    best = np.argsort(losses)[:3]
-    exact = cluster_losses(design, matrix, pilot.linear, [fits[i] for i in best]).sum(axis=1)
-    losses += (exact - losses[best]).max()
-    losses[best] = exact
+
+
+def _settled(
+    design: Design, linear: Linear, tried: list[tuple[ModelMatrix, Smoother]], losses: Array
+) -> Array:
+    """First-order losses, made exact for the bandwidths that are in the running.
+
+    The higher orders penalise small bandwidths most, so the exact best is the first-order
+    best or a wider one.
+    """
+    first, exact = int(losses.argmin()), list[float]()
+    for matrix, fit in tried[first:]:
+        exact.append(cluster_losses(design, matrix, linear, [fit]).sum())
+        if exact[-1] > min(exact):
+            break
+    scored = slice(first, first + len(exact))
+    losses = losses + (exact - losses[scored]).max()
+    losses[scored] = exact
     return losses
 
 
 def cross_validate(design: Design, windows: Windows, pilot: Working) -> Search:
     """Leave out whole clusters, with the covariance and working weights of a pilot fit."""
-    bandwidths, scores, ratio = np.zeros(0), np.zeros(0), pilot_ratio(design)
+    bandwidths, losses, ratio = np.zeros(0), np.zeros(0), pilot_ratio(design)
+    linear, many = pilot.linear, len(design.clusters) > _MANY_CLUSTERS
+    tried: list[tuple[ModelMatrix, Smoother]] = []
     # Each round looks twice as fine, for as long as the finest bandwidth is the best.
     for steps in (np.r_[-16:-4, -4:5:2], *np.arange(-32, -16).reshape(4, 4)[::-1]):
         trial = windows.span * 2.0 ** (steps / 4)
@@ -172,17 +188,21 @@ def cross_validate(design: Design, windows: Windows, pilot: Working) -> Search:
         if len(bandwidths) and (too_coarse or not windows.allows(trial[-1] / ratio)):
             break
         trial = ratio * windows.allowed(trial / ratio)
-        solver, linear = KernelSolver(design, matrix, windows.kernel, trial[0]), pilot.linear
+        solver = KernelSolver(design, matrix, windows.kernel, trial[0])
         normal = normal_equations(cross_products(matrix, linear), linear.covariance, None)
-        local = solver.local_gram(linear)
-        breads = [solver.bread(normal.gram, local, h) for h in trial]
-        bandwidths = np.concatenate([trial, bandwidths])
-        scores = np.concatenate(
-            [_scores(design, matrix, pilot, normal, breads) / design.nobs, scores]
-        )
-        if scores.argmin() > 0:
+        breads = [solver.bread(normal.gram, solver.local_gram(linear), h) for h in trial]
+        fits = [(bread @ normal.score, bread) for bread in breads]
+        if many:
+            found = _first_order(design, matrix, pilot, normal, fits)
+            tried[:0] = [(matrix, fit) for fit in fits]
+        else:
+            found = cluster_losses(design, matrix, linear, fits).sum(axis=1)
+        bandwidths, losses = np.concatenate([trial, bandwidths]), np.concatenate([found, losses])
+        if losses.argmin() > 0:
             break
-    return best_bandwidth(bandwidths, scores)
+    if many:
+        losses = _settled(design, linear, tried, losses)
+    return best_bandwidth(bandwidths, losses / design.nobs)
 
 
 def bandwidths(

@@ -40,7 +40,7 @@ class Windows:
         self._probe = LocalSmoother(
             self.u, self.columns, design.weights, self.columns[:, :0], kernel, degree
         )
-        p = len(terms.varying)
+        p, self._works = len(terms.varying), np.inf
         self._needed = [
             c
             for c in range((degree + 1) * len(self.names))
@@ -71,6 +71,8 @@ class Windows:
 
     def _fault(self, bandwidth: float) -> tuple[float, str] | None:
         """A place where the local fit is not identified, and the term at fault."""
+        if bandwidth >= self._works:
+            return None
         points = self.table_points(bandwidth)
         points = points[(points >= self._checked[0]) & (points <= self._checked[1])]
         # In batches, because a tiny bandwidth has many points and fails at one of the first.
@@ -79,6 +81,7 @@ class Windows:
                 gram = self._probe.gram(point, bandwidth)[np.ix_(self._needed, self._needed)]
                 if dependent := linalg.dependent_columns(gram):
                     return float(point), self.names[self._needed[dependent[0]] % len(self.names)]
+        self._works = bandwidth
         return None
 
     def allows(self, bandwidth: float) -> bool:

@@ -132,7 +132,9 @@ def cross_products(matrix: ModelMatrix, linear: Linear, base: Array | None = Non
     response = linear.response if base is None else linear.response - matrix @ base
     last = response * linear.root_weights
     return linear.covariance.cross_products(
-        lambda block: matrix.rows(block, linear.root_weights, last), matrix.width + 1
+        lambda block: matrix.rows(block, linear.root_weights, last),
+        matrix.width + 1,
+        (lambda: matrix.whole(linear.root_weights, last)) if matrix.mostly_zero else None,
     )
 
 

@@ -91,6 +91,11 @@ def _adjustment(y: Array, share: Array, metric: Array | None) -> tuple[Array, Ar
     return (turned * alive / half) @ transpose(vectors), vectors * ~alive
 
 
+def _times(x: Array, matrix: Array) -> Array:
+    """A batch of matrices times one matrix, as a single product."""
+    return (x.reshape(-1, len(matrix)) @ matrix).reshape(*x.shape[:2], matrix.shape[1])
+
+
 class _Correction:
     """Corrects each block's residuals, and gathers what the degrees of freedom need."""
 
@@ -99,7 +104,11 @@ class _Correction:
         factor, self.share = _leverage_factor(model)
         m = len(model.clusters)
         self.exact = m <= EXACT_CLUSTERS and m * contrasts.shape[1] * len(self.share) <= _KEPT_CELLS
-        self.both = np.column_stack([factor, contrasts])
+        self.factor, self.spread = factor, (factor * self.share) @ factor.T
+        # A cluster's leverage is at most its rows' squares, summed with these weights.
+        sizes = np.maximum(np.diag(model.gram), 1e-300)
+        unit = factor * np.sqrt(np.outer(sizes, np.abs(self.share)))
+        self.ceiling = np.linalg.eigvalsh(unit.T @ unit).max(initial=0) / sizes
         self.joint = joint if joint <= _JOINT_PARAMS and joint * len(self.share) <= 2000 else 0
         self.mean, self.square, self.unseen = np.zeros((3, contrasts.shape[1]))
         self.own: list[Array] = []
@@ -110,9 +119,9 @@ class _Correction:
         if block.size > max(EXACT_SIZE, width + 1):
             packed = linalg.compress(np.concatenate([x, r], axis=2))
             x, r = packed[:, :, :-1], packed[:, :, -1:]
-        mapped = (x.reshape(-1, width) @ self.both).reshape(*x.shape[:2], -1)
-        y, g = mapped[:, :, : len(share)], mapped[:, :, len(share) :]
+        g = _times(x, self.contrasts)
         if self.exact:
+            y = _times(x, self.factor)
             rotate = metric(block) if metric and 1 < block.size <= EXACT_SIZE else None
             adjustment, dead = _adjustment(y, share, rotate)
             self.unseen += ((transpose(dead) @ g) ** 2).sum(axis=(0, 1))
@@ -121,15 +130,22 @@ class _Correction:
             self.shared.append(f := transpose(g) @ y)
             inner = np.einsum("mck,mck,k->mc", f, f, share)
         else:
-            corrected, inner = r + y @ transpose(transpose(r) @ y * share) / 2, 0.0
-            if (high := np.einsum("msk,msk->mk", y, y) @ np.abs(share) > _LOW_LEVERAGE).any():
-                adjustment, dead = _adjustment(y[high], share, None)
-                self.unseen += ((transpose(dead) @ g[high]) ** 2).sum(axis=(0, 1))
-                corrected[high] = adjustment @ r[high]
+            corrected, inner = self._approximate(x, r, g), 0.0
         size = np.einsum("msc,msc->mc", g, g)
         self.mean += (size - inner).sum(axis=0)
         self.square += (size * (size - 2 * inner)).sum(axis=0)
         return x, corrected
+
+    def _approximate(self, x: Array, r: Array, g: Array) -> Array:
+        """Residuals corrected to first order, or exactly in clusters of high leverage."""
+        corrected = r + x @ transpose(_times(transpose(r) @ x, self.spread)) / 2
+        doubtful = np.flatnonzero(np.einsum("msk,msk->mk", x, x) @ self.ceiling > _LOW_LEVERAGE)
+        y = _times(x if len(doubtful) == len(x) else x[doubtful], self.factor)
+        if (large := np.einsum("msk,msk->mk", y, y) @ np.abs(self.share) > _LOW_LEVERAGE).any():
+            high, (adjustment, dead) = doubtful[large], _adjustment(y[large], self.share, None)
+            self.unseen += ((transpose(dead) @ g[high]) ** 2).sum(axis=(0, 1))
+            corrected[high] = adjustment @ r[high]
+        return corrected
 
     def finish(self, meat: Array, scores: Array | None) -> Sandwich:
         square, moments = self.square.copy(), None
@@ -202,7 +218,7 @@ def deleted_residuals(x: Array, resid: Array, bread: Array) -> Array:
     size, width = x.shape[1:]
     # The ridge leaves a cluster's own fixed parameters, of leverage one, at their estimates.
     if size <= width:
-        hat = (x.reshape(-1, width) @ bread).reshape(x.shape) @ transpose(x)
+        hat = _times(x, bread) @ transpose(x)
         if size == 1:
             return resid / (1 + 1e-9 - hat)
         return np.linalg.solve(np.eye(size) * (1 + 1e-9) - hat, resid)

@@ -81,7 +81,8 @@ class Basis:
                     np.clip(self.breaks + r, *self.breaks[[0, -1]]) for r in (-reach, reach)
                 )
                 coef = ((self.evaluate(coef, high) - self.evaluate(coef, low)).T / (high - low)).T
-            return BSpline(self.knots, coef, 1)(u)
+            first, shares = self.local(u)
+            return (coef[first].T * shares[:, 0] + coef[first + 1].T * shares[:, 1]).T
         spline = BSpline(self.knots, coef, self.degree)
         inside = np.clip(u, self.breaks[0], self.breaks[-1])
         values, beyond = spline(inside, deriv), (u - inside).reshape(-1, *[1] * (coef.ndim - 1))

@@ -16,6 +16,8 @@ from semivc.smoothing.bases import Basis, Bins
 
 _CHUNK = 16384
 _DENSE_CELLS = 1_000_000
+# Columns for each non-zero of a row, beyond which sparse products beat BLAS.
+_SPARSE_RATIO = 25
 
 
 def curve_slices(n_constant: int, bases: Sequence[Basis | Bins]) -> list[slice]:
@@ -78,6 +80,18 @@ class ModelMatrix:
     @cached_property
     def _dense(self) -> Array:
         return self.sparse.toarray()
+
+    @property
+    def mostly_zero(self) -> bool:
+        """Whether products are cheaper in sparse form."""
+        return self.width > _SPARSE_RATIO * self._values.shape[1]
+
+    def whole(self, scale: Array, last: Array) -> sparse.csr_matrix:
+        """All rows times `scale`, with `last` as an extra column."""
+        values = np.column_stack([self._values * scale[:, None], last])
+        columns = np.pad(self._columns, ((0, 0), (0, 1)), constant_values=self.width)
+        starts = np.arange(len(values) + 1) * values.shape[1]
+        return sparse.csr_matrix((values.ravel(), columns.ravel(), starts))
 
     def rows(self, block: Block, scale: Array, last: Array | None = None) -> Array:
         """A block's rows times `scale`, as (count, size, width), with `last` as an extra column."""

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from numpy.testing import assert_allclose
 
 import semivc
 from semivc import datasets
@@ -84,4 +85,25 @@ def test_first_order_deletion_for_many_clusters(monkeypatch):
     monkeypatch.setattr("semivc.estimators.kernel._MANY_CLUSTERS", 10_000)
     exact = fit_design(d, method="kernel")
     assert fast.bandwidth == exact.bandwidth
-    assert 0 < np.abs(fast._fit.tuning.scores / exact._fit.tuning.scores - 1).max() < 1e-3
+    a, b = fast._fit.tuning, exact._fit.tuning
+    assert 0 < np.abs(a.scores[np.isin(a.bandwidths, b.bandwidths)] / b.scores - 1).max() < 1e-3
+
+
+def test_first_order_deletion_with_one_dominant_cluster(monkeypatch):
+    d = datasets.simulate_sun_zhang_tong(150, seed=8)
+    d["g"] = d.g.clip(upper=100)
+    exact = fit_design(d, method="kernel")
+    monkeypatch.setattr("semivc.estimators.kernel._MANY_CLUSTERS", 0)
+    assert fit_design(d, method="kernel").bandwidth == exact.bandwidth
+
+
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+def test_sparse_cross_products_equal_dense_ones(monkeypatch, family):
+    d = sample(3, 600)
+    d["y"] = np.abs(d.y).round()
+    model, fits = semivc.model("y ~ vc(1 + x, u) + z + (x|g)", d, family=family, weights="w"), []
+    for ratio in (0, np.inf):
+        monkeypatch.setattr("semivc.smoothing.matrix._SPARSE_RATIO", ratio)
+        fits.append(model.fit(bandwidth=0.3))
+    assert_allclose(fits[0].band("x"), fits[1].band("x"), rtol=1e-6, atol=1e-8)
+    assert_allclose(fits[0].cov_re, fits[1].cov_re, rtol=1e-6, atol=1e-8)
