@@ -35,7 +35,9 @@ constants = summary_col(
     info_dict={"Rows": lambda res: f"{res.nobs:.0f}"},
 )
 premiums = varying.curve_table(["union", "married"], at=[2, 4, 6, 8, 10, 12])
-constants.add_title("Premiums in log wages")
+constants.add_title("Premiums in log wages (standard errors). Stars: 10, 5 and 1 percent")
+# summary_col puts its notes outside the float, where they would land in the running text.
+constants.extra_txt = []
 (out / "constants.tex").write_text(constants.as_latex())
 (out / "premiums.tex").write_text(premiums.as_latex())
 (out / "summary.tex").write_text(varying.summary().as_latex())

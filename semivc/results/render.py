@@ -174,9 +174,9 @@ class Report(Summary):
 
     def as_latex(self) -> str:
         """The report as LaTeX."""
-        parts = [rf"\textbf{{{latex_text(self.title)}}}"] if self.title else []
-        parts += [latex_text(self.subtitle)] if self.subtitle else []
-        parts += [table.as_latex() for table in self._parts]
+        heads = [rf"\textbf{{{latex_text(self.title)}}}"] if self.title else []
+        heads += [latex_text(self.subtitle)] if self.subtitle else []
+        parts = [table.as_latex() for table in self._parts]
         parts += [rf"{{\footnotesize {' '.join(map(latex_text, self._all_notes()))}\par}}"]
-        body = "\\par\\smallskip\n".join(parts)
+        body = "\\par\\nopagebreak\\smallskip\n".join([*heads, "\\par\\smallskip\n".join(parts)])
         return f"\\begin{{flushleft}}\\small\n{body}\n\\end{{flushleft}}"
