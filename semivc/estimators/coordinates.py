@@ -82,6 +82,15 @@ def covariate_means(design: Design) -> Array:
     return means
 
 
+def _can_bend(design: Design, curve: int) -> bool:
+    """Whether a curve's covariate is non-zero at three index values or more.
+
+    If not, its wiggles hold only rounding error, which a fit would take for information.
+    """
+    u = design.x.index[:, design.terms.curve_index[curve]][design.x.varying[:, curve] != 0]
+    return bool(((u > u.min()) & (u < u.max())).any())
+
+
 def coordinates(design: Design, matrix: ModelMatrix, most: int | None = None) -> Coordinates:
     """Coordinates with at most `most` wiggles a curve. Centred curves average zero in them."""
     terms, k = design.terms, matrix.n_constant
@@ -99,7 +108,10 @@ def coordinates(design: Design, matrix: ModelMatrix, most: int | None = None) ->
             shape -= basis.mass(design.x.index[:, terms.curve_index[j]]) @ shape
         local[terms.curve_index[j]] = np.column_stack([np.ones(basis.size), shape])
 
-    parts = [local[i][:, int(centred) :] for i, centred in zip(terms.curve_index, terms.centred)]
+    parts = [
+        local[i][:, int(terms.centred[j]) : None if _can_bend(design, j) else 2]
+        for j, i in enumerate(terms.curve_index)
+    ]
     result = np.eye(matrix.width, k + sum(part.shape[1] for part in parts))
     result[k:] = 0
     owner, order = [-1] * k, [0] * k

@@ -12,6 +12,7 @@ from semivc.core import linalg
 from semivc.core.design import Design
 from semivc.core.linalg import Array
 from semivc.core.options import Options
+from semivc.estimators import failures
 from semivc.estimators.assemble import assemble
 from semivc.estimators.coordinates import Coordinates, coordinates, covariate_means
 from semivc.estimators.uncertainty import Influence
@@ -189,7 +190,10 @@ def finish(
     """The fit record of a converged spline model."""
     solution, bandwidth = work.solution, None
     k, normal = work.matrix.n_constant, work.normal
-    curves = solver.undersmoothed()
+    try:
+        curves = solver.undersmoothed()
+    except np.linalg.LinAlgError:
+        raise failures.singular(design, work.linear.eta) from None
     centre = curves @ (normal.score[k:] - normal.gram[k:, :k] @ solution.coef[:k])
     shift = np.pad(centre - solution.coef[k:], (k, 0))
     influence = Influence(join(normal.gram, solution.bread[:k], curves), shift)

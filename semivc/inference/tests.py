@@ -71,12 +71,15 @@ def _components(fit: Fit, weights: Array, order: int) -> tuple[Array, Array, Arr
     shapes = fit.surface if fit.surface and order < 2 else fit.shapes
     used = np.flatnonzero(weights)
     tested = [np.flatnonzero((shapes.owner == j) & (shapes.order >= order)) for j in used]
-    if not (count := max(map(len, tested))):
+    if not any(map(len, tested)):
         return np.zeros(0), np.eye(0), np.zeros(0)
-    contrast = np.zeros((count, len(shapes.coef)))
-    for j, columns in zip(used, tested):
-        contrast[np.arange(count - len(columns), count), columns] = weights[j]
-    wiggle = shapes.order[max(tested, key=len)] == 2
+    # Curves line up by level, slope and wiggles, though one may lack a level or the wiggles.
+    slots = [shapes.order[columns[:1]] + np.arange(len(columns)) for columns in tested]
+    filled = np.unique(np.concatenate(slots))
+    contrast, wiggle = np.zeros((len(filled), len(shapes.coef))), np.zeros(len(filled), bool)
+    for j, columns, slot in zip(used, tested, slots):
+        contrast[slot - filled[0], columns] = weights[j]
+        wiggle[slot - filled[0]] = shapes.order[columns] == 2
 
     half = linalg.root(contrast @ shapes.model_cov @ contrast.T)
     _, rough, axes = np.linalg.svd(half * wiggle[:, None])

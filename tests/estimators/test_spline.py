@@ -143,3 +143,13 @@ def test_skewed_index_is_resolved_where_the_rows_are(distort):
     res = semivc.model("y ~ s(u)", d.assign(u=distort(d.u))).fit()
     assert np.mean((res.fittedvalues - truth) ** 2) < 0.01
     assert np.isfinite(res.band("Intercept")).all().all()
+
+
+@pytest.mark.parametrize("values", [(0, 5), (1, 3)])
+def test_a_covariate_seen_at_two_index_values_gets_a_straight_line(values):
+    d = sample().assign(u=lambda d: (5 * d.u).round())
+    d["x"] *= d.u.isin(values)
+    res = semivc.model("y ~ vc(x + z, u)", d).fit()
+    line = semivc.model("y ~ x + x:u + vc(z, u)", d).fit()
+    assert_allclose(res.curves(range(6)).x, line.params["x"] + np.arange(6) * line.params["x:u"])
+    assert res.test_linear("x + z").statistic == pytest.approx(line.test_linear("z").statistic)
