@@ -155,5 +155,9 @@ def build(spec: Spec, data: Any, settings: Settings, namespace: Mapping[str, Any
         Sample(design, frame.index if rows.keep.all() else frame.index[rows.keep], order, observed),
         Source(spec, kept, settings, outside, kinds),
         rows.dropped,
-        (*rows.notes, *_time_notes([*variables.values(), rows.time])),
+        (
+            *rows.notes,
+            *_time_notes([*variables.values(), rows.time]),
+            *checks.stray_index_values(design),
+        ),
     )

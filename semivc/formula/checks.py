@@ -123,7 +123,7 @@ def design(design: Design) -> None:
     """Refuse a design whose parametric limit is not identified."""
     x, terms = design.x, design.terms
     for name, u in zip(terms.index, x.index.T):
-        if np.ptp(u) == 0:
+        if np.ptp(u) <= 1e-14 * abs(u[0]):  # up to rounding
             raise DataError(
                 f"The index {name!r} is constant ({u[0]:g} in every row), so nothing can vary "
                 "with it. Choose another index, or make the terms constant."
@@ -160,3 +160,19 @@ def design(design: Design) -> None:
             f"Every cluster of {terms.group!r} has one row, so a within-cluster covariance cannot "
             "be estimated. Check the cluster column, or fit without it."
         )
+
+
+def stray_index_values(design: Design) -> list[str]:
+    """A note for each index whose range is mostly a gap with a few rows beyond it."""
+    notes = []
+    for name, u in zip(design.terms.index, design.x.index.T):
+        upper = u > (u.min() + u.max()) / 2
+        low, high = u[~upper].max(), u[upper].min()
+        few = min(upper.sum(), (~upper).sum())
+        if high - low > 0.75 * np.ptp(u) and few <= 0.02 * len(u):
+            notes.append(
+                f"No value of {name} lies between {low:.4g} and {high:.4g}, and the curves across "
+                f"that gap rest on {few} rows. Check those for a missing-value code, or transform "
+                "the index."
+            )
+    return notes

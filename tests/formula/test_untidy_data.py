@@ -261,3 +261,17 @@ def test_requests_that_would_exhaust_memory():
 def test_zero_weights_drop_rows():
     d = sample().assign(w=lambda d: d.w * (d.index % 9 > 0))
     assert_same(fit("y ~ s(u) + z", d, weights="w"), fit("y ~ s(u) + z", d[d.w > 0], weights="w"))
+
+
+def test_a_missing_value_code_in_the_index_is_noted():
+    d = sample()
+    assert "gap" not in str(semivc.model("y ~ s(u) + z", d).fit().summary())
+    d.loc[[3, 9], "u"] = 999
+    notes = semivc.model("y ~ s(u) + z", d).fit().summary().notes
+    assert any("and 999" in note and "rest on 2 rows" in note for note in notes)
+
+
+def test_an_index_that_varies_only_by_rounding_is_constant():
+    d = sample().assign(u=lambda d: np.where(d.w > 0.5, 0.3, 0.1 + 0.2))
+    with pytest.raises(semivc.DataError, match="index 'u' is constant"):
+        semivc.model("y ~ s(u) + z", d)
