@@ -98,7 +98,7 @@ def tests(study):
     rows = []
     for design in (*PAPERS[:5], "Skewed index with ties", "Very unequal clusters"):
         for size in _sizes(design):
-            runs = 1000 if design in PAPERS[:4] else 500
+            runs = 1000 if design in PAPERS else 500
             level = study.run(_rejections, runs, design, size, 0.0) < 0.05
             power = (
                 study.run(_rejections, 100, design, size, 0.3) < 0.05 if design in PAPERS else []

@@ -59,5 +59,6 @@ def of_surface(design: Design, options: Options, work: Working) -> Shapes:
     else:
         model = Linearisation(clusters, lambda block: block.take(rows), resid, gram, bread)
         meat = sandwich(model, bread[:, :1], 0, options.cov_type != "CR0").meat
+        meat *= linear.covariance.inflation if options.cov_type == "robust" else 1
     cov = bread[kept] @ meat @ bread[:, kept]
     return Shapes(coef[kept], cov, bread[kept, kept], np.zeros(len(order), int), order)
