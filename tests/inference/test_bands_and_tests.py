@@ -88,7 +88,7 @@ def test_bands_nest_and_repeat(method):
     assert (wide.lower < narrow.lower).all() and (narrow.upper < wide.upper).all()
     assert ((narrow.lower <= narrow.estimate) & (narrow.estimate <= narrow.upper)).all()
     assert_allclose(wide.estimate, res.curves()["x"])
-    assert_allclose(res.band("x", at=wide.index[10:12]), wide[10:12])
+    assert_allclose(res.band("x", at=wide.index[10:12]), wide.iloc[10:12])
     assert wide.equals(model.fit(method).band("x")) and not wide.equals(
         model.fit(method, seed=1).band("x")
     )
