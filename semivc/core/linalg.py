@@ -60,6 +60,11 @@ def generalized_inverse(matrices: Array) -> tuple[Array, Array]:
     return result * scale[:, :, None] * scale[:, None, :], rank
 
 
+def batch_product(batch: Array, matrix: Array) -> Array:
+    """Each matrix of a batch times one matrix, as a single BLAS call."""
+    return (batch.reshape(-1, len(matrix)) @ matrix).reshape(*batch.shape[:2], matrix.shape[1])
+
+
 def compress(rows: Array) -> Array:
     """A batch of tall matrices as square ones with the same cross-products."""
     return np.asarray(np.linalg.qr(rows, mode="r"))

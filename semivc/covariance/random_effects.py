@@ -303,13 +303,13 @@ class _ClusterProducts(CrossProducts):
         q = self.z.shape[1]
         stack = np.empty((q, q, len(self.clusters)))
         for part, zx in self._parts():
-            left = (zx.reshape(-1, self.width) @ padded).reshape(zx.shape)
+            left = linalg.batch_product(zx, padded)
             stack[:, :, part] = np.einsum("map,mbp->abm", left, zx)
         return stack, float((self.plain * padded).sum())
 
 
 class _SparseProducts(_ClusterProducts):
-    """The same for a sparse X, at a cost that hardly grows with its width."""
+    """The same for a sparse X: Z_i'X_i is built and kept sparse, and expanded in parts."""
 
     def __init__(self, effects: RandomEffects, rows: Rows, x: sparse.csr_matrix) -> None:
         CrossProducts.__init__(self, effects.clusters, rows, x.shape[1])

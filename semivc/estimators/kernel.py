@@ -135,7 +135,7 @@ def cluster_losses(
             both = linalg.compress(both)
         x = np.ascontiguousarray(both[:, :, :-1])
         for i, (coef, bread) in enumerate(solutions):
-            resid = both[:, :, -1:] - (x.reshape(-1, len(coef)) @ coef).reshape(block.count, -1, 1)
+            resid = both[:, :, -1:] - linalg.batch_product(x, coef[:, None])
             losses[i, block.clusters] = (deleted_residuals(x, resid, bread) ** 2).sum(axis=(1, 2))
     return losses
 

@@ -58,7 +58,6 @@ def of_surface(design: Design, options: Options, work: Working) -> Shapes:
         meat = gram * (work.normal.scale or resid @ resid / (work.normal.df - len(coef)))
     else:
         model = Linearisation(clusters, lambda block: block.take(rows), resid, gram, bread)
-        meat = sandwich(model, bread[:, :1], 0, options.cov_type != "CR0").meat
-        meat *= linear.covariance.inflation if options.cov_type == "robust" else 1
+        meat = sandwich(model, bread[:, :1], 0, options.cov_type, linear.covariance.inflation).meat
     cov = bread[kept] @ meat @ bread[:, kept]
     return Shapes(coef[kept], cov, bread[kept, kept], np.zeros(len(order), int), order)

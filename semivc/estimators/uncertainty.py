@@ -113,8 +113,8 @@ def uncertainty(
         df_resid = work.normal.df - work.solution.edf if work.normal.scale is None else np.inf
         df = np.full(contrasts.shape[1], df_resid)
     else:
-        resample = options.cov_type == "bootstrap"
-        found = sandwich(model, contrasts, len(report), options.cov_type != "CR0", resample)
+        inflation = work.linear.covariance.inflation
+        found = sandwich(model, contrasts, len(report), options.cov_type, inflation)
         meat, df, moments = found.meat, found.df, found.moments
         if blind := [name for name, flag in zip(design.terms.params, found.blind) if flag]:
             notes = (
@@ -123,8 +123,6 @@ def uncertainty(
                 "absorb cluster dummies with fe(g).",
             )
             warn(notes[0])
-        if options.cov_type == "robust":
-            meat = meat * work.linear.covariance.inflation
         if found.scores is not None:
             draws = wild_bootstrap(model, found.scores, refit, bread, contrasts, options)
     cov = (

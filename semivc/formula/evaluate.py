@@ -15,7 +15,7 @@ from semivc.formula import checks, coding, frames
 from semivc.formula.recipe import gather, tidy
 from semivc.formula.settings import Settings, option_variable
 from semivc.formula.spec import Spec, fault
-from semivc.formula.variables import Variable, is_boxed, is_factor, resolve
+from semivc.formula.variables import Variable, dtype_kind, is_boxed, is_factor, resolve
 
 
 def _complete_rows(columns: Mapping[Any, pd.Series], missing: str) -> Array:
@@ -145,7 +145,7 @@ class Evaluator:
         """The response as numbers."""
         variable = self.variables[self.spec.response.code]
         value = self.raw(variable)
-        if not is_factor(value) or getattr(getattr(value, "dtype", None), "kind", "") == "b":
+        if not is_factor(value) or dtype_kind(value) == "b":
             return self.vector(variable)
         probe = Variable(variable.name, variable.code, variable.columns)
         codes, levels = probe.codes(value, self.nobs, True), probe.levels or []

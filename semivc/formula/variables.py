@@ -79,7 +79,7 @@ class Variable:
 
     def numbers(self, value: Any, nobs: int, learn: bool) -> Array:
         """The value as a finite (n, columns) array."""
-        kind = getattr(getattr(value, "dtype", None), "kind", "")
+        kind = dtype_kind(value)
         if learn and kind in ("m", "M"):
             self.origin = pd.Timedelta(0) if kind == "m" else pd.Timestamp(value.min())
         if self.origin is not None and kind not in ("i", "f"):
@@ -143,6 +143,11 @@ def match(labels: list[Any], known: list[Any]) -> Array:
     return np.array([by_value.get(v, by_text.get(str(v), -1)) for v in labels], int)
 
 
+def dtype_kind(value: Any) -> str:
+    """NumPy's letter for the kind of a value's dtype; empty if it has none."""
+    return getattr(getattr(value, "dtype", None), "kind", "")
+
+
 def is_boxed(value: Any) -> bool:
     """Whether the value came from ``C(...)``."""
     return (
@@ -152,12 +157,7 @@ def is_boxed(value: Any) -> bool:
 
 def is_factor(value: Any) -> bool:
     """Whether Patsy would take the value for a factor."""
-    return is_boxed(value) or getattr(getattr(value, "dtype", None), "kind", "") in (
-        "b",
-        "O",
-        "U",
-        "S",
-    )
+    return is_boxed(value) or dtype_kind(value) in ("b", "O", "U", "S")
 
 
 def _unboxed(value: Any) -> pd.Series:

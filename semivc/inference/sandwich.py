@@ -8,12 +8,13 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from semivc.core import linalg
 from semivc.core.clusters import Block, Clusters
-from semivc.core.linalg import Array, transpose
+from semivc.core.linalg import Array, batch_product, transpose
 
 # With more clusters than this, those of low leverage are corrected to first order.
 EXACT_CLUSTERS = 1000
@@ -91,37 +92,39 @@ def _adjustment(y: Array, share: Array, metric: Array | None) -> tuple[Array, Ar
     return (turned * alive / half) @ transpose(vectors), vectors * ~alive
 
 
-def _times(x: Array, matrix: Array) -> Array:
-    """A batch of matrices times one matrix, as a single product."""
-    return (x.reshape(-1, len(matrix)) @ matrix).reshape(*x.shape[:2], matrix.shape[1])
-
-
 class _Correction:
     """Corrects each block's residuals, and gathers what the degrees of freedom need."""
 
     def __init__(self, model: Linearisation, contrasts: Array, joint: int) -> None:
         self.model, self.contrasts = model, contrasts
-        factor, self.share = _leverage_factor(model)
+        self.factor, self.share = _leverage_factor(model)
         m = len(model.clusters)
         self.exact = m <= EXACT_CLUSTERS and m * contrasts.shape[1] * len(self.share) <= _KEPT_CELLS
-        self.factor, self.spread = factor, (factor * self.share) @ factor.T
-        # A cluster's leverage is at most its rows' squares, summed with these weights.
-        sizes = np.maximum(np.diag(model.gram), 1e-300)
-        unit = factor * np.sqrt(np.outer(sizes, np.abs(self.share)))
-        self.ceiling = np.linalg.eigvalsh(unit.T @ unit).max(initial=0) / sizes
         self.joint = joint if joint <= _JOINT_PARAMS and joint * len(self.share) <= 2000 else 0
         self.mean, self.square, self.unseen = np.zeros((3, contrasts.shape[1]))
         self.own: list[Array] = []
         self.shared: list[Array] = []
+
+    @cached_property
+    def spread(self) -> Array:
+        """The model's spread, less directions of negligible leverage."""
+        return (self.factor * self.share) @ self.factor.T
+
+    @cached_property
+    def ceiling(self) -> Array:
+        """A cluster's leverage is at most its rows' squares, summed with these weights."""
+        sizes = np.maximum(np.diag(self.model.gram), 1e-300)
+        unit = self.factor * np.sqrt(np.outer(sizes, np.abs(self.share)))
+        return np.linalg.eigvalsh(unit.T @ unit).max(initial=0) / sizes
 
     def __call__(self, block: Block, x: Array, r: Array) -> tuple[Array, Array]:
         width, share, metric = x.shape[2], self.share, self.model.metric
         if block.size > max(EXACT_SIZE, width + 1):
             packed = linalg.compress(np.concatenate([x, r], axis=2))
             x, r = packed[:, :, :-1], packed[:, :, -1:]
-        g = _times(x, self.contrasts)
+        g = batch_product(x, self.contrasts)
         if self.exact:
-            y = _times(x, self.factor)
+            y = batch_product(x, self.factor)
             rotate = metric(block) if metric and 1 < block.size <= EXACT_SIZE else None
             adjustment, dead = _adjustment(y, share, rotate)
             self.unseen += ((transpose(dead) @ g) ** 2).sum(axis=(0, 1))
@@ -138,9 +141,9 @@ class _Correction:
 
     def _approximate(self, x: Array, r: Array, g: Array) -> Array:
         """Residuals corrected to first order, or exactly in clusters of high leverage."""
-        corrected = r + x @ transpose(_times(transpose(r) @ x, self.spread)) / 2
+        corrected = r + x @ transpose(batch_product(transpose(r) @ x, self.spread)) / 2
         doubtful = np.flatnonzero(np.einsum("msk,msk->mk", x, x) @ self.ceiling > _LOW_LEVERAGE)
-        y = _times(x if len(doubtful) == len(x) else x[doubtful], self.factor)
+        y = batch_product(x if len(doubtful) == len(x) else x[doubtful], self.factor)
         if (large := np.einsum("msk,msk->mk", y, y) @ np.abs(self.share) > _LOW_LEVERAGE).any():
             high, (adjustment, dead) = doubtful[large], _adjustment(y[large], self.share, None)
             self.unseen += ((transpose(dead) @ g[high]) ** 2).sum(axis=(0, 1))
@@ -161,7 +164,7 @@ class _Correction:
 
 
 def sandwich(
-    model: Linearisation, contrasts: Array, joint: int, correct: bool, keep_scores: bool = False
+    model: Linearisation, contrasts: Array, joint: int, cov_type: str, inflation: float
 ) -> Sandwich:
     """One pass over the clusters.
 
@@ -171,10 +174,12 @@ def sandwich(
         Estimates, as linear maps of the score, that need degrees of freedom.
     joint : int
         How many leading contrasts may be tested jointly.
-    correct : bool
-        CR2 if true, else CR0.
+    cov_type : {"robust", "CR0", "bootstrap"}
+        All but CR0 correct the residuals. The bootstrap keeps each cluster's scores.
+    inflation : float
+        What the robust meat is multiplied by, for a covariance fitted to the same residuals.
     """
-    correction = _Correction(model, contrasts, joint) if correct else None
+    correction = _Correction(model, contrasts, joint) if cov_type != "CR0" else None
     meat, kept, count = np.zeros_like(model.gram), [], contrasts.shape[1]
     for block in model.clusters.blocks(len(meat)):
         x, r = model.rows(block), block.take(model.resid)
@@ -182,8 +187,10 @@ def sandwich(
             x, r = correction(block, x, r)
         scores = (transpose(r) @ x)[:, 0]
         meat += scores.T @ scores
-        if keep_scores:
+        if cov_type == "bootstrap":
             kept.append(scores)
+    if cov_type == "robust":
+        meat *= inflation
     if correction:
         return correction.finish(meat, np.concatenate(kept) if kept else None)
     return Sandwich(meat, np.full(count, np.inf), np.zeros(count, bool))
@@ -218,7 +225,7 @@ def deleted_residuals(x: Array, resid: Array, bread: Array) -> Array:
     size, width = x.shape[1:]
     # The ridge leaves a cluster's own fixed parameters, of leverage one, at their estimates.
     if size <= width:
-        hat = _times(x, bread) @ transpose(x)
+        hat = batch_product(x, bread) @ transpose(x)
         if size == 1:
             return resid / (1 + 1e-9 - hat)
         return np.linalg.solve(np.eye(size) * (1 + 1e-9) - hat, resid)
