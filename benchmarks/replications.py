@@ -7,7 +7,7 @@ import numpy as np
 import semivc
 from benchmarks.report import covers, mean, model, rate, ratio, with_error
 from semivc import datasets
-from semivc.estimators import cai_jin_wang, published
+from semivc.published import cai_jin_wang, two_step
 
 
 def _spline_gls(seed):
@@ -94,7 +94,7 @@ def _single_index(link, subjects, seed):
     res, rows = fits["published"], len(frame)
     factor = (subjects / rows) ** 0.2 * np.sqrt(np.log(subjects) / np.log(rows))
     problem = replace(res._fit.rows.exact, bandwidth=factor * res.bandwidth)
-    table = published.tabulate(problem, np.union1d(problem.u, grid := res.curves().index))
+    table = two_step.tabulate(problem, np.union1d(problem.u, grid := res.curves().index))
     band = cai_jin_wang.gumbel_band(res.model._design, problem, table)
     half = np.interp(grid, band.grid, band.se) * (band.b - np.log(-np.log(0.95) / 2) / band.a)
     error = np.interp(grid, table[0], table[1][:, 0]) - frame.attrs["curves"]["link"](grid)

@@ -39,18 +39,6 @@ class Clusters:
 
     sizes: Array
 
-    @classmethod
-    def arrange(cls, codes: Array, time: Array | None) -> tuple[Clusters, Array, Array]:
-        """Sort rows by cluster size, cluster and time.
-
-        Returns the clusters, the input position of each sorted row, and each cluster's code.
-        """
-        sizes = np.bincount(codes)
-        by_size = np.argsort(sizes, kind="stable")
-        rank = np.argsort(by_size)[codes]
-        order = np.argsort(rank, kind="stable") if time is None else np.lexsort((time, rank))
-        return cls(sizes[by_size]), order, by_size
-
     def __len__(self) -> int:
         return len(self.sizes)
 

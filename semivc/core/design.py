@@ -8,7 +8,24 @@ import numpy as np
 
 from semivc.core.clusters import Clusters
 from semivc.core.families import Family
+from semivc.core.groupings import Grouping
 from semivc.core.linalg import Array
+
+
+@dataclass(frozen=True)
+class Domain:
+    """What a set of curves varies over: one column of `Covariates.index`, or two for a surface.
+
+    `period` makes the curves cyclic, and `size` fixes their number of basis functions.
+    """
+
+    columns: tuple[int, ...]
+    period: float | None = None
+    size: int | None = None
+
+    def points(self, index: Array) -> Array:
+        """Each row's place: an (n,) array for a curve, and (n, 2) for a surface."""
+        return index[:, self.columns[0]] if len(self.columns) == 1 else index[:, self.columns]
 
 
 @dataclass(frozen=True)
@@ -18,18 +35,31 @@ class Terms:
     Attributes
     ----------
     response : str
-    constant, varying, index, single, random : tuple of str
-        Column names of the blocks of `Covariates`.
+    constant, varying, single, random : tuple of str
+        Column names of those blocks of `Covariates`.
+    domains : tuple of Domain
+    index : tuple of str
+        The name of each domain: ``"u"``, or ``"u, v"`` for a surface.
+    index_columns : tuple of str
+        Column names of `Covariates.index`, which holds each domain's columns in turn.
     curve_index : tuple of int
-        The index column of each varying column.
+        The domain of each varying column.
     centred : tuple of bool
         Varying columns whose level belongs to another term. Their curves average zero.
-    random_blocks : tuple of int
-        Random effects with the same number are correlated.
-    group : str or None
-        The cluster variable.
+    factors : tuple of str
+        The grouping factors that have effects, as written.
     absorbed : bool
-        Whether the clusters have fixed effects.
+        Whether those effects are fixed. If not, they are random.
+    random_factor : tuple of int
+        The factor of each random column. A factor's columns are adjacent.
+    random_blocks : tuple of int
+        Random columns with the same number are correlated, unless they are `random_wiggles`.
+    random_wiggles : tuple of bool
+        Columns that span a random curve's bends. Those of a block are independent, and share
+        one variance and one name.
+    group, second_group : str or None
+        The clusters of the errors, and those of the second way. `group` is None without
+        clusters, and when random factors are crossed.
     """
 
     response: str
@@ -43,6 +73,21 @@ class Terms:
     random_blocks: tuple[int, ...] = ()
     group: str | None = None
     absorbed: bool = False
+    domains: tuple[Domain, ...] = ()
+    index_columns: tuple[str, ...] = ()
+    factors: tuple[str, ...] = ()
+    random_factor: tuple[int, ...] = ()
+    random_wiggles: tuple[bool, ...] = ()
+    second_group: str | None = None
+
+    @property
+    def crossed(self) -> bool:
+        """Whether no clusters contain all the random effects, so that no sandwich applies."""
+        return bool(self.factors) and self.group is None
+
+    def random_columns(self, factor: int) -> list[int]:
+        """The positions of one factor's random columns."""
+        return [j for j, k in enumerate(self.random_factor) if k == factor]
 
     @property
     def params(self) -> list[str]:
@@ -67,10 +112,47 @@ class Covariates:
 
 
 @dataclass(frozen=True)
-class Design:
-    """What an estimator sees. Rows are sorted as `Clusters.arrange` sorts them.
+class Instruments:
+    """The excluded instruments, and the columns that they stand in for.
 
-    `known` holds a user's covariance matrices, raveled and joined in cluster order.
+    An endogenous column is a product of endogenous variables and an exogenous rest, which is 1
+    for a main effect. Its instruments are the `excluded` columns times that rest, and for a
+    curve times its basis as well.
+
+    Attributes
+    ----------
+    names : tuple of str
+    excluded : (n, L) array
+    endogenous : tuple of str
+        The endogenous columns among the constant and varying ones, by name.
+    rests : (n, len(endogenous)) array
+    """
+
+    names: tuple[str, ...]
+    excluded: Array
+    endogenous: tuple[str, ...]
+    rests: Array
+
+
+@dataclass(frozen=True)
+class Design:
+    """What an estimator sees. Rows are sorted as `groupings.arrange` sorts them.
+
+    Attributes
+    ----------
+    clusters : Clusters
+        The independent blocks of V, which are also the clusters of the errors. Without
+        clusters each row is a block, and with crossed factors the whole sample is one.
+    known : array, optional
+        A user's covariance matrices, raveled and joined in cluster order.
+    factors : tuple of Grouping
+        The levels of each of ``terms.factors``.
+    second_way : Grouping, optional
+        The second clusters of two-way errors.
+    sampling : bool
+        Whether the weights are inverse probabilities and not precisions.
+    observed : (n,) bool array, optional
+        False where the response is censored.
     """
 
     terms: Terms
@@ -82,6 +164,18 @@ class Design:
     cov_struct: str = "independence"
     time: Array | None = None
     known: Array | None = None
+    factors: tuple[Grouping, ...] = ()
+    second_way: Grouping | None = None
+    sampling: bool = False
+    observed: Array | None = None
+    instruments: Instruments | None = None
+
+    @property
+    def one_level(self) -> bool:
+        """Whether the effects, if there are any, belong to the blocks alone."""
+        return [len(factor) for factor in self.factors] in ([], [len(self.clusters)]) and all(
+            bool((factor.codes == self.clusters.codes).all()) for factor in self.factors
+        )
 
     @property
     def nobs(self) -> int:

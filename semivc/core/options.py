@@ -29,6 +29,7 @@ class Options:
     seed: int = 0
     n_jobs: int | None = None
     progress: bool | None = None
+    integration: str | int = "auto"
 
     def __post_init__(self) -> None:
         choose("method", self.method, ["auto", "spline", "kernel", "published"])

@@ -16,7 +16,9 @@ def initial_covariance(design: Design) -> Covariance:
     """The structure that a design asks for, at its starting values."""
     terms, clusters, kind = design.terms, design.clusters, design.cov_struct
     if terms.random:
-        effects = RandomEffects(clusters, design.x.random, terms.random, terms.random_blocks)
+        effects = RandomEffects(
+            clusters, design.x.random, terms.random, terms.random_blocks, terms.factors[0]
+        )
         return effects.reweighted(np.sqrt(design.weights))
     if terms.absorbed:
         return Absorbed(clusters, np.sqrt(design.weights))

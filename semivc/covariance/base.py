@@ -10,19 +10,10 @@ from scipy import sparse
 
 from semivc.core.clusters import Block, Clusters
 from semivc.core.linalg import Array, transpose
+from semivc.covariance.components import Component, Dependence
 
 Rows = Callable[[Block], Array]
 Whole = Callable[[], sparse.csr_matrix]
-
-
-@dataclass(frozen=True)
-class Component:
-    """One estimated covariance parameter, for the summary."""
-
-    name: str
-    estimate: float
-    se: float = np.nan
-    correlation: float = np.nan
 
 
 @dataclass(frozen=True)
@@ -37,14 +28,14 @@ class Residuals:
         Degrees of freedom spent on the mean.
     scale : float or None
         The dispersion, if it is known.
-    spread : (P, P) array or None
+    fitted_cov : (P, P) array or None
         Unscaled covariance of the mean's coefficients, for REML.
     """
 
     values: Array
     edf: float
     scale: float | None = None
-    spread: Array | None = None
+    fitted_cov: Array | None = None
 
 
 class Covariance:
@@ -110,6 +101,19 @@ class Covariance:
     def components(self, scale: float) -> list[Component]:
         """The estimated parameters."""
         return []
+
+    def parameters(self) -> list[Component]:
+        """The correlation's parameters, by their short names."""
+        return []
+
+    def describe(self, residuals: Array, scale: float, free_scale: bool) -> Dependence:
+        """The estimate as it is reported, given the population-level weighted residuals."""
+        return Dependence(
+            tuple(self.components(scale)),
+            None if self.independent else np.nan,
+            params=tuple(self.parameters()),
+            notes=self.notes,
+        )
 
     def variance_path(self) -> tuple[Array, Array] | None:
         """Some times and V's diagonal at each, if it changes with time."""

@@ -9,7 +9,8 @@ import numpy as np
 from semivc.core import limits
 from semivc.core.clusters import Block, Clusters
 from semivc.core.linalg import Array, transpose
-from semivc.covariance.base import Component, Covariance, CrossProducts, Residuals
+from semivc.covariance.base import Covariance, CrossProducts, Residuals
+from semivc.covariance.components import Component
 
 _LISTED_TIMES = 6
 

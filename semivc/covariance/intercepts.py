@@ -6,7 +6,8 @@ import numpy as np
 
 from semivc.core.clusters import Block, Clusters
 from semivc.core.linalg import Array
-from semivc.covariance.base import Component, Covariance, CrossProducts, Residuals
+from semivc.covariance.base import Covariance, CrossProducts, Residuals
+from semivc.covariance.components import Component, Dependence
 
 
 class Exchangeable(Covariance):
@@ -68,6 +69,9 @@ class Exchangeable(Covariance):
     def components(self, scale: float) -> list[Component]:
         return [Component("Correlation", self.rho)]
 
+    def parameters(self) -> list[Component]:
+        return [Component("rho", self.rho)]
+
 
 class Absorbed(Covariance):
     """Cluster fixed effects: the limit of a random intercept whose variance is infinite."""
@@ -95,7 +99,7 @@ class Absorbed(Covariance):
     def inverse_diagonal(self) -> Array:
         return 1 - self.unit**2
 
-    def effects(self, residuals: Array) -> Array:
-        """Each cluster's fixed effect, as an (m, 1) array."""
+    def describe(self, residuals: Array, scale: float, free_scale: bool) -> Dependence:
         total = self.clusters.sum
-        return (total(self.root_weights * residuals) / total(self.root_weights**2))[:, None]
+        effects = total(self.root_weights * residuals) / total(self.root_weights**2)
+        return Dependence(effects=(effects[:, None],))

@@ -12,7 +12,8 @@ from scipy import sparse
 from semivc.core import linalg, newton
 from semivc.core.clusters import Block, Clusters
 from semivc.core.linalg import Array, stack_left, stack_product, transpose
-from semivc.covariance.base import Component, Covariance, CrossProducts, Residuals, Rows, Whole
+from semivc.covariance.base import Covariance, CrossProducts, Residuals, Rows, Whole
+from semivc.covariance.components import Component, Dependence
 
 # Beyond this many numbers, Z_i'X_i is recomputed at each pass instead of kept.
 _KEPT_CELLS = 60_000_000
@@ -26,12 +27,18 @@ class RandomEffects(Covariance):
     """
 
     independent = False
+    given_errors: tuple[Array, float] | None = None
 
     def __init__(
-        self, clusters: Clusters, z: Array, names: tuple[str, ...], blocks: tuple[int, ...]
+        self,
+        clusters: Clusters,
+        z: Array,
+        names: tuple[str, ...],
+        blocks: tuple[int, ...],
+        group: str,
     ) -> None:
         super().__init__(clusters)
-        self.names = names
+        self.names, self.group = names, group
         q = len(names)
         self.mask = np.equal.outer(blocks, blocks)
         self.pairs = [(a, b) for a in range(q) for b in range(a + 1) if self.mask[a, b]]
@@ -41,7 +48,7 @@ class RandomEffects(Covariance):
         self.root = np.eye(q) * 0.5
         self.root_weights: Array | None = None
 
-    def _with(self, **changes: Array) -> RandomEffects:
+    def _with(self, **changes: object) -> RandomEffects:
         other = copy.copy(self)
         other.__dict__.update(changes)
         for stale in ("_factors", *(("z", "zz") if "root_weights" in changes else ())):
@@ -50,6 +57,10 @@ class RandomEffects(Covariance):
 
     def reweighted(self, root_weights: Array) -> RandomEffects:
         return self._with(root_weights=root_weights)
+
+    def with_errors(self, errors: tuple[Array, float]) -> RandomEffects:
+        """The same, with a moment estimator's own `standard_errors`."""
+        return self._with(given_errors=errors)
 
     def state(self) -> tuple[Array, ...]:
         return (self.sigma,)
@@ -159,13 +170,13 @@ class RandomEffects(Covariance):
         The term log |X'V^-1 X| is replaced by its tangent, which adds the fitted values'
         own variance to each cluster's squared residuals.
         """
-        r, spread = residuals.values, residuals.spread
+        r, fitted_cov = residuals.values, residuals.fitted_cov
         zr = self.project(r)
         squares, total = zr[:, None] * zr[None, :], float(r @ r)
-        if isinstance(products, _ClusterProducts) and spread is not None:
+        if isinstance(products, _ClusterProducts) and fitted_cov is not None:
             shrunk = np.einsum("abm,bm->am", self.shrinker, zr)
             scale = residuals.scale or (total - (shrunk**2).sum()) / (len(r) - residuals.edf)
-            extra, trace = products.fitted_variance(spread)
+            extra, trace = products.fitted_variance(fitted_cov)
             squares, total = squares + scale * extra, total + scale * trace
         directions = self._directions()
 
@@ -206,10 +217,24 @@ class RandomEffects(Covariance):
         scale_se = scale * np.sqrt(cov[-1, -1]) if free_scale else np.nan
         return scale * np.sqrt(np.maximum(variance, 0)), float(scale_se)
 
+    def describe(self, residuals: Array, scale: float, free_scale: bool) -> Dependence:
+        se, scale_se = self.given_errors or self.standard_errors(scale, free_scale)
+        cov = scale * self.sigma
+        note = (
+            "The random-effect covariance is singular (on the boundary: a variance of zero "
+            "or a correlation of one), where its standard errors do not apply. The data "
+            "support simpler random effects; the other results stand."
+        )
+        rows, effects = tuple(self.table(cov, se)), (self.effects(residuals),)
+        return Dependence(rows, scale_se, cov, effects, notes=(note,) * self.singular)
+
     def table(self, cov: Array, se: Array) -> list[Component]:
         """Rows for the variances, then the covariances."""
         names, sd = self.names, np.sqrt(np.maximum(np.diag(cov), 0))
-        rows = [Component(f"Var({name})", cov[a, a], se[a, a]) for a, name in enumerate(names)]
+        rows = [
+            Component(f"Var({name})", cov[a, a], se[a, a], group=self.group, term=name)
+            for a, name in enumerate(names)
+        ]
         for a, b in self.pairs:
             if a != b:
                 corr = cov[a, b] / (sd[a] * sd[b]) if sd[a] * sd[b] > 0 else np.nan
@@ -297,9 +322,9 @@ class _ClusterProducts(CrossProducts):
             total -= flat.T @ flat
         return total
 
-    def fitted_variance(self, spread: Array) -> tuple[Array, float]:
+    def fitted_variance(self, fitted_cov: Array) -> tuple[Array, float]:
         """The stack Z_i'X_i M X_i'Z_i and tr(X M X'). The response, last in X, is left out."""
-        padded = np.pad(spread, (0, 1))
+        padded = np.pad(fitted_cov, (0, 1))
         q = self.z.shape[1]
         stack = np.empty((q, q, len(self.clusters)))
         for part, zx in self._parts():

@@ -12,7 +12,8 @@ from scipy.linalg.lapack import dtbtrs
 
 from semivc.core.clusters import Block, Clusters
 from semivc.core.linalg import Array
-from semivc.covariance.base import Component, Covariance, CrossProducts, Residuals
+from semivc.covariance.base import Covariance, CrossProducts, Residuals
+from semivc.covariance.components import Component
 
 _LEAST_NUGGET = 1e-3
 

@@ -1,1 +1,1 @@
-"""From a design to a fit, a file a procedure."""
+"""The default procedures: penalised splines, the kernel and the single index."""

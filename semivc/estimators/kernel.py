@@ -17,23 +17,23 @@ from semivc.core import linalg
 from semivc.core.design import Design
 from semivc.core.linalg import Array
 from semivc.core.options import Options
-from semivc.estimators import spline
-from semivc.estimators.assemble import assemble
-from semivc.estimators.coordinates import coordinates
-from semivc.estimators.uncertainty import Influence
-from semivc.estimators.windows import Windows, best_bandwidth, edge_note
-from semivc.estimators.working import (
-    Linear,
-    Normal,
+from semivc.engine.coordinates import coordinates
+from semivc.engine.fitting import converge
+from semivc.engine.working import (
+    NormalEquations,
     Solution,
-    Working,
+    WorkingFit,
+    WorkingModel,
     cross_products,
-    iterate,
     join,
     normal_equations,
 )
+from semivc.estimators import spline
+from semivc.estimators.windows import Windows, best_bandwidth, edge_note
+from semivc.inference.assemble import assemble
 from semivc.inference.record import Fit, Search
 from semivc.inference.sandwich import deleted_residuals
+from semivc.inference.uncertainty import Influence
 from semivc.smoothing.bases import Basis
 from semivc.smoothing.binned import local_map
 from semivc.smoothing.kernels import Kernel
@@ -57,12 +57,12 @@ def weighted_gram(matrix: ModelMatrix, weights: Array) -> Array:
     return (matrix.sparse.T @ (sparse.diags(weights) @ matrix.sparse)).toarray()
 
 
-def summarise(matrix: ModelMatrix, normal: Normal, bread: Array) -> Solution:
+def summarise(matrix: ModelMatrix, normal: NormalEquations, bread: Array) -> Solution:
     """The solution of a smoother that is not a projection."""
     hat = bread @ normal.gram
     curve_edf = np.array([np.trace(hat[s, s]) for s in matrix.slices])
-    spread = bread + bread.T - hat @ bread.T
-    return Solution(bread @ normal.score, bread, spread, float(np.trace(hat)), curve_edf)
+    fitted_cov = bread + bread.T - hat @ bread.T
+    return Solution(bread @ normal.score, bread, fitted_cov, float(np.trace(hat)), curve_edf)
 
 
 class KernelSolver:
@@ -75,9 +75,9 @@ class KernelSolver:
         self.basis, self.u = cast(Basis, matrix.bases[0]), design.x.index[:, 0]
         self.centred = [j for j, flag in enumerate(design.terms.centred) if flag]
         self.lines = coordinates(design, matrix, most=0).lines
-        self._local: tuple[Linear, Array] | None = None
+        self._local: tuple[WorkingModel, Array] | None = None
 
-    def local_gram(self, linear: Linear) -> Array:
+    def local_gram(self, linear: WorkingModel) -> Array:
         """The curves' cross-products under the weights d."""
         if self._local is None or self._local[0] is not linear:
             k = self.matrix.n_constant
@@ -118,13 +118,13 @@ class KernelSolver:
         rest = profile.T - np.pad(profile.T @ gram[:, k:] @ curves, ((0, 0), (k, 0)))
         return join(gram, linalg.inverse(profile.T @ gram @ profile)[0] @ rest, curves)
 
-    def __call__(self, normal: Normal, linear: Linear) -> Solution:
+    def __call__(self, normal: NormalEquations, linear: WorkingModel) -> Solution:
         bread = self.bread(normal.gram, self.local_gram(linear), self.bandwidth)
         return summarise(self.matrix, normal, bread)
 
 
 def cluster_losses(
-    design: Design, matrix: ModelMatrix, linear: Linear, solutions: list[Smoother]
+    design: Design, matrix: ModelMatrix, linear: WorkingModel, solutions: list[Smoother]
 ) -> Array:
     """Each cluster's whitened squared error when left out, as (smoothers, clusters)."""
     losses = np.empty((len(solutions), len(design.clusters)))
@@ -141,7 +141,11 @@ def cluster_losses(
 
 
 def _first_order(
-    design: Design, matrix: ModelMatrix, pilot: Working, normal: Normal, fits: list[Smoother]
+    design: Design,
+    matrix: ModelMatrix,
+    pilot: WorkingFit,
+    normal: NormalEquations,
+    fits: list[Smoother],
 ) -> Array:
     """The summed losses to first order in the leverages: deletion adds 2 tr(bread meat)."""
     clusters, root = design.clusters, pilot.linear.root_weights
@@ -157,7 +161,7 @@ def _first_order(
 
 
 def _settled(
-    design: Design, linear: Linear, tried: list[tuple[ModelMatrix, Smoother]], losses: Array
+    design: Design, linear: WorkingModel, tried: list[tuple[ModelMatrix, Smoother]], losses: Array
 ) -> Array:
     """First-order losses, made exact for the bandwidths that are in the running.
 
@@ -175,7 +179,7 @@ def _settled(
     return losses
 
 
-def cross_validate(design: Design, windows: Windows, pilot: Working) -> Search:
+def cross_validate(design: Design, windows: Windows, pilot: WorkingFit) -> Search:
     """Leave out whole clusters, with the covariance and working weights of a pilot fit."""
     bandwidths, losses, ratio = np.zeros(0), np.zeros(0), pilot_ratio(design)
     linear, many = pilot.linear, len(design.clusters) > _MANY_CLUSTERS
@@ -206,7 +210,7 @@ def cross_validate(design: Design, windows: Windows, pilot: Working) -> Search:
 
 
 def bandwidths(
-    design: Design, options: Options, windows: Windows, start: Working | None
+    design: Design, options: Options, windows: Windows, start: WorkingFit | None
 ) -> tuple[float, float, Search | None]:
     """The curves' bandwidth, the pilot, and the search if there was one."""
     search = None if options.bandwidth or not start else cross_validate(design, windows, start)
@@ -215,7 +219,7 @@ def bandwidths(
 
 
 def _exact_curves(
-    design: Design, windows: Windows, work: Working, solver: KernelSolver, bandwidth: float
+    design: Design, windows: Windows, work: WorkingFit, solver: KernelSolver, bandwidth: float
 ) -> tuple[Basis, Array, Array]:
     """A fine grid, the (points, p) curves on it free of binning error, and their fitted values."""
     matrix, gram, linear, x = work.matrix, work.normal.gram, work.linear, design.x
@@ -256,7 +260,7 @@ def finish(
     design: Design,
     options: Options,
     windows: Windows,
-    work: Working,
+    work: WorkingFit,
     solver: KernelSolver,
     bandwidth: float,
     search: Search | None,
@@ -298,5 +302,5 @@ def fit(design: Design, options: Options) -> Fit:
     bandwidth, pilot, search = bandwidths(design, options, windows, start)
     matrix = windows.hat_matrix(min(bandwidth, pilot))
     solver = KernelSolver(design, matrix, windows.kernel, pilot)
-    work = iterate(design, options, matrix, solver, start.linear if start else None)
+    work = converge(design, options, matrix, solver, start.linear if start else None)
     return finish(design, options, windows, work, solver, bandwidth, search)

@@ -10,10 +10,11 @@ import numpy as np
 
 from semivc.core.design import Design
 from semivc.core.options import Options
+from semivc.engine.penalised import PenalisedSolver
+from semivc.engine.working import Solver, WorkingFit, iterate
 from semivc.estimators import kernel, spline
 from semivc.estimators.direction import Direction
 from semivc.estimators.windows import Windows
-from semivc.estimators.working import Solver, Working, iterate
 from semivc.inference.record import Fit
 from semivc.smoothing.bases import Basis
 from semivc.smoothing.kernels import Kernel
@@ -23,8 +24,8 @@ Prepare = Callable[[Design], tuple[ModelMatrix, Solver]]
 
 
 def _descend(
-    direction: Direction, options: Options, prepare: Prepare, work: Working, tolerance: float
-) -> tuple[Design, Working]:
+    direction: Direction, options: Options, prepare: Prepare, work: WorkingFit, tolerance: float
+) -> tuple[Design, WorkingFit]:
     """Step until the direction, the link and the covariance have all settled."""
     k = direction.base.x.constant.shape[1]
     direction.restart()
@@ -61,7 +62,7 @@ def _descend(
 class _Splines:
     """Builds the spline model at each new direction, starting from the last penalty."""
 
-    def __init__(self, options: Options, size: int, solver: spline.PenalisedSolver) -> None:
+    def __init__(self, options: Options, size: int, solver: PenalisedSolver) -> None:
         self.options, self.size, self.solver = options, size, solver
 
     def __call__(self, design: Design) -> tuple[ModelMatrix, Solver]:
@@ -73,7 +74,9 @@ class _Splines:
         return matrix, solver
 
 
-def _spline_direction(design: Design, options: Options) -> tuple[Direction, Design, Working, Any]:
+def _spline_direction(
+    design: Design, options: Options
+) -> tuple[Direction, Design, WorkingFit, Any]:
     direction = Direction(design)
     work, solver = spline.solve(direction.design(), options)
     size = max(work.matrix.bases[0].size, spline.starting_size(design, options))

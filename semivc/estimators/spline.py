@@ -2,109 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from semivc.core import linalg
 from semivc.core.design import Design
-from semivc.core.linalg import Array
 from semivc.core.options import Options
-from semivc.estimators import failures
-from semivc.estimators.assemble import assemble
-from semivc.estimators.coordinates import Coordinates, coordinates, covariate_means
-from semivc.estimators.uncertainty import Influence
-from semivc.estimators.working import Linear, Normal, Solution, Working, iterate, join
-from semivc.inference.record import Fit, Smoothness
+from semivc.engine import failures
+from semivc.engine.coordinates import coordinates, covariate_means
+from semivc.engine.fitting import converge
+from semivc.engine.penalised import PenalisedSolver
+from semivc.engine.working import WorkingFit, join
+from semivc.inference.assemble import assemble
+from semivc.inference.curves import Smoothness
+from semivc.inference.record import Fit
+from semivc.inference.uncertainty import Influence
 from semivc.smoothing.bases import Basis, spline_basis
 from semivc.smoothing.matrix import ModelMatrix
-from semivc.smoothing.penalty import RidgeProblem
 
 _START_SIZE, _LARGEST_SIZE = 20, 160
 _FULL = 0.5
-# A band's centre has this many times the wiggles' degrees of freedom, and this many more.
-_BAND_FACTOR, _BAND_EXTRA = 1.4, 2.5
-
-
-def ridge_problem(normal: Normal, space: Coordinates) -> RidgeProblem:
-    """The normal equations in coordinates where the penalty is a ridge."""
-    to = space.matrix
-    gram, score = to.T @ normal.gram @ to, to.T @ normal.score
-    return RidgeProblem(gram, score, normal.total, normal.df, space.groups, normal.scale)
-
-
-class PenalisedSolver:
-    """Solves the penalised normal equations, keeping the penalties as the next start.
-
-    Parameters
-    ----------
-    penalty : float or None
-        A fixed penalty relative to each term's information, or None for REML.
-    """
-
-    def __init__(self, space: Coordinates, penalty: float | None = None) -> None:
-        self.space = space.subset(space.order < 2) if penalty == np.inf else space
-        self.lines, self.penalty = space.lines, penalty
-        self.log_penalty: Array | None = None
-        self.inflated_scale: float | None = None
-
-    def __call__(self, normal: Normal, linear: Linear | None = None) -> Solution:
-        space, to = self.space, self.space.matrix
-        self.problem = ridge_problem(
-            replace(normal, scale=self.inflated_scale or normal.scale), space
-        )
-        gram = self.problem.gram
-        if self.penalty is None:
-            self.log_penalty = self.problem.tune(self.log_penalty)
-        else:
-            self.log_penalty = np.full(len(space.groups), np.log(max(self.penalty, 1e-300)))
-        self.ridge = self.problem.diagonal(self.log_penalty)
-        self.inner = linalg.inverse(gram + np.diag(self.ridge))[0]
-        shares = 1 - self.ridge * np.diag(self.inner)
-        bread = to @ self.inner @ to.T
-        curve_edf = np.bincount(space.owner + 1, shares)[1:]
-        coef = self.inner @ self.problem.score
-        # A step of refinement, for covariates whose mean dwarfs their spread.
-        coef += self.inner @ (self.problem.score - gram @ coef - self.ridge * coef)
-        return Solution(to @ coef, bread, bread, float(shares.sum()), curve_edf)
-
-    def bias_cov(self) -> Array:
-        """The variance of the smoothing bias, were the curves drawn from the penalty's prior."""
-        half = self.space.matrix @ self.inner
-        return (half * self.ridge) @ half.T
-
-    def spectra(self) -> Iterator[tuple[Array, Array, Array]]:
-        """For each penalised curve: its coordinates, and the information and squared score of
-        its components, roughest first, net of the unpenalised terms."""
-        gram, score, free = self.problem.gram, self.problem.score, self.space.order < 2
-        lines = linalg.inverse(gram[np.ix_(free, free)])[0]
-        rest = score - gram @ self.inner @ score
-        for own in self.space.groups.astype(bool):
-            across = gram[np.ix_(own, free)]
-            block = gram[np.ix_(own, own)] - across @ lines @ across.T
-            sizes, axes = np.linalg.eigh(block)
-            own_score = rest[own] + block @ (self.inner[own] @ score)
-            yield own, np.maximum(sizes, 1e-14 * sizes[-1]), (axes.T @ own_score) ** 2
-
-    def undersmoothed(self) -> Array:
-        """The map from the curves' scores to curves flexible enough to have little bias.
-
-        REML trades bias against variance, and may flatten a curve altogether, so a band
-        around its estimate would miss. The band's centre gets more degrees of freedom.
-        """
-        space, ridge = self.space, self.ridge.copy()
-        for own, sizes, _ in self.spectra():
-            current, trial = ridge[own][0], np.geomspace(1e-11, 1, 200) * sizes[-1]
-            edf = (sizes / (sizes + trial[:, None])).sum(axis=1)
-            wanted = _BAND_FACTOR * (sizes / (sizes + current)).sum() + _BAND_EXTRA
-            found = np.interp(-min(wanted, edf[0] - 0.25), -edf, np.log(trial))
-            ridge[own] = min(current, np.exp(found))
-        curves = space.owner >= 0
-        to = space.matrix[(~curves).sum() :, curves]
-        penalised = (self.problem.gram + np.diag(ridge))[np.ix_(curves, curves)]
-        return to @ linalg.inverse(penalised)[0] @ to.T
 
 
 def starting_size(design: Design, options: Options) -> int:
@@ -130,7 +48,7 @@ def prepare(design: Design, options: Options, size: int) -> tuple[ModelMatrix, P
     return matrix, PenalisedSolver(space, options.penalty)
 
 
-def outgrown(design: Design, work: Working, solver: PenalisedSolver, size: int) -> bool:
+def outgrown(design: Design, work: WorkingFit, solver: PenalisedSolver, size: int) -> bool:
     """Whether some curve needs, and the data allow, a basis of twice the size.
 
     It does if it uses much of its basis and the roughest third still carries signal.
@@ -148,7 +66,7 @@ def outgrown(design: Design, work: Working, solver: PenalisedSolver, size: int) 
     return False
 
 
-def clustered_scale(design: Design, work: Working, solver: PenalisedSolver) -> float | None:
+def clustered_scale(design: Design, work: WorkingFit, solver: PenalisedSolver) -> float | None:
     """The noise in the penalised directions, if clustering makes it exceed the dispersion.
 
     REML that took correlated rows for independent ones would mistake clusters for wiggles.
@@ -167,17 +85,17 @@ def clustered_scale(design: Design, work: Working, solver: PenalisedSolver) -> f
     return observed / expected if observed > work.scale * expected else None
 
 
-def solve(design: Design, options: Options) -> tuple[Working, PenalisedSolver]:
+def solve(design: Design, options: Options) -> tuple[WorkingFit, PenalisedSolver]:
     """The converged working model."""
     size, start = starting_size(design, options), None
     while True:
         matrix, solver = prepare(design, options, size)
-        work = iterate(design, options, matrix, solver, start)
+        work = converge(design, options, matrix, solver, start)
         for _ in range(2):
             if (noise := clustered_scale(design, work, solver)) is None:
                 break
             solver.inflated_scale = noise
-            work = iterate(design, options, matrix, solver, work.following)
+            work = converge(design, options, matrix, solver, work.following)
         fixed = options.knots is not None or options.penalty is not None
         if fixed or not outgrown(design, work, solver, size):
             return work, solver
@@ -185,7 +103,7 @@ def solve(design: Design, options: Options) -> tuple[Working, PenalisedSolver]:
 
 
 def finish(
-    design: Design, options: Options, work: Working, solver: PenalisedSolver, **details: Any
+    design: Design, options: Options, work: WorkingFit, solver: PenalisedSolver, **details: Any
 ) -> Fit:
     """The fit record of a converged spline model."""
     solution, bandwidth = work.solution, None

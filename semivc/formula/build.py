@@ -13,9 +13,10 @@ from semivc.core import limits
 from semivc.core.clusters import Clusters
 from semivc.core.design import Design
 from semivc.core.families import Family
+from semivc.core.groupings import Grouping, arrange
 from semivc.core.linalg import Array
 from semivc.errors import DataError
-from semivc.formula import checks, coding, frames
+from semivc.formula import checks, coding, frames, identification
 from semivc.formula.evaluate import Evaluator
 from semivc.formula.recipe import Recipe, covariates
 from semivc.formula.settings import Settings, structure
@@ -96,7 +97,8 @@ def _clusters(rows: Evaluator, times: Array | None) -> tuple[Clusters, Array, pd
         return Clusters(np.ones(rows.nobs, int)), np.arange(rows.nobs), pd.Index([])
     codes, labels = pd.factorize(pd.Series(rows.raw(rows.group)), sort=True)
     checks.cluster_codes(codes, rows.nobs, rows.group.name)
-    clusters, order, by_size = Clusters.arrange(codes, times)
+    found = arrange(Grouping(codes), [], times)
+    clusters, order, by_size = found.clusters, found.order, found.block_levels
     return (
         clusters,
         order,
@@ -140,8 +142,9 @@ def build(spec: Spec, data: Any, settings: Settings, namespace: Mapping[str, Any
         kind,
         None if times is None else times[order],
         known,
+        (Grouping(clusters.codes),) * len(layout.terms.factors),
     )
-    checks.design(design)
+    identification.check(design)
     observed = (
         checks.events(rows.vector(rows.event), rows.event.name)[order] if rows.event else None
     )

@@ -13,7 +13,7 @@ import numpy as np
 import patsy
 
 from semivc.core import limits
-from semivc.core.design import Terms
+from semivc.core.design import Domain, Terms
 from semivc.core.linalg import Array
 from semivc.errors import listing
 from semivc.formula.spec import Spec, Term, fault, term_key, term_name
@@ -216,6 +216,11 @@ def layout(spec: Spec, kinds: Mapping[str, Kind], nobs: int, group: str | None) 
         random_blocks=tuple(blocks),
         group=group,
         absorbed=spec.absorbed is not None,
+        domains=tuple(Domain((i,)) for i in range(1 if single else len(index))),
+        index_columns=("index",) if single else index,
+        factors=(group,) if group and spec.group else (),
+        random_factor=(0,) * len(random),
+        random_wiggles=(False,) * len(random),
     )
     varying = (Column("link", ()),) if single else tuple(column for column, _ in curves)
     offsets = tuple(offset.code for offset in spec.offsets)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
@@ -11,19 +10,10 @@ from scipy import special
 from semivc.core import linalg
 from semivc.core.design import Covariates
 from semivc.core.linalg import Array
-from semivc.inference.record import DF_POINTS, Fit
+from semivc.inference.curves import DF_POINTS, Interval
+from semivc.inference.record import Fit
 
 _DRAWS, _GRID = 20_000, 101
-
-
-@dataclass(frozen=True)
-class Interval:
-    """Estimates with standard errors and limits."""
-
-    estimate: Array
-    se: Array
-    lower: Array
-    upper: Array
 
 
 def t_quantile(df: Array | float, tail: Array | float) -> Array:
@@ -107,11 +97,8 @@ def band(
     estimate = np.full(len(at), constants @ fit.params * (deriv == 0))
     for j in used:
         estimate += weights[j] * fit.curve(j, at, deriv)
-    if fit.gumbel is not None and not deriv and not constants.any():
-        gumbel = fit.gumbel
-        se = abs(weights[0]) * np.interp(at, gumbel.grid, gumbel.se)
-        extreme = gumbel.b - np.log(-np.log1p(-alpha) / 2) / gumbel.a
-        half = se * (extreme if simultaneous else special.ndtri(1 - alpha / 2))
+    if fit.rule is not None and not deriv and not constants.any():
+        se, half = (abs(weights[0]) * a for a in fit.rule.half_width(at, alpha, simultaneous))
         return Interval(estimate, se, estimate - half, estimate + half)
 
     contrast = _contrast(fit, combination, at, deriv)

@@ -3,107 +3,39 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
 from semivc.core.design import Covariates
 from semivc.core.linalg import Array
-from semivc.covariance.base import Component
-from semivc.inference.bootstrap import Draws
-from semivc.smoothing.bases import Basis
+from semivc.covariance.components import Component
+from semivc.inference.curves import Curve, Smoothness, Uncertainty
+from semivc.inference.shapes import Shapes
 from semivc.smoothing.exact import LocalProblem
-from semivc.smoothing.matrix import curve_slices
-from semivc.smoothing.penalty import RidgeProblem
 
-DF_POINTS = 9
 # An index with at most this many values has its kernel curves computed at every one of them.
 EXACT_POINTS = 2000
 
 
 @dataclass(frozen=True)
-class Curve:
-    """An estimated curve, the stretch over which it is reported, and its flexibility."""
+class Outcome:
+    """A statistic and its p-value. The degrees of freedom are an F's, or NaN for a supremum."""
 
-    basis: Basis
-    coef: Array
-    support: tuple[float, float]
-    edf: float
-
-    def grid(self, count: int = 101) -> Array:
-        """Evenly spaced points over the support."""
-        return np.linspace(*self.support, count)
-
-    @property
-    def df_points(self) -> Array:
-        """Where degrees of freedom are computed: closer together at the ends, where they fall."""
-        low, high = self.support
-        return low + (high - low) * (1 - np.cos(np.linspace(0, np.pi, DF_POINTS))) / 2
+    statistic: float
+    pvalue: float
+    df_num: float = np.nan
+    df_denom: float = np.nan
 
 
-@dataclass(frozen=True)
-class Uncertainty:
-    """The joint distribution of the parameters and of each curve's coefficients in `bases`.
+class BandRule(Protocol):
+    """A procedure's own band and test of linearity for its one curve."""
 
-    Attributes
-    ----------
-    cov : (P, P) array
-        Parameters first. Includes any allowance for smoothing bias.
-    shift : (P,) array
-        Bias correction: intervals are centred at the estimate plus this.
-    df : array
-        Degrees of freedom of each parameter, then of each curve at its `df_points`.
-    moments : tuple of arrays, optional
-        For joint tests on the parameters; see `sandwich.joint_df`.
-    draws : Draws, optional
-        Replaces the t distribution.
-    """
+    def half_width(self, at: Array, alpha: float, simultaneous: bool) -> tuple[Array, Array]:
+        """Standard errors at some points, and the band's half-width there."""
 
-    bases: tuple[Basis, ...]
-    cov: Array
-    shift: Array
-    df: Array
-    moments: tuple[Array, Array] | None = None
-    draws: Draws | None = None
-
-    @property
-    def n_params(self) -> int:
-        """The number of constants and index coefficients."""
-        return len(self.cov) - sum(basis.size for basis in self.bases)
-
-    @property
-    def slices(self) -> list[slice]:
-        """Where each curve lies in the joint vector."""
-        return curve_slices(self.n_params, self.bases)
-
-    def df_slice(self, curve: int) -> slice:
-        """Where a curve's points lie in `df`."""
-        start = self.n_params + curve * DF_POINTS
-        return slice(start, start + DF_POINTS)
-
-
-@dataclass(frozen=True)
-class Shapes:
-    """Unsmoothed estimates of each curve's level, slope and wiggles, for tests of its shape.
-
-    `owner` gives each coefficient's curve and `order` its kind: 0 level, 1 slope, 2 wiggle.
-    """
-
-    coef: Array
-    cov: Array
-    model_cov: Array
-    owner: Array
-    order: Array
-
-
-@dataclass(frozen=True)
-class Gumbel:
-    """Cai, Jin and Wang's band: standard errors and the fitted straight line on a grid."""
-
-    grid: Array
-    se: Array
-    line: Array
-    a: float
-    b: float
+    def test_linear(self, fit: Fit) -> Outcome:
+        """Test that the curve is a straight line."""
 
 
 @dataclass(frozen=True)
@@ -138,15 +70,6 @@ class Search:
 
 
 @dataclass(frozen=True)
-class Smoothness:
-    """The REML problem, its solution, and the curve that each penalty belongs to."""
-
-    problem: RidgeProblem
-    log_penalty: Array
-    curves: tuple[int, ...]
-
-
-@dataclass(frozen=True)
 class RowResults:
     """What has an entry for every row, in the design's order.
 
@@ -163,10 +86,11 @@ class RowResults:
 class Fit:
     """A fitted model, as arrays.
 
-    `effects` has a row for each cluster: predicted random effects, or fixed effects less their
-    average. `variance_path` holds times and the multiple of `scale` that is the error variance
-    at each, where that changes. `cluster_sizes` is the count, the smallest and the largest.
-    `surface` stands in for `shapes` in tests that a single index's link is flat.
+    `effects` has an array for each factor, a row a level: predicted random effects, or fixed
+    effects less their average. `variance_path` holds times and the multiple of `scale` that is
+    the error variance at each, where that changes. `cluster_sizes` is the count, the smallest
+    and the largest. `surface` stands in for `shapes` in tests that a single index's link is
+    flat. `errors` names the standard errors, where `cov_type` does not say enough.
     """
 
     method: str
@@ -178,7 +102,7 @@ class Fit:
     scale: float
     components: tuple[Component, ...]
     cov_re: Array
-    effects: Array
+    effects: tuple[Array, ...]
     edf: float
     df_resid: float
     n_cov_params: int
@@ -194,10 +118,13 @@ class Fit:
     kernel: str | None = None
     tuning: Search | Smoothness | None = None
     surface: Shapes | None = None
-    gumbel: Gumbel | None = None
+    rule: BandRule | None = None
     index_frame: IndexFrame | None = None
     level: Level | None = None
     variance_path: tuple[Array, Array] | None = None
+    cov_params: tuple[Component, ...] = ()
+    family_params: tuple[Component, ...] = ()
+    errors: str | None = None
 
     def curve(self, j: int, at: Array, deriv: int = 0) -> Array:
         """Curve j at some points. A published curve is recomputed between its nodes.

@@ -35,7 +35,7 @@ class Linearisation:
         The (count, size, P) whitened columns X of a block.
     resid : (n,) array
         Whitened residuals.
-    gram, spread : (P, P) arrays
+    gram, fitted_cov : (P, P) arrays
         X'X, and M such that the residuals have covariance I - X M X'.
     metric : callable, optional
         L'L for a block, where L L' is the working covariance on the response's scale.
@@ -45,7 +45,7 @@ class Linearisation:
     rows: Callable[[Block], Array]
     resid: Array
     gram: Array
-    spread: Array
+    fitted_cov: Array
     metric: Callable[[Block], Array] | None = None
 
 
@@ -71,7 +71,7 @@ def _leverage_factor(model: Linearisation) -> tuple[Array, Array]:
     values, vectors = np.linalg.eigh(scaled)
     kept = values > 1e-13
     half = vectors[:, kept] * np.sqrt(values[kept])
-    share, axes = np.linalg.eigh(half.T @ (model.spread / np.outer(scale, scale)) @ half)
+    share, axes = np.linalg.eigh(half.T @ (model.fitted_cov / np.outer(scale, scale)) @ half)
     large = np.abs(share) > 1e-3
     return (half / values[kept] * scale[:, None]) @ axes[:, large], share[large]
 
@@ -106,8 +106,8 @@ class _Correction:
         self.shared: list[Array] = []
 
     @cached_property
-    def spread(self) -> Array:
-        """The model's spread, less directions of negligible leverage."""
+    def fitted_cov(self) -> Array:
+        """The model's fitted_cov, less directions of negligible leverage."""
         return (self.factor * self.share) @ self.factor.T
 
     @cached_property
@@ -141,7 +141,7 @@ class _Correction:
 
     def _approximate(self, x: Array, r: Array, g: Array) -> Array:
         """Residuals corrected to first order, or exactly in clusters of high leverage."""
-        corrected = r + x @ transpose(batch_product(transpose(r) @ x, self.spread)) / 2
+        corrected = r + x @ transpose(batch_product(transpose(r) @ x, self.fitted_cov)) / 2
         doubtful = np.flatnonzero(np.einsum("msk,msk->mk", x, x) @ self.ceiling > _LOW_LEVERAGE)
         y = batch_product(x if len(doubtful) == len(x) else x[doubtful], self.factor)
         if (large := np.einsum("msk,msk->mk", y, y) @ np.abs(self.share) > _LOW_LEVERAGE).any():

@@ -2,28 +2,17 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 from scipy import optimize, special
 
 from semivc.core import linalg
 from semivc.core.linalg import Array
-from semivc.inference.record import Fit, Uncertainty
+from semivc.inference.curves import Uncertainty
+from semivc.inference.record import Fit, Outcome
 from semivc.inference.sandwich import joint_df
 
 # How many degrees of freedom of wiggle a test looks at, smoothest first.
 _WIGGLE_DF = 3.0
-
-
-@dataclass(frozen=True)
-class Outcome:
-    """A statistic and its p-value. The degrees of freedom are an F's, or NaN for a supremum."""
-
-    statistic: float
-    pvalue: float
-    df_num: float = np.nan
-    df_denom: float = np.nan
 
 
 def f_outcome(statistic: float, df_num: float, df_denom: float) -> Outcome:
@@ -39,10 +28,8 @@ def shape_test(fit: Fit, weights: Array, order: int) -> Outcome:
     weights that depend on the design alone. So choosing the smoothness from the data
     cannot distort its level. Dividing by its sandwich expectation gives Box's F.
     """
-    if fit.gumbel is not None and order == 2:
-        band = fit.gumbel
-        largest = np.abs((fit.curve(0, band.grid) - band.line) / band.se).max()
-        return Outcome(float(largest), float(-np.expm1(-2 * np.exp(-band.a * (largest - band.b)))))
+    if fit.rule is not None and order == 2:
+        return fit.rule.test_linear(fit)
 
     z, cov, weight = _components(fit, weights, order)
     if not np.trace(cov) > 0:

@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
+from semivc import storage
 from semivc.formula.parser import parse
 from semivc.formula.settings import Settings
 from semivc.models.base import Model, caller_namespace, keywords
-from semivc.results import storage
 from semivc.results.results import Results, ResultsWrapper
 
 

@@ -15,21 +15,23 @@ from statsmodels.base.data import PandasData
 from statsmodels.base.model import LikelihoodModel
 from statsmodels.tools.numdiff import approx_fprime, approx_hess
 
+from semivc import procedures
 from semivc.core.design import Design
 from semivc.core.linalg import Array
 from semivc.core.options import Options, check_alpha
 from semivc.errors import DataError, SemivcError, choose, suggestion, warn
-from semivc.estimators import censoring, dispatch, failures
-from semivc.estimators.likelihood import Likelihood
 from semivc.formula import rewrite
 from semivc.formula.build import Source, build
 from semivc.formula.frames import as_frame
 from semivc.formula.parser import parse
 from semivc.formula.settings import Settings
 from semivc.formula.spec import Spec
+from semivc.formula.state import ModelState
+from semivc.inference import checks
+from semivc.inference.profile import Likelihood
+from semivc.published import fan_gijbels
 from semivc.results.results import Results, ResultsWrapper
 from semivc.results.selection import Selection
-from semivc.results.state import ModelState
 from semivc.selection import search as searches
 
 M = TypeVar("M", bound="Model")
@@ -93,9 +95,9 @@ class Model(LikelihoodModel):
         if (observed := sample.observed) is not None:
             sample = replace(
                 sample,
-                design=replace(design, endog=censoring.transform(design.endog, observed)),
+                design=replace(design, endog=fan_gijbels.transform(design.endog, observed)),
             )
-            notes += censoring.describe(design.endog, observed)
+            notes += fan_gijbels.describe(design.endog, observed)
         self._source: Source | None = built.source
         self._adopt(
             ModelState(
@@ -209,8 +211,8 @@ class Model(LikelihoodModel):
         """
         checked: Options = keywords(Options, _without_none({"method": method, **options}), "fit")
         design = self._design
-        fit = dispatch.estimate(design, checked, self._kind == "PartialLinear")
-        cautions = failures.cautions(design, fit)
+        fit = procedures.estimate(design, checked, self._kind == "PartialLinear")
+        cautions = checks.cautions(design, fit)
         for caution in cautions:
             warn(caution)
         fit = replace(fit, notes=(*fit.notes, *cautions))
@@ -279,7 +281,9 @@ class Model(LikelihoodModel):
 
     @cached_property
     def _default_likelihood(self) -> Likelihood:
-        return Likelihood(self._design, dispatch.estimate(self._design, Options(cov_type="model")))
+        return Likelihood(
+            self._design, procedures.estimate(self._design, Options(cov_type="model"))
+        )
 
     def loglike(self, params: Any, results: Any = None) -> float:
         """The working log-likelihood as a function of ``params``.

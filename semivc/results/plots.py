@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,10 +13,8 @@ from scipy import special
 from semivc.core import linalg
 from semivc.core.linalg import Array
 from semivc.errors import DataError, SemivcError
-from semivc.inference.record import Search, Smoothness
-
-if TYPE_CHECKING:
-    from semivc.results.results import Results
+from semivc.inference.curves import Smoothness
+from semivc.inference.record import Search
 
 INK, BAND, INNER, GREY, ACCENT = "#14365c", "#d3e1f0", "#9dbcdd", "#666666", "#b5442e"
 _MOST_POINTS = 5000
@@ -75,7 +73,7 @@ def _plottable(axis: pd.Index) -> Any:
     return (axis.tz_localize(None) if axis.dtype.kind == "M" else axis).to_numpy()
 
 
-def _effect_label(res: Results, name: Any) -> str:
+def _effect_label(res: Any, name: Any) -> str:
     family, response = res._state.family, res._terms.response
     scale = response if family.link_name == "identity" else f"{family.link_name}({response})"
     if isinstance(name, str) and (name in ("Intercept", "link") or name.startswith("s(")):
@@ -83,7 +81,7 @@ def _effect_label(res: Results, name: Any) -> str:
     return f"Effect on {scale}"
 
 
-def _index_label(res: Results, axis: pd.Index) -> str:
+def _index_label(res: Any, axis: pd.Index) -> str:
     if not (single := res._terms.single):
         return f"{axis.name} (days)" if axis.dtype.kind == "m" else str(axis.name)
     parts = [
@@ -93,9 +91,7 @@ def _index_label(res: Results, axis: pd.Index) -> str:
     return "index = " + " ".join(parts[:4]).removeprefix("+ ") + " ..." * (len(parts) > 4)
 
 
-def curves(
-    res: Results, names: Sequence[Any] | str | None, alpha: float, deriv: int, ax: Any
-) -> Any:
+def curves(res: Any, names: Sequence[Any] | str | None, alpha: float, deriv: int, ax: Any) -> Any:
     """A panel for each curve, with both bands, the zero line and a rug."""
     names = res._terms.varying if names is None else [names] if isinstance(names, str) else names
     if not names:
@@ -156,7 +152,7 @@ def curves(
     return figure
 
 
-def _constants(res: Results, alpha: float, ax: Any) -> Any:
+def _constants(res: Any, alpha: float, ax: Any) -> Any:
     figure, (panel,) = panels(1, ax)
     places = -np.arange(len(res.params))
     panel.hlines(places, *res._limits(alpha).T, color=INNER, lw=3)
@@ -180,7 +176,7 @@ def _reml_profile(tuning: Smoothness, term: int) -> tuple[Array, Array]:
     return edf, scores - scores.min()
 
 
-def bandwidth(res: Results, ax: Any) -> Any:
+def bandwidth(res: Any, ax: Any) -> Any:
     """The criterion that chose the smoothness."""
     fit, terms, tuning = res._fit, res._terms, res._fit.tuning
     if isinstance(tuning, Smoothness) and tuning.curves:
@@ -251,10 +247,10 @@ def _normal_plot(panel: Any, values: Array, title: str) -> None:
     theory = special.ndtri((kept + 0.5) / len(values))
     panel.scatter(theory, np.sort(values)[kept], s=8, color=INK, alpha=0.6, lw=0)
     panel.axline((0, values.mean()), slope=values.std(), color=GREY, lw=0.8, ls="--")
-    label(panel, "Normal quantile", "Observed quantile", title)
+    label(panel, "NormalEquations quantile", "Observed quantile", title)
 
 
-def diagnostics(res: Results) -> Any:
+def diagnostics(res: Any) -> Any:
     """Standardised residuals against the fit and each index, and normal plots."""
     fit, terms, sample = res._fit, res._terms, res._state.sample
     if sample is None or fit.rows is None:
@@ -266,7 +262,8 @@ def diagnostics(res: Results) -> Any:
     ]
     normal = [("Residuals", resid)] * gaussian
     normal += [
-        (f"Random effect: {name}", column) for name, column in zip(terms.random, fit.effects.T)
+        (f"Random effect: {name}", column)
+        for name, column in zip(terms.random, (c for e in fit.effects for c in e.T))
     ]
     figure, axes = panels(len(against) + len(normal), size=(3.8, 3.0))
     for panel, (name, x) in zip(axes, against):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,11 +11,12 @@ import pandas as pd
 from semivc.core import linalg
 from semivc.core.linalg import Array
 from semivc.core.options import check_alpha
-from semivc.errors import DataError, SemivcError, warn
+from semivc.errors import DataError, SemivcError, choose, warn
 from semivc.formula.recipe import NewRows
+from semivc.formula.state import ModelState
 from semivc.inference import bands
 from semivc.inference.record import Fit
-from semivc.results.state import ModelState
+from semivc.results.base import Fitted
 
 
 def warn_outside(values: Array, fit: Fit, curve: int, name: str) -> None:
@@ -58,7 +60,7 @@ def _spread(rows: NewRows, values: Array | float) -> Array:
 def predict(state: ModelState, fit: Fit, data: Any, effects: bool, linear: bool) -> pd.Series:
     """The mean, or the linear predictor, at the population's or each cluster's level."""
     terms = state.recipe.layout.terms
-    if effects and not fit.effects.shape[1]:
+    if effects and not fit.effects:
         raise SemivcError(
             "This model has no cluster effects to add. Fit a bar or fe term, or leave "
             "random_effects=False."
@@ -66,7 +68,7 @@ def predict(state: ModelState, fit: Fit, data: Any, effects: bool, linear: bool)
     rows = _rows(state, fit, data, random=effects, cluster=effects)
     eta = bands.linear_predictor(fit, rows.x, terms.curve_index)
     if effects and rows.cluster is not None:
-        own = fit.effects[rows.cluster] * (rows.cluster >= 0)[:, None]
+        own = fit.effects[0][rows.cluster] * (rows.cluster >= 0)[:, None]
         eta = eta + (own if terms.absorbed else own * rows.x.random).sum(axis=1)
     return pd.Series(_spread(rows, eta if linear else state.family.mean(eta)), index=rows.labels)
 
@@ -120,7 +122,7 @@ class Prediction:
             if fit.variance_path is not None and rows.time is not None:
                 relative = np.interp(rows.time, *fit.variance_path)
             between = (
-                fit.effects.var()
+                fit.effects[0].var()
                 if terms.absorbed
                 else linalg.quadratic_rows(rows.x.random, fit.cov_re)
             )
@@ -169,3 +171,60 @@ class Prediction:
                 kind == "obs", alpha
             ).T
         return pd.DataFrame(columns, index=self.row_labels)
+
+
+class PredictionResults(Fitted):
+    """The part of a result that gives fitted values, residuals and predictions."""
+
+    @cached_property
+    def fittedvalues(self) -> pd.Series | None:
+        """Population-level means of the rows used, in the data's order."""
+        return self._by_row(lambda design, rows: design.family.mean(rows.eta))
+
+    @cached_property
+    def resid(self) -> pd.Series | None:
+        """The response (transformed, if censored) less `fittedvalues`."""
+        return self._by_row(lambda design, rows: design.endog - design.family.mean(rows.eta))
+
+    @cached_property
+    def resid_standardized(self) -> pd.Series | None:
+        """Residuals that are uncorrelated with unit variance if the working covariance is right."""
+        return self._by_row(lambda design, rows: rows.standardized)
+
+    def predict(
+        self, data: Any = None, random_effects: bool = False, *, which: str = "mean"
+    ) -> pd.Series:
+        """Predict the response.
+
+        Parameters
+        ----------
+        data : DataFrame or dict, optional
+            By default the rows that were fitted. An incomplete row gets NaN.
+        random_effects : bool
+            Add each known cluster's random or fixed effects. New clusters get the
+            population value.
+        which : {"mean", "linear"}
+            The response's scale or the linear predictor's.
+
+        Returns
+        -------
+        Series
+        """
+        linear = choose("which", which, ["mean", "linear"]) == "linear"
+        return predict(self._state, self._fit, data, bool(random_effects), linear)
+
+    def get_prediction(self, data: Any = None, weights: Any = None) -> Prediction:
+        """Population-level predictions with confidence and prediction intervals.
+
+        Parameters
+        ----------
+        data : DataFrame or dict, optional
+        weights : array_like, optional
+            The new rows' precision weights, for prediction intervals.
+
+        Returns
+        -------
+        Prediction
+            Call its ``summary_frame()``.
+        """
+        return Prediction(self._state, self._fit, data, weights)

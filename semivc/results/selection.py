@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from semivc.reports.render import Report, Table, number
 from semivc.results import plots
-from semivc.results.render import Report, Table, number
 from semivc.selection.search import Choice
 
 _LISTED = 20

@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 
 from semivc.inference.tests import shape_test
-from semivc.results.render import Report, Table, number, pvalue
+from semivc.reports.render import Report, Table, number, pvalue
 
 if TYPE_CHECKING:
     from semivc.results.results import Results
 
 _TITLES = {
     "VaryingCoefficient": "Varying-Coefficient Regression Results",
-    "PartialLinear": "Partially Linear Regression Results",
+    "PartialLinear": "Partially WorkingModel Regression Results",
     "SingleIndex": "Single-Index Regression Results",
 }
 _ERRORS = {"robust": "CR2", "CR0": "CR0", "model": "model-based", "bootstrap": "wild bootstrap"}
@@ -121,8 +121,6 @@ def _notes(res: Results) -> list[str]:
             "Fitted by penalised quasi-likelihood: effects are cluster-specific, and are pulled "
             "towards zero when clusters are small and their variance is large."
         )
-    if fit.method == "published" and fit.curves:
-        notes.append("The published method's bands do not allow for smoothing bias.")
     return [*notes, *res._state.notes, *fit.notes]
 
 

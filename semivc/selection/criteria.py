@@ -2,53 +2,26 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from typing import Protocol
+from dataclasses import replace
 
 import numpy as np
 
+from semivc import procedures, published
 from semivc.core.design import Design
-from semivc.core.linalg import Array
 from semivc.core.options import Options
+from semivc.engine.coordinates import coordinates, covariate_means
+from semivc.engine.penalised import ridge_problem
+from semivc.engine.working import Solver, iterate
 from semivc.errors import SemivcError
-from semivc.estimators import dispatch, kernel, spline, sun, zhang
-from semivc.estimators.coordinates import coordinates, covariate_means
+from semivc.estimators import kernel, spline
+from semivc.estimators.criterion import Candidate, Criterion, Score
 from semivc.estimators.windows import Windows
-from semivc.estimators.working import Solver, iterate
 from semivc.inference.tests import excess_noise
 from semivc.smoothing.kernels import Kernel
 from semivc.smoothing.penalty import RidgeProblem
 
-Candidate = tuple[int, ...]
 # A constant coefficient gains this much deviance as a curve about one time in a hundred.
 _CHARGE = 4.0
-# Zhang's bandwidth for selection, as a share of the index's range.
-_SELECTION_SHARE = 0.03
-
-
-@dataclass(frozen=True)
-class Score:
-    """Each cluster's leave-out loss, or one total, and what a backward step ranks candidates by."""
-
-    losses: Array
-    rank: float
-
-    @property
-    def total(self) -> float:
-        """The summed loss."""
-        return float(self.losses.sum())
-
-
-class Criterion(Protocol):
-    """`tolerance` is how many standard errors a curve must gain to be kept; the reported
-    score is the summed loss over `count`."""
-
-    tolerance: float
-    count: int
-    bandwidth: float | None
-    description: str
-
-    def __call__(self, candidate: Candidate) -> Score: ...
 
 
 class Evidence:
@@ -59,7 +32,7 @@ class Evidence:
     and every candidate is scored from its cross-products.
     """
 
-    tolerance, count = 0.0, 1
+    tolerance, count, raw_discrepancy = 0.0, 1, False
     bandwidth: float | None = None
     description = f"REML deviance plus about {_CHARGE:g} for each curve"
 
@@ -83,7 +56,7 @@ class Evidence:
 
     def _problem(self, candidate: Candidate) -> RidgeProblem:
         space = self.space.subset((self.space.order == 0) | np.isin(self.space.owner, candidate))
-        return spline.ridge_problem(self.normal, space.centred(self.shares, self.slices))
+        return ridge_problem(self.normal, space.centred(self.shares, self.slices))
 
     def __call__(self, candidate: Candidate) -> Score:
         problem, kept = self._problem(candidate), list(candidate)
@@ -100,7 +73,7 @@ class Deletion:
     judged on one scale.
     """
 
-    tolerance = 1.0
+    tolerance, raw_discrepancy = 1.0, False
     description = "leave-one-cluster-out error, one-standard-error rule"
 
     def __init__(self, design: Design, options: Options) -> None:
@@ -125,60 +98,11 @@ class Deletion:
         return Score(losses, float(losses.sum()))
 
 
-class SunLiZhang:
-    """Equation (16) of Sun, Li and Zhang (2012)."""
-
-    tolerance = 0.0
-    description = "cross-validation (16) of Sun, Li and Zhang"
-
-    def __init__(self, design: Design, options: Options) -> None:
-        self.design, self.count = design, len(design.clusters)
-        self.kernel = Kernel(options.kernel or "epanechnikov")
-        windows = Windows(design, self.kernel)
-        self.bandwidth: float | None = (
-            options.bandwidth or 1.25 * sun.cross_validate(design, windows).chosen
-        )
-        self.pilot = windows.pilot(options, self.bandwidth, 1.25)
-        self.components = sun.Components.from_kernel(design, self.kernel, self.pilot)
-
-    def __call__(self, candidate: Candidate) -> Score:
-        assert self.bandwidth is not None
-        design, linear = self.design.with_varying(candidate), self.components.linear
-        resid = sun.left_out_residuals(design, self.kernel, linear, self.bandwidth, self.pilot)
-        losses = self.components.losses(resid)
-        return Score(losses, float(losses.sum()))
-
-
-class Zhang:
-    """Equation (3.1) of Zhang (2011), whose backward steps rank by residual sum of squares."""
-
-    tolerance = 0.0
-    description = "cross-validation (3.1) of Zhang"
-
-    def __init__(self, design: Design, options: Options) -> None:
-        self.design, self.count = design, design.nobs
-        self.kernel = Kernel(options.kernel or "epanechnikov")
-        windows = Windows(design, self.kernel, constants=True)
-        # At least ten rows for each local parameter, on average.
-        share = max(_SELECTION_SHARE, 10 * len(windows.names) / design.nobs)
-        small = share * windows.span
-        self.bandwidth: float | None = options.bandwidth or windows.smallest(small) or small
-        self.pilot = windows.pilot(options, self.bandwidth, 1.0)
-
-    def __call__(self, candidate: Candidate) -> Score:
-        assert self.bandwidth is not None
-        design = self.design.with_varying(candidate)
-        fitted, deleted = zhang.predictors(
-            design, self.kernel, self.bandwidth, self.pilot, min(self.bandwidth, self.pilot) / 16
-        )
-        rss = design.weights @ (design.endog - design.family.mean(fitted)) ** 2
-        return Score(zhang.losses(design, deleted), float(rss))
-
-
 def criterion(design: Design, options: Options) -> Criterion:
     """The criterion that goes with a fit's options."""
-    method = dispatch.resolve_method(design, options)
+    method = procedures.resolve_method(design, options)
     if method != "published":
         return Evidence(design, options) if method == "spline" else Deletion(design, options)
-    dispatch.published_estimator(design, partial_linear=False)
-    return SunLiZhang(design, options) if design.family.linear else Zhang(design, options)
+    paper = published.paper_for(design, partial_linear=False)
+    assert paper.criterion is not None
+    return paper.criterion(design, options)

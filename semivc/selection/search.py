@@ -8,13 +8,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from semivc import procedures
 from semivc.core import parallel
 from semivc.core.design import Design
 from semivc.core.options import Options
 from semivc.errors import SemivcError
-from semivc.estimators import dispatch
+from semivc.estimators.criterion import Candidate, Criterion, Score
 from semivc.inference.tests import shape_test
-from semivc.selection.criteria import Candidate, Criterion, Score, criterion
+from semivc.selection.criteria import criterion
 
 SEARCHES = ("backward", "exhaustive", "discrepancy", "test")
 MAX_EXHAUSTIVE = 10
@@ -101,12 +102,12 @@ def _exhaustive(scores: _Scores, full: Candidate) -> Candidate:
 def _discrepancy(
     scores: _Scores, current: Candidate, design: Design, options: Options
 ) -> Candidate:
-    bandwidth, published = scores.rule.bandwidth, options.method == "published"
-    fit = dispatch.estimate(design, replace(options, bandwidth=bandwidth, cov_type="CR0"))
+    bandwidth = scores.rule.bandwidth
+    fit = procedures.estimate(design, replace(options, bandwidth=bandwidth, cov_type="CR0"))
     index, x = design.terms.curve_index, design.x
     spread = [np.var(fit.curve(j, x.index[:, index[j]])) for j in current]
-    if not published:
-        # Zhang's measure depends on the covariates' units; this one is in the response's.
+    if not scores.rule.raw_discrepancy:
+        # In the response's units, so that rescaling a covariate changes nothing.
         spread = [
             s * (np.var(column) or np.mean(column**2)) for s, column in zip(spread, x.varying.T)
         ]
@@ -124,7 +125,7 @@ def _by_tests(design: Design, options: Options, alpha: float) -> Choice:
     current, trials = tuple(range(len(design.terms.varying))), []
     with parallel.progress_bar(options.progress, "Models", len(current)) as bar:
         while current:
-            fit = dispatch.estimate(design.with_varying(current), options)
+            fit = procedures.estimate(design.with_varying(current), options)
             pvalues = [shape_test(fit, row, 1).pvalue for row in np.eye(len(current))]
             trials.append(Trial(current, float(np.max(pvalues))))
             bar.update()

@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose
 from statsmodels.duration.survfunc import SurvfuncRight
 
 import semivc
-from semivc.estimators.censoring import transform
+from semivc.published.fan_gijbels import transform
 from tests.helpers import assert_same, sample
 
 

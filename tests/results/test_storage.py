@@ -14,7 +14,7 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
 import semivc
-from semivc.results import storage
+from semivc import storage
 from tests.fixtures.write import numbers
 from tests.helpers import CLASSES, sample
 
@@ -157,7 +157,9 @@ def test_damaged_and_newer_files(cd4_fit):
         semivc.load(newer)
 
 
-@pytest.mark.parametrize("version", range(1, storage.FORMAT + 1))
+@pytest.mark.parametrize(
+    "version", [int(path.name[6:]) for path in sorted(FIXTURES.glob("format*"))]
+)
 def test_results_stored_by_every_release_still_open(version):
     folder = FIXTURES / f"format{version}"
     rows, expected = (

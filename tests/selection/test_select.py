@@ -7,7 +7,8 @@ from scipy import optimize
 import semivc
 from semivc import datasets
 from semivc.core.options import Options
-from semivc.estimators import spline, zhang
+from semivc.estimators import spline
+from semivc.published import zhang
 from semivc.selection import criteria
 from semivc.smoothing.kernels import Kernel
 from tests.estimators.test_sun import moderator_blocks

@@ -1,12 +1,10 @@
 """Stored results: a zip of one JSON document and NumPy arrays, with nothing pickled.
 
-Records are stored under the tags below with their field names. Those names are the format:
-to rename or remove one, raise `FORMAT` and translate the old document in `decode`.
+`schema` lists the records' tags and field names, and upgrades those of older formats.
 """
 
 from __future__ import annotations
 
-import dataclasses
 import datetime
 import importlib
 import io
@@ -25,52 +23,13 @@ import numpy as np
 import pandas as pd
 
 from semivc._version import __version__
-from semivc.core.clusters import Clusters
-from semivc.core.design import Covariates, Design, Terms
 from semivc.core.families import Family
-from semivc.covariance.base import Component
 from semivc.errors import DataError, warn
-from semivc.formula.build import Sample
-from semivc.formula.coding import Column, Layout
-from semivc.formula.recipe import Recipe
-from semivc.formula.variables import Variable
-from semivc.inference import record
-from semivc.inference.bootstrap import Draws
-from semivc.results.state import ModelState
-from semivc.smoothing.bases import Basis
-from semivc.smoothing.exact import LocalProblem
-from semivc.smoothing.penalty import RidgeProblem
+from semivc.storage.schema import ENTRIES
 
-FORMAT = 1
+FORMAT = 2
 _DOCUMENT = "semivc.json"
-_RECORDS: dict[str, Any] = {
-    "basis": Basis,
-    "clusters": Clusters,
-    "column": Column,
-    "component": Component,
-    "covariates": Covariates,
-    "curve": record.Curve,
-    "design": Design,
-    "draws": Draws,
-    "fit": record.Fit,
-    "gumbel": record.Gumbel,
-    "index_frame": record.IndexFrame,
-    "layout": Layout,
-    "level": record.Level,
-    "local_problem": LocalProblem,
-    "model": ModelState,
-    "recipe": Recipe,
-    "ridge_problem": RidgeProblem,
-    "rows": record.RowResults,
-    "sample": Sample,
-    "search": record.Search,
-    "shapes": record.Shapes,
-    "smoothness": record.Smoothness,
-    "terms": Terms,
-    "uncertainty": record.Uncertainty,
-    "variable": Variable,
-}
-_TAGS = {kind: tag for tag, kind in _RECORDS.items()}
+_TAGS = {entry.kind: tag for tag, entry in ENTRIES.items()}
 
 
 def _import(module: str, name: str) -> Any:
@@ -103,10 +62,9 @@ class _Encoder:
         if isinstance(value, dict):
             return {"dict": [[self(key), self(item, label)] for key, item in value.items()]}
         if type(value) in _TAGS:
-            fields = [f.name for f in dataclasses.fields(value) if f.metadata.get("stored", True)]
-            return {
-                _TAGS[type(value)]: {f: self(getattr(value, f), f != "outside") for f in fields}
-            }
+            tag = _TAGS[type(value)]
+            names = ENTRIES[tag].attributes.items()
+            return {tag: {name: self(getattr(value, a), name != "outside") for name, a in names}}
         if isinstance(value, Family):
             return {"family": value.state()}
         if isinstance(value, pd.Index):
@@ -162,18 +120,18 @@ def _in_zone(times: Any, zone: str | None) -> Any:
         return times
 
 
-def _decode(node: Any, archive: zipfile.ZipFile, namespace: Mapping[str, Any]) -> Any:
+def _decode(node: Any, archive: zipfile.ZipFile, version: int, namespace: Mapping[str, Any]) -> Any:
     def decode(node: Any) -> Any:
         if isinstance(node, list):
             return [decode(item) for item in node]
         if not isinstance(node, dict):
             return node
         ((tag, body),) = node.items()
-        if tag in _RECORDS:
+        if tag in ENTRIES:
             fields = {name: decode(item) for name, item in body.items()}
             if tag == "variable":
                 fields["outside"] |= {k: namespace[k] for k in fields["outside"] if k in namespace}
-            return _RECORDS[tag](**fields)
+            return ENTRIES[tag].build(fields, version)
         if tag == "array":
             return np.load(io.BytesIO(archive.read(f"{body}.npy")), allow_pickle=False)
         if tag == "family":
@@ -220,7 +178,7 @@ def decode(source: Any, namespace: Mapping[str, Any]) -> dict[str, Any]:
         ) as archive:
             document = json.loads(archive.read(_DOCUMENT))
             if document["format"] <= FORMAT:
-                return dict(_decode(document["state"], archive, namespace))
+                return dict(_decode(document["state"], archive, document["format"], namespace))
     except (
         zipfile.BadZipFile,
         zlib.error,

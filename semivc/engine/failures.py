@@ -1,4 +1,4 @@
-"""Why a fit has no finite solution, or one that needs care."""
+"""Why a fit has no finite solution."""
 
 from __future__ import annotations
 
@@ -7,16 +7,14 @@ import numpy as np
 from semivc.core.design import Design
 from semivc.core.linalg import Array
 from semivc.errors import EstimationError, listing
-from semivc.inference.record import Fit
 
-_FEW_CLUSTERS = 10
-_REMEDY = (
+REMEDY = (
     "Drop the term, merge rare levels, make it constant, or smooth more (a larger bandwidth or "
     "penalty)."
 )
 
 
-def _saturated(design: Design, eta: Array) -> Array:
+def saturated(design: Design, eta: Array) -> Array:
     """The rows whose means have run to the edge of the family's range."""
     family, mean = design.family, design.family.mean(eta)
     if family.binomial:
@@ -35,7 +33,7 @@ def _separation(design: Design, eta: Array) -> EstimationError:
     blamed = [name for name, s in zip(names, strength) if s >= 0.8 * strength.max()]
     return EstimationError(
         f"Separation: {listing(blamed)} predicts {terms.response!r} perfectly, everywhere or over "
-        f"part of the index, so a coefficient is infinite. {_REMEDY}"
+        f"part of the index, so a coefficient is infinite. {REMEDY}"
     )
 
 
@@ -50,7 +48,7 @@ def out_of_range(design: Design) -> EstimationError:
 
 def singular(design: Design, eta: Array) -> EstimationError:
     """The error for normal equations that cannot be solved."""
-    if not design.family.linear and _saturated(design, eta).any():
+    if not design.family.linear and saturated(design, eta).any():
         return _separation(design, eta)
     return EstimationError(
         "The model's equations are singular: the data cannot support so flexible a fit. Use a "
@@ -65,25 +63,5 @@ def check(design: Design, population: Array, eta: Array, converged: bool) -> Non
         raise out_of_range(design)
     perfect = family.binomial and np.isin(y, (0, 1)).all()
     perfect = perfect and ((family.mean(population) > 0.5) == y).all()
-    if (perfect or not converged) and _saturated(design, eta).any():
+    if (perfect or not converged) and saturated(design, eta).any():
         raise _separation(design, eta)
-
-
-def cautions(design: Design, fit: Fit) -> list[str]:
-    """What a user must be warned of."""
-    found, count = [], len(design.clusters)
-    if not fit.converged:
-        found.append(
-            "The fit did not converge, so do not rely on it. Raise maxiter, or simplify the model."
-        )
-    if design.terms.group and count < _FEW_CLUSTERS:
-        found.append(
-            f"There are only {count} clusters, too few for cluster-robust bands and tests or for "
-            "variance components to be reliable. Consider entering them as a factor."
-        )
-    if fit.rows is not None and (rows := int(_saturated(design, fit.rows.eta).sum())):
-        found.append(
-            f"In {rows} rows the fitted mean is at the edge of its range. Unless a covariate is "
-            f"extreme there, that is near separation, and some coefficient is too large. {_REMEDY}"
-        )
-    return found

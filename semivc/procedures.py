@@ -2,17 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
+from semivc import published
 from semivc.core import parallel
 from semivc.core.design import Design
 from semivc.core.options import Options
 from semivc.errors import SemivcError, choose, listing
-from semivc.estimators import cai_jin_wang, chen_jin, kernel, single_index, spline, sun, zhang
+from semivc.estimators import kernel, single_index, spline
 from semivc.inference.record import Fit
 from semivc.smoothing.kernels import KERNELS
 
-Estimator = Callable[[Design, Options], Fit]
 _KERNEL_OPTIONS = ("bandwidth", "pilot_bandwidth", "kernel")
 _SPLINE_OPTIONS = ("knots", "penalty")
 
@@ -40,42 +38,19 @@ def resolve_method(design: Design, options: Options) -> str:
     return method
 
 
-def published_estimator(design: Design, partial_linear: bool) -> Estimator:
-    """The paper that covers a design, or the reason that none does."""
-    terms, family = design.terms, design.family
-    reason = None
-    if terms.absorbed:
-        reason = "fixed effects"
-    elif terms.single and not family.linear:
-        reason = "a single index with a non-Gaussian response"
-    elif not (family.linear or partial_linear) and (
-        terms.random or design.cov_struct != "independence"
-    ):
-        reason = "a non-Gaussian varying-coefficient model with a within-cluster covariance"
-    if reason:
-        raise SemivcError(
-            f"None of the five papers covers {reason}, so there is no published method. Use "
-            "method='auto', 'spline' or 'kernel'."
-        )
-    if terms.single:
-        return cai_jin_wang.fit
-    if partial_linear:
-        return chen_jin.fit
-    return sun.fit if family.linear else zhang.fit
-
-
 def estimate(design: Design, options: Options, partial_linear: bool = False) -> Fit:
     """Fit a design by the method that the options ask for."""
     method, terms = resolve_method(design, options), design.terms
-    if options.degree is not None and not (partial_linear and method == "published"):
+    paper = published.paper_for(design, partial_linear) if method == "published" else None
+    if options.degree is not None and not (paper and paper.takes_degree):
         raise SemivcError(
             "degree= is the degree of Chen and Jin's polynomials: it needs a PartialLinear model "
             "and method='published'."
         )
     # These matrices are narrow, so more BLAS threads only add contention.
     with parallel.one_blas_thread():
-        if method == "published":
-            return published_estimator(design, partial_linear)(design, options)
+        if paper:
+            return paper.fit(design, options)
         if terms.single:
             fit = single_index.fit_spline if method == "spline" else single_index.fit_kernel
             return fit(design, options)

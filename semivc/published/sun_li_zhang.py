@@ -14,14 +14,18 @@ from semivc.core import linalg
 from semivc.core.design import Design
 from semivc.core.linalg import Array
 from semivc.core.options import Options
-from semivc.covariance.base import Residuals
+from semivc.covariance.base import Covariance, Residuals
+from semivc.covariance.random_effects import RandomEffects
+from semivc.engine.working import WorkingModel, iterate, linearise
 from semivc.errors import EstimationError
-from semivc.estimators import published, spline
+from semivc.estimators import spline
+from semivc.estimators.criterion import Candidate, Score
 from semivc.estimators.kernel import pilot_ratio
-from semivc.estimators.moments import Moments
 from semivc.estimators.windows import Windows, best_bandwidth, edge_note
-from semivc.estimators.working import Linear, iterate, linearise
 from semivc.inference.record import Fit, Search
+from semivc.published import two_step
+from semivc.published.paper import Paper
+from semivc.published.sun_zhang_tong import Moments
 from semivc.smoothing.exact import LocalProblem
 from semivc.smoothing.kernels import Kernel
 from semivc.smoothing.local import LocalSmoother
@@ -47,10 +51,13 @@ class Components:
         self.moments = Moments(design, resid) if design.terms.random else None
         if self.moments:
             sigma = self.moments.cov_re / self.moments.scale
-            covariance = linear.covariance.restored((sigma,))
+            assert isinstance(linear.covariance, RandomEffects)
+            covariance: Covariance = linear.covariance.restored((sigma,)).with_errors(
+                self.moments.errors
+            )
         else:
             covariance = linear.covariance.estimate(Residuals(resid, 0.0))
-        self.linear: Linear = replace(linear, covariance=covariance)
+        self.linear: WorkingModel = replace(linear, covariance=covariance)
         white = design.clusters.apply(covariance.whiten, resid)
         self.scale = self.moments.scale if self.moments else max(float(np.mean(white**2)), 1e-300)
 
@@ -72,7 +79,7 @@ class Components:
         if self.moments is None:
             return {"scale": self.scale, "notes": notes}
         moments = self.moments
-        return {"scale": self.scale, "errors": moments.errors, "notes": (*notes, *moments.notes)}
+        return {"scale": self.scale, "notes": (*notes, *moments.notes)}
 
 
 def cross_validate(design: Design, windows: Windows) -> Search:
@@ -99,10 +106,10 @@ def _profiled(design: Design, kernel: Kernel) -> tuple[LocalSmoother, Array]:
     return smoother(design, kernel, design.x.varying, targets), targets
 
 
-def _profile_constants(design: Design, linear: Linear, rest: Array) -> published.Constants:
+def _profile_constants(design: Design, linear: WorkingModel, rest: Array) -> two_step.Constants:
     """Equation (14), given (I - S) [F, y]."""
     try:
-        return published.gls_constants(design, linear, rest[:, :-1], rest[:, -1])
+        return two_step.gls_constants(design, linear, rest[:, :-1], rest[:, -1])
     except np.linalg.LinAlgError:
         raise EstimationError(
             "At this bandwidth the curves reproduce a constant term exactly, so it cannot be "
@@ -111,7 +118,7 @@ def _profile_constants(design: Design, linear: Linear, rest: Array) -> published
 
 
 def left_out_residuals(
-    design: Design, kernel: Kernel, linear: Linear, bandwidth: float, pilot: float
+    design: Design, kernel: Kernel, linear: WorkingModel, bandwidth: float, pilot: float
 ) -> Array:
     """The residuals in (16): curves by exact deletion, constants by deletion from (14)."""
     local, targets = _profiled(design, kernel)
@@ -169,16 +176,47 @@ def fit(design: Design, options: Options) -> Fit:
     )
     points = windows.table_points(bandwidth, everywhere=True)
     paper = "Sun, Li and Zhang (2012)" if design.terms.constant else "Sun, Zhang and Tong (2007)"
-    return published.finish(
+    return two_step.finish(
         design,
         options,
         windows,
         components.linear,
         constants,
         problem,
-        published.tabulate(problem, points),
+        two_step.tabulate(problem, points),
         description=paper,
         pilot_bandwidth=pilot,
         tuning=search,
         **components.details(*edge_note(search)),
     )
+
+
+class SelectionCriterion:
+    """Equation (16) of Sun, Li and Zhang (2012)."""
+
+    tolerance, raw_discrepancy = 0.0, True
+    description = "cross-validation (16) of Sun, Li and Zhang"
+
+    def __init__(self, design: Design, options: Options) -> None:
+        self.design, self.count = design, len(design.clusters)
+        self.kernel = Kernel(options.kernel or "epanechnikov")
+        windows = Windows(design, self.kernel)
+        self.bandwidth: float | None = (
+            options.bandwidth or 1.25 * cross_validate(design, windows).chosen
+        )
+        self.pilot = windows.pilot(options, self.bandwidth, 1.25)
+        self.components = Components.from_kernel(design, self.kernel, self.pilot)
+
+    def __call__(self, candidate: Candidate) -> Score:
+        assert self.bandwidth is not None
+        design, linear = self.design.with_varying(candidate), self.components.linear
+        resid = left_out_residuals(design, self.kernel, linear, self.bandwidth, self.pilot)
+        losses = self.components.losses(resid)
+        return Score(losses, float(losses.sum()))
+
+
+def _covers(design: Design, partial_linear: bool) -> bool:
+    return design.family.linear and not design.terms.single
+
+
+PAPER = Paper(_covers, fit, SelectionCriterion)

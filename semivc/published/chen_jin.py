@@ -11,12 +11,20 @@ from semivc.core.design import Design
 from semivc.core.linalg import Array
 from semivc.core.options import Options
 from semivc.covariance.base import Independence, Residuals
+from semivc.engine.working import (
+    NormalEquations,
+    Solution,
+    WorkingFit,
+    WorkingModel,
+    iterate,
+    linearise,
+)
 from semivc.errors import EstimationError
-from semivc.estimators import published
 from semivc.estimators.kernel import cluster_losses
 from semivc.estimators.windows import Windows, best_bandwidth, edge_note
-from semivc.estimators.working import Linear, Normal, Solution, Working, iterate, linearise
 from semivc.inference.record import Fit, Search
+from semivc.published import two_step
+from semivc.published.paper import Paper
 from semivc.smoothing.bases import Bins
 from semivc.smoothing.exact import LocalProblem
 from semivc.smoothing.kernels import Kernel
@@ -31,7 +39,7 @@ class PiecewiseSolver:
     def __init__(self, matrix: ModelMatrix) -> None:
         self.k, self.lines = matrix.n_constant, np.eye(matrix.width)
 
-    def __call__(self, normal: Normal, linear: Linear) -> Solution:
+    def __call__(self, normal: NormalEquations, linear: WorkingModel) -> Solution:
         bread, rank = (a[0] for a in linalg.generalized_inverse(normal.gram[None]))
         pieces = linalg.generalized_inverse(normal.gram[None, self.k :, self.k :])[1][0]
         if rank < pieces + self.k:
@@ -48,7 +56,7 @@ def _matrix(design: Design, width: float, degree: int) -> ModelMatrix:
     return ModelMatrix(x.constant, x.varying, x.index, [0], [Bins(breaks, degree)])
 
 
-def _slopes(design: Design, options: Options, width: float, degree: int) -> Working:
+def _slopes(design: Design, options: Options, width: float, degree: int) -> WorkingFit:
     """GLS with moments from the independence fit, or the GEE (12, 13) iterated."""
     matrix = _matrix(design, width, degree)
     solver = PiecewiseSolver(matrix)
@@ -116,7 +124,7 @@ def cross_validate(design: Design, options: Options, degree: int) -> Search:
 
 
 def _curve_problem(
-    design: Design, work: Working, kernel: Kernel, bandwidth: float, degree: int
+    design: Design, work: WorkingFit, kernel: Kernel, bandwidth: float, degree: int
 ) -> LocalProblem:
     """Equation (8), on the working response if the family is not Gaussian."""
     x, linear, clusters = design.x, work.linear, design.clusters
@@ -152,8 +160,8 @@ def fit(design: Design, options: Options) -> Fit:
 
     work = _slopes(design, options, width, degree)
     k, solution = work.matrix.n_constant, work.solution
-    constants = published.Constants(
-        solution.coef[:k], solution.bread[:k], work.white_rows, solution.spread, work.resid
+    constants = two_step.Constants(
+        solution.coef[:k], solution.bread[:k], work.white_rows, solution.fitted_cov, work.resid
     )
     notes = edge_note(search)
     if thin := int((_occupancy(design, work.matrix.bases[0]) <= degree).sum()):  # type: ignore[arg-type]
@@ -162,14 +170,14 @@ def fit(design: Design, options: Options) -> Fit:
             "are fitted exactly and say little about the slopes.",
         )
     problem = _curve_problem(design, work, kernel, bandwidth, degree)
-    return published.finish(
+    return two_step.finish(
         design,
         options,
         windows,
         work.linear,
         constants,
         problem,
-        published.tabulate(problem, windows.table_points(bandwidth)),
+        two_step.tabulate(problem, windows.table_points(bandwidth)),
         work.converged,
         scale=work.scale,
         description="Chen and Jin (2006)",
@@ -177,3 +185,10 @@ def fit(design: Design, options: Options) -> Fit:
         tuning=search,
         notes=notes,
     )
+
+
+def _covers(design: Design, partial_linear: bool) -> bool:
+    return partial_linear
+
+
+PAPER = Paper(_covers, fit, takes_degree=True)

@@ -2,17 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
 from semivc.core.design import Design
 from semivc.core.linalg import Array
-from semivc.covariance import initial_covariance
 from semivc.covariance.base import Covariance
 from semivc.covariance.random_effects import RandomEffects
-from semivc.inference.bands import linear_predictor
-from semivc.inference.record import Fit
 
 
 def loglike(design: Design, eta: Array, covariance: Covariance, scale: float) -> float:
@@ -46,16 +41,3 @@ def loglike(design: Design, eta: Array, covariance: Covariance, scale: float) ->
     penalty = part @ (root_weights**2 * (residual - step)) / scale
     conditional = family.loglike(y, eta + part, weights, scale).sum()
     return float(conditional - (penalty + covariance.logdet()) / 2)
-
-
-class Likelihood:
-    """`loglike` as a function of the parameters, with a fit's curves and covariance held."""
-
-    def __init__(self, design: Design, fit: Fit) -> None:
-        self.design, self.fit = design, fit
-        self.covariance = initial_covariance(design).restored(fit.cov_state)
-
-    def __call__(self, params: Array) -> float:
-        design, fit = self.design, replace(self.fit, params=params)
-        eta = linear_predictor(fit, design.x, design.terms.curve_index)
-        return loglike(design, eta, self.covariance, fit.scale)

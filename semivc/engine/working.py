@@ -15,7 +15,9 @@ from semivc.core.linalg import Array
 from semivc.core.options import Options
 from semivc.covariance import initial_covariance
 from semivc.covariance.base import Covariance, CrossProducts, Residuals
-from semivc.estimators import failures
+from semivc.covariance.components import Dependence
+from semivc.engine import failures
+from semivc.engine.likelihood import loglike
 from semivc.smoothing.matrix import ModelMatrix
 
 # Moment estimates of a working covariance need not settle, and need not: any V is valid.
@@ -25,7 +27,7 @@ SETTLED = 2e-5
 
 
 @dataclass(frozen=True)
-class Normal:
+class NormalEquations:
     """X'V^-1 X, X'V^-1 z and z'V^-1 z; rows less absorbed effects; the dispersion if known."""
 
     gram: Array
@@ -37,17 +39,17 @@ class Normal:
 
 @dataclass(frozen=True)
 class Solution:
-    """Coefficients ``bread @ score``. Residuals have covariance V - X spread X'."""
+    """Coefficients ``bread @ score``. Residuals have covariance V - X fitted_cov X'."""
 
     coef: Array
     bread: Array
-    spread: Array
+    fitted_cov: Array
     edf: float
     curve_edf: Array
 
 
 @dataclass(frozen=True)
-class Linear:
+class WorkingModel:
     """A working response (offset removed), its root weights, and its covariance.
 
     `slope` is d mean / d eta, and `eta` the predictor, cluster effects included, that the
@@ -67,20 +69,20 @@ class Solver(Protocol):
     lines: Array
     """Coefficient vectors, as columns, that the solver reproduces exactly."""
 
-    def __call__(self, normal: Normal, linear: Linear) -> Solution: ...
+    def __call__(self, normal: NormalEquations, linear: WorkingModel) -> Solution: ...
 
 
 @dataclass(frozen=True)
-class Working:
+class WorkingFit:
     """A solved working model. `fitted` is population-level and has no offset."""
 
     matrix: ModelMatrix
-    linear: Linear
-    normal: Normal
+    linear: WorkingModel
+    normal: NormalEquations
     solution: Solution
     fitted: Array
     converged: bool
-    following: Linear
+    following: WorkingModel
 
     @property
     def resid(self) -> Array:
@@ -99,6 +101,14 @@ class Working:
         df = max(self.normal.df - self.solution.edf, 1.0)
         return self.normal.scale or max(float(self.white_resid @ self.white_resid) / df, 1e-300)
 
+    def dependence(self, scale: float) -> Dependence:
+        """The covariance's parameters and the predicted effects."""
+        return self.linear.covariance.describe(self.resid, scale, self.normal.scale is None)
+
+    def loglike(self, design: Design, eta: Array, scale: float) -> float:
+        """The log-likelihood at the population-level predictor `eta`."""
+        return loglike(design, eta, self.linear.covariance, scale)
+
     def white_rows(self, block: Block) -> Array:
         """A block of the whitened model matrix."""
         linear = self.linear
@@ -114,20 +124,24 @@ def known_scale(design: Design, options: Options) -> float | None:
 
 def linearise(
     design: Design, covariance: Covariance | None = None, eta: Array | None = None
-) -> Linear:
+) -> WorkingModel:
     """The working model at `eta`, or at the family's starting values."""
     family, y = design.family, design.endog
     covariance = covariance or initial_covariance(design)
     if family.linear:
-        return Linear(y - design.x.offset, np.sqrt(design.weights), np.ones(len(y)), y, covariance)
+        return WorkingModel(
+            y - design.x.offset, np.sqrt(design.weights), np.ones(len(y)), y, covariance
+        )
     eta = family.start(y) if eta is None else eta
     residual, weight, slope = family.working(y, eta)
     root_weights = np.sqrt(weight * design.weights)
     response = eta - design.x.offset + residual
-    return Linear(response, root_weights, slope, eta, covariance.reweighted(root_weights))
+    return WorkingModel(response, root_weights, slope, eta, covariance.reweighted(root_weights))
 
 
-def cross_products(matrix: ModelMatrix, linear: Linear, base: Array | None = None) -> CrossProducts:
+def cross_products(
+    matrix: ModelMatrix, linear: WorkingModel, base: Array | None = None
+) -> CrossProducts:
     """Cross-products of the model matrix and the response, less ``matrix @ base``."""
     response = linear.response if base is None else linear.response - matrix @ base
     last = response * linear.root_weights
@@ -140,12 +154,14 @@ def cross_products(matrix: ModelMatrix, linear: Linear, base: Array | None = Non
 
 def normal_equations(
     products: CrossProducts, covariance: Covariance, scale: float | None
-) -> Normal:
+) -> NormalEquations:
     """The normal equations under one covariance."""
     full = products.gram(covariance)
     df = int(products.clusters.edges[-1]) - covariance.absorbed_df
     # Copies: BLAS rounds a strided view differently from the copy that a worker is sent.
-    return Normal(full[:-1, :-1].copy(), full[:-1, -1].copy(), float(full[-1, -1]), df, scale)
+    return NormalEquations(
+        full[:-1, :-1].copy(), full[:-1, -1].copy(), float(full[-1, -1]), df, scale
+    )
 
 
 def join(gram: Array, constants: Array, curves: Array) -> Array:
@@ -156,7 +172,7 @@ def join(gram: Array, constants: Array, curves: Array) -> Array:
     )
 
 
-def _cancelling_part(normal: Normal, lines: Array) -> Array | None:
+def _cancelling_part(normal: NormalEquations, lines: Array) -> Array | None:
     """The parametric fit, if it is so close that the residual sum of squares would cancel."""
     score = lines.T @ normal.score
     coef = linalg.generalized_inverse((lines.T @ normal.gram @ lines)[None])[0][0] @ score
@@ -168,11 +184,11 @@ def iterate(
     options: Options,
     matrix: ModelMatrix,
     solver: Solver,
-    start: Linear | None = None,
+    start: WorkingModel | None = None,
     *,
     steps: int | None = None,
     hold_covariance: bool = False,
-) -> Working:
+) -> WorkingFit:
     """Alternate the smoother, the covariance and (if not Gaussian) the working response.
 
     With random effects the response is linearised at the cluster-level predictor, which is
@@ -205,7 +221,7 @@ def iterate(
         # A GLM's first residuals reflect its starting values more than its data.
         if not held and (family.linear or step or start):
             updated = covariance.estimate(
-                Residuals(resid, solution.edf, scale, solution.spread), products
+                Residuals(resid, solution.edf, scale, solution.fitted_cov), products
             )
             # The mean depends on V, and V on the mean, only to the order edf / clusters.
             feedback = min(1.0, max(solution.edf, 1.0) / len(design.clusters))
@@ -223,12 +239,12 @@ def iterate(
         converged = settled or converged
     elif not family.linear:
         failures.check(design, design.x.offset + fitted, following.eta, converged)
-    return Working(matrix, linear, normal, solution, fitted, converged, following)
+    return WorkingFit(matrix, linear, normal, solution, fitted, converged, following)
 
 
 def _advance(
     design: Design, covariance: Covariance, old: Array, new: Array
-) -> tuple[Linear, float]:
+) -> tuple[WorkingModel, float]:
     """Step towards `new` as far as the mean stays valid; also give the full step's size."""
     unit = 1.0 if design.family.unit_scale else max(float(np.abs(old).mean()), 1e-300)
     change = float(np.abs(new - old).max()) / unit

@@ -2,29 +2,36 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import special
 
 from semivc.core.design import Design
 from semivc.core.linalg import Array
 from semivc.core.options import Options
 from semivc.covariance.base import Independence, Residuals
+from semivc.engine.working import WorkingModel, linearise
 from semivc.errors import EstimationError
-from semivc.estimators import published
 from semivc.estimators.direction import Direction
-from semivc.estimators.sun import smoother
 from semivc.estimators.windows import Windows
-from semivc.estimators.working import Linear, linearise
-from semivc.inference.record import Fit, Gumbel
+from semivc.inference.record import Fit, Outcome
+from semivc.published import two_step
+from semivc.published.paper import Paper
+from semivc.published.sun_li_zhang import smoother
 from semivc.smoothing.exact import LocalProblem
 from semivc.smoothing.kernels import Kernel
 from semivc.smoothing.plugin import GAUSSIAN_CANONICAL, plugin_bandwidth
 
 
 def _slopes(
-    design: Design, kernel: Kernel, bandwidth: float, linear: Linear, moves: Array, slope: Array
-) -> tuple[published.Constants, Array]:
+    design: Design,
+    kernel: Kernel,
+    bandwidth: float,
+    linear: WorkingModel,
+    moves: Array,
+    slope: Array,
+) -> tuple[two_step.Constants, Array]:
     """GLS on the constants and the index's `moves`, each less its regression on the index.
 
     The moves are then multiplied by the link's `slope`. Also returns the residuals.
@@ -32,7 +39,7 @@ def _slopes(
     columns = np.column_stack([design.x.constant, moves, linear.response])
     rest = columns - smoother(design, kernel, design.x.varying, columns).fitted(bandwidth)
     rest[:, design.x.constant.shape[1] : -1] *= slope[:, None]
-    constants = published.gls_constants(design, linear, rest[:, :-1], rest[:, -1])
+    constants = two_step.gls_constants(design, linear, rest[:, :-1], rest[:, -1])
     return constants, rest[:, -1] - rest[:, :-1] @ constants.values
 
 
@@ -40,10 +47,10 @@ def _sgee(
     direction: Direction,
     kernel: Kernel,
     bandwidth: float,
-    linear: Linear,
+    linear: WorkingModel,
     beta: Array,
     maxiter: int,
-) -> tuple[Design, published.Constants, Array, bool]:
+) -> tuple[Design, two_step.Constants, Array, bool]:
     """Solve the estimating equations of Chen, Li, Liang and Wang (2015) for one covariance."""
     k, x = len(beta), direction.base.x
     direction.restart()
@@ -66,6 +73,29 @@ def _sgee(
         direction.step(delta)
     values = np.concatenate([beta, np.zeros(len(delta))])
     return direction.design(slope), replace(constants, values=values), resid, converged
+
+
+@dataclass(frozen=True)
+class Gumbel:
+    """Cai, Jin and Wang's band: standard errors and the fitted straight line on a grid."""
+
+    grid: Array
+    se: Array
+    line: Array
+    a: float
+    b: float
+
+    def half_width(self, at: Array, alpha: float, simultaneous: bool) -> tuple[Array, Array]:
+        """Standard errors, and the half-width of Corollary 2.1 or of a normal interval."""
+        se = np.interp(at, self.grid, self.se)
+        extreme = self.b - np.log(-np.log1p(-alpha) / 2) / self.a
+        return se, se * (extreme if simultaneous else special.ndtri(1 - alpha / 2))
+
+    def test_linear(self, fit: Fit) -> Outcome:
+        """The smallest level at which the band holds the fitted straight line."""
+        largest = np.abs((fit.curve(0, self.grid) - self.line) / self.se).max()
+        pvalue = -np.expm1(-2 * np.exp(-self.a * (largest - self.b)))
+        return Outcome(float(largest), float(pvalue))
 
 
 def gumbel_band(design: Design, problem: LocalProblem, table: tuple[Array, Array]) -> Gumbel | None:
@@ -132,12 +162,12 @@ def fit(design: Design, options: Options) -> Fit:
     problem = LocalProblem(
         windows.u, x.varying, design.endog, design.weights, offset, bandwidth, kernel.name
     )
-    table = published.tabulate(problem, windows.table_points(bandwidth, everywhere=True))
+    table = two_step.tabulate(problem, windows.table_points(bandwidth, everywhere=True))
     gumbel = gumbel_band(design, problem, table)
     note = (
         "The Gumbel band needs a smooth kernel narrower than the index; the band is a sandwich's."
     )
-    return published.finish(
+    return two_step.finish(
         moved,
         options,
         windows,
@@ -148,7 +178,14 @@ def fit(design: Design, options: Options) -> Fit:
         converged,
         description="Cai, Jin and Wang (2020)",
         pilot_bandwidth=pilot,
-        gumbel=gumbel,
+        rule=gumbel,
         notes=() if gumbel else (note,),
         **direction.details(constants.values),
     )
+
+
+def _covers(design: Design, partial_linear: bool) -> bool:
+    return bool(design.terms.single) and design.family.linear
+
+
+PAPER = Paper(_covers, fit)

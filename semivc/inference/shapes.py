@@ -2,21 +2,36 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from semivc.core import linalg
 from semivc.core.design import Design
 from semivc.core.linalg import Array
 from semivc.core.options import Options
-from semivc.estimators.coordinates import coordinates
-from semivc.estimators.working import Working
-from semivc.inference.record import Shapes
+from semivc.engine.coordinates import coordinates
+from semivc.engine.working import WorkingFit
 from semivc.inference.sandwich import Linearisation, sandwich
 
 _MOST_CROSSED = 8
 
 
-def of_curves(design: Design, work: Working, meat: Array) -> Shapes:
+@dataclass(frozen=True)
+class Shapes:
+    """Unsmoothed estimates of each curve's level, slope and wiggles, for tests of its shape.
+
+    `owner` gives each coefficient's curve and `order` its kind: 0 level, 1 slope, 2 wiggle.
+    """
+
+    coef: Array
+    cov: Array
+    model_cov: Array
+    owner: Array
+    order: Array
+
+
+def of_curves(design: Design, work: WorkingFit, meat: Array) -> Shapes:
     """The least-squares curves, with only enough of a ridge to make them exist."""
     on_hats = any(basis.degree == 1 for basis in work.matrix.bases)
     space = coordinates(design, work.matrix, most=20 if on_hats else None)
@@ -28,7 +43,7 @@ def of_curves(design: Design, work: Working, meat: Array) -> Shapes:
     return Shapes(coef, cov, model_cov[np.ix_(kept, kept)], space.owner[kept], space.order[kept])
 
 
-def of_surface(design: Design, options: Options, work: Working) -> Shapes:
+def of_surface(design: Design, options: Options, work: WorkingFit) -> Shapes:
     """A quadratic surface in a single index's covariates.
 
     A flat link has no direction, and the search would find the one in which noise looks most

@@ -14,12 +14,13 @@ from semivc.core.linalg import Array, transpose
 from semivc.core.options import Options
 from semivc.covariance.base import CrossProducts, Independence, identity
 from semivc.covariance.intercepts import Absorbed
+from semivc.engine.working import WorkingFit
 from semivc.errors import listing, warn
-from semivc.estimators import shapes
-from semivc.estimators.working import Working
+from semivc.inference import shapes
 from semivc.inference.bootstrap import wild_bootstrap
-from semivc.inference.record import Curve, Shapes, Uncertainty
+from semivc.inference.curves import Curve, Uncertainty, node_contrasts
 from semivc.inference.sandwich import Linearisation, sandwich
+from semivc.inference.shapes import Shapes
 from semivc.smoothing.bases import Basis
 
 
@@ -33,19 +34,19 @@ class Influence:
     ----------
     shift : array, optional
         A bias correction; `bread` is then that of the corrected coefficients.
-    spread, resid : arrays, optional
+    fitted_cov, resid : arrays, optional
         For a sandwich whose residuals come from a regression on `rows`.
     """
 
     bread: Array
     shift: Array | None = None
     rows: Callable[[Block], Array] | None = None
-    spread: Array | None = None
+    fitted_cov: Array | None = None
     resid: Array | None = None
 
 
 def _linearisation(
-    design: Design, work: Working, influence: Influence
+    design: Design, work: WorkingFit, influence: Influence
 ) -> tuple[Linearisation, Array, Array]:
     """The regression that the sandwich sees, and maps from its score to its own coefficients
     and to the reported ones."""
@@ -59,7 +60,7 @@ def _linearisation(
     plain = isinstance(covariance, Absorbed) or (covariance.independent and np.ptp(sd) == 0)
     if extra is None:
         rows, gram, bread = work.white_rows, work.normal.gram, influence.bread
-        refit, spread = work.solution.bread, work.solution.spread
+        refit, fitted_cov = work.solution.bread, work.solution.fitted_cov
     else:
         width = work.matrix.width
 
@@ -68,17 +69,17 @@ def _linearisation(
 
         bread = np.pad(influence.bread, ((0, 0), (width, 0)))
         gram = CrossProducts(clusters, rows, bread.shape[1]).gram(Independence(clusters))
-        if influence.spread is None:
+        if influence.fitted_cov is None:
             refit = np.pad(bread, ((0, bread.shape[1] - width), (0, 0)))
-            spread = refit + refit.T - refit @ gram @ refit.T
+            fitted_cov = refit + refit.T - refit @ gram @ refit.T
         else:
-            after = influence.bread.shape[1] - len(influence.spread)
-            refit = spread = np.pad(influence.spread, (width, after))
+            after = influence.bread.shape[1] - len(influence.fitted_cov)
+            refit = fitted_cov = np.pad(influence.fitted_cov, (width, after))
     white = work.white_resid
     if influence.resid is not None:
         white = clusters.apply(covariance.whiten, influence.resid)
     return (
-        Linearisation(clusters, rows, white, gram, spread, None if plain else metric),
+        Linearisation(clusters, rows, white, gram, fitted_cov, None if plain else metric),
         refit,
         bread,
     )
@@ -87,7 +88,7 @@ def _linearisation(
 def uncertainty(
     design: Design,
     options: Options,
-    work: Working,
+    work: WorkingFit,
     influence: Influence,
     curves: tuple[Curve, ...],
     report: Array,
@@ -104,7 +105,7 @@ def uncertainty(
     def reported(array: Array) -> Array:
         return np.concatenate([report @ array[:k], array[k:]])
 
-    nodes = [b.matrix(c.df_points) @ bread[s] for b, c, s in zip(bases, curves, matrix.slices)]
+    nodes = node_contrasts(curves, matrix, bread)
     contrasts, bread = np.concatenate([report @ bread[:k], *nodes]).T, reported(bread)
     moments = draws = None
     notes: tuple[str, ...] = ()

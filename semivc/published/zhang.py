@@ -11,12 +11,15 @@ from semivc.core import linalg
 from semivc.core.design import Design
 from semivc.core.linalg import Array
 from semivc.core.options import Options
+from semivc.engine.working import WorkingModel, linearise
 from semivc.errors import EstimationError, warn
-from semivc.estimators import published, spline
+from semivc.estimators import spline
+from semivc.estimators.criterion import Candidate, Score
 from semivc.estimators.kernel import weighted_gram
 from semivc.estimators.windows import Windows, best_bandwidth, edge_note
-from semivc.estimators.working import Linear, linearise
 from semivc.inference.record import EXACT_POINTS, Fit, Search
+from semivc.published import two_step
+from semivc.published.paper import Paper
 from semivc.smoothing.bases import Basis
 from semivc.smoothing.binned import local_map
 from semivc.smoothing.exact import LocalProblem
@@ -24,6 +27,8 @@ from semivc.smoothing.kernels import Kernel
 from semivc.smoothing.local_likelihood import LocalLikelihood
 
 WIDENING = 1.1
+# Zhang's bandwidth for selection, as a share of the index's range.
+_SELECTION_SHARE = 0.03
 
 
 def _local(design: Design, kernel: Kernel, constants: Array | None) -> LocalLikelihood:
@@ -126,18 +131,18 @@ def cross_validate(design: Design, windows: Windows) -> Search:
 
 
 def _averaged(
-    design: Design, windows: Windows, linear: Linear, pilot: float, values: Array
-) -> published.Constants:
+    design: Design, windows: Windows, linear: WorkingModel, pilot: float, values: Array
+) -> two_step.Constants:
     """The constants with their influence, the average of the local fits' own."""
     x, root, k = design.x, linear.root_weights, len(values)
     if not k:
-        return published.Constants(values, np.eye(0), lambda block: block.take(x.constant))
+        return two_step.Constants(values, np.eye(0), lambda block: block.take(x.constant))
     matrix = windows.hat_matrix(pilot, 8, np.column_stack([x.constant, x.varying]))
     basis = cast(Basis, matrix.bases[0])
     local = local_map(weighted_gram(matrix, root**2), basis.breaks, pilot, windows.kernel, level=k)
     mass = basis.mass(windows.u)
     influence = root[:, None] * (matrix @ (mass @ local.reshape(-1, basis.size, len(local))[:k]).T)
-    return published.Constants(values, np.eye(k), lambda block: block.take(influence))
+    return two_step.Constants(values, np.eye(k), lambda block: block.take(influence))
 
 
 def fit(design: Design, options: Options) -> Fit:
@@ -177,7 +182,7 @@ def fit(design: Design, options: Options) -> Fit:
         kernel.name,
         family=design.family,
     )
-    return published.finish(
+    return two_step.finish(
         design,
         options,
         windows,
@@ -190,3 +195,36 @@ def fit(design: Design, options: Options) -> Fit:
         tuning=search,
         notes=notes,
     )
+
+
+class SelectionCriterion:
+    """Equation (3.1) of Zhang (2011), whose backward steps rank by residual sum of squares."""
+
+    tolerance, raw_discrepancy = 0.0, True
+    description = "cross-validation (3.1) of Zhang"
+
+    def __init__(self, design: Design, options: Options) -> None:
+        self.design, self.count = design, design.nobs
+        self.kernel = Kernel(options.kernel or "epanechnikov")
+        windows = Windows(design, self.kernel, constants=True)
+        # At least ten rows for each local parameter, on average.
+        share = max(_SELECTION_SHARE, 10 * len(windows.names) / design.nobs)
+        small = share * windows.span
+        self.bandwidth: float | None = options.bandwidth or windows.smallest(small) or small
+        self.pilot = windows.pilot(options, self.bandwidth, 1.0)
+
+    def __call__(self, candidate: Candidate) -> Score:
+        assert self.bandwidth is not None
+        design = self.design.with_varying(candidate)
+        fitted, deleted = predictors(
+            design, self.kernel, self.bandwidth, self.pilot, min(self.bandwidth, self.pilot) / 16
+        )
+        rss = design.weights @ (design.endog - design.family.mean(fitted)) ** 2
+        return Score(losses(design, deleted), float(rss))
+
+
+def _covers(design: Design, partial_linear: bool) -> bool:
+    return not (design.terms.single or design.terms.random) and design.cov_struct == "independence"
+
+
+PAPER = Paper(_covers, fit, SelectionCriterion)

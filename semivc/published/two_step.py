@@ -13,19 +13,19 @@ from semivc.core.design import Design
 from semivc.core.linalg import Array
 from semivc.core.options import Options
 from semivc.covariance.base import Rows
-from semivc.estimators.assemble import assemble
-from semivc.estimators.kernel import weighted_gram
-from semivc.estimators.uncertainty import Influence
-from semivc.estimators.windows import Windows
-from semivc.estimators.working import (
-    Linear,
+from semivc.engine.working import (
     Solution,
-    Working,
+    WorkingFit,
+    WorkingModel,
     cross_products,
     known_scale,
     normal_equations,
 )
+from semivc.estimators.kernel import weighted_gram
+from semivc.estimators.windows import Windows
+from semivc.inference.assemble import assemble
 from semivc.inference.record import Fit
+from semivc.inference.uncertainty import Influence
 from semivc.smoothing.bases import Basis
 from semivc.smoothing.binned import local_map
 from semivc.smoothing.exact import LocalProblem
@@ -36,17 +36,19 @@ from semivc.smoothing.matrix import ModelMatrix
 class Constants:
     """First-step estimates, whose error is ``bread @ rows'e`` for whitened errors e.
 
-    `spread` and `resid` are given if the sandwich takes that step's own residuals.
+    `fitted_cov` and `resid` are given if the sandwich takes that step's own residuals.
     """
 
     values: Array
     bread: Array
     rows: Rows
-    spread: Array | None = None
+    fitted_cov: Array | None = None
     resid: Array | None = None
 
 
-def gls_constants(design: Design, linear: Linear, columns: Array, response: Array) -> Constants:
+def gls_constants(
+    design: Design, linear: WorkingModel, columns: Array, response: Array
+) -> Constants:
     """Generalised least squares on columns from which the curves have been profiled out."""
     both = np.column_stack([columns, response]) * linear.root_weights[:, None]
     white = design.clusters.apply(linear.covariance.whiten, both)
@@ -66,11 +68,12 @@ def finish(
     design: Design,
     options: Options,
     windows: Windows,
-    linear: Linear,
+    linear: WorkingModel,
     constants: Constants,
     problem: LocalProblem,
     table: tuple[Array, Array],
     converged: bool = True,
+    notes: tuple[str, ...] = (),
     **details: Any,
 ) -> Fit:
     """The record of a two-step fit whose curves are `table`: points and (points, p) values.
@@ -112,10 +115,11 @@ def finish(
     return assemble(
         design,
         options,
-        Working(matrix, linear, normal, solution, fitted, converged, linear),
-        Influence(bread, rows=rows, spread=constants.spread, resid=constants.resid),
+        WorkingFit(matrix, linear, normal, solution, fitted, converged, linear),
+        Influence(bread, rows=rows, fitted_cov=constants.fitted_cov, resid=constants.resid),
         tables=[(points, column) for column in table[1].T],
         exact=problem,
+        notes=("The published method's bands do not allow for smoothing bias.", *notes),
         method="published",
         bandwidth=problem.bandwidth,
         kernel=problem.kernel,

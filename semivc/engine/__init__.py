@@ -1,0 +1,1 @@
+"""The penalised mixed-model solver: REML, quasi-likelihood, Laplace and quadrature."""

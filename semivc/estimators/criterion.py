@@ -1,0 +1,37 @@
+"""What a selection criterion gives. Each scores a candidate: a tuple of the curves that vary."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Protocol
+
+from semivc.core.linalg import Array
+
+Candidate = tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Score:
+    """Each cluster's leave-out loss, or one total, and what a backward step ranks candidates by."""
+
+    losses: Array
+    rank: float
+
+    @property
+    def total(self) -> float:
+        """The summed loss."""
+        return float(self.losses.sum())
+
+
+class Criterion(Protocol):
+    """`tolerance` is how many standard errors a curve must gain to be kept; the reported
+    score is the summed loss over `count`. With `raw_discrepancy`, a curve's distance from its
+    mean is left in its covariate's units."""
+
+    tolerance: float
+    count: int
+    raw_discrepancy: bool
+    bandwidth: float | None
+    description: str
+
+    def __call__(self, candidate: Candidate) -> Score: ...

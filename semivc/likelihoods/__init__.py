@@ -1,0 +1,1 @@
+"""Response distributions, a file for each. Arrays only."""

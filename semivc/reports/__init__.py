@@ -1,0 +1,1 @@
+"""Tables and figures, drawn from labelled frames. Nothing here knows a fit."""

@@ -1,0 +1,42 @@
+"""How a fit is stored."""
+
+from __future__ import annotations
+
+from semivc.covariance.components import Component
+from semivc.inference.bootstrap import Draws
+from semivc.inference.record import Fit, IndexFrame, Level, RowResults, Search
+from semivc.published.cai_jin_wang import Gumbel
+from semivc.smoothing.exact import LocalProblem
+from semivc.storage.schema.entry import Entry, Fields
+
+
+def _fit_2(old: Fields) -> Fields:
+    """Format 1 had one array of effects, and left the note on a paper's bands to the summary."""
+    new = dict(old, effects=(old["effects"],) if old["effects"].shape[1] else ())
+    new["rule"] = new.pop("gumbel")
+    if old["method"] == "published" and old["curves"]:
+        note = "The published method's bands do not allow for smoothing bias."
+        new["notes"] = (note, *old["notes"])
+    return new
+
+
+ENTRIES = {
+    "component": Entry(Component, "name estimate se correlation group term"),
+    "draws": Entry(Draws, "errors ratios"),
+    "gumbel": Entry(Gumbel, "grid se line a b"),
+    "index_frame": Entry(IndexFrame, "centre stretch"),
+    "level": Entry(Level, "value contrast variance"),
+    "local_problem": Entry(
+        LocalProblem, "u x y weights offset bandwidth kernel degree family clusters matrices"
+    ),
+    "search": Entry(Search, "bandwidths scores chosen"),
+    "rows": Entry(RowResults, "eta standardized exact"),
+    "fit": Entry(
+        Fit,
+        "method description params curves uncertainty shapes scale components cov_re effects "
+        "edf df_resid n_cov_params cov_state llf nobs cluster_sizes converged notes rows "
+        "bandwidth pilot_bandwidth kernel tuning surface rule index_frame level variance_path"
+        " cov_params family_params errors",
+        {1: _fit_2},
+    ),
+}
