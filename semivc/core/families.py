@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from statsmodels.genmod import families as sm
 from semivc.core.linalg import Array
 from semivc.errors import DataError, SemivcError, choose
 
-_NAMED = {
+NAMED = {
     "gaussian": sm.Gaussian,
     "binomial": sm.Binomial,
     "poisson": sm.Poisson,
@@ -29,6 +30,10 @@ class Family:
     family : str or statsmodels Family
     """
 
+    key = ""
+    ordered = False
+    carries_level = False
+
     def __init__(self, family: Any = "gaussian") -> None:
         if isinstance(family, type) and issubclass(family, sm.Family):
             family = family()
@@ -36,7 +41,7 @@ class Family:
             family = copy.deepcopy(family)
         else:
             word = family.lower() if isinstance(family, str) else family
-            family = _NAMED[choose("family", word, _NAMED)]()
+            family = NAMED[choose("family", word, NAMED)]()
         self.sm = family
         self.name = type(family).__name__
         self.link_name = type(family.link).__name__.lower()
@@ -44,6 +49,10 @@ class Family:
         self.gaussian = isinstance(family, sm.Gaussian)
         self.linear = self.gaussian and self.link_name == "identity"
         self.unit_scale = isinstance(family, (sm.Binomial, sm.Poisson, sm.NegativeBinomial))
+
+    def with_levels(self, labels: Sequence[object]) -> Family:
+        """An `ordered` family for these categories, lowest first."""
+        raise NotImplementedError
 
     def check(self, y: Array, name: str) -> None:
         """Refuse a response outside the family's range."""
