@@ -10,15 +10,14 @@ from semivc.covariance.dense import Known, Unstructured
 from semivc.covariance.intercepts import Absorbed, Exchangeable
 from semivc.covariance.random_effects import RandomEffects
 from semivc.covariance.serial import Serial
+from semivc.covariance.terms import RandomTerm
 
 
 def initial_covariance(design: Design) -> Covariance:
     """The structure that a design asks for, at its starting values."""
     terms, clusters, kind = design.terms, design.clusters, design.cov_struct
     if terms.random:
-        effects = RandomEffects(
-            clusters, design.x.random, terms.random, terms.random_blocks, terms.factors[0]
-        )
+        effects = RandomEffects(clusters, RandomTerm(design, 0))
         return effects.reweighted(np.sqrt(design.weights))
     if terms.absorbed:
         return Absorbed(clusters, np.sqrt(design.weights))

@@ -13,7 +13,8 @@ from semivc.core import linalg, newton
 from semivc.core.clusters import Block, Clusters
 from semivc.core.linalg import Array, stack_left, stack_product, transpose
 from semivc.covariance.base import Covariance, CrossProducts, Residuals, Rows, Whole
-from semivc.covariance.components import Component, Dependence
+from semivc.covariance.components import Dependence
+from semivc.covariance.terms import SINGULAR_NOTE, RandomTerm, symmetric_root
 
 # Beyond this many numbers, Z_i'X_i is recomputed at each pass instead of kept.
 _KEPT_CELLS = 60_000_000
@@ -22,30 +23,17 @@ _KEPT_CELLS = 60_000_000
 class RandomEffects(Covariance):
     """Random coefficients with covariance ``scale * Sigma``.
 
-    Internally Z is orthonormalised within each correlated block and Sigma is the square
-    of a symmetric `root`. Unlike a Cholesky factor, that has no false optima on the boundary.
+    This is the fast path for one factor whose levels are the blocks. `term` has the parameters.
     """
 
     independent = False
     given_errors: tuple[Array, float] | None = None
 
-    def __init__(
-        self,
-        clusters: Clusters,
-        z: Array,
-        names: tuple[str, ...],
-        blocks: tuple[int, ...],
-        group: str,
-    ) -> None:
+    def __init__(self, clusters: Clusters, term: RandomTerm) -> None:
         super().__init__(clusters)
-        self.names, self.group = names, group
-        q = len(names)
-        self.mask = np.equal.outer(blocks, blocks)
-        self.pairs = [(a, b) for a in range(q) for b in range(a + 1) if self.mask[a, b]]
-        self.n_params = len(self.pairs)
-        self.units = np.linalg.inv(np.linalg.cholesky(z.T @ z * self.mask / len(z))).T
-        self.plain = z @ self.units
-        self.root = np.eye(q) * 0.5
+        self.term, self.units, self.plain = term, term.units, term.plain
+        self.n_params = len(term.pairs)
+        self.root = np.eye(len(term.names)) * 0.5
         self.root_weights: Array | None = None
 
     def _with(self, **changes: object) -> RandomEffects:
@@ -66,14 +54,12 @@ class RandomEffects(Covariance):
         return (self.sigma,)
 
     def restored(self, state: tuple[Array, ...]) -> RandomEffects:
-        back = np.linalg.inv(self.units)
-        return self._with(root=_symmetric_root(back @ state[0] @ back.T))
+        return self._with(root=self.term.root_of(state[0]))
 
     @property
     def sigma(self) -> Array:
         """Sigma in the user's units."""
-        factor = self.units @ self.root
-        return factor @ factor.T * self.mask
+        return self.term.sigma(self.root)
 
     @property
     def singular(self) -> bool:
@@ -157,13 +143,6 @@ class RandomEffects(Covariance):
         floor = np.eye(len(mine)) / self._information
         return float(np.abs(np.linalg.solve(mine + floor, mine - theirs)).max())
 
-    def _directions(self) -> Array:
-        """d Sigma / d parameter, as a (parameters, q, q) array."""
-        result = np.zeros((self.n_params, *self.root.shape))
-        for k, (a, b) in enumerate(self.pairs):
-            result[k, a, b] = result[k, b, a] = 1
-        return result
-
     def estimate(self, residuals: Residuals, products: CrossProducts | None = None) -> Covariance:
         """One majorise-minimise step of REML, whose fixed point is the REML estimate.
 
@@ -178,32 +157,32 @@ class RandomEffects(Covariance):
             scale = residuals.scale or (total - (shrunk**2).sum()) / (len(r) - residuals.edf)
             extra, trace = products.fitted_variance(fitted_cov)
             squares, total = squares + scale * extra, total + scale * trace
-        directions = self._directions()
+        term = self.term
 
         def objective(theta: Array) -> tuple[float, Array, Array]:
-            root = np.tensordot(theta, directions, 1)
+            root = term.root(theta)
             value, slope, curvature = _deviance(
                 self.zz, root, squares, total, len(r), residuals.scale
             )
-            moves = (directions @ root + root @ directions).reshape(len(theta), -1)
-            bend = 2 * np.einsum("jab,kbc,ca->jk", directions, directions, slope)
+            moves = term.moves(root).reshape(len(theta), -1)
+            bend = term.bend(slope)
             return value, moves @ slope.ravel(), moves @ curvature @ moves.T + bend
 
         # Zero is always stationary for a square root, so start a little inside.
-        start = _symmetric_root(self.root @ self.root, floor=1e-3 / self._information)
+        start = symmetric_root(self.root @ self.root, floor=1e-3 / self._information)
         theta = newton.minimize(
             objective,
-            np.array([start[pair] for pair in self.pairs]),
+            term.parameters(start),
             longest_step=max(float(np.abs(start).max()), self._information**-0.5),
             tolerance=1e-6,
         )
-        return self._with(root=np.tensordot(theta, directions, 1))
+        return self._with(root=term.root(theta))
 
     def standard_errors(self, scale: float, free_scale: bool) -> tuple[Array, float]:
         """Errors of ``scale * Sigma`` and of the scale, from the Gaussian information."""
         reduced = stack_product(self.shrinker, self.zz)
         precision = self.zz - stack_product(reduced.swapaxes(0, 1), reduced)
-        directions = self._directions()
+        directions = self.term.directions
         flat = directions.reshape(self.n_params, -1)
         information = np.zeros((self.n_params + 1,) * 2)
         information[:-1, :-1] = flat @ _paired(precision, precision) @ flat.T
@@ -220,31 +199,8 @@ class RandomEffects(Covariance):
     def describe(self, residuals: Array, scale: float, free_scale: bool) -> Dependence:
         se, scale_se = self.given_errors or self.standard_errors(scale, free_scale)
         cov = scale * self.sigma
-        note = (
-            "The random-effect covariance is singular (on the boundary: a variance of zero "
-            "or a correlation of one), where its standard errors do not apply. The data "
-            "support simpler random effects; the other results stand."
-        )
-        rows, effects = tuple(self.table(cov, se)), (self.effects(residuals),)
-        return Dependence(rows, scale_se, cov, effects, notes=(note,) * self.singular)
-
-    def table(self, cov: Array, se: Array) -> list[Component]:
-        """Rows for the variances, then the covariances."""
-        names, sd = self.names, np.sqrt(np.maximum(np.diag(cov), 0))
-        rows = [
-            Component(f"Var({name})", cov[a, a], se[a, a], group=self.group, term=name)
-            for a, name in enumerate(names)
-        ]
-        for a, b in self.pairs:
-            if a != b:
-                corr = cov[a, b] / (sd[a] * sd[b]) if sd[a] * sd[b] > 0 else np.nan
-                rows.append(Component(f"Cov({names[b]}, {names[a]})", cov[a, b], se[a, b], corr))
-        return rows
-
-
-def _symmetric_root(matrix: Array, floor: float = 0.0) -> Array:
-    values, vectors = np.linalg.eigh(matrix)
-    return (vectors * np.sqrt(np.maximum(values, floor))) @ vectors.T
+        rows, effects = tuple(self.term.table(cov, se)), (self.effects(residuals),)
+        return Dependence(rows, scale_se, cov, effects, notes=(SINGULAR_NOTE,) * self.singular)
 
 
 def _factorize(zz: Array, root: Array) -> tuple[Array, Array]:

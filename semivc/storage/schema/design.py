@@ -5,6 +5,7 @@ from __future__ import annotations
 from semivc.core.clusters import Clusters
 from semivc.core.design import Covariates, Design, Domain, Instruments, Terms
 from semivc.core.groupings import Grouping
+from semivc.smoothing.trajectories import TrajectoryBasis
 from semivc.storage.schema.entry import Entry, Fields
 
 
@@ -26,6 +27,7 @@ def _design_2(old: Fields) -> Fields:
 
 
 ENTRIES = {
+    "trajectory_basis": Entry(TrajectoryBasis, "knots values"),
     "clusters": Entry(Clusters, "sizes"),
     "grouping": Entry(Grouping, "codes"),
     "domain": Entry(Domain, "columns period size"),

@@ -1,0 +1,102 @@
+"""One factor's random effects: the parameters of their covariance, and how it is reported."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from semivc.core.design import Design
+from semivc.core.linalg import Array
+from semivc.covariance.components import Component
+
+SINGULAR_NOTE = (
+    "The random-effect covariance is singular (on the boundary: a variance of zero or a "
+    "correlation of one), where its standard errors do not apply. The data support simpler "
+    "random effects; the other results stand."
+)
+
+
+def symmetric_root(matrix: Array, floor: float = 0.0) -> Array:
+    """The symmetric square root, with the eigenvalues raised to `floor` first."""
+    values, vectors = np.linalg.eigh(matrix)
+    return (vectors * np.sqrt(np.maximum(values, floor))) @ vectors.T
+
+
+class RandomTerm:
+    """The random columns of one factor.
+
+    They are orthonormalised within each correlated block. In those units their covariance is
+    the square of a symmetric root, a combination of `directions`. Unlike a Cholesky factor,
+    that has no false optima on the boundary.
+
+    Attributes
+    ----------
+    units : (q, q) array
+        The orthonormalised columns `plain` are the user's times this.
+    pairs : list of (int, int)
+        An entry of the root for each parameter.
+    directions : (parameters, q, q) array
+    """
+
+    def __init__(self, design: Design, factor: int) -> None:
+        terms, own = design.terms, design.terms.random_columns(factor)
+        self.group, self.names = terms.factors[factor], tuple(terms.random[j] for j in own)
+        z, blocks = design.x.random[:, own], np.take(terms.random_blocks, own)
+        same, shared = np.equal.outer(blocks, blocks), np.take(terms.random_wiggles, own)
+        self.mask = np.where(shared, np.eye(len(own), dtype=bool), same)
+        moments = z.T @ z * self.mask / len(z)
+        moments[shared, shared] = (same @ np.diag(moments))[shared]
+        self.units = np.linalg.inv(np.linalg.cholesky(moments)).T
+        self.plain = z @ self.units
+        self.pairs = [
+            (a, b)
+            for a in range(len(own))
+            for b in range(a + 1)
+            if self.mask[a, b] and not (shared[a] and same[a, :a].any())
+        ]
+        self.directions = np.zeros((len(self.pairs), *same.shape))
+        for direction, (a, b) in zip(self.directions, self.pairs):
+            direction[a, b] = direction[b, a] = 1
+            if shared[a]:
+                direction[same[a], same[a]] = 1
+
+    def root(self, theta: Array) -> Array:
+        """The root that has these parameters."""
+        return np.tensordot(theta, self.directions, 1)
+
+    def parameters(self, root: Array) -> Array:
+        """The inverse of `root`."""
+        return np.array([root[pair] for pair in self.pairs])
+
+    def sigma(self, root: Array) -> Array:
+        """The covariance in the user's units."""
+        factor = self.units @ root
+        return factor @ factor.T * self.mask
+
+    def root_of(self, sigma: Array) -> Array:
+        """The inverse of `sigma`."""
+        back = np.linalg.inv(self.units)
+        return symmetric_root(back @ sigma @ back.T)
+
+    def moves(self, root: Array) -> Array:
+        """The derivative of the root's square in each parameter."""
+        return self.directions @ root + root @ self.directions
+
+    def bend(self, slope: Array) -> Array:
+        """What squaring the root adds to a Hessian, given the gradient in its square."""
+        return 2 * np.einsum("jab,kba->jk", self.directions, self.directions @ slope, optimize=True)
+
+    def table(self, cov: Array, se: Array, named: bool = False) -> list[Component]:
+        """Rows for the variances, then the covariances; `named` adds the factor to their names."""
+        names, sd = self.names, np.sqrt(np.maximum(np.diag(cov), 0))
+        of = f" | {self.group}" * named
+        rows = [
+            Component(f"Var({names[a]}{of})", cov[a, a], se[a, a], np.nan, self.group, names[a])
+            for a, b in self.pairs
+            if a == b
+        ]
+        for a, b in self.pairs:
+            if a != b:
+                corr = cov[a, b] / (sd[a] * sd[b]) if sd[a] * sd[b] > 0 else np.nan
+                name = f"Cov({names[b]}, {names[a]}{of})"
+                rows.append(Component(name, cov[a, b], se[a, b], corr))
+        return rows
