@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,14 +12,14 @@ import pandas as pd
 from semivc.core import limits
 from semivc.core.clusters import Clusters
 from semivc.core.design import Design
-from semivc.core.families import Family
-from semivc.core.groupings import Grouping, arrange
+from semivc.core.groupings import Grouping
 from semivc.core.linalg import Array
-from semivc.errors import DataError
-from semivc.formula import checks, coding, frames, identification
+from semivc.errors import DataError, SemivcError
+from semivc.formula import bars, checks, coding, factors, frames, identification
 from semivc.formula.evaluate import Evaluator
+from semivc.formula.instruments import instruments
 from semivc.formula.recipe import Recipe, covariates
-from semivc.formula.settings import Settings, structure
+from semivc.formula.settings import Settings, family_of, structure
 from semivc.formula.spec import Spec
 from semivc.formula.variables import Variable
 
@@ -30,12 +30,14 @@ class Sample:
 
     `labels` are theirs in the input's order, and design row i is used row ``order[i]``.
     `observed` marks, in the design's order, the responses that are not censored.
+    `data` holds the columns that the recipe reads, in the input's order.
     """
 
     design: Design
     labels: pd.Index
     order: Array
     observed: Array | None
+    data: dict[Any, Any] | None = None
 
     def in_input_order(self, values: Array) -> Array:
         """Undo the design's sorting."""
@@ -53,6 +55,7 @@ class Source:
     settings: Settings
     namespace: dict[str, Any]
     kinds: dict[str, coding.Kind]
+    levelled: bool
 
 
 @dataclass(frozen=True)
@@ -91,21 +94,6 @@ def _known(
     return np.concatenate(parts)
 
 
-def _clusters(rows: Evaluator, times: Array | None) -> tuple[Clusters, Array, pd.Index]:
-    """The clusters, the order that sorts rows by them, and their labels."""
-    if rows.group is None:
-        return Clusters(np.ones(rows.nobs, int)), np.arange(rows.nobs), pd.Index([])
-    codes, labels = pd.factorize(pd.Series(rows.raw(rows.group)), sort=True)
-    checks.cluster_codes(codes, rows.nobs, rows.group.name)
-    found = arrange(Grouping(codes), [], times)
-    clusters, order, by_size = found.clusters, found.order, found.block_levels
-    return (
-        clusters,
-        order,
-        pd.Index(np.asarray(labels)[by_size], name=rows.group.name).infer_objects(),
-    )
-
-
 def _time_notes(variables: list[Variable | None]) -> list[str]:
     origins = {v.name: v.origin for v in variables if v and v.origin is not None}
     return [
@@ -114,52 +102,106 @@ def _time_notes(variables: list[Variable | None]) -> list[str]:
     ]
 
 
+def _refuse_two_ways(spec: Spec, kind: str) -> None:
+    if spec.bars or kind != "independence":
+        raise SemivcError(
+            "Two-way clustered errors cannot be combined with a bar term or a cov_struct, whose "
+            "weighting mixes the rows of the second way's clusters. Use fe(...), or one column "
+            "in groups=."
+        )
+
+
 def build(spec: Spec, data: Any, settings: Settings, namespace: Mapping[str, Any]) -> Built:
     """Evaluate a formula on data."""
-    frame, family = frames.as_frame(data), Family(settings.family)
+    frame, family = frames.as_frame(data), family_of(settings)
     kind = structure(spec, settings, family)
     if not len(frame):
         raise DataError("The data has no rows. Check the file, and any filter applied to it.")
     rows = Evaluator(spec, frame, settings, namespace)
-    endog = rows.response(family)
-    family.check(endog, spec.response.code)
+    if len(rows.ways) == 2:
+        _refuse_two_ways(spec, kind)
+    rows.drop_idle(family)
+    endog, family = rows.response(family)
     values, kinds = rows.covariates()
-    layout = coding.layout(spec, kinds, rows.nobs, rows.group.name if rows.group else None)
     times = rows.times(occasions=kind == "unstructured")
-    clusters, order, labels = _clusters(rows, times)
+
+    effects = [rows.factor(group) for group in rows.groups]
+    ways = [rows.factor([way]) for way in rows.ways]
+    factors.check(effects, ways, per_row=family.unit_scale)
+    outer = factors.blocks(effects, ways, bool(spec.absorbed))
+    arranged = factors.arranged(outer, effects, times, rows.nobs)
+    order = arranged.order
+    labels = outer.labels[arranged.block_levels] if outer else pd.Index([])
+
+    levelled = bool(spec.absorbed) or family.carries_level
+    layout = bars.with_bars(coding.layout(spec, kinds, rows.nobs, levelled), spec, kinds, values)
+    layout = replace(
+        layout,
+        terms=replace(
+            layout.terms,
+            group=outer.name if outer else None,
+            second_group=ways[1].name if len(ways) == 2 else None,
+        ),
+        offsets=(*layout.offsets, *(variable.name for variable in rows.offsets)),
+    )
 
     known = None
     if callable(function := settings.cov_struct):
-        known = _known(function, frame.iloc[np.flatnonzero(rows.keep)], order, clusters, labels)
+        used = frame.iloc[np.flatnonzero(rows.keep)]
+        known = _known(function, used, order, arranged.clusters, labels)
     ordered = {name: array.take(order, axis=0) for name, array in values.items()}
+    observed = (
+        checks.events(rows.vector(rows.event), rows.event.name)[order] if rows.event else None
+    )
     design = Design(
         layout.terms,
         covariates(layout, ordered, rows.nobs),
         endog[order],
-        rows.vector(rows.weight)[order] if rows.weight else np.ones(rows.nobs),
-        clusters,
+        rows.weights()[order],
+        arranged.clusters,
         family,
         kind,
         None if times is None else times[order],
         known,
-        (Grouping(clusters.codes),) * len(layout.terms.factors),
+        arranged.factors,
+        Grouping(ways[1].rows.codes[order]) if len(ways) == 2 else None,
+        settings.weight_type == "sampling",
+        observed,
+        instruments(
+            spec,
+            rows.endogenous,
+            rows.instruments,
+            layout,
+            rows.variables,
+            kinds,
+            ordered,
+            rows.nobs,
+        )
+        if rows.endogenous
+        else None,
     )
     identification.check(design)
-    observed = (
-        checks.events(rows.vector(rows.event), rows.event.name)[order] if rows.event else None
-    )
 
     variables = {name: rows.variables[name] for name in values}
+    recipe = Recipe(
+        spec.text,
+        layout,
+        variables,
+        rows.time,
+        labels,
+        tuple(map(tuple, rows.groups)),
+        tuple(each.labels[levels] for each, levels in zip(effects, arranged.levels)),
+    )
     outside = {name: value for v in rows.variables.values() for name, value in v.outside.items()}
     # A user's covariance function may read any column.
     kept = frame[rows.used] if known is None else frame.copy()
     return Built(
-        Recipe(spec.text, layout, variables, rows.group, rows.time, labels),
+        recipe,
         Sample(design, frame.index if rows.keep.all() else frame.index[rows.keep], order, observed),
-        Source(spec, kept, settings, outside, kinds),
+        Source(spec, kept, settings, outside, kinds, levelled),
         rows.dropped,
         (
-            *rows.notes,
+            *dict.fromkeys(rows.notes),
             *_time_notes([*variables.values(), rows.time]),
             *checks.stray_index_values(design),
         ),

@@ -13,10 +13,10 @@ from semivc.errors import DataError, listing
 
 
 def weights(values: Array, name: str) -> None:
-    """Precision weights are not negative, and not all zero."""
+    """Weights are not negative, and not all zero."""
     if values.min() < 0 or not values.any():
         raise DataError(
-            f"The weights {name!r} include {values.min():g}. They are precisions: give positive "
+            f"The weights {name!r} include {values.min():g}. Give positive "
             "numbers, or zero to drop a row."
         )
 
@@ -29,17 +29,6 @@ def events(values: Array, name: str) -> Array:
             "it 1 where the response was observed and 0 where it was censored, with some 1s."
         )
     return values == 1
-
-
-def cluster_codes(codes: Array, nobs: int, name: str) -> None:
-    """Every row has a cluster, and there are at least two."""
-    if len(codes) != nobs or codes.min() < 0:
-        raise DataError(f"{name!r} does not give a cluster for every row. Use a column of labels.")
-    if codes.max() == 0:
-        raise DataError(
-            f"{name!r} has only 1 cluster, so nothing between clusters can be estimated. Check "
-            "the column, or fit without clusters."
-        )
 
 
 def covariance_matrix(value: Any, size: int, label: Any) -> Array:
@@ -66,7 +55,7 @@ def covariance_matrix(value: Any, size: int, label: Any) -> Array:
 def stray_index_values(design: Design) -> list[str]:
     """A note for each index whose range is mostly a gap with a few rows beyond it."""
     notes = []
-    for name, u in zip(design.terms.index, design.x.index.T):
+    for name, u in zip(design.terms.index_columns, design.x.index.T):
         upper = u > (u.min() + u.max()) / 2
         low, high = u[~upper].max(), u[upper].min()
         few = min(upper.sum(), (~upper).sum())
@@ -76,4 +65,4 @@ def stray_index_values(design: Design) -> list[str]:
                 f"that gap rest on {few} rows. Check those for a missing-value code, or transform "
                 "the index."
             )
-    return notes
+    return list(dict.fromkeys(notes))

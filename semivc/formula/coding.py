@@ -5,8 +5,8 @@ from __future__ import annotations
 import itertools
 import math
 from collections import Counter
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from semivc.core import limits
 from semivc.core.design import Domain, Terms
 from semivc.core.linalg import Array
 from semivc.errors import listing
-from semivc.formula.spec import Spec, Term, fault, term_key, term_name
+from semivc.formula.spec import Smooth, Spec, Term, fault, term_key, term_name
 
 
 @dataclass(frozen=True)
@@ -30,11 +30,14 @@ class Kind:
 
 @dataclass(frozen=True)
 class Column:
-    """A product of parts, each a variable with one of its columns or a value for each level."""
+    """A product of parts, each a variable with one of its columns or a value for each level.
+
+    `term` names the variables of the term that the column codes. It is empty for the intercept.
+    """
 
     name: str
     parts: tuple[tuple[str, Any], ...]
-    term: Term = field(default=(), metadata={"stored": False})
+    term: tuple[str, ...] = ()
 
     def values(self, variables: Mapping[str, Array], nobs: int) -> Array:
         """The column, from (n, width) numbers and length-n level codes."""
@@ -42,6 +45,39 @@ class Column:
         for name, pick in self.parts:
             result *= variables[name][:, pick] if isinstance(pick, int) else pick[variables[name]]
         return result
+
+
+@dataclass(frozen=True)
+class RandomCurve:
+    """Each level's own curve in one index.
+
+    A level's curve at ``u`` is ``basis.columns(u)`` times its effects at `columns`.
+
+    Attributes
+    ----------
+    factor : int
+        Its position in ``terms.factors``.
+    name : str
+        ``"s(u)"`` or ``"vc(x, u)"``.
+    coefficient : str
+        What the curve multiplies: ``"Intercept"`` or ``"x"``.
+    index : str
+    basis : TrajectoryBasis
+    columns : tuple of int
+        The positions of its level, slope and wiggles among its factor's random columns.
+    """
+
+    factor: int
+    name: str
+    coefficient: str
+    index: str
+    basis: Any
+    columns: tuple[int, ...]
+
+    @property
+    def key(self) -> str:
+        """The name under which the basis is a part of a `Column`."""
+        return f"{self.name}|{self.factor}"
 
 
 @dataclass(frozen=True)
@@ -55,6 +91,7 @@ class Layout:
     random: tuple[Column, ...]
     index: tuple[str, ...]
     offsets: tuple[str, ...]
+    random_curves: tuple[RandomCurve, ...] = ()
 
 
 class _Stand:
@@ -78,12 +115,12 @@ class _Stand:
         return patsy.builtins.C([levels[0]], self.kind.contrast, list(levels))
 
 
-def _code(
+def code(
     spec: Spec, terms: Sequence[Term], kinds: Mapping[str, Kind], context: Sequence[Term] = ()
 ) -> list[Column]:
     """Patsy's columns for `terms`, coded as if the `context` terms came before them."""
     stands = {e.code: _Stand(e.code, kinds[e.code]) for term in (*context, *terms) for e in term}
-    wanted = {term_key(term): term for term in terms}
+    wanted = {term_key(term): tuple(e.code for e in term) for term in terms}
     unique = {term_key(term): term for term in (*context, *terms)}
     listed = {patsy.Term([stands[e.code] for e in term]): key for key, term in unique.items()}
     try:
@@ -112,28 +149,35 @@ def _code(
     return columns
 
 
-def _factors_only(term: Term, kinds: Mapping[str, Kind]) -> bool:
-    """Whether a term, fully coded, spans the intercept."""
-    return all(kinds[e.code].levels is not None for e in term)
+def _factors_only(term: Iterable[str], kinds: Mapping[str, Kind]) -> bool:
+    """Whether a term of these variables, fully coded, spans the intercept."""
+    return all(kinds[name].levels is not None for name in term)
 
 
 def _check_width(spec: Spec, kinds: Mapping[str, Kind], nobs: int) -> None:
     def width(term: Term) -> int:
         return math.prod(len(kinds[e.code].levels or ()) or kinds[e.code].width for e in term)
 
-    varying = [term for smooth in spec.smooths for term in smooth.terms]
+    varying = [term for smooth in spec.all_smooths for term in smooth.terms]
     others = [*spec.constant, *spec.single, *(term for bar in spec.bars for term in bar.terms)]
     if varying or others:
         widest = term_name(max(varying + others, key=width))
         limits.check_columns(nobs, sum(map(width, varying)), sum(map(width, others)), widest)
 
 
-def _curves(spec: Spec, kinds: Mapping[str, Kind]) -> tuple[list[tuple[Column, str]], list[Column]]:
-    """The varying columns with their indices, and the columns of vc terms held constant."""
-    curves, held = [], []
+def _place(smooth: Smooth) -> tuple[frozenset[str], float | None]:
+    """Curves with the same place can stand in for each other, whatever their basis size."""
+    return frozenset(smooth.columns), smooth.period
+
+
+def curves(
+    spec: Spec, kinds: Mapping[str, Kind]
+) -> tuple[list[tuple[Column, Smooth]], list[Column]]:
+    """The varying columns with their terms, and the columns of vc terms held constant."""
+    varying, held = [], []
     for smooth in spec.smooths:
-        beside = [t for s in spec.smooths if s.index.code == smooth.index.code for t in s.terms]
-        columns = _code(spec, smooth.terms, kinds, beside)
+        beside = [t for s in spec.smooths if _place(s) == _place(smooth) for t in s.terms]
+        columns = code(spec, smooth.terms, kinds, beside)
         names = [column.name for column in columns]
         if unknown := [name for name in smooth.held if name not in names]:
             message = (
@@ -141,29 +185,12 @@ def _curves(spec: Spec, kinds: Mapping[str, Kind]) -> tuple[list[tuple[Column, s
             )
             raise fault(spec.text, smooth.where, message)
         held += [column for column in columns if column.name in smooth.held]
-        curves += [(c, smooth.index.code) for c in columns if c.name not in smooth.held]
-    return curves, held
-
-
-def _random(spec: Spec, kinds: Mapping[str, Kind]) -> tuple[list[Column], list[int]]:
-    columns: list[Column] = []
-    blocks: list[int] = []
-    for bar in spec.bars:
-        new = _code(spec, bar.terms, kinds)
-        if twice := {c.name for c in columns} & {c.name for c in new}:
-            message = (
-                f"{listing(sorted(twice))} is already a random effect. Write (0 + x|g) to omit an "
-                "intercept."
-            )
-            raise fault(spec.text, bar.where, message)
-        blocks += [len(columns) + (0 if bar.correlated else i) for i in range(len(new))]
-        columns += new
-    limits.check(len(columns), limits.MAX_RANDOM, "random effects", "Simplify the bar term.")
-    return columns, blocks
+        varying += [(c, smooth) for c in columns if c.name not in smooth.held]
+    return varying, held
 
 
 def _single(spec: Spec, kinds: Mapping[str, Kind]) -> list[Column]:
-    columns = _code(spec, spec.single, kinds, [()]) if spec.single else []
+    columns = code(spec, spec.single, kinds, [()]) if spec.single else []
     if spec.single and len(columns) < 2:
         where = spec.single[0][0]
         raise fault(
@@ -174,54 +201,84 @@ def _single(spec: Spec, kinds: Mapping[str, Kind]) -> list[Column]:
     return columns
 
 
-def layout(spec: Spec, kinds: Mapping[str, Kind], nobs: int, group: str | None) -> Layout:
-    """Code every block of a formula."""
+def _domains(
+    smooths: Sequence[Smooth],
+) -> tuple[dict[str, str], tuple[Domain, ...], tuple[str, ...]]:
+    """Each domain's name by its spelling, the domains, and their columns in turn."""
+    unique = {smooth.domain: smooth for smooth in smooths}
+    shared = Counter(smooth.columns for smooth in unique.values())
+    names, domains, columns = {}, [], list[str]()
+    for spelling, smooth in unique.items():
+        names[spelling] = spelling if shared[smooth.columns] > 1 else ", ".join(smooth.columns)
+        positions = tuple(range(len(columns), len(columns) + len(smooth.columns)))
+        domains.append(Domain(positions, smooth.period, smooth.size))
+        columns += smooth.columns
+    return names, tuple(domains), tuple(columns)
+
+
+def layout(spec: Spec, kinds: Mapping[str, Kind], nobs: int, levelled: bool) -> Layout:
+    """Code the constants, the curves and the index.
+
+    With `levelled`, the overall level belongs to fixed effects or to the family's thresholds.
+    """
     _check_width(spec, kinds, nobs)
-    curves, held = _curves(spec, kinds)
+    varying, held = curves(spec, kinds)
     smooth_terms = [term for smooth in spec.smooths for term in smooth.terms]
-    spans = any(_factors_only(term, kinds) for term in smooth_terms)
-    spans = spans or bool(spec.single) or spec.absorbed is not None
+    spans = any(_factors_only(term_key(term), kinds) for term in smooth_terms)
+    spans = spans or bool(spec.single) or levelled
     own = [term for term in spec.constant if term or not spans]
-    constant = _code(spec, own, kinds, [()] * spans + smooth_terms) if own else []
+    constant = code(spec, own, kinds, [()] * spans + smooth_terms) if own else []
 
     # A column's level belongs to the fixed effects, to a curve for every level of a factor, or
     # else to its first curve. Its other curves are centred, so holding them constant drops them.
-    with_baseline = {smooth.index.code for smooth in spec.smooths if () in smooth.terms}
+    with_baseline = {_place(smooth) for smooth in spec.smooths if () in smooth.terms}
     by_level = any(
-        _factors_only(c.term, kinds) and index not in with_baseline for c, index in curves
+        _factors_only(c.term, kinds) and _place(smooth) not in with_baseline
+        for c, smooth in varying
     )
-    levelled = {"Intercept"} if spec.absorbed or by_level else set()
-    taken = levelled | {column.name for column, _ in curves}
+    carried = {"Intercept"} if levelled or by_level else set()
+    taken = carried | {column.name for column, _ in varying}
     constant += [column for name, column in {c.name: c for c in held}.items() if name not in taken]
     centred = []
-    for column, _ in curves:
-        centred.append(column.name in levelled)
-        levelled.add(column.name)
-    counts = Counter(column.name for column, _ in curves)
-    names = [
-        c.name if counts[c.name] == 1 else f"vc({c.name}, {index})" if c.parts else f"s({index})"
-        for c, index in curves
-    ]
-    index = tuple(dict.fromkeys(index for _, index in curves))
-    single, (random, blocks) = _single(spec, kinds), _random(spec, kinds)
+    for column, _ in varying:
+        centred.append(column.name in carried)
+        carried.add(column.name)
+
+    single = _single(spec, kinds)
+    index, domains, index_columns = _domains([smooth for _, smooth in varying])
+    counts = Counter(column.name for column, _ in varying)
     terms = Terms(
         response=spec.response.code,
         constant=tuple(column.name for column in constant),
-        varying=("link",) if single else tuple(names),
-        index=("index",) if single else index,
+        varying=tuple(
+            c.name if counts[c.name] == 1 else curve_name(c, index[smooth.domain])
+            for c, smooth in varying
+        ),
+        index=tuple(index.values()),
         single=tuple(column.name for column in single),
-        random=tuple(column.name for column in random),
-        curve_index=(0,) if single else tuple(index.index(name) for _, name in curves),
-        centred=(spec.absorbed is not None,) if single else tuple(centred),
-        random_blocks=tuple(blocks),
-        group=group,
-        absorbed=spec.absorbed is not None,
-        domains=tuple(Domain((i,)) for i in range(1 if single else len(index))),
-        index_columns=("index",) if single else index,
-        factors=(group,) if group and spec.group else (),
-        random_factor=(0,) * len(random),
-        random_wiggles=(False,) * len(random),
+        curve_index=tuple(list(index).index(smooth.domain) for _, smooth in varying),
+        centred=tuple(centred),
+        absorbed=bool(spec.absorbed),
+        domains=domains,
+        index_columns=index_columns,
+        factors=tuple(group.name for group in spec.factors),
     )
-    varying = (Column("link", ()),) if single else tuple(column for column, _ in curves)
+    columns = tuple(column for column, _ in varying)
+    if single:
+        columns = (Column("link", ()),)
+        terms = replace(
+            terms,
+            varying=("link",),
+            index=("index",),
+            curve_index=(0,),
+            centred=(levelled,),
+            domains=(Domain((0,)),),
+            index_columns=("index",),
+        )
     offsets = tuple(offset.code for offset in spec.offsets)
-    return Layout(terms, tuple(constant), varying, tuple(single), tuple(random), index, offsets)
+    return Layout(terms, tuple(constant), columns, tuple(single), (), index_columns, offsets)
+
+
+def curve_name(column: Column, index: str) -> str:
+    """A curve's name in full."""
+    return f"vc({column.name}, {index})" if column.parts else f"s({index})"

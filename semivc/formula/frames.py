@@ -96,6 +96,11 @@ def plain(column: pd.Series) -> pd.Series:
     return pd.Series(values, index=column.index, name=column.name)
 
 
+def clean_labels(labels: list[Any]) -> list[Any]:
+    """Labels as `plain` leaves them."""
+    return labels
+
+
 def sample_text(values: pd.Series) -> str:
     """A value that keeps a text column from being read as numbers, if there is one."""
     levels = pd.Series(values.unique()).astype(str)

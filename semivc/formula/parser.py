@@ -6,38 +6,27 @@ functions instead would add the columns of ``vc(x + z, u)`` and read a bar as a 
 
 from __future__ import annotations
 
-import ast
-import itertools
 import math
 import re
 import warnings
+from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
-
-from patsy import ModelDesc, PatsyError
-from patsy.parse_formula import parse_formula
 
 from semivc.errors import FormulaError
-from semivc.formula.spec import Bar, Expression, Smooth, Spec, Term, fault, term_key, term_name
+from semivc.formula.reader import USAGE, Reader
+from semivc.formula.spec import (
+    Bar,
+    Expression,
+    Group,
+    Smooth,
+    Spec,
+    Term,
+    term_key,
+    term_name,
+)
 
-MAX_LENGTH, MAX_DEPTH, MAX_TERMS, MAX_ORDER = 10_000, 25, 500, 8
-_USAGE = {
-    "vc": "vc(x1 + x2, u)",
-    "s": "s(u)",
-    "si": "si(z1 + z2)",
-    "const": "const(x1 + x2)",
-    "fe": "fe(g)",
-    "offset": "offset(np.log(exposure))",
-}
-_CLOSERS = {"(": ")", "[": "]", "{": "}"}
-_STRING = re.compile(r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\"""")
-_STRAY = {
-    "`": 'Write Q("my name") for a column whose name is not a Python identifier.',
-    "#": "Comments are not allowed in a formula.",
-    "\\": "A backslash is allowed only inside a quoted name.",
-    "'": "This quote is never closed.",
-    '"': "This quote is never closed.",
-}
+MAX_LENGTH, MAX_FACTORS = 10_000, 20
+_FACTOR_WRAPPERS = ("C", "factor", "as.factor")
 
 
 def parse(formula: str) -> Spec:
@@ -57,240 +46,244 @@ def parse(formula: str) -> Spec:
         return _Parser(formula).spec()
 
 
-class _Parser:
+def parse_instruments(text: str) -> tuple[tuple[Expression, ...], tuple[Term, ...]]:
+    """The endogenous variables and the instruments of ``"x1 + x2 ~ z1 + z2"``."""
+    usage = "Write instruments='x ~ z1 + z2', with the endogenous variables on the left."
+    if not isinstance(text, str) or len(text) > MAX_LENGTH:
+        raise FormulaError(
+            f"instruments= takes a formula of at most {MAX_LENGTH:,} characters. {usage}"
+        )
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        reader = Reader(text)
+        whole = reader.span(0, len(text))
+        sides = reader.split(whole, reader.find(whole, "~"))
+        if len(sides) != 2 or not all(side.code for side in sides):
+            raise reader.error(whole, usage)
+        left, right = ([t for t in reader.terms(side, intercept=False) if t] for side in sides)
+    if not left or not right:
+        raise reader.error(whole, usage)
+    if any(len(term) > 1 for term in left):
+        raise reader.error(
+            sides[0],
+            "Name the endogenous variables alone. Their interactions are instrumented too.",
+        )
+    return tuple(term[0] for term in left), tuple(right)
+
+
+class _Parser(Reader):
     def __init__(self, formula: str) -> None:
-        self.formula = formula
-        self.text = re.sub(r"\s", " ", formula)
-        # The text with quoted parts hidden, so that searches cannot land inside them.
-        self.plain = _STRING.sub(lambda match: "_" * len(match.group()), self.text)
-        self.closing: dict[int, int] = {}
+        super().__init__(formula)
         self.smooths: list[Smooth] = []
         self.bars: list[Bar] = []
         self.offsets: list[Expression] = []
         self.single: tuple[Term, ...] = ()
-        self.group: Expression | None = None
-        self.absorbed: Expression | None = None
-        self._match_brackets()
-
-    def error(self, where: Expression, message: str) -> FormulaError:
-        return fault(self.formula, where, message)
-
-    def span(self, start: int, end: int) -> Expression:
-        piece = self.text[start:end]
-        start += len(piece) - len(piece.lstrip()) if piece.strip() else 0
-        return Expression(piece.strip(), start, start + len(piece.strip()))
-
-    def _match_brackets(self) -> None:
-        stack: list[int] = []
-        for i, char in enumerate(self.plain):
-            if char in _STRAY or not char.isprintable():
-                raise self.error(self.span(i, i + 1), _STRAY.get(char, "Remove this character."))
-            if char in _CLOSERS:
-                stack.append(i)
-                if len(stack) > MAX_DEPTH:
-                    message = (
-                        f"Brackets nest more than {MAX_DEPTH} deep. Compute this column first."
-                    )
-                    raise self.error(self.span(i, i + 1), message)
-            elif char in _CLOSERS.values():
-                if not stack or _CLOSERS[self.plain[stack[-1]]] != char:
-                    raise self.error(self.span(i, i + 1), "This bracket closes nothing. Remove it.")
-                self.closing[stack.pop()] = i
-        if stack:
-            raise self.error(self.span(stack[-1], stack[-1] + 1), "This bracket is never closed.")
-
-    def find(self, where: Expression, marks: str) -> list[int]:
-        """Positions of the marks outside all brackets and quotes."""
-        found, i = [], where.start
-        while i < where.end:
-            if self.plain[i] in marks:
-                found.append(i)
-            i = self.closing.get(i, i) + 1
-        return found
-
-    def split(self, where: Expression, cuts: list[int]) -> list[Expression]:
-        edges = [where.start - 1, *cuts, where.end]
-        return [self.span(a + 1, b) for a, b in itertools.pairwise(edges)]
+        self.absorbed: list[Group] = []
 
     def spec(self) -> Spec:
         whole = self.span(0, len(self.text))
         sides = self.split(whole, self.find(whole, "~"))
         if len(sides) != 2 or not sides[0].code or not sides[1].code:
             raise self.error(whole, "A formula is a response, one '~', and terms: y ~ vc(x, u).")
-        left = self.terms(sides[0], intercept=False)
-        if len(left) != 1 or len(left[0]) != 1:
-            raise self.error(sides[0], "Give one response. For arithmetic write I(y1 + y2).")
-
-        right, rest = sides[1], list(self.text)
-        for piece in self.split(right, self.find(right, "+-")):
-            sign = len(self.text[: piece.start].rstrip()) - 1
-            kind = self.special(piece, negated=self.text[sign] == "-")
-            if kind == "const":
-                rest[piece.start : piece.start + 5] = " " * 5
-            elif kind:
-                start = sign if self.text[sign] == "+" else piece.start
-                rest[start : piece.end] = " " * (piece.end - start)
-        remainder = replace(right, code="".join(rest[right.start : right.end]))
-        constant = self.terms(remainder, intercept=True) if remainder.code.strip() else ((),)
+        response, counts = self.response(sides[0])
+        taken = [piece for piece, negated in self.pieces(sides[1]) if self.special(piece, negated)]
         spec = Spec(
             self.formula,
-            left[0][0],
-            constant,
+            response,
+            self.others(sides[1], taken, intercept=True),
             tuple(self.smooths),
             self.single,
             tuple(self.bars),
             tuple(self.offsets),
-            self.group,
-            self.absorbed,
+            tuple(self.absorbed),
+            counts,
         )
         self.check(spec)
         return spec
 
-    def special(self, piece: Expression, negated: bool) -> str | None:
-        """Record the piece if it is one of our own terms, and say which."""
-        call = re.match(r"(vc|s|si|const|fe|offset)? *\(", piece.code)
-        if not call or self.closing[piece.start + call.end() - 1] != piece.end - 1:
-            return None
-        inside, kind = self.span(piece.start + call.end(), piece.end - 1), call.group(1) or "bar"
-        bars = self.find(inside, "|")
-        if kind == "bar" and not bars:
-            return None
+    def response(self, where: Expression) -> tuple[Expression, tuple[Expression, ...]]:
+        """The response, and the successes and failures if it is a ``cbind``."""
+        if (call := self.call(where)) and call[0] == "cbind":
+            counts, keywords = self.arguments(call[1])
+            counts += keywords.values()
+            if len(counts) != 2:
+                raise self.error(where, "Give successes and failures: cbind(k, n - k).")
+            return where, tuple(map(self.expression, counts))
+        left = self.terms(where, intercept=False)
+        if len(left) != 1 or len(left[0]) != 1:
+            raise self.error(where, "Give one response. For arithmetic write I(y1 + y2).")
+        return left[0][0], ()
+
+    def pieces(self, where: Expression) -> Iterator[tuple[Expression, bool]]:
+        """The parts of a sum, and whether each is subtracted."""
+        for piece in self.split(where, self.find(where, "+-")):
+            yield piece, self.text[where.start : piece.start].rstrip().endswith("-")
+
+    def others(
+        self, where: Expression, taken: list[Expression], intercept: bool
+    ) -> tuple[Term, ...]:
+        """Patsy's terms of a sum, without the pieces that were `taken` as our own."""
+        rest = list(self.text)
+        for piece in taken:
+            if piece.code.startswith("const"):
+                rest[piece.start : piece.start + 5] = " " * 5
+                continue
+            sign = len(self.text[: piece.start].rstrip()) - 1
+            start = sign if sign >= where.start and self.text[sign] == "+" else piece.start
+            rest[start : piece.end] = " " * (piece.end - start)
+        remainder = replace(where, code="".join(rest[where.start : where.end]))
+        return self.terms(remainder, intercept) if remainder.code.strip() else ((),) * intercept
+
+    def special(self, piece: Expression, negated: bool) -> bool:
+        """Record the piece if it is one of our own terms."""
+        if not (call := self.call(piece)):
+            return False
+        kind, inside = call
+        if not (
+            kind in USAGE or self.is_surface(kind, inside) or (not kind and self.find(inside, "|"))
+        ):
+            return False
         if negated and kind != "const":
             raise self.error(piece, "This term cannot be subtracted. Leave it out instead.")
-        if kind == "bar":
-            self.bar(piece, inside, bars)
-            return kind
-        args = self.split(inside, self.find(inside, ","))
-        held: tuple[str, ...] = ()
-        if kind == "vc" and len(args) == 3 and re.match(r"constant *=", args[2].code):
-            held = self.held(args.pop())
-        if len(args) != 1 + (kind == "vc") or not all(arg.code for arg in args):
-            hint = " Smoothness is an option of fit()." if kind in ("s", "vc") else ""
-            raise self.error(
-                piece, f"Wrong arguments for {kind}. Write it as {_USAGE[kind]}.{hint}"
-            )
-        if kind in ("vc", "s"):
-            terms = self.terms(args[0], intercept=False) if kind == "vc" else ((),)
-            if not terms:
-                raise self.error(args[0], "vc needs a term. For a baseline write s(u) or vc(1, u).")
-            self.smooths.append(Smooth(terms, self.variable(args[-1], "index"), piece, held))
-        elif kind == "si":
+        if not kind:
+            self.bar(piece, inside)
+        elif kind in ("vc", "s", "te"):
+            self.smooths.append(self.smooth(piece, kind, inside))
+        else:
+            self.simple(piece, kind, inside)
+        return True
+
+    def is_surface(self, kind: str, inside: Expression) -> bool:
+        """Whether a call is mgcv's ``te`` of columns, and not Patsy's of bases."""
+        return kind == "te" and not re.search(
+            r"\b(bs|cr|cc|ns|poly) *\(", self.plain[inside.start : inside.end]
+        )
+
+    def simple(self, piece: Expression, kind: str, inside: Expression) -> None:
+        """A term of one argument."""
+        args, keywords = self.arguments(inside)
+        if len(args) != 1 or keywords or not args[0].code:
+            raise self.error(piece, f"Wrong arguments for {kind}. Write it as {USAGE[kind]}.")
+        if kind == "si":
             if self.single:
                 raise self.error(
                     piece, "Only one si term is supported. Put all its variables in one."
                 )
-            self.single = self.terms(args[0], intercept=False)
+            self.single = self.terms(inside, intercept=False)
             if not self.single or () in self.single:
-                raise self.error(args[0], "An index has no intercept. Write it as si(z1 + z2).")
+                raise self.error(inside, "An index has no intercept. Write it as si(z1 + z2).")
         elif kind == "offset":
-            self.offsets.append(self.expression(args[0]))
+            self.offsets.append(self.expression(inside))
         elif kind == "fe":
-            self.cluster(args[0])
-            self.absorbed = piece
-        return kind
+            for group in self.groups(inside):
+                if any(group.key == other.key for other in self.absorbed):
+                    raise self.error(piece, f"{group.name!r} is absorbed twice. Remove one.")
+                self.absorbed.append(group)
+
+    def smooth(self, piece: Expression, kind: str, inside: Expression) -> Smooth:
+        args, keywords = self.arguments(inside)
+        by = args.pop(0) if kind == "vc" and args else None
+        if kind != "vc":
+            by = keywords.pop("by", None)
+        held = self.held(keywords.pop("constant")) if by and "constant" in keywords else ()
+        period, size = keywords.pop("period", None), keywords.pop("k", None)
+        usage = "vc(x1 + x2, u)" if kind == "vc" else "s(u)"
+        if "bs" in keywords:
+            raise self.error(
+                piece,
+                "There is no bs=. For bs='re' write (1|g) or (0 + x|g); for 'fs', (s(u)|g); for "
+                "'cc', s(u, period=12); and for any other basis, s(u).",
+            )
+        if keywords or len(args) not in (1, 2) or not all(e.code for e in (*args, by) if e):
+            raise self.error(
+                piece,
+                f"Wrong arguments for {kind}. Write it as {usage}, with one index or two and "
+                "without a keyword for them. It takes k= and period=. Smoothness is an option "
+                "of fit().",
+            )
+        terms = self.terms(by, intercept=False) if by else ((),)
+        if not terms:
+            raise self.error(piece, "vc needs a term. For a baseline write s(u) or vc(1, u).")
+        indices = tuple(map(self.expression, args))
+        for index in indices:
+            if self.literal(index) is not None:
+                raise self.error(
+                    index, f"An index is a column. Write it as {usage}; k= sets the basis size."
+                )
+        if len(indices) == 2 and indices[0].code == indices[1].code:
+            raise self.error(piece, "A surface needs two different indices. Remove one.")
+        if len(indices) == 2 and period:
+            raise self.error(period, "A surface cannot be cyclic. Give period= with one index.")
+        return Smooth(
+            terms,
+            indices,
+            piece,
+            held,
+            self.period(period) if period else None,
+            self.size(size) if size else None,
+        )
+
+    def period(self, where: Expression) -> float:
+        value = self.number(where)
+        if not 0 < value < math.inf:
+            raise self.error(
+                where,
+                "The period must be a positive number, in the units of the index (days, for "
+                "dates): period=12, or period=365.25.",
+            )
+        return value
+
+    def size(self, where: Expression) -> int:
+        value = self.number(where)
+        if not (value >= 3 and value.is_integer()):
+            raise self.error(
+                where, "k is the number of basis functions: give one whole number, 3 or more."
+            )
+        return int(value)
 
     def held(self, where: Expression) -> tuple[str, ...]:
-        try:
-            names = ast.literal_eval(where.code.partition("=")[2].strip())
-        except (ValueError, SyntaxError, TypeError, MemoryError, RecursionError):
-            names = None
+        names = self.literal(where)
         if not isinstance(names, list) or not all(isinstance(name, str) for name in names):
             raise self.error(where, 'List the columns that stay constant: constant=["f[T.b]"].')
         return tuple(names)
 
-    def bar(self, piece: Expression, inside: Expression, bars: list[int]) -> None:
+    def bar(self, piece: Expression, inside: Expression) -> None:
+        bars = self.find(inside, "|")
         parts = self.split(inside, bars)
         double = len(bars) == 2 and bars[1] == bars[0] + 1
         if len(parts) != 2 + double or not parts[0].code or not parts[-1].code:
             raise self.error(piece, "Write random effects as (1|g), (x|g), (0 + x|g) or (x||g).")
-        self.cluster(parts[-1])
-        terms = self.terms(parts[0], intercept=True)
-        if not terms:
+        curves = []
+        for part, negated in self.pieces(parts[0]):
+            if (call := self.call(part)) and call[0] in ("s", "vc") and not negated:
+                curves.append(curve := self.smooth(part, *call))
+                if len(curve.indices) > 1 or curve.period or curve.held:
+                    raise self.error(
+                        part, "A random curve has one index, and takes only k=: (s(u, k=5)|g)."
+                    )
+        # A random curve brings its own level, so no intercept is implied beside one.
+        terms = self.others(parts[0], [curve.where for curve in curves], intercept=not curves)
+        if not terms and not curves:
             raise self.error(parts[0], "This leaves no random effect. Write (1|g) or (0 + x|g).")
-        self.bars.append(Bar(terms, not double, piece))
+        for group in self.groups(parts[-1]):
+            self.bars.append(Bar(terms, tuple(curves), group, not double, piece))
 
-    def cluster(self, where: Expression) -> None:
-        if self.find(where, "+:/*"):
-            raise self.error(
-                where,
-                "Only one grouping factor is supported. Use the outer one, or combine them into "
-                "one column.",
-            )
-        group = self.expression(where)
-        if self.group is not None and self.group.code != group.code:
-            raise self.error(
-                where,
-                f"Only one grouping factor is supported, and {self.group.code!r} is already the "
-                "cluster. Enter the other as a factor, C(...).",
-            )
-        self.group = group
+    def groups(self, where: Expression) -> list[Group]:
+        """The factors of ``a``, ``a:b``, ``a/b`` or ``a + b``."""
+        if (
+            self.find(where, "-")
+            or not (terms := self.terms(where, intercept=False))
+            or () in terms
+        ):
+            raise self.error(where, "Name the grouping factors, as in g, a:b or a/b.")
+        return [Group(tuple(map(self.unwrapped, term)), where) for term in terms]
 
-    def variable(self, where: Expression, role: str) -> Expression:
-        if re.match(r"\w+ *=[^=]", where.code):
-            raise self.error(where, f"Give the {role} without a keyword: vc(x, u).")
-        return self.expression(where)
-
-    def expression(self, where: Expression) -> Expression:
-        """Check one Python expression, which must not hide a term of ours."""
-        try:
-            tree = ast.parse(where.code, mode="eval")
-        except (SyntaxError, ValueError, MemoryError, RecursionError):
-            raise self.error(
-                where,
-                "This is not a Python expression. Join terms with '+', and write "
-                'Q("my name") for a column whose name has spaces or symbols.',
-            ) from None
-        nodes = list(ast.walk(tree))
-        if len(nodes) > 400:
-            raise self.error(where, "This expression is too long. Compute the column first.")
-        for node in nodes:
-            if isinstance(node, ast.Call) and getattr(node.func, "id", None) in _USAGE:
-                name = getattr(node.func, "id", "")
-                hint = " For an interaction write vc(x:z, u)." if name in ("vc", "s") else ""
-                raise self.error(
-                    where, f"{name}(...) must be a term of its own, joined by '+'.{hint}"
-                )
-        operator = getattr(tree.body, "op", None)
-        if isinstance(operator, ast.BitOr):
-            raise self.error(where, "A bar term needs its own brackets and a '+': y ~ x + (1|g).")
-        if isinstance(operator, ast.BitXor):
-            raise self.error(where, "'^' is not a power in Python. Write I(x ** 2).")
-        return where
-
-    def terms(self, where: Expression, intercept: bool) -> tuple[Term, ...]:
-        """Patsy's reading of a right-hand side, with a default intercept or without."""
-        if len(re.findall(r"[-+*/:]", where.code)) > 3 * MAX_TERMS:
-            raise self.error(where, f"There are too many terms; the limit is {MAX_TERMS}.")
-        lead = "~ 0+" if not intercept else "~ 1 " if where.code.lstrip()[:1] in "+-" else "~ "
-        shift = where.start - len(lead)
-        try:
-            tree = parse_formula(lead + where.code)
-            count, order = _size(tree)
-            if count > MAX_TERMS or order > MAX_ORDER:
-                raise self.error(
-                    where,
-                    f"This expands to too many terms; the limits are {MAX_TERMS} terms and "
-                    f"interactions of {MAX_ORDER} variables. List the ones you need.",
-                )
-            description = ModelDesc.from_formula(tree)
-        except FormulaError:
-            raise
-        except PatsyError as error:
-            if (origin := error.origin) is not None and origin.start >= len(lead):
-                where = self.span(origin.start + shift, origin.end + shift)
-            message = error.message[:1].upper() + error.message[1:]
-            raise self.error(where, f"{message}. Write terms as in x1 + x2 + x1:x2.") from None
-        except Exception:  # Patsy lets the tokenizer's and its own assertions' errors through
-            raise self.error(
-                where, "These terms cannot be read. Write them as in x1 + x2."
-            ) from None
-        return tuple(
-            tuple(
-                self.expression(Expression(f.code, f.origin.start + shift, f.origin.end + shift))
-                for f in term.factors
-            )
-            for term in description.rhs_termlist
-        )
+    def unwrapped(self, part: Expression) -> Expression:
+        """A grouping factor is a factor already, so ``factor(g)`` is ``g``."""
+        call = self.call(self.span(part.start, part.end))
+        if call and call[0] in _FACTOR_WRAPPERS and (args := self.arguments(call[1])[0]):
+            return self.unwrapped(self.expression(args[0]))
+        return part
 
     def check(self, spec: Spec) -> None:
         """Refuse terms that contradict each other."""
@@ -304,7 +297,7 @@ class _Parser:
                         f"{term_name(term)!r} is both constant and varying. Its curve already "
                         "includes a constant, so keep it in one place only.",
                     )
-                if (key := (term_key(term), smooth.index.code)) in seen:
+                if (key := (term_key(term), frozenset(smooth.columns), smooth.period)) in seen:
                     raise self.error(
                         smooth.where,
                         f"{term_name(term)!r} already varies with this index. Remove one.",
@@ -323,32 +316,12 @@ class _Parser:
             )
         if spec.absorbed and spec.bars:
             raise self.error(
-                spec.absorbed, "Clusters have fixed or random effects, not both. Keep one."
+                spec.absorbed[0].where,
+                "A model has fixed or random effects, not both. Keep one kind, and enter a factor "
+                "with few levels as C(...).",
             )
-
-
-def _size(root: Any) -> tuple[int, int]:
-    """Upper bounds on the number of terms and their order, before Patsy expands anything."""
-    nodes = [root]
-    sizes: dict[int, tuple[int, int]] = {}
-    for node in nodes:
-        nodes.extend(node.args)
-    for node in reversed(nodes):
-        parts = [sizes[id(arg)] for arg in node.args]
-        if len(parts) < 2:
-            count, order = parts[0] if parts else (int(node.type == "PYTHON_EXPR"), 1)
-        else:
-            (a, first), (b, second) = parts
-            count, order = a + b, max(first, second)
-            if node.type in (":", "*", "/"):
-                count = {":": a * b, "*": a * b + a + b, "/": a + b}[node.type]
-                order = (a * first if node.type == "/" else first) + second
-            elif node.type == "**":
-                power = getattr(node.args[1].token, "extra", "")
-                power = min(int(power[:6]) if str(power).isdecimal() else 1, a)
-                count, order = (
-                    sum(math.comb(a, k) for k in range(1, min(power, 9) + 1)),
-                    first * power,
-                )
-        sizes[id(node)] = (min(count, 10**6), min(order, 10**6))
-    return sizes[id(root)]
+        if len(spec.factors) > MAX_FACTORS:
+            raise self.error(
+                spec.factors[-1].where,
+                f"There are too many grouping factors; the limit is {MAX_FACTORS}.",
+            )

@@ -11,16 +11,26 @@ import pandas as pd
 
 from semivc.core.design import Covariates
 from semivc.core.linalg import Array
-from semivc.errors import DataError, SemivcError, suggestion
+from semivc.errors import DataError, SemivcError, suggestion, warn
 from semivc.formula import frames
 from semivc.formula.coding import Column, Layout
-from semivc.formula.variables import Variable, match
+from semivc.formula.factors import locate
+from semivc.formula.variables import Variable
 
 
-def gather(frame: pd.DataFrame, variables: Iterable[Variable]) -> dict[Any, pd.Series]:
-    """The columns that some variables use, indexed by position."""
+# The variables behind the options of these names.
+OFFSET, EXPOSURE = "offset=", "exposure="
+
+
+def gather(
+    frame: pd.DataFrame, variables: Iterable[Variable], extras: Mapping[Any, pd.Series]
+) -> dict[Any, pd.Series]:
+    """The columns that some variables use, from `extras` or the frame, indexed by position."""
     columns = {}
     for name in dict.fromkeys(c for variable in variables for c in variable.columns.values()):
+        if name in extras:
+            columns[name] = extras[name]
+            continue
         if name not in frame.columns:
             raise DataError(
                 f"There is no column {name!r} in the data. {suggestion(name, frame.columns)}"
@@ -44,6 +54,8 @@ def covariates(
     layout: Layout, values: Mapping[str, Array], nobs: int, random: bool = True
 ) -> Covariates:
     """The blocks of a layout, from its evaluated variables."""
+    curves = layout.random_curves if random else ()
+    values = {**values, **{c.key: c.basis.columns(values[c.index][:, 0]) for c in curves}}
 
     def block(columns: Iterable[Column]) -> Array:
         built = [column.values(values, nobs) for column in columns]
@@ -67,7 +79,8 @@ def covariates(
 class NewRows:
     """Covariates for the `complete` rows of new data; the other arrays if they were asked for.
 
-    `cluster` is each row's position among the fitted clusters, or -1 for a new one.
+    `levels` holds, for each factor, each row's position among its fitted levels, or -1 for a
+    new one. `cluster` is the first of them.
     """
 
     x: Covariates
@@ -75,40 +88,96 @@ class NewRows:
     complete: Array
     cluster: Array | None = None
     time: Array | None = None
+    levels: tuple[Array, ...] = ()
 
 
 @dataclass(frozen=True)
 class Recipe:
     """A formula with all that was learnt in evaluating it.
 
-    `variables` holds the covariates by name, and `group_labels` the clusters in the design's order.
+    Attributes
+    ----------
+    variables : dict
+        The covariates, by name.
+    group_labels : Index
+        The clusters, in the design's order.
+    factors : tuple of tuples of Variable
+        What each of ``terms.factors`` is made of.
+    factor_labels : tuple of Index
+        Each factor's levels, in the design's order. Those of ``a:b`` are a MultiIndex.
     """
 
     formula: str
     layout: Layout
     variables: dict[str, Variable]
-    group: Variable | None
     time: Variable | None
     group_labels: pd.Index
+    factors: tuple[tuple[Variable, ...], ...]
+    factor_labels: tuple[pd.Index, ...]
 
     def needed(self, random: bool) -> dict[str, Variable]:
         """The variables behind the population-level predictor, and the random effects' if asked."""
         layout = self.layout
         columns = (*layout.constant, *layout.varying, *layout.single, *layout.random * random)
         names = [*(name for c in columns for name, _ in c.parts), *layout.index, *layout.offsets]
-        return {name: self.variables[name] for name in names}
+        bases = {curve.key: curve.index for curve in layout.random_curves}
+        return {name: self.variables[name] for name in (bases.get(n, n) for n in names)}
 
-    def index_variable(self, position: int) -> Variable | None:
-        """The variable behind an index; None for a single index, which is estimated."""
-        return self.variables[self.layout.index[position]] if self.layout.index else None
+    def index_variables(self, domain: int) -> tuple[Variable, ...]:
+        """The variables behind a domain's columns; none for a single index, which is estimated."""
+        columns = self.layout.terms.domains[domain].columns if self.layout.index else ()
+        return tuple(self.variables[self.layout.index[j]] for j in columns)
+
+    def index_variable(self, domain: int) -> Variable | None:
+        """The first of `index_variables`, if there is one."""
+        return next(iter(self.index_variables(domain)), None)
+
+    def _given(self, frame: pd.DataFrame, options: Mapping[str, Any]) -> dict[str, Array]:
+        """The offsets that do not come from the new data's columns."""
+        given = {}
+        for name, value in options.items():
+            if name not in self.variables:
+                if value is not None:
+                    raise SemivcError(f"The model was fitted without {name}. Leave it out.")
+                continue
+            if value is None and self.variables[name].columns["_0"] in frame.columns:
+                continue
+            if value is None:
+                value = float(name == EXPOSURE)
+                warn(
+                    f"The model was fitted with {name}, which the new data does not give, so it "
+                    f"is taken as {value:g}. Pass {name} to say otherwise."
+                )
+            values = pd.to_numeric(np.ravel(value), errors="coerce").astype(float)
+            with np.errstate(all="ignore"):
+                values = np.log(values) if name == EXPOSURE else values
+            if len(values) not in (1, len(frame)) or not np.isfinite(values).all():
+                raise DataError(
+                    f"{name} must be one finite number, or one for each of the {len(frame)} rows; "
+                    "an exposure is positive."
+                )
+            given[name] = np.broadcast_to(values, len(frame))[:, None]
+        return given
 
     def apply(
-        self, data: Any, random: bool = False, cluster: bool = False, time: bool = False
+        self,
+        data: Any,
+        random: bool = False,
+        cluster: bool = False,
+        time: bool = False,
+        offset: Any = None,
+        exposure: Any = None,
     ) -> NewRows:
-        """Evaluate new data with the fitted levels, contrasts and transforms."""
-        frame, needed = frames.as_frame(data), self.needed(random)
-        group, clock = self.group if cluster else None, self.time if time else None
-        columns = gather(frame, [*needed.values(), *(v for v in (group, clock) if v)])
+        """Evaluate new data with the fitted levels, contrasts and transforms.
+
+        `offset` and `exposure` stand in for the columns of those options.
+        """
+        frame = frames.as_frame(data)
+        given = self._given(frame, {OFFSET: offset, EXPOSURE: exposure})
+        needed = {name: v for name, v in self.needed(random).items() if name not in given}
+        groups, clock = self.factors if cluster else (), self.time if time else None
+        variables = [*needed.values(), *(v for parts in groups for v in parts)]
+        columns = gather(frame, variables + ([clock] if clock else []), {})
         complete = np.ones(len(frame), bool)
         for column in columns.values():
             complete &= ~frames.absent(column)
@@ -130,11 +199,11 @@ class Recipe:
                 ) from error
 
         values = {name: v.replay(evaluate(v), nobs) for name, v in needed.items()}
-        positions = None
-        if group:
-            codes, seen = pd.factorize(pd.Series(evaluate(group)))
-            positions = match(list(seen), self.group_labels.tolist())[codes]
-        times = clock.replay(evaluate(clock), nobs).ravel() if clock else None
-        return NewRows(
-            covariates(self.layout, values, nobs, random), frame.index, complete, positions, times
+        values |= {name: array[complete] for name, array in given.items()}
+        levels = tuple(
+            locate([evaluate(part) for part in parts], labels)
+            for parts, labels in zip(groups, self.factor_labels)
         )
+        times = clock.replay(evaluate(clock), nobs).ravel() if clock else None
+        x = covariates(self.layout, values, nobs, random)
+        return NewRows(x, frame.index, complete, levels[0] if levels else None, times, levels)

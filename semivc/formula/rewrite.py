@@ -10,7 +10,7 @@ from semivc.errors import SemivcError
 from semivc.formula import coding
 from semivc.formula.build import Source
 from semivc.formula.parser import parse
-from semivc.formula.spec import Spec, Term, term_name
+from semivc.formula.spec import Spec, Term, term_key, term_name
 
 
 def quoted(name: Any) -> str:
@@ -23,8 +23,8 @@ def _tail(spec: Spec) -> list[str]:
     parts = [f"offset({offset.code})" for offset in spec.offsets]
     return [
         *parts,
-        *(bar.where.code for bar in spec.bars),
-        *([spec.absorbed.code] if spec.absorbed else []),
+        *dict.fromkeys(bar.where.code for bar in spec.bars),
+        *(f"fe({group.name})" for group in spec.absorbed),
     ]
 
 
@@ -40,29 +40,26 @@ def with_constants(source: Source, layout: coding.Layout, varying: Collection[in
     Whole terms move out of ``vc`` where Patsy would code them as before. Otherwise, as when a
     factor is split, the constant columns are listed in ``constant=[...]``.
     """
-    spec, terms = source.spec, layout.terms
+    spec = source.spec
+    curves, _ = coding.curves(spec, source.kinds)
     plain, listed, moved = [], [], list(spec.constant)
     for smooth in spec.smooths:
-        own = [
-            (j, column)
-            for j, column in enumerate(layout.varying)
-            if column.term in smooth.terms
-            and terms.index[terms.curve_index[j]] == smooth.index.code
-        ]
+        own = [(j, column) for j, (column, its) in enumerate(curves) if its is smooth]
         held = [*smooth.held, *(column.name for j, column in own if j not in varying)]
-        staying = [t for t in smooth.terms if any(j in varying and c.term == t for j, c in own)]
+        kept = {frozenset(column.term) for j, column in own if j in varying}
+        staying = [t for t in smooth.terms if term_key(t) in kept]
         moved += [t for t in smooth.terms if t not in staying]
         inside = " + ".join(map(term_name, smooth.terms))
         listed.append(
-            f"vc({inside}, {smooth.index.code}, constant={held!r})" if held else smooth.where.code
+            f"vc({inside}, {smooth.domain}, constant={held!r})" if held else smooth.where.code
         )
         if len(staying) == len(smooth.terms):
             plain.append(smooth.where.code)
         elif staying:
-            plain.append(f"vc({' + '.join(map(term_name, staying))}, {smooth.index.code})")
+            plain.append(f"vc({' + '.join(map(term_name, staying))}, {smooth.domain})")
 
     def columns(formula: str) -> tuple[set[str], set[str]]:
-        coded = coding.layout(parse(formula), source.kinds, 1, terms.group)
+        coded = coding.layout(parse(formula), source.kinds, 1, source.levelled)
         return {c.name for c in coded.constant}, {c.name for c in coded.varying}
 
     exact = _write(spec, listed, list(spec.constant), () in spec.constant)

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from semivc.errors import DataError, SemivcError, choose, listing, suggestion
 from semivc.formula import frames
 from semivc.formula.spec import Spec
 from semivc.formula.variables import Variable
+from semivc.likelihoods import family_for
 
 STRUCTURES = ("independence", "exchangeable", "ar1", "arma11", "unstructured")
 
@@ -29,11 +31,28 @@ class Settings:
     weights: Any = None
     event: Any = None
     missing: str = "drop"
+    instruments: str | None = None
+    weight_type: str = "precision"
+    offset: Any = None
+    exposure: Any = None
+    censored: str = "right"
+
+
+def family_of(settings: Settings) -> Family:
+    """The response's distribution."""
+    side = choose("censored", settings.censored, ["right", "left"])
+    if settings.event is None and side != "right":
+        raise SemivcError(
+            "censored= needs event=, a column that is 1 where the response was observed and 0 "
+            "where it was censored."
+        )
+    return family_for(settings.family, None if settings.event is None else side)
 
 
 def structure(spec: Spec, settings: Settings, family: Family) -> str:
     """The working covariance's name, once the options are known to fit together."""
     choose("missing", settings.missing, ["drop", "raise"])
+    choose("weight_type", settings.weight_type, ["precision", "sampling"])
     kind = settings.cov_struct
     if not isinstance(kind, str) and not callable(kind):
         raise SemivcError(
@@ -41,44 +60,100 @@ def structure(spec: Spec, settings: Settings, family: Family) -> str:
             f"{type(kind).__name__}."
         )
     kind = "known" if callable(kind) else choose("cov_struct", kind.lower(), STRUCTURES)
-    problem = None
-    if kind != "independence" and (spec.bars or spec.absorbed):
-        problem = (
-            f"cov_struct={kind!r} cannot be combined with a bar or fe term, which models the "
-            "cluster already. Keep one of them."
+    for problem in chain(
+        _covariance_problems(spec, settings, kind), _response_problems(spec, settings, family)
+    ):
+        raise SemivcError(problem)
+    return kind
+
+
+def _covariance_problems(spec: Spec, settings: Settings, kind: str) -> Iterator[str]:
+    if kind == "independence":
+        return
+    if spec.absorbed:
+        yield (
+            f"cov_struct={kind!r} cannot be combined with an fe term. Drop it: the clustered "
+            "errors allow for any correlation within a cluster."
         )
-    elif kind != "independence" and settings.groups is None:
-        problem = (
+    if spec.bars and kind not in ("ar1", "arma11"):
+        yield (
+            f"cov_struct={kind!r} cannot be combined with a bar term, since both describe what "
+            "the rows of a cluster share. Keep one of them, or use 'ar1' or 'arma11'."
+        )
+    if not spec.bars and settings.groups is None:
+        yield (
             f"cov_struct={kind!r} describes rows of one cluster. Name the cluster column with "
             "groups=."
         )
-    elif kind in STRUCTURES[2:] and settings.time is None:
-        problem = (
+    if kind in STRUCTURES[2:] and settings.time is None:
+        yield (
             f"cov_struct={kind!r} depends on when each row was observed. Name that column with "
             "time=."
         )
-    elif spec.absorbed and not family.linear:
-        problem = (
-            "fe(...) needs a Gaussian response with the identity link; otherwise the effects "
-            "cannot be absorbed. Use (1|g)."
+
+
+def _response_problems(spec: Spec, settings: Settings, family: Family) -> Iterator[str]:
+    normal = family.gaussian and family.link_name == "identity"
+    if spec.absorbed and family.binomial:
+        yield (
+            "fe(...) cannot serve a binomial response: with few rows a level, estimating the "
+            "effects biases every coefficient (the incidental parameter problem). Use (1|g), or "
+            "a Gaussian family for a linear probability model."
         )
-    elif settings.event is not None and not family.linear:
-        problem = (
+    if spec.absorbed and not (normal or (family.name, family.link_name) == ("Poisson", "log")):
+        yield (
+            "fe(...) needs a Gaussian response with the identity link, or a Poisson one with the "
+            "log link; otherwise the effects cannot be absorbed. Use (1|g)."
+        )
+    if settings.event is not None and not normal:
+        yield (
             "event= needs a Gaussian response with the identity link. Transform the response "
             "instead of choosing a family."
         )
-    elif (
-        spec.group
-        and settings.groups is not None
-        and not (isinstance(settings.groups, str) and settings.groups == spec.group.code)
-    ):
-        problem = (
-            f"The formula already makes {spec.group.code!r} the cluster, and there can be only "
-            "one. Drop groups=."
+    if spec.counts and not family.binomial:
+        yield "cbind(...) gives successes and failures. Add family='binomial'."
+    if settings.exposure is not None and family.link_name != "log":
+        yield "exposure= needs a family with the log link, such as 'poisson'. Otherwise use offset=."
+    if settings.weight_type == "sampling" and settings.weights is None:
+        yield "weight_type='sampling' describes the weights. Name their column with weights=."
+    if settings.instruments is None:
+        return
+    if not normal or settings.event is not None:
+        yield (
+            "instruments= needs an uncensored Gaussian response with the identity link: two-stage "
+            "least squares is not consistent in a non-linear model. Fit a linear model."
         )
-    if problem:
-        raise SemivcError(problem)
-    return kind
+    if spec.bars:
+        yield (
+            "instruments= cannot be combined with a bar term, whose variances endogeneity would "
+            "bias. Use fe(g), or groups= for clustered errors."
+        )
+    if spec.single:
+        yield (
+            "instruments= cannot be combined with an si term, whose direction is fitted by least "
+            "squares. Use vc or s terms of an exogenous index."
+        )
+
+
+def ways(groups: Any, frame: pd.DataFrame) -> list[Any]:
+    """What `groups=` gives for each way of clustering: a column's name, or a vector."""
+    if groups is None:
+        return []
+    found = [groups]
+    if isinstance(groups, (list, tuple)):
+        if 0 < len(groups) != len(frame) and (
+            len(groups) <= 2 or all(np.ndim(item) or item in frame.columns for item in groups)
+        ):
+            found = list(groups)
+    elif np.ndim(groups) == 2 and len(groups) == len(frame):
+        table = isinstance(groups, pd.DataFrame)
+        found = [column for _, column in groups.items()] if table else list(np.asarray(groups).T)
+    if len(found) > 2:
+        raise SemivcError(
+            f"groups= has {len(found)} columns. Errors are clustered one way or two: "
+            "groups=['firm', 'year']."
+        )
+    return found
 
 
 def option_variable(
@@ -104,8 +179,11 @@ def option_variable(
             "match. Give a column's name, or pass .to_numpy() to match by position."
         )
     label = getattr(value, "name", None)
-    label = (
-        label if isinstance(label, str) and label and label not in frame.columns else f"<{name}>"
-    )
+    if isinstance(label, str) and label in frame.columns and value.equals(frame[label]):
+        return Variable.column(label)
+    if not isinstance(label, str) or not label or label in frame.columns:
+        label = f"<{name}>"
+    while label in extras or label in frame.columns:
+        label = f"<{name}>" if label[0] != "<" else f"{label}'"
     extras[label] = frames.as_frame({label: value})[label].reset_index(drop=True)
     return Variable.column(label)

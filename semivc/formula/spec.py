@@ -22,31 +22,68 @@ Term = tuple[Expression, ...]
 
 @dataclass(frozen=True)
 class Smooth:
-    """``vc(terms, index)`` or ``s(index)``. `held` names columns that stay constant."""
+    """``vc(terms, u)`` or ``s(u)``, in one index or two. `held` names columns that stay constant."""
 
     terms: tuple[Term, ...]
-    index: Expression
+    indices: tuple[Expression, ...]
     where: Expression
     held: tuple[str, ...] = ()
+    period: float | None = None
+    size: int | None = None
 
     @property
     def written_as_s(self) -> bool:
         """Whether the term was written ``s(u)``."""
-        return self.where.code.startswith("s")
+        return self.terms == ((),) and not self.where.code.startswith("vc")
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """The indices' names."""
+        return tuple(index.code for index in self.indices)
+
+    @property
+    def domain(self) -> str:
+        """The indices and their options, as the arguments of a term."""
+        period = [f"period={repr(self.period).removesuffix('.0')}"] if self.period else []
+        return ", ".join([*self.columns, *period, *([f"k={self.size}"] if self.size else [])])
+
+
+@dataclass(frozen=True)
+class Group:
+    """A grouping factor: one expression, or several crossed as in ``a:b``."""
+
+    parts: Term
+    where: Expression
+
+    @property
+    def name(self) -> str:
+        """The factor as it is written."""
+        return term_name(self.parts)
+
+    @property
+    def key(self) -> frozenset[str]:
+        """What makes two factors the same."""
+        return term_key(self.parts)
 
 
 @dataclass(frozen=True)
 class Bar:
-    """``(terms|group)``, or ``(terms||group)`` if not `correlated`."""
+    """``(terms + curves|group)``, with a double bar if not `correlated`."""
 
     terms: tuple[Term, ...]
+    curves: tuple[Smooth, ...]
+    group: Group
     correlated: bool
     where: Expression
 
 
 @dataclass(frozen=True)
 class Spec:
-    """The parts of a formula. `absorbed` is the ``fe`` term, if there is one."""
+    """The parts of a formula.
+
+    `absorbed` holds the factors of the ``fe`` terms, and `counts` the successes and failures of
+    a ``cbind`` response.
+    """
 
     text: str
     response: Expression
@@ -55,8 +92,27 @@ class Spec:
     single: tuple[Term, ...] = ()
     bars: tuple[Bar, ...] = ()
     offsets: tuple[Expression, ...] = ()
-    group: Expression | None = None
-    absorbed: Expression | None = None
+    absorbed: tuple[Group, ...] = ()
+    counts: tuple[Expression, ...] = ()
+
+    @property
+    def factors(self) -> list[Group]:
+        """The grouping factors that have effects, each once."""
+        unique: dict[frozenset[str], Group] = {}
+        for group in (*self.absorbed, *(bar.group for bar in self.bars)):
+            unique.setdefault(group.key, group)
+        return list(unique.values())
+
+    @property
+    def all_smooths(self) -> list[Smooth]:
+        """The mean's curves, and the random ones."""
+        return [*self.smooths, *(curve for bar in self.bars for curve in bar.curves)]
+
+    @property
+    def all_terms(self) -> list[Term]:
+        """Every term that is coded into columns."""
+        holders: list[Smooth | Bar] = [*self.all_smooths, *self.bars]
+        return [*self.constant, *self.single, *(t for holder in holders for t in holder.terms)]
 
 
 def term_name(term: Term) -> str:

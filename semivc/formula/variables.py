@@ -87,7 +87,7 @@ class Variable:
         elif is_factor(value) and kind != "b":
             raise DataError(
                 f"{self.name!r} must be numeric, but holds text or categories such as "
-                f"{frames.sample_text(_unboxed(value))}. Convert it with pandas.to_numeric or "
+                f"{frames.sample_text(unboxed(value))}. Convert it with pandas.to_numeric or "
                 "pandas.to_datetime."
             )
         elif self.origin is None and kind in ("m", "M"):
@@ -110,7 +110,7 @@ class Variable:
 
     def codes(self, value: Any, nobs: int, learn: bool) -> Array:
         """The value as positions in `levels`."""
-        values = _unboxed(value)
+        values = unboxed(value)
         if len(values) != nobs:
             raise DataError(f"{self.name!r} does not give a label for each of the {nobs} rows.")
         codes, seen = pd.factorize(values, sort=learn)
@@ -160,7 +160,8 @@ def is_factor(value: Any) -> bool:
     return is_boxed(value) or dtype_kind(value) in ("b", "O", "U", "S")
 
 
-def _unboxed(value: Any) -> pd.Series:
+def unboxed(value: Any) -> pd.Series:
+    """The labels, whether or not they came in ``C(...)``."""
     return pd.Series(value.data if is_boxed(value) else value)
 
 

@@ -3,17 +3,33 @@
 from __future__ import annotations
 
 from semivc.formula.build import Sample
-from semivc.formula.coding import Column, Layout
+from semivc.formula.coding import Column, Layout, RandomCurve
 from semivc.formula.recipe import Recipe
 from semivc.formula.state import ModelState
 from semivc.formula.variables import Variable
-from semivc.storage.schema.entry import Entry
+from semivc.storage.schema.entry import Entry, Fields
+
+
+def _column_2(old: Fields) -> Fields:
+    """Format 1 did not keep a column's term, which is the variables of its parts."""
+    return old | {"term": tuple(name for name, _ in old["parts"])}
+
+
+def _recipe_2(old: Fields) -> Fields:
+    """In format 1 the clusters were the one factor."""
+    new, count = dict(old), len(old["layout"].terms.factors)
+    group = new.pop("group")
+    return new | {"factors": ((group,),) * count, "factor_labels": (old["group_labels"],) * count}
+
 
 ENTRIES = {
-    "column": Entry(Column, "name parts"),
-    "layout": Entry(Layout, "terms constant varying single random index offsets"),
+    "column": Entry(Column, "name parts term", {1: _column_2}),
+    "layout": Entry(Layout, "terms constant varying single random index offsets random_curves"),
+    "random_curve": Entry(RandomCurve, "factor name coefficient index basis columns"),
     "variable": Entry(Variable, "name code columns outside states levels origin"),
-    "recipe": Entry(Recipe, "formula layout variables group time group_labels"),
+    "recipe": Entry(
+        Recipe, "formula layout variables time group_labels factors factor_labels", {1: _recipe_2}
+    ),
     "sample": Entry(Sample, "design labels order observed"),
     "model": Entry(ModelState, "kind recipe family cov_struct sample dropped notes"),
 }
