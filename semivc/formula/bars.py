@@ -85,8 +85,8 @@ def with_bars(
         limits.check(
             count,
             limits.MAX_RANDOM,
-            f"random effects for each {group.name!r}",
-            "Simplify the bar term, or give its curves a smaller k=.",
+            "random effects",
+            f"Simplify the bar term of {group.name!r}, or give its curves a smaller k=.",
         )
         terms = replace(
             terms,

@@ -134,7 +134,8 @@ def build(spec: Spec, data: Any, settings: Settings, namespace: Mapping[str, Any
     labels = outer.labels[arranged.block_levels] if outer else pd.Index([])
 
     levelled = bool(spec.absorbed) or family.carries_level
-    layout = bars.with_bars(coding.layout(spec, kinds, rows.nobs, levelled), spec, kinds, values)
+    layout = coding.without(coding.layout(spec, kinds, rows.nobs, levelled), settings.drop_cols)
+    layout = bars.with_bars(layout, spec, kinds, values)
     layout = replace(
         layout,
         terms=replace(

@@ -16,7 +16,8 @@ def weights(values: Array, name: str) -> None:
     """Weights are not negative, and not all zero."""
     if values.min() < 0 or not values.any():
         raise DataError(
-            f"The weights {name!r} include {values.min():g}. Give positive "
+            f"The weights {name!r} include {values.min():g}. They are precisions or inverse "
+            "probabilities: give positive "
             "numbers, or zero to drop a row."
         )
 

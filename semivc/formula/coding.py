@@ -15,7 +15,7 @@ import patsy
 from semivc.core import limits
 from semivc.core.design import Domain, Terms
 from semivc.core.linalg import Array
-from semivc.errors import listing
+from semivc.errors import SemivcError, listing, suggestion
 from semivc.formula.spec import Smooth, Spec, Term, fault, term_key, term_name
 
 
@@ -277,6 +277,20 @@ def layout(spec: Spec, kinds: Mapping[str, Kind], nobs: int, levelled: bool) -> 
         )
     offsets = tuple(offset.code for offset in spec.offsets)
     return Layout(terms, tuple(constant), columns, tuple(single), (), index_columns, offsets)
+
+
+def without(layout: Layout, names: Any) -> Layout:
+    """The layout less the constant columns named in ``drop_cols=``."""
+    names = [] if names is None else [names] if isinstance(names, str) else list(names)
+    for name in names:
+        if name not in layout.terms.constant:
+            raise SemivcError(
+                f"drop_cols= names {name!r}, which is not a constant column of the design. "
+                f"{suggestion(name, layout.terms.constant)}"
+            )
+    kept = tuple(column for column in layout.constant if column.name not in names)
+    terms = replace(layout.terms, constant=tuple(column.name for column in kept))
+    return replace(layout, terms=terms, constant=kept)
 
 
 def curve_name(column: Column, index: str) -> str:

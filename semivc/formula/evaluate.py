@@ -252,14 +252,7 @@ class Evaluator:
             return codes.astype(float), [int(label) for label in labels]
         stated = list(dict.fromkeys(stated))
         probe = Variable(name, variable.code, variable.columns, levels=stated)
-        codes = probe.codes(values, self.nobs, False)
-        if empty := [stated[j] for j in np.flatnonzero(np.bincount(codes, None, len(stated)) == 0)]:
-            raise DataError(
-                f"The category {listing(empty)} of the response {name!r} is empty in the rows "
-                "used, so its threshold cannot be estimated. Merge it with a neighbour, or drop "
-                "it with .cat.remove_unused_categories()."
-            )
-        return codes.astype(float), stated
+        return probe.codes(values, self.nobs, False).astype(float), stated
 
     def _numeric_response(self, variable: Variable, family: Family) -> Array:
         value = self.raw(variable)

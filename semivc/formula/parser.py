@@ -175,7 +175,7 @@ class _Parser(Reader):
         elif kind == "offset":
             self.offsets.append(self.expression(inside))
         elif kind == "fe":
-            for group in self.groups(inside):
+            for group in (replace(g, where=piece) for g in self.groups(inside)):
                 if any(group.key == other.key for other in self.absorbed):
                     raise self.error(piece, f"{group.name!r} is absorbed twice. Remove one.")
                 self.absorbed.append(group)

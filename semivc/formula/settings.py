@@ -36,6 +36,7 @@ class Settings:
     offset: Any = None
     exposure: Any = None
     censored: str = "right"
+    drop_cols: Any = ()
 
 
 def family_of(settings: Settings) -> Family:
@@ -105,11 +106,6 @@ def _response_problems(spec: Spec, settings: Settings, family: Family) -> Iterat
             "fe(...) needs a Gaussian response with the identity link, or a Poisson one with the "
             "log link; otherwise the effects cannot be absorbed. Use (1|g)."
         )
-    if settings.event is not None and not normal:
-        yield (
-            "event= needs a Gaussian response with the identity link. Transform the response "
-            "instead of choosing a family."
-        )
     if spec.counts and not family.binomial:
         yield "cbind(...) gives successes and failures. Add family='binomial'."
     if settings.exposure is not None and family.link_name != "log":
@@ -141,8 +137,9 @@ def ways(groups: Any, frame: pd.DataFrame) -> list[Any]:
         return []
     found = [groups]
     if isinstance(groups, (list, tuple)):
+        named = (np.ndim(item) or item in frame.columns for item in groups)
         if 0 < len(groups) != len(frame) and (
-            len(groups) <= 2 or all(np.ndim(item) or item in frame.columns for item in groups)
+            all(named) or (len(groups) <= 2 and all(isinstance(item, str) for item in groups))
         ):
             found = list(groups)
     elif np.ndim(groups) == 2 and len(groups) == len(frame):

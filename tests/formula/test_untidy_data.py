@@ -237,8 +237,8 @@ def test_dummy_that_is_zero_over_part_of_the_index(method):
         ("y ~ s(u)", None, {"groups": "g", "cov_struct": "ar1"}, "time="),
         ("y ~ s(u)", None, {"cov_struct": "exchangeable"}, "groups="),
         ("y ~ s(u) + (1|g)", None, {"cov_struct": "exchangeable"}, "Keep one"),
-        ("y ~ s(u) + (1|g)", None, {"groups": "f"}, "only one"),
-        ("y ~ s(u) + fe(g)", None, {"family": "poisson"}, "Gaussian"),
+        ("y ~ s(u) + (1|g)", None, {"groups": "f"}, "must contain"),
+        ("y ~ s(u) + fe(g)", None, {"family": "gamma"}, "Gaussian"),
     ],
 )
 def test_refusals_name_the_cause(formula, change, options, message):
