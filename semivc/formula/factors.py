@@ -142,7 +142,7 @@ def blocks(factors: Sequence[Factor], ways: Sequence[Factor], absorbed: bool) ->
 def arranged(
     outer: Factor | None, factors: Sequence[Factor], times: Array | None, nobs: int
 ) -> Arrangement:
-    """The order of rows. Without clusters each row is a block, or all are one if `factors` cross."""
+    """The order of rows. Without clusters each row is a block; crossed factors make one."""
     if outer is None and not factors:
         rows = np.arange(nobs)
         return Arrangement(Clusters(np.ones(nobs, int)), rows, (), (), rows)

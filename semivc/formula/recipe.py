@@ -17,7 +17,6 @@ from semivc.formula.coding import Column, Layout
 from semivc.formula.factors import locate
 from semivc.formula.variables import Variable
 
-
 # The variables behind the options of these names.
 OFFSET, EXPOSURE = "offset=", "exposure="
 

@@ -109,7 +109,7 @@ def _response_problems(spec: Spec, settings: Settings, family: Family) -> Iterat
     if spec.counts and not family.binomial:
         yield "cbind(...) gives successes and failures. Add family='binomial'."
     if settings.exposure is not None and family.link_name != "log":
-        yield "exposure= needs a family with the log link, such as 'poisson'. Otherwise use offset=."
+        yield "exposure= needs the log link, as in family='poisson'. Otherwise use offset=."
     if settings.weight_type == "sampling" and settings.weights is None:
         yield "weight_type='sampling' describes the weights. Name their column with weights=."
     if settings.instruments is None:

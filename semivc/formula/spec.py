@@ -22,7 +22,7 @@ Term = tuple[Expression, ...]
 
 @dataclass(frozen=True)
 class Smooth:
-    """``vc(terms, u)`` or ``s(u)``, in one index or two. `held` names columns that stay constant."""
+    """``vc(terms, u)`` or ``s(u)``, in one index or two. `held` columns stay constant."""
 
     terms: tuple[Term, ...]
     indices: tuple[Expression, ...]
