@@ -5,11 +5,10 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
+from semivc.reports.figures import intervals
 from semivc.reports.render import Report, Table, number
-from semivc.results import plots
 from semivc.selection.search import Choice
 
 _LISTED = 20
@@ -121,28 +120,14 @@ class Selection:
         Figure
         """
         shown = self._shown()
-        figure, (panel,) = plots.panels(1, ax, size=(6.5, 1.2 + 0.28 * len(shown)))
-        places, chosen = -np.arange(len(shown)), shown["chosen"].to_numpy()
-        panel.errorbar(
-            shown["score"],
-            places,
-            xerr=shown["se"].fillna(0),
-            fmt="o",
-            color=plots.INK,
-            ecolor=plots.INNER,
-        )
-        panel.plot(shown["score"][chosen], places[chosen], "o", color=plots.ACCENT, zorder=3)
-        plots.mark(panel, shown["score"][chosen].iloc[0], places[chosen][0])
-        panel.axvline(shown["score"][chosen].iloc[0], color=plots.GREY, lw=0.8, ls="--")
-        panel.set_yticks(
-            places, [plots.literal(_short(text or "(none)")) for text in shown["varying"]]
-        )
-        panel.locator_params(axis="x", nbins=5)
-        score = (
+        score, se = shown["score"], shown["se"].fillna(0)
+        frame = pd.DataFrame({"estimate": score, "lower": score - se, "upper": score + se})
+        frame.index = [_short(text or "(none)") for text in shown["varying"]]
+        xlabel = (
             "Largest p-value for constancy" if self._search == "test" else "Score (lower is better)"
         )
-        plots.label(panel, score, "Coefficients that vary")
-        return figure
+        chosen = int(shown["chosen"].to_numpy().argmax())
+        return intervals.scores(frame, chosen, xlabel, "Coefficients that vary", ax)
 
 
 def _short(text: str) -> str:

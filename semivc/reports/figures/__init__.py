@@ -1,0 +1,1 @@
+"""Drawing, a file for each kind of figure. Each takes labelled frames, and knows no fit."""

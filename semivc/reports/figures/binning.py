@@ -1,0 +1,29 @@
+"""Means of the data in bins, for the eye to follow where single points say little."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from semivc.core.linalg import Array
+
+
+def binned(x: Array, y: Array, weights: Array | None = None, most: int = 20) -> pd.DataFrame:
+    """The means ``x`` and ``y`` in bins of about equal counts. Tied values share a bin."""
+    dates = x.dtype.kind == "M"
+    place = (x - x.min()) / np.timedelta64(1, "s") if dates else x.astype(float)
+    # Fitted values that are equal in theory can differ in their last digits.
+    _, tie, counts = np.unique(
+        np.round((place - place.min()) / (np.ptp(place) or 1), 9),
+        return_inverse=True,
+        return_counts=True,
+    )
+    count = int(np.clip(len(x) // 30, min(3, len(x)), most))
+    if len(counts) > count and not (len(counts) <= most and counts.min() >= 5):
+        middles = np.cumsum(counts) - counts / 2
+        tie = np.unique((middles * count // len(x)).astype(int), return_inverse=True)[1][tie]
+    weights = np.ones(len(x)) if weights is None else weights
+    centre, mean = (np.bincount(tie, weights * a) / np.bincount(tie, weights) for a in (place, y))
+    return pd.DataFrame(
+        {"x": x.min() + centre.astype("timedelta64[s]") if dates else centre, "y": mean}
+    )

@@ -1,0 +1,152 @@
+"""What all figures share: a grid of panels, colours, and labels that stay text."""
+
+from __future__ import annotations
+
+import math
+import textwrap
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from semivc.core.linalg import Array
+from semivc.errors import SemivcError
+
+INK, BAND, INNER, GREY, ACCENT = "#14365c", "#d3e1f0", "#9dbcdd", "#666666", "#b5442e"
+# After our own ink come Okabe and Ito's colours, which colour-blind readers can tell apart.
+_COLOURS = (INK, "#d55e00", "#009e73", "#cc79a7", "#56b4e9", "#e69f00", "#777777")
+_DASHES = ("-", "--", "-.", ":")
+MOST_LINES = len(_COLOURS) * len(_DASHES)
+
+
+def panels(
+    count: int, ax: Any = None, size: tuple[float, float] = (4.2, 3.3)
+) -> tuple[Any, list[Any]]:
+    """A figure with `count` axes in a grid, or the caller's own."""
+    if ax is not None:
+        axes = list(np.ravel(ax))
+        if not all(hasattr(one, "plot") for one in axes):
+            raise SemivcError("ax= takes Matplotlib axes, such as those from plt.subplots().")
+        if len(axes) < count:
+            raise SemivcError(
+                f"This plot has {count} panels, but ax= has {len(axes)}. Pass more axes or choose "
+                "fewer curves."
+            )
+        return axes[0].figure, axes[:count]
+    import matplotlib.pyplot as plt
+
+    columns = min(count, 2 if count == 4 else 3 if count < 13 else 4)
+    rows = math.ceil(count / columns)
+    figure = plt.figure(
+        figsize=(max(size[0] * columns, 5.2), size[1] * rows + 0.3), layout="constrained"
+    )
+    axes = [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
+    for one in axes:
+        one.spines[["top", "right"]].set_visible(False)
+    return figure, axes
+
+
+def style(position: int) -> dict[str, str]:
+    """The colour and dashes of one of several lines in a panel."""
+    turn, colour = divmod(position, len(_COLOURS))
+    return {"color": _COLOURS[colour], "ls": _DASHES[turn % len(_DASHES)]}
+
+
+def literal(text: Any, width: int = 0) -> str:
+    """Text that Matplotlib will not read as mathematics, in lines of at most `width`."""
+    text = str(text)
+    if width:
+        text = "\n".join(textwrap.fill(line, width) for line in text.splitlines())
+    return text.replace("$", r"\$")
+
+
+def label(panel: Any, x: str, y: str, title: str = "") -> None:
+    """Label a panel."""
+    panel.set(xlabel=literal(x, 52), ylabel=literal(y, 38))
+    panel.set_title(literal(title, 44), fontsize=11)
+
+
+def legend(owner: Any, entries: Sequence[tuple[Any, Any]], title: str = "", **options: Any) -> None:
+    """A legend of (artist, name) pairs on a panel or a figure."""
+    # Matplotlib leaves out a name that starts with an underscore, so names are set afterwards.
+    artists = [artist for artist, _ in entries]
+    settings = {"frameon": False, "fontsize": 9, "title_fontsize": 9} | options
+    box = owner.legend(artists, ["-"] * len(entries), title=literal(title) or None, **settings)
+    for text, (_, name) in zip(box.get_texts(), entries):
+        text.set_text(literal(name))
+
+
+def footnote(panel: Any, text: str, width: int = 62) -> None:
+    """Small print under a panel's x label."""
+    if text:
+        panel.annotate(
+            literal(text, width),
+            (0.5, 0),
+            xycoords=panel.xaxis.label,
+            xytext=(0, -4),
+            textcoords="offset points",
+            ha="center",
+            va="top",
+            fontsize=8,
+            color=GREY,
+        )
+
+
+def mark(panel: Any, x: float, y: float) -> None:
+    """Pick out the chosen point."""
+    panel.plot(x, y, "o", color=ACCENT, zorder=3)
+    panel.annotate(
+        "chosen", (x, y), xytext=(0, 6), textcoords="offset points", color=ACCENT, ha="center"
+    )
+
+
+def zero_line(panel: Any) -> None:
+    """A dashed line at zero."""
+    panel.axhline(0, color=GREY, lw=0.8, ls="--")
+
+
+def thinned(count: int, most: int = 5000) -> Array:
+    """Evenly spread positions among `count`, with the first and the last."""
+    return np.unique(np.linspace(0, count - 1, min(count, most)).astype(int))
+
+
+def positions(values: pd.Index | pd.Series) -> Array:
+    """Numbers, dates or durations as Matplotlib takes them."""
+    axis = pd.Index(values)
+    if axis.dtype.kind == "m":
+        return (axis / pd.Timedelta(days=1)).to_numpy()
+    return (axis.tz_localize(None) if axis.dtype.kind == "M" else axis).to_numpy()
+
+
+def axis_name(values: pd.Index | pd.Series) -> str:
+    """The label of an axis, with the unit that `positions` gives to durations."""
+    return f"{values.name} (days)" if values.dtype.kind == "m" else str(values.name)
+
+
+def ticks(axis: Any, values: pd.Index | pd.Series) -> None:
+    """Short ticks for dates, and whole ones for an axis that runs between whole numbers."""
+    from matplotlib import dates, ticker
+
+    if values.dtype.kind == "M":
+        axis.set_major_formatter(dates.ConciseDateFormatter(axis.get_major_locator()))
+    elif values.dtype.kind in "iuf" and axis.get_scale() == "linear":
+        low, high = values.min(), values.max()
+        whole = bool(low % 1 == 0 and high % 1 == 0 and high - low >= 3)
+        bins = 4 if max(abs(low), abs(high)) >= 1e4 else "auto"
+        axis.set_major_locator(ticker.MaxNLocator(bins, steps=[1, 2, 5, 10], integer=whole))
+        if isinstance(formatter := axis.get_major_formatter(), ticker.ScalarFormatter):
+            formatter.set_useOffset(False)
+
+
+def share_scale(axes: Sequence[Any]) -> None:
+    """Give panels one vertical range, which still grows if more is drawn on them."""
+    ends = [end for panel in axes for end in panel.dataLim.intervaly]
+    for panel in axes:
+        panel.update_datalim([(0, min(ends)), (0, max(ends))], updatex=False)
+        panel.autoscale(axis="y")
+
+
+def percent(alpha: float) -> str:
+    """A band's coverage."""
+    return f"{100 * (1 - alpha):g}%"

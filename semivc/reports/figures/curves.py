@@ -1,0 +1,134 @@
+"""Curves with their bands: a panel each, or several in a panel with a legend."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from semivc.reports.figures import canvas, surfaces
+from semivc.reports.figures.surfaces import SurfacePanel
+
+_TAG = "curve:"
+
+
+@dataclass(frozen=True)
+class Line:
+    """A curve and its two bands, as frames of ``estimate``, ``lower`` and ``upper`` by index."""
+
+    name: str
+    simultaneous: pd.DataFrame
+    pointwise: pd.DataFrame
+
+
+@dataclass(frozen=True)
+class CurvePanel:
+    """What one panel shows.
+
+    Attributes
+    ----------
+    zero : bool
+        Whether zero means "no effect", and so must be in view.
+    kin : hashable
+        Panels with the same value, other than None, share their vertical scale.
+    rug : Index, optional
+        Where the data lie.
+    """
+
+    lines: tuple[Line, ...]
+    title: str
+    xlabel: str
+    ylabel: str
+    zero: bool
+    kin: Hashable = None
+    rug: pd.Index | None = None
+    note: str = ""
+
+
+def _drawn(panel: Any) -> list[Any]:
+    """The curves already on a panel, from this call or an earlier one."""
+    return [line for line in panel.lines if (line.get_gid() or "").startswith(_TAG)]
+
+
+def _line(panel: Any, line: Line, alpha: float, alone: bool) -> None:
+    x, look = canvas.positions(line.simultaneous.index), canvas.style(len(_drawn(panel)))
+    if alone:
+        for kind, colour in (("simultaneous", canvas.BAND), ("pointwise", canvas.INNER)):
+            band, name = getattr(line, kind), f"{canvas.percent(alpha)} {kind}"
+            panel.fill_between(x, band["lower"], band["upper"], color=colour, lw=0, label=name)
+    else:
+        band = line.simultaneous
+        panel.fill_between(x, band["lower"], band["upper"], color=look["color"], alpha=0.15, lw=0)
+    name = "Estimate" if alone else canvas.literal(line.name)
+    panel.plot(x, line.simultaneous["estimate"], lw=1.8, label=name, gid=_TAG + line.name, **look)
+
+
+def _rug(panel: Any, values: pd.Index) -> None:
+    from matplotlib.collections import LineCollection
+
+    x = panel.convert_xunits(canvas.positions(values))
+    marks = LineCollection(
+        [[(place, 0), (place, 0.025)] for place in np.asarray(x)],
+        transform=panel.get_xaxis_transform(),
+        color=canvas.INK,
+        lw=0.6,
+        alpha=0.35,
+    )
+    panel.add_collection(marks, autolim=False)
+
+
+def _panel(panel: Any, shown: CurvePanel, alpha: float) -> None:
+    earlier = bool(_drawn(panel))
+    alone = len(shown.lines) == 1 and not earlier
+    for line in shown.lines:
+        _line(panel, line, alpha, alone)
+    if shown.zero:
+        canvas.zero_line(panel)
+        panel.update_datalim([(0, 0)], updatex=False)
+    if shown.rug is not None:
+        _rug(panel, shown.rug)
+    canvas.ticks(panel.xaxis, shown.lines[0].simultaneous.index)
+    # A title that names one curve would be wrong once another joins it.
+    canvas.label(panel, shown.xlabel, shown.ylabel, "" if earlier else shown.title)
+    canvas.footnote(panel, shown.note)
+    if not alone:
+        entries = [(line, line.get_gid().removeprefix(_TAG)) for line in _drawn(panel)]
+        canvas.legend(panel, entries, ncols=1 + len(entries) // 9)
+
+
+def draw(shown: Sequence[CurvePanel | SurfacePanel], alpha: float, ax: Any) -> Any:
+    """A figure with these panels."""
+    maps = any(isinstance(one, SurfacePanel) for one in shown)
+    noted = any(one.note for one in shown)
+    figure, axes = canvas.panels(len(shown), ax, (4.2 + 0.9 * maps, 3.3 + 0.6 * (maps or noted)))
+    kin: dict[Hashable, list[Any]] = {}
+    for panel, one in zip(axes, shown):
+        if isinstance(one, SurfacePanel):
+            others = [o for o in shown if isinstance(o, SurfacePanel) and o.kin == one.kin]
+            surfaces.draw(panel, one, others if one.kin is not None else [one], alpha)
+            continue
+        _panel(panel, one, alpha)
+        if one.kin is not None:
+            kin.setdefault(one.kin, []).append(panel)
+    for together in kin.values():
+        canvas.share_scale(together)
+    if ax is None:
+        _key(figure, axes, alpha)
+    return figure
+
+
+def _key(figure: Any, axes: Sequence[Any], alpha: float) -> None:
+    """Say under the figure what the shading means."""
+    from matplotlib.patches import Patch
+
+    counts = [len(_drawn(panel)) for panel in axes]
+    if 1 in counts:
+        entries = list(zip(*axes[counts.index(1)].get_legend_handles_labels()))[::-1]
+    elif any(counts):
+        entries = [(Patch(color=canvas.BAND), f"{canvas.percent(alpha)} simultaneous")]
+    else:
+        return
+    canvas.legend(figure, entries, loc="outside lower center", ncols=3)
