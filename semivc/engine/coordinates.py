@@ -1,49 +1,68 @@
-"""Coordinates for the model matrix in which each curve is a level, a slope and wiggles."""
+"""Coordinates for the model matrix in which each curve is a level, slopes and wiggles."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import cast
 
 import numpy as np
 
 from semivc.core.design import Design
 from semivc.core.linalg import Array
-from semivc.smoothing.bases import Basis
 from semivc.smoothing.matrix import ModelMatrix
-from semivc.smoothing.penalty import wiggles
+from semivc.smoothing.smooth import Smooth
 
 
 @dataclass(frozen=True)
 class Coordinates:
     """Basis coefficients are ``matrix @ coordinates``.
 
-    `owner` is each coordinate's curve, -1 for a constant. `order` is 0 for a constant or a
-    level, 1 for a slope and 2 for a wiggle.
+    Attributes
+    ----------
+    owner : (P,) array
+        Each coordinate's curve, -1 for a constant.
+    order : (P,) array
+        0 for a constant or a level, 1 for a slope and 2 for a wiggle. A curve's roughness is
+        the sum of its wiggles' squares, and they come smoothest first.
+    groups : (penalties, P) array
+        The share of each wiggle's roughness that each smoothing parameter multiplies.
+    masses : dict
+        For each centred curve, the weights on its coefficients that sum to zero.
     """
 
     matrix: Array
     owner: Array
     order: Array
+    groups: Array
+    masses: dict[int, Array]
 
     def subset(self, kept: Array) -> Coordinates:
         """Only the coordinates marked in `kept`."""
-        return Coordinates(self.matrix[:, kept], self.owner[kept], self.order[kept])
+        groups = self.groups[:, kept]
+        groups = groups[groups.any(axis=1)]
+        return Coordinates(
+            self.matrix[:, kept], self.owner[kept], self.order[kept], groups, self.masses
+        )
 
     @property
     def lines(self) -> Array:
         """The columns that no penalty touches."""
         return self.matrix[:, self.order < 2]
 
-    @property
+    @cached_property
     def penalised(self) -> tuple[int, ...]:
         """The curves that have wiggles."""
         return tuple(np.unique(self.owner[self.order == 2]).tolist())
 
     @property
-    def groups(self) -> Array:
-        """A row of zeros and ones for each of those curves, marking its wiggles."""
-        return (np.equal.outer(self.penalised, self.owner) & (self.order == 2)).astype(float)
+    def group_owner(self) -> tuple[int, ...]:
+        """The curve that each smoothing parameter belongs to."""
+        return tuple(int(self.owner[row.argmax()]) for row in self.groups)
+
+    def wiggles(self, curve: int) -> Array:
+        """Marks a curve's wiggles."""
+        return (self.owner == curve) & (self.order == 2)
 
     def centred(self, means: Array, slices: list[slice]) -> Coordinates:
         """Measure a baseline's wiggles at the `covariate_means` of the curves beside it.
@@ -53,21 +72,25 @@ class Coordinates:
         result = self.matrix.copy()
         for b, j in zip(*np.nonzero(means)):
             if b in self.penalised:
-                own = (self.owner == j) & (self.order == 2)
-                result[slices[b], own] = -means[b, j] * self.matrix[slices[j], own]
-        return Coordinates(result, self.owner, self.order)
+                moved = -means[b, j] * self.matrix[slices[j], self.wiggles(j)]
+                if b in self.masses:
+                    moved -= self.masses[b] @ moved
+                result[slices[b], self.wiggles(j)] = moved
+        return replace(self, matrix=result)
 
     def with_random_slopes(self) -> Coordinates:
-        """Count each slope as a wiggle, of the same prior size as its curve's smoothest."""
+        """Count slopes as wiggles, of the same prior size as their curve's smoothest, and give
+        each curve one smoothing parameter."""
         result = self.matrix.copy()
         for j in self.penalised:
-            slope, rough = ((self.owner == j) & (self.order == kind) for kind in (1, 2))
-            part = self.matrix[
-                self.matrix[:, rough].any(axis=1) | self.matrix[:, slope].any(axis=1)
-            ]
+            slope, rough = (self.owner == j) & (self.order == 1), self.wiggles(j)
+            part = self.matrix[self.matrix[:, slope | rough].any(axis=1)]
             part = part - part.mean(axis=0)
-            result[:, slope] *= np.linalg.norm(part[:, rough], 2) / np.linalg.norm(part[:, slope])
-        return Coordinates(result, self.owner, np.where(self.order == 1, 2, self.order))
+            sizes = np.linalg.norm(part[:, slope], axis=0)
+            result[:, slope] *= np.linalg.norm(part[:, rough], 2) / sizes
+        varies = self.order > 0
+        groups = np.equal.outer(np.unique(self.owner[varies]), self.owner) & varies
+        return replace(self, matrix=result, order=2 * varies, groups=groups.astype(float))
 
 
 def covariate_means(design: Design) -> Array:
@@ -82,41 +105,42 @@ def covariate_means(design: Design) -> Array:
     return means
 
 
-def _can_bend(design: Design, curve: int) -> bool:
-    """Whether a curve's covariate is non-zero at three index values or more.
-
-    If not, its wiggles hold only rounding error, which a fit would take for information.
-    """
-    u = design.x.index[:, design.terms.curve_index[curve]][design.x.varying[:, curve] != 0]
-    return bool(((u > u.min()) & (u < u.max())).any())
+def _own_points(design: Design, curve: int) -> Array:
+    """The index at the rows where a curve's covariate is non-zero."""
+    terms = design.terms
+    points = terms.domains[terms.curve_index[curve]].points(design.x.index)
+    return points[design.x.varying[:, curve] != 0]
 
 
 def coordinates(design: Design, matrix: ModelMatrix, most: int | None = None) -> Coordinates:
-    """Coordinates with at most `most` wiggles a curve. Centred curves average zero in them."""
-    terms, k = design.terms, matrix.n_constant
-    local: dict[int, Array] = {}
-    for j in sorted(range(len(terms.varying)), key=lambda j: not terms.centred[j]):
-        if terms.curve_index[j] in local:
-            continue
-        basis = cast(Basis, matrix.bases[j])
-        rough = wiggles(basis)
-        if most is not None and rough.shape[1] > most:
-            left, size, _ = np.linalg.svd(rough, full_matrices=False)
-            rough = left[:, :most] * size[:most]
-        shape = np.column_stack([(basis.sites - basis.breaks.mean()) / np.ptp(basis.breaks), rough])
-        if terms.centred[j]:
-            shape -= basis.mass(design.x.index[:, terms.curve_index[j]]) @ shape
-        local[terms.curve_index[j]] = np.column_stack([np.ones(basis.size), shape])
+    """Coordinates with at most `most` wiggles a curve.
 
-    parts = [
-        local[i][:, int(terms.centred[j]) : None if _can_bend(design, j) else 2]
-        for j, i in enumerate(terms.curve_index)
-    ]
-    result = np.eye(matrix.width, k + sum(part.shape[1] for part in parts))
-    result[k:] = 0
-    owner, order = [-1] * k, [0] * k
-    for j, part in enumerate(parts):
-        result[matrix.slices[j], len(owner) : len(owner) + part.shape[1]] = part
-        owner += [j] * part.shape[1]
-        order += [min(c + terms.centred[j], 2) for c in range(part.shape[1])]
-    return Coordinates(result, np.array(owner, int), np.array(order, int))
+    A centred curve averages zero in them, over the rows where its covariate is non-zero.
+    """
+    terms, k = design.terms, matrix.n_constant
+    bases = cast("list[Smooth]", matrix.bases)
+    parts = {i: basis.parts() for i, basis in dict(zip(terms.curve_index, bases)).items()}
+    masses = {
+        j: bases[j].mass(_own_points(design, j)) for j, flag in enumerate(terms.centred) if flag
+    }
+    # Other curves are measured from the level of a centred one beside them, so that they add up.
+    beside = {terms.curve_index[j]: masses[j] for j in reversed(masses)}
+    blocks, owner, order, penalties = [np.eye(k)], [-1] * k, [0] * k, []
+    for j, i in enumerate(terms.curve_index):
+        # Wiggles that hold only rounding error would be taken for information.
+        kept = slice(most if bases[j].can_bend(_own_points(design, j)) else 0)
+        slopes, wiggles = parts[i].slopes, parts[i].wiggles[:, kept]
+        level, shape = np.ones((bases[j].size, int(j not in masses))), np.hstack([slopes, wiggles])
+        if i in beside:
+            shape -= masses.get(j, beside[i]) @ shape
+        blocks.append(np.hstack([level, shape]))
+        order += [0] * level.shape[1] + [1] * slopes.shape[1]
+        penalties += [(len(order), row) for row in parts[i].penalties[:, kept] if row.any()]
+        order += [2] * wiggles.shape[1]
+        owner += [j] * blocks[-1].shape[1]
+    result, groups = np.zeros((matrix.width, len(order))), np.zeros((len(penalties), len(order)))
+    for j, (rows, block) in enumerate(zip([slice(k), *matrix.slices], blocks)):
+        result[rows, np.equal(owner, j - 1)] = block
+    for group, (start, row) in zip(groups, penalties):
+        group[start : start + len(row)] = row
+    return Coordinates(result, np.array(owner, int), np.array(order, int), groups, masses)

@@ -70,7 +70,7 @@ class PenalisedSolver:
         gram, score, free = self.problem.gram, self.problem.score, self.space.order < 2
         lines = linalg.inverse(gram[np.ix_(free, free)])[0]
         rest = score - gram @ self.inner @ score
-        for own in self.space.groups.astype(bool):
+        for own in map(self.space.wiggles, self.space.penalised):
             across = gram[np.ix_(own, free)]
             block = gram[np.ix_(own, own)] - across @ lines @ across.T
             sizes, axes = np.linalg.eigh(block)
@@ -84,12 +84,16 @@ class PenalisedSolver:
         around its estimate would miss. The band's centre gets more degrees of freedom.
         """
         space, ridge = self.space, self.ridge.copy()
+        shares = 1 - ridge * np.diag(self.inner)
         for own, sizes, _ in self.spectra():
-            current, trial = ridge[own][0], np.geomspace(1e-11, 1, 200) * sizes[-1]
+            trial = np.geomspace(1e-11, 1, 200) * sizes[-1]
             edf = (sizes / (sizes + trial[:, None])).sum(axis=1)
-            wanted = _BAND_FACTOR * (sizes / (sizes + current)).sum() + _BAND_EXTRA
-            found = np.interp(-min(wanted, edf[0] - 0.25), -edf, np.log(trial))
-            ridge[own] = min(current, np.exp(found))
+            level = ridge[own][0]
+            current = shares[own].sum() if np.ptp(ridge[own]) else (sizes / (sizes + level)).sum()
+            wanted = min(_BAND_FACTOR * current + _BAND_EXTRA, edf[0] - 0.25)
+            before, after = np.exp(np.interp([-current, -wanted], -edf, np.log(trial)))
+            # Every direction is loosened alike, and none stays stiffer than an even penalty.
+            ridge[own] = np.minimum(ridge[own] * min(after / before, 1), after)
         curves = space.owner >= 0
         to = space.matrix[(~curves).sum() :, curves]
         penalised = (self.problem.gram + np.diag(ridge))[np.ix_(curves, curves)]

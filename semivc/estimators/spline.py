@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -18,8 +18,9 @@ from semivc.inference.assemble import assemble
 from semivc.inference.curves import Smoothness
 from semivc.inference.record import Fit
 from semivc.inference.uncertainty import Influence
-from semivc.smoothing.bases import Basis, spline_basis
+from semivc.smoothing.kinds import kind_of
 from semivc.smoothing.matrix import ModelMatrix
+from semivc.smoothing.smooth import Smooth
 
 _START_SIZE, _LARGEST_SIZE = 20, 160
 _FULL = 0.5
@@ -33,11 +34,13 @@ def starting_size(design: Design, options: Options) -> int:
     return int(np.clip(min(240 // p, design.nobs // (3 * p)), 5 if p < 8 else 10, _START_SIZE))
 
 
-def spline_bases(design: Design, options: Options, size: int) -> list[Basis]:
-    """A basis for each index. Knots given by the user are equally spaced."""
-    if options.knots is not None:
-        return [Basis(np.linspace(u.min(), u.max(), size - 2), 3) for u in design.x.index.T]
-    return [spline_basis(np.unique(u), size) for u in design.x.index.T]
+def spline_bases(design: Design, options: Options, size: int) -> list[Smooth]:
+    """A basis for each domain. Knots given by the user are equally spaced."""
+    even = options.knots is not None
+    return [
+        kind_of(domain).build(domain.points(design.x.index), domain, size, even)
+        for domain in design.terms.domains
+    ]
 
 
 def prepare(design: Design, options: Options, size: int) -> tuple[ModelMatrix, PenalisedSolver]:
@@ -60,9 +63,12 @@ def outgrown(design: Design, work: WorkingFit, solver: PenalisedSolver, size: in
         problem.scale or (problem.total - problem.score @ solver.inner @ problem.score) / problem.df
     )
     for j, (_, sizes, squares) in zip(solver.space.penalised, solver.spectra()):
-        full = work.matrix.bases[j].size == size and work.solution.curve_edf[j] > _FULL * size
+        basis, domain = work.matrix.bases[j], design.terms.domains[design.terms.curve_index[j]]
+        full = work.solution.curve_edf[j] > _FULL * basis.size and len(sizes) >= 3
         if full and (squares / sizes)[: len(sizes) // 3].mean() > 2 * scale:
-            return True
+            finer = kind_of(domain).build(domain.points(design.x.index), domain, 2 * size, False)
+            if finer.size > basis.size:
+                return True
     return False
 
 
@@ -116,19 +122,19 @@ def finish(
     shift = np.pad(centre - solution.coef[k:], (k, 0))
     influence = Influence(join(normal.gram, solution.bread[:k], curves), shift)
     description = "Penalised splines, REML" if options.penalty is None else "Splines, fixed penalty"
-    if design.terms.varying:
-        # The Epanechnikov half-width at which a local line would be as flexible.
-        first = np.equal(design.terms.curve_index, 0)
-        spare = max(float(solution.curve_edf[first].mean()) - 1, 0.5)
-        bandwidth = float(0.75 * np.ptp(design.x.index[:, 0]) / spare)
-    else:
+    if not design.terms.varying:
         description = "Parametric"
+    elif work.matrix.bases[0].dimension == 1:
+        # The Epanechnikov half-width at which a local line would be as flexible.
+        first = np.equal(design.terms.curve_index, design.terms.curve_index[0])
+        spare = max(float(solution.curve_edf[first].mean()) - 1, 0.5)
+        bandwidth = float(0.75 * np.ptp(cast(Smooth, work.matrix.bases[0]).extent) / spare)
     assert solver.log_penalty is not None
     defaults: dict[str, Any] = {
         "method": "spline",
         "description": description,
         "bandwidth": bandwidth,
         "pilot_bandwidth": bandwidth,
-        "tuning": Smoothness(solver.problem, solver.log_penalty, solver.space.penalised),
+        "tuning": Smoothness(solver.problem, solver.log_penalty, solver.space.group_owner),
     }
     return assemble(design, options, work, influence, **(defaults | details))

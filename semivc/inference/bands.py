@@ -8,12 +8,13 @@ import numpy as np
 from scipy import special
 
 from semivc.core import linalg
-from semivc.core.design import Covariates
+from semivc.core.design import Covariates, Domain, Terms
 from semivc.core.linalg import Array
-from semivc.inference.curves import DF_POINTS, Interval
+from semivc.inference.curves import Interval
 from semivc.inference.record import Fit
+from semivc.smoothing.smooth import GRID
 
-_DRAWS, _GRID = 20_000, 101
+_DRAWS = 20_000
 
 
 def t_quantile(df: Array | float, tail: Array | float) -> Array:
@@ -55,8 +56,7 @@ def _between_nodes(fit: Fit, weights: Array, at: Array, values: Array) -> Array:
         np.zeros(len(at)),
     )
     for j in np.flatnonzero(weights).tolist():
-        nodes, part = fit.curves[j].df_points, joint.slices[j]
-        hats = np.stack([np.interp(at, nodes, row) for row in np.eye(DF_POINTS)])
+        hats, part = joint.bases[j].between(fit.curves[j].df_points, at), joint.slices[j]
         variance = linalg.quadratic_rows(joint.bases[j].matrix(at), joint.cov[part, part])
         share = weights[j] ** 2 * np.abs(variance) + 1e-300
         total += share * (values[..., joint.df_slice(j)] @ hats)
@@ -69,19 +69,33 @@ def _se(contrast: Array, cov: Array) -> Array:
 
 
 @functools.lru_cache(maxsize=1)
-def _noise(seed: int) -> Array:
-    return np.random.default_rng(seed).standard_normal((_GRID, _DRAWS), np.float32)
+def _noise(seed: int, count: int) -> Array:
+    return np.random.default_rng(seed).standard_normal((count, _DRAWS), np.float32)
+
+
+def _correlated_noise(cov: Array, seed: int, floor: float) -> tuple[Array, Array]:
+    """Two factors whose product has columns drawn with the correlations of `cov`."""
+    values, vectors = np.linalg.eigh(np.clip(linalg.unit_diagonal(cov)[0], -1, 1))
+    kept = values > floor * values[-1]
+    vectors, sizes = vectors[:, kept].astype(np.float32), np.sqrt(values[kept]).astype(np.float32)
+    # The symmetric root is unique, so equal problems draw equal paths whatever their units.
+    return vectors * sizes, vectors.T @ _noise(seed, max(len(cov), GRID))[: len(cov)]
 
 
 def _supremum_tail(contrast: Array, cov: Array, alpha: float, seed: int) -> float:
     """The one-sided normal tail, at each point, that gives joint coverage 1 - alpha."""
-    local = contrast @ cov @ contrast.T
-    values, vectors = np.linalg.eigh(np.clip(linalg.unit_diagonal(local)[0], -1, 1))
-    kept = values > 1e-7 * values[-1]
-    vectors, sizes = vectors[:, kept].astype(np.float32), np.sqrt(values[kept]).astype(np.float32)
-    # The symmetric root is unique, so equal problems draw equal paths whatever their units.
-    paths = (vectors * sizes) @ (vectors.T @ _noise(seed))
-    critical = float(np.quantile(np.abs(paths).max(axis=0), 1 - alpha))
+    if len(contrast) <= GRID:
+        loadings, noise = _correlated_noise(contrast @ cov @ contrast.T, seed, 1e-7)
+    else:
+        # With many points it is cheaper to draw the coefficients.
+        used = contrast.any(axis=0)
+        contrast, cov = contrast[:, used], cov[np.ix_(used, used)]
+        root, noise = _correlated_noise(cov, seed, 1e-10)
+        loadings = (contrast * np.sqrt(np.abs(np.diag(cov)))) @ root
+        loadings /= np.maximum(np.linalg.norm(loadings, axis=1, keepdims=True), 1e-300)
+    loadings = loadings.astype(np.float32)
+    largest = [np.abs(loadings @ part).max(axis=0) for part in np.split(noise, 20, axis=1)]
+    critical = float(np.quantile(largest, 1 - alpha))
     return min(float(special.ndtr(-critical)), alpha / 2)
 
 
@@ -102,8 +116,8 @@ def band(
         return Interval(estimate, se, estimate - half, estimate + half)
 
     contrast = _contrast(fit, combination, at, deriv)
-    se, support = _se(contrast, joint.cov), fit.curves[used[0]].support
-    grid = np.linspace(min(support[0], at.min()), max(support[1], at.max()), _GRID)
+    se, kinds = _se(contrast, joint.cov), {type(joint.bases[j]): fit.curves[j] for j in used}
+    grid = np.concatenate([curve.basis.cover(curve.support, at) for curve in kinds.values()])
     df = 1 / np.maximum(_between_nodes(fit, weights, at, 1 / joint.df), 1e-12)
     if simultaneous:
         # Satterthwaite's t is too heavy this far out, unless all clusters count equally.
@@ -112,9 +126,8 @@ def band(
         points = grid if simultaneous else at
         across = _contrast(fit, combination, points, deriv)
         scale = _between_nodes(fit, weights, points, joint.draws.ratios)
-        t = np.abs(joint.draws.errors @ across.T) / np.maximum(
-            scale * _se(across, joint.cov), 1e-300
-        )
+        errors = joint.draws.errors @ across.T
+        t = np.abs(errors) / np.maximum(scale * np.sqrt((errors**2).mean(axis=0)), 1e-300)
         critical = np.quantile(t.max(axis=1) if simultaneous else t, 1 - alpha, axis=0)
         # Multipliers cannot mimic the sandwich's noise where few clusters inform the curve.
         tail = special.stdtr(fit.cluster_sizes[0] - 1, -np.minimum(critical, 30))
@@ -128,36 +141,44 @@ def band(
     return Interval(estimate, se, np.minimum(lower, estimate), np.maximum(upper, estimate))
 
 
-def linear_predictor(fit: Fit, x: Covariates, curve_index: tuple[int, ...]) -> Array:
-    """The population-level predictor, with the offset."""
+def _places(fit: Fit, x: Covariates, terms: Terms | tuple[int, ...]) -> list[Array]:
+    """Where each curve is evaluated for these rows."""
     index = fit.index_values(x)
+    if isinstance(terms, tuple):
+        return [Domain((i,)).points(index) for i in terms]
+    return [terms.domains[i].points(index) for i in terms.curve_index]
+
+
+def linear_predictor(fit: Fit, x: Covariates, terms: Terms) -> Array:
+    """The population-level predictor, with the offset."""
     eta = x.offset + x.constant @ fit.params[: x.constant.shape[1]]
     if fit.level is not None:
         eta += fit.level.value
-    for j, i in enumerate(curve_index):
-        eta = eta + x.varying[:, j] * fit.curve(j, index[:, i])
+    for j, points in enumerate(_places(fit, x, terms)):
+        eta = eta + x.varying[:, j] * fit.curve(j, points)
     return eta
 
 
-def predictor_errors(fit: Fit, x: Covariates, curve_index: tuple[int, ...]) -> tuple[Array, Array]:
+def predictor_contrast(fit: Fit, x: Covariates, terms: Terms) -> Array:
+    """The (n, P) map from the joint vector to the linear predictor. It is dense: pass few rows."""
+    joint, k, places = fit.uncertainty, x.constant.shape[1], _places(fit, x, terms)
+    contrast = np.zeros((len(x.offset), len(joint.cov)))
+    contrast[:, :k] = x.constant
+    for j, points in enumerate(places):
+        contrast[:, joint.slices[j]] = x.varying[:, [j]] * joint.bases[j].matrix(points)
+    if fit.index_frame is not None:
+        link = fit.curves[0]
+        slope = link.basis.evaluate(link.coef, places[0], 1)[:, None]
+        contrast[:, k : joint.n_params] = slope * (x.single - _index_motion(fit, places[0]))
+    return contrast if fit.level is None else contrast - fit.level.contrast
+
+
+def predictor_errors(fit: Fit, x: Covariates, terms: Terms) -> tuple[Array, Array]:
     """Standard error and bias correction of the linear predictor."""
-    joint, k = fit.uncertainty, x.constant.shape[1]
+    joint = fit.uncertainty
     se, shift = np.empty(len(x.offset)), np.empty(len(x.offset))
     step = max(500_000 // len(joint.cov), 1)
     for rows in (slice(a, a + step) for a in range(0, len(se), step)):
-        part = x.take(rows)
-        index = fit.index_values(part)
-        contrast = np.zeros((len(part.offset), len(joint.cov)))
-        contrast[:, :k] = part.constant
-        for j, i in enumerate(curve_index):
-            contrast[:, joint.slices[j]] = part.varying[:, [j]] * joint.bases[j].matrix(index[:, i])
-        if fit.index_frame is not None:
-            link = fit.curves[0]
-            slope = link.basis.evaluate(link.coef, index[:, 0], 1)[:, None]
-            contrast[:, k : joint.n_params] = slope * (
-                part.single - _index_motion(fit, index[:, 0])
-            )
-        if fit.level is not None:
-            contrast -= fit.level.contrast
+        contrast = predictor_contrast(fit, x.take(rows), terms)
         se[rows], shift[rows] = _se(contrast, joint.cov), contrast @ joint.shift
     return (se if fit.level is None else np.sqrt(se**2 + fit.level.variance)), shift

@@ -7,6 +7,7 @@ from typing import cast
 
 import numpy as np
 
+from semivc.core import linalg
 from semivc.core.design import Design
 from semivc.core.linalg import Array
 from semivc.engine.working import WorkingFit
@@ -14,28 +15,26 @@ from semivc.inference.bootstrap import Draws
 from semivc.smoothing.bases import Basis
 from semivc.smoothing.matrix import ModelMatrix, curve_slices
 from semivc.smoothing.penalty import RidgeProblem
-
-DF_POINTS = 9
+from semivc.smoothing.smooth import GRID, Smooth, Support
 
 
 @dataclass(frozen=True)
 class Curve:
     """An estimated curve, the stretch over which it is reported, and its flexibility."""
 
-    basis: Basis
+    basis: Smooth
     coef: Array
-    support: tuple[float, float]
+    support: Support
     edf: float
 
-    def grid(self, count: int = 101) -> Array:
-        """Evenly spaced points over the support."""
-        return np.linspace(*self.support, count)
+    def grid(self, count: int = GRID) -> Array:
+        """Evenly spaced points over the support; for a surface, those near the data."""
+        return self.basis.grid(self.support, count)
 
     @property
     def df_points(self) -> Array:
-        """Where degrees of freedom are computed: closer together at the ends, where they fall."""
-        low, high = self.support
-        return low + (high - low) * (1 - np.cos(np.linspace(0, np.pi, DF_POINTS))) / 2
+        """Where degrees of freedom are computed."""
+        return self.basis.nodes(self.support)
 
 
 @dataclass(frozen=True)
@@ -56,7 +55,7 @@ class Uncertainty:
         Replaces the t distribution.
     """
 
-    bases: tuple[Basis, ...]
+    bases: tuple[Smooth, ...]
     cov: Array
     shift: Array
     df: Array
@@ -75,8 +74,23 @@ class Uncertainty:
 
     def df_slice(self, curve: int) -> slice:
         """Where a curve's points lie in `df`."""
-        start = self.n_params + curve * DF_POINTS
-        return slice(start, start + DF_POINTS)
+        start = self.n_params + sum(basis.n_nodes for basis in self.bases[:curve])
+        return slice(start, start + self.bases[curve].n_nodes)
+
+
+@dataclass(frozen=True)
+class Profile:
+    """The REML deviance above its minimum along one smoothing parameter, against the curve's
+    degrees of freedom. The last entry is the chosen one.
+
+    `direction` is None for a curve. For a surface it is 0 or 1 for bending along an index, and
+    2 for twisting.
+    """
+
+    curve: int
+    direction: int | None
+    edf: Array
+    deviance: Array
 
 
 @dataclass(frozen=True)
@@ -86,6 +100,24 @@ class Smoothness:
     problem: RidgeProblem
     log_penalty: Array
     curves: tuple[int, ...]
+
+    def profiles(self, curves: tuple[Curve, ...]) -> list[Profile]:
+        """The criterion along each smoothing parameter, with the others held."""
+        problem, owners, found = self.problem, np.array(self.curves), []
+        for term, j in enumerate(self.curves):
+            own, points = problem.groups[owners == j].any(axis=0), []
+            for value in (*np.linspace(-18, 5, 47), self.log_penalty[term]):
+                trial = np.where(np.arange(len(owners)) == term, value, self.log_penalty)
+                if np.isfinite(deviance := problem.reml(trial)[0]):
+                    ridge = problem.diagonal(trial)
+                    inner = linalg.inverse(problem.gram + np.diag(ridge))[0]
+                    points.append(((1 - ridge * np.diag(inner))[own].sum(), deviance))
+            edf, deviances = np.array(points).T
+            directions = curves[j].basis.directions
+            direction = directions[term - self.curves.index(j)] if directions else None
+            edf += curves[j].edf - edf[-1]
+            found.append(Profile(j, direction, edf, deviances - deviances.min()))
+        return found
 
 
 @dataclass(frozen=True)
@@ -103,17 +135,17 @@ def estimated_curves(
 ) -> tuple[Curve, ...]:
     """A fit's curves: the model matrix's own, or those in `tables`."""
     matrix, solution, curves = work.matrix, work.solution, []
-    own = [(cast(Basis, b), solution.coef[s]) for b, s in zip(matrix.bases, matrix.slices)]
+    own = [(cast(Smooth, b), solution.coef[s]) for b, s in zip(matrix.bases, matrix.slices)]
     for (basis, coef), edf in zip(tables or own, solution.curve_edf):
-        low, high = basis.breaks[[0, -1]]
+        support = basis.extent
         if design.terms.single:
             # An estimated index has thin tails by construction, so its outer 1% is not reported.
-            low, high = np.quantile(design.x.index, [0.01, 0.99])
-        curves.append(Curve(basis, coef, (float(low), float(high)), float(edf)))
+            support = tuple(np.quantile(design.x.index, [0.01, 0.99]).tolist())
+        curves.append(Curve(basis, coef, support, float(edf)))
     return tuple(curves)
 
 
 def node_contrasts(curves: tuple[Curve, ...], matrix: ModelMatrix, bread: Array) -> list[Array]:
     """Each curve at the points where it needs degrees of freedom, as a map of the score."""
-    bases = cast("list[Basis]", matrix.bases)
+    bases = cast("list[Smooth]", matrix.bases)
     return [b.matrix(c.df_points) @ bread[s] for b, c, s in zip(bases, curves, matrix.slices)]

@@ -11,7 +11,7 @@ import pandas as pd
 
 from semivc.core.linalg import Array
 from semivc.core.options import check_alpha
-from semivc.errors import DataError, SemivcError, choose, listing
+from semivc.errors import DataError, SemivcError, choose, listing, warn
 from semivc.formula.combinations import combination
 from semivc.formula.recipe import Recipe
 from semivc.inference import bands
@@ -19,7 +19,7 @@ from semivc.inference.record import Fit
 from semivc.inference.tests import shape_test
 from semivc.reports.render import Report, Table, number
 from semivc.results.base import Fitted
-from semivc.results.prediction import warn_outside
+from semivc.results.points import IndexColumns, as_table
 
 
 @dataclass(frozen=True, repr=False)
@@ -60,13 +60,15 @@ class NamedCurves:
             )
 
     def resolve(self, name: Any) -> tuple[Array, int]:
-        """A combination's weights on parameters and curves, and the first curve in it."""
+        """A combination's weights on parameters and curves, and its curve of widest support."""
         self._require_curves()
         terms = self.terms
         aliases = {
-            f"s({terms.index[i]})": n
-            for n, i in zip(terms.varying, terms.curve_index)
+            f"s({index})": n
+            for j, n in enumerate(terms.varying)
             if n == "Intercept"
+            for index in (terms.index[terms.curve_index[j]], self.columns(j))
+            if f"s({index})" not in terms.varying
         }
         weights = combination(
             aliases.get(name, name) if isinstance(name, str) else name,
@@ -78,82 +80,89 @@ class NamedCurves:
                 f"{name!r} has no curve in it. Use conf_int or t_test for constants; the curves "
                 f"are {listing(terms.varying)}."
             )
-        if len({terms.curve_index[j] for j in used}) > 1:
+        if len({self.columns(j).names for j in used}) > 1:
             raise SemivcError(
                 f"{name!r} mixes curves of different indices. Combine curves of one index."
             )
-        return weights, int(used[0])
+        return weights, max(used.tolist(), key=lambda j: np.ptp(self.fit.curves[j].support))
+
+    def columns(self, curve: int) -> IndexColumns:
+        """The columns of a curve's index."""
+        return IndexColumns.of(self.recipe, curve)
 
     def points(self, at: Any, curve: int) -> Array:
         """The index values asked for, as numbers; by default a grid over the data."""
         if at is None:
             return self.fit.curves[curve].grid()
-        i = self.terms.curve_index[curve]
-        variable, values = (
-            self.recipe.index_variable(i),
-            pd.Series(at if np.ndim(at) == 1 else np.ravel(at)),
-        )
-        if variable is not None and variable.origin is not None and values.dtype.kind not in "iuf":
-            values = pd.Series(variable.days(values))
-        points = (
-            pd.to_numeric(values, errors="coerce").to_numpy(float)
-            if values.dtype.kind not in "mM"
-            else np.array([])
-        )
-        if not len(points) or not np.isfinite(points).all():
-            raise DataError(
-                f"at= must be finite values of {self.terms.index[i]!r}, not "
-                f"{listing(values.tolist(), 3)}."
-            )
-        warn_outside(points, self.fit, curve, self.terms.index[i])
+        columns = self.columns(curve)
+        points = columns.read(at)
+        if caution := self.fit.curves[curve].basis.caution(points, str(columns)):
+            warn(caution)
         return points
 
     def axis(self, points: Array, curve: int) -> pd.Index:
         """Index values as the user gave them: numbers, dates or durations."""
-        i = self.terms.curve_index[curve]
-        variable = self.recipe.index_variable(i)
-        if variable is None or variable.origin is None:
-            return pd.Index(points, name=self.terms.index[i])
-        return pd.Index(
-            variable.origin + pd.to_timedelta(points, unit="D").round("us"),
-            name=self.terms.index[i],
-        )
+        return self.columns(curve).labels(points)
 
     def frame(self, at: Any, index: str | None) -> pd.DataFrame:
-        """The curves of one index, or of all."""
-        terms = self.terms
+        """The curves of one index, or all that `at` has values for."""
+        terms, table = self.terms, as_table(at)
         if not self.fit.curves:
             return pd.DataFrame(index=None if at is None else np.atleast_1d(at))
-        if index is None and len(terms.index) > 1:
-            return self._several(at)
-        i = 0 if index is None else terms.index.index(choose("index", index, terms.index))
-        own = [j for j, position in enumerate(terms.curve_index) if position == i]
-        points = self.points(at, own[0])
-        return pd.DataFrame(
-            {terms.varying[j]: self.fit.curve(j, points) for j in own},
-            index=self.axis(points, own[0]),
+        columns = {j: self.columns(j) for j in range(len(terms.varying))}
+        if index is not None:
+            names = {j: (str(c), terms.index[terms.curve_index[j]]) for j, c in columns.items()}
+            choose("index", index, list(dict.fromkeys(n for both in names.values() for n in both)))
+            own = [j for j in columns if index in names[j]]
+        elif table is not None:
+            own = [j for j, c in columns.items() if c.found_in(table)]
+            if not own and len({c.names for c in columns.values()}) > 1:
+                raise DataError(f"at= must have the columns of an index: {listing(terms.index)}.")
+        else:
+            own = [j for j, c in columns.items() if at is not None and len(c.names) == 1]
+        own = own or list(columns)
+        return self._on_grids(own) if at is None else self._at(own, at)
+
+    def _axis_of(self, own: list[int], points: Array) -> pd.Index:
+        """Labels for points that several curves share, perhaps of different indices."""
+        names = dict.fromkeys(str(self.columns(j)) for j in own)
+        return (
+            self.axis(points, own[0])
+            if len(names) == 1
+            else pd.Index(points, name=", ".join(names))
         )
 
-    def _several(self, at: Any) -> pd.DataFrame:
-        """Curves of different indices side by side, each blank outside its own range."""
-        curves = self.fit.curves
-        points = (
-            np.unique([c.grid() for c in curves])
-            if at is None
-            else np.atleast_1d(np.asarray(at, float))
-        )
-        columns = {
-            name: np.where(
-                (points >= c.support[0]) & (points <= c.support[1]) | (at is not None),
-                self.fit.curve(j, points),
-                np.nan,
-            )
-            for j, (name, c) in enumerate(zip(self.terms.varying, curves))
+    def _at(self, own: list[int], at: Any) -> pd.DataFrame:
+        """Some curves at the points asked for."""
+        domains = {self.terms.curve_index[j]: j for j in own}
+        points = {j: self.points(at, j) for j in domains.values()}
+        values = {
+            self.terms.varying[j]: self.fit.curve(j, points[domains[self.terms.curve_index[j]]])
+            for j in own
         }
-        if at is not None:
-            for i, name in enumerate(self.terms.index):
-                warn_outside(points, self.fit, self.terms.curve_index.index(i), name)
-        return pd.DataFrame(columns, index=pd.Index(points, name=", ".join(self.terms.index)))
+        if as_table(at) is None:
+            return pd.DataFrame(values, index=self._axis_of(own, next(iter(points.values()))))
+        axes = [self.axis(p, j) for j, p in points.items()]
+        levels = {name: axis.get_level_values(name) for axis in axes for name in axis.names}
+        return pd.DataFrame(values).set_index(list(levels.values()))
+
+    def _on_grids(self, own: list[int]) -> pd.DataFrame:
+        """Some curves side by side, each on its own grid and blank elsewhere."""
+        curves, names = self.fit.curves, self.terms.varying
+        if all(curves[j].basis.dimension == 1 for j in own):
+            points = np.unique([curves[j].grid() for j in own])
+            values = {names[j]: self.fit.curve(j, points) for j in own}
+            for j in own:
+                low, high = curves[j].support
+                values[names[j]][(points < low) | (points > high)] = np.nan
+            return pd.DataFrame(values, index=self._axis_of(own, points))
+        blocks, places = [], []
+        for columns in dict.fromkeys(self.columns(j).names for j in own):
+            alike = [j for j in own if self.columns(j).names == columns]
+            points = curves[alike[0]].grid()
+            blocks.append(pd.DataFrame({names[j]: self.fit.curve(j, points) for j in alike}))
+            places.append(self.axis(points, alike[0]).to_frame(index=False))
+        return pd.concat(blocks).set_axis(pd.MultiIndex.from_frame(pd.concat(places)))
 
     def band(self, name: Any, alpha: float, kind: str, at: Any, deriv: int) -> pd.DataFrame:
         """Estimates, errors and limits."""
@@ -162,7 +171,12 @@ class NamedCurves:
         if deriv not in (0, 1, 2):
             raise SemivcError(f"deriv={deriv!r} is not available. Give 0, 1 or 2.")
         weights, curve = self.resolve(name)
-        if deriv == 2 and self.fit.curves[curve].basis.degree < 3:
+        if deriv and self.fit.curves[curve].basis.dimension > 1:
+            raise SemivcError(
+                f"{name!r} is a surface, which has no one derivative. Use get_margeff() for the "
+                "slope along each index."
+            )
+        if deriv == 2 and self.fit.curves[curve].basis.degree < 2:
             raise SemivcError("A local linear curve has no second derivative. Use method='spline'.")
         points = self.points(at, curve)
         interval = bands.band(self.fit, weights, points, alpha, simultaneous, int(deriv), self.seed)
@@ -177,9 +191,19 @@ class NamedCurves:
                 f"test_zero takes curves only, and {name!r} has a constant. See whether its band "
                 "holds zero."
             )
-        index = self.terms.index[self.terms.curve_index[curve]]
+        if len({self.terms.curve_index[j] for j in np.flatnonzero(weights)}) > 1:
+            raise SemivcError(
+                f"The curves in {name!r} differ in k or period, so their sum cannot be tested. "
+                "Give them the same, or see whether its band holds the shape."
+            )
+        index, basis = self.columns(curve), self.fit.curves[curve].basis
+        if order == 2 and self.terms.domains[self.terms.curve_index[curve]].period:
+            raise SemivcError(
+                f"{name!r} is cyclic, so it is a straight line only if it is flat. Use "
+                "test_constant."
+            )
         null = (
-            f"the curve {name} is "
+            f"the {'curve' if basis.dimension == 1 else 'surface'} {name} is "
             + (f"zero at every {index}", f"constant in {index}", f"linear in {index}")[order]
         )
         outcome = shape_test(self.fit, weights, order)
@@ -197,9 +221,10 @@ class NamedCurves:
             self.terms.varying if names is None else [names] if isinstance(names, str) else names
         )
         curves = [self.resolve(name)[1] for name in names]
-        if len({self.terms.curve_index[j] for j in curves}) != 1:
+        if len({self.columns(j).names for j in curves}) != 1:
             raise SemivcError("A table needs curves of one index. Choose them with names=.")
-        points = self.fit.curves[curves[0]].grid(5) if at is None else self.points(at, curves[0])
+        first = self.fit.curves[curves[0]]
+        points = first.basis.landmarks(first.support) if at is None else self.points(at, curves[0])
         rows = []
         for name in names:
             band = bands.band(self.fit, self.resolve(name)[0], points, 0.05, False, 0, self.seed)
@@ -210,12 +235,12 @@ class NamedCurves:
             ]
             rows += [[str(name), *cells[0]], ["", *(f"({se})" for se in cells[1])]]
         axis = self.axis(points, curves[0])
-        header = (
-            [f"{value:.4g}" for value in axis] if axis.dtype.kind == "f" else list(axis.astype(str))
-        )
-        return Report(
-            "", "", [Table([str(axis.name), *header], rows)], ["Standard errors in parentheses."]
-        )
+        levels = [
+            [f"{value:.4g}" for value in level] if level.dtype.kind == "f" else level.astype(str)
+            for level in map(axis.get_level_values, range(axis.nlevels))
+        ]
+        header = [str(self.columns(curves[0])), *map(", ".join, zip(*levels))]
+        return Report("", "", [Table(header, rows)], ["Standard errors in parentheses."])
 
 
 class CurveResults(Fitted):
@@ -230,16 +255,17 @@ class CurveResults(Fitted):
 
         Parameters
         ----------
-        at : array_like, optional
-            Index values. By default 101 points over the data (for a single index, over its
-            central 98%).
+        at : array_like or DataFrame, optional
+            Index values; for a surface, a DataFrame with both columns. By default 101 points
+            over the data (one period of a cyclic curve, the central 98% of a single index), or
+            the points of a 51 by 51 lattice that are near the data.
         index : str, optional
             In a model with several indices, give only this one's curves.
 
         Returns
         -------
         DataFrame
-            Indexed by index value, a column a curve.
+            Indexed by index value (for a surface, by both), a column a curve.
         """
         return self._curves.frame(at, index)
 
@@ -261,11 +287,12 @@ class CurveResults(Fitted):
         alpha : float
             One minus the coverage.
         kind : {"simultaneous", "pointwise"}
-            A simultaneous band holds the whole curve, whichever points `at` shows.
-        at : array_like, optional
+            A simultaneous band holds the whole curve, whichever points `at` shows. For a
+            surface that is the region that holds data.
+        at : array_like or DataFrame, optional
             Index values, as in `curves`.
         deriv : {0, 1, 2}
-            The derivative in the index.
+            The derivative in the index, for a curve.
 
         Returns
         -------
@@ -323,8 +350,8 @@ class CurveResults(Fitted):
         ----------
         names : list, optional
             Curves or combinations of one index. By default all the curves.
-        at : array_like, optional
-            By default five evenly spaced values.
+        at : array_like or DataFrame, optional
+            By default five evenly spaced values, or five points spread over a surface.
         digits : int
             Decimals.
 

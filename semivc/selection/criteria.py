@@ -51,8 +51,7 @@ class Evidence:
         )
         self.space = coordinates(design, work.matrix).with_random_slopes()
         self.shares, self.slices = covariate_means(design), work.matrix.slices
-        self.start = np.full(len(curves), -7.0)
-        self.start = self._problem(tuple(range(len(curves)))).tune(self.start)
+        self.start = self._problem(tuple(range(len(curves)))).tune()
 
     def _problem(self, candidate: Candidate) -> RidgeProblem:
         space = self.space.subset((self.space.order == 0) | np.isin(self.space.owner, candidate))
@@ -60,8 +59,8 @@ class Evidence:
 
     def __call__(self, candidate: Candidate) -> Score:
         problem, kept = self._problem(candidate), list(candidate)
-        deviance = problem.reml(problem.tune(self.start[kept]))[0]
-        deviance -= problem.groups.sum(axis=1) @ np.log(problem.reference)
+        start = self.start[np.isin(self.space.group_owner, candidate)]
+        deviance = problem.reml(problem.tune(start))[0]
         total = float(deviance + self.charges[kept].sum())
         return Score(np.array([total]), total)
 

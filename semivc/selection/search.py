@@ -104,8 +104,9 @@ def _discrepancy(
 ) -> Candidate:
     bandwidth = scores.rule.bandwidth
     fit = procedures.estimate(design, replace(options, bandwidth=bandwidth, cov_type="CR0"))
-    index, x = design.terms.curve_index, design.x
-    spread = [np.var(fit.curve(j, x.index[:, index[j]])) for j in current]
+    terms, x = design.terms, design.x
+    points = [terms.domains[i].points(x.index) for i in terms.curve_index]
+    spread = [np.var(fit.curve(j, points[j])) for j in current]
     if not scores.rule.raw_discrepancy:
         # In the response's units, so that rescaling a covariate changes nothing.
         spread = [

@@ -4,15 +4,19 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 from scipy.interpolate import BSpline
 
+from semivc.core.design import Domain
 from semivc.core.linalg import Array
+from semivc.smoothing import curvature
+from semivc.smoothing.smooth import Parts, Smooth, Support
 
 
 @dataclass(frozen=True)
-class Basis:
+class Basis(Smooth):
     """B-splines of some degree on increasing `breaks`, continued linearly beyond them.
 
     Degree 1 gives hat functions, whose coefficients are the curve's values at the breaks.
@@ -22,6 +26,27 @@ class Basis:
     breaks: Array
     degree: int
     reach: float = 0.0
+
+    beyond: ClassVar[str] = (
+        "values of {name!r} lie outside the fitted range [{extent[0]:.6g}, {extent[1]:.6g}]. The "
+        "curves are continued as straight lines there, which the data cannot support."
+    )
+
+    @classmethod
+    def serves(cls, domain: Domain) -> bool:
+        """One index with no period."""
+        return len(domain.columns) == 1 and domain.period is None
+
+    @classmethod
+    def build(cls, points: Array, domain: Domain, size: int, even: bool) -> Basis:
+        """A cubic spline, where the size and the index's values allow one."""
+        size = domain.size or size
+        return even_basis(points, size) if even else spline_basis(np.unique(points), size)
+
+    @property
+    def extent(self) -> Support:
+        """The first and last break."""
+        return float(self.breaks[0]), float(self.breaks[-1])
 
     @cached_property
     def knots(self) -> Array:
@@ -66,14 +91,13 @@ class Basis:
             values[:, j] = total
         return first, values
 
-    def mass(self, u: Array) -> Array:
-        """Each function's mean over the points."""
-        first, values = self.local(u)
-        active = first[:, None] + np.arange(self.degree + 1)
-        return np.bincount(active.ravel(), values.ravel(), self.size) / len(u)
+    def entries(self, points: Array) -> tuple[Array, Array]:
+        """The non-zero functions at each point, and their values."""
+        first, values = self.local(points)
+        return first[:, None] + np.arange(self.filled), values
 
-    def evaluate(self, coef: Array, u: Array, deriv: int = 0) -> Array:
-        """The curve, or a curve for each column of `coef`, at `u`."""
+    def evaluate(self, coef: Array, points: Array, deriv: int = 0) -> Array:
+        """The curve, or a curve for each column of `coef`, at some points."""
         if self.degree == 1:
             for _ in range(deriv):
                 reach = self.reach or np.diff(self.breaks).min()
@@ -81,18 +105,42 @@ class Basis:
                     np.clip(self.breaks + r, *self.breaks[[0, -1]]) for r in (-reach, reach)
                 )
                 coef = ((self.evaluate(coef, high) - self.evaluate(coef, low)).T / (high - low)).T
-            first, shares = self.local(u)
+            first, shares = self.local(points)
             return (coef[first].T * shares[:, 0] + coef[first + 1].T * shares[:, 1]).T
         spline = BSpline(self.knots, coef, self.degree)
-        inside = np.clip(u, self.breaks[0], self.breaks[-1])
-        values, beyond = spline(inside, deriv), (u - inside).reshape(-1, *[1] * (coef.ndim - 1))
+        inside = np.clip(points, self.breaks[0], self.breaks[-1])
+        values = spline(inside, deriv)
+        beyond = (points - inside).reshape(-1, *[1] * (coef.ndim - 1))
         if not beyond.any() or deriv == 1:
             return values
         return values * (beyond == 0) if deriv else values + beyond * spline(inside, 1)
 
-    def matrix(self, u: Array, deriv: int = 0) -> Array:
-        """The (n, size) matrix of all functions at `u`."""
-        return self.evaluate(np.eye(self.size), u, deriv)
+    def can_bend(self, points: Array) -> bool:
+        """A line passes through any two index values."""
+        return bool(((points > points.min()) & (points < points.max())).any())
+
+    def outside(self, points: Array) -> Array:
+        """Points beyond the breaks."""
+        low, high = self.extent
+        slack = 1e-9 * (high - low)
+        return (points < low - slack) | (points > high + slack)
+
+    def parts(self) -> Parts:
+        """A straight line is free, and curvature is penalised."""
+        return self._parts
+
+    @cached_property
+    def _parts(self) -> Parts:
+        span = np.ptp(self.breaks)
+        slope = (self.sites[:, None] - self.breaks.mean()) / span
+        if self.size < 3:
+            return Parts(slope, np.zeros((self.size, 0)), np.zeros((0, 0)))
+        places, differences = self.second_differences
+        edges = np.concatenate([self.breaks[:1], (places[1:] + places[:-1]) / 2, self.breaks[-1:]])
+        root = np.linalg.cholesky(curvature.prior(places, edges, curvature.crowding(edges)))
+        integrate = curvature.integrator(differences, np.eye(self.size)[[0, -1]]) / span**2
+        wiggles = curvature.smoothest_first(integrate @ root)
+        return Parts(slope, wiggles, np.ones((1, self.size - 2)))
 
     @cached_property
     def second_differences(self) -> tuple[Array, Array]:
@@ -111,10 +159,22 @@ class Bins:
     breaks: Array
     degree: int
 
+    dimension: ClassVar[int] = 1
+
     @property
     def size(self) -> int:
         """The number of functions."""
-        return (len(self.breaks) - 1) * (self.degree + 1)
+        return (len(self.breaks) - 1) * self.filled
+
+    @property
+    def filled(self) -> int:
+        """How many functions are non-zero at a point."""
+        return self.degree + 1
+
+    def entries(self, points: Array) -> tuple[Array, Array]:
+        """The non-zero functions at each point, and their values."""
+        first, values = self.local(points)
+        return first[:, None] + np.arange(self.filled), values
 
     def local(self, u: Array) -> tuple[Array, Array]:
         """The first non-zero function at each point, and the (n, degree + 1) values."""
@@ -124,14 +184,22 @@ class Bins:
         return bin_ * (self.degree + 1), np.polynomial.legendre.legvander(position, self.degree)
 
 
+def even_basis(points: Array, size: int) -> Basis:
+    """`size` functions on equally spaced breaks: cubic, unless there are under four."""
+    degree = min(size - 1, 3)
+    return Basis(np.linspace(points.min(), points.max(), size - degree + 1), degree)
+
+
 def spline_basis(distinct: Array, size: int) -> Basis:
     """A spline basis of about `size` functions for an index with these sorted values.
 
     Breaks lie halfway between equal spacing and quantiles, so that neither the bulk nor
     the tails of a skewed index go short. Under four values, hats interpolate them.
     """
-    if len(distinct) < 4:
+    if len(distinct) < 4 and len(distinct) <= size:
         return Basis(distinct, 1)
+    if size < 4:
+        return even_basis(distinct, size)
     size = min(size, len(distinct))
     rank = np.linspace(0, 1, len(distinct))
     blend = (rank + (distinct - distinct[0]) / np.ptp(distinct)) / 2

@@ -12,7 +12,8 @@ from scipy import sparse
 from semivc.core import limits
 from semivc.core.clusters import Block
 from semivc.core.linalg import Array
-from semivc.smoothing.bases import Basis, Bins
+from semivc.smoothing.bases import Bins
+from semivc.smoothing.smooth import Smooth
 
 _CHUNK = 16384
 _DENSE_CELLS = 1_000_000
@@ -20,7 +21,7 @@ _DENSE_CELLS = 1_000_000
 _SPARSE_RATIO = 25
 
 
-def curve_slices(n_constant: int, bases: Sequence[Basis | Bins]) -> list[slice]:
+def curve_slices(n_constant: int, bases: Sequence[Smooth | Bins]) -> list[slice]:
     """Where each curve's coefficients lie in the joint vector."""
     ends = np.cumsum([n_constant, *(basis.size for basis in bases)]).tolist()
     return [slice(a, b) for a, b in itertools.pairwise(ends)]
@@ -33,9 +34,9 @@ class ModelMatrix:
     ----------
     constant, varying, index : (n, k), (n, p) and (n, r) arrays
     curve_index : sequence of int
-        The index column of each varying column.
+        The domain of each varying column.
     index_bases : sequence
-        A basis for each index column.
+        A basis for each domain. They take the columns of `index` in turn.
     """
 
     def __init__(
@@ -44,7 +45,7 @@ class ModelMatrix:
         varying: Array,
         index: Array,
         curve_index: Sequence[int],
-        index_bases: Sequence[Basis | Bins],
+        index_bases: Sequence[Smooth | Bins],
     ) -> None:
         n, k = constant.shape
         self.n_constant = k
@@ -57,18 +58,22 @@ class ModelMatrix:
             "coefficients (constants and basis functions)",
             "Use fewer knots, a larger bandwidth or fewer varying terms.",
         )
-        filled = k + sum(basis.degree + 1 for basis in self.bases)
+        filled = k + sum(basis.filled for basis in self.bases)
         values, columns = np.empty((n, filled)), np.empty((n, filled), np.int32)
+        ends = np.cumsum([basis.dimension for basis in index_bases])
+        points = [
+            index[:, end - 1] if basis.dimension == 1 else index[:, end - basis.dimension : end]
+            for basis, end in zip(index_bases, ends)
+        ]
         for start in range(0, n, _CHUNK):
             rows = slice(start, start + _CHUNK)
             values[rows, :k], columns[rows, :k] = constant[rows], np.arange(k)
-            local = {i: index_bases[i].local(index[rows, i]) for i in set(curve_index)}
+            local = {i: index_bases[i].entries(points[i][rows]) for i in set(curve_index)}
             place = k
             for j, i in enumerate(curve_index):
-                first, heights = local[i]
-                for step, height in enumerate(heights.T):
+                for active, height in zip(local[i][0].T, local[i][1].T):
                     values[rows, place] = height * varying[rows, j]
-                    columns[rows, place] = first + (self.slices[j].start + step)
+                    columns[rows, place] = active + self.slices[j].start
                     place += 1
         self._values, self._columns = values, columns
         starts = np.arange(n + 1, dtype=np.int32 if n * filled < 2**31 else np.int64) * filled

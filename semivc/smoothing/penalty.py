@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -13,43 +14,20 @@ from semivc.smoothing.bases import Basis
 # A log penalty, relative to the term's information, at which under 0.001 df of wiggle is left.
 _STIFFEST = 7.0
 _SLACKEST = -25.0
-# How far curvature persists, as a share of the range, and the weight of its uncorrelated part.
-_LENGTH = 0.15
-_ROUGH = 0.05
 
 
 def wiggles(basis: Basis) -> Array:
-    """Columns that span the basis beyond straight lines, scaled so the penalty is a ridge.
-
-    The penalty is a prior on the curvature: a Gaussian process with some correlation from
-    place to place. With none it would be the usual integral of the squared second derivative.
-    """
-    if basis.size < 3:
-        return np.zeros((basis.size, 0))
-    places, curvature = basis.second_differences
-    span = np.ptp(basis.breaks)
-    ends = np.eye(basis.size)[[0, -1]]
-    system = np.vstack([curvature, ends])
-    norms = np.abs(system).max(axis=1)
-    integrate = (np.linalg.inv(system / norms[:, None]) / norms)[:, :-2] / span**2
-    edges = np.concatenate([basis.breaks[:1], (places[1:] + places[:-1]) / 2, basis.breaks[-1:]])
-    # Where a skewed index crowds the knots, the axis is stretched so that curves can bend there.
-    actual = np.diff(edges) / span
-    stretch = np.maximum(1, 1 / (8 * len(actual) * actual))
-    cell = actual * stretch / (actual @ stretch)
-    t = np.interp(places, edges, np.concatenate([[0], np.cumsum(cell)]))
-    smooth = np.exp(-0.5 * (np.subtract.outer(t, t) / _LENGTH) ** 2)
-    prior = smooth + _ROUGH * np.diag(1 / cell)
-    return (integrate * stretch**2) @ np.linalg.cholesky(prior)
+    """Columns that span the basis beyond straight lines, scaled so the penalty is a ridge."""
+    return basis.parts().wiggles
 
 
 @dataclass(frozen=True)
 class RidgeProblem:
     """Minimise total - 2 score'b + b'(gram + penalty) b, the penalty diagonal.
 
-    `groups` is a (terms, P) matrix of zeros and ones that marks each term's penalised
-    coefficients. `scale` is the dispersion if known; `df` is the number of rows less any
-    absorbed effects.
+    The penalty is a positive combination of the rows of `groups`, one for each smoothing
+    parameter; they may overlap. `scale` is the dispersion if known; `df` is the number of rows
+    less any absorbed effects.
     """
 
     gram: Array
@@ -59,10 +37,11 @@ class RidgeProblem:
     groups: Array
     scale: float | None
 
-    @property
+    @cached_property
     def reference(self) -> Array:
-        """Each term's information on its wiggles: the unit of its penalty."""
-        return np.maximum(self.groups @ np.diag(self.gram), 1e-300)
+        """The information on each group's wiggles: the unit of its penalty."""
+        variances = (self.groups > 0) / np.maximum(self.groups, 1e-300)
+        return np.maximum(variances @ np.diag(self.gram), 1e-300)
 
     def diagonal(self, log_penalty: Array) -> Array:
         """The penalty's diagonal."""
@@ -70,27 +49,29 @@ class RidgeProblem:
 
     def reml(self, log_penalty: Array) -> tuple[float, Array, Array]:
         """Minus twice the restricted log-likelihood, with its gradient and Hessian."""
-        groups, ridge = self.groups, self.diagonal(log_penalty)
+        weighted = (self.reference * np.exp(log_penalty))[:, None] * self.groups
+        ridge, count = weighted.sum(axis=0), len(weighted)
         try:
             bread, logdet = linalg.inverse(self.gram + np.diag(ridge))
         except np.linalg.LinAlgError:
-            return np.inf, np.zeros(len(groups)), np.eye(len(groups))
+            return np.inf, np.zeros(count), np.eye(count)
         coef = bread @ self.score
         rss = max(self.total - coef @ self.score, 1e-14 * self.total, 1e-300)
-        ranks = groups.sum(axis=1)
-        df = self.df - (len(coef) - ranks.sum())
+        penalised = ridge > 0
+        shares = weighted[:, penalised] / ridge[penalised]
+        ranks, df = shares.sum(axis=1), self.df - (len(coef) - shares.shape[1])
         scale = self.scale or rss / df
-        pulls = groups * (ridge * coef)
-        roughness, shrunk = pulls @ coef / scale, groups @ (ridge * np.diag(bread))
-        weighted = groups * ridge
+        pulls = weighted * coef
+        roughness, shrunk = pulls @ coef / scale, weighted @ bread.diagonal()
         hessian = (
-            np.diag(roughness + shrunk)
+            np.diag(roughness + shrunk - ranks)
+            + shares @ shares.T
             - 2 * pulls @ bread @ pulls.T / scale
             - weighted @ bread**2 @ weighted.T
         )
         if self.scale is None:
             hessian -= np.outer(roughness, roughness) / df
-        value = rss / scale + df * np.log(scale) + logdet - ranks @ log_penalty
+        value = rss / scale + df * np.log(scale) + logdet - np.log(ridge[penalised]).sum()
         return float(value), roughness + shrunk - ranks, hessian
 
     def tune(self, start: Array | None = None) -> Array:

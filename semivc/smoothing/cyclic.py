@@ -1,0 +1,132 @@
+"""Cyclic curves: cubic splines whose value and two derivatives join after one period."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from semivc.core.design import Domain
+from semivc.core.linalg import Array
+from semivc.smoothing import curvature
+from semivc.smoothing.bases import Basis
+from semivc.smoothing.smooth import GRID, Parts, Smooth, Support
+
+# Phases closer than this share of a period differ only by rounding.
+_SAME = 1e-9
+
+
+def _phases(points: Array, period: float) -> Array:
+    """The distinct places in the cycle, in order, starting after the widest gap between them."""
+    phases = np.unique(points % period)
+    phases = phases[np.diff(phases, append=phases[0] + period) > _SAME * period]
+    gaps = np.diff(phases, prepend=phases[-1] - period)
+    first = int(np.argmax(gaps >= gaps.max() - _SAME * period))
+    return np.concatenate([phases[first:], phases[:first] + period])
+
+
+@dataclass(frozen=True)
+class Cyclic(Smooth):
+    """Periodic B-splines on `breaks`, whose last is one period after the first.
+
+    The curve is reported over the period that begins at `start`.
+    """
+
+    breaks: Array
+    period: float
+    start: float
+    degree: int = 3
+
+    @classmethod
+    def serves(cls, domain: Domain) -> bool:
+        """One index with a period."""
+        return len(domain.columns) == 1 and domain.period is not None
+
+    @classmethod
+    def build(cls, points: Array, domain: Domain, size: int, even: bool) -> Cyclic:
+        """Breaks lie halfway between equal spacing and quantiles, round the cycle."""
+        assert domain.period is not None
+        phases = _phases(points, domain.period)
+        size = min(domain.size or size, len(phases))
+        phases = np.append(phases, phases[0] + domain.period)
+        position = (phases - phases[0]) / domain.period
+        if not even:
+            position = (position + np.linspace(0, 1, len(phases))) / 2
+        breaks = np.interp(np.linspace(0, 1, size + 1), position, phases)
+        return cls(breaks, float(domain.period), float(points.min()))
+
+    @classmethod
+    def flaw(cls, points: Array, domain: Domain) -> str | None:
+        """All rows at one place in the cycle."""
+        assert domain.period is not None
+        turns = (points - points[0]) / domain.period
+        if np.abs(turns - np.rint(turns)).max() > _SAME:
+            return None
+        return (
+            f"takes only values that are whole periods of {domain.period:g} apart, so every row "
+            "is at the same place in the cycle. Give the period in the index's own units."
+        )
+
+    @property
+    def size(self) -> int:
+        """The number of functions."""
+        return len(self.breaks) - 1
+
+    @property
+    def extent(self) -> Support:
+        """One period."""
+        return self.start, self.start + self.period
+
+    @cached_property
+    def _unrolled(self) -> Basis:
+        """An ordinary basis, with the breaks repeated far enough on both sides."""
+        turns, which = np.divmod(np.arange(-self.degree, self.size + self.degree + 1), self.size)
+        return Basis(self.breaks[which] + turns * self.period, self.degree)
+
+    def _wrap(self, points: Array) -> Array:
+        return self.breaks[0] + (points - self.breaks[0]) % self.period
+
+    def entries(self, points: Array) -> tuple[Array, Array]:
+        """Functions that are a period apart share a column."""
+        columns, values = self._unrolled.entries(self._wrap(points))
+        return columns % self.size, values
+
+    def evaluate(self, coef: Array, points: Array, deriv: int = 0) -> Array:
+        """The curve, repeated without end."""
+        repeated = coef[np.arange(self._unrolled.size) % self.size]
+        return self._unrolled.evaluate(repeated, self._wrap(points), deriv)
+
+    def parts(self) -> Parts:
+        """No slope can join up, so all but the level is penalised."""
+        places = self.breaks[:-1]
+        around = np.append(self.breaks[-2] - self.period, self.breaks)
+        edges = (around[1:] + around[:-1]) / 2
+        prior = curvature.prior(places, edges, curvature.crowding(edges), circular=True)
+        # Curvature sums to zero round a cycle. Given that, the last place's follows from the rest.
+        total = prior @ np.diff(edges)
+        prior = (prior - np.outer(total, total) / (total @ np.diff(edges)))[:-1, :-1]
+        integrate = curvature.integrator(self.matrix(places[:-1], 2), np.ones((1, self.size)))
+        wiggles = curvature.smoothest_first(integrate @ np.linalg.cholesky(prior)) / self.period**2
+        return Parts(np.zeros((self.size, 0)), wiggles, np.ones((1, self.size - 1)))
+
+    def can_bend(self, points: Array) -> bool:
+        """Two places in the cycle are enough."""
+        return self.flaw(points, Domain((0,), self.period)) is None
+
+    def outside(self, points: Array) -> Array:
+        """None is: the curve repeats."""
+        return np.zeros(len(points), bool)
+
+    def cover(self, support: Support, at: Array) -> Array:
+        """A band that holds for one period holds for all."""
+        return np.linspace(*support, GRID)
+
+    def nodes(self, support: Support) -> Array:
+        """Evenly spaced, as a cycle has no ends."""
+        return np.linspace(*support, self.n_nodes, endpoint=False)
+
+    def between(self, nodes: Array, at: Array) -> Array:
+        """Linear interpolation round the cycle."""
+        rows = np.eye(len(nodes))
+        return np.stack([np.interp(at, nodes, row, period=self.period) for row in rows])

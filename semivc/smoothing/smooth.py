@@ -1,0 +1,142 @@
+"""What every kind of smooth provides: its basis, null space, penalties, grid and nodes."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from semivc.core.design import Domain
+from semivc.core.linalg import Array
+
+GRID = 101
+# The lowest and highest index value reported; for a surface, two corners.
+Support = tuple[Any, Any]
+
+
+@dataclass(frozen=True)
+class Parts:
+    """A basis beyond its level, as columns of coefficients.
+
+    Attributes
+    ----------
+    slopes : (size, s) array
+        The trends that no penalty touches.
+    wiggles : (size, w) array
+        The rest, smoothest first, and scaled so that roughness is a sum of squares.
+    penalties : (m, w) array
+        The share of each wiggle's roughness that each smoothing parameter multiplies.
+    """
+
+    slopes: Array
+    wiggles: Array
+    penalties: Array
+
+
+class Smooth(ABC):
+    """A basis whose functions sum to one, and of which few are non-zero at any point.
+
+    Points are an (n,) array, or (n, dimension) for more than one index. The methods that place
+    points are written for an interval, and a kind with another shape overrides them.
+    """
+
+    dimension: ClassVar[int] = 1
+    n_nodes: ClassVar[int] = 9
+    beyond: ClassVar[str] = ""
+    """What a warning says of points that are `outside`, with {name} and {extent} to fill."""
+    degree: int
+
+    @classmethod
+    @abstractmethod
+    def serves(cls, domain: Domain) -> bool:
+        """Whether this is the kind for a domain."""
+
+    @classmethod
+    @abstractmethod
+    def build(cls, points: Array, domain: Domain, size: int, even: bool) -> Smooth:
+        """The basis for these points, with equally spaced knots if `even`.
+
+        It is as fine as a curve of `size` functions, unless the domain fixes its size.
+        """
+
+    @classmethod
+    def flaw(cls, points: Array, domain: Domain) -> str | None:
+        """Why nothing of this kind can be fitted on these points, with the remedy."""
+        return None
+
+    @property
+    @abstractmethod
+    def size(self) -> int:
+        """The number of functions."""
+
+    @property
+    def filled(self) -> int:
+        """How many functions are non-zero at a point."""
+        return self.degree + 1
+
+    @property
+    def directions(self) -> tuple[int, ...]:
+        """Which way each smoothing parameter acts, where there is more than one way."""
+        return ()
+
+    @property
+    @abstractmethod
+    def extent(self) -> Support:
+        """The stretch that the data cover."""
+
+    @abstractmethod
+    def entries(self, points: Array) -> tuple[Array, Array]:
+        """Which functions are non-zero at points of the data, and their values: (n, filled)."""
+
+    @abstractmethod
+    def evaluate(self, coef: Array, points: Array, deriv: int = 0) -> Array:
+        """The smooth, or one for each column of `coef`, at any points."""
+
+    @abstractmethod
+    def parts(self) -> Parts:
+        """The slopes, the wiggles and their penalties."""
+
+    @abstractmethod
+    def can_bend(self, points: Array) -> bool:
+        """Whether rows at these points say anything about the wiggles."""
+
+    @abstractmethod
+    def outside(self, points: Array) -> Array:
+        """Which points the data cannot support."""
+
+    def matrix(self, points: Array, deriv: int = 0) -> Array:
+        """The (n, size) matrix of all functions at some points."""
+        return self.evaluate(np.eye(self.size), points, deriv)
+
+    def mass(self, points: Array) -> Array:
+        """Each function's mean over points of the data."""
+        columns, values = self.entries(points)
+        return np.bincount(columns.ravel(), values.ravel(), self.size) / len(points)
+
+    def caution(self, points: Array, name: str) -> str | None:
+        """A warning, if some points are `outside`. `name` is the index's."""
+        count = int(self.outside(points).sum())
+        return f"{count} {self.beyond.format(name=name, extent=self.extent)}" if count else None
+
+    def grid(self, support: Support, count: int = GRID) -> Array:
+        """The points at which the smooth is reported, `count` along an index."""
+        return np.linspace(*support, count)
+
+    def landmarks(self, support: Support) -> Array:
+        """The few points that a table shows."""
+        return self.grid(support, 5)
+
+    def cover(self, support: Support, at: Array) -> Array:
+        """The points over which a simultaneous band is calibrated, if it is to hold at `at`."""
+        return np.linspace(min(support[0], at.min()), max(support[1], at.max()), GRID)
+
+    def nodes(self, support: Support) -> Array:
+        """Where degrees of freedom are computed: closer together at the ends, where they fall."""
+        low, high = support
+        return low + (high - low) * (1 - np.cos(np.linspace(0, np.pi, self.n_nodes))) / 2
+
+    def between(self, nodes: Array, at: Array) -> Array:
+        """The (nodes, points) weights that interpolate values held at the nodes."""
+        return np.stack([np.interp(at, nodes, row) for row in np.eye(len(nodes))])

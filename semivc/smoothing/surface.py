@@ -1,0 +1,212 @@
+"""Surfaces in two indices: products of two spline bases, with a smoothness for each direction."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+from scipy import spatial
+
+from semivc.core.design import Domain
+from semivc.core.linalg import Array
+from semivc.smoothing.bases import Basis, even_basis, spline_basis
+from semivc.smoothing.smooth import GRID, Parts, Smooth, Support
+
+# Lattice points along each index, and how far from a row counts as near, as a share of the range.
+_LATTICE = 51
+_NEAR = 0.06
+_FEWEST = 9
+_CHUNK_CELLS = 2_000_000
+
+
+def _near_data(points: Array) -> Array:
+    """Which points of a lattice over the data's rectangle are near a row.
+
+    The reach widens with the usual spacing of the rows, so that sparse or gridded data leave
+    no holes between neighbours.
+    """
+    unit = (points - points.min(axis=0)) / np.ptp(points, axis=0)
+    held = np.zeros((_LATTICE, _LATTICE), bool)
+    held[tuple(np.floor(unit.T * (_LATTICE - 1) + 0.5 + 1e-9).astype(int))] = True
+    cells = np.argwhere(held)
+    steps = np.array([np.median(np.diff(np.unique(column))) for column in cells.T])
+    spacing = np.median(spatial.KDTree(cells / steps).query(cells / steps, 2)[0][:, 1])
+    reach = np.maximum(_NEAR * (_LATTICE - 1), steps * max(0.75, 2 * (spacing - 1)))
+    lattice = np.argwhere(np.ones_like(held))
+    distance = spatial.KDTree(cells / reach).query(lattice / reach)[0]
+    return (distance <= 1 + 1e-9).reshape(held.shape)
+
+
+def _modes(margin: Basis) -> tuple[Array, Array]:
+    """A margin's level, slope and wiggles, made orthonormal, and the roughness of each."""
+    parts, count = margin.parts(), len(margin.breaks)
+    places = np.interp(np.linspace(0, count - 1, 8 * count), np.arange(count), margin.breaks)
+    values = margin.matrix(places) / np.sqrt(len(places))
+    lines = np.column_stack(
+        [np.ones(margin.size), parts.slopes - margin.mass(places) @ parts.slopes]
+    )
+    lines /= np.linalg.norm(values @ lines, axis=0)
+    wiggles = parts.wiggles - lines @ (values @ lines).T @ (values @ parts.wiggles)
+    _, sizes, axes = np.linalg.svd(values @ wiggles, full_matrices=False)
+    roughness = np.concatenate([[0, 0], (sizes[:1] / sizes) ** 2])
+    return np.column_stack([lines, wiggles @ axes.T / sizes]), roughness
+
+
+@dataclass(frozen=True)
+class Surface(Smooth):
+    """The products of the functions of two `margins`, the second running fastest.
+
+    `near` marks the points of the lattice `axes` that are near a row of the data.
+    """
+
+    margins: tuple[Basis, Basis]
+    near: Array
+    degree: int = 3
+
+    dimension: ClassVar[int] = 2
+    n_nodes: ClassVar[int] = 25
+    beyond: ClassVar[str] = (
+        "points of ({name}) lie outside the region that holds data. The surface is extrapolated "
+        "there, which the data cannot support."
+    )
+
+    @classmethod
+    def serves(cls, domain: Domain) -> bool:
+        """Two indices."""
+        return len(domain.columns) == 2 and domain.period is None
+
+    @classmethod
+    def build(cls, points: Array, domain: Domain, size: int, even: bool) -> Surface:
+        """A surface gets about four times a curve's functions: 9 by 9 for 20."""
+        each = size if even else max(round(2 * size**0.5), 4)
+        each = int(domain.size**0.5) if domain.size else each
+        first, second = (
+            even_basis(u, each) if even else spline_basis(np.unique(u), each) for u in points.T
+        )
+        return cls((first, second), _near_data(points))
+
+    @classmethod
+    def flaw(cls, points: Array, domain: Domain) -> str | None:
+        """Points on a line, or too few functions to bend."""
+        if domain.size is not None and domain.size < _FEWEST:
+            return (
+                f"is given {domain.size} basis functions, and a surface needs {_FEWEST}. k counts "
+                "them all, so k=25 gives five each way."
+            )
+        if np.ptp(points, axis=0).all() and 1 - np.corrcoef(points.T)[0, 1] ** 2 > 1e-8:
+            return None
+        return (
+            "has two columns that lie on a line, so the data say nothing about a surface off "
+            "that line. Use a curve in one of them."
+        )
+
+    @property
+    def size(self) -> int:
+        """The number of functions."""
+        return self.margins[0].size * self.margins[1].size
+
+    @property
+    def filled(self) -> int:
+        """How many functions are non-zero at a point."""
+        return self.margins[0].filled * self.margins[1].filled
+
+    @property
+    def directions(self) -> tuple[int, ...]:
+        """0 and 1 for bending along an index that has three values or more, and 2 for twisting."""
+        return (*(i for i, margin in enumerate(self.margins) if margin.size > 2), 2)
+
+    @property
+    def extent(self) -> Support:
+        """The lowest and highest corner of the data's rectangle."""
+        low, high = zip(*(margin.extent for margin in self.margins))
+        return low, high
+
+    @cached_property
+    def axes(self) -> tuple[Array, ...]:
+        """The lattice's values of each index."""
+        return tuple(np.linspace(*m.extent, n) for m, n in zip(self.margins, self.near.shape))
+
+    def entries(self, points: Array) -> tuple[Array, Array]:
+        """Each non-zero function of one margin with each of the other."""
+        (i, a), (j, b) = (margin.entries(u) for margin, u in zip(self.margins, points.T))
+        columns = (i * self.margins[1].size)[:, :, None] + j[:, None, :]
+        values = a[:, :, None] * b[:, None, :]
+        return columns.reshape(-1, self.filled), values.reshape(-1, self.filled)
+
+    def matrix(self, points: Array, deriv: int = 0) -> Array:
+        """All functions at some points, continued linearly in each index beyond the data."""
+        assert not deriv, "a surface has no one derivative"
+        a, b = (margin.matrix(u) for margin, u in zip(self.margins, points.T))
+        return (a[:, :, None] * b[:, None, :]).reshape(-1, self.size)
+
+    def evaluate(self, coef: Array, points: Array, deriv: int = 0) -> Array:
+        """The surface, or one for each column of `coef`."""
+        chunks = np.array_split(points, 1 + len(points) * self.size // _CHUNK_CELLS)
+        return np.concatenate([self.matrix(chunk, deriv) @ coef for chunk in chunks])
+
+    def parts(self) -> Parts:
+        """A plane is free. Bending along each index has a penalty, and twisting a third.
+
+        With no charge for twisting this is the tensor product of Wood (2006); with a high one
+        the surface is a sum of two curves.
+        """
+        (a, bend_a), (b, bend_b) = map(_modes, self.margins)
+        tilt_a, tilt_b = (np.sqrt(np.append([0, 0.1], bend[2:])) for bend in (bend_a, bend_b))
+        penalties = np.stack(
+            [np.repeat(bend_a, len(b)), np.tile(bend_b, len(a)), np.kron(tilt_a, tilt_b)]
+        )
+        modes, roughness = np.kron(a, b), penalties.sum(axis=0)
+        bent = np.argsort(roughness, kind="stable")[3:]
+        shares = penalties[:, bent] / roughness[bent]
+        wiggles = modes[:, bent] / np.sqrt(roughness[bent])
+        return Parts(modes[:, [len(b), 1]], wiggles, shares[list(self.directions)])
+
+    def can_bend(self, points: Array) -> bool:
+        """A plane passes through any three points."""
+        for _ in range(3):
+            points = points[(points != points[:1]).any(axis=1)]
+        return len(points) > 0
+
+    def _unit(self, points: Array) -> Array:
+        low, high = np.array(self.extent)
+        return (points - low) / (high - low)
+
+    def outside(self, points: Array) -> Array:
+        """Points beyond the data's rectangle, or far from every row within it."""
+        unit = self._unit(points)
+        cells = np.rint(np.clip(unit, 0, 1) * (np.array(self.near.shape) - 1)).astype(int)
+        return ~self.near[tuple(cells.T)] | (np.abs(unit - 0.5) > 0.5 + 1e-9).any(axis=1)
+
+    def grid(self, support: Support, count: int = GRID) -> Array:
+        """The points near data of a lattice with `count` points each way, at most `axes`'."""
+        axes = (np.linspace(*ends, min(count, len(self.near))) for ends in zip(*support))
+        points = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, 2)
+        return points[~self.outside(points)]
+
+    def landmarks(self, support: Support) -> Array:
+        """The points of the region that are nearest to its middle and to its quarters' middles."""
+        points = self.grid(support)
+        aims = [(0.2, 0.2), (0.2, 0.8), (0.5, 0.5), (0.8, 0.2), (0.8, 0.8)]
+        return points[np.unique(spatial.KDTree(self._unit(points)).query(aims)[1])]
+
+    def cover(self, support: Support, at: Array) -> Array:
+        """Every other point of the lattice, and some of the points asked for beyond it."""
+        beyond = at[self.outside(at)]
+        return np.vstack([self.grid(support, _LATTICE // 2 + 1), beyond[:: 1 + len(beyond) // 500]])
+
+    def nodes(self, support: Support) -> Array:
+        """Points spread over the region, each the farthest from those before it."""
+        points = self.grid(support)
+        unit, distance, chosen = self._unit(points), np.full(len(points), np.inf), [0]
+        while len(chosen) < self.n_nodes:
+            distance = np.minimum(distance, ((unit - unit[chosen[-1]]) ** 2).sum(axis=1))
+            chosen.append(int(np.argmax(distance.round(9))))
+        return points[chosen]
+
+    def between(self, nodes: Array, at: Array) -> Array:
+        """Weights that fall with the fourth power of distance."""
+        squares = spatial.distance.cdist(self._unit(nodes), self._unit(at), "sqeuclidean")
+        weights = 1 / (squares + 1e-12) ** 2
+        return weights / weights.sum(axis=0)
