@@ -10,6 +10,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 Array: TypeAlias = NDArray[Any]
 
@@ -63,6 +64,18 @@ def generalized_inverse(matrices: Array) -> tuple[Array, Array]:
 def batch_product(batch: Array, matrix: Array) -> Array:
     """Each matrix of a batch times one matrix, as a single BLAS call."""
     return (batch.reshape(-1, len(matrix)) @ matrix).reshape(*batch.shape[:2], matrix.shape[1])
+
+
+def sparse_gram(x: sparse.csr_matrix) -> Array:
+    """X'X, through BLAS unless X is nearly all zeros."""
+    n, width = x.shape
+    if n * width > 12 * x.nnz:
+        return np.asarray((x.T.tocsr() @ x).toarray())
+    total, step = np.zeros((width, width)), max(200_000 // width, 100)
+    for start in range(0, n, step):
+        part = x[start : start + step].toarray()
+        total += part.T @ part
+    return total
 
 
 def compress(rows: Array) -> Array:

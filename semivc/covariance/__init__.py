@@ -2,32 +2,60 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from semivc.core.design import Design
+from semivc.core.groupings import innermost
 from semivc.covariance.base import Covariance, Independence
 from semivc.covariance.dense import Known, Unstructured
 from semivc.covariance.intercepts import Absorbed, Exchangeable
+from semivc.covariance.mixed_reml import MixedEffects
 from semivc.covariance.random_effects import RandomEffects
 from semivc.covariance.serial import Serial
 from semivc.covariance.terms import RandomTerm
 
 
+def _serial(design: Design, nugget: bool) -> Serial:
+    """Beside random effects, the errors are stationary and run within the panel unit."""
+    assert design.time is not None
+    if not design.factors:
+        return Serial(design.clusters, design.time, nugget, trend=design.family.gaussian)
+    codes = design.factors[innermost(design.factors)].codes
+    starts = np.flatnonzero(np.diff(codes, prepend=-1))
+    return Serial(design.clusters, design.time, nugget, trend=False, starts=starts)
+
+
+def _unstructured(design: Design) -> Unstructured:
+    assert design.time is not None
+    return Unstructured(design.clusters, design.time)
+
+
+def _known(design: Design) -> Known:
+    assert design.known is not None
+    return Known(design.clusters, design.known)
+
+
+STRUCTURES: dict[str, Callable[[Design], Covariance]] = {
+    "independence": lambda design: Independence(design.clusters),
+    "exchangeable": lambda design: Exchangeable(design.clusters),
+    "ar1": lambda design: _serial(design, nugget=False),
+    "arma11": lambda design: _serial(design, nugget=True),
+    "unstructured": _unstructured,
+}
+
+
 def initial_covariance(design: Design) -> Covariance:
     """The structure that a design asks for, at its starting values."""
-    terms, clusters, kind = design.terms, design.clusters, design.cov_struct
-    if terms.random:
-        effects = RandomEffects(clusters, RandomTerm(design, 0))
-        return effects.reweighted(np.sqrt(design.weights))
+    terms, clusters, root_weights = design.terms, design.clusters, np.sqrt(design.weights)
     if terms.absorbed:
-        return Absorbed(clusters, np.sqrt(design.weights))
-    if design.known is not None:
-        return Known(clusters, design.known)
-    if kind == "independence":
-        return Independence(clusters)
-    if kind == "exchangeable":
-        return Exchangeable(clusters)
-    assert design.time is not None
-    if kind == "unstructured":
-        return Unstructured(clusters, design.time)
-    return Serial(clusters, design.time, nugget=kind == "arma11", trend=design.family.gaussian)
+        return Absorbed(clusters, root_weights)
+    errors = STRUCTURES.get(design.cov_struct, _known)(design)
+    if not terms.random:
+        return errors
+    random = [RandomTerm(design, k) for k in range(len(design.factors))]
+    serial = errors if isinstance(errors, Serial) else None
+    if design.one_level and not serial and not any(terms.random_wiggles):
+        return RandomEffects(clusters, random[0]).reweighted(root_weights)
+    return MixedEffects(clusters, design.factors, random, serial).reweighted(root_weights)

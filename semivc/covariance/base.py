@@ -13,7 +13,16 @@ from semivc.core.linalg import Array, transpose
 from semivc.covariance.components import Component, Dependence
 
 Rows = Callable[[Block], Array]
-Whole = Callable[[], sparse.csr_matrix]
+
+
+@dataclass(frozen=True)
+class Columns:
+    """A weighted matrix with the response last: a block at a time, or `whole` and sparse."""
+
+    rows: Rows
+    width: int
+    whole: Callable[[], sparse.csr_matrix]
+    mostly_zero: bool
 
 
 @dataclass(frozen=True)
@@ -123,12 +132,14 @@ class Covariance:
         """Each row's predicted cluster effect, on the unweighted scale."""
         return 0.0
 
-    def cross_products(self, rows: Rows, width: int, whole: Whole | None = None) -> CrossProducts:
-        """Prepare X'V^-1 X for this and later estimates of V.
+    def model_df(self, estimates: Array, free_scale: bool) -> Array | None:
+        """Degrees of freedom of the model-based errors of ``estimates' V^-1 y``, if they are
+        not simply the residual ones."""
+        return None
 
-        `whole` gives all of X as a sparse matrix, where it is nearly all zeros.
-        """
-        return CrossProducts(self.clusters, rows, width)
+    def cross_products(self, columns: Columns) -> CrossProducts:
+        """Prepare X'V^-1 X for this and later estimates of V."""
+        return CrossProducts(self.clusters, columns.rows, columns.width)
 
     def color(self, block: Block, x: Array) -> Array:
         """L' x."""

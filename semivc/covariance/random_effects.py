@@ -12,7 +12,7 @@ from scipy import sparse
 from semivc.core import linalg, newton
 from semivc.core.clusters import Block, Clusters
 from semivc.core.linalg import Array, stack_left, stack_product, transpose
-from semivc.covariance.base import Covariance, CrossProducts, Residuals, Rows, Whole
+from semivc.covariance.base import Columns, Covariance, CrossProducts, Residuals, Rows
 from semivc.covariance.components import Dependence
 from semivc.covariance.terms import SINGULAR_NOTE, RandomTerm, symmetric_root
 
@@ -64,7 +64,7 @@ class RandomEffects(Covariance):
     @property
     def singular(self) -> bool:
         """Whether Sigma lies on the boundary."""
-        return bool(np.abs(np.linalg.eigvalsh(self.root)).min() < 1e-3 / self._information**0.5)
+        return self.term.singular(self.root, self._information)
 
     @property
     def _information(self) -> float:
@@ -132,10 +132,10 @@ class RandomEffects(Covariance):
     def cluster_part(self, residuals: Array) -> Array:
         return np.einsum("nq,nq->n", self.plain, self._effects(residuals)[self.clusters.codes])
 
-    def cross_products(self, rows: Rows, width: int, whole: Whole | None = None) -> CrossProducts:
-        if whole is None:
-            return _ClusterProducts(self, rows, width)
-        return _SparseProducts(self, rows, whole())
+    def cross_products(self, columns: Columns) -> CrossProducts:
+        if columns.mostly_zero:
+            return _SparseProducts(self, columns.rows, columns.whole())
+        return _ClusterProducts(self, columns.rows, columns.width)
 
     def distance(self, other: Covariance) -> float:
         assert isinstance(other, RandomEffects)
@@ -188,19 +188,22 @@ class RandomEffects(Covariance):
         information[:-1, :-1] = flat @ _paired(precision, precision) @ flat.T
         information[-1, :-1] = information[:-1, -1] = flat @ precision.sum(axis=2).ravel()
         information[-1, -1] = len(self.z)
-        # Parameters are Sigma and the log scale; the delta method gives scale * Sigma.
-        slopes = np.concatenate([self.units @ directions @ self.units.T, self.sigma[None]])
-        kept = self.n_params + free_scale
-        cov = 2 * linalg.generalized_inverse(information[None, :kept, :kept])[0][0]
-        variance = np.einsum("jab,jk,kab->ab", slopes[:kept], cov, slopes[:kept])
+        cov, kept = np.zeros_like(information), slice(self.n_params + free_scale)
+        cov[kept, kept] = 2 * linalg.generalized_inverse(information[None, kept, kept])[0][0]
         scale_se = scale * np.sqrt(cov[-1, -1]) if free_scale else np.nan
-        return scale * np.sqrt(np.maximum(variance, 0)), float(scale_se)
+        return scale * self.term.errors(self.sigma, cov), float(scale_se)
 
     def describe(self, residuals: Array, scale: float, free_scale: bool) -> Dependence:
         se, scale_se = self.given_errors or self.standard_errors(scale, free_scale)
         cov = scale * self.sigma
         rows, effects = tuple(self.term.table(cov, se)), (self.effects(residuals),)
-        return Dependence(rows, scale_se, cov, effects, notes=(SINGULAR_NOTE,) * self.singular)
+        return Dependence(
+            rows,
+            scale_se,
+            cov,
+            effects,
+            notes=(SINGULAR_NOTE.format(self.term.group),) * self.singular,
+        )
 
 
 def _factorize(zz: Array, root: Array) -> tuple[Array, Array]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import itertools
 import warnings
 
 import numpy as np
@@ -18,24 +19,50 @@ from semivc.covariance.components import Component
 _LEAST_NUGGET = 1e-3
 
 
+def _lattice(steps: Array) -> float | None:
+    """The spacing of which all these gaps are multiples, if there is one."""
+    if not len(steps):
+        return None
+    whole = np.rint(steps)
+    exact = whole.max() < 2**53 and whole.min() > 0 and np.abs(steps - whole).max() < 1e-9
+    spacing = float(np.gcd.reduce(whole.astype(np.int64)) if exact else steps.min())
+    multiples = steps / spacing
+    on_it = np.abs(multiples - np.rint(multiples)).max() < 1e-6
+    # On a lattice far finer than the usual gap, which gaps are odd is an accident of rounding.
+    return spacing if on_it and np.median(multiples) < 4.5 else None
+
+
 class Serial(Covariance):
     """corr = (1 - nugget) * decay ** |t - s| between two rows; log variance quadratic in time.
 
     Subtracting each row's autoregressive prediction, a bidiagonal filter F, leaves a
     tridiagonal covariance. So every operation is a banded solve, linear in the rows.
+
+    Where times lie on a lattice, as whole numbers do, the correlation between neighbouring
+    points of it may be negative. `starts` gives each series' first row, if the series are
+    smaller than the blocks.
     """
 
     independent = False
     flexible = True
 
-    def __init__(self, clusters: Clusters, time: Array, nugget: bool, trend: bool) -> None:
+    def __init__(
+        self,
+        clusters: Clusters,
+        time: Array,
+        nugget: bool,
+        trend: bool,
+        starts: Array | None = None,
+    ) -> None:
         super().__init__(clusters)
         self.time = time
         gaps = np.diff(time, prepend=time[0])
-        gaps[clusters.edges[:-1]] = np.inf
+        self.starts = clusters.edges[:-1] if starts is None else starts
+        gaps[self.starts] = np.inf
         steps = gaps[np.isfinite(gaps) & (gaps > 0)]
         self.step = float(np.median(steps)) if len(steps) else 1.0
-        self.gaps = gaps / self.step
+        self.gaps, self.spacing = gaps / self.step, _lattice(steps)
+        self.odd = np.rint(np.nan_to_num(gaps, posinf=0) / (self.spacing or np.inf)) % 2 == 1
         tied = bool((self.gaps < 1e-9).any())
         self.has_nugget = nugget or tied
         if tied and not nugget:
@@ -54,11 +81,40 @@ class Serial(Covariance):
 
     def _set(self, step_corr: float, nugget: float) -> None:
         self.step_corr, self.nugget = step_corr, nugget
-        self.lag = step_corr**self.gaps
+        self.lag = abs(step_corr) ** self.gaps
+        if step_corr < 0:
+            self.lag[self.odd] *= -1
         bands = np.empty((2, len(self.lag)))
         bands[0] = (1 - nugget) * (1 - self.lag**2) + nugget * (1 + self.lag**2)
         bands[1] = -nugget * np.roll(self.lag, -1)
         self.factor = cholesky_banded(bands, lower=True, check_finite=False)
+
+    @property
+    def theta(self) -> Array:
+        """The correlation's parameters, on scales that suit Newton's method."""
+        return np.array([np.arctanh(self.step_corr), self.nugget])[: 1 + self.has_nugget]
+
+    @property
+    def bounds(self) -> Array:
+        """The lower and the upper limits of `theta`, with room to take differences."""
+        low = [-4.0 if self.spacing else 1e-4, max(self.least_nugget, 1e-4)]
+        return np.array([low, [5.0, 0.99]])[:, : 1 + self.has_nugget]
+
+    def at(self, theta: Array) -> Serial:
+        """The same structure at another `theta`."""
+        other = copy.copy(self)
+        other._set(float(np.tanh(theta[0])), float(theta[1]) if self.has_nugget else 0.0)
+        return other
+
+    def warmed(self) -> Serial:
+        """The same structure away from zero, where the likelihood can have a cusp."""
+        return self.at(np.array([0.4, 0.2]))
+
+    def stretches(self, rows: int) -> list[slice]:
+        """The sample in runs of whole series, each of about this many rows."""
+        first = np.unique(self.starts // max(rows, 1), return_index=True)[1]
+        edges = [*self.starts[first].tolist(), len(self.time)]
+        return [slice(a, b) for a, b in itertools.pairwise(edges)]
 
     def _whiten(self, rows: slice, x: Array) -> Array:
         x = x / self.sd[rows, None]
@@ -131,22 +187,26 @@ class Serial(Covariance):
             white = other._whiten(slice(None), r[:, None])
             return float(np.log(np.mean(white**2)) + 2 * np.log(other.factor[0]).mean())
 
-        count = 1 + self.has_nugget
-        start = [self.step_corr, self.nugget] if self.step_corr > 0.01 else [0.5, 0.3]
-        bounds = [(1e-8, 0.9999), (self.least_nugget, 0.99)][:count]
-        with warnings.catch_warnings():
-            # Older SciPy reports each time that it clips a step to the bounds.
-            warnings.filterwarnings("ignore", "Values in x were outside bounds")
-            found = optimize.minimize(
-                deviance, start[:count], method="SLSQP", bounds=bounds, options={"ftol": 1e-13}
-            )
-        deviance(found.x)
+        def best(sign: int) -> optimize.OptimizeResult:
+            count, size = 1 + self.has_nugget, sign * self.step_corr
+            start = [self.step_corr, self.nugget] if size > 0.01 else [sign * 0.5, 0.3]
+            bounds = [sorted([sign * 1e-8, sign * 0.9999]), (self.least_nugget, 0.99)][:count]
+            with warnings.catch_warnings():
+                # Older SciPy reports each time that it clips a step to the bounds.
+                warnings.filterwarnings("ignore", "Values in x were outside bounds")
+                return optimize.minimize(
+                    deviance, start[:count], method="SLSQP", bounds=bounds, options={"ftol": 1e-13}
+                )
+
+        white = r / other.sd
+        alternating = self.spacing and white[1:] @ (white[:-1] * self.odd[1:]) < 0
+        deviance(min(map(best, (1, -1) if alternating else (1,)), key=lambda found: found.fun).x)
         return other
 
     def state(self) -> tuple[Array, ...]:
         return np.array([self.step_corr, self.nugget]), self.trend
 
-    def restored(self, state: tuple[Array, ...]) -> Covariance:
+    def restored(self, state: tuple[Array, ...]) -> Serial:
         other = copy.copy(self)
         other.trend, other.sd = state[1], np.exp(self.powers @ state[1] / 2)
         other._set(*state[0])
@@ -163,10 +223,26 @@ class Serial(Covariance):
         kept = np.unique(np.linspace(0, len(times) - 1, 200).astype(int))
         return times[kept], self.sd[first[kept]] ** 2
 
+    def correlation(self, lag: float) -> float:
+        """The process's correlation at a lag; NaN off the lattice, if it alternates."""
+        size = float(abs(self.step_corr) ** (lag / self.step))
+        if self.step_corr >= 0 or not self.spacing:
+            return size
+        steps = round(lag / self.spacing)
+        return (-1) ** steps * size if abs(lag / self.spacing - steps) < 1e-6 else np.nan
+
+    def parameters(self, se: Array | None = None) -> list[Component]:
+        """``rho`` and any ``nugget``, with errors if those of `theta` are given."""
+        se, rho = np.full(2, np.nan) if se is None else se, self.correlation(1)
+        slope = abs(rho / (self.step_corr or np.nan)) * (1 - self.step_corr**2) / self.step
+        rows = [Component("rho", rho, float(slope * se[0]))]
+        return rows + [Component("nugget", self.nugget, float(se[-1]))] * self.has_nugget
+
     def components(self, scale: float) -> list[Component]:
-        rows = [Component("AR(1) correlation at lag 1", self.step_corr ** (1 / self.step))]
-        if not 0.5 <= self.step <= 2:
-            rows.append(Component(f"AR(1) correlation at lag {self.step:.3g}", self.step_corr))
+        rows = [Component("AR(1) correlation at lag 1", self.correlation(1))]
+        usual = self.spacing if self.spacing and self.step_corr < 0 else self.step
+        if not 0.5 <= usual <= 2 or (self.step_corr < 0 and usual != 1):
+            rows.append(Component(f"AR(1) correlation at lag {usual:.3g}", self.correlation(usual)))
         if self.has_nugget:
             rows.append(Component("Nugget share", self.nugget))
         if self.degree:

@@ -9,7 +9,7 @@ from semivc.core.linalg import Array
 from semivc.covariance.components import Component
 
 SINGULAR_NOTE = (
-    "The random-effect covariance is singular (on the boundary: a variance of zero or a "
+    "The random-effect covariance of {} is singular (on the boundary: a variance of zero or a "
     "correlation of one), where its standard errors do not apply. The data support simpler "
     "random effects; the other results stand."
 )
@@ -84,6 +84,19 @@ class RandomTerm:
     def bend(self, slope: Array) -> Array:
         """What squaring the root adds to a Hessian, given the gradient in its square."""
         return 2 * np.einsum("jab,kba->jk", self.directions, self.directions @ slope, optimize=True)
+
+    def singular(self, root: Array, information: float) -> bool:
+        """Whether a root lies on the boundary, given the average of an effect's Z'Z."""
+        return bool(np.abs(np.linalg.eigvalsh(root)).min() < 1e-3 / information**0.5)
+
+    def errors(self, sigma: Array, cov: Array) -> Array:
+        """Standard errors of ``scale * sigma``, over the scale, by the delta method.
+
+        `cov` is the covariance of the entries of the root's square and, last, the log scale.
+        """
+        slopes = np.concatenate([self.units @ self.directions @ self.units.T, sigma[None]])
+        variance = np.einsum("jab,jab->ab", slopes, np.tensordot(cov, slopes, 1))
+        return np.sqrt(np.maximum(variance, 0))
 
     def table(self, cov: Array, se: Array, named: bool = False) -> list[Component]:
         """Rows for the variances, then the covariances; `named` adds the factor to their names."""

@@ -14,7 +14,7 @@ from semivc.core.design import Design
 from semivc.core.linalg import Array
 from semivc.core.options import Options
 from semivc.covariance import initial_covariance
-from semivc.covariance.base import Covariance, CrossProducts, Residuals
+from semivc.covariance.base import Columns, Covariance, CrossProducts, Residuals
 from semivc.covariance.components import Dependence
 from semivc.engine import failures
 from semivc.engine.likelihood import loglike
@@ -145,11 +145,13 @@ def cross_products(
     """Cross-products of the model matrix and the response, less ``matrix @ base``."""
     response = linear.response if base is None else linear.response - matrix @ base
     last = response * linear.root_weights
-    return linear.covariance.cross_products(
+    columns = Columns(
         lambda block: matrix.rows(block, linear.root_weights, last),
         matrix.width + 1,
-        (lambda: matrix.whole(linear.root_weights, last)) if matrix.mostly_zero else None,
+        lambda: matrix.whole(linear.root_weights, last),
+        matrix.mostly_zero,
     )
+    return linear.covariance.cross_products(columns)
 
 
 def normal_equations(
