@@ -22,6 +22,7 @@ class Shapes:
     """Unsmoothed estimates of each curve's level, slope and wiggles, for tests of its shape.
 
     `owner` gives each coefficient's curve and `order` its kind: 0 level, 1 slope, 2 wiggle.
+    A `pooled` test sums them all into one F, as results stored in format 1 did.
     """
 
     coef: Array
@@ -29,6 +30,7 @@ class Shapes:
     model_cov: Array
     owner: Array
     order: Array
+    pooled: bool = False
 
 
 def of_curves(design: Design, work: WorkingFit, meat: Array) -> Shapes:

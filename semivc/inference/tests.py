@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy import optimize, special
 
@@ -10,9 +12,57 @@ from semivc.core.linalg import Array
 from semivc.inference.curves import Uncertainty
 from semivc.inference.record import Fit, Outcome
 from semivc.inference.sandwich import joint_df
+from semivc.inference.shapes import Shapes
 
 # How many degrees of freedom of wiggle a test looks at, smoothest first.
 _WIGGLE_DF = 3.0
+# Each part's share of the level of a test, by the number of parts. The smoothest comes first.
+_SHARES = {1: (1.0,), 2: (0.5, 0.5), 3: (0.35, 0.28, 0.37)}
+# Up to this many components, the classical F test is as powerful as a test in parts.
+_CLASSICAL = 3
+_NODES, _NODE_WEIGHTS = special.roots_sh_legendre(40)
+
+
+@dataclass(frozen=True)
+class _Components:
+    """A departure from the null in weighted components, smoothest first.
+
+    Under the working model they are uncorrelated, with `weight` as their unscaled variances.
+    `order` is 0 for the level, 1 for a slope and 2 for a wiggle.
+    """
+
+    z: Array
+    cov: Array
+    weight: Array
+    order: Array
+    roughness: Array
+
+    def parts(self) -> list[Array]:
+        """The level, the slopes and the wiggles; or the smoothest wiggle and the rest."""
+        # A cyclic curve's sine and cosine are about equally smooth, and stay together.
+        kinds = self.order if self.order[0] < 2 else self.roughness > 3 * self.roughness[0]
+        return [np.flatnonzero(kinds == kind) for kind in np.unique(kinds)]
+
+    def box(self, df: float, part: Array | None = None) -> Outcome:
+        """Box's F: the sum of some squared components over its sandwich expectation."""
+        part = np.arange(len(self.z)) if part is None else part
+        z, cov, weight = self.z[part], self.cov[np.ix_(part, part)], self.weight[part]
+        if not np.trace(cov) > 0:
+            return Outcome(np.nan, np.nan)
+        df_num = np.trace(cov) ** 2 / (cov**2).sum()
+        if np.isfinite(df):
+            # Noise in the sandwich spreads its eigenvalues; Huynh and Feldt's formula undoes that.
+            undone = ((df + 1) * df_num - 2) / max(df - df_num, 1e-9)
+            df_num = max(df_num, min(undone, weight.sum() ** 2 / (weight**2).sum()))
+        return f_outcome(z @ z / np.trace(cov), df_num, df * df_num)
+
+    @property
+    def classical(self) -> bool:
+        """Whether they are few and the errors model-based, as in an analysis of variance."""
+        spherical = np.eye(len(self.z)) * self.cov[0, 0]
+        return len(self.z) <= _CLASSICAL and np.allclose(
+            self.cov, spherical, 0, 1e-5 * self.cov[0, 0]
+        )
 
 
 def f_outcome(statistic: float, df_num: float, df_denom: float) -> Outcome:
@@ -24,58 +74,104 @@ def f_outcome(statistic: float, df_num: float, df_denom: float) -> Outcome:
 def shape_test(fit: Fit, weights: Array, order: int) -> Outcome:
     """Test that a combination of curves is zero (order 0), constant (1) or linear (2).
 
-    The statistic is a weighted sum of squared components of the *unsmoothed* curve, with
-    weights that depend on the design alone. So choosing the smoothness from the data
-    cannot distort its level. Dividing by its sandwich expectation gives Box's F.
+    The level, slope and wiggles of the *unsmoothed* curve are defined by the design alone, so
+    choosing the smoothness from the data cannot distort the test. Each part is tested against
+    its own sandwich variance, so that noise in one cannot hide an effect in another, and the
+    p-values are combined. The statistic is the F that has the combined p-value.
     """
     if fit.rule is not None and order == 2:
         return fit.rule.test_linear(fit)
-
-    z, cov, weight = _components(fit, weights, order)
-    if not np.trace(cov) > 0:
+    if (found := _components(fit, weights, order)) is None:
         return Outcome(np.nan, np.nan)
     joint = fit.uncertainty
     df = min(float(joint.df[joint.df_slice(j)].max()) for j in np.flatnonzero(weights).tolist())
-    df_num = np.trace(cov) ** 2 / (cov**2).sum()
-    if np.isfinite(df):
-        # Noise in the sandwich spreads its eigenvalues; Huynh and Feldt's formula undoes that.
-        undone = ((df + 1) * df_num - 2) / max(df - df_num, 1e-9)
-        df_num = max(df_num, min(undone, weight.sum() ** 2 / (weight**2).sum()))
-    return f_outcome(z @ z / np.trace(cov), df_num, df * df_num)
+    whole = found.box(df)
+    if fit.shapes.pooled or np.isnan(whole.pvalue) or found.classical:
+        return whole
+    pvalues = np.array([found.box(df, part).pvalue for part in found.parts()])
+    return _with_pvalue(whole, combined_pvalue(pvalues[~np.isnan(pvalues)]))
+
+
+def combined_pvalue(pvalues: Array) -> float:
+    """The chance that up to three independent p-values have so small a weighted harmonic mean.
+
+    Dependence, as under a wrong working covariance, hardly changes that mean's lower tail.
+    """
+    if not pvalues.min() > 1e-300:
+        return float(pvalues.min())
+    shares = np.array(_SHARES[len(pvalues)])
+    return float(_exceeds(shares @ (1 / pvalues), shares))
+
+
+def _exceeds(total: Array, shares: Array) -> Array:
+    """The chance that the sum of shares / p exceeds `total`, for independent uniform p."""
+    # Below `enough` the first p-value decides alone. Above it, integrate over its logarithm.
+    enough = shares[0] / np.maximum(total - shares[1:].sum(), shares[0])
+    if len(shares) == 1:
+        return enough
+    p = enough[..., None] ** _NODES
+    rest = _exceeds(total[..., None] - shares[0] / p, shares[1:])
+    return enough - np.log(enough) * ((p * rest) @ _NODE_WEIGHTS)
+
+
+def _with_pvalue(whole: Outcome, pvalue: float) -> Outcome:
+    """The F test that has this p-value, on the degrees of freedom of the whole curve's."""
+    df_num, df_denom = whole.df_num, whole.df_denom
+    if df_denom > 1e8:
+        statistic = special.chdtri(df_num, pvalue) / df_num
+    else:
+        share = max(special.betaincinv(df_denom / 2, df_num / 2, pvalue), 1e-300)
+        statistic = df_denom / df_num * (1 / share - 1)
+    # A p-value that has underflowed has no quantile.
+    usable = pvalue > 1e-300 and statistic < 1e290
+    return Outcome(float(statistic) if usable else whole.statistic, pvalue, df_num, df_denom)
 
 
 def excess_noise(fit: Fit, weights: Array) -> float:
     """The dispersion that the sandwich finds in the directions in which a curve could vary."""
-    _, cov, weight = _components(fit, weights, 1)
-    return float(np.trace(cov) / weight.sum())
+    found = _components(fit, weights, 1)
+    return np.nan if found is None else float(np.trace(found.cov) / found.weight.sum())
 
 
-def _components(fit: Fit, weights: Array, order: int) -> tuple[Array, Array, Array]:
-    """Weighted components of the departure from the null, their covariance, and the weights.
+def _departure(shapes: Shapes, weights: Array, order: int) -> tuple[Array, Array]:
+    """The map to a combination's coefficients of at least this order, and their orders.
 
-    Under the working model they are uncorrelated, with the weights as unscaled variances.
+    Curves line up within each order, though one may lack a level or the wiggles.
+    """
+    used, blocks, orders = np.flatnonzero(weights), [], []
+    for kind in range(order, 3):
+        columns = [np.flatnonzero((shapes.owner == j) & (shapes.order == kind)) for j in used]
+        block = np.zeros((max(map(len, columns)), len(shapes.coef)))
+        for j, own in zip(used, columns):
+            block[np.arange(len(own)), own] = weights[j]
+        blocks.append(block)
+        orders += [kind] * len(block)
+    return np.concatenate(blocks), np.array(orders, int)
+
+
+def _components(fit: Fit, weights: Array, order: int) -> _Components | None:
+    """The components of the departure from the null; None if the curve can make none.
+
+    The level is estimated as if there were no slope or wiggles, and a slope as if there were
+    no wiggles, just as a parametric model would.
     """
     shapes = fit.surface if fit.surface and order < 2 else fit.shapes
-    used = np.flatnonzero(weights)
-    tested = [np.flatnonzero((shapes.owner == j) & (shapes.order >= order)) for j in used]
-    if not any(map(len, tested)):
-        return np.zeros(0), np.eye(0), np.zeros(0)
-    # Curves line up by level, slope and wiggles, though one may lack a level or the wiggles.
-    slots = [shapes.order[columns[:1]] + np.arange(len(columns)) for columns in tested]
-    filled = np.unique(np.concatenate(slots))
-    contrast, wiggle = np.zeros((len(filled), len(shapes.coef))), np.zeros(len(filled), bool)
-    for j, columns, slot in zip(used, tested, slots):
-        contrast[slot - filled[0], columns] = weights[j]
-        wiggle[slot - filled[0]] = shapes.order[columns] == 2
-
-    half = linalg.root(contrast @ shapes.model_cov @ contrast.T)
+    contrast, orders = _departure(shapes, weights, order)
+    half = linalg.root(contrast @ shapes.model_cov @ contrast.T) if len(orders) else contrast
+    if not half.size:
+        return None
+    wiggle, norms = orders == 2, np.maximum(np.linalg.norm(half, axis=1), 1e-300)
+    whitener = np.linalg.pinv(half / norms[:, None]) / norms
+    lines = np.linalg.qr(whitener[:, ~wiggle])[0].T
     _, rough, axes = np.linalg.svd(half * wiggle[:, None])
-    norms = np.linalg.norm(half, axis=1)
     weight = _component_weights(rough**2, int(wiggle.sum()))
-    rows = (
-        (axes * np.sqrt(weight)[:, None]) @ np.linalg.pinv(half / norms[:, None]) / norms @ contrast
-    )
-    return rows @ shapes.coef, rows @ shapes.cov @ rows.T, weight
+    smoothest_first = np.arange(len(axes) - len(lines))[::-1]
+    weight = np.concatenate([np.ones(len(lines)), weight[smoothest_first]])
+    axes = np.concatenate([lines, axes[smoothest_first]])
+    rows = (axes * np.sqrt(weight)[:, None]) @ whitener @ contrast
+    roughness = np.pad(rough[smoothest_first] ** 2, (len(lines), 0))
+    z, cov = rows @ shapes.coef, rows @ shapes.cov @ rows.T
+    return _Components(z, cov, weight, orders[: len(rows)], roughness)
 
 
 def _component_weights(roughness: Array, wiggles: int) -> Array:

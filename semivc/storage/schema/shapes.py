@@ -6,5 +6,7 @@ from semivc.inference.shapes import Shapes
 from semivc.storage.schema.entry import Entry
 
 ENTRIES = {
-    "shapes": Entry(Shapes, "coef cov model_cov owner order"),
+    "shapes": Entry(
+        Shapes, "coef cov model_cov owner order pooled", {1: lambda old: dict(old, pooled=True)}
+    ),
 }
