@@ -7,15 +7,18 @@ Start with `model`. Only the names listed here are public; the subpackages, othe
 from semivc import datasets
 from semivc._version import __version__
 from semivc.errors import DataError, EstimationError, FormulaError, SemivcError, SemivcWarning
-from semivc.models.api import load, model
+from semivc.models.api import model
 from semivc.models.classes import PartialLinear, SingleIndex, VaryingCoefficient
 from semivc.results.comparison import compare
+from semivc.results.results import Results, load
+from semivc.results.table import table
 
 __all__ = [
     "DataError",
     "EstimationError",
     "FormulaError",
     "PartialLinear",
+    "Results",
     "SemivcError",
     "SemivcWarning",
     "SingleIndex",
@@ -25,4 +28,5 @@ __all__ = [
     "datasets",
     "load",
     "model",
+    "table",
 ]

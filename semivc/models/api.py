@@ -1,18 +1,40 @@
-"""The two ways in: a formula, or a stored result."""
+"""The way in: a formula and data."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, Literal
 
-from semivc import storage
+import pandas as pd
+from numpy.typing import ArrayLike
+from statsmodels.genmod.families import Family
+
 from semivc.formula.parser import parse
-from semivc.formula.settings import Settings
-from semivc.models.base import Model, caller_namespace, keywords
-from semivc.results.results import Results, ResultsWrapper
+from semivc.models import keywords
+from semivc.models.base import Model
 
 
-def model(formula: str, data: Any, **options: Any) -> Model:
+@keywords.explains_keywords
+def model(
+    formula: str,
+    data: Any,
+    *,
+    family: str | Family = "gaussian",
+    groups: str | Sequence[str] | ArrayLike | None = None,
+    cov_struct: str | Callable[[pd.DataFrame], ArrayLike] = "independence",
+    time: str | ArrayLike | None = None,
+    weights: str | ArrayLike | None = None,
+    weight_type: Literal["precision", "sampling"] = "precision",
+    offset: str | ArrayLike | None = None,
+    exposure: str | ArrayLike | None = None,
+    event: str | ArrayLike | None = None,
+    censored: Literal["right", "left"] = "right",
+    instruments: str | None = None,
+    missing: Literal["drop", "raise"] = "drop",
+    subset: ArrayLike | None = None,
+    drop_cols: Sequence[str] | None = None,
+    eval_env: Any = None,
+) -> Model:
     """Build the model that a formula calls for.
 
     Parameters
@@ -23,22 +45,41 @@ def model(formula: str, data: Any, **options: Any) -> Model:
     data : DataFrame or dict
         A pandas or polars frame, or a dict of arrays.
     family : str or statsmodels Family
-        ``"gaussian"`` (default), ``"binomial"``, ``"poisson"`` or ``"gamma"`` (log link).
-    groups : str or array_like, optional
-        The cluster column, when the formula has no bar or ``fe`` term. With neither, rows are
-        independent.
+        ``"gaussian"``, ``"binomial"``, ``"poisson"``, ``"gamma"`` (log link), ``"negbin"``
+        (variance ``mean + mean**2 / theta``) or ``"ordinal"`` (cumulative logit).
+    groups : str, list of two str or array_like, optional
+        The clusters of the errors; two names cluster them two ways. By default the outermost
+        nested bar factor, or the first ``fe`` factor. With none of these, rows are independent.
     cov_struct : str or callable
-        The working covariance: ``"independence"`` (default), ``"exchangeable"``, ``"ar1"``,
+        The working covariance: ``"independence"``, ``"exchangeable"``, ``"ar1"``,
         ``"arma11"``, ``"unstructured"``, or a function from one cluster's rows (a DataFrame)
-        to its covariance matrix, known up to the scale.
+        to its covariance matrix, known up to the scale. Beside a bar, ``"ar1"`` adds serial
+        errors within the innermost factor.
     time : str or array_like, optional
-        The column that serial and unstructured covariances use.
+        When each row was observed, for serial and unstructured covariances and for ``lag``,
+        ``lead`` and ``diff``.
     weights : str or array_like, optional
-        Precision weights, as in WLS; for proportions, the numbers of trials.
+        Precisions, as in WLS; for proportions, the numbers of trials.
+    weight_type : {"precision", "sampling"}
+        Sampling weights are inverse probabilities, and say nothing about a row's variance.
+    offset : str or array_like, optional
+        Added to the linear predictor.
+    exposure : str or array_like, optional
+        Its logarithm is added to the linear predictor, under a log link.
     event : str or array_like, optional
-        1 where the response was observed and 0 where it is right-censored.
+        1 where the response was observed and 0 where it is censored.
+    censored : {"right", "left"}
+        The side on which those rows are censored.
+    instruments : str, optional
+        Such as ``"x ~ z1 + z2"``: ``x`` is endogenous wherever it appears.
     missing : {"drop", "raise"}
         What to do with incomplete rows.
+    subset : array_like, optional
+        A boolean mask or index labels of the rows to use.
+    drop_cols : list of str, optional
+        Columns of the design to leave out, by the names that ``params`` would give them.
+    eval_env : dict, EvalEnvironment or int, optional
+        Where the formula finds functions and constants; by default, among the caller's.
 
     Returns
     -------
@@ -46,32 +87,7 @@ def model(formula: str, data: Any, **options: Any) -> Model:
         `SingleIndex` if there is an ``si`` term, `PartialLinear` if the only smooth terms are
         ``s``, and `VaryingCoefficient` otherwise.
     """
-    settings, spec = keywords(Settings, options, "model"), parse(formula)
+    settings, spec = keywords.model_settings(locals()), parse(formula)
     chosen = Model._for_spec(spec)
-    chosen._build(spec, data, settings, caller_namespace())
+    chosen._build(spec, data, settings, keywords.namespace(eval_env), subset)
     return chosen
-
-
-def load(path: Any, namespace: Mapping[str, Any] | None = None) -> Any:
-    """Open a result written by ``save``.
-
-    The file holds its formula, which is evaluated as Python, so it must not come from a
-    stranger.
-
-    Parameters
-    ----------
-    path : str, path, binary file or bytes
-    namespace : dict, optional
-        Functions that the formula calls and that cannot be imported by name.
-
-    Returns
-    -------
-    Results
-    """
-    state = storage.decode(path, namespace or {})
-    restored = Model._named(state["model"].kind)._from_state(state["model"])
-    return ResultsWrapper(Results(restored, state["fit"], state["cov_type"], state["seed"]))
-
-
-# Pickles record this name, which must not change when modules move.
-load.__module__ = "semivc"

@@ -2,57 +2,43 @@
 
 from __future__ import annotations
 
-import dataclasses
-import inspect
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any, Literal, NoReturn, TypeVar
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from statsmodels.base.data import PandasData
 from statsmodels.base.model import LikelihoodModel
+from statsmodels.genmod.families import Family
 from statsmodels.tools.numdiff import approx_fprime, approx_hess
 
 from semivc import procedures
 from semivc.core.design import Design
 from semivc.core.linalg import Array
 from semivc.core.options import Options, check_alpha
-from semivc.errors import DataError, SemivcError, choose, suggestion, warn
+from semivc.errors import DataError, SemivcError, choose, warn
 from semivc.formula import rewrite
 from semivc.formula.build import Source, build
-from semivc.formula.frames import as_frame
 from semivc.formula.parser import parse
 from semivc.formula.settings import Settings
 from semivc.formula.spec import Spec
 from semivc.formula.state import ModelState
 from semivc.inference import checks
 from semivc.inference.profile import Likelihood
+from semivc.models import keywords
+from semivc.models.subset import take_subset
 from semivc.published import fan_gijbels
-from semivc.results.results import Results, ResultsWrapper
+from semivc.results.results import MODEL_CLASSES, Results
 from semivc.results.selection import Selection
 from semivc.selection import search as searches
 
 M = TypeVar("M", bound="Model")
-
-
-def caller_namespace() -> dict[str, Any]:
-    """The variables of the nearest frame outside semivc, for functions that a formula calls."""
-    frame = inspect.currentframe()
-    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] == "semivc":
-        frame = frame.f_back
-    return {} if frame is None else {**frame.f_globals, **frame.f_locals}
-
-
-def keywords(record: Any, given: Mapping[str, Any], caller: str) -> Any:
-    """A record of options, refusing any keyword that it does not have."""
-    known = [field.name for field in dataclasses.fields(record)]
-    for name in given.keys() - set(known):
-        other, place = (Settings, "the model") if record is Options else (Options, "fit()")
-        hint = f"It is an option of {place}." if hasattr(other, name) else suggestion(name, known)
-        raise TypeError(f"{caller}() got an unexpected keyword argument {name!r}. {hint}")
-    return record(**given)
+Method = Literal["auto", "spline", "kernel", "published"]
+CovType = Literal["robust", "CR0", "model", "bootstrap"]
+Integration = Literal["auto", "laplace", "pql"] | int
 
 
 class Model(LikelihoodModel):
@@ -60,25 +46,44 @@ class Model(LikelihoodModel):
 
     _kind = ""
 
+    def __init_subclass__(cls) -> None:
+        if "_kind" in vars(cls):
+            MODEL_CLASSES[cls._kind] = cls
+
     @classmethod
+    @keywords.explains_keywords
     def from_formula(
-        cls: type[M], formula: str, data: Any, subset: Any = None, **options: Any
+        cls: type[M],
+        formula: str,
+        data: Any,
+        subset: ArrayLike | None = None,
+        drop_cols: Sequence[str] | None = None,
+        *,
+        family: str | Family = "gaussian",
+        groups: str | Sequence[str] | ArrayLike | None = None,
+        cov_struct: str | Callable[[pd.DataFrame], ArrayLike] = "independence",
+        time: str | ArrayLike | None = None,
+        weights: str | ArrayLike | None = None,
+        weight_type: Literal["precision", "sampling"] = "precision",
+        offset: str | ArrayLike | None = None,
+        exposure: str | ArrayLike | None = None,
+        event: str | ArrayLike | None = None,
+        censored: Literal["right", "left"] = "right",
+        instruments: str | None = None,
+        missing: Literal["drop", "raise"] = "drop",
+        eval_env: Any = None,
     ) -> M:
-        """Build the model from a formula.
+        """Build a model of this class from a formula.
 
         Parameters
         ----------
-        formula : str
-        data : DataFrame or dict
-        subset : array_like, optional
-            A boolean mask or index labels of the rows to use, as in statsmodels.
-        **options
+        formula, data, subset, drop_cols, family, groups, cov_struct, time, weights
+            As in `semivc.model`.
+        weight_type, offset, exposure, event, censored, instruments, missing, eval_env
             As in `semivc.model`.
         """
-        settings = keywords(Settings, options, "from_formula")
-        data = data if subset is None else as_frame(data).loc[subset]
-        model = cls.__new__(cls)
-        model._build(parse(formula), data, settings, caller_namespace())
+        settings, model = keywords.model_settings(locals()), cls.__new__(cls)
+        model._build(parse(formula), data, settings, keywords.namespace(eval_env), subset)
         return model
 
     def _check(self, spec: Spec) -> None:
@@ -86,9 +91,16 @@ class Model(LikelihoodModel):
         raise NotImplementedError
 
     def _build(
-        self, spec: Spec, data: Any, settings: Settings, namespace: Mapping[str, Any]
+        self,
+        spec: Spec,
+        data: Any,
+        settings: Settings,
+        namespace: Mapping[str, Any],
+        subset: Any = None,
     ) -> None:
         self._check(spec)
+        if subset is not None:
+            data, settings = take_subset(data, settings, subset)
         built = build(spec, data, settings, namespace)
         sample, notes = built.sample, built.notes
         design = sample.design
@@ -163,7 +175,34 @@ class Model(LikelihoodModel):
             np.column_stack([sample.design.x.constant, sample.design.x.single])
         )
 
-    def fit(self, method: str = "auto", **options: Any) -> Any:
+    @keywords.explains_keywords
+    def fit(
+        self,
+        method: Method = "auto",
+        *,
+        bandwidth: float | None = None,
+        pilot_bandwidth: float | None = None,
+        kernel: str | None = None,
+        degree: int | None = None,
+        knots: int | None = None,
+        penalty: float | None = None,
+        scale: float | Literal["X2"] | None = None,
+        integration: Integration = "auto",
+        cov_type: CovType = "robust",
+        n_boot: int = 999,
+        maxiter: int = 100,
+        seed: int | None = 0,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+        use_t: bool | None = None,
+        start_params: ArrayLike | None = None,
+        disp: bool = False,
+        full_output: bool = True,
+        skip_hessian: bool = False,
+        fargs: tuple[()] = (),
+        callback: None = None,
+        retall: Literal[False] = False,
+    ) -> Results:
         """Estimate the model.
 
         Parameters
@@ -191,6 +230,10 @@ class Model(LikelihoodModel):
             ``inf`` gives straight lines.
         scale : float or "X2", optional
             Fix the dispersion, or estimate it for a binomial or Poisson response.
+        integration : {"auto", "laplace", "pql"} or int
+            How random effects are integrated out of a likelihood that is not Gaussian:
+            accurately, by Laplace's approximation, by penalised quasi-likelihood, or with this
+            many nodes of adaptive Gauss-Hermite quadrature.
         cov_type : {"robust", "CR0", "model", "bootstrap"}
             The CR2 cluster sandwich with Satterthwaite degrees of freedom, the uncorrected
             sandwich, the working model's covariance, or the wild cluster bootstrap-t.
@@ -204,22 +247,54 @@ class Model(LikelihoodModel):
             joblib workers for the bootstrap. Results do not depend on it.
         progress : bool, optional
             A progress bar for the bootstrap. By default only on a terminal, if it is slow.
+        use_t : bool, optional
+            False refers the constants' tests and intervals to the normal distribution.
+        start_params, disp, full_output, skip_hessian
+            statsmodels' keywords, which its tools pass. They change nothing: the estimators
+            find their own start, print nothing, and always give errors.
+        fargs, callback, retall
+            Refused, as statsmodels' optimisers are not used.
 
         Returns
         -------
         Results
         """
-        checked: Options = keywords(Options, _without_none({"method": method, **options}), "fit")
+        keywords.refuse_optimiser_hooks(fargs=fargs, callback=callback, retall=retall)
+        results = self._estimate(keywords.fit_options(locals()))
+        if use_t is not None:
+            results.use_t = use_t
+        return results
+
+    def _estimate(self, options: Options) -> Results:
         design = self._design
-        fit = procedures.estimate(design, checked, self._kind == "PartialLinear")
+        fit = procedures.estimate(design, options, self._kind == "PartialLinear")
         cautions = checks.cautions(design, fit)
         for caution in cautions:
             warn(caution)
         fit = replace(fit, notes=(*fit.notes, *cautions))
-        return ResultsWrapper(Results(self, fit, checked.cov_type, checked.seed))
+        return Results(self, fit, options.cov_type, options.seed)
 
+    @keywords.explains_keywords
     def select(
-        self, search: str = "backward", method: str = "auto", *, alpha: float = 0.01, **options: Any
+        self,
+        search: Literal["backward", "exhaustive", "discrepancy", "test"] = "backward",
+        method: Method = "auto",
+        *,
+        alpha: float = 0.01,
+        bandwidth: float | None = None,
+        pilot_bandwidth: float | None = None,
+        kernel: str | None = None,
+        degree: int | None = None,
+        knots: int | None = None,
+        penalty: float | None = None,
+        scale: float | Literal["X2"] | None = None,
+        integration: Integration = "auto",
+        cov_type: CovType = "robust",
+        n_boot: int = 999,
+        maxiter: int = 100,
+        seed: int | None = 0,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
     ) -> Selection:
         """Decide which of the formula's varying coefficients are constant.
 
@@ -237,15 +312,16 @@ class Model(LikelihoodModel):
             As in `fit`.
         alpha : float
             The level of the tests, for ``search="test"``.
-        **options
-            As in `fit`, for the search and for the final fit. `n_jobs` and `progress` apply
-            to the search too.
+        bandwidth, pilot_bandwidth, kernel, degree, knots, penalty, scale, integration, maxiter
+            As in `fit`, for the search and for the final fit.
+        cov_type, n_boot, seed, n_jobs, progress
+            As in `fit`. `n_jobs` and `progress` apply to the search too.
 
         Returns
         -------
         Selection
         """
-        checked: Options = keywords(Options, _without_none({"method": method, **options}), "select")
+        options = keywords.fit_options(locals())
         choose("search", search, searches.SEARCHES)
         check_alpha(alpha)
         design, source = self._design, self._source
@@ -258,25 +334,19 @@ class Model(LikelihoodModel):
             raise DataError(
                 "A stored model cannot select. Build it again with semivc.model(formula, data)."
             )
-        choice = searches.search(design, checked, search, alpha)
+        choice = searches.search(design, options, search, alpha)
         formula = rewrite.with_constants(source, self._state.recipe.layout, choice.varying)
         chosen = self._for_spec(spec := parse(formula))
         chosen._build(spec, source.frame, source.settings, source.namespace)
-        return Selection(
-            choice, design.terms.varying, search, formula, chosen.fit(method, **options)
-        )
+        return Selection(choice, design.terms.varying, search, formula, chosen._estimate(options))
 
     @staticmethod
     def _for_spec(spec: Spec) -> Model:
         """An empty model of the class that a formula calls for."""
         partial = bool(spec.smooths) and all(smooth.written_as_s for smooth in spec.smooths)
-        return Model._named(
+        found = MODEL_CLASSES[
             "SingleIndex" if spec.single else "PartialLinear" if partial else "VaryingCoefficient"
-        )
-
-    @staticmethod
-    def _named(kind: str) -> Model:
-        (found,) = (cls for cls in Model.__subclasses__() if cls._kind == kind)
+        ]
         return found.__new__(found)
 
     @cached_property
@@ -324,16 +394,9 @@ class Model(LikelihoodModel):
         """Minus `hessian`."""
         return -self.hessian(params)
 
-    def predict(self, params: Any, exog: Any = None) -> pd.Series:
+    def predict(self, params: Any, exog: Any = None, *args: Any, **kwargs: Any) -> NoReturn:
         """Refused: ``params`` alone does not hold the curves. Use the results' ``predict``."""
         raise SemivcError(
             "params does not hold the curves, so a model cannot predict from it. Use "
             "fit().predict(data)."
         )
-
-
-def _without_none(options: dict[str, Any]) -> dict[str, Any]:
-    """``seed=None`` asks for the default, which repeats."""
-    return {
-        name: value for name, value in options.items() if not (name == "seed" and value is None)
-    }

@@ -8,19 +8,25 @@ from semivc.errors import DataError, FormulaError
 from semivc.formula.parser import parse
 from semivc.formula.settings import Settings
 from semivc.formula.spec import Spec, fault
+from semivc.models import keywords
 from semivc.models.arrays import Columns
-from semivc.models.base import Model, keywords
+from semivc.models.base import Model
 
 
 def _from_arrays(
     model: Model,
     columns: Columns,
     smooth: list[str],
-    shared: tuple[Any, Any, Any, bool],
+    shared: tuple[Any, Any, Any, Any],
     options: dict[str, Any],
 ) -> None:
+    keywords.refuse_unknown(options, keywords.field_names(Settings), type(model).__name__)
     formula, frame = columns.finish(smooth, *shared, options)
-    model._build(parse(formula), frame, keywords(Settings, options, type(model).__name__), {})
+    model._build(parse(formula), frame, keywords.model_settings(options), {})
+
+
+def _cycle(period: float | None) -> str:
+    return "" if period is None else f", period={period}"
 
 
 class VaryingCoefficient(Model):
@@ -32,19 +38,24 @@ class VaryingCoefficient(Model):
     Parameters
     ----------
     endog : (n,) array_like
+        Or two columns, of binomial successes and failures.
     exog : (n, k) array_like, optional
         Columns with constant coefficients. No intercept is added.
     exog_vc : (n, p) array_like, optional
         Columns with varying coefficients.
-    index : (n,) array_like, optional
-        What they vary with.
+    index : (n,) or (n, 2) array_like, optional
+        What they vary with. Two columns make them surfaces.
+    period : float, optional
+        Make the curves cyclic.
     exog_re : (n, q) array_like, optional
         Columns with correlated random effects; needs `groups`.
     offset : (n,) array_like, optional
-    absorb : bool
-        Give each of the `groups` a fixed effect.
+    absorb : bool or (n, r) array_like
+        Give each of the `groups` a fixed effect, or each level of each of these columns.
     **options
-        As in `semivc.model`, with arrays in place of column names.
+        As in `semivc.model`, with arrays in place of column names. `groups` may have two
+        columns, and `instruments` is a pair: the endogenous columns' names (or one name), and
+        an array of instruments.
     """
 
     _kind = "VaryingCoefficient"
@@ -56,9 +67,10 @@ class VaryingCoefficient(Model):
         exog_vc: Any = None,
         index: Any = None,
         *,
+        period: float | None = None,
         exog_re: Any = None,
         offset: Any = None,
-        absorb: bool = False,
+        absorb: Any = False,
         **options: Any,
     ) -> None:
         if (exog_vc is None) != (index is None):
@@ -68,10 +80,9 @@ class VaryingCoefficient(Model):
             )
         columns, smooth = Columns(endog), []
         if index is not None:
-            smooth = [
-                f"vc({' + '.join(columns.add(exog_vc, 'exog_vc', 'v'))}, "
-                f"{columns.one(index, 'index', 'u')})"
-            ]
+            varying = " + ".join(columns.add(exog_vc, "exog_vc", "v"))
+            indices = ", ".join(columns.few(index, "index", "u"))
+            smooth = [f"vc({varying}, {indices}{_cycle(period)})"]
         _from_arrays(self, columns, smooth, (exog, exog_re, offset, absorb), options)
 
     def _check(self, spec: Spec) -> None:
@@ -95,7 +106,7 @@ class PartialLinear(Model):
         Columns with constant coefficients, without an intercept: the baseline holds it.
     index : (n,) or (n, r) array_like
         A baseline is fitted in each column.
-    exog_re, offset, absorb, **options
+    period, exog_re, offset, absorb, **options
         As in `VaryingCoefficient`.
     """
 
@@ -107,13 +118,14 @@ class PartialLinear(Model):
         exog: Any,
         index: Any,
         *,
+        period: float | None = None,
         exog_re: Any = None,
         offset: Any = None,
-        absorb: bool = False,
+        absorb: Any = False,
         **options: Any,
     ) -> None:
         columns = Columns(endog)
-        smooth = [f"s({name})" for name in columns.add(index, "index", "u")]
+        smooth = [f"s({name}{_cycle(period)})" for name in columns.add(index, "index", "u")]
         _from_arrays(self, columns, smooth, (exog, exog_re, offset, absorb), options)
 
     def _check(self, spec: Spec) -> None:
@@ -151,7 +163,7 @@ class SingleIndex(Model):
         *,
         exog_re: Any = None,
         offset: Any = None,
-        absorb: bool = False,
+        absorb: Any = False,
         **options: Any,
     ) -> None:
         columns = Columns(endog)

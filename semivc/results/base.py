@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import pandas as pd
 
 from semivc.core.design import Design, Terms
 from semivc.core.linalg import Array
+from semivc.formula.outline import Outline, Response
 from semivc.formula.state import ModelState
 from semivc.inference.record import Fit, RowResults
 
@@ -24,6 +26,18 @@ class Fitted:
     @property
     def _terms(self) -> Terms:
         return self._state.recipe.layout.terms
+
+    @cached_property
+    def _outline(self) -> Outline:
+        if (sample := self._state.sample) is None:  # format 1 had one factor at most
+            count = len(self._terms.factors)
+            return Outline(self._fit.cluster_sizes[:count], ((),) * count)
+        return Outline.of(sample.design)
+
+    @cached_property
+    def _response(self) -> Response | None:
+        sample = self._state.sample
+        return None if sample is None else Response.of_sample(sample)
 
     def _by_row(self, values: Callable[[Design, RowResults], Array]) -> pd.Series | None:
         sample, rows = self._state.sample, self._fit.rows

@@ -1,18 +1,166 @@
-"""Fitted models side by side."""
+"""Fitted models ranked by their likelihoods, where those can be compared."""
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 from semivc.errors import SemivcError, warn
+from semivc.formula.outline import Response
+from semivc.results.results import Results
+
+_DISCRETE = {"Binomial", "Poisson", "NegativeBinomial", "DiscreteModel", "OrderedModel"}
+# statsmodels' classes whose llf is the full likelihood of the response.
+_FULL = {"WLS", "GLS", "GLM", "MixedLM", "DiscreteModel", "OrderedModel", "BetaModel"}
+
+
+@dataclass(frozen=True)
+class _Likelihood:
+    """A model's row of the table, and what its likelihood is of.
+
+    `count` is the number of parameters without the scale. `response` is None if the data is
+    gone, `side` is that of any censoring, and `fault` says why the model cannot be ranked.
+    """
+
+    method: str
+    nobs: int
+    edf: float
+    scale: float
+    llf: float
+    count: float
+    response: Response | None
+    discrete: bool
+    side: str = ""
+    fault: str = ""
+
+
+def named_results(results: Any, caller: str) -> dict[Any, Any]:
+    """A list or dict of results as a dict, numbered if it has no names."""
+    if not isinstance(results, (Mapping, Sequence)) or isinstance(results, str) or not results:
+        raise SemivcError(f"{caller} takes a list or a dict of fitted results.")
+    if not isinstance(results, Mapping):
+        results = {f"({i})": res for i, res in enumerate(results, 1)}
+    for name, res in results.items():
+        if not (hasattr(res, "params") and hasattr(getattr(res, "model", None), "endog_names")):
+            raise SemivcError(
+                f"Model {name} is a {type(res).__name__}, not a result of semivc or statsmodels. "
+                "Pass what fit() returns."
+            )
+    return dict(results)
+
+
+def _lineage(value: Any) -> set[str]:
+    return {kind.__name__ for kind in type(value).__mro__}
+
+
+def _not_counts(response: Response | None, binomial: bool) -> str:
+    if response is None or (response.successes if binomial else response.counts):
+        return ""
+    return "its response is not a whole count, so it has only a quasi-likelihood"
+
+
+def _ours(res: Results) -> _Likelihood:
+    fit, family, response = res._fit, res._state.family, res._response
+    discrete = family.ordered or bool(_lineage(family.sm) & _DISCRETE)
+    return _Likelihood(
+        fit.method,
+        fit.nobs,
+        fit.edf,
+        fit.scale,
+        fit.llf,
+        fit.edf + fit.n_cov_params + len(fit.family_params),
+        response,
+        discrete,
+        getattr(family, "side", "") if res._outline.censored else "",
+        res._no_likelihood or _not_counts(response, family.binomial) * discrete,
+    )
+
+
+def _theirs(res: Any) -> _Likelihood:
+    """A statsmodels result, with its parameters counted as ours are."""
+    model = res.model
+    kinds = _lineage(model) | _lineage(getattr(model, "family", None))
+    nobs = int(res.nobs if hasattr(res, "nobs") else len(model.endog))
+    edf = count = float(np.size(res.params))
+    if "GLMGam" in kinds:
+        edf = count = float(np.sum(res.edf))
+    elif "MixedLM" in kinds:
+        edf = model.k_fe
+    elif kinds & {"WLS", "GLS"}:
+        edf = count = nobs - res.df_resid
+    elif "GLM" in kinds:
+        edf = count = res.df_model + 1
+    else:
+        edf -= getattr(model, "k_extra", 0)
+    try:
+        llf = float(res.llf)
+    except (AttributeError, NotImplementedError):
+        llf = np.nan
+
+    discrete, scale, response = bool(kinds & _DISCRETE), float(getattr(res, "scale", 1)), None
+    if model.endog is not None and np.shape(model.endog) == (nobs,):
+        weights = np.ones(nobs) * getattr(model, "var_weights", 1) * getattr(model, "n_trials", 1)
+        labels = model.data.row_labels
+        labels = pd.RangeIndex(nobs) if labels is None else labels
+        response = Response.of(str(model.endog_names), model.endog, weights, 0 * weights, labels)
+        if {"Binomial", "GLM"} <= kinds and "GEE" not in kinds and response.successes:
+            # statsmodels leaves out the binomial coefficient when the trials are weights.
+            llf = stats.binom.logpmf(np.round(model.endog * weights), weights, res.mu).sum()
+
+    fault = _not_counts(response, "Binomial" in kinds) * discrete
+    if getattr(model, "reml", False):
+        fault = "its likelihood is the restricted one (REML); refit it with reml=False"
+    elif kinds & {"GEE", "Tweedie"} or (discrete and scale != 1):
+        fault = "it was fitted by quasi-likelihood"
+    elif np.any(np.asarray(getattr(model, "freq_weights", 1)) != 1):
+        fault = "it has frequency weights, so its likelihood is of more rows"
+    elif not kinds & _FULL or "GLSAR" in kinds:
+        fault = f"a {type(model).__name__} is not known to give the response's full likelihood"
+    method = type(model).__name__
+    return _Likelihood(method, nobs, edf, scale, llf, count, response, discrete, fault=fault)
+
+
+def _difference(a: _Likelihood, b: _Likelihood) -> str:
+    """Why two likelihoods cannot be compared; empty if they can."""
+    values = weights = censoring = a.nobs == b.nobs
+    if values and a.response and b.response:
+        values, weights, censoring = a.response.agreement(b.response)
+    if not values:
+        return "were fitted to different rows or responses. Refit them on the same rows"
+    if a.discrete != b.discrete:
+        return (
+            "have a discrete and a continuous family: one likelihood is a probability, and the "
+            "other a density. Compare their predictions instead"
+        )
+    if not censoring or a.side != b.side:
+        return "differ in which rows are censored, or on which side. Give both the same event="
+    # A continuous family's weights are a model for the variance, and are in its density.
+    if a.discrete and not weights:
+        return "have different weights or trials. Give both the same"
+    return ""
+
+
+def _obstacle(models: Mapping[Any, _Likelihood]) -> str:
+    for name, model in models.items():
+        if fault := model.fault or "its likelihood is not finite" * (not np.isfinite(model.llf)):
+            return f"Model {name} cannot be ranked: {fault}. Compare the models by tests."
+    for (first, a), (second, b) in itertools.combinations(models.items(), 2):
+        if difference := _difference(a, b):
+            return f"Models {first} and {second} {difference}."
+    return ""
 
 
 def compare(results: Mapping[str, Any] | Sequence[Any]) -> pd.DataFrame:
     """Compare fitted models by size, likelihood and information criteria.
+
+    Every model's criteria count the mean's effective degrees of freedom and the parameters of
+    the covariance and the family, but not the scale, whatever its own package counts.
 
     Parameters
     ----------
@@ -23,34 +171,16 @@ def compare(results: Mapping[str, Any] | Sequence[Any]) -> pd.DataFrame:
     -------
     DataFrame
         A row a model: ``method``, ``nobs``, ``edf``, ``scale``, ``llf``, ``aic``, ``bic``, and
-        ``delta_aic`` from the best. That is NaN, with a warning, unless all the models were
-        fitted to the same response values.
+        ``delta_aic`` from the best. That is NaN, with a warning that gives the reason, unless
+        all are full likelihoods of the same data, and all densities or all probabilities.
     """
-    if not isinstance(results, (Mapping, Sequence)) or not len(results):
-        raise SemivcError("compare takes a list or a dict of fitted results.")
-    named = (
-        results
-        if isinstance(results, Mapping)
-        else {f"({i + 1})": r for i, r in enumerate(results)}
-    )
-    rows, responses = [], []
-    for res in named.values():
-        ours = hasattr(res, "edf")
-        rows.append(
-            {
-                "method": res.method if ours else type(res.model).__name__,
-                "nobs": int(res.nobs),
-                "edf": res.edf if ours else len(res.params),
-                **{name: float(getattr(res, name)) for name in ("scale", "llf", "aic", "bic")},
-            }
-        )
-        if res.model.endog is not None:
-            responses.append(np.sort(res.model.endog))
-    frame = pd.DataFrame(rows, index=list(named))
-    same = frame["nobs"].nunique() == 1 and all(np.allclose(y, responses[0]) for y in responses)
-    if not same:
-        warn(
-            "The models were fitted to different rows or responses, so their likelihoods do not "
-            "compare. Refit them on the same rows."
-        )
-    return frame.assign(delta_aic=frame["aic"] - frame["aic"].min() if same else np.nan)
+    models = {
+        name: _ours(res) if isinstance(res, Results) else _theirs(res)
+        for name, res in named_results(results, "compare").items()
+    }
+    frame = pd.DataFrame([vars(model) for model in models.values()], index=list(models))
+    count, frame = frame["count"], frame[["method", "nobs", "edf", "scale", "llf"]]
+    aic, bic = 2 * (count - frame["llf"]), np.log(frame["nobs"]) * count - 2 * frame["llf"]
+    if obstacle := _obstacle(models):
+        warn(f"The likelihoods do not compare, so delta_aic is NaN. {obstacle}")
+    return frame.assign(aic=aic, bic=bic, delta_aic=np.nan if obstacle else aic - aic.min())

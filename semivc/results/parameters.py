@@ -2,69 +2,108 @@
 
 from __future__ import annotations
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import special
 from statsmodels.base.model import LikelihoodModelResults
-from statsmodels.stats.contrast import ContrastResults
 
-from semivc.core import linalg
 from semivc.core.linalg import Array
 from semivc.core.options import check_alpha
-from semivc.errors import EstimationError, SemivcError
-from semivc.formula.combinations import combination, restrictions
+from semivc.errors import SemivcError, suggestion
 from semivc.inference.bands import t_quantile
-from semivc.inference.record import Fit
-from semivc.inference.tests import restriction_df
+from semivc.results.base import Fitted
 
 
-class ParameterResults(LikelihoodModelResults):
+def two_sided(t: Array, df: Array, draws: Array | None) -> Array:
+    """P-values of t statistics, from their (B, k) bootstrap sizes if there are any."""
+    if draws is None:
+        return 2 * special.stdtr(np.minimum(df, 1e12), -np.abs(t))
+    return (1 + (draws >= np.abs(t)).sum(axis=0)) / (1 + len(draws))
+
+
+def critical_values(alpha: float, df: Array, draws: Array | None) -> Array:
+    """The multiples of the standard errors that go with `two_sided`."""
+    check_alpha(alpha)
+    return t_quantile(df, alpha / 2) if draws is None else np.quantile(draws, 1 - alpha, axis=0)
+
+
+class ParameterResults(Fitted, LikelihoodModelResults):
     """The constants and index coefficients of a fit, labelled."""
 
-    def __init__(self, model: Any, fit: Fit, names: list[str], cov_type: str) -> None:
-        self._fit, self._names, k = (
-            fit,
-            pd.Index(names, dtype=object if not names else None),
-            len(names),
-        )
-        self._cov, self._df = fit.uncertainty.cov[:k, :k], fit.uncertainty.df[:k]
+    params: pd.Series
+    scale: float
+    use_t: bool
+
+    def __init__(self, model: Any, cov_type: str) -> None:
+        fit, names = self._fit, self._terms.params
+        joint, k = fit.uncertainty, len(names)
+        self._names = pd.Index(names, dtype=None if names else object)
+        self._cov = joint.cov[:k, :k]
         self._se = np.sqrt(np.maximum(np.diag(self._cov), 0))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            self._t = fit.params / self._se
         super().__init__(model, self._labelled(fit.params), scale=fit.scale)
-        self.cov_type = cov_type
-        self.use_t = bool(np.isfinite(fit.uncertainty.df).all())
+        self.cov_type = "model" if self._terms.crossed else cov_type
+        self.use_t = bool(np.isfinite(joint.df[: k or None]).any()) or joint.draws is not None
         self.normalized_cov_params = self.cov_params() / fit.scale
+
+    def initialize(self, model: Any, params: Any, **kwargs: Any) -> None:
+        """Refused once the result exists: its curves and errors belong to its own `params`."""
+        if "params" in vars(self):
+            raise SemivcError(
+                "A result cannot take other params, as its curves and errors were estimated with "
+                "its own. Fit the model again."
+            )
+        super().initialize(model, params, **kwargs)
 
     def _labelled(self, values: Array) -> pd.Series:
         return pd.Series(values, index=self._names, dtype=float, copy=True)
 
-    @cached_property
-    def _t(self) -> Array:
-        with np.errstate(divide="ignore", invalid="ignore"):
-            return self._fit.params / self._se
+    @property
+    def _df(self) -> Array:
+        k = len(self._names)
+        return self._fit.uncertainty.df[:k] if self.use_t else np.full(k, np.inf)
 
-    @cached_property
-    def _bootstrap_t(self) -> Array | None:
+    def _bootstrap_t(self, use_t: bool) -> Array | None:
         draws, k = self._fit.uncertainty.draws, len(self._names)
-        if draws is None:
+        if draws is None or not use_t:
             return None
         return np.abs(draws.errors[:, :k]) / (draws.ratios[:, :k] * np.maximum(self._se, 1e-300))
 
-    @cached_property
-    def _p(self) -> Array:
-        if (t := self._bootstrap_t) is not None:
-            return (1 + (t >= np.abs(self._t)).sum(axis=0)) / (1 + len(t))
-        return 2 * special.stdtr(np.minimum(self._df, 1e12), -np.abs(self._t))
-
     def _limits(self, alpha: float) -> Array:
-        check_alpha(alpha)
-        t = self._bootstrap_t
-        critical = (
-            t_quantile(self._df, alpha / 2) if t is None else np.quantile(t, 1 - alpha, axis=0)
-        )
+        critical = critical_values(alpha, self._df, self._bootstrap_t(self.use_t))
         return self._fit.params[:, None] + np.outer(critical * self._se, [-1, 1])
+
+    def _positions(self, columns: Any) -> list[int]:
+        """The positions of some parameters, given by name or by position."""
+        names, found = list(self._names), []
+        unspaced = [name.replace(" ", "") for name in names]
+        for column in [columns] if np.ndim(columns) == 0 else columns:
+            if column in names:
+                found.append(names.index(column))
+            elif isinstance(column, str) and unspaced.count(column.replace(" ", "")) == 1:
+                found.append(unspaced.index(column.replace(" ", "")))
+            elif isinstance(column, (int, np.integer)) and -len(names) <= column < len(names):
+                found.append(int(column))
+            else:
+                raise SemivcError(
+                    f"{column!r} is not the name or position of a parameter; for a combination, "
+                    f"use t_test. {suggestion(column, names)}"
+                )
+        return found
+
+    def _covariance(self, cov_p: Any) -> Array:
+        """The fit's covariance, or the user's in its place."""
+        if cov_p is None:
+            return self._cov
+        if np.shape(cov_p) != self._cov.shape:
+            raise SemivcError(f"cov_p has shape {np.shape(cov_p)}; it must be {self._cov.shape}.")
+        if isinstance(cov_p, pd.DataFrame) and {*cov_p.index} == {*cov_p} == {*self._names}:
+            cov_p = cov_p.loc[self._names, self._names]
+        return np.asarray(cov_p, float)
 
     @property
     def bse(self) -> pd.Series:
@@ -79,20 +118,22 @@ class ParameterResults(LikelihoodModelResults):
     @property
     def pvalues(self) -> pd.Series:
         """Two-sided p-values, from each parameter's own t distribution or the bootstrap."""
-        return self._labelled(self._p)
+        return self._labelled(two_sided(self._t, self._df, self._bootstrap_t(self.use_t)))
 
     @property
     def df_params(self) -> pd.Series:
         """Each parameter's degrees of freedom: Satterthwaite's by default."""
         return self._labelled(self._df)
 
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+    def conf_int(self, alpha: float = 0.05, cols: Any = None) -> pd.DataFrame:
         """Confidence intervals for `params`.
 
         Parameters
         ----------
         alpha : float
             One minus the coverage.
+        cols : list of int or str, optional
+            Give only these parameters' intervals.
 
         Returns
         -------
@@ -100,11 +141,19 @@ class ParameterResults(LikelihoodModelResults):
             Lower limits in column 0 and upper limits in column 1.
         """
         # summary_col can format a model with no constants only if this is of object dtype.
-        return pd.DataFrame(
+        limits = pd.DataFrame(
             self._limits(alpha), index=self._names, dtype=float if len(self._names) else object
         )
+        return limits if cols is None else limits.iloc[self._positions(cols)]
 
-    def cov_params(self, r_matrix: Any = None, column: Any = None) -> Any:
+    def cov_params(
+        self,
+        r_matrix: ArrayLike | None = None,
+        column: Any = None,
+        scale: float | None = None,
+        cov_p: ArrayLike | None = None,
+        other: ArrayLike | None = None,
+    ) -> Any:
         """The covariance matrix of `params`.
 
         Parameters
@@ -113,94 +162,31 @@ class ParameterResults(LikelihoodModelResults):
             Give the covariance of ``r_matrix @ params`` instead.
         column : int, str or list, optional
             Give only these parameters' entries.
+        scale : float, optional
+            Multiply `normalized_cov_params` by this, and not by the fit's scale.
+        cov_p : array_like, optional
+            A covariance of `params` to use in place of the fit's.
+        other : array_like, optional
+            Give the covariance of ``r_matrix @ params`` with ``other @ params``.
 
         Returns
         -------
         DataFrame, ndarray or float
         """
+        if column is not None and r_matrix is not None:
+            raise SemivcError("Give column or r_matrix, not both.")
+        if other is not None and r_matrix is None:
+            raise SemivcError("other is the second of two sets of combinations. Give r_matrix too.")
+        cov = self._covariance(cov_p)
+        if scale is not None and cov_p is None:
+            cov = cov * scale / self.scale
         if r_matrix is not None:
-            return np.asarray(r_matrix) @ self._cov @ np.asarray(r_matrix).T
-        frame = pd.DataFrame(self._cov.copy(), index=self._names, columns=self._names)
+            left, right = np.asarray(r_matrix), np.asarray(r_matrix if other is None else other)
+            if {left.shape[-1:], right.shape[-1:]} != {(len(cov),)}:
+                raise SemivcError(f"A combination needs a weight for each of {len(cov)} params.")
+            return left @ cov @ right.T
+        frame = pd.DataFrame(cov.copy(), index=self._names, columns=self._names)
         if column is None:
             return frame
-        at = [
-            combination(c, list(self._names)).argmax() if isinstance(c, str) else c
-            for c in np.atleast_1d(column).tolist()
-        ]
-        return frame.iloc[at, at] if np.ndim(column) else float(self._cov[at[0], at[0]])
-
-    def _restrictions(self, r_matrix: Any) -> tuple[Array, Array, Array]:
-        if not len(self._names):
-            raise SemivcError("This model has no constants to test. Test a curve with test_zero.")
-        matrix, target = restrictions(r_matrix, list(self._names))
-        return matrix, matrix @ self._fit.params - target, matrix @ self._cov @ matrix.T
-
-    def t_test(self, r_matrix: Any, use_t: bool | None = None) -> ContrastResults:
-        """Test linear combinations of `params`, one at a time.
-
-        Parameters
-        ----------
-        r_matrix : str, array_like or tuple
-            As in statsmodels, such as ``"x1 = x2"``.
-        use_t : bool, optional
-            False refers the statistics to the normal distribution.
-
-        Returns
-        -------
-        ContrastResults
-        """
-        matrix, distance, cov = self._restrictions(r_matrix)
-        sd, effect = np.sqrt(np.diag(cov)), matrix @ self._fit.params
-        df = np.array([restriction_df(self._fit.uncertainty, row[None]) for row in matrix])
-        if self.use_t if use_t is None else use_t:
-            return ContrastResults(
-                effect=effect, t=distance / sd, sd=sd, df_denom=df if len(df) > 1 else df[0]
-            )
-        return ContrastResults(effect=effect, statistic=distance / sd, sd=sd, distribution="norm")
-
-    def wald_test(
-        self, r_matrix: Any, use_f: bool | None = None, scalar: bool = True
-    ) -> ContrastResults:
-        """Test linear restrictions on `params` jointly.
-
-        With the default errors this is Pustejovsky and Tipton's small-sample F test (HTZ).
-
-        Parameters
-        ----------
-        r_matrix : str, array_like or tuple
-            As in statsmodels, such as ``"x1 = 0, x2 = 0"``.
-        use_f : bool, optional
-            False gives the chi-squared test.
-        scalar : bool
-            Accepted for statsmodels' sake; the statistic is always a scalar.
-
-        Returns
-        -------
-        ContrastResults
-        """
-        matrix, distance, cov = self._restrictions(r_matrix)
-        count, df = len(matrix), restriction_df(self._fit.uncertainty, matrix)
-        inverse, rank = (a[0] for a in linalg.generalized_inverse(cov[None]))
-        small_sample = self.cov_type in ("robust", "bootstrap")
-        if rank < count or (small_sample and df <= count - 1):
-            raise EstimationError(
-                f"{count} restrictions cannot be tested jointly: they are redundant, or too many "
-                f"for the {self._fit.cluster_sizes[0]} clusters. Test fewer, or refit with "
-                "cov_type='model'."
-            )
-        statistic = float(distance @ inverse @ distance)
-        if not (self.use_t if use_f is None else use_f):
-            return ContrastResults(
-                chi2=statistic,
-                statistic=statistic,
-                df_denom=count,
-                distribution="chi2",
-                distargs=(count,),
-            )
-        if small_sample:
-            statistic, df = statistic * (df - count + 1) / df, df - count + 1
-        return ContrastResults(F=statistic / count, df_denom=min(df, 1e10), df_num=count)
-
-    def f_test(self, r_matrix: Any) -> ContrastResults:
-        """`wald_test` in its F form."""
-        return self.wald_test(r_matrix, use_f=True)
+        at = self._positions(column)
+        return frame.iloc[at, at] if np.ndim(column) else float(cov[at[0], at[0]])

@@ -2,27 +2,29 @@
 
 from __future__ import annotations
 
-import importlib
+from collections.abc import Mapping
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from statsmodels.base.model import LikelihoodResultsWrapper
 
 from semivc import storage
-from semivc.errors import choose
 from semivc.inference.record import Fit
-from semivc.reports.render import Report
-from semivc.results import summary
-from semivc.results.curves import CurveResults
+from semivc.results import other_tables
 from semivc.results.effects import EffectResults
 from semivc.results.figures import FigureResults
-from semivc.results.parameters import ParameterResults
 from semivc.results.prediction import PredictionResults
+from semivc.results.summary import SummaryResults
+
+# The model classes enter themselves here, under the names by which files know them.
+MODEL_CLASSES: dict[str, Any] = {}
 
 
-class Results(CurveResults, PredictionResults, EffectResults, FigureResults, ParameterResults):
+class Results(
+    PredictionResults, EffectResults, FigureResults, SummaryResults, LikelihoodResultsWrapper
+):
     """A fitted model. ``fit`` returns one, and ``semivc.load`` reopens one.
 
     Attributes
@@ -41,22 +43,30 @@ class Results(CurveResults, PredictionResults, EffectResults, FigureResults, Par
     nobs, n_groups : int
         Rows used, and clusters. Without clusters, each row is one.
     converged : bool
-    llf, aic, bic : float
-        The working log-likelihood (see ``loglike``), and criteria that count `edf` and the
-        covariance's parameters but, as in statsmodels, not the scale.
+    aic, bic : float
+        They count `edf` and the parameters of the covariance and the family but, as in
+        statsmodels, not the scale.
     """
 
-    model: Any
+    # statsmodels' tools look for a wrapper around a result. This class labels its own output, so
+    # it is both, and has nothing to forward.
+    __getattribute__ = object.__getattribute__
+    __dir__ = object.__dir__
+
+    @property
+    def _results(self) -> Results:
+        return self
 
     def __init__(self, model: Any, fit: Fit, cov_type: str, seed: int) -> None:
-        self._state, self._seed = model._state, seed
-        super().__init__(model, fit, self._terms.params, cov_type)
+        self._state, self._fit, self._seed = model._state, fit, seed
+        super().__init__(model, cov_type)
         self.method, self.converged = fit.method, fit.converged
+        self.mle_retvals = {"converged": fit.converged}
         self.bandwidth, self.pilot_bandwidth = fit.bandwidth, fit.pilot_bandwidth
         self.nobs, self.n_groups = fit.nobs, fit.cluster_sizes[0]
         self.edf, self.df_resid = fit.edf, fit.df_resid
         self.df_model = fit.edf - ("Intercept" in (*self._terms.constant, *self._terms.varying))
-        count = fit.edf + fit.n_cov_params
+        count = fit.edf + fit.n_cov_params + len(fit.family_params)
         self.aic, self.bic = 2 * (count - fit.llf), float(np.log(fit.nobs) * count - 2 * fit.llf)
 
     def __repr__(self) -> str:
@@ -67,61 +77,38 @@ class Results(CurveResults, PredictionResults, EffectResults, FigureResults, Par
 
     @property
     def llf(self) -> float:
-        """The working log-likelihood at the estimates."""
+        """The log-likelihood at the estimates; see the model's ``loglike``."""
         return self._fit.llf
 
-    def summary(self, alpha: float = 0.05) -> Report:
-        """The constants, a row for each curve, the variance components and notes.
-
-        Parameters
-        ----------
-        alpha : float
-
-        Returns
-        -------
-        Summary
-            With ``as_text``, ``as_html`` and ``as_latex`` (which needs booktabs).
-        """
-        return summary.summarize(self, alpha)
-
-    def tidy(self, part: str = "params", alpha: float = 0.05) -> pd.DataFrame:
-        """Results as a long frame.
-
-        Parameters
-        ----------
-        part : {"params", "curves", "tests", "variance"}
-            The parameters; the curves with pointwise (``lower``, ``upper``) and simultaneous
-            (``band_lower``, ``band_upper``) limits; each curve's range, edf and tests; or the
-            variance components.
-        alpha : float
-
-        Returns
-        -------
-        DataFrame
-        """
-        return summary.tidy(
-            self, choose("part", part, ["params", "curves", "tests", "variance"]), alpha
-        )
+    @property
+    def default_model_infos(self) -> dict[str, Any]:
+        """The rows that ``summary_col`` adds below the constants: one an absorbed factor."""
+        return {
+            f"{name} FE": lambda _: "Yes" for name in self._terms.factors * self._terms.absorbed
+        }
 
     def remove_data(self) -> None:
         """Drop the rows from this result. It still predicts, plots and summarises.
 
         The model that it was fitted from keeps its own data.
         """
-        self._state, self._fit = replace(self._state, sample=None), replace(self._fit, rows=None)
+        kept = self._stored(remove_data=True)
+        for name in list(vars(self)):
+            if isinstance(getattr(type(self), name, None), cached_property):
+                del vars(self)[name]
+        self._state, self._fit = kept["model"], kept["fit"]
+        self._outline, self._response = kept["outline"], kept["response"]
         self.model = self.model._from_state(self._state)
-        for name in ("fittedvalues", "resid", "resid_standardized"):
-            self.__dict__.pop(name, None)
 
-    def _encoded(self, remove_data: bool = False) -> bytes:
+    def _stored(self, remove_data: bool = False) -> dict[str, Any]:
         state, fit = self._state, self._fit
-        if remove_data:
+        stored = {"cov_type": self.cov_type, "seed": self._seed, "use_t": self.use_t}
+        if remove_data or state.sample is None:
+            stored |= {"outline": self._outline, "response": self._response}
             state, fit = replace(state, sample=None), replace(fit, rows=None)
-        return storage.encode(
-            {"model": state, "fit": fit, "cov_type": self.cov_type, "seed": self._seed}
-        )
+        return {"model": state, "fit": fit, **stored}
 
-    def save(self, path: Any, remove_data: bool = False) -> None:
+    def save(self, path: Any = None, remove_data: bool = False, *, fname: Any = None) -> None:
         """Store the result in a versioned file that ``semivc.load`` opens.
 
         Parameters
@@ -130,36 +117,56 @@ class Results(CurveResults, PredictionResults, EffectResults, FigureResults, Par
             A path is replaced atomically.
         remove_data : bool
             Leave the rows out of the file. This result keeps them.
+        fname : str, path or binary file
+            statsmodels' name for `path`.
         """
-        storage.write(self._encoded(remove_data), path)
+        target = _one_path(path, fname)
+        storage.write(storage.encode(self._stored(remove_data)), target)
 
     @classmethod
-    def load(cls, path: Any) -> Any:
-        """The same as ``semivc.load``."""
-        return importlib.import_module("semivc").load(path)
+    def load(cls, path: Any = None, *, fname: Any = None) -> Results:
+        """The same as ``semivc.load``; `fname` is statsmodels' name for `path`."""
+        return load(_one_path(path, fname))
 
     def __reduce__(self) -> tuple[Any, tuple[bytes]]:
         # A pickle names only the public loader, so it outlives any change of layout.
-        return importlib.import_module("semivc").load, (self._encoded(),)
+        return load, (storage.encode(self._stored()),)
 
 
-class ResultsWrapper(LikelihoodResultsWrapper):
-    """The wrapper by which ``summary_col`` and stargazer recognise a result.
+def _one_path(path: Any, fname: Any) -> Any:
+    if (path is None) == (fname is None):
+        raise TypeError("Name the file once, as path or as fname.")
+    return fname if path is None else path
 
-    `Results` labels its own output, so there is nothing left to wrap.
+
+def _restored(stored: dict[str, Any]) -> Results:
+    model = MODEL_CLASSES[stored["model"].kind]._from_state(stored["model"])
+    results = Results(model, stored["fit"], stored["cov_type"], stored["seed"])
+    results.use_t = stored.get("use_t", results.use_t)
+    if "outline" in stored:
+        results._outline, results._response = stored["outline"], stored["response"]
+    return results
+
+
+def load(path: Any, namespace: Mapping[str, Any] | None = None) -> Results:
+    """Open a result written by ``save``.
+
+    The file holds its formula, which is evaluated as Python, so it must not come from a
+    stranger.
+
+    Parameters
+    ----------
+    path : str, path, binary file or bytes
+    namespace : dict, optional
+        Functions that the formula calls and that cannot be imported by name.
+
+    Returns
+    -------
+    Results
     """
+    return storage.decode(path, namespace or {}, _restored)
 
-    _wrap_attrs: dict[str, str] = {}  # noqa: RUF012
-    _wrap_methods: dict[str, str] = {}  # noqa: RUF012
 
-    def __getattribute__(self, name: str) -> Any:
-        # statsmodels' own wrapper defines these, and would hide the results' versions.
-        if name in ("cov_params", "conf_int", "save", "load"):
-            return getattr(object.__getattribute__(self, "_results"), name)
-        return super().__getattribute__(name)
-
-    def __repr__(self) -> str:
-        return repr(self._results)
-
-    def __reduce__(self) -> Any:
-        return self._results.__reduce__()
+# Pickles record this name, which must not change when modules move.
+load.__module__ = "semivc"
+other_tables.tell_stargazer(Results)

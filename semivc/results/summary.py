@@ -2,185 +2,192 @@
 
 from __future__ import annotations
 
-import math
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
+from semivc.core.options import check_alpha
+from semivc.errors import SemivcError, choose
 from semivc.inference.tests import shape_test
-from semivc.reports.render import Report, Table, number, pvalue
-
-if TYPE_CHECKING:
-    from semivc.results.results import Results
+from semivc.reports import summary as layout
+from semivc.reports.render import Report
+from semivc.results.contrasts import ContrastTests
+from semivc.results.curves import CurveResults
+from semivc.results.description import Described
 
 _TITLES = {
     "VaryingCoefficient": "Varying-Coefficient Regression Results",
-    "PartialLinear": "Partially WorkingModel Regression Results",
+    "PartialLinear": "Partially Linear Regression Results",
     "SingleIndex": "Single-Index Regression Results",
 }
-_ERRORS = {"robust": "CR2", "CR0": "CR0", "model": "model-based", "bootstrap": "wild bootstrap"}
+Part = Literal["params", "curves", "tests", "variance", "family", "factors"]
 
 
-def curve_rows(res: Results) -> list[dict[str, Any]]:
-    """For each curve: its index, range, edf and p-values."""
-    fit, terms, rows = res._fit, res._terms, []
-    for j, (name, curve) in enumerate(zip(terms.varying, fit.curves)):
-        values, weights = curve.basis.evaluate(curve.coef, curve.grid()), np.eye(len(fit.curves))[j]
-        row: dict[str, Any] = {"curve": name, "index": terms.index[terms.curve_index[j]]}
-        row |= {"min": values.min(), "max": values.max(), "edf": curve.edf}
-        for order, label in enumerate(("p_zero", "p_constant", "p_linear")):
-            row[label] = shape_test(fit, weights, order).pvalue
-        rows.append(row)
-    return rows
+class SummaryResults(Described, CurveResults, ContrastTests):
+    """The part of a result that gives its summaries and tidy frames."""
 
+    def summary(
+        self,
+        alpha: float = 0.05,
+        *,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+    ) -> Report:
+        """The constants, a row for each curve, the variance components and notes.
 
-def _header(res: Results) -> Table:
-    fit, state, terms = res._fit, res._state, res._terms
-    covariance = (
-        "random effects"
-        if terms.random
-        else "fixed effects"
-        if terms.absorbed
-        else state.cov_struct
-    )
-    errors = _ERRORS[res.cov_type] if terms.group else _ERRORS[res.cov_type].replace("CR", "HC")
-    smoothing = ("", "")
-    if fit.kernel and fit.bandwidth and fit.pilot_bandwidth:
-        pilot = (
-            f" (pilot {fit.pilot_bandwidth:.3g})" if fit.pilot_bandwidth != fit.bandwidth else ""
-        )
-        smoothing = ("Bandwidth:", f"{fit.bandwidth:.3g}{pilot}")
-    left = [
-        ("Dep. Variable:", terms.response),
-        ("Family:", f"{state.family.name} ({state.family.link_name})"),
-        ("Method:", fit.description),
-        ("Covariance:", covariance),
-        ("Std. errors:", errors + (f" by {terms.group}" if terms.group else "")),
-        ("Converged:", "yes" if fit.converged else "NO"),
-        smoothing,
-    ]
-    count, smallest, largest = fit.cluster_sizes
-    right = [
-        ("No. Observations:", f"{fit.nobs}"),
-        ("No. Clusters:", f"{count}" if terms.group else "none"),
-        ("Cluster size:", f"{smallest} to {largest}" if smallest < largest else f"{smallest}"),
-        ("Effective df:", f"{fit.edf:.1f}"),
-        ("Log-Likelihood:", f"{fit.llf:.1f}"),
-        ("AIC / BIC:", f"{res.aic:.1f} / {res.bic:.1f}"),
-        ("Kernel:", fit.kernel) if fit.kernel else ("", ""),
-    ]
-    return Table(None, [(*a, *b) for a, b in zip(left, right) if a[0]])
+        Parameters
+        ----------
+        alpha : float
+            One minus the coverage of the intervals.
+        yname, xname, title : optional
+            Other names for the response, for `params` and for the summary.
 
+        Returns
+        -------
+        Report
+        """
+        return layout.report(self._contents(alpha, yname, xname, title))
 
-def _parameters(res: Results, alpha: float) -> list[Table]:
-    joint, limits = res._fit.uncertainty, res._limits(alpha)
-    letter, with_df = "t" if res.use_t else "z", res.use_t and joint.draws is None
-    header = [
-        "coef",
-        "std err",
-        *["df"] * with_df,
-        letter,
-        f"P>|{letter}|",
-        f"[{alpha / 2:g}",
-        f"{1 - alpha / 2:g}]",
-    ]
-    rows = []
-    for i, name in enumerate(res._terms.params):
-        coef, se = res._fit.params[i], res._se[i]
-        # As many decimals as the standard error warrants, so that a row reads at one precision.
-        decimals = max(2 - math.floor(math.log10(se)), 0) if se > 0 else 99
-        plain = decimals < 8 and abs(coef) < 1e8
-        coef_text, se_text, low, high = (
-            f"{v:.{decimals}f}" if plain else number(v) for v in (coef, se, *limits[i])
-        )
-        df = [f"{joint.df[i]:.0f}" if joint.df[i] >= 10 else f"{joint.df[i]:.1f}"] * with_df
-        rows.append(
-            [name, coef_text, se_text, *df, f"{res._t[i]:.2f}", pvalue(res._p[i]), low, high]
-        )
-    k = len(res._terms.constant)
-    return [Table(["Constants", *header], rows[:k]), Table(["Index", *header], rows[k:])]
+    def summary2(
+        self,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+        float_format: str = "%.4f",
+    ) -> layout.FrameSummary:
+        """The `summary` in statsmodels' second form, whose ``tables`` are DataFrames.
 
+        Parameters
+        ----------
+        yname, xname, title, alpha
+            As in `summary`.
+        float_format : str
 
-def _notes(res: Results) -> list[str]:
-    fit, terms, notes = res._fit, res._terms, []
-    if res._state.dropped:
-        notes.append(f"{res._state.dropped} rows were dropped for missing values.")
-    if fit.curves:
-        notes.append("P(zero), P(const) and P(linear) test that a whole curve has that shape.")
-    if terms.single:
-        notes.append("Index coefficients have unit length, the first one positive.")
-    if centred := [name for name, flag in zip(terms.varying, terms.centred) if flag]:
-        owner = "the fixed effects absorb it" if terms.absorbed else "another term carries it"
-        notes.append(
-            f"The level of {', '.join(centred)} is normalised to average zero over the rows: "
-            f"{owner}."
-        )
-    if terms.random and not res._state.family.linear:
-        notes.append(
-            "Fitted by penalised quasi-likelihood: effects are cluster-specific, and are pulled "
-            "towards zero when clusters are small and their variance is large."
-        )
-    return [*notes, *res._state.notes, *fit.notes]
+        Returns
+        -------
+        statsmodels.iolib.summary2.Summary
+        """
+        return layout.FrameSummary(self._contents(alpha, yname, xname, title), float_format)
 
+    def tidy(self, part: Part = "params", alpha: float = 0.05) -> pd.DataFrame:
+        """Results as a long frame.
 
-def summarize(res: Results, alpha: float) -> Report:
-    """Header, parameters, curves, variance components and notes."""
-    curves = [
-        [
-            str(row["curve"]),
-            str(row["index"]),
-            number(row["min"]),
-            number(row["max"]),
-            f"{row['edf']:.1f}",
-        ]
-        + [pvalue(row[key]) for key in ("p_zero", "p_constant", "p_linear")]
-        for row in curve_rows(res)
-    ]
-    components = [
-        [
-            c.name,
-            number(c.estimate),
-            number(c.se, 3),
-            "" if np.isnan(c.correlation) else f"{c.correlation:.3f}",
-        ]
-        for c in res._fit.components
-    ]
-    heading = ["Variance components", "estimate", "std err", "corr"]
-    shown = [i for i in range(4) if any(row[i] for row in components)]
-    tables = [
-        _header(res),
-        *_parameters(res, alpha),
-        Table(["Curves", "index", "min", "max", "edf", "P(zero)", "P(const)", "P(linear)"], curves),
-        Table([heading[i] for i in shown], [[row[i] for i in shown] for row in components]),
-    ]
-    return Report(_TITLES[res._state.kind], res._state.recipe.formula, tables, _notes(res))
+        Parameters
+        ----------
+        part : {"params", "curves", "tests", "variance", "family", "factors"}
+            The parameters; the curves with pointwise (``lower``, ``upper``) and simultaneous
+            (``band_lower``, ``band_upper``) limits; each curve's range, edf and tests; the
+            variance components; theta or the thresholds; or the grouping factors.
+        alpha : float
+            One minus the coverage of the limits.
 
-
-def tidy(res: Results, part: str, alpha: float) -> pd.DataFrame:
-    """One of the summary's tables, or every curve's bands, as a long frame."""
-    fit, names = res._fit, res._terms.params
-    if part == "params":
-        limits = res._limits(alpha)
-        columns = {
-            "term": names,
-            "estimate": fit.params,
-            "se": res._se,
-            "df": fit.uncertainty.df[: len(names)],
+        Returns
+        -------
+        DataFrame
+        """
+        check_alpha(alpha)
+        parts = {
+            "params": lambda: self._tidy_params(alpha),
+            "curves": lambda: self._tidy_curves(alpha),
+            "tests": lambda: self._curve_tests.copy(),
+            "variance": lambda: self._tidy_variance(alpha),
+            "family": lambda: self._tidy_family(alpha),
+            "factors": self._tidy_factors,
         }
-        return pd.DataFrame(
-            columns
-            | {"statistic": res._t, "pvalue": res._p, "lower": limits[:, 0], "upper": limits[:, 1]}
+        return parts[choose("part", part, parts)]()
+
+    def _contents(self, alpha: float, yname: Any, xname: Any, title: Any) -> layout.Contents:
+        terms, params = self._terms, self._tidy_params(alpha)
+        if xname is not None:
+            if len(xname) != len(params):
+                raise SemivcError(f"xname needs a name for each of the {len(params)} params.")
+            params["term"] = [str(name) for name in xname]
+        if not self.use_t or self._fit.uncertainty.draws is not None:
+            del params["df"]
+        factors = self._tidy_factors()
+        return layout.Contents(
+            title=_TITLES[self._state.kind] if title is None else title,
+            formula=self._state.recipe.formula,
+            left={"Dep. Variable:": terms.response if yname is None else yname, **self._methods()},
+            right=self._sizes(),
+            # The header describes a lone factor that is also the clusters.
+            factors=factors[:0] if terms.factors == (terms.group,) else factors,
+            params=params,
+            n_constant=len(terms.constant),
+            use_t=self.use_t,
+            alpha=alpha,
+            tests=self._curve_tests,
+            family=self._tidy_family(alpha),
+            variance=self._tidy_variance(alpha),
+            first_stage=self._first_stage(),
+            notes=self._notes(),
         )
-    if part == "variance":
-        rows = [(c.name, c.estimate, c.se, c.correlation) for c in fit.components]
-        return pd.DataFrame(rows, columns=["term", "estimate", "se", "correlation"])
-    if part == "tests":
-        return pd.DataFrame(curve_rows(res))
-    frames = []
-    for name in res._terms.varying:
-        frame, whole = res.band(name, alpha, "pointwise"), res.band(name, alpha)
-        frame = frame.assign(band_lower=whole["lower"], band_upper=whole["upper"])
-        labels = {"curve": name, "index": frame.index.name, "at": frame.index}
-        frames.append(pd.concat([pd.DataFrame(labels), frame.reset_index(drop=True)], axis=1))
-    return pd.concat(frames, ignore_index=True) if frames else pd.DataFrame()
+
+    def _tidy_params(self, alpha: float) -> pd.DataFrame:
+        lower, upper = self._limits(alpha).T
+        columns = {"term": self._terms.params, "estimate": self._fit.params, "se": self._se}
+        columns |= {"df": self._df, "statistic": self._t, "pvalue": self.pvalues.to_numpy()}
+        return pd.DataFrame(columns | {"lower": lower, "upper": upper})
+
+    @cached_property
+    def _curve_tests(self) -> pd.DataFrame:
+        fit, terms, rows = self._fit, self._terms, []
+        for j, (name, curve) in enumerate(zip(terms.varying, fit.curves)):
+            values = curve.basis.evaluate(curve.coef, curve.grid())
+            tests = [shape_test(fit, np.eye(len(fit.curves))[j], k).pvalue for k in range(3)]
+            index = terms.index[terms.curve_index[j]]
+            rows.append([name, index, values.min(), values.max(), curve.edf, *tests])
+        columns = ["curve", "index", "min", "max", "edf", "p_zero", "p_constant", "p_linear"]
+        return pd.DataFrame(rows, columns=columns)
+
+    def _tidy_curves(self, alpha: float) -> pd.DataFrame:
+        frames = []
+        for name, domain in zip(self._terms.varying, self._terms.curve_index):
+            frame, whole = self.band(name, alpha, "pointwise"), self.band(name, alpha)
+            frame = frame.assign(band_lower=whole["lower"], band_upper=whole["upper"])
+            labels: dict[str, Any] = {"curve": name, "index": self._terms.index[domain]}
+            for level, key in enumerate(["at", "at_2"][: frame.index.nlevels]):
+                labels[key] = frame.index.get_level_values(level)
+            frames.append(pd.concat([pd.DataFrame(labels), frame.reset_index(drop=True)], axis=1))
+        return pd.concat(frames, ignore_index=True) if frames else pd.DataFrame()
+
+    def _tidy_variance(self, alpha: float) -> pd.DataFrame:
+        rows = []
+        for c in self._fit.components:
+            limits = (np.nan, np.nan) if c.group is None else c.interval(alpha)
+            rows.append((c.name, c.estimate, c.se, c.correlation, c.group, *limits))
+        columns = ["term", "estimate", "se", "correlation", "group", "lower", "upper"]
+        return pd.DataFrame(rows, columns=columns)
+
+    def _tidy_family(self, alpha: float) -> pd.DataFrame:
+        rows = []
+        for c in self._fit.family_params:
+            reach = special.ndtri(1 - alpha / 2) * c.se * np.array([-1, 1])
+            # Thresholds take any sign, but a dispersion's limits must stay positive.
+            ordered = self._state.family.ordered
+            rows.append(
+                (c.name, c.estimate, c.se, *(c.estimate + reach if ordered else c.interval(alpha)))
+            )
+        return pd.DataFrame(rows, columns=["term", "estimate", "se", "lower", "upper"])
+
+    def _tidy_factors(self) -> pd.DataFrame:
+        names, outline, rows = self._terms.factors, self._outline, []
+        for j, (name, outer) in enumerate(zip(names, outline.outer)):
+            inner = [k for k in range(len(names)) if j in outline.outer[k]]
+            crossed = [names[k] for k in range(len(names)) if k not in (j, *outer, *inner)]
+            words = []
+            if outer:
+                words.append(f"nested in {names[max(outer, key=outline.levels.__getitem__)]}")
+            if crossed:
+                words.append(f"crossed with {', '.join(crossed)}")
+            if not words:
+                words.append("outermost" if inner else "")
+            effects = "fixed" if self._terms.absorbed else "random"
+            rows.append((name, effects, outline.levels[j], "; ".join(words)))
+        return pd.DataFrame(rows, columns=["factor", "effects", "levels", "structure"])

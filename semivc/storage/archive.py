@@ -6,6 +6,8 @@
 from __future__ import annotations
 
 import datetime
+import decimal
+import fractions
 import importlib
 import io
 import json
@@ -13,23 +15,28 @@ import os
 import types
 import uuid
 import zipfile
-import zlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import reduce
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
+from semivc import likelihoods
 from semivc._version import __version__
 from semivc.core.families import Family
 from semivc.errors import DataError, warn
-from semivc.storage.schema import ENTRIES
+from semivc.storage import schema
+from semivc.storage.schema import outline
 
+ENTRIES = schema.ENTRIES | outline.ENTRIES
 FORMAT = 2
+T = TypeVar("T")
 _DOCUMENT = "semivc.json"
 _TAGS = {entry.kind: tag for tag, entry in ENTRIES.items()}
+# Labels whose text gives them back exactly.
+_AS_TEXT = {decimal.Decimal: "decimal", fractions.Fraction: "fraction", uuid.UUID: "uuid"}
 
 
 def _import(module: str, name: str) -> Any:
@@ -92,6 +99,10 @@ class _Encoder:
             return {"interval": [self(value.left), self(value.right), value.closed]}
         if isinstance(value, pd.Period):
             return {"period": [str(value), value.freqstr]}
+        if isinstance(value, bytes):
+            return {"bytes": value.hex()}
+        if type(value) in _AS_TEXT:
+            return {_AS_TEXT[type(value)]: str(value)}
         return None
 
     def reference(self, value: Any) -> Any:
@@ -135,7 +146,7 @@ def _decode(node: Any, archive: zipfile.ZipFile, version: int, namespace: Mappin
         if tag == "array":
             return np.load(io.BytesIO(archive.read(f"{body}.npy")), allow_pickle=False)
         if tag == "family":
-            return Family.from_state(body)
+            return likelihoods.from_state(body)
         return _PLAIN[tag](decode(body))
 
     return decode(node)
@@ -152,6 +163,8 @@ _PLAIN: dict[str, Any] = {
     "interval": lambda b: pd.Interval(*b),
     "period": lambda b: pd.Period(*b),
     "import": lambda b: _import(*b),
+    "bytes": bytes.fromhex,
+    **{tag: kind for kind, tag in _AS_TEXT.items()},
 }
 
 
@@ -160,40 +173,44 @@ def encode(state: dict[str, Any]) -> bytes:
     encoder, buffer = _Encoder(), io.BytesIO()
     document = {"format": FORMAT, "written_by": __version__, "state": encoder(state)}
     with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
-        archive.writestr(_DOCUMENT, json.dumps(document))
+        # A family's arguments may be NumPy scalars.
+        archive.writestr(_DOCUMENT, json.dumps(document, default=lambda value: value.item()))
         for number, array in enumerate(encoder.arrays):
             with archive.open(f"{number}.npy", "w", force_zip64=True) as member:
                 np.save(member, array, allow_pickle=False)
     return buffer.getvalue()
 
 
-def decode(source: Any, namespace: Mapping[str, Any]) -> dict[str, Any]:
-    """The state in a path, an open file or bytes."""
-    name = (
-        "These bytes" if isinstance(source, bytes) else repr(str(getattr(source, "name", source)))
-    )
+def _content(source: Any) -> tuple[bytes, str]:
+    """A source's bytes, and what to call it. A file that cannot be read is an OSError."""
+    if isinstance(source, (bytes, bytearray, memoryview)):
+        return bytes(source), "The content"
+    if not hasattr(source, "read"):
+        return Path(source).read_bytes(), repr(str(source))
+    if isinstance(source, io.TextIOBase):
+        raise DataError("The file is open as text. Open it with mode 'rb', or give its path.")
+    if getattr(source, "seekable", bool)():
+        source.seek(0)
+    return source.read(), repr(source.name) if hasattr(source, "name") else "The file"
+
+
+def decode(source: Any, namespace: Mapping[str, Any], build: Callable[[dict[str, Any]], T]) -> T:
+    """What `build` makes of the state in a path, an open file or bytes."""
+    content, name = _content(source)
     try:
-        with zipfile.ZipFile(
-            io.BytesIO(source) if isinstance(source, bytes) else source
-        ) as archive:
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
             document = json.loads(archive.read(_DOCUMENT))
-            if document["format"] <= FORMAT:
-                return dict(_decode(document["state"], archive, document["format"], namespace))
-    except (
-        zipfile.BadZipFile,
-        zlib.error,
-        EOFError,
-        KeyError,
-        TypeError,
-        ValueError,
-        NotImplementedError,
-    ) as error:
+            version, writer = document["format"], document["written_by"]
+            if version <= FORMAT:
+                return build(_decode(document["state"], archive, version, namespace))
+    # Damage shows as almost any error: a flipped flag asks for a password, a length for memory.
+    except Exception as error:
         raise DataError(
             f"{name} is not a whole result written by save(): it is truncated, damaged or another "
             f"kind of file ({error}). Copy it again or refit; a pickle opens with pickle.load."
         ) from error
     raise DataError(
-        f"{name} has format {document['format']}, from the newer semivc {document['written_by']}; "
+        f"{name} has format {version}, from the newer semivc {writer}; "
         f"this is {__version__}, which reads formats up to {FORMAT}. Upgrade semivc."
     )
 

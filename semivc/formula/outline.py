@@ -1,0 +1,120 @@
+"""What a result remembers of its sample once the rows are removed."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from semivc.core.design import Design
+from semivc.core.linalg import Array
+from semivc.formula.build import Sample
+
+
+@dataclass(frozen=True)
+class Outline:
+    """The facts of a design that summaries and tables report.
+
+    Attributes
+    ----------
+    levels : tuple of int
+        The number of levels of each grouping factor.
+    outer : tuple of tuples of int
+        For each factor, those in which it is nested.
+    second_clusters : int
+        The number of clusters of the second way, for two-way errors.
+    weights : {"", "precision", "sampling"}
+    censored : int
+        The number of censored rows.
+    endogenous, instruments : tuple of str
+    """
+
+    levels: tuple[int, ...]
+    outer: tuple[tuple[int, ...], ...]
+    second_clusters: int = 0
+    weights: str = ""
+    censored: int = 0
+    endogenous: tuple[str, ...] = ()
+    instruments: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, design: Design) -> Outline:
+        """The outline of a design."""
+        factors, instruments = design.factors, design.instruments
+        return cls(
+            tuple(len(factor) for factor in factors),
+            tuple(
+                tuple(k for k, other in enumerate(factors) if k != j and factor.within(other))
+                for j, factor in enumerate(factors)
+            ),
+            0 if design.second_way is None else len(design.second_way),
+            "sampling" if design.sampling else "precision" if (design.weights != 1).any() else "",
+            0 if design.observed is None else int((~design.observed).sum()),
+            instruments.endogenous if instruments else (),
+            instruments.names if instruments else (),
+        )
+
+
+@dataclass(frozen=True)
+class Response:
+    """Checksums that tell whether two likelihoods are of the same data.
+
+    Attributes
+    ----------
+    name : str
+    sums : (3, 3) array
+        Scrambled sums of the values, the weights and the censoring (the columns), with rows
+        matched by position, by label and by rank. The last is NaN where values are much tied.
+    counts : bool
+        Whether the values are whole numbers.
+    successes : bool
+        Whether the values times the weights are.
+    """
+
+    name: str
+    sums: Array
+    counts: bool
+    successes: bool
+
+    @classmethod
+    def of(
+        cls, name: str, values: Array, weights: Array, censored: Array, labels: pd.Index
+    ) -> Response:
+        """The checksums of a response, with rows in the data's order."""
+        columns = np.column_stack([values, weights, censored]).astype(float)
+        by_position = _scramble(pd.RangeIndex(len(values)))
+        ranked = columns[np.lexsort(columns.T[::-1])]
+        # Two yes-or-no questions can have the same answers in another order; measurements cannot.
+        distinct = 2 * np.count_nonzero(np.diff(ranked[:, 0])) >= len(values)
+        sums = [
+            by_position @ columns,
+            _scramble(labels) @ columns if labels.is_unique else np.full(3, np.nan),
+            by_position @ ranked if distinct else np.full(3, np.nan),
+        ]
+        return cls(name, np.array(sums), _whole(values), _whole(values * weights))
+
+    @classmethod
+    def of_sample(cls, sample: Sample) -> Response:
+        """The checksums of a model's response."""
+        design = sample.design
+        censored = np.zeros(design.nobs) if design.observed is None else ~design.observed
+        columns = (sample.in_input_order(a) for a in (design.endog, design.weights, censored))
+        values, weights, censored = columns
+        return cls.of(design.terms.response, values, weights, censored, sample.labels)
+
+    def agreement(self, other: Response) -> tuple[bool, bool, bool]:
+        """Whether the values agree, and with them the weights, and the censoring."""
+        same = np.isclose(self.sums, other.sums, rtol=1e-11, atol=0)
+        same[2] &= self.name == other.name
+        values, weights, censoring = (same & same[:, :1]).any(axis=0).tolist()
+        return values, weights, censoring
+
+
+def _scramble(labels: pd.Index) -> Array:
+    """A number between 0 and 1 for each label, the same in every process."""
+    return pd.util.hash_pandas_object(labels).to_numpy() / 2.0**64
+
+
+def _whole(values: Array) -> bool:
+    return bool(np.allclose(values, np.round(values), rtol=0, atol=1e-6))

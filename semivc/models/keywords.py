@@ -1,0 +1,125 @@
+"""From a call's keywords to a record of options, with a useful word on those that are wrong."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import inspect
+from collections import ChainMap
+from collections.abc import Callable, Collection, Iterable, Mapping
+from typing import Any, ParamSpec, TypeVar
+
+from semivc.core.options import Options
+from semivc.errors import SemivcError, suggestion
+from semivc.formula.settings import Settings
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+_CLUSTERS = "Name the clusters with groups= when you build the model."
+_FROM_ELSEWHERE = {
+    "cov_kwds": _CLUSTERS,
+    "cluster": _CLUSTERS,
+    "re_formula": "Write random effects in the formula, as (1 + x|g).",
+    "vc_formula": "Write each further factor in the formula, as (1|a) + (1|b).",
+    "var_weights": "Give them to the model as weights=.",
+    "freq_weights": "Repeat the rows, or see weights= and weight_type= of the model.",
+    "reml": "Variances are estimated by REML, and llf is the full likelihood at those estimates.",
+}
+_OPTIMISERS = ("newton", "nm", "bfgs", "lbfgs", "powell", "cg", "ncg", "basinhopping", "minimize")
+
+
+def field_names(record: Any) -> list[str]:
+    """The keywords that a record of options holds."""
+    return [field.name for field in dataclasses.fields(record)]
+
+
+def refuse_unknown(given: Iterable[str], known: Collection[str], caller: str) -> None:
+    """Raise Python's TypeError for a keyword that is not `known`, and say what was meant."""
+    for name in given:
+        if name in known:
+            continue
+        if name in field_names(Options):
+            hint = "It is an option of fit()."
+        elif name in field_names(Settings):
+            hint = "It is an option of the model."
+        else:
+            hint = _FROM_ELSEWHERE.get(name) or suggestion(name, set(known) - {"self", "cls"})
+        raise TypeError(f"{caller}() got an unexpected keyword argument {name!r}. {hint}")
+
+
+def explains_keywords(function: Callable[P, T]) -> Callable[P, T]:
+    """Pass a function's keywords through `refuse_unknown`. Its signature stays as written."""
+    known = inspect.signature(function).parameters
+
+    @functools.wraps(function)
+    def checked(*args: P.args, **kwargs: P.kwargs) -> T:
+        refuse_unknown(kwargs, known, function.__name__)
+        return function(*args, **kwargs)
+
+    return checked
+
+
+def model_settings(arguments: Mapping[str, Any]) -> Settings:
+    """The model's options among a call's arguments."""
+    given = {name: arguments[name] for name in field_names(Settings) if name in arguments}
+    if "drop_cols" in given:
+        names = given["drop_cols"]
+        given["drop_cols"] = (
+            () if names is None else (names,) if isinstance(names, str) else tuple(names)
+        )
+    if isinstance(given.get("missing"), str) and given["missing"] == "none":
+        given["missing"] = "raise"  # as statsmodels reads it beside a formula
+    return Settings(**given)
+
+
+def fit_options(arguments: Mapping[str, Any]) -> Options:
+    """The fit's options among a call's arguments."""
+    given = {name: arguments[name] for name in field_names(Options) if name in arguments}
+    method, cov_type = (str(given[name]) for name in ("method", "cov_type"))
+    if method in _OPTIMISERS:
+        raise SemivcError(
+            f"method={method!r} is an optimiser, but here method names the estimator, which has "
+            "its own. Leave it out, or choose 'spline', 'kernel' or 'published'."
+        )
+    if cov_type == "nonrobust":
+        given["cov_type"] = "model"
+    if given["seed"] is None:  # asks for the default, which repeats
+        del given["seed"]
+    return Options(**given)
+
+
+def refuse_optimiser_hooks(**hooks: Any) -> None:
+    """Refuse those of ``LikelihoodModel.fit``'s keywords that only its optimisers can honour."""
+    for name, value in hooks.items():
+        if value:
+            raise SemivcError(
+                f"{name}= belongs to statsmodels' general optimisers. This fit alternates between "
+                "the coefficients, smoothness and variances, so it has no single path. Leave it "
+                "out; see converged and plot_bandwidth() on the result."
+            )
+
+
+def namespace(eval_env: Any = None) -> Mapping[str, Any]:
+    """The functions and constants that a formula may use.
+
+    By default they are those of the nearest caller outside semivc. As in statsmodels, a number
+    counts further callers, -1 gives none, and a mapping or Patsy environment is used as it is.
+    """
+    if isinstance(eval_env, Mapping):
+        return eval_env
+    if hasattr(eval_env, "namespace"):
+        return ChainMap({}, *eval_env._namespaces)
+    depth = 0 if eval_env is None else eval_env
+    if not isinstance(depth, int) or depth < -1:
+        raise SemivcError(
+            f"eval_env={eval_env!r}: give a dict of names, a Patsy EvalEnvironment, or a number "
+            "of callers to go up."
+        )
+    frame = inspect.currentframe()
+    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] == "semivc":
+        frame = frame.f_back
+    # statsmodels counts its own frame as 0, so its 1 is the caller too.
+    for _ in range(depth - 1):
+        frame = frame and frame.f_back
+    return {} if frame is None or depth == -1 else {**frame.f_globals, **frame.f_locals}

@@ -1,0 +1,113 @@
+"""One table of text, as lines, HTML, LaTeX and CSV."""
+
+from __future__ import annotations
+
+import csv
+import html
+import io
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from semivc.reports.text import latex_cell, one_line, spreadsheet_text
+
+_SIDES = {"l": "left", "c": "center", "r": "right"}
+
+
+@dataclass(frozen=True)
+class Table:
+    """Rows of text. Without a `header`, the columns are pairs of labels and values.
+
+    `sides` has an l, c or r for each column, and `breaks` are the rows that start a section.
+    """
+
+    header: Sequence[str] | None
+    rows: Sequence[Sequence[str]]
+    sides: str = ""
+    breaks: Sequence[int] = ()
+
+    @property
+    def align(self) -> str:
+        """`sides`, or else labels to the left and values to the right."""
+        columns = len(self.rows[0])
+        return self.sides or ("l" + "r" * (columns - 1) if self.header else "lr" * (columns // 2))
+
+    @property
+    def lines(self) -> list[list[str]]:
+        """The header and the rows."""
+        rows = [self.header, *self.rows] if self.header else self.rows
+        return [[one_line(cell) for cell in row] for row in rows]
+
+    @property
+    def ruled(self) -> set[int]:
+        """The `lines` with a rule above them."""
+        return {1, *(row + 1 for row in self.breaks)} if self.header else set(self.breaks)
+
+    @property
+    def sizes(self) -> list[int]:
+        """The most characters in each column."""
+        return [max(map(len, column)) for column in zip(*self.lines)]
+
+    @property
+    def width(self) -> int:
+        """The fewest characters that a line needs."""
+        return sum(size + 2 for size in self.sizes) - 2
+
+    def text_lines(self, width: int) -> list[str]:
+        """The lines and their rules, spread to `width`."""
+        sizes, spare, align, ruled = self.sizes, width - self.width, self.align, self.ruled
+        values = [i for i, side in enumerate(align) if side != "l"]
+        for count, i in enumerate(values):
+            sizes[i] += spare // len(values) + (count < spare % len(values))
+        text = []
+        for i, line in enumerate(self.lines):
+            text += ["-" * width] * (i in ruled)
+            text.append("  ".join(map(_padded, line, sizes, align)))
+        return text
+
+    def as_html(self) -> str:
+        """A table element."""
+        rows, align, ruled = [], self.align, self.ruled
+        for i, line in enumerate(self.lines):
+            cells = []
+            for cell, side in zip(line, align):
+                tag = "th" if side == "l" or (self.header and i == 0) else "td"
+                style = f"text-align:{_SIDES[side]};padding:0.15em 0.6em"
+                cells.append(f'<{tag} style="{style}">{html.escape(cell)}</{tag}>')
+            rule = ' style="border-top:1px solid"' * (i in ruled)
+            rows.append(f"<tr{rule}>{''.join(cells)}</tr>")
+        head = f"<thead>{rows.pop(0)}</thead>" if self.header else ""
+        body = "\n".join(rows)
+        style = "border-collapse:collapse;border-top:1px solid;margin:0 0 0.8em;width:100%;"
+        style += "white-space:nowrap"
+        return f'<table class="simpletable" style="{style}">{head}\n<tbody>{body}</tbody></table>'
+
+    def as_latex(self) -> str:
+        """A booktabs tabular of the line's width."""
+        rows, ruled = [], self.ruled
+        for i, line in enumerate(self.lines):
+            rows += [r"\midrule"] * (i in ruled)
+            rows.append(" & ".join(map(latex_cell, line)) + r" \\")
+        # Stars hang to the right of a centred number, so they need room at the edge.
+        edge = r"\hspace{1em}" * self.align.endswith("c")
+        columns = rf"@{{\extracolsep{{\fill}}}}{self.align}@{{{edge}}}"
+        opening = rf"\begin{{tabular*}}{{\linewidth}}{{{columns}}}"
+        return "\n".join([opening, r"\toprule", *rows, r"\bottomrule", r"\end{tabular*}"])
+
+    def as_csv(self) -> str:
+        """Comma-separated lines."""
+        return csv_lines(self.lines)
+
+
+def csv_lines(lines: Sequence[Sequence[str]]) -> str:
+    """Lines of CSV in which each text is one cell, and is not calculated."""
+    writer = csv.writer(buffer := io.StringIO(), lineterminator="\n")
+    writer.writerows([spreadsheet_text(one_line(cell)) for cell in line] for line in lines)
+    return buffer.getvalue()
+
+
+def _padded(cell: str, size: int, side: str) -> str:
+    if side != "c":
+        return cell.ljust(size) if side == "l" else cell.rjust(size)
+    # Stars hang to the right, so that they do not push the digits out of line.
+    left = min((size - len(cell.rstrip("*"))) // 2, size - len(cell))
+    return (" " * left + cell).ljust(size)

@@ -1,0 +1,89 @@
+"""The layout of a paper's table: a column for each model."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+from semivc.reports.grid import Table
+from semivc.reports.text import number
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A number with its standard error, and the p-value that earns it stars."""
+
+    value: float
+    se: float
+    pvalue: float = math.nan
+
+
+Section = Mapping[str, Estimate | str]
+
+
+@dataclass(frozen=True)
+class Column:
+    """One model's entries by row label, in the table's sections.
+
+    `absorbed` are its fixed effects, or None if that is not known.
+    """
+
+    heading: Section
+    coefficients: Section
+    methods: Section
+    sizes: Section
+    curves: Section = field(default_factory=dict)
+    variances: Section = field(default_factory=dict)
+    absorbed: Sequence[str] | None = None
+
+
+def _cells(entry: Estimate | str, digits: int, stars: Sequence[float]) -> tuple[str, str]:
+    """An entry, and what goes beneath it."""
+    if isinstance(entry, str):
+        return entry, ""
+    # A number that would print as zero, with its error, gets significant figures instead.
+    tiny = 0 < entry.se < 10.0**-digits
+    value, se = (number(v, 3) if tiny else f"{v:.{digits}f}" for v in (entry.value, entry.se))
+    marks = "*" * sum(entry.pvalue < level for level in stars)
+    return value + marks, "" if math.isnan(entry.se) else f"({se})"
+
+
+def _labels(sections: Sequence[Section]) -> list[str]:
+    """All the row labels, each new one placed before the one that follows it in its own column."""
+    merged: list[str] = []
+    for section in sections:
+        place = len(merged)
+        for label in reversed(list(section)):
+            if label not in merged:
+                merged.insert(place, label)
+            place = merged.index(label)
+    return merged
+
+
+def layout(
+    columns: Mapping[str, Column], order: Sequence[str] | None, digits: int, stars: Sequence[float]
+) -> Table:
+    """The table. `order` lists the coefficients' rows, or is None for all of them."""
+    models = list(columns.values())
+    factors = dict.fromkeys(name for model in models for name in model.absorbed or ())
+    fixed = [
+        {f"{name} fixed effects": "Yes" if name in model.absorbed else "No" for name in factors}
+        if model.absorbed is not None
+        else {}
+        for model in models
+    ]
+    sections: dict[str, Sequence[Section]] = {
+        part: fixed if part == "fixed" else [getattr(model, part) for model in models]
+        for part in ("heading", "coefficients", "curves", "variances", "fixed", "methods", "sizes")
+    }
+    rows: list[list[str]] = []
+    breaks = []
+    for part, section in sections.items():
+        labels = order if part == "coefficients" and order is not None else _labels(section)
+        if labels and rows:
+            breaks.append(len(rows))
+        for label in labels:
+            above, below = zip(*(_cells(own.get(label, ""), digits, stars) for own in section))
+            rows += [[label, *above]] + [["", *below]] * any(below)
+    return Table(["", *columns], rows, "l" + "c" * len(models), breaks)

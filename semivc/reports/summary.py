@@ -1,0 +1,155 @@
+"""The layout of one fit's summary, from labelled frames."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Real
+
+import pandas as pd
+from statsmodels.iolib import summary2
+
+from semivc.reports.grid import Table
+from semivc.reports.render import Report
+from semivc.reports.text import number, pvalue
+
+
+@dataclass(frozen=True)
+class Contents:
+    """What a summary shows. The frames are those of ``tidy``.
+
+    `left` and `right` are the header's two columns. The first `n_constant` rows of `params` are
+    constants, and the rest index coefficients; without a ``df`` column, none is shown.
+    """
+
+    title: str
+    formula: str
+    left: Mapping[str, str]
+    right: Mapping[str, str]
+    factors: pd.DataFrame
+    params: pd.DataFrame
+    n_constant: int
+    use_t: bool
+    alpha: float
+    tests: pd.DataFrame
+    family: pd.DataFrame
+    variance: pd.DataFrame
+    first_stage: pd.DataFrame
+    notes: Sequence[str]
+
+
+def report(shown: Contents) -> Report:
+    """Header, factors, parameters, curves, variance components, first stage and notes."""
+    limits = [f"[{shown.alpha / 2:g}", f"{1 - shown.alpha / 2:g}]"]
+    pairs = itertools.zip_longest(shown.left.items(), shown.right.items(), fillvalue=("", ""))
+    factors = [
+        [r.factor, r.effects, str(r.levels), r.structure] for r in shown.factors.itertuples()
+    ]
+    stages = [
+        [str(name), number(row["F"], 3), number(row["partial_r2"], 3)]
+        for name, row in shown.first_stage.iterrows()
+    ]
+    tables = [
+        Table(None, [(*a, *b) for a, b in pairs]),
+        Table(["Factors", "effects", "levels", "structure"], factors),
+        *_parameters(shown, limits),
+        _curves(shown.tests),
+        _components("Family parameters", shown.family, limits),
+        _components("Variance components", shown.variance, limits),
+        Table(["First stage", "F", "partial R-squared"], stages),
+    ]
+    return Report(shown.title, shown.formula, tables, shown.notes)
+
+
+def _parameters(shown: Contents, limits: list[str]) -> list[Table]:
+    letter, with_df = "t" if shown.use_t else "z", "df" in shown.params
+    header = ["coef", "std err", *["df"] * with_df, letter, f"P>|{letter}|", *limits]
+    rows = []
+    for row in shown.params.itertuples():
+        # As many decimals as the standard error warrants, so that a row reads at one precision.
+        decimals = max(2 - math.floor(math.log10(row.se)), 0) if 0 < row.se < math.inf else 99
+        plain = decimals < 8 and abs(row.estimate) < 1e8
+        coef, se, lower, upper = (
+            f"{v:.{decimals}f}" if plain else number(v)
+            for v in (row.estimate, row.se, row.lower, row.upper)
+        )
+        df = [f"{row.df:.{int(row.df < 10)}f}"] if with_df else []
+        test = [f"{row.statistic:.2f}", pvalue(row.pvalue)]
+        rows.append([row.term, coef, se, *df, *test, lower, upper])
+    k = shown.n_constant
+    return [Table(["Constants", *header], rows[:k]), Table(["Index", *header], rows[k:])]
+
+
+def _curves(tests: pd.DataFrame) -> Table:
+    rows = [
+        [row["curve"], row["index"], number(row["min"]), number(row["max"]), f"{row['edf']:.1f}"]
+        + [pvalue(row[key]) for key in ("p_zero", "p_constant", "p_linear")]
+        for row in tests.to_dict("records")
+    ]
+    return Table(["Curves", "index", "min", "max", "edf", "P(zero)", "P(const)", "P(linear)"], rows)
+
+
+def _components(title: str, frame: pd.DataFrame, limits: list[str]) -> Table:
+    """Estimates with whichever of errors, limits and correlations they have."""
+    rows = [
+        [row["term"], number(row["estimate"])]
+        + [number(row.get(key, math.nan), 3) for key in ("se", "lower", "upper")]
+        + ["" if math.isnan(corr := row.get("correlation", math.nan)) else f"{corr:.3f}"]
+        for row in frame.to_dict("records")
+    ]
+    header = [title, "estimate", "std err", *limits, "corr"]
+    used = [i for i in range(len(header)) if any(row[i] for row in rows)]
+    return Table([header[i] for i in used], [[row[i] for i in used] for row in rows])
+
+
+class FrameSummary(summary2.Summary):
+    """statsmodels' summary of DataFrames, with HTML and LaTeX in which names stay text."""
+
+    def __init__(self, shown: Contents, float_format: str) -> None:
+        super().__init__()
+        letter, alpha = "t" if shown.use_t else "z", shown.alpha
+        columns = {"estimate": "Coef.", "se": "Std.Err.", "statistic": letter}
+        columns |= {
+            "pvalue": f"P>|{letter}|",
+            "lower": f"[{alpha / 2}",
+            "upper": f"{1 - alpha / 2}]",
+        }
+        self.add_title(shown.title)
+        self.add_dict({**shown.left, **shown.right})
+        frames = [
+            shown.params.set_index("term")[list(columns)].rename(columns=columns),
+            shown.tests.set_index("curve"),
+            shown.family.set_index("term"),
+            shown.variance.set_index("term").drop(columns="group"),
+            shown.factors.set_index("factor").astype(str),
+            shown.first_stage,
+        ]
+        for frame in frames:
+            if len(frame):
+                frame = frame.rename_axis(None).dropna(axis=1, how="all")
+                self.add_df(frame, float_format=float_format)
+        for note in shown.notes:
+            self.add_text(note)
+
+    def _report(self) -> Report:
+        tables = []
+        for frame, settings in zip(self.tables, self.settings):
+            rows = [
+                [str(label)] * settings["index"]
+                + [settings["float_format"] % v if isinstance(v, Real) else str(v) for v in values]
+                for label, *values in frame.itertuples()
+            ]
+            header = [""] * settings["index"] + [str(name) for name in frame.columns]
+            sides = "l" + "r" * (len(header) - 1)
+            tables.append(Table(header if settings["header"] else None, rows, sides))
+        return Report(self.title or "", "", tables, self.extra_txt)
+
+    def as_html(self) -> str:
+        """The summary as HTML."""
+        return self._report().as_html()
+
+    def as_latex(self, label: str = "") -> str:
+        """The summary as LaTeX, which needs booktabs. With a `label` it floats."""
+        return self._report().as_latex(label)

@@ -1,0 +1,137 @@
+"""How a fit was made, in the words of its summary's header and notes."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import pandas as pd
+
+from semivc.reports.text import number, pvalue
+from semivc.results.base import Fitted
+
+_ERRORS = {"robust": "CR2", "CR0": "CR0", "model": "model-based", "bootstrap": "wild bootstrap"}
+
+
+class Described(Fitted):
+    """The part of a result that words its methods, sizes and cautions."""
+
+    cov_type: str
+    aic: float
+    bic: float
+
+    @property
+    def _clustering(self) -> str:
+        """What the errors are clustered by; empty if they are not."""
+        names = filter(None, (self._terms.group, self._terms.second_group))
+        return "" if self.cov_type == "model" else " and ".join(names)
+
+    @property
+    def _errors(self) -> str:
+        name = self._fit.errors or _ERRORS[self.cov_type]
+        return name if self._terms.group else name.replace("CR", "HC")
+
+    @property
+    def _no_likelihood(self) -> str:
+        """Why `llf` is no measure of this fit; empty if it is one."""
+        if self._outline.endogenous:
+            return "it has instruments, and so does not maximise a likelihood"
+        if self._outline.weights == "sampling":
+            return "it has sampling weights, which give a pseudo-likelihood"
+        return "it was fitted by quasi-likelihood" * getattr(self._fit, "quasi", False)
+
+    def _methods(self) -> dict[str, str]:
+        fit, state, terms = self._fit, self._state, self._terms
+        covariance = ["random effects"] * bool(terms.random) + ["fixed effects"] * terms.absorbed
+        if state.cov_struct != "independence" or not covariance:
+            covariance.append(state.cov_struct)
+        width = f"{fit.bandwidth:.3g}" if fit.kernel and fit.bandwidth else ""
+        if width and fit.pilot_bandwidth not in (None, fit.bandwidth):
+            width += f" (pilot {fit.pilot_bandwidth:.3g})"
+        rows = {
+            "Family:": f"{state.family.name} ({state.family.link_name})",
+            "Method:": fit.description,
+            "Covariance:": " + ".join(covariance),
+            "Integration:": getattr(fit, "integration", None),
+            "Std. errors:": " by ".join(filter(None, (self._errors, self._clustering))),
+            "Converged:": "yes" if fit.converged else "NO",
+            "Bandwidth:": width,
+        }
+        return {label: text for label, text in rows.items() if text}
+
+    def _sizes(self) -> dict[str, str]:
+        fit, outline = self._fit, self._outline
+        count, smallest, largest = fit.cluster_sizes
+        rows = {"No. Observations:": f"{fit.nobs}"}
+        if outline.censored:
+            side = getattr(self._state.family, "side", "right")
+            rows[f"{side.capitalize()}-censored:"] = f"{outline.censored}"
+        if outline.second_clusters:
+            rows["No. Clusters:"] = f"{count} and {outline.second_clusters}"
+        elif self._terms.group:
+            rows["No. Clusters:"] = f"{count}"
+            rows["Cluster size:"] = f"{smallest}" + f" to {largest}" * (smallest < largest)
+        elif not self._terms.crossed:
+            rows["No. Clusters:"] = "none"
+        if outline.weights:
+            trials = outline.weights == "precision" and self._state.family.binomial
+            rows["Weights:"] = "trials" if trials else outline.weights
+        rows["Effective df:"] = f"{fit.edf:.1f}"
+        if not self._no_likelihood:
+            rows["Log-Likelihood:"] = f"{fit.llf:.1f}"
+            rows["AIC / BIC:"] = f"{self.aic:.1f} / {self.bic:.1f}"
+        if fit.kernel:
+            rows["Kernel:"] = fit.kernel
+        return rows
+
+    def _first_stage(self) -> pd.DataFrame:
+        return getattr(self, "first_stage") if self._outline.endogenous else pd.DataFrame()  # noqa: B009
+
+    def _overidentification(self) -> Any:
+        """The test of the spare instruments; None if there are none."""
+        return None
+
+    def _notes(self) -> list[str]:
+        fit, terms, outline, notes = self._fit, self._terms, self._outline, []
+        if self._state.dropped:
+            notes.append(f"{self._state.dropped} rows were dropped for missing values.")
+        if fit.curves:
+            notes.append("P(zero), P(const) and P(linear) test that a whole curve has that shape.")
+        if terms.single:
+            notes.append("Index coefficients have unit length, the first one positive.")
+        for domain in terms.domains:
+            if domain.period:
+                name = terms.index_columns[domain.columns[0]]
+                notes.append(f"Cyclic curves repeat every {domain.period:g} units of {name}.")
+        if centred := [name for name, flag in zip(terms.varying, terms.centred) if flag]:
+            owner = "another term carries it"
+            if terms.absorbed or self._state.family.carries_level:
+                owner = (
+                    "the fixed effects absorb it" if terms.absorbed else "the thresholds carry it"
+                )
+            notes.append(
+                f"The level of {', '.join(centred)} is normalised to average zero over the rows: "
+                f"{owner}."
+            )
+        if terms.crossed:
+            notes.append(
+                "The random effects are crossed, so no clusters are independent: the errors are "
+                "model-based" + ", with Satterthwaite's df" * self._state.family.linear + "."
+            )
+        if outline.endogenous:
+            notes.append(
+                f"Instrumented: {', '.join(outline.endogenous)}. Excluded instruments: "
+                f"{', '.join(outline.instruments)}."
+            )
+        if test := self._overidentification():
+            notes.append(
+                f"Overidentification test: statistic {number(test.statistic, 3)}, p-value "
+                f"{pvalue(test.pvalue)}. A small one says that some instrument is not valid."
+            )
+        if terms.random and not self._state.family.linear:
+            notes.append(
+                "Fitted by penalised quasi-likelihood: effects are cluster-specific, and are "
+                "pulled towards zero when clusters are small and their variance is large."
+                if getattr(fit, "integration", "PQL") == "PQL"
+                else "Coefficients and curves are conditional on the random effects."
+            )
+        return [*notes, *self._state.notes, *fit.notes]
