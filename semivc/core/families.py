@@ -1,9 +1,10 @@
-"""statsmodels' families, with what a working linear model needs from them."""
+"""What the package needs from a response distribution. `likelihoods` has the densities."""
 
 from __future__ import annotations
 
 import copy
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -22,17 +23,55 @@ NAMED = {
 }
 
 
+@dataclass(frozen=True)
+class Response:
+    """The response of some rows, with its weights and its censoring, as in `Design`."""
+
+    y: Array
+    weights: Array
+    observed: Array | None = None
+    sampling: bool = False
+
+    def take(self, rows: Array | slice) -> Response:
+        """The same for some of the rows."""
+        observed = None if self.observed is None else self.observed[rows]
+        return Response(self.y[rows], self.weights[rows], observed, self.sampling)
+
+
 class Family:
     """A response distribution and link.
+
+    The first methods serve a working linear model, and those from `started` on a likelihood.
+    A family is never changed: `at` and `fitted` give copies with other parameters.
 
     Parameters
     ----------
     family : str or statsmodels Family
+
+    Attributes
+    ----------
+    key : str
+        The name of a family that is not statsmodels' own, and so has no working linear model.
+    discrete : bool
+        Whether the likelihood is a probability, and not a density.
+    ordered : bool
+        Whether the response holds codes of the categories in `labels`.
+    carries_level : bool
+        Whether the parameters are thresholds, which take the place of an intercept.
+    side : {"left", "right"} or None
+        Where the response is censored.
+    parameters : array
+        What is estimated beside the predictor, on a scale free of bounds.
+    scale : float
+        The dispersion that goes with them.
     """
 
     key = ""
-    ordered = False
-    carries_level = False
+    ordered = carries_level = False
+    labels: tuple[Any, ...] = ()
+    side: str | None = None
+    parameters: Array = np.zeros(0)
+    scale = 1.0
 
     def __init__(self, family: Any = "gaussian") -> None:
         if isinstance(family, type) and issubclass(family, sm.Family):
@@ -49,6 +88,7 @@ class Family:
         self.gaussian = isinstance(family, sm.Gaussian)
         self.linear = self.gaussian and self.link_name == "identity"
         self.unit_scale = isinstance(family, (sm.Binomial, sm.Poisson, sm.NegativeBinomial))
+        self.discrete = self.unit_scale
 
     def with_levels(self, labels: Sequence[object]) -> Family:
         """An `ordered` family for these categories, lowest first."""
@@ -58,7 +98,9 @@ class Family:
         """Refuse a response outside the family's range."""
         if self.binomial:
             bad, allowed = (y < 0) | (y > 1), "0/1, or proportions with the trials as weights="
-        elif isinstance(self.sm, (sm.Gamma, sm.InverseGaussian)):
+        elif isinstance(self.sm, (sm.Gamma, sm.InverseGaussian)) or (
+            getattr(self.sm, "var_power", 0) >= 2
+        ):
             bad, allowed = y <= 0, "positive values"
         else:
             bad, allowed = (y < 0) & (not self.gaussian), "values of zero or more"
@@ -85,6 +127,20 @@ class Family:
         """The inverse link."""
         with np.errstate(all="ignore"):
             return self.sm.link.inverse(eta)
+
+    def slope(self, eta: Array) -> Array:
+        """The derivative of `mean`."""
+        with np.errstate(all="ignore"):
+            return self.sm.link.inverse_deriv(eta)
+
+    def outcomes(self, eta: Array) -> tuple[Array, Array, Array]:
+        """What is predicted, as (n, K): the mean, or each category's probability. Also its
+        derivative in `eta`, and the (n, K, E) one in the `parameters` that move it."""
+        return self.mean(eta)[:, None], self.slope(eta)[:, None], np.zeros((len(eta), 1, 0))
+
+    def values(self, y: Array) -> Array:
+        """The response on the scale of `mean`."""
+        return y
 
     def limits(self, eta: Array) -> Array:
         """Intervals for the mean from (n, 2) ones for the predictor, cut at the family's range."""
@@ -118,6 +174,8 @@ class Family:
             ways = gammaln(weights + 1) - gammaln(hits + 1) - gammaln(misses + 1)
             return ways + xlogy(hits, mean) + xlogy(misses, 1 - mean)
         with np.errstate(all="ignore"):
+            if isinstance(self.sm, sm.Tweedie):
+                return _tweedie_loglike(self.sm, y, mean, weights, scale)
             return self.sm.loglike_obs(y, mean, weights, 1.0 if self.unit_scale else scale)
 
     def state(self) -> dict[str, Any]:
@@ -148,3 +206,75 @@ class Family:
         """The inverse of `state`."""
         link = getattr(sm.links, state["link"])(**state["link_arguments"])
         return cls(getattr(sm, state["name"])(link, check_link=False, **state["arguments"]))
+
+    def started(self, response: Response, eta: Array, scale: float | None) -> Family:
+        """The family with first guesses of its parameters. `scale` fixes the dispersion."""
+        raise NotImplementedError
+
+    def at(self, parameters: Array) -> Family:
+        """The family with other parameters. By default these are the log of `scale`, or none."""
+        other = copy.copy(self)
+        other.parameters = parameters
+        if len(parameters) and not self.unit_scale:
+            other.scale = float(np.exp(parameters[0]))
+        return other
+
+    def unit(self, eta: Array) -> float:
+        """The size of a substantial change in the predictor."""
+        return 1.0
+
+    def derivatives(self, response: Response, eta: Array, order: int) -> list[Array]:
+        """Each row's log density less its `normaliser`, then up to three derivatives in `eta`.
+
+        The rows lie along the last axis of `eta`. NaN marks an invalid mean.
+        """
+        raise NotImplementedError
+
+    def normaliser(self, response: Response) -> Array:
+        """The part of each row's log density that is free of the predictor."""
+        raise NotImplementedError
+
+    def slots(self, response: Response) -> Array:
+        """The (S, n) positions of the parameters that each row depends on."""
+        return np.zeros((len(self.parameters), len(response.y)), int)
+
+    def in_parameters(self, response: Response, eta: Array, order: int) -> list[Array]:
+        """How the whole log density, and up to two of its derivatives in `eta`, change with the
+        parameter in each of the `slots`, which lie along a new first axis."""
+        raise NotImplementedError
+
+    def working_weights(self, response: Response, eta: Array, observed: Array) -> Array:
+        """Positive weights for a working linear model, given each row's `observed` information."""
+        return observed
+
+    def reported(self, errors: Array) -> dict[str, tuple[float, float]]:
+        """The estimate and error of each parameter but the scale, as users see them."""
+        return {}
+
+    def fitted(self, estimates: Array) -> Family:
+        """The family at the estimates that were `reported`."""
+        return self
+
+    def cautions(self, response: Response, errors: Array) -> list[str]:
+        """What a user must be told of the `fitted` parameters, given their reported errors."""
+        return []
+
+    def probabilities(self, response: Response, eta: Array) -> tuple[Array, Array] | None:
+        """The distribution function just below and at each response, where it has jumps."""
+        return None
+
+    def draw(self, rng: np.random.Generator, response: Response, eta: Array, scale: float) -> Array:
+        """New responses for the same rows."""
+        raise NotImplementedError
+
+
+def _tweedie_loglike(family: Any, y: Array, mean: Array, weights: Array, scale: float) -> Array:
+    """statsmodels' series, or the saddlepoint approximation where that is missing or overflows."""
+    power = family.var_power
+    deviance = family.resid_dev(y, mean, weights, scale) ** 2
+    spread = np.log(2 * np.pi * scale / weights) + power * np.log(y)
+    saddlepoint = -(deviance + np.where(y > 0, spread, 0)) / 2
+    if not (1 < power < 2 or family.eql):
+        return saddlepoint
+    series = family.loglike_obs(y, mean, weights, scale)
+    return np.where(np.isfinite(series), series, saddlepoint)

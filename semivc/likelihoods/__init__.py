@@ -1,4 +1,4 @@
-"""Response distributions beyond statsmodels' own: a file for each, and a line here."""
+"""Response distributions with their log densities: a file for each, and a line here."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ from typing import Any
 from semivc.core.families import NAMED, Family
 from semivc.errors import SemivcError, choose
 from semivc.likelihoods.censored import CensoredNormal
+from semivc.likelihoods.exponential import Exponential
 from semivc.likelihoods.negbin import NegativeBinomial
 from semivc.likelihoods.ordinal import Ordinal
 
@@ -21,7 +22,7 @@ def family_for(family: Any, censored: str | None = None) -> Family:
     word = family.lower() if isinstance(family, str) else None
     if word is not None:
         choose("family", word, [*NAMED, *FAMILIES])
-    found = FAMILIES[word]() if word in FAMILIES else Family(family)
+    found = FAMILIES[word]() if word in FAMILIES else Exponential(family)
     if censored is None:
         return found
     if not found.linear:
@@ -35,4 +36,6 @@ def family_for(family: Any, censored: str | None = None) -> Family:
 def from_state(state: dict[str, Any]) -> Family:
     """The inverse of `Family.state`."""
     kinds = {kind.key: kind for kind in (*FAMILIES.values(), CensoredNormal)}
-    return kinds[state["key"]](**state["arguments"]) if "key" in state else Family.from_state(state)
+    if "key" in state:
+        return kinds[state["key"]](**state["arguments"])
+    return Exponential.from_state(state)

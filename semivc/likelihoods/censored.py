@@ -2,14 +2,73 @@
 
 from __future__ import annotations
 
-from semivc.core.families import Family
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from semivc.core.families import Family, Response
+from semivc.core.linalg import Array
+from semivc.likelihoods import tails
+from semivc.likelihoods.exponential import Exponential
 
 
-class CensoredNormal(Family):
-    """A Gaussian response of which some rows give only a bound."""
+def _observed(response: Response) -> Array:
+    return np.ones(len(response.y), bool) if response.observed is None else response.observed
+
+
+class CensoredNormal(Exponential):
+    """A Gaussian response of which some rows give only a bound. The mean is the latent one."""
 
     key = "censored"
 
     def __init__(self, side: str = "right") -> None:
         super().__init__("gaussian")
-        self.side = side
+        self.side, self.linear = side, False
+        self.name = f"Gaussian, {side}-censored"
+
+    def state(self) -> dict[str, Any]:
+        return {"key": self.key, "arguments": {"side": self.side}}
+
+    def unit(self, eta: Array) -> float:
+        return float(np.sqrt(self.scale))
+
+    def _stretch(self, response: Response) -> tuple[Array, Array | float]:
+        """The factor from eta - y to standard units, positive towards the censored side; and
+        the number of times that each row counts."""
+        precision, count = (
+            (np.ones(len(response.y)), response.weights)
+            if response.sampling
+            else (response.weights, 1.0)
+        )
+        return np.sqrt(precision / self.scale) * (1 if self.side == "right" else -1), count
+
+    def derivatives(self, response: Response, eta: Array, order: int) -> list[Array]:
+        (stretch, count), cut = self._stretch(response), np.flatnonzero(~_observed(response))
+        x = stretch * (eta - response.y)
+        found = [-(x**2) / 2, -x, np.full(x.shape, -1.0), np.zeros(x.shape)][: order + 1]
+        for k, tail in enumerate(tails.log_normal_cdf(x[..., cut], order)):
+            found[k][..., cut] = tail
+            found[k] *= count
+            count = count * stretch
+        return found
+
+    def normaliser(self, response: Response) -> Array:
+        stretch, count = self._stretch(response)
+        return count * _observed(response) * np.log(np.abs(stretch) / np.sqrt(2 * np.pi))
+
+    def in_parameters(self, response: Response, eta: Array, order: int) -> list[Array]:
+        d, gap = self.derivatives(response, eta, order + 1), eta - response.y
+        found = [-(k * d[k] + gap * d[k + 1])[None] / 2 for k in range(order + 1)]
+        found[0] -= self._stretch(response)[1] * _observed(response) / 2
+        return found
+
+    def working_weights(self, response: Response, eta: Array, observed: Array) -> Array:
+        return observed
+
+    def probabilities(self, response: Response, eta: Array) -> tuple[Array, Array]:
+        at = special.ndtr(np.abs(self._stretch(response)[0]) * (response.y - eta))
+        seen = _observed(response)
+        if self.side == "right":
+            return at, np.where(seen, at, 1.0)
+        return np.where(seen, at, 0.0), at

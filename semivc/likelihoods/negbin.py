@@ -2,13 +2,108 @@
 
 from __future__ import annotations
 
-from semivc.core.families import Family, sm
+from typing import Any
+
+import numpy as np
+from scipy import special
+from statsmodels.genmod import families as sm
+
+from semivc.core.families import Family, Response
+from semivc.core.linalg import Array
+from semivc.errors import DataError
+from semivc.likelihoods import tails
+from semivc.likelihoods.exponential import Exponential, logistic_kernel, whole
+
+_POISSON = 1e-14
+# Beyond this theta, differences of log-gamma functions cancel and Stirling's series takes over.
+_STIRLING = 1e3
 
 
-class NegativeBinomial(Family):
-    """Counts with variance mean + mean^2 / theta, and a log link."""
+class NegativeBinomial(Exponential):
+    """Counts with variance mean + mean^2 / theta, and a log link.
+
+    The parameter is 1 / sqrt(theta), so that the Poisson limit is an ordinary point, zero.
+    """
 
     key = "negbin"
 
     def __init__(self) -> None:
         super().__init__(sm.NegativeBinomial(alpha=1.0))
+        self.parameters = np.ones(1)
+
+    @property
+    def theta(self) -> float:
+        """The shape of the gamma distribution that mixes the Poisson means."""
+        return 1 / float(self.parameters[0] ** 2 + _POISSON)
+
+    def check(self, y: Array, name: str) -> None:
+        super().check(y, name)
+        if not whole(y):
+            raise DataError(
+                f"The response {name!r} has values such as {y[np.argmax(y % 1)]:g}, and "
+                "family='negbin' takes counts. For a rate, model the count with exposure=."
+            )
+
+    def state(self) -> dict[str, Any]:
+        return {"key": self.key, "arguments": {}}
+
+    def started(self, response: Response, eta: Array, scale: float | None) -> Family:
+        mean = np.exp(eta)
+        excess = ((response.y - mean) ** 2 - mean).sum() / (mean**2).sum()
+        return self.at(np.sqrt(np.clip([excess], 0.01, 2)))
+
+    def at(self, parameters: Array) -> Family:
+        other = super().at(parameters)
+        other.sm = sm.NegativeBinomial(alpha=float(parameters[0] ** 2 + _POISSON))
+        return other
+
+    def derivatives(self, response: Response, eta: Array, order: int) -> list[Array]:
+        y, weights = response.y, response.weights
+        shift = np.log(self.theta)
+        found = logistic_kernel(weights * y, weights * (y + self.theta), eta - shift, order)
+        found[0] += weights * y * shift
+        return found
+
+    def normaliser(self, response: Response) -> Array:
+        y, theta = response.y, self.theta
+        if theta > _STIRLING:
+            rising = (y + theta - 0.5) * np.log1p(y / theta) - y - y / (12 * theta * (y + theta))
+        else:
+            rising = special.gammaln(y + theta) - special.gammaln(theta) - y * np.log(theta)
+        return response.weights * (rising - special.gammaln(y + 1))
+
+    def in_parameters(self, response: Response, eta: Array, order: int) -> list[Array]:
+        y, theta = response.y, self.theta
+        soft = tails.softplus(eta - np.log(theta), order + 1)
+        found = [(y + theta) * soft[k + 1] - theta * soft[k] for k in range(order + 1)]
+        if theta > _STIRLING:
+            gap = np.log1p(y / theta) + y / (2 * theta * (y + theta))
+            gap += y * (y + 2 * theta) / (12 * (theta * (y + theta)) ** 2)
+        else:
+            gap = special.digamma(y + theta) - special.digamma(theta)
+        found[0] += theta * gap - y
+        # So far these are derivatives in log theta.
+        chain = -2 * self.parameters[0] * theta * response.weights
+        return [(chain * part)[None] for part in found]
+
+    def reported(self, errors: Array) -> dict[str, tuple[float, float]]:
+        size = abs(float(self.parameters[0]))
+        if not size > 0.01 * errors[0]:
+            return {"theta": (np.inf, np.nan)}
+        return {"theta": (self.theta, float(2 * errors[0] / size**3))}
+
+    def fitted(self, estimates: Array) -> Family:
+        return self.at(estimates**-0.5)
+
+    def cautions(self, response: Response, errors: Array) -> list[str]:
+        if errors[0] < self.theta or self.theta < 10 * response.y.mean():
+            return []
+        return [
+            "theta runs to infinity, or cannot be told from it: the counts are no more dispersed "
+            "than Poisson counts. The other results stand, and family='poisson' is enough."
+        ]
+
+    def probabilities(self, response: Response, eta: Array) -> tuple[Array, Array] | None:
+        if self.theta > 1e8:
+            return Exponential("poisson").probabilities(response, eta)
+        return super().probabilities(response, eta)
