@@ -61,9 +61,7 @@ def assemble(
     scale = scale or work.scale
     curves, level = estimated_curves(design, work, tables), None
     report = np.eye(k) if report is None else report
-    joint, unsmoothed, cautions = uncertainty(
-        design, options, work, influence, curves, report, scale
-    )
+    joint, unsmoothed, blind = uncertainty(design, options, work, influence, curves, report, scale)
 
     found = work.dependence(scale)
     rows, effects = list(found.components), found.effects
@@ -95,7 +93,8 @@ def assemble(
         nobs=design.nobs,
         cluster_sizes=(len(sizes), int(sizes[0]), int(sizes[-1])),
         converged=work.converged,
-        notes=(*notes, *found.notes, *cautions),
+        notes=(*notes, *found.notes),
+        blind=blind,
         rows=RowResults(eta, work.white_resid / np.sqrt(scale), exact),
         level=level,
         variance_path=covariance.variance_path(),

@@ -21,5 +21,5 @@ class Likelihood:
 
     def __call__(self, params: Array) -> float:
         design, fit = self.design, replace(self.fit, params=params)
-        eta = linear_predictor(fit, design.x, design.terms.curve_index)
+        eta = linear_predictor(fit, design.x, design.terms)
         return loglike(design, eta, self.covariance, fit.scale)

@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Protocol, cast
 
 import numpy as np
 
 from semivc.core.design import Covariates
+from semivc.core.families import Family
 from semivc.core.linalg import Array
 from semivc.covariance.components import Component
 from semivc.inference.curves import Curve, Smoothness, Uncertainty
 from semivc.inference.shapes import Shapes
+from semivc.smoothing.bases import Basis
 from semivc.smoothing.exact import LocalProblem
 
 # An index with at most this many values has its kernel curves computed at every one of them.
@@ -61,6 +63,24 @@ class Level:
 
 
 @dataclass(frozen=True)
+class Nuisance:
+    """The errors of the A parameters that a likelihood has beside the predictor's: the family's
+    own, then those of the random effects' covariance.
+
+    Attributes
+    ----------
+    cov, across : (A, A) and (P, A) arrays
+        Their covariance, and that with the joint vector.
+    moves : (A, q, q) array
+        The derivative of `Fit.cov_re` in each.
+    """
+
+    cov: Array
+    across: Array
+    moves: Array
+
+
+@dataclass(frozen=True)
 class Search:
     """Bandwidths tried, their cross-validation scores, and the best one."""
 
@@ -91,6 +111,12 @@ class Fit:
     the error variance at each, where that changes. `cluster_sizes` is the count, the smallest
     and the largest. `surface` stands in for `shapes` in tests that a single index's link is
     flat. `errors` names the standard errors, where `cov_type` does not say enough.
+
+    `blind` names the parameters whose errors rest on one cluster. `baselines` says, for each
+    curve, where it is taken if that is far outside the data. `dispersion` is the Pearson
+    statistic of counts over its degrees of freedom, net of any random effects. `integration`
+    says how those were integrated out. A `quasi` fit's `llf` is not a maximised likelihood of
+    the data.
     """
 
     method: str
@@ -125,6 +151,16 @@ class Fit:
     cov_params: tuple[Component, ...] = ()
     family_params: tuple[Component, ...] = ()
     errors: str | None = None
+    blind: tuple[str, ...] = ()
+    baselines: tuple[str, ...] = ()
+    dispersion: float | None = None
+    integration: str | None = None
+    quasi: bool = False
+    nuisance: Nuisance | None = None
+
+    def fitted_family(self, family: Family) -> Family:
+        """The model's family at the estimates in `family_params`."""
+        return family.fitted(np.array([param.estimate for param in self.family_params]))
 
     def curve(self, j: int, at: Array, deriv: int = 0) -> Array:
         """Curve j at some points. A published curve is recomputed between its nodes.
@@ -133,8 +169,8 @@ class Fit:
         """
         curve = self.curves[j]
         values = curve.basis.evaluate(curve.coef, at, deriv)
-        nodes = curve.basis.breaks
         if self.rows is not None and self.rows.exact is not None and not deriv:
+            nodes = cast(Basis, curve.basis).breaks
             between = (at > nodes[0]) & (at < nodes[-1]) & ~np.isin(at, nodes)
             large = len(at) > EXACT_POINTS and not np.isin(self.rows.exact.u, nodes).all()
             if between.any() and not large:

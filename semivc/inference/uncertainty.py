@@ -15,13 +15,12 @@ from semivc.core.options import Options
 from semivc.covariance.base import CrossProducts, Independence, identity
 from semivc.covariance.intercepts import Absorbed
 from semivc.engine.working import WorkingFit
-from semivc.errors import listing, warn
 from semivc.inference import shapes
 from semivc.inference.bootstrap import wild_bootstrap
 from semivc.inference.curves import Curve, Uncertainty, node_contrasts
 from semivc.inference.sandwich import Linearisation, sandwich
 from semivc.inference.shapes import Shapes
-from semivc.smoothing.bases import Basis
+from semivc.smoothing.smooth import Smooth
 
 
 @dataclass(frozen=True)
@@ -94,12 +93,13 @@ def uncertainty(
     report: Array,
     scale: float,
 ) -> tuple[Uncertainty, Shapes, tuple[str, ...]]:
-    """The joint distribution, the unsmoothed curves for tests, and any caution.
+    """The joint distribution, the unsmoothed curves for tests, and the parameters whose errors
+    rest on one cluster.
 
     `report` maps the model matrix's constant coefficients to the reported parameters.
     """
     matrix = work.matrix
-    bases, k = cast("tuple[Basis, ...]", tuple(matrix.bases)), matrix.n_constant
+    bases, k = cast("tuple[Smooth, ...]", tuple(matrix.bases)), matrix.n_constant
     model, refit, bread = _linearisation(design, work, influence)
 
     def reported(array: Array) -> Array:
@@ -108,7 +108,7 @@ def uncertainty(
     nodes = node_contrasts(curves, matrix, bread)
     contrasts, bread = np.concatenate([report @ bread[:k], *nodes]).T, reported(bread)
     moments = draws = None
-    notes: tuple[str, ...] = ()
+    blind: tuple[str, ...] = ()
     if options.cov_type == "model":
         meat = scale * model.gram
         df_resid = work.normal.df - work.solution.edf if work.normal.scale is None else np.inf
@@ -117,13 +117,7 @@ def uncertainty(
         inflation = work.linear.covariance.inflation
         found = sandwich(model, contrasts, len(report), options.cov_type, inflation)
         meat, df, moments = found.meat, found.df, found.moments
-        if blind := [name for name, flag in zip(design.terms.params, found.blind) if flag]:
-            notes = (
-                f"The errors of {listing(blind, 4)} are too small: each rests on a single cluster "
-                "or row, whose variance a sandwich cannot see. For these use cov_type='model', or "
-                "absorb cluster dummies with fe(g).",
-            )
-            warn(notes[0])
+        blind = tuple(name for name, flag in zip(design.terms.params, found.blind) if flag)
         if found.scores is not None:
             draws = wild_bootstrap(model, found.scores, refit, bread, contrasts, options)
     cov = (
@@ -131,4 +125,4 @@ def uncertainty(
     )
     shift = np.zeros(len(cov)) if influence.shift is None else reported(influence.shift)
     joint = Uncertainty(bases, (cov + cov.T) / 2, shift, df, moments, draws)
-    return joint, shapes.of_curves(design, work, meat[: matrix.width, : matrix.width]), notes
+    return joint, shapes.of_curves(design, work, meat[: matrix.width, : matrix.width]), blind

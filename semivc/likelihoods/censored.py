@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from semivc.core.families import Family, Response
+from semivc.core.families import Response
 from semivc.core.linalg import Array
 from semivc.likelihoods import tails
 from semivc.likelihoods.exponential import Exponential

@@ -19,24 +19,15 @@ from semivc.inference.record import Fit
 from semivc.results.base import Fitted
 
 
-def warn_outside(values: Array, fit: Fit, curve: int, name: str) -> None:
-    """Warn if a curve is asked for beyond the data."""
-    low, high = fit.curves[curve].basis.breaks[[0, -1]]
-    slack = 1e-9 * (high - low)
-    if count := int(((values < low - slack) | (values > high + slack)).sum()):
-        warn(
-            f"{count} values of {name!r} lie outside the fitted range [{low:.6g}, {high:.6g}]. The "
-            "curves are continued as straight lines there, which the data cannot support."
-        )
-
-
 def _rows(state: ModelState, fit: Fit, data: Any, **wanted: bool) -> NewRows:
     """The fitted rows in the input's order, or new ones."""
     if data is not None:
         rows, terms = state.recipe.apply(data, **wanted), state.recipe.layout.terms
         index = fit.index_values(rows.x)
-        for i, name in enumerate(terms.index):
-            warn_outside(index[:, i], fit, terms.curve_index.index(i), name)
+        for i, domain in enumerate(terms.domains):
+            basis = fit.curves[terms.curve_index.index(i)].basis
+            if caution := basis.caution(domain.points(index), terms.index[i]):
+                warn(caution)
         return rows
     if (sample := state.sample) is None:
         raise DataError("The data was removed from this result. Pass the rows to predict.")
@@ -66,7 +57,7 @@ def predict(state: ModelState, fit: Fit, data: Any, effects: bool, linear: bool)
             "random_effects=False."
         )
     rows = _rows(state, fit, data, random=effects, cluster=effects)
-    eta = bands.linear_predictor(fit, rows.x, terms.curve_index)
+    eta = bands.linear_predictor(fit, rows.x, terms)
     if effects and rows.cluster is not None:
         own = fit.effects[0][rows.cluster] * (rows.cluster >= 0)[:, None]
         eta = eta + (own if terms.absorbed else own * rows.x.random).sum(axis=1)
@@ -84,7 +75,7 @@ class Prediction:
     """
 
     def __init__(self, state: ModelState, fit: Fit, data: Any, weights: Any) -> None:
-        recipe, family, terms = state.recipe, state.family, state.recipe.layout.terms
+        family, terms = state.family, state.recipe.layout.terms
         self._family, self._lacking = family, ""
         try:
             rows = _rows(
@@ -98,11 +89,9 @@ class Prediction:
             rows, self._lacking = _rows(state, fit, data), str(error)
         if state.cov_struct == "known":
             self._lacking = "A known covariance says nothing of a new row's variance."
-        self._eta = _spread(
-            rows, bands.linear_predictor(fit, rows.x, recipe.layout.terms.curve_index)
-        )
+        self._eta = _spread(rows, bands.linear_predictor(fit, rows.x, terms))
         self._se, self._shift = (
-            _spread(rows, a) for a in bands.predictor_errors(fit, rows.x, terms.curve_index)
+            _spread(rows, a) for a in bands.predictor_errors(fit, rows.x, terms)
         )
         self._df = float(np.median(fit.uncertainty.df[len(fit.params) if fit.curves else 0 :]))
         self.row_labels = rows.labels

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from semivc.covariance.components import Component
 from semivc.inference.bootstrap import Draws
-from semivc.inference.record import Fit, IndexFrame, Level, RowResults, Search
+from semivc.inference.record import Fit, IndexFrame, Level, Nuisance, RowResults, Search
 from semivc.published.cai_jin_wang import Gumbel
 from semivc.smoothing.exact import LocalProblem
 from semivc.storage.schema.entry import Entry, Fields
@@ -29,6 +29,7 @@ ENTRIES = {
     "local_problem": Entry(
         LocalProblem, "u x y weights offset bandwidth kernel degree family clusters matrices"
     ),
+    "nuisance": Entry(Nuisance, "cov across moves"),
     "search": Entry(Search, "bandwidths scores chosen"),
     "rows": Entry(RowResults, "eta standardized exact"),
     "fit": Entry(
@@ -36,7 +37,7 @@ ENTRIES = {
         "method description params curves uncertainty shapes scale components cov_re effects "
         "edf df_resid n_cov_params cov_state llf nobs cluster_sizes converged notes rows "
         "bandwidth pilot_bandwidth kernel tuning surface rule index_frame level variance_path"
-        " cov_params family_params errors",
+        " cov_params family_params errors blind baselines dispersion integration quasi nuisance",
         {1: _fit_2},
     ),
 }
