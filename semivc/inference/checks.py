@@ -1,29 +1,245 @@
-"""Fits that need care, each with its cause and remedy."""
+"""Fits that need care. Each check yields a sentence or two with the cause and the remedy."""
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+from scipy import special
+
 from semivc.core.design import Design
+from semivc.core.groupings import Grouping
+from semivc.core.options import Options
 from semivc.engine.failures import REMEDY, saturated
+from semivc.engine.working import known_scale
+from semivc.errors import listing, warn
+from semivc.inference import estimability
+from semivc.inference.baselines import far_baselines
 from semivc.inference.record import Fit
+from semivc.smoothing.ruler import wide_gaps
 
 _FEW_CLUSTERS = 10
+# A residual variance below this share of the response's is rounding error.
+_EXACT = 1e-12
+# Overdispersion is reported if it is this large, and this unlikely to be chance.
+_OVERDISPERSED, _CHANCE = 1.5, 1e-3
+
+Found = Iterator[str]
 
 
-def cautions(design: Design, fit: Fit) -> list[str]:
-    """What a user must be warned of."""
-    found, count = [], len(design.clusters)
+def _not_converged(design: Design, options: Options, fit: Fit) -> Found:
     if not fit.converged:
-        found.append(
+        yield (
             "The fit did not converge, so do not rely on it. Raise maxiter, or simplify the model."
         )
-    if design.terms.group and count < _FEW_CLUSTERS:
-        found.append(
-            f"There are only {count} clusters, too few for cluster-robust bands and tests or for "
-            "variance components to be reliable. Consider entering them as a factor."
-        )
+
+
+def _few_clusters(design: Design, options: Options, fit: Fit) -> Found:
+    terms = design.terms
+    ways = {terms.group: len(design.clusters)} if terms.group else {}
+    if terms.second_group and design.second_way:
+        ways[terms.second_group] = len(design.second_way)
+    for name, count in ways.items():
+        if count < _FEW_CLUSTERS:
+            yield (
+                f"There are only {count} clusters of {name}, too few for cluster-robust bands and "
+                "tests or for variance components to be reliable. Consider entering them as a "
+                "factor."
+            )
+    for name, factor in zip(terms.factors, design.factors):
+        if not terms.absorbed and name not in ways and len(factor) < _FEW_CLUSTERS:
+            yield (
+                f"There are only {len(factor)} clusters of {name}, too few to estimate their "
+                "variance well, so errors that rest on it may be too small. Consider entering "
+                "them as a factor."
+            )
+
+
+def _near_separation(design: Design, options: Options, fit: Fit) -> Found:
     if fit.rows is not None and (rows := int(saturated(design, fit.rows.eta).sum())):
-        found.append(
+        yield (
             f"In {rows} rows the fitted mean is at the edge of its range. Unless a covariate is "
             f"extreme there, that is near separation, and some coefficient is too large. {REMEDY}"
         )
-    return found
+
+
+def _constant_on_one_cluster(design: Design, options: Options, fit: Fit) -> Found:
+    if fit.blind:
+        yield (
+            f"The errors of {listing(fit.blind, 4)} are too small: each rests on a single cluster "
+            "or row, whose variance a sandwich cannot see. For these use cov_type='model', or "
+            "absorb cluster dummies with fe(g)."
+        )
+
+
+def _curve_on_one_cluster(design: Design, options: Options, fit: Fit) -> Found:
+    terms = design.terms
+    if options.cov_type == "model" or not terms.group or not terms.varying:
+        return
+    ways = {terms.group: Grouping(design.clusters.codes)}
+    if terms.second_group and design.second_way:
+        ways[terms.second_group] = design.second_way
+    for name, clusters in ways.items():
+        alone = estimability.rest_on_one_cluster(design.x.varying, clusters)
+        if curves := [curve for curve, flag in zip(terms.varying, alone) if flag]:
+            yield (
+                f"The bands and tests of {listing(curves, 4)} are not valid: each curve rests on "
+                f"a single cluster of {name}, whose variance a sandwich cannot see. Merge rare "
+                "levels, or use cov_type='model' if you trust the model's covariance."
+            )
+
+
+def _unidentified_variances(design: Design, options: Options, fit: Fit) -> Found:
+    if parts := estimability.confounded_variances(design, known_scale(design, options) is None):
+        yield (
+            f"The data cannot identify {' apart from '.join(parts)}: the clusters have too few "
+            "distinct occasions for so many variance parameters, and other values fit equally "
+            "well. Drop a random slope or simplify the covariance; with two occasions a random "
+            "intercept is all that can be estimated."
+        )
+
+
+def _constant_within_clusters(design: Design, options: Options, fit: Fit) -> Found:
+    terms, y = design.terms, design.endog
+    levels = dict(zip(terms.factors, design.factors))
+    if not levels and terms.group and design.cov_struct != "independence":
+        levels[terms.group] = Grouping(design.clusters.codes)
+    for name, factor in levels.items():
+        one = np.empty(len(factor))
+        one[factor.codes] = y
+        if len(factor) < len(y) and np.abs(y - one[factor.codes]).max() <= 1e-12 * np.ptp(y):
+            yield (
+                f"The response {terms.response!r} is constant within each level of {name}, so no "
+                "residual variance is left, and errors and variance components mean nothing. "
+                f"Check the column, or fit one row for each level of {name}."
+            )
+            return
+
+
+def _exact_fit(design: Design, options: Options, fit: Fit) -> Found:
+    y, family = design.endog, design.family
+    if (
+        fit.rows is None
+        or family.unit_scale
+        or any(_constant_within_clusters(design, options, fit))
+    ):
+        return
+    noise = fit.scale * np.mean(fit.rows.standardized**2)
+    spread = np.mean(design.weights * (y - y.mean()) ** 2) if family.gaussian else 1.0
+    if noise < _EXACT * spread:
+        yield (
+            f"The model fits {design.terms.response!r} exactly, so its errors, bands and tests are "
+            "rounding noise. Check for a covariate that was computed from the response, or for "
+            "as many coefficients as rows."
+        )
+
+
+def _proportions_without_trials(design: Design, options: Options, fit: Fit) -> Found:
+    y, counted = design.endog, options.scale is not None or (design.weights != 1).any()
+    if design.family.binomial and not counted and ((y > 0) & (y < 1)).any():
+        yield (
+            f"The response {design.terms.response!r} holds proportions, and each row counts as one "
+            "trial. Give the trials, as weights= or cbind(successes, failures); for fractions "
+            "that have no trials, use fit(scale='X2')."
+        )
+
+
+def _overdispersion(design: Design, options: Options, fit: Fit) -> Found:
+    ratio, df = fit.dispersion, max(fit.df_resid, 1.0)
+    if ratio is None or ratio < _OVERDISPERSED or special.chdtrc(df, ratio * df) > _CHANCE:
+        return
+    cure = "Use family='negbin'"
+    if design.family.binomial:
+        cure = (
+            "Add a random effect with a level for each row, as in (1|row), or use fit(scale='X2')"
+        )
+    yield (
+        f"The response is overdispersed: its variance is {ratio:.3g} times what the "
+        f"{design.family.name} family allows, so model-based errors, prediction intervals and AIC "
+        f"mislead. {cure}."
+    )
+
+
+def _clipped_correlation(design: Design, options: Options, fit: Fit) -> Found:
+    clipped = [c.estimate for c in fit.cov_params if c.name == "rho" and getattr(c, "clipped", 0)]
+    if not clipped or fit.rows is None:
+        return
+    rho, r, neighbours = (
+        clipped[0],
+        fit.rows.standardized,
+        np.diff(estimability.unit(design).codes) == 0,
+    )
+    if design.cov_struct != "exchangeable" and design.time is not None:
+        steps = np.diff(design.time)[neighbours]
+        if abs(rho) ** np.median(steps[steps > 0] if steps.any() else 1) < 0.5:
+            # Half of all uncorrelated samples end at zero, so ask whether the data lie beyond it.
+            products = (r[1:] * r[:-1])[neighbours]
+            if products.sum() < -3 * np.linalg.norm(products):
+                yield (
+                    "The serial correlation is held at its bound of 0, but neighbouring residuals "
+                    f"have a negative correlation ({products.mean() / np.mean(r**2):.2f}). To "
+                    "estimate that, number the visits 1, 2, 3, ... and give that as time=."
+                )
+            return
+    yield (
+        f"The {design.cov_struct} correlation is held at {rho:.4g}, the edge of its valid range, "
+        "and the data ask for more. Robust errors still hold; try random effects, or another "
+        "cov_struct."
+    )
+
+
+def _local_fit_in_a_gap(design: Design, options: Options, fit: Fit) -> Found:
+    # With a bandwidth of its own choice, the kernel method bridges gaps and says so.
+    bridged = fit.method == "kernel" and options.bandwidth is None and not design.terms.single
+    if not fit.kernel or not fit.curves or bridged:
+        return
+    (low, high), u = fit.curves[0].support, fit.index_values(design.x)[:, 0]
+    starts, ends = wide_gaps(np.unique(u[(u >= low) & (u <= high)])).T
+    widths = ends - starts
+    if len(widths) and widths.max() > (fit.bandwidth or 0) / 2:
+        yield (
+            f"No value of {design.terms.index[0]} lies between {starts[widths.argmax()]:.4g} and "
+            f"{ends[widths.argmax()]:.4g}. Local lines extrapolate into that gap, so disregard the "
+            "curves and bands there; a bandwidth that spans it may also flatten features "
+            "elsewhere. The default method allows for gaps."
+        )
+
+
+_CHECKS = (
+    _not_converged,
+    _few_clusters,
+    _near_separation,
+    _constant_on_one_cluster,
+    _curve_on_one_cluster,
+    _unidentified_variances,
+    _constant_within_clusters,
+    _exact_fit,
+    _proportions_without_trials,
+    _overdispersion,
+    _clipped_correlation,
+    _local_fit_in_a_gap,
+)
+
+
+def review(design: Design, options: Options, fit: Fit) -> Fit:
+    """Warn of whatever is doubtful, and return the fit with those words among its notes."""
+    cautions = [caution for check in _CHECKS for caution in check(design, options, fit)]
+    for caution in cautions:
+        warn(caution)
+    baselines, curves = far_baselines(design), dict[str, list[str]]()
+    for name, place in zip(design.terms.varying, baselines):
+        curves.setdefault(place, []).append(name)
+    notes = [
+        f"The curve {names[0]} is taken {place}."
+        if len(names) == 1
+        else f"Each of the curves {', '.join(names)} is taken {place}."
+        for place, names in curves.items()
+        if place
+    ]
+    return replace(fit, notes=(*fit.notes, *notes, *cautions), baselines=baselines)
+
+
+def cautions(design: Design, fit: Fit) -> list[str]:
+    """The warnings alone, at the default options."""
+    return [caution for check in _CHECKS for caution in check(design, Options(), fit)]

@@ -156,6 +156,8 @@ def _components(fit: Fit, weights: Array, order: int) -> _Components | None:
     no wiggles, just as a parametric model would.
     """
     shapes = fit.surface if fit.surface and order < 2 else fit.shapes
+    if order == 2 and not (shapes.order[weights[shapes.owner] != 0] == 1).any():
+        return None  # A cyclic curve cannot be a sloping line.
     contrast, orders = _departure(shapes, weights, order)
     half = linalg.root(contrast @ shapes.model_cov @ contrast.T) if len(orders) else contrast
     if not half.size:
