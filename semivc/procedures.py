@@ -8,6 +8,7 @@ from semivc.core.design import Design
 from semivc.core.options import Options
 from semivc.errors import SemivcError, choose, listing
 from semivc.estimators import kernel, single_index, spline
+from semivc.estimators.conditioning import Conditioning
 from semivc.inference.record import Fit
 from semivc.smoothing.kernels import KERNELS
 
@@ -40,6 +41,9 @@ def resolve_method(design: Design, options: Options) -> str:
 
 def estimate(design: Design, options: Options, partial_linear: bool = False) -> Fit:
     """Fit a design by the method that the options ask for."""
+    if conditioning := Conditioning.of(design):
+        fit = estimate(conditioning.apply(design), options, partial_linear)
+        return conditioning.restore(fit, design)
     method, terms = resolve_method(design, options), design.terms
     paper = published.paper_for(design, partial_linear) if method == "published" else None
     if options.degree is not None and not (paper and paper.takes_degree):
@@ -52,8 +56,8 @@ def estimate(design: Design, options: Options, partial_linear: bool = False) -> 
         if paper:
             return paper.fit(design, options)
         if terms.single:
-            fit = single_index.fit_spline if method == "spline" else single_index.fit_kernel
-            return fit(design, options)
+            link = single_index.fit_spline if method == "spline" else single_index.fit_kernel
+            return link(design, options)
         if method == "kernel" and terms.varying:
             return kernel.fit(design, options)
         return spline.finish(design, options, *spline.solve(design, options), method=method)

@@ -32,14 +32,16 @@ class Grouping:
     def __len__(self) -> int:
         return len(self.sizes)
 
-    @cached_property
-    def _members(self) -> sparse.csc_matrix:
+    def members(self, weights: Array) -> sparse.csc_matrix:
+        """The (levels, n) matrix that sums weighted rows within levels."""
         n = len(self.codes)
-        return sparse.csc_matrix((np.ones(n), self.codes, np.arange(n + 1)), (len(self), n))
+        return sparse.csc_matrix((weights, self.codes, np.arange(n + 1)), (len(self), n))
 
     def sum(self, x: Array) -> Array:
         """Sum the rows of a vector or matrix within levels."""
-        return np.bincount(self.codes, x, len(self)) if x.ndim == 1 else self._members @ x
+        if x.size == len(x):
+            return np.bincount(self.codes, x.ravel(), len(self)).reshape(-1, *x.shape[1:])
+        return self.members(np.ones(len(x))) @ x
 
     def parents(self, outer: Grouping) -> Array:
         """For each level, the level of `outer` in one of its rows."""

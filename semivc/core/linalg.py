@@ -11,6 +11,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
+from scipy.linalg import lapack
 
 Array: TypeAlias = NDArray[Any]
 
@@ -94,13 +95,12 @@ def root(matrix: Array) -> Array:
 def dependent_columns(gram: Array) -> list[int]:
     """The first column that earlier ones span, followed by those; empty at full rank."""
     scaled, _ = unit_diagonal(gram)
-    rest = scaled.copy()
-    for j in range(len(rest)):
-        if rest[j, j] < SINGULAR:
-            weights = np.linalg.solve(scaled[:j, :j], scaled[:j, j])
-            return [j, *np.flatnonzero(np.abs(weights) > 1e-5).tolist()]
-        rest[j + 1 :, j + 1 :] -= np.outer(rest[j + 1 :, j], rest[j, j + 1 :] / rest[j, j])
-    return []
+    low, failed = lapack.dpotrf(scaled, lower=True)
+    last = failed - 1 if failed else len(scaled)
+    if (j := int(np.append(np.diag(low)[:last] ** 2 < SINGULAR, True).argmax())) == len(scaled):
+        return []
+    weights = np.linalg.solve(scaled[:j, :j], scaled[:j, j])
+    return [j, *np.flatnonzero(np.abs(weights) > 1e-5).tolist()]
 
 
 def centring(x: Array) -> Array:

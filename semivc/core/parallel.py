@@ -51,6 +51,8 @@ def run(function: Callable[[Any], T], items: Iterable[Any], n_jobs: int | None) 
     import joblib
 
     workers = joblib.effective_n_jobs(n_jobs)
+    # Closures need cloudpickle, which the multiprocessing backend does not use by itself.
+    function = joblib.wrap_non_picklable_objects(function) if workers > 1 else function
     tasks = [joblib.delayed(_call)(function, item) for item in items]
     # Rounds, because not every backend can stream results to a progress bar.
     size = 1 if workers == 1 else 16 * workers

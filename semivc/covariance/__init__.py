@@ -8,9 +8,10 @@ import numpy as np
 
 from semivc.core.design import Design
 from semivc.core.groupings import innermost
+from semivc.covariance.absorbed import Absorbed
 from semivc.covariance.base import Covariance, Independence
 from semivc.covariance.dense import Known, Unstructured
-from semivc.covariance.intercepts import Absorbed, Exchangeable
+from semivc.covariance.exchangeable import Exchangeable
 from semivc.covariance.mixed_reml import MixedEffects
 from semivc.covariance.random_effects import RandomEffects
 from semivc.covariance.serial import Serial
@@ -50,7 +51,7 @@ def initial_covariance(design: Design) -> Covariance:
     """The structure that a design asks for, at its starting values."""
     terms, clusters, root_weights = design.terms, design.clusters, np.sqrt(design.weights)
     if terms.absorbed:
-        return Absorbed(clusters, root_weights)
+        return Absorbed(clusters, design.factors, design.weights)
     errors = STRUCTURES.get(design.cov_struct, _known)(design)
     if not terms.random:
         return errors

@@ -17,7 +17,7 @@ Rows = Callable[[Block], Array]
 
 @dataclass(frozen=True)
 class Columns:
-    """A weighted matrix with the response last: a block at a time, or `whole` and sparse."""
+    """A matrix of weighted rows: a block at a time, or `whole` and sparse."""
 
     rows: Rows
     width: int
@@ -75,6 +75,14 @@ class Covariance:
         """V^-1 x."""
         return x
 
+    def whitened(self, x: Array) -> Array:
+        """`whiten` for a whole-sample vector or matrix."""
+        return self.clusters.apply(self.whiten, x)
+
+    def whitener(self, columns: Columns) -> Rows:
+        """`whiten` for these columns, a block at a time."""
+        return lambda block: self.whiten(block, columns.rows(block))
+
     def logdet(self) -> float:
         """log |V|."""
         return 0.0
@@ -131,11 +139,6 @@ class Covariance:
     def cluster_part(self, residuals: Array) -> Array | float:
         """Each row's predicted cluster effect, on the unweighted scale."""
         return 0.0
-
-    def model_df(self, estimates: Array, free_scale: bool) -> Array | None:
-        """Degrees of freedom of the model-based errors of ``estimates' V^-1 y``, if they are
-        not simply the residual ones."""
-        return None
 
     def cross_products(self, columns: Columns) -> CrossProducts:
         """Prepare X'V^-1 X for this and later estimates of V."""

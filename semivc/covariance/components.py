@@ -14,7 +14,8 @@ from semivc.core.linalg import Array
 class Component:
     """One estimated parameter of the covariance or of the family, for the summary.
 
-    A variance of a random effect, or of the residuals, has a `group` and a `term`.
+    A variance of a random effect, or of the residuals, has a `group` and a `term`. An estimate
+    is `clipped` if it is held at the edge of its valid range.
     """
 
     name: str
@@ -23,6 +24,7 @@ class Component:
     correlation: float = np.nan
     group: str | None = None
     term: str = ""
+    clipped: bool = False
 
     def interval(self, alpha: float) -> tuple[float, float]:
         """Limits for a variance that stay positive: Satterthwaite's scaled chi-squared.

@@ -109,6 +109,9 @@ class MixedCovariance(Covariance):
         flat = self.errors.whiten(block, x).reshape(-1, x.shape[2])
         return (flat - u @ system.backward(system.forward(u.T @ flat), True)).reshape(x.shape)
 
+    def whitened(self, x: Array) -> Array:
+        return self.whiten(self.everything, x.reshape(1, len(x), -1)).reshape(x.shape)
+
     def solve(self, block: Block, x: Array) -> Array:
         system, rows = self._system_of(block, x.shape[2])
         u = system.layout.matrix(self._u[block.rows], rows)

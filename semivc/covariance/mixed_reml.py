@@ -102,10 +102,10 @@ class MixedEffects(MixedCovariance):
         ]
         return [(up - down) / (2 * _STEP) for up, down in products]
 
-    def model_df(self, estimates: Array, free_scale: bool) -> Array | None:
-        """Satterthwaite's degrees of freedom for the estimates ``estimates' V^-1 y``."""
+    def satterthwaite(self, estimates: Array) -> Array:
+        """Degrees of freedom of the model-based errors of ``estimates' V^-1 y``."""
         if self.curvature is None:
-            return None
+            return np.full(estimates.shape[1], np.inf)
         pulls = self.precision(estimates)
         variance = np.einsum("nc,nc->c", estimates, pulls)
         slopes = [
@@ -114,9 +114,8 @@ class MixedEffects(MixedCovariance):
         ]
         slopes += [np.einsum("nc,nc->c", pulls, d)[None] for d in self._serial_derivatives(pulls)]
         jacobian, hessian = self._chain_rule(self.curvature)
-        kept = slice(self.n_params + free_scale)
-        gradient = (jacobian.T @ np.concatenate([*slopes, variance[None]]))[kept]
-        inverse = linalg.generalized_inverse(hessian[None, kept, kept])[0][0]
+        gradient = jacobian.T @ np.concatenate([*slopes, variance[None]])
+        inverse = linalg.generalized_inverse(hessian[None])[0][0]
         noise = linalg.quadratic_rows(gradient.T, inverse)
         return np.maximum(variance**2 / np.maximum(noise, 1e-12 * variance**2 + 1e-300), 1.0)
 

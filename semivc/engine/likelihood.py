@@ -7,7 +7,6 @@ import numpy as np
 from semivc.core.design import Design
 from semivc.core.linalg import Array
 from semivc.covariance.base import Covariance
-from semivc.covariance.random_effects import RandomEffects
 
 
 def loglike(design: Design, eta: Array, covariance: Covariance, scale: float) -> float:
@@ -19,11 +18,11 @@ def loglike(design: Design, eta: Array, covariance: Covariance, scale: float) ->
     """
     family, y, weights, n = design.family, design.endog, design.weights, design.nobs
     if family.linear:
-        white = design.clusters.apply(covariance.whiten, (y - eta) * np.sqrt(weights))
+        white = covariance.whitened((y - eta) * np.sqrt(weights))
         variance = max(float(white @ white) / n, 1e-300)
         logdet = covariance.logdet() - np.log(weights).sum()
         return float(-(n * (np.log(2 * np.pi * variance) + 1) + logdet) / 2)
-    if not isinstance(covariance, RandomEffects):
+    if not design.factors:
         return float(family.loglike(y, eta, weights, scale).sum())
 
     part = np.zeros(n)

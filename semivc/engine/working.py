@@ -14,7 +14,7 @@ from semivc.core.design import Design
 from semivc.core.linalg import Array
 from semivc.core.options import Options
 from semivc.covariance import initial_covariance
-from semivc.covariance.base import Columns, Covariance, CrossProducts, Residuals
+from semivc.covariance.base import Columns, Covariance, CrossProducts, Residuals, Rows
 from semivc.covariance.components import Dependence
 from semivc.engine import failures
 from semivc.engine.likelihood import loglike
@@ -92,8 +92,7 @@ class WorkingFit:
     @cached_property
     def white_resid(self) -> Array:
         """`resid`, whitened."""
-        covariance = self.linear.covariance
-        return covariance.clusters.apply(covariance.whiten, self.resid)
+        return self.linear.covariance.whitened(self.resid)
 
     @property
     def scale(self) -> float:
@@ -109,10 +108,13 @@ class WorkingFit:
         """The log-likelihood at the population-level predictor `eta`."""
         return loglike(design, eta, self.linear.covariance, scale)
 
+    @cached_property
+    def _whitener(self) -> Rows:
+        return self.linear.covariance.whitener(weighted_columns(self.matrix, self.linear))
+
     def white_rows(self, block: Block) -> Array:
         """A block of the whitened model matrix."""
-        linear = self.linear
-        return linear.covariance.whiten(block, self.matrix.rows(block, linear.root_weights))
+        return self._whitener(block)
 
 
 def known_scale(design: Design, options: Options) -> float | None:
@@ -139,18 +141,24 @@ def linearise(
     return WorkingModel(response, root_weights, slope, eta, covariance.reweighted(root_weights))
 
 
+def weighted_columns(
+    matrix: ModelMatrix, linear: WorkingModel, last: Array | None = None
+) -> Columns:
+    """The model matrix times the root weights, with `last` as an extra column."""
+    return Columns(
+        lambda block: matrix.rows(block, linear.root_weights, last),
+        matrix.width + (last is not None),
+        lambda: matrix.whole(linear.root_weights, last),
+        matrix.mostly_zero,
+    )
+
+
 def cross_products(
     matrix: ModelMatrix, linear: WorkingModel, base: Array | None = None
 ) -> CrossProducts:
     """Cross-products of the model matrix and the response, less ``matrix @ base``."""
     response = linear.response if base is None else linear.response - matrix @ base
-    last = response * linear.root_weights
-    columns = Columns(
-        lambda block: matrix.rows(block, linear.root_weights, last),
-        matrix.width + 1,
-        lambda: matrix.whole(linear.root_weights, last),
-        matrix.mostly_zero,
-    )
+    columns = weighted_columns(matrix, linear, response * linear.root_weights)
     return linear.covariance.cross_products(columns)
 
 

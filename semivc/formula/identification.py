@@ -6,8 +6,12 @@ import numpy as np
 
 from semivc.core import linalg
 from semivc.core.design import Design
+from semivc.core.groupings import innermost
 from semivc.core.linalg import Array
+from semivc.covariance.projection import Projection
 from semivc.errors import DataError, listing
+from semivc.estimators.conditioning import Conditioning
+from semivc.smoothing import kinds
 
 
 def _independent(columns: list[Array], names: list[str], role: str, remedy: str) -> None:
@@ -24,25 +28,77 @@ def _parametric_part(design: Design) -> tuple[list[Array], list[str]]:
     """The columns that no amount of smoothing removes: curves' levels and slopes, and constants."""
     x, terms, columns, names = design.x, design.terms, [], []
     for j, name in enumerate(terms.varying):
+        column, domain = x.varying[:, j], terms.domains[terms.curve_index[j]]
         if not terms.centred[j]:
-            columns.append(x.varying[:, j])
+            columns.append(column)
             names.append(name)
-        if not terms.single:
-            u = x.index[:, terms.curve_index[j]]
-            columns.append(x.varying[:, j] * (u - u.mean()))
-            names.append(f"the trend of {name} in {terms.index[terms.curve_index[j]]}")
+        for i in () if terms.single or domain.period else domain.columns:
+            columns.append(column * (x.index[:, i] - x.index[:, i].mean()))
+            names.append(f"the trend of {name} in {terms.index_columns[i]}")
     return [*columns, *x.constant.T], [*names, *terms.constant]
 
 
 def _within(design: Design, columns: list[Array], names: list[str]) -> list[Array]:
-    clusters = design.clusters
-    within = [c - (clusters.sum(c) / clusters.sizes)[clusters.codes] for c in columns]
-    if absorbed := [n for n, c, w in zip(names, columns, within) if w @ w <= 1e-20 * (c @ c)]:
+    """The columns with the fixed effects swept out; an error names any that nothing is left of."""
+    if not columns:
+        return []
+    projection, matrix = Projection(design.factors, np.ones(design.nobs)), np.array(columns).T
+    within = matrix - projection.at_rows(projection.fit(matrix))
+    left, whole = (np.einsum("nk,nk->k", a, a) for a in (within, matrix))
+    varied = np.maximum(whole - design.nobs * matrix.mean(axis=0) ** 2, 0)
+    lost = np.flatnonzero((left <= 1e-20 * whole + 1e-14 * varied) & (whole > 0))
+    if not len(lost):
+        return list(within.T)
+    factors, first = design.terms.factors, matrix[:, lost[:1]]
+    for name, factor in zip(factors, design.factors):
+        rest = first - (factor.sum(first) / factor.sizes[:, None])[factor.codes]
+        if (rest**2).sum() <= 1e-20 * whole[lost[0]]:
+            factors = (name,)
+    reason = (
+        "does not change within their levels" if len(factors) == 1 else "is a sum of such effects"
+    )
+    remedy = (
+        "The effects carry the trend of that index already: drop the baseline, or those effects."
+        if names[lost[0]].startswith("the trend of Intercept")
+        else "Drop it, or use random effects, (1|g)."
+    )
+    raise DataError(
+        f"The fixed effects of {listing(factors)} absorb {listing(names[j] for j in lost)}, which "
+        f"{reason}. {remedy}"
+    )
+
+
+def _random(design: Design) -> None:
+    terms = design.terms
+    for k in range(len(terms.factors)):
+        own = [j for j in terms.random_columns(k) if not terms.random_wiggles[j]]
+        columns, names = list(design.x.random.T[own]), [terms.random[j] for j in own]
+        _independent(columns, names, "random effect", "Drop one from the bar term.")
+    if design.cov_struct == "independence":
+        return
+    unit = innermost(design.factors)
+    if across := [
+        n for n, f in zip(terms.factors, design.factors) if not design.factors[unit].within(f)
+    ]:
         raise DataError(
-            f"The fixed effects of {design.terms.group!r} absorb {listing(absorbed)}, which does "
-            "not change within clusters. Drop it, or use random effects, (1|g)."
+            f"Serial errors run within {terms.factors[unit]!r}, and {listing(across)} is crossed "
+            "with it. Drop cov_struct, or enter the crossed factor as a constant, C(...)."
         )
-    return within
+
+
+def _instruments(design: Design) -> None:
+    """The order condition, for each set of endogenous columns that share their instruments."""
+    found = design.instruments
+    assert found is not None
+    for rest in found.rests.T:
+        same = [
+            name for name, other in zip(found.endogenous, found.rests.T) if (other == rest).all()
+        ]
+        if len(same) > len(found.names):
+            raise DataError(
+                f"There are too few instruments: {len(found.names)} ({listing(found.names)}) for "
+                f"the {len(same)} endogenous columns {listing(same)}. Give at least one for each."
+            )
 
 
 def _single_index(design: Design, columns: list[Array]) -> None:
@@ -69,16 +125,21 @@ def _single_index(design: Design, columns: list[Array]) -> None:
 def check(design: Design) -> None:
     """Refuse a design whose parametric limit is not identified."""
     x, terms = design.x, design.terms
-    for name, u in zip(terms.index, x.index.T):
+    for name, u in zip(terms.index_columns, x.index.T):
         if np.ptp(u) <= 1e-14 * abs(u[0]):  # up to rounding
             raise DataError(
                 f"The index {name!r} is constant ({u[0]:g} in every row), so nothing can vary "
                 "with it. Choose another index, or make the terms constant."
             )
+    kinds.check(design)
+    if conditioning := Conditioning.of(design):
+        design = conditioning.apply(design)
     columns, names = _parametric_part(design)
-    if not columns and not terms.single:
+    if not columns and not terms.single and not design.family.carries_level:
         raise DataError("The model has no term to estimate. Add a covariate or an intercept.")
-    needed = len(columns) + len(terms.single) + terms.absorbed * len(design.clusters)
+    needed = (
+        len(columns) + len(terms.single) + terms.absorbed * max(map(len, design.factors), default=0)
+    )
     if design.nobs <= needed + 1:
         raise DataError(
             f"There are {design.nobs} complete rows, too few for a model that has {needed} "
@@ -88,17 +149,19 @@ def check(design: Design) -> None:
     if terms.absorbed:
         columns = _within(design, columns, names)
         remedy = (
-            f"That holds within each {terms.group!r}, whose fixed effects absorb the rest. Drop "
+            f"That holds once the fixed effects of {listing(terms.factors)} are swept out. Drop "
             "one."
         )
+    elif design.family.carries_level:
+        columns, names = [np.ones(design.nobs), *columns], ["the thresholds", *names]
     if columns:
         _independent(columns, names, "term", remedy)
     if terms.single:
         _single_index(design, columns)
     if terms.random:
-        _independent(
-            list(x.random.T), list(terms.random), "random effect", "Drop one from the bar term."
-        )
+        _random(design)
+    if design.instruments:
+        _instruments(design)
     paired = design.cov_struct not in ("independence", "known") or (
         terms.random and not design.family.unit_scale
     )

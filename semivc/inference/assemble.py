@@ -19,13 +19,18 @@ from semivc.smoothing.bases import Basis
 from semivc.smoothing.exact import LocalProblem
 
 
-def _level(design: Design, work: WorkingFit, effects: Array, report: Array) -> Level:
-    """The weighted average of the fixed effects."""
+def _level(
+    design: Design, work: WorkingFit, effects: tuple[Array, ...], report: Array
+) -> tuple[Level, tuple[Array, ...]]:
+    """The weighted average of the fixed effects, and each factor's effects less their own."""
     weights, k = design.weights / design.weights.sum(), work.matrix.n_constant
-    shares, average = design.clusters.sum(weights), work.matrix.sparse.T @ weights
+    average = work.matrix.sparse.T @ weights
     contrast = np.concatenate([average[:k] @ np.linalg.pinv(report), average[k:]])
-    value = float(shares @ effects[:, 0])
-    return Level(value, contrast, float(((shares * (effects[:, 0] - value)) ** 2).sum()))
+    rows = [own[:, 0][factor.codes] for own, factor in zip(effects, design.factors)]
+    means = [float(weights @ row) for row in rows]
+    shares = design.clusters.sum(weights * (sum(rows) - sum(means)))
+    centred = tuple(own - mean for own, mean in zip(effects, means))
+    return Level(sum(means), contrast, float(shares @ shares)), centred
 
 
 def assemble(
@@ -61,19 +66,18 @@ def assemble(
     scale = scale or work.scale
     curves, level = estimated_curves(design, work, tables), None
     report = np.eye(k) if report is None else report
-    joint, unsmoothed, blind = uncertainty(design, options, work, influence, curves, report, scale)
+    joint, unsmoothed, errors = uncertainty(design, options, work, influence, curves, report, scale)
 
     found = work.dependence(scale)
     rows, effects = list(found.components), found.effects
     if design.terms.absorbed:
-        level = _level(design, work, effects[0], report)
-        effects = (effects[0] - level.value,)
+        level, effects = _level(design, work, effects, report)
     if free:
         se = scale * np.sqrt(2 / max(df_resid, 1.0)) if found.scale_se is None else found.scale_se
         name = "Residual" if design.family.gaussian else "Dispersion"
         rows.append(Component(name, scale, se, group="Residual"))
     eta = design.x.offset + work.fitted + (level.value if level else 0)
-    sizes = clusters.sizes
+    sizes = np.sort(design.factors[0].sizes) if design.terms.crossed else clusters.sizes
     return Fit(
         params=solution.coef[:k] if params is None else params,
         curves=curves,
@@ -93,8 +97,9 @@ def assemble(
         nobs=design.nobs,
         cluster_sizes=(len(sizes), int(sizes[0]), int(sizes[-1])),
         converged=work.converged,
-        notes=(*notes, *found.notes),
-        blind=blind,
+        notes=(*notes, *found.notes, *errors.notes),
+        errors=errors.name,
+        blind=tuple(name for name, flag in zip(design.terms.params, errors.blind) if flag),
         rows=RowResults(eta, work.white_resid / np.sqrt(scale), exact),
         level=level,
         variance_path=covariance.variance_path(),

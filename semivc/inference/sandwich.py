@@ -39,6 +39,8 @@ class Linearisation:
         X'X, and M such that the residuals have covariance I - X M X'.
     metric : callable, optional
         L'L for a block, where L L' is the working covariance on the response's scale.
+    absorbed : callable, optional
+        A block's projections on fixed effects inside its clusters, which the residuals lack too.
     """
 
     clusters: Clusters
@@ -47,6 +49,7 @@ class Linearisation:
     gram: Array
     fitted_cov: Array
     metric: Callable[[Block], Array] | None = None
+    absorbed: Callable[[Block], Array] | None = None
 
 
 @dataclass(frozen=True)
@@ -55,7 +58,8 @@ class Sandwich:
 
     `df` has an entry for each contrast, and `blind` marks those that rest largely on single
     clusters, whose variance no sandwich can see. `moments` holds the mean and the fourth-order
-    moments of the leading contrasts' estimated covariance, for joint tests.
+    moments of the leading contrasts' estimated covariance, for joint tests. `name` is set for
+    a sandwich that `cov_type` does not describe.
     """
 
     meat: Array
@@ -63,6 +67,8 @@ class Sandwich:
     blind: Array
     moments: tuple[Array, Array] | None = None
     scores: Array | None = None
+    name: str | None = None
+    notes: tuple[str, ...] = ()
 
 
 def _leverage_factor(model: Linearisation) -> tuple[Array, Array]:
@@ -76,12 +82,14 @@ def _leverage_factor(model: Linearisation) -> tuple[Array, Array]:
     return (half / values[kept] * scale[:, None]) @ axes[:, large], share[large]
 
 
-def _adjustment(y: Array, share: Array, metric: Array | None) -> tuple[Array, Array]:
+def _adjustment(
+    y: Array, share: Array, metric: Array | None, absorbed: Array | float = 0.0
+) -> tuple[Array, Array]:
     """A with A (I - H) A' = I for each cluster, and the directions of leverage one.
 
     Residuals are zero in those directions, so A is a generalised inverse there.
     """
-    rest = np.eye(y.shape[1]) - (y * share) @ transpose(y)
+    rest = np.eye(y.shape[1]) - absorbed - (y * share) @ transpose(y)
     values, vectors = (rest[:, 0], np.ones_like(rest)) if y.shape[1] == 1 else np.linalg.eigh(rest)
     half = np.sqrt(np.maximum(values, 1e-8))[:, None, :]
     alive, turned = values[:, None, :] > 1e-8, vectors
@@ -126,7 +134,9 @@ class _Correction:
         if self.exact:
             y = batch_product(x, self.factor)
             rotate = metric(block) if metric and 1 < block.size <= EXACT_SIZE else None
-            adjustment, dead = _adjustment(y, share, rotate)
+            absorbed = self.model.absorbed
+            own = absorbed(block) if absorbed and rotate is not None else 0.0
+            adjustment, dead = _adjustment(y, share, rotate, own)
             self.unseen += ((transpose(dead) @ g) ** 2).sum(axis=(0, 1))
             corrected, g = adjustment @ r, transpose(adjustment) @ g
             self.own.append(transpose(g[:, :, : self.joint]) @ g[:, :, : self.joint])

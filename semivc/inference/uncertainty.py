@@ -13,12 +13,13 @@ from semivc.core.design import Design
 from semivc.core.linalg import Array, transpose
 from semivc.core.options import Options
 from semivc.covariance.base import CrossProducts, Independence, identity
-from semivc.covariance.intercepts import Absorbed
+from semivc.covariance.mixed_reml import MixedEffects
 from semivc.engine.working import WorkingFit
 from semivc.inference import shapes
 from semivc.inference.bootstrap import wild_bootstrap
+from semivc.inference.clustering import robust_errors
 from semivc.inference.curves import Curve, Uncertainty, node_contrasts
-from semivc.inference.sandwich import Linearisation, sandwich
+from semivc.inference.sandwich import Linearisation, Sandwich
 from semivc.inference.shapes import Shapes
 from semivc.smoothing.smooth import Smooth
 
@@ -56,7 +57,7 @@ def _linearisation(
         colored = covariance.color(block, identity(block) * block.take(sd))
         return colored @ transpose(colored)
 
-    plain = isinstance(covariance, Absorbed) or (covariance.independent and np.ptp(sd) == 0)
+    plain = (covariance.independent or design.terms.absorbed) and np.ptp(sd) == 0
     if extra is None:
         rows, gram, bread = work.white_rows, work.normal.gram, influence.bread
         refit, fitted_cov = work.solution.bread, work.solution.fitted_cov
@@ -76,12 +77,27 @@ def _linearisation(
             refit = fitted_cov = np.pad(influence.fitted_cov, (width, after))
     white = work.white_resid
     if influence.resid is not None:
-        white = clusters.apply(covariance.whiten, influence.resid)
+        white = covariance.whitened(influence.resid)
     return (
         Linearisation(clusters, rows, white, gram, fitted_cov, None if plain else metric),
         refit,
         bread,
     )
+
+
+def _model_based(
+    work: WorkingFit, model: Linearisation, contrasts: Array, scale: float
+) -> Sandwich:
+    """The working model's own errors, in the form of a sandwich's."""
+    free, count, linear = work.normal.scale is None, contrasts.shape[1], work.linear
+    df = np.full(count, work.normal.df - work.solution.edf if free else np.inf)
+    # Satterthwaite's degrees of freedom rest on a Gaussian likelihood, as lmerTest's do.
+    if free and isinstance(linear.covariance, MixedEffects) and np.ptp(linear.slope) == 0:
+        step = max(4_000_000 // len(linear.slope), 1)
+        for part in (slice(a, a + step) for a in range(0, count, step)):
+            estimates = (work.matrix @ contrasts[:, part]) * linear.root_weights[:, None]
+            df[part] = np.minimum(df[part], linear.covariance.satterthwaite(estimates))
+    return Sandwich(scale * model.gram, df, np.zeros(count, bool))
 
 
 def uncertainty(
@@ -92,9 +108,8 @@ def uncertainty(
     curves: tuple[Curve, ...],
     report: Array,
     scale: float,
-) -> tuple[Uncertainty, Shapes, tuple[str, ...]]:
-    """The joint distribution, the unsmoothed curves for tests, and the parameters whose errors
-    rest on one cluster.
+) -> tuple[Uncertainty, Shapes, Sandwich]:
+    """The joint distribution, the unsmoothed curves for tests, and the errors behind them.
 
     `report` maps the model matrix's constant coefficients to the reported parameters.
     """
@@ -107,22 +122,21 @@ def uncertainty(
 
     nodes = node_contrasts(curves, matrix, bread)
     contrasts, bread = np.concatenate([report @ bread[:k], *nodes]).T, reported(bread)
-    moments = draws = None
-    blind: tuple[str, ...] = ()
-    if options.cov_type == "model":
-        meat = scale * model.gram
-        df_resid = work.normal.df - work.solution.edf if work.normal.scale is None else np.inf
-        df = np.full(contrasts.shape[1], df_resid)
+    covariance, draws = work.linear.covariance, None
+    if options.cov_type == "model" or design.terms.crossed:
+        found = _model_based(work, model, contrasts, scale)
     else:
-        inflation = work.linear.covariance.inflation
-        found = sandwich(model, contrasts, len(report), options.cov_type, inflation)
-        meat, df, moments = found.meat, found.df, found.moments
-        blind = tuple(name for name, flag in zip(design.terms.params, found.blind) if flag)
+        sd = np.abs(work.linear.slope) / work.linear.root_weights
+        found = robust_errors(
+            design, options.cov_type, model, covariance, sd, contrasts, len(report)
+        )
         if found.scores is not None:
             draws = wild_bootstrap(model, found.scores, refit, bread, contrasts, options)
+    meat = found.meat
     cov = (
         bread @ meat @ bread.T if draws is None else draws.errors.T @ draws.errors / options.n_boot
     )
     shift = np.zeros(len(cov)) if influence.shift is None else reported(influence.shift)
-    joint = Uncertainty(bases, (cov + cov.T) / 2, shift, df, moments, draws)
-    return joint, shapes.of_curves(design, work, meat[: matrix.width, : matrix.width]), blind
+    joint = Uncertainty(bases, (cov + cov.T) / 2, shift, found.df, found.moments, draws)
+    unsmoothed = shapes.of_curves(design, work, meat[: matrix.width, : matrix.width])
+    return joint, unsmoothed, found

@@ -2,40 +2,97 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from semivc.results.base import Fitted
 
 
+def _sorted(values: Any) -> Any:
+    """In the order of the labels, if they have one."""
+    levels = (values.index.get_level_values(i) for i in range(values.index.nlevels))
+    mixed = any(level.inferred_type.startswith("mixed") for level in levels)
+    return values if mixed else values.sort_index()
+
+
 class EffectResults(Fitted):
     """The part of a result that describes its grouping factors."""
 
-    @property
-    def cov_re(self) -> pd.DataFrame:
-        """The covariance matrix of the random effects; empty without a bar term."""
-        names = list(self._terms.random)
-        return pd.DataFrame(self._fit.cov_re.copy(), index=names, columns=names)
+    def _by_factor(self, describe: Callable[[int], Any]) -> Any:
+        found = {name: describe(k) for k, name in enumerate(self._terms.factors)}
+        return found if len(found) > 1 else found[self._terms.factors[0]]
 
-    def _by_cluster(self, values: Any, names: Sequence[str]) -> pd.DataFrame:
-        frame = pd.DataFrame(values, index=self._state.recipe.group_labels, columns=list(names))
-        return frame if frame.index.inferred_type.startswith("mixed") else frame.sort_index()
-
-    @property
-    def random_effects(self) -> pd.DataFrame:
-        """The predicted random effects, a row a cluster; no columns without a bar term."""
-        return self._by_cluster(
-            self._fit.effects[0].copy() if self._terms.random else None, self._terms.random
-        )
+    def _shown(self, factor: int) -> tuple[list[int], list[str]]:
+        """A factor's random columns, and their names; a random curve's bends are numbered."""
+        terms, own = self._terms, self._terms.random_columns(factor)
+        names = [terms.random[j] for j in own]
+        numbers = [f"[{names[:i].count(name)}]" for i, name in enumerate(names)]
+        return own, [a + b * terms.random_wiggles[j] for a, b, j in zip(names, numbers, own)]
 
     @property
-    def fixed_effects(self) -> pd.Series | None:
-        """Each cluster's own intercept under ``fe(g)``; otherwise None."""
-        level = self._fit.level
-        return (
-            None
-            if level is None
-            else self._by_cluster(self._fit.effects[0] + level.value, ["effect"])["effect"]
-        )
+    def cov_re(self) -> Any:
+        """The covariance matrix of the random effects, as a DataFrame.
+
+        It is empty without a bar term. With several factors it is a dict of them, by name.
+        """
+
+        def frame(factor: int) -> pd.DataFrame:
+            own, names = self._shown(factor)
+            return pd.DataFrame(self._fit.cov_re[np.ix_(own, own)], index=names, columns=names)
+
+        return self._by_factor(frame) if self._terms.random else pd.DataFrame(np.eye(0), [], [])
+
+    @property
+    def random_effects(self) -> Any:
+        """The predicted random effects, as a DataFrame with a row a level.
+
+        It has no columns without a bar term. With several factors it is a dict of them, by name.
+        """
+        recipe = self._state.recipe
+
+        def frame(k: int) -> pd.DataFrame:
+            effects, names = self._fit.effects[k], self._shown(k)[1]
+            return _sorted(pd.DataFrame(effects, recipe.factor_labels[k], names, copy=True))
+
+        if not self._terms.random:
+            return _sorted(pd.DataFrame(index=recipe.group_labels, columns=[]))
+        return self._by_factor(frame)
+
+    @property
+    def fixed_effects(self) -> Any:
+        """Each level's own intercept under ``fe(g)``, as a Series; otherwise None.
+
+        With several factors it is a dict of them, by name. The first then carries the overall
+        level and the others average zero. Effects of disconnected sets of levels do not compare.
+        """
+        level, labels = self._fit.level, self._state.recipe.factor_labels
+        if level is None or not self._terms.absorbed:
+            return None
+        effects = [own[:, 0] + level.value * (k == 0) for k, own in enumerate(self._fit.effects)]
+        return self._by_factor(lambda k: _sorted(pd.Series(effects[k], labels[k], name="effect")))
+
+    @property
+    def variance_components(self) -> pd.DataFrame:
+        """The variance of each random effect and of the residuals, with 95% intervals.
+
+        The index is (``group``, ``term``), and the columns are ``variance``, ``se``, ``lower``
+        and ``upper``. The limits are from a scaled chi-squared, so they are never negative.
+        """
+        rows = [
+            (c.group or self._terms.factors[0], c.term, c.estimate, c.se, *c.interval(0.05))
+            for c in self._fit.components
+            if c.group is not None
+        ]
+        columns = ["group", "term", "variance", "se", "lower", "upper"]
+        return pd.DataFrame(rows, columns=columns).set_index(columns[:2]).astype(float)
+
+    @property
+    def cov_struct_params(self) -> pd.Series:
+        """The working correlation's parameters: ``rho`` and any ``nugget``.
+
+        Under serial errors ``rho`` is the correlation one unit of ``time`` apart.
+        """
+        return pd.Series({c.name: c.estimate for c in self._fit.cov_params}, dtype=float)

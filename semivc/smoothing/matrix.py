@@ -91,8 +91,15 @@ class ModelMatrix:
         """Whether products are cheaper in sparse form."""
         return self.width > _SPARSE_RATIO * self._values.shape[1]
 
-    def whole(self, scale: Array, last: Array) -> sparse.csr_matrix:
+    def whole(self, scale: Array, last: Array | None = None) -> sparse.csr_matrix:
         """All rows times `scale`, with `last` as an extra column."""
+        if last is None:
+            parts = (
+                (self._values * scale[:, None]).ravel(),
+                self._columns.ravel(),
+                self.sparse.indptr,
+            )
+            return sparse.csr_matrix(parts, self.sparse.shape)
         values = np.column_stack([self._values * scale[:, None], last])
         columns = np.pad(self._columns, ((0, 0), (0, 1)), constant_values=self.width)
         starts = np.arange(len(values) + 1) * values.shape[1]

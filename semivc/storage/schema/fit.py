@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 from semivc.covariance.components import Component
 from semivc.inference.bootstrap import Draws
 from semivc.inference.record import Fit, IndexFrame, Level, Nuisance, RowResults, Search
@@ -10,9 +12,22 @@ from semivc.smoothing.exact import LocalProblem
 from semivc.storage.schema.entry import Entry, Fields
 
 
+def _component_2(old: Component) -> Component:
+    """Format 1 had only the name. An empty `group` stands for the model's one factor."""
+    if old.name in ("Residual", "Dispersion"):
+        return replace(old, group="Residual")
+    effect = old.name.startswith("Var(") and not old.name.startswith("Var(time ")
+    return replace(old, group="", term=old.name[4:-1]) if effect else old
+
+
 def _fit_2(old: Fields) -> Fields:
     """Format 1 had one array of effects, and left the note on a paper's bands to the summary."""
     new = dict(old, effects=(old["effects"],) if old["effects"].shape[1] else ())
+    new["components"] = tuple(map(_component_2, old["components"]))
+    short = {"Correlation": "rho", "AR(1) correlation at lag 1": "rho", "Nugget share": "nugget"}
+    new["cov_params"] = tuple(
+        replace(c, name=short[c.name]) for c in old["components"] if c.name in short
+    )
     new["rule"] = new.pop("gumbel")
     if old["method"] == "published" and old["curves"]:
         note = "The published method's bands do not allow for smoothing bias."
@@ -21,7 +36,7 @@ def _fit_2(old: Fields) -> Fields:
 
 
 ENTRIES = {
-    "component": Entry(Component, "name estimate se correlation group term"),
+    "component": Entry(Component, "name estimate se correlation group term clipped"),
     "draws": Entry(Draws, "errors ratios"),
     "gumbel": Entry(Gumbel, "grid se line a b"),
     "index_frame": Entry(IndexFrame, "centre stretch"),

@@ -1,4 +1,4 @@
-"""Covariances that treat a cluster's mean apart: exchangeable, and absorbed fixed effects."""
+"""The exchangeable working correlation."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ import numpy as np
 from semivc.core.clusters import Block, Clusters
 from semivc.core.linalg import Array
 from semivc.covariance.base import Covariance, CrossProducts, Residuals
-from semivc.covariance.components import Component, Dependence
+from semivc.covariance.components import Component
 
 
 class Exchangeable(Covariance):
@@ -20,8 +20,7 @@ class Exchangeable(Covariance):
         super().__init__(clusters)
         # Below -1 / (size - 1) the largest cluster's matrix is not a covariance.
         self.rho = float(np.clip(rho, -0.95 / max(clusters.sizes[-1] - 1, 1), 0.9999))
-        if self.rho != rho:
-            self.notes = ("The exchangeable correlation is held at the edge of its valid range.",)
+        self.clipped = self.rho != rho
 
     def _power(self, block: Block, x: Array, power: float) -> Array:
         within, between = (1 - self.rho) ** power, (1 + (block.size - 1) * self.rho) ** power
@@ -70,36 +69,4 @@ class Exchangeable(Covariance):
         return [Component("Correlation", self.rho)]
 
     def parameters(self) -> list[Component]:
-        return [Component("rho", self.rho)]
-
-
-class Absorbed(Covariance):
-    """Cluster fixed effects: the limit of a random intercept whose variance is infinite."""
-
-    independent = False
-
-    def __init__(self, clusters: Clusters, root_weights: Array) -> None:
-        super().__init__(clusters)
-        self.absorbed_df = len(clusters)
-        self.root_weights = root_weights
-        self.unit = root_weights / np.sqrt(clusters.sum(root_weights**2))[clusters.codes]
-
-    def whiten(self, block: Block, x: Array) -> Array:
-        unit = block.take(self.unit)
-        return x - unit * (unit.swapaxes(1, 2) @ x)
-
-    solve = whiten
-
-    def color(self, block: Block, x: Array) -> Array:
-        return x
-
-    def diagonal(self) -> Array:
-        return np.ones(len(self.unit))
-
-    def inverse_diagonal(self) -> Array:
-        return 1 - self.unit**2
-
-    def describe(self, residuals: Array, scale: float, free_scale: bool) -> Dependence:
-        total = self.clusters.sum
-        effects = total(self.root_weights * residuals) / total(self.root_weights**2)
-        return Dependence(effects=(effects[:, None],))
+        return [Component("rho", self.rho, clipped=self.clipped)]

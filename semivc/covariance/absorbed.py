@@ -1,0 +1,163 @@
+"""Absorbed fixed effects: the limit of random intercepts whose variance is infinite."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+
+from semivc.core import limits
+from semivc.core.clusters import Block, Clusters
+from semivc.core.groupings import Grouping
+from semivc.core.linalg import Array, transpose
+from semivc.covariance.base import Columns, Covariance, CrossProducts, Rows
+from semivc.covariance.components import Dependence
+from semivc.covariance.projection import Projection
+
+# The most effects that cut across clusters for which the leverage is computed row by row.
+_EXACT_EFFECTS = 300
+
+
+@dataclass(frozen=True)
+class EffectLeverage:
+    """The fixed effects' part in the hat matrix, as a cluster sandwich needs it.
+
+    Attributes
+    ----------
+    width : int
+        The number of `columns`.
+    columns : callable
+        For some rows, an orthonormal basis of the effects that `within` leaves out.
+    within : callable, optional
+        For (count, size, 1) row numbers, the projections on a factor inside the clusters.
+    inflation : float
+        A factor on the meat that stands in for columns that would be too many.
+    """
+
+    width: int
+    columns: Callable[[Array], Array]
+    within: Callable[[Array], Array] | None
+    inflation: float
+
+
+class Absorbed(Covariance):
+    """Whitening sweeps the effects out.
+
+    The blockwise operations, which the kernel uses, need the blocks to be the only factor.
+    """
+
+    independent = False
+
+    def __init__(self, clusters: Clusters, factors: tuple[Grouping, ...], weights: Array) -> None:
+        super().__init__(clusters)
+        self.factors, self.root_weights = factors, np.sqrt(weights)
+        self.projection = Projection(factors, weights)
+        self.absorbed_df = self.projection.rank
+
+    def reweighted(self, root_weights: Array) -> Absorbed:
+        other = copy.copy(self)
+        other.__dict__.pop("unit", None)
+        other.root_weights, other.projection = (
+            root_weights,
+            Projection(self.factors, root_weights**2),
+        )
+        return other
+
+    @cached_property
+    def unit(self) -> Array:
+        """The main factor's weighted indicators, each of length one, laid end to end."""
+        main = self.factors[self.projection.main]
+        return self.root_weights / np.sqrt(self.projection.totals)[main.codes]
+
+    def whiten(self, block: Block, x: Array) -> Array:
+        assert [len(factor) for factor in self.factors] == [len(self.clusters)]
+        unit = block.take(self.unit)
+        return x - unit * (transpose(unit) @ x)
+
+    solve = whiten
+
+    def color(self, block: Block, x: Array) -> Array:
+        return x
+
+    def diagonal(self) -> Array:
+        return np.ones(len(self.unit))
+
+    def inverse_diagonal(self) -> Array:
+        return 1 - self.unit**2
+
+    def _effects(self, x: Array) -> list[Array]:
+        return self.projection.fit(x.reshape(len(x), -1) / self.root_weights[:, None])
+
+    def whitened(self, x: Array) -> Array:
+        fitted = self.projection.at_rows(self._effects(x)) * self.root_weights[:, None]
+        return x - fitted.reshape(x.shape)
+
+    def _swept(self, columns: Rows, effects: list[Array], block: Block) -> Array:
+        fitted = self.projection.at_rows(effects, block.rows)
+        fitted *= self.root_weights[block.rows, None]
+        return columns(block) - block.fold(fitted)
+
+    def whitener(self, columns: Columns) -> Rows:
+        limits.check(
+            sum(map(len, self.factors)) * columns.width,
+            limits.MAX_CELLS // 2,
+            "products of fixed effects and coefficients",
+            "Use fewer terms, or absorb large factors with fe().",
+        )
+        whole = columns.whole()
+        sums = [(f.members(self.root_weights) @ whole).toarray() for f in self.factors]
+        return partial(self._swept, columns.rows, self.projection.effects(sums))
+
+    def cross_products(self, columns: Columns) -> CrossProducts:
+        return _SweptProducts(self.clusters, self.whitener(columns), columns.width)
+
+    def cluster_part(self, residuals: Array) -> Array:
+        return self.projection.at_rows(self._effects(residuals))[:, 0]
+
+    def describe(self, residuals: Array, scale: float, free_scale: bool) -> Dependence:
+        return Dependence(effects=tuple(self._effects(residuals)))
+
+    def _within(self, rows: Array) -> Array:
+        codes, unit = self.factors[self.projection.main].codes[rows], self.unit[rows]
+        return (codes == transpose(codes)) * unit * transpose(unit)
+
+    def leverage(self, clusters: Grouping, exact: bool) -> EffectLeverage:
+        """What the effects take from the residuals of these clusters.
+
+        Effects inside the clusters take only directions in which the covariates are zero, so
+        without weights they can be ignored (Pustejovsky and Tipton 2018, and its corrigendum).
+        """
+        projection, nobs = self.projection, len(self.root_weights)
+        inside = [factor for factor in self.factors if factor.within(clusters)]
+        main = self.factors[projection.main]
+        own = 0 if any(factor is main for factor in inside) else len(main)
+        weighted = np.ptp(self.root_weights) > 0
+        within = self._within if weighted and not own else None
+        width = self.absorbed_df - len(main) + own
+        needless = len(inside) == len(self.factors) and not weighted
+        affordable = projection.direct and width <= min(_EXACT_EFFECTS, 50_000_000 // nobs)
+        if needless or not (exact and affordable and width):
+            nested = self.absorbed_df
+            if len(inside) < len(self.factors):
+                nested = Projection(inside, projection.weights).rank if inside else 0
+            inflation = (nobs - nested) / max(nobs - self.absorbed_df, 1)
+            return EffectLeverage(0, lambda rows: np.zeros((len(rows), 0)), within, inflation)
+        rest = projection.beyond_main() if projection.others else [np.zeros((len(main), 0))]
+
+        def columns(rows: Array) -> Array:
+            levels = (main.codes[rows, None] == np.arange(own)) * self.unit[rows, None]
+            return np.hstack(
+                [levels, projection.at_rows(rest, rows) * self.root_weights[rows, None]]
+            )
+
+        return EffectLeverage(own + rest[0].shape[1], columns, within, 1.0)
+
+
+class _SweptProducts(CrossProducts):
+    """Cross-products of rows from which the effects are gone already."""
+
+    def gram(self, covariance: Covariance) -> Array:
+        return super().gram(Covariance(self.clusters))

@@ -1,0 +1,100 @@
+"""Constants whose means dwarf their spread, such as calendar years and their squares.
+
+Cross-products square a design's condition number, which such columns cannot afford. They are
+orthogonalised before the fit, and the fit is then expressed in the user's columns again.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.linalg import block_diag, solve_triangular
+
+from semivc.core import linalg
+from semivc.core.design import Design
+from semivc.core.linalg import Array
+from semivc.inference.record import Fit, Level
+from semivc.inference.sandwich import joint_df
+
+# With less of its length than this to itself, a column's predictions would lose their errors.
+_LEAST_SHARE = 5e-8
+
+
+def _far_from_zero(column: Array) -> bool:
+    values = column[:2000][column[:2000] != 0]
+    return len(values) > 0 and abs(values.mean()) > 20 * values.std() and abs(values.mean()) != 1
+
+
+def _has_other_level(design: Design) -> bool:
+    """Whether something other than a constant takes up a shift of the predictor."""
+    if design.terms.absorbed or design.family.carries_level:
+        return True
+    free = design.x.varying[:, np.logical_not(design.terms.centred, dtype=bool)]
+    return free.size > 0 and np.allclose(
+        free @ np.linalg.lstsq(free, np.ones(len(free)), None)[0], 1
+    )
+
+
+@dataclass(frozen=True)
+class Conditioning:
+    """The constants that are fitted are ``(constant - means) @ units``."""
+
+    means: Array
+    units: Array
+
+    @classmethod
+    def of(cls, design: Design) -> Conditioning | None:
+        """None if the constants need none, or are collinear however they are scaled."""
+        x, names = design.x.constant, design.terms.constant
+        if not any(map(_far_from_zero, x.T)):
+            return None
+        levelled = _has_other_level(design)
+        whole = np.column_stack([np.ones((len(x), int(levelled))), x])
+        if not linalg.dependent_columns(whole.T @ whole):
+            return None
+        # An endogenous column must not leak into the others.
+        endogenous = design.instruments.endogenous if design.instruments else ()
+        own = np.flatnonzero([name not in endogenous for name in names])
+        means, units = x.mean(axis=0) * levelled, np.eye(len(names))
+        upper = np.linalg.qr((x - means)[:, own], mode="r")
+        if (np.abs(np.diag(upper)) <= _LEAST_SHARE * np.linalg.norm(x[:, own], axis=0)).any():
+            return None
+        units[np.ix_(own, own)] = solve_triangular(upper, np.eye(len(own))) * np.sqrt(len(x))
+        return cls(means, units)
+
+    def apply(self, design: Design) -> Design:
+        """The design that is fitted."""
+        constant = (design.x.constant - self.means) @ self.units
+        return replace(design, x=replace(design.x, constant=constant))
+
+    def restore(self, fit: Fit, design: Design) -> Fit:
+        """A fit of `apply`'s design, as one of `design`."""
+        joint, k = fit.uncertainty, len(fit.params)
+        back = block_diag(self.units, np.eye(len(joint.cov) - len(self.units)))
+        own, df, moments, draws = back[:k, :k], joint.df.copy(), joint.moments, joint.draws
+        df[:k] = [
+            joint_df(moments, r[None]) if moments else joint.df[:k][r != 0].min() for r in own
+        ]
+        if moments:
+            fourth = np.einsum("abcd,ia,jb,kc,ld->ijkl", moments[1], *[own] * 4, optimize=True)
+            moments = own @ moments[0] @ own.T, fourth
+        joint = replace(
+            joint,
+            cov=back @ joint.cov @ back.T,
+            shift=back @ joint.shift,
+            df=df,
+            moments=moments,
+            draws=draws and replace(draws, errors=draws.errors @ back.T),
+        )
+        params, level, notes = own @ fit.params, fit.level, fit.notes
+        if self.means.any():
+            means = np.pad(self.means, (0, len(back) - len(self.means)))
+            level = level or Level(0.0, 0 * means, 0.0)
+            contrast = solve_triangular(back, level.contrast, trans="T") + means
+            level = Level(level.value - means[:k] @ params, contrast, level.variance)
+            notes += (
+                "The baseline is taken at the means of the constant terms, as some of them are "
+                "too far from zero for a baseline there to be computed.",
+            ) * (not design.terms.absorbed)
+        return replace(fit, params=params, uncertainty=joint, level=level, notes=notes)
