@@ -13,7 +13,9 @@ from semivc.core.options import Options
 from semivc.engine.penalised import PenalisedSolver
 from semivc.engine.working import Solver, WorkingFit, iterate
 from semivc.estimators import kernel, spline
+from semivc.estimators.bandwidth import bandwidths, pilot_ratio
 from semivc.estimators.direction import Direction
+from semivc.estimators.wang import KernelSolver
 from semivc.estimators.windows import Windows
 from semivc.inference.record import Fit
 from semivc.smoothing.bases import Basis
@@ -96,24 +98,24 @@ def fit_kernel(design: Design, options: Options) -> Fit:
     direction, design, work, _ = _spline_direction(design, options)
     shape = Kernel(options.kernel or "epanechnikov")
     windows = Windows(design, shape)
-    bandwidth, pilot, search = kernel.bandwidths(design, options, windows, work)
+    bandwidth, pilot, search = bandwidths(design, options, windows, work)
     given = options.pilot_bandwidth or options.bandwidth
 
-    def prepare(moved: Design) -> tuple[ModelMatrix, kernel.KernelSolver]:
+    def prepare(moved: Design) -> tuple[ModelMatrix, KernelSolver]:
         nonlocal pilot, windows
         # The gaps in the tails change with the direction, and a window that barely spans one
         # gives wild slopes. So a chosen bandwidth keeps a margin over the widest.
         windows = Windows(moved, shape)
         if given:
-            windows.pilot(options, bandwidth, kernel.pilot_ratio(moved))
+            windows.pilot(options, bandwidth, pilot_ratio(moved))
         elif not windows.allows(pilot / 1.3):
             pilot = 1.3 * (windows.smallest(pilot / 1.3) or pilot)
         matrix = windows.hat_matrix(min(bandwidth, pilot))
-        return matrix, kernel.KernelSolver(moved, matrix, shape, pilot)
+        return matrix, KernelSolver(moved, matrix, shape, pilot)
 
     design, work = _descend(direction, options, prepare, work, 1e-5)
     if not given:
-        bandwidth = pilot * kernel.pilot_ratio(design)
-    solver = kernel.KernelSolver(design, work.matrix, shape, pilot)
+        bandwidth = pilot * pilot_ratio(design)
+    solver = KernelSolver(design, work.matrix, shape, pilot)
     details = direction.details(work.solution.coef)
     return kernel.finish(design, options, windows, work, solver, bandwidth, search, **details)

@@ -10,17 +10,19 @@ from semivc.core.linalg import Array
 from semivc.core.options import Options
 from semivc.errors import EstimationError
 from semivc.inference.record import EXACT_POINTS, Search
-from semivc.smoothing.bases import Basis, grid_basis
+from semivc.smoothing.bases import Basis
+from semivc.smoothing.binned import hat_nodes
 from semivc.smoothing.kernels import Kernel
-from semivc.smoothing.local import LocalSmoother
+from semivc.smoothing.local import LocalSmoother, WarpedSmoother
 from semivc.smoothing.matrix import ModelMatrix
+from semivc.smoothing.ruler import PLAIN, Ruler, inside
 
 
 class Windows:
     """The kernel windows of a design with one index.
 
     With `constants`, those columns too must be estimable in every window. A share `trim`
-    of the rows at each end of the index is exempt.
+    of the rows at each end of the index is exempt, as are the gaps that the `ruler` bridges.
     """
 
     def __init__(
@@ -30,6 +32,7 @@ class Windows:
         degree: int = 1,
         constants: bool = False,
         trim: float = 0.0,
+        ruler: Ruler = PLAIN,
     ) -> None:
         self._checked = np.quantile(design.x.index, [trim, 1 - trim]) if trim else [-np.inf, np.inf]
         x, terms = design.x, design.terms
@@ -37,9 +40,9 @@ class Windows:
         self.distinct, self.span = np.unique(self.u), float(np.ptp(self.u))
         self.names = (*terms.varying, *(terms.constant if constants else ()))
         self.columns = np.column_stack([x.varying, x.constant]) if constants else x.varying
-        self._probe = LocalSmoother(
-            self.u, self.columns, design.weights, self.columns[:, :0], kernel, degree
-        )
+        self.ruler, self._degree = ruler, degree
+        self._most_nodes = int(np.clip(2000 // (x.varying.shape[1] + 1), 9, 500))
+        self._probe = self.smoother(design.weights, self.columns[:, :0])
         p, self._works = len(terms.varying), np.inf
         self._needed = [
             c
@@ -47,12 +50,31 @@ class Windows:
             if c < len(self.names) or c % len(self.names) < p
         ]
 
+    def smoother(self, weights: Array, targets: Array) -> LocalSmoother | WarpedSmoother:
+        """The exact local regression of some weighted responses."""
+        rows = self.u, self.columns, weights, targets, self.kernel
+        if self.ruler.width is None:
+            return LocalSmoother(*rows, self._degree)
+        return WarpedSmoother(*rows, self.ruler)
+
+    def hats(self, nodes: Array, bandwidth: float) -> Basis:
+        """Hat functions whose slope is a secant's over the narrowest window's half-width."""
+        return Basis(nodes, 1, bandwidth * float(self.ruler.stretch(nodes).min()) / 2)
+
+    @property
+    def widest_step(self) -> float:
+        """The longest distance between neighbouring values that no bridge crosses."""
+        steps = np.diff(self.ruler(self.distinct))
+        return float(
+            np.delete(steps, np.searchsorted(self.distinct, self.ruler.gaps[:, 0])).max(initial=0)
+        )
+
     def table_points(self, bandwidth: float, everywhere: bool = False) -> Array:
         """A fine grid, with the index's own values if they are few or `everywhere` is set."""
         count = 100 * int(np.clip(np.ceil(self.span / bandwidth * 1.5), 4, 100)) + 1
-        grid = np.linspace(self.distinct[0], self.distinct[-1], count)
+        grid = self.ruler.grid(self.distinct[0], self.distinct[-1], count)
         if len(self.distinct) > EXACT_POINTS and not everywhere:
-            return grid
+            return np.union1d(grid, self.ruler.gaps)
         above = np.clip(np.searchsorted(self.distinct, grid), 1, len(self.distinct) - 1)
         gap = np.minimum(grid - self.distinct[above - 1], self.distinct[above] - grid)
         return np.union1d(self.distinct, grid[gap > 1e-9 * self.span])
@@ -65,9 +87,15 @@ class Windows:
         constant, varying = (
             (x.constant, x.varying) if columns is None else (x.constant[:, :0], columns)
         )
-        most = int(np.clip(2000 // (x.varying.shape[1] + 1), 9, 500))
-        basis: Basis = grid_basis(self.distinct, bandwidth, per_bandwidth, most)
+        basis = self.hats(
+            hat_nodes(self.distinct, bandwidth, per_bandwidth, self._most_nodes, self.ruler),
+            bandwidth,
+        )
         return ModelMatrix(constant, varying, x.index, [0] * varying.shape[1], [basis])
+
+    def resolves(self, bandwidth: float) -> bool:
+        """Whether a hat basis can be fine enough for so small a bandwidth."""
+        return self._most_nodes >= min(len(self.distinct), 2 * self.span / bandwidth)
 
     def _fault(self, bandwidth: float) -> tuple[float, str] | None:
         """A place where the local fit is not identified, and the term at fault."""
@@ -75,6 +103,7 @@ class Windows:
             return None
         points = self.table_points(bandwidth)
         points = points[(points >= self._checked[0]) & (points <= self._checked[1])]
+        points = points[~inside(self.ruler.gaps, points)]
         # In batches, because a tiny bandwidth has many points and fails at one of the first.
         for batch in np.split(points, range(500, len(points), 500)):
             for point in batch[~self._probe.fit(batch, bandwidth)[1]]:
@@ -101,7 +130,7 @@ class Windows:
         """`bandwidth`, or the first of a rising sequence from it that the data allow."""
         if self.allows(bandwidth):
             return bandwidth
-        trial = max(bandwidth, float(np.diff(self.distinct).max()) / 2)
+        trial = max(bandwidth, self.widest_step / 2)
         while trial < 3 * self.span:
             if self.allows(trial := 1.1 * trial):
                 return trial

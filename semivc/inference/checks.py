@@ -162,7 +162,7 @@ def _overdispersion(design: Design, options: Options, fit: Fit) -> Found:
 
 
 def _clipped_correlation(design: Design, options: Options, fit: Fit) -> Found:
-    clipped = [c.estimate for c in fit.cov_params if c.name == "rho" and getattr(c, "clipped", 0)]
+    clipped = [c.estimate for c in fit.cov_params if c.name == "rho" and c.clipped]
     if not clipped or fit.rows is None:
         return
     rho, r, neighbours = (

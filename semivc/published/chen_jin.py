@@ -20,7 +20,7 @@ from semivc.engine.working import (
     linearise,
 )
 from semivc.errors import EstimationError
-from semivc.estimators.kernel import cluster_losses
+from semivc.estimators.bandwidth import cluster_losses
 from semivc.estimators.windows import Windows, best_bandwidth, edge_note
 from semivc.inference.record import Fit, Search
 from semivc.published import two_step

@@ -19,8 +19,8 @@ from semivc.covariance.random_effects import RandomEffects
 from semivc.engine.working import WorkingModel, iterate, linearise
 from semivc.errors import EstimationError
 from semivc.estimators import spline
+from semivc.estimators.bandwidth import pilot_ratio
 from semivc.estimators.criterion import Candidate, Score
-from semivc.estimators.kernel import pilot_ratio
 from semivc.estimators.windows import Windows, best_bandwidth, edge_note
 from semivc.inference.record import Fit, Search
 from semivc.published import two_step

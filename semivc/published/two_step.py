@@ -21,7 +21,7 @@ from semivc.engine.working import (
     known_scale,
     normal_equations,
 )
-from semivc.estimators.kernel import weighted_gram
+from semivc.estimators.wang import weighted_gram
 from semivc.estimators.windows import Windows
 from semivc.inference.assemble import assemble
 from semivc.inference.record import Fit

@@ -15,7 +15,7 @@ from semivc.engine.working import WorkingModel, linearise
 from semivc.errors import EstimationError, warn
 from semivc.estimators import spline
 from semivc.estimators.criterion import Candidate, Score
-from semivc.estimators.kernel import weighted_gram
+from semivc.estimators.wang import weighted_gram
 from semivc.estimators.windows import Windows, best_bandwidth, edge_note
 from semivc.inference.record import EXACT_POINTS, Fit, Search
 from semivc.published import two_step

@@ -6,9 +6,17 @@ import numpy as np
 
 from semivc.core.linalg import Array, unit_diagonal
 from semivc.smoothing.kernels import Kernel
+from semivc.smoothing.ruler import PLAIN, Ruler, gap_nodes, inside, wide_gaps
 
 
-def local_map(gram: Array, nodes: Array, bandwidth: float, kernel: Kernel, level: int = 0) -> Array:
+def local_map(
+    gram: Array,
+    nodes: Array,
+    bandwidth: float,
+    kernel: Kernel,
+    level: int = 0,
+    ruler: Ruler = PLAIN,
+) -> Array:
     """The matrix L that turns scores D'W y into local linear estimates at the nodes.
 
     D has a column for each covariate and hat function, and `gram` is D'W D. The kernel is
@@ -19,7 +27,8 @@ def local_map(gram: Array, nodes: Array, bandwidth: float, kernel: Kernel, level
     p = len(gram) // count
     t = (nodes - nodes.mean()) / min(bandwidth, np.ptp(nodes))
     distance = t[None, :] - t[:, None]
-    weights = kernel((nodes[None, :] - nodes[:, None]) / bandwidth)
+    marks = ruler(nodes)
+    weights = kernel((marks[None, :] - marks[:, None]) / bandwidth)
     tests = np.stack([weights, weights * distance], axis=1)
     cube = gram.reshape(p, count, p, count)
     flat, sloped = (np.tensordot(tests, cube @ f, (2, 1)) for f in (np.ones(count), t))
@@ -31,4 +40,21 @@ def local_map(gram: Array, nodes: Array, bandwidth: float, kernel: Kernel, level
         :, :p
     ]
     result = np.einsum("ajlk,alg->jakg", rows.reshape(count, p, 2, p), tests, optimize=True)
+    ruler.bridge(nodes, result.swapaxes(0, 1))
     return result.reshape(gram.shape)
+
+
+def hat_nodes(
+    distinct: Array, bandwidth: float, per_bandwidth: float, most: int, ruler: Ruler = PLAIN
+) -> Array:
+    """The index's own values if they are few, else an even grid.
+
+    Wide gaps get nodes of their own, so that errors there are not interpolated from the data.
+    """
+    wanted = np.ceil(np.ptp(distinct) / bandwidth * per_bandwidth - 1e-9) + 1
+    count = int(np.clip(wanted, min(49, most), most))
+    if len(distinct) <= max(count, min(most, 100)):
+        return np.union1d(distinct, gap_nodes(wide_gaps(distinct)))
+    grid = ruler.grid(distinct[0], distinct[-1], count)
+    margin = 1e-6 * np.ptp(distinct) * np.array([-1, 1])
+    return np.union1d(grid[~inside(ruler.gaps + margin, grid)], gap_nodes(ruler.gaps))

@@ -12,6 +12,7 @@ from semivc.core import limits, linalg
 from semivc.core.clusters import Clusters
 from semivc.core.linalg import Array
 from semivc.smoothing.kernels import Kernel
+from semivc.smoothing.ruler import Ruler
 
 _CELLS = 1_000_000
 _PAIRWISE_SIZE = 300
@@ -26,12 +27,21 @@ class LocalSmoother:
     x : (n, p) array
     targets : (n, c) array
         Responses, already multiplied by the weights.
+    centred : bool
+        Whether to work with centred columns, which lose fewer digits.
     """
 
     def __init__(
-        self, u: Array, x: Array, weights: Array, targets: Array, kernel: Kernel, degree: int = 1
+        self,
+        u: Array,
+        x: Array,
+        weights: Array,
+        targets: Array,
+        kernel: Kernel,
+        degree: int = 1,
+        centred: bool = True,
     ) -> None:
-        self.centring = linalg.centring(x)
+        self.centring = linalg.centring(x) if centred else np.eye(x.shape[1])
         x = x @ self.centring
         self.u, self.x, self.kernel, self.degree = u, x, kernel, degree
         self.right = np.column_stack([x * weights[:, None], targets])
@@ -180,3 +190,28 @@ class LocalSmoother:
                 target[:, :, order] = (weights @ products).reshape(target[:, :, order].shape)
                 weights = weights * distance / min(bandwidth, self.span)
         return own
+
+
+class WarpedSmoother:
+    """Local lines in `u`, with the kernel's distances taken on a ruler.
+
+    That is a local constant regression along the ruler, on the columns x and x * u.
+    """
+
+    def __init__(
+        self, u: Array, x: Array, weights: Array, targets: Array, kernel: Kernel, ruler: Ruler
+    ) -> None:
+        self.ruler, self.centring = ruler, linalg.centring(x)
+        x = x @ self.centring
+        columns = np.hstack([x, x * (u - ruler.centre)[:, None]])
+        self.local = LocalSmoother(ruler(u), columns, weights, targets, kernel, 0, centred=False)
+
+    def fit(self, at: Array, bandwidth: float) -> tuple[Array, Array]:
+        """As `LocalSmoother.fit`."""
+        values, full = self.local.fit(self.ruler(at), bandwidth)
+        level, slope = np.split(values, 2, axis=1)
+        return self.centring @ (level + slope * (at - self.ruler.centre)[:, None, None]), full
+
+    def gram(self, point: float, bandwidth: float) -> Array:
+        """As `LocalSmoother.gram`."""
+        return self.local.gram(float(self.ruler(np.array([point]))[0]), bandwidth)

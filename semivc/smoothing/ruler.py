@@ -31,6 +31,11 @@ def gap_nodes(gaps: Array) -> Array:
     return np.linspace(gaps[:, 0], gaps[:, 1], _GAP_NODES + 2, axis=1)
 
 
+def inside(gaps: Array, points: Array) -> Array:
+    """Marks the points that lie strictly inside a gap."""
+    return ((points > gaps[:, :1]) & (points < gaps[:, 1:])).any(axis=0)
+
+
 @dataclass(frozen=True)
 class Ruler:
     """Distances are differences of ``unit * asinh((u - centre) / width)``, or of u itself.
@@ -62,10 +67,6 @@ class Ruler:
         even = np.linspace(*self(np.array([low, high])), count)[1:-1]
         return np.r_[low, self.centre + self.width * np.sinh(even / self.unit), high]
 
-    def in_gap(self, points: Array) -> Array:
-        """Marks the points that lie strictly inside a gap."""
-        return ((points > self.gaps[:, :1]) & (points < self.gaps[:, 1:])).any(axis=0)
-
     def bridge(self, points: Array, values: Array) -> None:
         """Replace, in place, the rows of `values` inside each gap by the line between its ends.
 
@@ -76,6 +77,9 @@ class Ruler:
             values[first:last] = values[first] + np.multiply.outer(
                 share, values[last] - values[first]
             )
+
+
+PLAIN = Ruler()
 
 
 def evening_ruler(u: Array, gaps: Array) -> Ruler | None:

@@ -82,7 +82,7 @@ def test_large_clusters_do_not_amplify_the_bias_of_the_level():
 def test_first_order_deletion_for_many_clusters(monkeypatch):
     d = datasets.simulate_sun_zhang_tong(3100, seed=7)
     fast = fit_design(d, method="kernel")
-    monkeypatch.setattr("semivc.estimators.kernel._MANY_CLUSTERS", 10_000)
+    monkeypatch.setattr("semivc.estimators.bandwidth._MANY_CLUSTERS", 10_000)
     exact = fit_design(d, method="kernel")
     assert fast.bandwidth == exact.bandwidth
     a, b = fast._fit.tuning, exact._fit.tuning
@@ -93,7 +93,7 @@ def test_first_order_deletion_with_one_dominant_cluster(monkeypatch):
     d = datasets.simulate_sun_zhang_tong(150, seed=8)
     d["g"] = d.g.clip(upper=100)
     exact = fit_design(d, method="kernel")
-    monkeypatch.setattr("semivc.estimators.kernel._MANY_CLUSTERS", 0)
+    monkeypatch.setattr("semivc.estimators.bandwidth._MANY_CLUSTERS", 0)
     assert fit_design(d, method="kernel").bandwidth == exact.bandwidth
 
 

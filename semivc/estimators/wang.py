@@ -1,0 +1,105 @@
+"""Wang's (2003) local linear equations, which use the within-cluster covariance, on a hat basis.
+
+The estimator is the fixed point of smoothing f + V^-1 (y - f) / d with weights d, the diagonal
+of V^-1. On a hat basis that is a small linear system, solved directly.
+"""
+
+from __future__ import annotations
+
+from typing import cast
+
+import numpy as np
+from scipy import sparse
+
+from semivc.core import linalg
+from semivc.core.design import Design
+from semivc.core.linalg import Array
+from semivc.engine.coordinates import coordinates
+from semivc.engine.working import (
+    NormalEquations,
+    Solution,
+    WorkingModel,
+    join,
+)
+from semivc.smoothing.bases import Basis
+from semivc.smoothing.binned import local_map
+from semivc.smoothing.kernels import Kernel
+from semivc.smoothing.matrix import ModelMatrix
+from semivc.smoothing.ruler import PLAIN, Ruler
+
+
+def weighted_gram(matrix: ModelMatrix, weights: Array) -> Array:
+    """X' diag(weights) X for the whole model matrix."""
+    return (matrix.sparse.T @ (sparse.diags(weights) @ matrix.sparse)).toarray()
+
+
+def summarise(matrix: ModelMatrix, normal: NormalEquations, bread: Array) -> Solution:
+    """The solution of a smoother that is not a projection."""
+    hat = bread @ normal.gram
+    curve_edf = np.array([np.trace(hat[s, s]) for s in matrix.slices])
+    fitted_cov = bread + bread.T - hat @ bread.T
+    return Solution(bread @ normal.score, bread, fitted_cov, float(np.trace(hat)), curve_edf)
+
+
+class KernelSolver:
+    """Wang's curves and the profile GLS constants, at one bandwidth."""
+
+    def __init__(
+        self,
+        design: Design,
+        matrix: ModelMatrix,
+        kernel: Kernel,
+        bandwidth: float,
+        ruler: Ruler = PLAIN,
+    ) -> None:
+        self.matrix, self.kernel, self.bandwidth, self.ruler = matrix, kernel, bandwidth, ruler
+        self.basis, self.u = cast(Basis, matrix.bases[0]), design.x.index[:, 0]
+        self.centred = [j for j, flag in enumerate(design.terms.centred) if flag]
+        self.lines = coordinates(design, matrix, most=0).lines
+        self._local: tuple[WorkingModel, Array] | None = None
+
+    def local_gram(self, linear: WorkingModel) -> Array:
+        """The curves' cross-products under the weights d."""
+        if self._local is None or self._local[0] is not linear:
+            k = self.matrix.n_constant
+            weights = linear.covariance.inverse_diagonal() * linear.root_weights**2
+            self._local = linear, weighted_gram(self.matrix, weights)[k:, k:]
+        return self._local[1]
+
+    def wang(self, gram: Array, local: Array, bandwidth: float) -> Array:
+        """The map from the curves' scores to Wang's fixed point at the nodes."""
+        k = self.matrix.n_constant
+        step = local_map(local, self.basis.breaks, bandwidth, self.kernel, ruler=self.ruler)
+        for j in self.centred:
+            part = slice(self.matrix.slices[j].start - k, self.matrix.slices[j].stop - k)
+            step[part] -= self.basis.mass(self.u) @ step[part]
+        return np.linalg.solve(np.eye(len(step)) + step @ (gram[k:, k:] - local), step)
+
+    def releveller(self, gram: Array, local: Array) -> Array:
+        """The map from residual scores to straight lines that undo the amplified bias.
+
+        Where clusters say little about a curve's level, as beside a random intercept, Wang's
+        equations multiply its smoothing bias by up to the cluster size. This step returns it
+        to an ordinary local line's. It is zero when V is diagonal.
+        """
+        k = self.matrix.n_constant
+        lines = self.lines[k:, k:]
+        gls, plain = (linalg.inverse(lines.T @ g @ lines)[0] for g in (gram[k:, k:], local))
+        return lines @ (gls - plain) @ lines.T
+
+    def relevelled(self, gram: Array, local: Array, wang: Array) -> Array:
+        """The map from the curves' scores to their values at the nodes, given Wang's."""
+        k = self.matrix.n_constant
+        return wang + self.releveller(gram, local) @ (np.eye(len(wang)) - gram[k:, k:] @ wang)
+
+    def bread(self, gram: Array, local: Array, bandwidth: float) -> Array:
+        """The map from all scores to all coefficients."""
+        k = self.matrix.n_constant
+        curves = self.relevelled(gram, local, self.wang(gram, local, bandwidth))
+        profile = np.concatenate([np.eye(k), -curves @ gram[k:, :k]])
+        rest = profile.T - np.pad(profile.T @ gram[:, k:] @ curves, ((0, 0), (k, 0)))
+        return join(gram, linalg.inverse(profile.T @ gram @ profile)[0] @ rest, curves)
+
+    def __call__(self, normal: NormalEquations, linear: WorkingModel) -> Solution:
+        bread = self.bread(normal.gram, self.local_gram(linear), self.bandwidth)
+        return summarise(self.matrix, normal, bread)
