@@ -13,6 +13,7 @@ from semivc.core import linalg
 from semivc.core.design import Design
 from semivc.core.linalg import Array
 from semivc.inference.record import IndexFrame
+from semivc.inference.shapes import index_whitener
 
 _SEARCH_ROWS = 2000
 _LINK_DEGREE = 8
@@ -25,7 +26,7 @@ class Direction:
         z = design.x.single
         self.base, self.centre = design, z.mean(axis=0)
         self.cov = np.cov(z.T, bias=True)
-        self.whitener = np.linalg.inv(np.linalg.cholesky(self.cov)).T
+        self.whitener = index_whitener(z)
         self.white = (z - self.centre) @ self.whitener
         self.axis = _starting_axis(design, self.white)
         self.restart()

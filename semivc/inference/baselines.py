@@ -31,11 +31,12 @@ def _means(design: Design) -> list[int]:
     return found
 
 
-def far_baselines(design: Design) -> tuple[str, ...]:
+def far_baselines(design: Design, constants: bool) -> tuple[str, ...]:
     """For each curve, where it is taken if that is far outside the data; otherwise "".
 
     A mean curve is taken at zero of every covariate, and the curve of ``x`` at zero of ``z``
     if the model has ``x:z``. A centred curve has no level, so only curves beside it count.
+    Without `constants`, the fit has already moved the baseline to their means.
     """
     terms, x = design.terms, design.x
     if not terms.varying:
@@ -49,7 +50,7 @@ def far_baselines(design: Design) -> tuple[str, ...]:
         far = {}
         for c, column in enumerate(columns):
             beside = c < len(terms.varying) and terms.curve_index[c] == terms.curve_index[j]
-            if terms.centred[j] and not beside:
+            if (terms.centred[j] and not beside) or (c >= len(terms.varying) and not constants):
                 continue
             if j in means and c in outside:
                 far[names[c]] = column

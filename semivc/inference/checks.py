@@ -227,7 +227,7 @@ def review(design: Design, options: Options, fit: Fit) -> Fit:
     cautions = [caution for check in _CHECKS for caution in check(design, options, fit)]
     for caution in cautions:
         warn(caution)
-    baselines, curves = far_baselines(design), dict[str, list[str]]()
+    baselines, curves = far_baselines(design, fit.level is None), dict[str, list[str]]()
     for name, place in zip(design.terms.varying, baselines):
         curves.setdefault(place, []).append(name)
     notes = [

@@ -12,7 +12,8 @@ from semivc.core.linalg import Array
 from semivc.core.options import Options
 from semivc.engine.coordinates import coordinates
 from semivc.engine.working import WorkingFit
-from semivc.inference.sandwich import Linearisation, sandwich
+from semivc.inference.clustering import robust_errors
+from semivc.inference.sandwich import Linearisation
 
 _MOST_CROSSED = 8
 
@@ -45,6 +46,11 @@ def of_curves(design: Design, work: WorkingFit, meat: Array) -> Shapes:
     return Shapes(coef, cov, model_cov[np.ix_(kept, kept)], space.owner[kept], space.order[kept])
 
 
+def index_whitener(z: Array) -> Array:
+    """The matrix that makes a single index's covariates uncorrelated, with unit variance."""
+    return np.linalg.inv(np.linalg.cholesky(np.cov(z.T, bias=True))).T
+
+
 def of_surface(design: Design, options: Options, work: WorkingFit) -> Shapes:
     """A quadratic surface in a single index's covariates.
 
@@ -53,7 +59,7 @@ def of_surface(design: Design, options: Options, work: WorkingFit) -> Shapes:
     """
     x, linear, clusters = design.x, work.linear, design.clusters
     d = x.single.shape[1]
-    z = (x.single - x.single.mean(axis=0)) @ np.linalg.inv(np.linalg.cholesky(np.cov(x.single.T))).T
+    z = (x.single - x.single.mean(axis=0)) @ index_whitener(x.single)
     first, second = np.triu_indices(d)
     if d <= _MOST_CROSSED and 4 * len(first) < design.nobs:
         squares = z[:, first] * z[:, second] * np.where(first == second, 1, np.sqrt(2))
@@ -63,18 +69,21 @@ def of_surface(design: Design, options: Options, work: WorkingFit) -> Shapes:
     order = np.repeat([0, 1, 2], [level.shape[1], d, squares.shape[1]])
     # The working design ends with the d - 1 columns of the Gauss-Newton step.
     columns = [level, z, squares - squares.mean(axis=0), x.constant[:, : 1 - d], linear.response]
-    white = clusters.apply(
-        linear.covariance.whiten, np.column_stack(columns) * linear.root_weights[:, None]
-    )
+    white = linear.covariance.whitened(np.column_stack(columns) * linear.root_weights[:, None])
     rows, response = np.ascontiguousarray(white[:, :-1]), white[:, -1]
     gram = rows.T @ rows
     bread = linalg.generalized_inverse(gram[None])[0][0]
     coef = bread @ (rows.T @ response)
-    resid, kept = response - rows @ coef, slice(len(order))
-    if options.cov_type == "model":
+    # A centred link's level belongs to another term, and is not tested.
+    resid, kept = (
+        response - rows @ coef,
+        slice(level.shape[1] * design.terms.centred[0], len(order)),
+    )
+    if options.cov_type == "model" or design.terms.crossed:
         meat = gram * (work.normal.scale or resid @ resid / (work.normal.df - len(coef)))
     else:
         model = Linearisation(clusters, lambda block: block.take(rows), resid, gram, bread)
-        meat = sandwich(model, bread[:, :1], 0, options.cov_type, linear.covariance.inflation).meat
+        sd, first = np.abs(linear.slope) / linear.root_weights, bread[:, :1]
+        meat = robust_errors(design, options.cov_type, model, linear.covariance, sd, first, 0).meat
     cov = bread[kept] @ meat @ bread[:, kept]
-    return Shapes(coef[kept], cov, bread[kept, kept], np.zeros(len(order), int), order)
+    return Shapes(coef[kept], cov, bread[kept, kept], np.zeros(len(cov), int), order[kept])
