@@ -86,8 +86,8 @@ def _random(design: Design) -> None:
         )
 
 
-def _instruments(design: Design) -> None:
-    """The order condition, for each set of endogenous columns that share their instruments."""
+def _instruments(design: Design, columns: list[Array], names: list[str]) -> None:
+    """There are enough instruments, and each adds to the exogenous ones of these `columns`."""
     found = design.instruments
     assert found is not None
     for rest in found.rests.T:
@@ -99,6 +99,15 @@ def _instruments(design: Design) -> None:
                 f"There are too few instruments: {len(found.names)} ({listing(found.names)}) for "
                 f"the {len(same)} endogenous columns {listing(same)}. Give at least one for each."
             )
+        own = list((found.excluded * rest[:, None]).T)
+        own = _within(design, own, list(found.names)) if design.terms.absorbed else own
+        kept = [j for j, name in enumerate(names) if name not in found.endogenous]
+        _independent(
+            [*(columns[j] for j in kept), *own],
+            [*(names[j] for j in kept), *found.names],
+            "instrument",
+            "Drop it: an instrument must add something to the other terms.",
+        )
 
 
 def _single_index(design: Design, columns: list[Array]) -> None:
@@ -161,7 +170,7 @@ def check(design: Design) -> None:
     if terms.random:
         _random(design)
     if design.instruments:
-        _instruments(design)
+        _instruments(design, columns, names)
     paired = design.cov_struct not in ("independence", "known") or (
         terms.random and not design.family.unit_scale
     )

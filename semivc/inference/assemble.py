@@ -10,9 +10,11 @@ from semivc.core.design import Design
 from semivc.core.linalg import Array
 from semivc.core.options import Options
 from semivc.covariance.components import Component
+from semivc.engine.instruments import InstrumentedFit
 from semivc.engine.working import WorkingFit
 from semivc.inference import shapes
 from semivc.inference.curves import estimated_curves
+from semivc.inference.first_stage import instrument_tests
 from semivc.inference.record import Fit, Level, RowResults
 from semivc.inference.uncertainty import Influence, uncertainty
 from semivc.smoothing.bases import Basis
@@ -78,6 +80,8 @@ def assemble(
         rows.append(Component(name, scale, se, group="Residual"))
     eta = design.x.offset + work.fitted + (level.value if level else 0)
     sizes = np.sort(design.factors[0].sizes) if design.terms.crossed else clusters.sizes
+    if isinstance(work, InstrumentedFit):
+        details["instruments"] = instrument_tests(design, work, options.cov_type)
     return Fit(
         params=solution.coef[:k] if params is None else params,
         curves=curves,

@@ -12,6 +12,7 @@ from semivc.core.families import Family
 from semivc.core.linalg import Array
 from semivc.covariance.components import Component
 from semivc.inference.curves import Curve, Smoothness, Uncertainty
+from semivc.inference.first_stage import InstrumentTests
 from semivc.inference.shapes import Shapes
 from semivc.smoothing.bases import Basis
 from semivc.smoothing.exact import LocalProblem
@@ -151,6 +152,7 @@ class Fit:
     cov_params: tuple[Component, ...] = ()
     family_params: tuple[Component, ...] = ()
     errors: str | None = None
+    instruments: InstrumentTests | None = None
     blind: tuple[str, ...] = ()
     baselines: tuple[str, ...] = ()
     dispersion: float | None = None

@@ -15,6 +15,7 @@ from semivc.inference.record import Fit
 from semivc.results import other_tables
 from semivc.results.effects import EffectResults
 from semivc.results.figures import FigureResults
+from semivc.results.instruments import InstrumentResults
 from semivc.results.prediction import PredictionResults
 from semivc.results.summary import SummaryResults
 
@@ -23,7 +24,12 @@ MODEL_CLASSES: dict[str, Any] = {}
 
 
 class Results(
-    PredictionResults, EffectResults, FigureResults, SummaryResults, LikelihoodResultsWrapper
+    PredictionResults,
+    EffectResults,
+    InstrumentResults,
+    FigureResults,
+    SummaryResults,
+    LikelihoodResultsWrapper,
 ):
     """A fitted model. ``fit`` returns one, and ``semivc.load`` reopens one.
 

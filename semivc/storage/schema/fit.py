@@ -6,6 +6,7 @@ from dataclasses import replace
 
 from semivc.covariance.components import Component
 from semivc.inference.bootstrap import Draws
+from semivc.inference.first_stage import InstrumentTests
 from semivc.inference.record import Fit, IndexFrame, Level, Nuisance, RowResults, Search
 from semivc.published.cai_jin_wang import Gumbel
 from semivc.smoothing.exact import LocalProblem
@@ -47,12 +48,16 @@ ENTRIES = {
     "nuisance": Entry(Nuisance, "cov across moves"),
     "search": Entry(Search, "bandwidths scores chosen"),
     "rows": Entry(RowResults, "eta standardized exact"),
+    "instrument_tests": Entry(
+        InstrumentTests, "names f partial_r2 conditional_f count df_denom overid overid_df"
+    ),
     "fit": Entry(
         Fit,
         "method description params curves uncertainty shapes scale components cov_re effects "
         "edf df_resid n_cov_params cov_state llf nobs cluster_sizes converged notes rows "
         "bandwidth pilot_bandwidth kernel tuning surface rule index_frame level variance_path"
-        " cov_params family_params errors blind baselines dispersion integration quasi nuisance",
+        " cov_params family_params errors instruments "
+        "blind baselines dispersion integration quasi nuisance",
         {1: _fit_2},
     ),
 }

@@ -1,0 +1,193 @@
+"""Two-stage least squares with penalised curves.
+
+The model matrix X is replaced by its projection on the instruments, whose curves use the same
+bases. The residuals stay those of X, so the smoothness is judged against the structural error,
+and not by a fit to y that endogeneity would flatter.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from semivc.core import linalg
+from semivc.core.clusters import Block
+from semivc.core.design import Design
+from semivc.core.linalg import Array
+from semivc.core.options import Options
+from semivc.covariance.base import Rows
+from semivc.engine.coordinates import coordinates
+from semivc.engine.working import (
+    NormalEquations,
+    Solver,
+    WorkingFit,
+    WorkingModel,
+    cross_products,
+    known_scale,
+    linearise,
+    weighted_columns,
+)
+from semivc.errors import EstimationError, listing
+from semivc.smoothing.matrix import ModelMatrix
+
+_ROUNDS = 4
+
+
+def _with_instruments(design: Design) -> Design:
+    """The design with the instruments as further constant and varying columns."""
+    found, terms, x = design.instruments, design.terms, design.x
+    assert found is not None
+    distinct: dict[tuple[int, bytes], Array] = {}
+    for name, rest in zip(found.endogenous, found.rests.T):
+        domain = terms.curve_index[terms.varying.index(name)] if name in terms.varying else -1
+        distinct[domain, rest.tobytes()] = found.excluded * rest[:, None]
+    constant = [columns for (domain, _), columns in distinct.items() if domain < 0]
+    varying = [columns for (domain, _), columns in distinct.items() if domain >= 0]
+    domains = tuple(domain for domain, _ in distinct if domain >= 0 for _ in found.names)
+    return replace(
+        design,
+        terms=replace(
+            terms,
+            constant=terms.constant + found.names * len(constant),
+            varying=terms.varying + found.names * len(varying),
+            curve_index=terms.curve_index + domains,
+            centred=terms.centred + (False,) * len(domains),
+        ),
+        x=replace(
+            x, constant=np.hstack([x.constant, *constant]), varying=np.hstack([x.varying, *varying])
+        ),
+    )
+
+
+class FirstStage:
+    """The regressors and the instruments side by side, as one whitened matrix J.
+
+    Every other set of columns is J times some combinations, so one pass over the rows serves.
+
+    Attributes
+    ----------
+    gram, score : arrays
+        J'J and J'y.
+    regressors : array
+        The combinations that give the model matrix.
+    levels : array
+        Those that give each endogenous column itself.
+    exogenous : array
+        An orthonormal basis of the exogenous regressors, curves included.
+    endogenous, excluded : arrays
+        The endogenous regressors and the excluded instruments, with curves as straight lines.
+    full, lines : arrays
+        Orthonormal bases of all the instruments: with whole curves, and with straight lines.
+    """
+
+    def __init__(self, design: Design, matrix: ModelMatrix, linear: WorkingModel) -> None:
+        assert design.instruments is not None
+        wide, terms, k = _with_instruments(design), design.terms, matrix.n_constant
+        bases = dict(zip(terms.curve_index, matrix.bases))
+        x, index_bases = wide.x, [bases[i] for i in range(len(bases))]
+        joint = ModelMatrix(x.constant, x.varying, x.index, wide.terms.curve_index, index_bases)
+        both = cross_products(joint, linear).gram(linear.covariance)
+        self.gram, self.score = both[:-1, :-1], both[:-1, -1]
+        self.rows: Rows = linear.covariance.whitener(weighted_columns(joint, linear))
+
+        eye, counts = np.eye(joint.width), [1] * joint.n_constant + [b.size for b in joint.bases]
+        # Each column of J gets the name of its regressor, or no name if it is an instrument.
+        blanks = [""] * (joint.n_constant - k), [""] * (len(joint.bases) - len(matrix.bases))
+        names = np.repeat([*terms.constant, *blanks[0], *terms.varying, *blanks[1]], counts)
+        inside, excluded = np.isin(names, design.instruments.endogenous), names == ""
+        self.regressors = eye[:, ~excluded]
+        self.levels = np.equal.outer(names, design.instruments.endogenous).astype(float)
+        lines = coordinates(wide, joint, most=0).lines
+        self.endogenous, self.excluded = (
+            lines[:, lines[m].any(axis=0)] for m in (inside, excluded)
+        )
+        self.exogenous = self.orthonormal(eye[:, ~(inside | excluded)])
+        self.full = self.orthonormal(eye[:, ~inside])
+        self.lines = self.orthonormal(lines[:, ~lines[inside].any(axis=0)])
+
+    def less(self, columns: Array, basis: Array) -> Array:
+        """What is left of some columns after regressing them on an orthonormal basis."""
+        return columns - basis @ (basis.T @ self.gram @ columns)
+
+    def orthonormal(self, columns: Array, beyond: Array | None = None) -> Array:
+        """An orthonormal basis of some columns, or of what they add to another such basis."""
+        columns = columns * linalg.unit_diagonal(columns.T @ self.gram @ columns)[1]
+        columns = columns if beyond is None else self.less(columns, beyond)
+        values, vectors = np.linalg.eigh(columns.T @ self.gram @ columns)
+        kept = values > linalg.SINGULAR
+        return columns @ vectors[:, kept] / np.sqrt(values[kept])
+
+    def projected(self, basis: Array) -> Array:
+        """The model matrix's projection on an orthonormal basis."""
+        return self.regressors - self.less(self.regressors, basis)
+
+
+@dataclass(frozen=True)
+class InstrumentedFit(WorkingFit):
+    """A fit whose scores are those of the `projected` model matrix."""
+
+    stage: FirstStage
+    projected: Array
+
+    def white_rows(self, block: Block) -> Array:
+        return linalg.batch_product(self.stage.rows(block), self.projected)
+
+
+def _own_pull(design: Design, work: InstrumentedFit) -> Array:
+    """The bias in the scores that the instruments' spare flexibility causes.
+
+    A basis of many functions lets each cluster's own first-stage error into its fitted values,
+    which pulls the estimate towards least squares. That part is found cluster by cluster, as in
+    jackknife IV (Angrist, Imbens and Krueger 1999), for the functions that smoothing leaves idle.
+    """
+    stage = work.stage
+    spare = stage.orthonormal(stage.full, beyond=stage.lines)
+    used = work.solution.edf - coordinates(design, work.matrix, most=0).lines.shape[1]
+    total = np.zeros(len(spare))
+    for block in design.clusters.blocks(len(spare)) if spare.shape[1] > used else ():
+        rows = stage.rows(block)
+        z = linalg.batch_product(rows, spare)
+        own = z @ (linalg.transpose(z) @ block.take(work.white_resid))
+        total += np.einsum("msj,ms->j", rows, own[:, :, 0])
+    return (stage.regressors - work.projected).T @ total * (1 - used / max(spare.shape[1], 1))
+
+
+def two_stage(
+    design: Design, options: Options, matrix: ModelMatrix, solver: Solver
+) -> InstrumentedFit:
+    """Solve the projected equations, renewing the error variance from their residuals."""
+    assert design.instruments is not None
+    linear, scale = linearise(design), known_scale(design, options)
+    stage, space = FirstStage(design, matrix, linear), coordinates(design, matrix)
+    projected = stage.projected(stage.full)
+    if options.penalty == np.inf:
+        # Straight lines take straight instruments; the wiggles keep theirs, for the tests.
+        on_lines = space.lines @ np.linalg.pinv(space.matrix)[space.order < 2]
+        projected += (stage.projected(stage.lines) - projected) @ on_lines
+    gram, df = projected.T @ stage.gram @ projected, design.nobs - linear.covariance.absorbed_df
+    lines = solver.lines
+    if linalg.dependent_columns(lines.T @ gram @ lines):
+        raise EstimationError(
+            f"The instruments {listing(design.instruments.names)} cannot identify "
+            f"{listing(design.instruments.endogenous)}: they add nothing to "
+            "the other terms. Give an instrument of its own for each endogenous column."
+        )
+    score, cross = projected.T @ stage.score, projected.T @ stage.gram @ stage.regressors
+    coef = lines @ linalg.inverse(lines.T @ gram @ lines)[0] @ (lines.T @ score)
+    pull = np.zeros(len(coef))
+    resid = linear.covariance.whitened((linear.response - matrix @ coef) * linear.root_weights)
+    for step in range(_ROUNDS if matrix.bases else 1):
+        # The total is set so that the residual sum of squares at `coef` is the structural one.
+        own = score - pull + (gram - cross) @ coef
+        total = float(resid @ resid + coef @ (2 * own - gram @ coef))
+        normal = NormalEquations(gram, own, total, df, scale)
+        solution = solver(normal, linear)
+        coef, fitted = solution.coef, matrix @ solution.coef
+        work = InstrumentedFit(
+            matrix, linear, normal, solution, fitted, True, linear, stage, projected
+        )
+        resid = work.white_resid
+        if matrix.bases and options.penalty is None and 0 < step < _ROUNDS - 1:
+            pull = _own_pull(design, work)
+    return work
