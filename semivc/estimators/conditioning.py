@@ -97,4 +97,7 @@ class Conditioning:
                 "The baseline is taken at the means of the constant terms, as some of them are "
                 "too far from zero for a baseline there to be computed.",
             ) * (not design.terms.absorbed)
-        return replace(fit, params=params, uncertainty=joint, level=level, notes=notes)
+        nuisance = fit.nuisance and replace(fit.nuisance, across=back @ fit.nuisance.across)
+        return replace(
+            fit, params=params, uncertainty=joint, level=level, notes=notes, nuisance=nuisance
+        )

@@ -82,6 +82,7 @@ def _regrouped(
         clusters=found.clusters,
         rows=lambda block: block.fold(x[order[block.rows]]),
         resid=model.resid[order],
+        nuisance=model.nuisance and (model.nuisance[0][order], model.nuisance[1]),
         metric=metric if model.metric else None,
     )
     return regrouped, order

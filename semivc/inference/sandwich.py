@@ -41,6 +41,8 @@ class Linearisation:
         L'L for a block, where L L' is the working covariance on the response's scale.
     absorbed : callable, optional
         A block's projections on fixed effects inside its clusters, which the residuals lack too.
+    nuisance : tuple of (n, A) and (A, P) arrays, optional
+        The rows' scores for parameters that were profiled out, and how those enter the columns'.
     """
 
     clusters: Clusters
@@ -50,6 +52,14 @@ class Linearisation:
     fitted_cov: Array
     metric: Callable[[Block], Array] | None = None
     absorbed: Callable[[Block], Array] | None = None
+    nuisance: tuple[Array, Array] | None = None
+
+    def scores(self, block: Block, x: Array, r: Array) -> Array:
+        """The (count, P) scores of a block's clusters, from their rows and residuals."""
+        scores = (transpose(r) @ x)[:, 0]
+        if self.nuisance is not None:
+            scores -= block.take(self.nuisance[0]).sum(axis=1) @ self.nuisance[1]
+        return scores
 
 
 @dataclass(frozen=True)
@@ -195,7 +205,7 @@ def sandwich(
         x, r = model.rows(block), block.take(model.resid)
         if correction:
             x, r = correction(block, x, r)
-        scores = (transpose(r) @ x)[:, 0]
+        scores = model.scores(block, x, r)
         meat += scores.T @ scores
         if cov_type == "bootstrap":
             kept.append(scores)
