@@ -61,6 +61,23 @@ def covers(res, name, truth):
     return ((band.lower <= values) & (values <= band.upper)).all(), (band.upper - band.lower).mean()
 
 
+def coverage_of(res, curves, params):
+    """One run's outcomes for `coverage_row`, given the true curves and constants."""
+    limits = res.conf_int()
+    found = {f"param {n}": limits.loc[n, 0] <= v <= limits.loc[n, 1] for n, v in params.items()}
+    for name, truth in curves.items():
+        found[f"band {name}"], found[f"width {name}"] = covers(res, name, truth)
+    return found
+
+
+def coverage_row(found, *kinds):
+    """The runs, each band's coverage, their mean width, and the coverage of other kinds."""
+    bands, *rest = (
+        ", ".join(map(percent, found.filter(like=kind).to_numpy().T)) for kind in ("band", *kinds)
+    )
+    return [len(found), bands, f"{found.filter(like='width').to_numpy().mean():.2f}", *rest]
+
+
 def with_error(value, error):
     """A figure and its Monte Carlo error, to the error's precision."""
     digits = int(np.clip(1 - np.floor(np.log10(error)), 0, 6)) if error > 0 else 2
