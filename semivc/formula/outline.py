@@ -107,7 +107,7 @@ class Response:
         """Whether the values agree, and with them the weights, and the censoring."""
         same = np.isclose(self.sums, other.sums, rtol=1e-11, atol=0)
         same[2] &= self.name == other.name
-        values, weights, censoring = (same & same[:, :1]).any(axis=0).tolist()
+        values, weights, censoring = (bool(column.any()) for column in (same & same[:, :1]).T)
         return values, weights, censoring
 
 

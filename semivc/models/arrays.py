@@ -99,7 +99,7 @@ class Columns:
             if exog_re is not None:
                 parts.append(f"(0 + {' + '.join(self.add(exog_re, 'exog_re', 're'))}|{group})")
             parts += [f"fe({group})"] * absorb
-        elif np.shape(options.get("groups"))[1:] == (2,):
+        elif np.shape(options.get("groups", ()))[1:] == (2,):
             options["groups"] = self._named(options["groups"], "groups", "group")
         if options.get("instruments") is not None:
             options["instruments"] = self._instruments(options["instruments"])

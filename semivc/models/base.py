@@ -19,7 +19,7 @@ from semivc import procedures
 from semivc.core.design import Design
 from semivc.core.linalg import Array
 from semivc.core.options import Options, check_alpha
-from semivc.errors import DataError, SemivcError, choose, warn
+from semivc.errors import DataError, SemivcError, choose
 from semivc.formula import rewrite
 from semivc.formula.build import Source, build
 from semivc.formula.parser import parse
@@ -268,10 +268,7 @@ class Model(LikelihoodModel):
     def _estimate(self, options: Options) -> Results:
         design = self._design
         fit = procedures.estimate(design, options, self._kind == "PartialLinear")
-        cautions = checks.cautions(design, fit)
-        for caution in cautions:
-            warn(caution)
-        fit = replace(fit, notes=(*fit.notes, *cautions))
+        fit = checks.review(design, options, fit)
         return Results(self, fit, options.cov_type, options.seed)
 
     @keywords.explains_keywords

@@ -27,7 +27,7 @@ def take_subset(data: Any, settings: Settings, subset: Any) -> tuple[pd.DataFram
         ) from None
     cut: dict[str, Any] = {}
     for name in _BY_ROW:
-        value = getattr(settings, name, None)
+        value = getattr(settings, name)
         if isinstance(value, pd.Series):
             if value.index.equals(frame.index):
                 cut[name] = value.iloc[rows]

@@ -7,9 +7,11 @@ import html
 import io
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
-from semivc.reports.text import latex_cell, one_line, spreadsheet_text
+from semivc.reports.text import is_number, latex_cell, one_line, spreadsheet_text
 
+_PADS = {"l": "<", "c": "^", "r": ">"}
 _SIDES = {"l": "left", "c": "center", "r": "right"}
 
 
@@ -42,10 +44,15 @@ class Table:
         """The `lines` with a rule above them."""
         return {1, *(row + 1 for row in self.breaks)} if self.header else set(self.breaks)
 
+    @cached_property
+    def _columns(self) -> list[Sequence[str]]:
+        pairs = zip(zip(*self.lines), self.align)
+        return [_on_the_point(cells) if side == "c" else cells for cells, side in pairs]
+
     @property
     def sizes(self) -> list[int]:
         """The most characters in each column."""
-        return [max(map(len, column)) for column in zip(*self.lines)]
+        return [max(map(len, column)) for column in self._columns]
 
     @property
     def width(self) -> int:
@@ -59,9 +66,11 @@ class Table:
         for count, i in enumerate(values):
             sizes[i] += spare // len(values) + (count < spare % len(values))
         text = []
-        for i, line in enumerate(self.lines):
+        for i, line in enumerate(zip(*self._columns)):
             text += ["-" * width] * (i in ruled)
-            text.append("  ".join(map(_padded, line, sizes, align)))
+            text.append(
+                "  ".join(f"{c:{_PADS[side]}{n}}" for c, side, n in zip(line, align, sizes))
+            )
         return text
 
     def as_html(self) -> str:
@@ -86,7 +95,8 @@ class Table:
         rows, ruled = [], self.ruled
         for i, line in enumerate(self.lines):
             rows += [r"\midrule"] * (i in ruled)
-            rows.append(" & ".join(map(latex_cell, line)) + r" \\")
+            cells = (latex_cell(cell, side == "c") for cell, side in zip(line, self.align))
+            rows.append(" & ".join(cells) + r" \\")
         # Stars hang to the right of a centred number, so they need room at the edge.
         edge = r"\hspace{1em}" * self.align.endswith("c")
         columns = rf"@{{\extracolsep{{\fill}}}}{self.align}@{{{edge}}}"
@@ -105,9 +115,11 @@ def csv_lines(lines: Sequence[Sequence[str]]) -> str:
     return buffer.getvalue()
 
 
-def _padded(cell: str, size: int, side: str) -> str:
-    if side != "c":
-        return cell.ljust(size) if side == "l" else cell.rjust(size)
-    # Stars hang to the right, so that they do not push the digits out of line.
-    left = min((size - len(cell.rstrip("*"))) // 2, size - len(cell))
-    return (" " * left + cell).ljust(size)
+def _on_the_point(cells: Sequence[str]) -> list[str]:
+    """A column whose decimal numbers are padded to one length, with their points in line."""
+    parts = {cell: cell.partition(".") for cell in cells if "." in cell and is_number(cell)}
+    before, after = (max((len(part[i]) for part in parts.values()), default=0) for i in (0, 2))
+    return [
+        f"{parts[cell][0]:>{before}}.{parts[cell][2]:<{after}}" if cell in parts else cell
+        for cell in cells
+    ]

@@ -62,9 +62,9 @@ def _labels(sections: Sequence[Section]) -> list[str]:
 
 
 def layout(
-    columns: Mapping[str, Column], order: Sequence[str] | None, digits: int, stars: Sequence[float]
+    columns: Mapping[str, Column], order: Sequence[str], digits: int, stars: Sequence[float]
 ) -> Table:
-    """The table. `order` lists the coefficients' rows, or is None for all of them."""
+    """The table. `order` lists the coefficients' rows."""
     models = list(columns.values())
     factors = dict.fromkeys(name for model in models for name in model.absorbed or ())
     fixed = [
@@ -80,7 +80,7 @@ def layout(
     rows: list[list[str]] = []
     breaks = []
     for part, section in sections.items():
-        labels = order if part == "coefficients" and order is not None else _labels(section)
+        labels = order if part == "coefficients" else _labels(section)
         if labels and rows:
             breaks.append(len(rows))
         for label in labels:

@@ -47,10 +47,6 @@ def report(shown: Contents) -> Report:
     factors = [
         [r.factor, r.effects, str(r.levels), r.structure] for r in shown.factors.itertuples()
     ]
-    stages = [
-        [str(name), number(row["F"], 3), number(row["partial_r2"], 3)]
-        for name, row in shown.first_stage.iterrows()
-    ]
     tables = [
         Table(None, [(*a, *b) for a, b in pairs]),
         Table(["Factors", "effects", "levels", "structure"], factors),
@@ -58,7 +54,7 @@ def report(shown: Contents) -> Report:
         _curves(shown.tests),
         _components("Family parameters", shown.family, limits),
         _components("Variance components", shown.variance, limits),
-        Table(["First stage", "F", "partial R-squared"], stages),
+        _first_stage(shown.first_stage),
     ]
     return Report(shown.title, shown.formula, tables, shown.notes)
 
@@ -89,6 +85,14 @@ def _curves(tests: pd.DataFrame) -> Table:
         for row in tests.to_dict("records")
     ]
     return Table(["Curves", "index", "min", "max", "edf", "P(zero)", "P(const)", "P(linear)"], rows)
+
+
+def _first_stage(frame: pd.DataFrame) -> Table:
+    # With one instrumented column, the conditional F is the plain one.
+    columns = {"F": "F", "conditional_F": "conditional F", "partial_r2": "partial R-squared"}
+    keys = [key for key in columns if len(frame) > 1 or key != "conditional_F"]
+    rows = [[name, *(number(row[key], 3) for key in keys)] for name, row in frame.iterrows()]
+    return Table(["First stage", *(columns[key] for key in keys)], rows)
 
 
 def _components(title: str, frame: pd.DataFrame, limits: list[str]) -> Table:

@@ -50,17 +50,23 @@ def latex_text(text: str) -> str:
     return re.sub("-(?=-)", "-{}", "".join(_LATEX.get(char, char) for char in plain))
 
 
-def latex_cell(text: str) -> str:
-    """`latex_text`, with a number's true minus sign and raised stars."""
+def is_number(text: str) -> bool:
+    """Whether a cell holds a number and not a name."""
+    return bool(_NUMBER.fullmatch(text))
+
+
+def latex_cell(text: str, centred: bool) -> str:
+    """`latex_text`, with a true minus sign and raised stars that leave a number `centred`."""
     if not (found := _NUMBER.fullmatch(text)):
         return latex_text(text)
     opening, minus, digits, stars = found.groups()
-    return opening + (minus and "$-$") + digits + (stars and rf"\rlap{{$^{{{stars}}}$}}")
+    sign = r"\llap{$-$}" if centred and not opening else "$-$"
+    return opening + (minus and sign) + digits + (stars and rf"\rlap{{$^{{{stars}}}$}}")
 
 
 def spreadsheet_text(text: str) -> str:
     """A cell that no spreadsheet calculates: an apostrophe marks it as text where needed."""
-    formula = text.lstrip().startswith(tuple("=+-@")) and not _NUMBER.fullmatch(text)
+    formula = text.lstrip().startswith(tuple("=+-@")) and not is_number(text)
     return "'" * formula + text
 
 

@@ -67,7 +67,6 @@ def _not_counts(response: Response | None, binomial: bool) -> str:
 
 def _ours(res: Results) -> _Likelihood:
     fit, family, response = res._fit, res._state.family, res._response
-    discrete = family.ordered or bool(_lineage(family.sm) & _DISCRETE)
     return _Likelihood(
         fit.method,
         fit.nobs,
@@ -76,9 +75,9 @@ def _ours(res: Results) -> _Likelihood:
         fit.llf,
         fit.edf + fit.n_cov_params + len(fit.family_params),
         response,
-        discrete,
-        getattr(family, "side", "") if res._outline.censored else "",
-        res._no_likelihood or _not_counts(response, family.binomial) * discrete,
+        family.discrete,
+        (family.side or "right") if res._outline.censored else "",
+        res._no_likelihood or _not_counts(response, family.binomial) * family.discrete,
     )
 
 

@@ -138,7 +138,9 @@ class ContrastTests(ParameterResults):
             inverse, rank = np.asarray(invcov, float), count
         df = restriction_df(self._fit.uncertainty, _independent_rows(matrix))
         own = cov_p is None and invcov is None
-        small_sample = own and self.cov_type in ("robust", "bootstrap") and np.isfinite(df)
+        # A survey's errors have the design's degrees of freedom, for any number of restrictions.
+        corrected = self.cov_type in ("robust", "bootstrap") and self._outline.weights != "sampling"
+        small_sample = own and corrected and np.isfinite(df)
         if rank < count or (small_sample and count > 1 and df <= count - 1):
             raise EstimationError(
                 f"{count} restrictions cannot be tested jointly: they are redundant, or too many "

@@ -2,17 +2,13 @@
 
 from __future__ import annotations
 
-from typing import Any
-
-import pandas as pd
-
 from semivc.reports.text import number, pvalue
-from semivc.results.base import Fitted
+from semivc.results.instruments import InstrumentResults, OveridTest
 
 _ERRORS = {"robust": "CR2", "CR0": "CR0", "model": "model-based", "bootstrap": "wild bootstrap"}
 
 
-class Described(Fitted):
+class Described(InstrumentResults):
     """The part of a result that words its methods, sizes and cautions."""
 
     cov_type: str
@@ -37,7 +33,7 @@ class Described(Fitted):
             return "it has instruments, and so does not maximise a likelihood"
         if self._outline.weights == "sampling":
             return "it has sampling weights, which give a pseudo-likelihood"
-        return "it was fitted by quasi-likelihood" * getattr(self._fit, "quasi", False)
+        return "it was fitted by quasi-likelihood" * self._fit.quasi
 
     def _methods(self) -> dict[str, str]:
         fit, state, terms = self._fit, self._state, self._terms
@@ -51,7 +47,7 @@ class Described(Fitted):
             "Family:": f"{state.family.name} ({state.family.link_name})",
             "Method:": fit.description,
             "Covariance:": " + ".join(covariance),
-            "Integration:": getattr(fit, "integration", None),
+            "Integration:": fit.integration,
             "Std. errors:": " by ".join(filter(None, (self._errors, self._clustering))),
             "Converged:": "yes" if fit.converged else "NO",
             "Bandwidth:": width,
@@ -63,7 +59,7 @@ class Described(Fitted):
         count, smallest, largest = fit.cluster_sizes
         rows = {"No. Observations:": f"{fit.nobs}"}
         if outline.censored:
-            side = getattr(self._state.family, "side", "right")
+            side = self._state.family.side or "right"
             rows[f"{side.capitalize()}-censored:"] = f"{outline.censored}"
         if outline.second_clusters:
             rows["No. Clusters:"] = f"{count} and {outline.second_clusters}"
@@ -83,12 +79,10 @@ class Described(Fitted):
             rows["Kernel:"] = fit.kernel
         return rows
 
-    def _first_stage(self) -> pd.DataFrame:
-        return getattr(self, "first_stage") if self._outline.endogenous else pd.DataFrame()  # noqa: B009
-
-    def _overidentification(self) -> Any:
+    def _overidentification(self) -> OveridTest | None:
         """The test of the spare instruments; None if there are none."""
-        return None
+        found = self._fit.instruments
+        return self.test_overid() if found and found.overid_df else None
 
     def _notes(self) -> list[str]:
         fit, terms, outline, notes = self._fit, self._terms, self._outline, []
@@ -124,14 +118,15 @@ class Described(Fitted):
             )
         if test := self._overidentification():
             notes.append(
-                f"Overidentification test: statistic {number(test.statistic, 3)}, p-value "
+                f"Overidentification test: chi2({test.df}) = {number(test.statistic, 3)}, p-value "
                 f"{pvalue(test.pvalue)}. A small one says that some instrument is not valid."
             )
         if terms.random and not self._state.family.linear:
-            notes.append(
-                "Fitted by penalised quasi-likelihood: effects are cluster-specific, and are "
-                "pulled towards zero when clusters are small and their variance is large."
-                if getattr(fit, "integration", "PQL") == "PQL"
-                else "Coefficients and curves are conditional on the random effects."
-            )
+            if fit.integration in ("PQL", None):  # format 1 did not say, and had only this
+                notes.append(
+                    "Fitted by penalised quasi-likelihood: effects are cluster-specific, and are "
+                    "pulled towards zero when clusters are small and their variance is large."
+                )
+            elif self._state.family.link_name != "identity":
+                notes.append("Coefficients and curves are conditional on the random effects.")
         return [*notes, *self._state.notes, *fit.notes]

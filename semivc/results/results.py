@@ -15,7 +15,6 @@ from semivc.inference.record import Fit
 from semivc.results import other_tables
 from semivc.results.effects import EffectResults
 from semivc.results.figures import FigureResults
-from semivc.results.instruments import InstrumentResults
 from semivc.results.prediction import PredictionResults
 from semivc.results.summary import SummaryResults
 
@@ -26,7 +25,6 @@ MODEL_CLASSES: dict[str, Any] = {}
 class Results(
     PredictionResults,
     EffectResults,
-    InstrumentResults,
     FigureResults,
     SummaryResults,
     LikelihoodResultsWrapper,
@@ -101,7 +99,7 @@ class Results(
         kept = self._stored(remove_data=True)
         for name in list(vars(self)):
             if isinstance(getattr(type(self), name, None), cached_property):
-                del vars(self)[name]
+                delattr(self, name)
         self._state, self._fit = kept["model"], kept["fit"]
         self._outline, self._response = kept["outline"], kept["response"]
         self.model = self.model._from_state(self._state)

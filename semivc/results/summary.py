@@ -125,7 +125,7 @@ class SummaryResults(Described, CurveResults, ContrastTests):
             tests=self._curve_tests,
             family=self._tidy_family(alpha),
             variance=self._tidy_variance(alpha),
-            first_stage=self._first_stage(),
+            first_stage=self.first_stage,
             notes=self._notes(),
         )
 
@@ -160,8 +160,9 @@ class SummaryResults(Described, CurveResults, ContrastTests):
     def _tidy_variance(self, alpha: float) -> pd.DataFrame:
         rows = []
         for c in self._fit.components:
+            group = self._terms.factors[0] if c.group == "" else c.group
             limits = (np.nan, np.nan) if c.group is None else c.interval(alpha)
-            rows.append((c.name, c.estimate, c.se, c.correlation, c.group, *limits))
+            rows.append((c.name, c.estimate, c.se, c.correlation, group, *limits))
         columns = ["term", "estimate", "se", "correlation", "group", "lower", "upper"]
         return pd.DataFrame(rows, columns=columns)
 

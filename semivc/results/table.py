@@ -74,7 +74,9 @@ def _ours(
     for c in fit.components if terms.random else ():
         if c.group is not None:
             term = f", {label(c.term)}" * (c.term not in ("", "Intercept"))
-            variances[f"Variance: {label(c.group)}{term}"] = Estimate(c.estimate, c.se)
+            variances[f"Variance: {label(c.group or terms.factors[0])}{term}"] = Estimate(
+                c.estimate, c.se
+            )
     variances |= {label(c.name): Estimate(c.estimate, c.se) for c in fit.cov_params}
 
     clusters = [label(name) for name in (terms.group, terms.second_group) if name]
@@ -84,7 +86,7 @@ def _ours(
         "Instruments": ", ".join(map(label, outline.instruments)),
         **{
             f"First-stage F: {label(name)}": number(row["F"], 3)
-            for name, row in res._first_stage().iterrows()
+            for name, row in res.first_stage.iterrows()
         },
         "Overidentification P": pvalue(test.pvalue) if (test := res._overidentification()) else "",
         "Std. errors": res._errors,
@@ -165,7 +167,8 @@ def table(
         It prints as text, and has ``as_latex``, ``as_html`` and ``save``, which also writes Word.
     """
     models = named_results([results] if hasattr(results, "params") else results, "table")
-    known = list(dict.fromkeys(name for res in models.values() for name in _row_names(res)))
+    names = [name for of in (_constants, _row_names) for res in models.values() for name in of(res)]
+    known = list(dict.fromkeys(names))
     kept = known if keep is None else [keep] if isinstance(keep, str) else list(keep)
     labels, at, stars = labels or {}, {} if at is None else at, stars or ()
     indices = [i for res in models.values() if isinstance(res, Results) for i in res._terms.index]
@@ -195,7 +198,7 @@ def table(
         else _theirs(res, kept, label)
         for name, res in models.items()
     }
-    order = None if keep is None else list(dict.fromkeys(map(label, kept)))
+    order = list(dict.fromkeys(map(label, kept)))
     levels = sorted(stars, reverse=True)
     own = "Standard errors in parentheses."
     if levels:

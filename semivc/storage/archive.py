@@ -27,10 +27,8 @@ from semivc import likelihoods
 from semivc._version import __version__
 from semivc.core.families import Family
 from semivc.errors import DataError, warn
-from semivc.storage import schema
-from semivc.storage.schema import outline
+from semivc.storage.schema import ENTRIES
 
-ENTRIES = schema.ENTRIES | outline.ENTRIES
 FORMAT = 2
 T = TypeVar("T")
 _DOCUMENT = "semivc.json"
@@ -76,6 +74,8 @@ class _Encoder:
             return {"family": value.state()}
         if isinstance(value, pd.Index):
             return self.index(value)
+        if label and type(value).__module__.startswith("semivc."):
+            raise TypeError(f"{type(value).__name__} is not in the storage schema.")
         return self.scalar(value) or (str(value) if label else self.reference(value))
 
     def index(self, index: pd.Index) -> Any:

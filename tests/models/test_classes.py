@@ -1,4 +1,7 @@
+import inspect
 import pickle
+import re
+import typing
 
 import numpy as np
 import pandas as pd
@@ -7,6 +10,8 @@ from numpy.testing import assert_allclose
 from statsmodels.base.model import LikelihoodModel, LikelihoodModelResults
 
 import semivc
+from semivc.core.options import Options
+from semivc.formula.settings import Settings
 from tests.helpers import CLASSES, assert_same, sample
 
 
@@ -82,6 +87,52 @@ def test_a_class_refuses_anothers_formula(name, other):
         getattr(semivc, name).from_formula(CLASSES[other], sample())
 
 
+def test_new_options_from_arrays():
+    d = sample().assign(k=lambda d: (d.y > 1) * 2 + (d.x > 0), h=lambda d: np.arange(len(d)) % 12)
+    d = d.assign(j=4 - d.k, iv=d.x + np.sin(40 * d.w), one=1.0)
+    varying, partial = semivc.VaryingCoefficient, semivc.PartialLinear
+    pairs = [
+        (
+            partial(d[["k", "j"]], d.z, d.u, family="binomial"),
+            semivc.model("cbind(k, j) ~ s(u) + z", d, family="binomial"),
+        ),
+        (
+            partial(d.k, d.z, d.u, period=1, family="poisson", exposure=d.t),
+            semivc.model("k ~ s(u, period=1) + z + offset(np.log(t))", d, family="poisson"),
+        ),
+        (
+            partial(d.y, d.z, d.u, absorb=d[["g", "h"]], groups=d[["g", "h"]]),
+            semivc.model("y ~ s(u) + z + fe(g) + fe(h)", d, groups=["g", "h"]),
+        ),
+        (
+            partial(d.y, d[["x", "z"]].to_numpy(), d.u, instruments=("x1", d.iv.to_numpy())),
+            semivc.model("y ~ s(u) + x + z", d, instruments="x ~ iv"),
+        ),
+        (varying(d.y, d.z, d.one, d[["u", "w"]]), semivc.model("y ~ s(u, w) + z", d)),
+    ]
+    for arrays, formula in pairs:
+        got, want = arrays.fit(), formula.fit()
+        assert_allclose([got.params, got.bse], [want.params, want.bse], rtol=1e-5)
+    with pytest.raises(semivc.DataError, match="instruments is a pair"):
+        partial(d.y, d.x, d.u, instruments=d.iv)
+
+
+def test_every_option_is_a_documented_keyword():
+    def keywords(function):
+        parameters = inspect.signature(function).parameters
+        assert all(p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL) for p in parameters.values())
+        described = re.findall(r"^\w[\w, ]*", inspect.getdoc(function), re.MULTILINE)
+        assert set(parameters) - {"self"} <= set(re.findall(r"\w+", " ".join(described)))
+        return {name: parameter.default for name, parameter in parameters.items()}
+
+    kind = semivc.VaryingCoefficient
+    assert keywords(semivc.model) == keywords(kind.from_formula)
+    assert (vars(Settings()) | {"drop_cols": None}).items() <= keywords(semivc.model).items()
+    for method in (kind.fit, kind.select):
+        assert vars(Options()).items() <= keywords(method).items()
+    assert typing.get_type_hints(kind.fit)["return"] is semivc.Results
+
+
 def test_unknown_keywords():
     d = sample()
     with pytest.raises(TypeError, match="Did you mean 'groups'"):
@@ -93,6 +144,10 @@ def test_unknown_keywords():
     for call in (semivc.model("y ~ s(u)", d).fit, semivc.model("y ~ s(u)", d).select):
         with pytest.raises(TypeError, match="Did you mean 'bandwidth'"):
             call(bandwith=1)
+        with pytest.raises(TypeError, match="option of the model"):
+            call(instruments="x ~ z")
+        with pytest.raises(TypeError, match="clusters with groups="):
+            call(cov_kwds={"groups": d.g})
 
 
 @pytest.mark.parametrize("formula", CLASSES.values())

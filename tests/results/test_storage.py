@@ -1,10 +1,13 @@
+import dataclasses
 import io
 import json
 import pickle
 import pickletools
 import subprocess
 import sys
+import uuid
 import zipfile
+from decimal import Decimal
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +18,8 @@ from numpy.testing import assert_allclose
 
 import semivc
 from semivc import storage
+from semivc.core.options import Options
+from semivc.storage.schema import ENTRIES
 from tests.fixtures.write import numbers
 from tests.helpers import CLASSES, sample
 
@@ -89,6 +94,11 @@ def test_remove_data(formula):
         lambda g: pd.cut(g, 40),
         lambda g: pd.Series(pd.period_range("2000-01", periods=40, freq="M")[g]),
         lambda g: g.map(lambda k: k if k % 2 else f"é{k}"),
+        lambda g: g + 2**62,
+        lambda g: g.astype("uint64") + np.uint64(2**63),
+        lambda g: g.map(lambda k: 10**30 + k),
+        lambda g: g.map(lambda k: uuid.UUID(int=k)),
+        lambda g: g.map(lambda k: bytes([200, k])),
     ],
 )
 def test_unusual_labels_survive(labels):
@@ -104,7 +114,7 @@ def test_unusual_labels_survive(labels):
     "family",
     [
         sm.families.Tweedie(sm.families.links.Power(0.2), var_power=1.4),
-        sm.families.NegativeBinomial(alpha=0.3),
+        sm.families.NegativeBinomial(alpha=np.float32(0.3)),
     ],
 )
 def test_families_survive(family):
@@ -124,6 +134,62 @@ def test_a_function_that_cannot_be_stored_is_asked_for():
     with pytest.raises(semivc.DataError, match=r"namespace=.'twice'"):
         semivc.load(file).predict(d)
     assert_allclose(semivc.load(file, {"twice": twice}).predict(d), res.fittedvalues)
+
+
+def test_decimal_ids_keep_every_digit():
+    d = sample()
+    ids = [Decimal(f"{10**25 + k}.5") for k in range(40)]
+    d["g"] = [ids[k] for k in d.g]
+    res = semivc.model("y ~ z + (1|g)", d).fit()
+    other = pickle.loads(pickle.dumps(res))
+    assert other.random_effects.index.tolist() == ids
+    assert_allclose(other.predict(d, True), res.predict(None, True))
+
+
+@pytest.mark.parametrize("tag", ENTRIES)
+def test_every_field_of_a_stored_record_is_in_the_schema(tag):
+    entry = ENTRIES[tag]
+    fields = {field.name for field in dataclasses.fields(entry.kind) if field.init}
+    assert set(entry.attributes.values()) == fields
+
+
+def test_a_record_outside_the_schema_is_not_stored_as_its_text():
+    with pytest.raises(TypeError, match="Options is not in the storage schema"):
+        storage.encode({"fit": Options()})
+
+
+def test_damage_is_reported_or_harmless():
+    res = semivc.model("y ~ s(u) + z + (1|g)", sample(0, 12)).fit(knots=2)
+    res.save(file := io.BytesIO(), remove_data=True)
+    whole, rng = file.getvalue(), np.random.default_rng(0)
+    state, directory = storage.encode(semivc.load(whole)._stored()), whole.index(b"PK\x01\x02")
+
+    def members(content):
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
+            return [archive.read(name) for name in archive.namelist()]
+
+    for a, b in np.sort(rng.choice(len(whole), (40, 2), replace=False)):
+        for content in (whole[:a], whole[:a] + whole[b:]):
+            with pytest.raises(semivc.DataError, match="damaged"):
+                semivc.load(content)
+    # Every byte of the first directory entry and of the end record, and others at random.
+    places = [*range(directory, directory + 57), *range(-22, 0), *rng.integers(len(whole), size=80)]
+    refused = 0
+    for place in places:
+        content = bytearray(whole)
+        content[place] ^= 1 << rng.integers(8)
+        try:
+            opened = semivc.load(content)
+        except semivc.DataError as error:
+            refused += "damaged" in str(error)
+        else:  # the bit was in a date or another field that is not read
+            assert members(storage.encode(opened._stored())) == members(state)
+    assert refused > len(places) / 3
+
+
+def test_a_missing_file_is_not_called_damaged(tmp_path):
+    with pytest.raises(FileNotFoundError):
+        semivc.load(tmp_path / "absent")
 
 
 def test_saving_is_atomic(cd4_fit, tmp_path, monkeypatch):

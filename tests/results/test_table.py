@@ -1,0 +1,121 @@
+import csv
+import html
+import io
+import re
+import shutil
+import subprocess
+
+import numpy as np
+import pytest
+import statsmodels.formula.api as smf
+
+import semivc
+from tests.helpers import sample
+
+ODD = r"=<b>5%_&$\frac{$#, [x]~^--`"
+
+
+@pytest.fixture(scope="module")
+def fits():
+    d = sample().assign(h=lambda d: np.arange(len(d)) % 12, iv=lambda d: d.x + np.sin(40 * d.w))
+    d["iv2"] = d.x + np.cos(70 * d.t)
+    return {
+        "OLS": smf.ols("y ~ x + z + t", d).fit(cov_type="cluster", cov_kwds={"groups": d.g}),
+        "Mixed": semivc.model("y ~ vc(1 + x, u) + z + (1|g)", d).fit(),
+        "Within": semivc.model("y ~ s(u) + x + z + t + fe(g) + fe(h)", d, groups=["g", "h"]).fit(),
+        "IV": semivc.model("y ~ x + z + fe(g)", d, instruments="x ~ iv + iv2").fit(),
+    }
+
+
+def lines(report):
+    return list(csv.reader(io.StringIO(report.as_csv())))
+
+
+def test_the_rows_hold_each_models_numbers(fits):
+    rows = lines(semivc.table(fits, at={"u": [0.5]}, stars=(0.5, 1e-3)))
+    named = {row[0]: row[1:] for row in rows if row}
+    place = [row[:1] for row in rows].index(["z"])
+    assert rows[0] == ["", *fits]
+    assert rows[place][1:] == [f"{res.params['z']:.3f}**" for res in fits.values()]
+    assert rows[place + 1][1:] == [f"({res.bse['z']:.3f})" for res in fits.values()]
+    assert named["t"][2].count("*") == (fits["Within"].pvalues["t"] < 0.5)
+    assert named["x"][1] == "curve" and named["s(u)"] == ["", "curve", "curve", ""]
+    mixed, iv = fits["Mixed"], fits["IV"]
+    assert named["x at u = 0.5"][1] == f"{mixed.curves([0.5]).x.item():.3f}"
+    assert named["x: P(constant)"][1] == "<0.001" and mixed.test_constant("x").pvalue < 1e-3
+    assert named["Variance: g"][1] == f"{mixed.cov_re.iloc[0, 0]:.3f}"
+    assert named["g fixed effects"] == ["", "No", "Yes", "Yes"]
+    assert named["h fixed effects"] == ["", "No", "Yes", "No"]
+    assert named["Clustered by"] == ["", "g", "g, h", "g"]
+    assert named["Clusters"] == ["40", "40", "40 / 12", "40"]
+    assert float(named["First-stage F: x"][3]) == pytest.approx(iv.first_stage.F["x"], rel=0.01)
+    assert named["Overidentification P"][3] == f"{iv.test_overid().pvalue:.3f}"
+
+
+def test_keep_orders_the_rows_and_labels_name_them(fits):
+    report = semivc.table(fits, keep=["z", "x"], labels={"z": "Size", "g": "Firm"}, stars=())
+    names = [row[0] for row in lines(report) if row and row[0]]
+    assert names[:5] == ["Response", "Size", "x", "x: P(zero)", "x: P(constant)"]
+    assert "Firm fixed effects" in names and "*" not in report.as_text()
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"keep": ["zz"]}, "Did you mean 'z'"),
+        ({"at": {"age": [1]}}, "no model has 'age'"),
+        ({"at": [0.5]}, "a dict from an index"),
+        ({"labels": {"x": "z"}}, "two rows of model OLS"),
+        ({"stars": [5]}, "levels such as"),
+        ({"digits": -1}, "whole number"),
+    ],
+)
+def test_bad_options(options, message, fits):
+    with pytest.raises(semivc.SemivcError, match=message):
+        semivc.table(fits, **options)
+
+
+@pytest.fixture(scope="module")
+def odd(fits):
+    labels = {"z": ODD, "g": "-g\x07"}
+    return semivc.table({ODD: fits["Mixed"], **fits}, labels=labels, title=ODD, notes=ODD)
+
+
+def test_text_stays_text_in_html_and_csv(odd, tmp_path):
+    for name in ("a.html", "a.csv"):
+        odd.save(tmp_path / name)
+    page = (tmp_path / "a.html").read_text("utf-8")
+    assert "<b>5" not in page and html.unescape(re.sub("<[^>]*>", "", page)).count(ODD) == 4
+    rows = csv.reader(io.StringIO((tmp_path / "a.csv").read_text("utf-8-sig")))
+    cells = [cell for row in rows for cell in row]
+    assert cells.count("'" + ODD) == 4 and not any(re.match(r"[=+@]|-\D", c) for c in cells)
+    with pytest.raises(semivc.SemivcError, match=r"\.docx"):
+        odd.save(tmp_path / "a.doc")
+
+
+def test_word_holds_the_same_cells(odd, tmp_path):
+    docx = pytest.importorskip("docx")
+    odd.save(tmp_path / "a.docx")
+    document = docx.Document(str(tmp_path / "a.docx"))
+    cells = [[cell.text for cell in row.cells] for row in document.tables[0].rows]
+    assert cells == [[c.removeprefix("'") for c in row] for row in lines(odd) if len(row) > 1]
+    assert document.paragraphs[0].text == ODD and document.paragraphs[-1].text.endswith(ODD)
+
+
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
+def test_latex_compiles_within_the_margins(fits, odd, tmp_path):
+    for name, report in [("odd", odd), ("plain", semivc.table(fits, keep=["x", "z"]))]:
+        body = report.as_latex("tab:a") + fits["Within"].summary2().as_latex() * (name == "odd")
+        (tmp_path / "a.tex").write_text(
+            rf"\documentclass{{article}}\usepackage{{booktabs}}\begin{{document}}{body}"
+            r"\end{document}"
+        )
+        done = subprocess.run(
+            ["pdflatex", "-halt-on-error", "a.tex"],
+            cwd=tmp_path,
+            capture_output=True,
+            text=True,
+            stdin=subprocess.DEVNULL,
+        )
+        assert done.returncode == 0, done.stdout
+    assert "Overfull" not in done.stdout
