@@ -2,11 +2,74 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from semivc.core import parallel
 from semivc.core.design import Design
+from semivc.core.linalg import Array
 from semivc.core.options import Options
-from semivc.engine.instruments import two_stage
-from semivc.engine.working import Solver, WorkingFit, WorkingModel, iterate
+from semivc.engine.marginal import maximise
+from semivc.engine.penalised import PenalisedSolver
+from semivc.engine.working import (
+    NormalEquations,
+    Solution,
+    Solver,
+    WorkingFit,
+    WorkingModel,
+    iterate,
+)
 from semivc.smoothing.matrix import ModelMatrix
+
+# A fit of fewer cells than this is over before a progress bar could help.
+_QUICK_CELLS = 200_000
+
+
+def obstacle(design: Design, options: Options) -> str | None:
+    """What leaves a non-Gaussian model with a mean and a variance, but no likelihood."""
+    if design.terms.absorbed:
+        return "fe(...)"
+    if design.cov_struct != "independence":
+        return "cov_struct="
+    if design.family.unit_scale and options.scale not in (None, 1):
+        return "scale="
+    if options.method == "published":
+        return "method='published'"
+    return None
+
+
+def integrated(design: Design, options: Options) -> bool:
+    """Whether the likelihood is maximised directly, and not through a working linear model."""
+    if design.family.key:
+        return True
+    wanted = bool(design.terms.random) and options.integration != "pql"
+    return wanted and not design.family.linear and obstacle(design, options) is None
+
+
+def dispersion(design: Design, work: WorkingFit) -> float | None:
+    """Pearson's statistic over its degrees of freedom, net of the effects, for counts whose
+    variance follows from their mean."""
+    family = design.family
+    single = family.binomial and (design.sampling or not (design.endog % 1).any())
+    if not family.discrete or family.key or single or work.normal.scale is None:
+        return None
+    white = work.white_resid / np.sqrt(design.weights.mean() if design.sampling else 1)
+    return float(white @ white / max(work.normal.df - work.solution.edf, 1) / work.normal.scale)
+
+
+@dataclass(frozen=True)
+class _Counted:
+    """A solver that reports each of its calls."""
+
+    solver: Solver
+    report: Callable[[], object]
+    lines: Array
+
+    def __call__(self, normal: NormalEquations, linear: WorkingModel) -> Solution:
+        self.report()
+        return self.solver(normal, linear)
 
 
 def converge(
@@ -15,8 +78,39 @@ def converge(
     matrix: ModelMatrix,
     solver: Solver,
     start: WorkingModel | None = None,
+    *,
+    steps: int | None = None,
+    hold_covariance: bool = False,
 ) -> WorkingFit:
-    """Estimate the coefficients, their smoothness and the covariance together."""
-    if design.instruments:
-        return two_stage(design, options, matrix, solver)
-    return iterate(design, options, matrix, solver, start)
+    """Estimate the coefficients, their smoothness and the covariance together.
+
+    With `steps`, take only that many towards the estimate. `hold_covariance` keeps a working
+    covariance as it is; a likelihood's parameters always move.
+    """
+
+    def run(solver: Solver, start: WorkingModel | None) -> WorkingFit:
+        if integrated(design, options):
+            return maximise(design, options, matrix, solver, start, steps)
+        return iterate(
+            design, options, matrix, solver, start, steps=steps, hold_covariance=hold_covariance
+        )
+
+    if steps:
+        return run(solver, start)
+    slow = design.nobs * matrix.width > _QUICK_CELLS or bool(design.terms.random)
+    if slow and options.progress is not False:
+        shown = options.progress if design.nobs * matrix.width > _QUICK_CELLS else None
+        with parallel.progress_bar(shown, "Fitting") as bar:
+            work = run(_Counted(solver, bar.update, solver.lines), start)
+    else:
+        work = run(solver, start)
+    # REML would take extra-Poisson noise for wiggles, so it is told of that noise.
+    if isinstance(solver, PenalisedSolver) and solver.space.penalised and solver.penalty is None:
+        for _ in range(3 * (options.integration != "pql")):
+            noise = (dispersion(design, work) or 0) * (work.normal.scale or 1)
+            assumed = solver.inflated_scale or work.normal.scale or 1
+            if not noise > assumed * (1.1 + 3 * np.sqrt(2 / work.normal.df)):
+                break
+            solver.inflated_scale = noise
+            work = run(solver, work.following)
+    return work

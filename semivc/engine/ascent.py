@@ -1,0 +1,178 @@
+"""Newton's method on a marginal likelihood, with the smoother inside each step.
+
+At each step the parameters (variances, thresholds and so on) are profiled out of the quadratic
+approximation. What is left is a set of normal equations in the coefficients, which any solver
+can penalise or smooth; the parameters then follow.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from semivc.core import linalg
+from semivc.core.linalg import Array
+from semivc.engine.integrators import Independent, Point, Predictors
+from semivc.engine.modes import Infeasible
+from semivc.engine.working import NormalEquations
+
+# A curvature is used again until the predictor or a parameter has moved by this many units.
+_STALE = 1e-3
+
+
+def _positive(matrix: Array, reference: Array) -> Array:
+    """A symmetric matrix with the signs of its negative eigenvalues turned, in the units that
+    make `reference` a vector of ones."""
+    scale = np.sqrt(np.maximum(np.abs(reference), 1e-300))
+    scaled = (matrix + matrix.T) / 2 / np.outer(scale, scale)
+    try:
+        np.linalg.cholesky(scaled + 1e-10 * np.eye(len(scaled)))
+    except np.linalg.LinAlgError:
+        values, vectors = np.linalg.eigh(scaled)
+        scaled = (vectors * np.abs(values)) @ vectors.T
+    return scaled * np.outer(scale, scale)
+
+
+def _inverse(matrix: Array) -> Array:
+    return linalg.generalized_inverse(matrix[None])[0][0] if len(matrix) else matrix
+
+
+@dataclass(frozen=True)
+class Curvature:
+    """Minus the Hessian at one point, made positive where it is not.
+
+    Attributes
+    ----------
+    gram, inverse : (P, P) arrays
+        That of the coefficients with the parameters profiled out, and a generalised inverse of
+        that with the parameters held.
+    cov : (A, A) array
+        The inverse of that of the parameters, with the coefficients held.
+    drag : (A, P) array
+        How far the best parameters fall as each coefficient rises.
+    weights : (n,) array
+        Of a working linear model.
+    """
+
+    point: Point
+    gram: Array
+    inverse: Array
+    cov: Array
+    drag: Array
+    weights: Array
+
+
+@dataclass(frozen=True)
+class Step:
+    """A change in the coefficients, the predictor and the parameters. `size` is its squared
+    length in standard errors, and `slope` the log-likelihood's derivative along it."""
+
+    coef: Array
+    eta: Array
+    parameters: Array
+    size: float
+    slope: float
+
+
+@dataclass(frozen=True)
+class Position:
+    """Where the ascent stands."""
+
+    integrator: Independent
+    x: Predictors
+    coef: Array
+    point: Point
+    curvature: Curvature | None = None
+
+    @property
+    def unit(self) -> float:
+        """The size of a substantial change in the predictor."""
+        return self.point.family.unit(self.point.eta)
+
+    @property
+    def units(self) -> Array:
+        """The same for each parameter."""
+        own = np.arange(len(self.point.parameters)) < self.integrator.own
+        return np.where(own, 1.0, self.unit)
+
+    def measured(self) -> Position:
+        """The same with a curvature that holds here."""
+        point, integrator, old = self.point, self.integrator, self.curvature
+        if old is not None:
+            moved = np.sqrt(np.mean((point.eta - old.point.eta) ** 2)) / self.unit
+            turned = np.abs(point.parameters - old.point.parameters) / self.units
+            far = np.abs(point.eta - old.point.eta).max() / self.unit
+            if max(moved, far / 20, *turned) < _STALE:
+                return self
+        gram, weights = integrator.information(point, self.x)
+        gram = _positive(gram, np.diag(gram))
+        # The parameters are few, so their columns are differences of the exact gradient.
+        count, gradient = len(point.parameters), integrator.parameter_gradient(point)
+        own, across = np.empty((count, count)), np.empty((count, self.x.width))
+        for j, h in enumerate(1e-5 * self.units):
+            shifted = integrator(point.eta, point.parameters + h * np.eye(count)[j], point, True)
+            own[j] = (gradient - integrator.parameter_gradient(shifted)) / h
+            across[j] = self.x.project(point.gradient - shifted.gradient) / h
+        inverse = _inverse(gram)
+        shared = across @ inverse @ across.T
+        cov = _inverse(shared + _positive(own - shared, np.abs(np.diag(own)) + np.diag(shared)))
+        at = point.eta if point.mode is None else point.mode.eta
+        weights = point.family.working_weights(integrator.response, at, weights)
+        weights = np.maximum(weights, 1e-12 * weights.mean() + 1e-300)
+        profiled = gram - across.T @ cov @ across
+        found = Curvature(point, (profiled + profiled.T) / 2, inverse, cov, cov @ across, weights)
+        return replace(self, curvature=found)
+
+    def normal_equations(self) -> NormalEquations:
+        """The quadratic approximation, times the dispersion as a linear model's would be."""
+        curvature, point, scale = self.curvature, self.point, self.point.family.scale
+        assert curvature is not None
+        gradient = self.x.project(point.gradient)
+        gradient -= curvature.drag.T @ self.integrator.parameter_gradient(point)
+        score, nobs = gradient + curvature.gram @ self.coef, len(point.eta)
+        # With the scale known, the total need only exceed what any fit could explain.
+        total = self.coef @ (score + gradient) + nobs + 100 * gradient @ curvature.inverse @ gradient
+        return NormalEquations(scale * curvature.gram, scale * score, scale * total, nobs, scale)
+
+    def towards(self, coef: Array) -> Step:
+        """The step to these coefficients and the best parameters for them."""
+        curvature, gradient = self.curvature, self.integrator.parameter_gradient(self.point)
+        assert curvature is not None
+        change, own = coef - self.coef, curvature.cov @ gradient
+        eta, parameters = self.x @ change, own - curvature.drag @ change
+        size = change @ curvature.gram @ change + gradient @ own
+        slope = self.point.gradient @ eta + gradient @ parameters
+        return Step(change, eta, parameters, float(size), float(slope))
+
+    def moved(self, step: Step, length: float = 1.0) -> Position | None:
+        """Go as far along a step as the approximation holds; None if that is nowhere.
+
+        The penalty is unknown here. But it is quadratic, so the penalised likelihood rises if
+        the likelihood keeps near enough to its approximation.
+        """
+        point = self.point
+        reach = self.units + np.abs(point.parameters)
+        length /= max(1.0, *np.abs(step.parameters) / (2 * reach))
+        for _ in range(30):
+            try:
+                trial = self.integrator(
+                    point.eta + length * step.eta, point.parameters + length * step.parameters, point
+                )
+            except Infeasible:
+                length /= 4
+                continue
+            expected = length * step.slope - length**2 * step.size / 2
+            allowance = 0.8 * (length - length**2 / 2) * step.size + point.rounding + 1e-9
+            if trial.value - point.value > expected - allowance:
+                return replace(self, coef=self.coef + length * step.coef, point=trial)
+            length /= 2.5
+        return None
+
+    def distance(self, other: Point) -> float:
+        """How many standard errors the maximum moves if `other`'s gradient replaces this one."""
+        curvature, gradient = self.curvature, self.integrator.parameter_gradient
+        assert curvature is not None
+        own = gradient(other) - gradient(self.point)
+        rest = self.x.project(other.gradient - self.point.gradient) - curvature.drag.T @ own
+        return float(np.sqrt(abs(own @ curvature.cov @ own + rest @ _inverse(curvature.gram) @ rest)))
