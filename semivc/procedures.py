@@ -2,14 +2,22 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
+import numpy as np
+
 from semivc import published
 from semivc.core import parallel
 from semivc.core.design import Design
 from semivc.core.options import Options
-from semivc.errors import SemivcError, choose, listing
+from semivc.engine.failures import OutOfRange
+from semivc.engine.fitting import integrated, obstacle
+from semivc.engine.integrators import response_of
+from semivc.errors import SemivcError, choose, listing, warn
 from semivc.estimators import kernel, single_index, spline
 from semivc.estimators.conditioning import Conditioning
 from semivc.inference.record import Fit
+from semivc.published import fan_gijbels
 from semivc.smoothing.kernels import KERNELS
 
 _KERNEL_OPTIONS = ("bandwidth", "pilot_bandwidth", "kernel")
@@ -31,6 +39,8 @@ def resolve_method(design: Design, options: Options) -> str:
             f"{listing(given)} has no meaning for method={method!r}. Kernel methods take "
             "bandwidth, pilot_bandwidth and kernel; splines take knots and penalty."
         )
+    if method != "spline" and (feature := _beyond_kernels(design)):
+        raise SemivcError(f"method={method!r} does not cover {feature}. Use method='spline'.")
     if method != "spline" and len(design.terms.index) > 1:
         raise SemivcError(
             f"method={method!r} smooths over one index, and this model has "
@@ -39,10 +49,91 @@ def resolve_method(design: Design, options: Options) -> str:
     return method
 
 
-def estimate(design: Design, options: Options, partial_linear: bool = False) -> Fit:
-    """Fit a design by the method that the options ask for."""
+def _layered(design: Design) -> str | None:
+    """What gives a design's clusters more structure than one factor's plain effects."""
+    terms = design.terms
+    features = {
+        "several grouping factors": bool(terms.random) and len(terms.factors) > 1,
+        "random curves": any(terms.random_wiggles),
+        "a bar term with cov_struct=": bool(terms.random) and design.cov_struct != "independence",
+        "two-way clusters": design.second_way is not None,
+    }
+    return next((name for name, found in features.items() if found), None)
+
+
+def _beyond_kernels(design: Design) -> str | None:
+    """What the kernel and the papers' estimators cannot serve."""
+    domains = design.terms.domains
+    features = {
+        "surfaces": any(len(domain.columns) > 1 for domain in domains),
+        "cyclic curves": any(domain.period for domain in domains),
+        "a basis size, k=": any(domain.size for domain in domains),
+        "instruments": design.instruments is not None,
+        "sampling weights": design.sampling,
+        "effects of anything but the clusters": not design.one_level,
+    }
+    return _layered(design) or next((name for name, found in features.items() if found), None)
+
+
+def _check_errors(design: Design, cov_type: str) -> None:
+    """Refuse a kind of standard error that the design gives no meaning to."""
+    if design.terms.crossed and cov_type in ("CR0", "bootstrap"):
+        raise SemivcError(
+            f"cov_type={cov_type!r} needs independent clusters, and crossed random effects leave "
+            "none. Leave cov_type out, for model-based errors."
+        )
+    if cov_type == "bootstrap" and (feature := _layered(design)):
+        raise SemivcError(f"The bootstrap does not cover {feature}. Use cov_type='robust'.")
+    if design.sampling and cov_type == "model":
+        raise SemivcError(
+            "Sampling weights say nothing of a row's variance, so cov_type='model' does not apply. "
+            "Use cov_type='robust'."
+        )
+    if design.sampling and (design.terms.random or design.cov_struct != "independence"):
+        raise SemivcError(
+            "Sampling weights cannot be combined with a bar term or cov_struct=, which would need "
+            "a weight for each level. Cluster the errors with groups= instead."
+        )
+
+
+def _check_likelihood(design: Design, options: Options) -> None:
+    """Refuse options that a likelihood, or the lack of one, rules out."""
+    family, barred, how = design.family, bool(design.terms.random), options.integration
+    reason = obstacle(design, options)
+    if family.key and not family.side:
+        reason = reason or ("integration='pql'" if barred and how == "pql" else None)
+        if reason:
+            other = (
+                "family='poisson'" if family.key == "negbin" else "a Gaussian model of the score"
+            )
+            raise SemivcError(
+                f"family={family.key!r} is fitted by its likelihood, and cannot be combined with "
+                f"{reason}. Use method='spline' or 'kernel', with a bar term or groups= for any "
+                f"clusters; or use {other}."
+            )
+    if reason and barred and not family.linear and how not in ("auto", "pql"):
+        raise SemivcError(
+            f"integration={how!r} needs a likelihood, and a model with {reason} has none. Leave "
+            "out one or the other."
+        )
+
+
+def prepared(design: Design, options: Options) -> Design:
+    """The design that is fitted, once the options are known to suit it.
+
+    A censored response is transformed where its likelihood cannot be used.
+    """
+    resolve_method(design, options)
+    _check_errors(design, options.cov_type)
+    _check_likelihood(design, options)
+    if design.family.side and (obstacle(design, options) or options.integration == "pql"):
+        return fan_gijbels.transformed(design)
+    return design
+
+
+def _solve(design: Design, options: Options, partial_linear: bool) -> Fit:
     if conditioning := Conditioning.of(design):
-        fit = estimate(conditioning.apply(design), options, partial_linear)
+        fit = _solve(conditioning.apply(design), options, partial_linear)
         return conditioning.restore(fit, design)
     method, terms = resolve_method(design, options), design.terms
     paper = published.paper_for(design, partial_linear) if method == "published" else None
@@ -61,3 +152,50 @@ def estimate(design: Design, options: Options, partial_linear: bool = False) -> 
         if method == "kernel" and terms.varying:
             return kernel.fit(design, options)
         return spline.finish(design, options, *spline.solve(design, options), method=method)
+
+
+def _labelled(fit: Fit, given: Design, design: Design, options: Options) -> Fit:
+    """Add what kind of likelihood a fit has, and warn of what its family finds doubtful."""
+    family, reason, notes = design.family, obstacle(design, options), []
+    errors = np.array([param.se for param in fit.family_params])
+    cautions = fit.fitted_family(family).cautions(response_of(design), errors)
+    transformed = given.observed is not None and design.observed is None
+    if transformed:
+        notes += fan_gijbels.describe(given)
+        cautions += fan_gijbels.cautions(given)
+    elif family.side:
+        assert design.observed is not None
+        notes.append(
+            f"{(~design.observed).sum()} of {design.nobs} responses are {family.side}-censored. "
+            "The model is for the latent response, whose errors are taken to be normal."
+        )
+    pql = bool(design.terms.random) and not family.linear and not integrated(design, options)
+    if reason and (pql or transformed) and options.method != "published":
+        stand_in = "quasi-likelihood" if pql else "the transformation"
+        notes.append(f"A model with {reason} has no full likelihood, so {stand_in} stands in.")
+    for caution in cautions:
+        warn(caution)
+    working = not family.linear and reason in ("cov_struct=", "scale=")
+    return replace(
+        fit,
+        notes=(*notes, *fit.notes, *cautions),
+        integration="PQL" if pql else fit.integration,
+        quasi=transformed or pql or working or family.name == "Tweedie",
+    )
+
+
+def estimate(design: Design, options: Options, partial_linear: bool = False) -> Fit:
+    """Fit a design by the method that the options ask for."""
+    fitted = prepared(design, options)
+    try:
+        return _labelled(_solve(fitted, options, partial_linear), design, fitted, options)
+    except OutOfRange:
+        if design.family.key or options.integration != "auto" or not integrated(fitted, options):
+            raise
+    fit = estimate(design, replace(options, integration="pql"), partial_linear)
+    note = (
+        f"Under the {design.family.link_name} link, normal random effects take the mean out of the "
+        "family's range, so the likelihood could not be integrated. Consider the usual link."
+    )
+    warn(note)
+    return replace(fit, notes=(*fit.notes, note))

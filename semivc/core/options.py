@@ -60,6 +60,12 @@ class Options:
                 f"penalty={self.penalty!r}: give a number from 0 (unpenalised) to inf (straight "
                 "lines), or leave it out to have it chosen by REML."
             )
+        how = self.integration
+        if how not in ("auto", "laplace", "pql") and not (_is(how, Integral) and 1 <= how <= 200):  # type: ignore[operator]
+            raise SemivcError(
+                f"integration={how!r}: give 'auto', 'laplace', 'pql', or a number of quadrature "
+                "nodes from 1 to 200."
+            )
         scale: Any = self.scale
         if scale not in (None, "X2") and not (_is(scale, Real) and 0 < scale < np.inf):
             raise SemivcError(f"scale={scale!r}: give a positive number, or 'X2' to estimate it.")

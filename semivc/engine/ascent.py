@@ -84,6 +84,7 @@ class Position:
     coef: Array
     point: Point
     curvature: Curvature | None = None
+    stale: bool = False
 
     @property
     def unit(self) -> float:
@@ -99,7 +100,7 @@ class Position:
     def measured(self) -> Position:
         """The same with a curvature that holds here."""
         point, integrator, old = self.point, self.integrator, self.curvature
-        if old is not None:
+        if old is not None and not self.stale:
             moved = np.sqrt(np.mean((point.eta - old.point.eta) ** 2)) / self.unit
             turned = np.abs(point.parameters - old.point.parameters) / self.units
             far = np.abs(point.eta - old.point.eta).max() / self.unit
@@ -122,7 +123,7 @@ class Position:
         weights = np.maximum(weights, 1e-12 * weights.mean() + 1e-300)
         profiled = gram - across.T @ cov @ across
         found = Curvature(point, (profiled + profiled.T) / 2, inverse, cov, cov @ across, weights)
-        return replace(self, curvature=found)
+        return replace(self, curvature=found, stale=False)
 
     def normal_equations(self) -> NormalEquations:
         """The quadratic approximation, times the dispersion as a linear model's would be."""
@@ -132,7 +133,9 @@ class Position:
         gradient -= curvature.drag.T @ self.integrator.parameter_gradient(point)
         score, nobs = gradient + curvature.gram @ self.coef, len(point.eta)
         # With the scale known, the total need only exceed what any fit could explain.
-        total = self.coef @ (score + gradient) + nobs + 100 * gradient @ curvature.inverse @ gradient
+        total = (
+            self.coef @ (score + gradient) + nobs + 100 * gradient @ curvature.inverse @ gradient
+        )
         return NormalEquations(scale * curvature.gram, scale * score, scale * total, nobs, scale)
 
     def towards(self, coef: Array) -> Step:
@@ -157,7 +160,9 @@ class Position:
         for _ in range(30):
             try:
                 trial = self.integrator(
-                    point.eta + length * step.eta, point.parameters + length * step.parameters, point
+                    point.eta + length * step.eta,
+                    point.parameters + length * step.parameters,
+                    point,
                 )
             except Infeasible:
                 length /= 4
@@ -175,4 +180,6 @@ class Position:
         assert curvature is not None
         own = gradient(other) - gradient(self.point)
         rest = self.x.project(other.gradient - self.point.gradient) - curvature.drag.T @ own
-        return float(np.sqrt(abs(own @ curvature.cov @ own + rest @ _inverse(curvature.gram) @ rest)))
+        return float(
+            np.sqrt(abs(own @ curvature.cov @ own + rest @ _inverse(curvature.gram) @ rest))
+        )

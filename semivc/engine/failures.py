@@ -14,33 +14,67 @@ REMEDY = (
 )
 
 
+class OutOfRange(EstimationError):
+    """A link that takes the mean out of the family's range."""
+
+
 def saturated(design: Design, eta: Array) -> Array:
     """The rows whose means have run to the edge of the family's range."""
+    if design.family.ordered:
+        return np.zeros(len(eta), bool)
     family, mean = design.family, design.family.mean(eta)
     if family.binomial:
         return np.abs(np.minimum(mean, 1 - mean)) < 1e-9
     return (np.abs(mean) < 1e-9 * design.endog.mean()) & (not family.gaussian)
 
 
-def _separation(design: Design, eta: Array) -> EstimationError:
-    # The columns at fault are those that follow the runaway predictor most closely.
+def separation(design: Design, eta: Array) -> EstimationError:
+    """The error for a predictor that runs away along `eta`."""
+    # The columns at fault are those that follow it most closely.
     x, terms = design.x, design.terms
     columns = np.column_stack([x.constant, x.varying, x.index])
     spread = columns.std(axis=0)
     link = np.abs((columns - columns.mean(axis=0)).T @ (eta - eta.mean()))
     strength = link / np.where(spread > 0, spread, np.inf)
-    names = (*terms.constant, *terms.varying, *terms.index)
+    names = (*terms.constant, *terms.varying, *terms.index_columns)
     blamed = [name for name, s in zip(names, strength) if s >= 0.8 * strength.max()]
+    what = f"the censoring of {terms.response!r}" if design.family.side else repr(terms.response)
     return EstimationError(
-        f"Separation: {listing(blamed)} predicts {terms.response!r} perfectly, everywhere or over "
+        f"Separation: {listing(blamed)} predicts {what} perfectly, everywhere or over "
         f"part of the index, so a coefficient is infinite. {REMEDY}"
     )
+
+
+def check_variation(design: Design) -> None:
+    """Refuse random effects whose variance a categorical response cannot bound."""
+    family, y = design.family, design.endog
+    if not (family.ordered or (family.binomial and not (y % 1).any())):
+        return
+    single = family.ordered or design.sampling or (design.weights == 1).all()
+    for name, factor in zip(design.terms.factors, design.factors):
+        if (y != (factor.sum(y) / factor.sizes)[factor.codes]).any():
+            continue
+        if single and len(factor) == len(y):
+            raise EstimationError(
+                f"Every level of {name!r} has one row, and one categorical response cannot tell a "
+                "random effect from noise. Drop the bar term."
+            )
+        raise EstimationError(
+            f"Separation: {design.terms.response!r} never changes within a level of {name!r}, so "
+            "the variance between levels is infinite. Model one row for each level, or cluster "
+            "the errors with groups= in place of the bar term."
+        )
 
 
 def out_of_range(design: Design) -> EstimationError:
     """The error for a link that takes the mean out of the family's range."""
     family = design.family
-    return EstimationError(
+    if family.key or family.link_name == ("logit" if family.binomial else "log"):
+        return EstimationError(
+            "The likelihood overflows at the starting values. Look for an extreme value in the "
+            "response, a covariate or the offset."
+        )
+    return OutOfRange(
         f"The {family.link_name} link gives means outside the {family.name} family's range on "
         f"these data. Use the {'logit' if family.binomial else 'log'} link."
     )
@@ -49,7 +83,7 @@ def out_of_range(design: Design) -> EstimationError:
 def singular(design: Design, eta: Array) -> EstimationError:
     """The error for normal equations that cannot be solved."""
     if not design.family.linear and saturated(design, eta).any():
-        return _separation(design, eta)
+        return separation(design, eta)
     return EstimationError(
         "The model's equations are singular: the data cannot support so flexible a fit. Use a "
         "larger bandwidth or penalty, fewer knots, or fewer varying terms."
@@ -64,4 +98,4 @@ def check(design: Design, population: Array, eta: Array, converged: bool) -> Non
     perfect = family.binomial and np.isin(y, (0, 1)).all()
     perfect = perfect and ((family.mean(population) > 0.5) == y).all()
     if (perfect or not converged) and saturated(design, eta).any():
-        raise _separation(design, eta)
+        raise separation(design, eta)

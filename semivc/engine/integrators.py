@@ -245,7 +245,9 @@ class Laplace(Independent):
         in_effects += (second * mode.concave)[:, None] * found.solved
         in_family = found.in_family + own[1] * moved + own[2] * spread
         gradient = found.score + rest
-        return Point(eta, parameters, family, value, rounding, gradient, in_family, in_effects, mode)
+        return Point(
+            eta, parameters, family, value, rounding, gradient, in_family, in_effects, mode
+        )
 
     def information(self, point: Point, x: Predictors) -> tuple[Array, Array]:
         """Exact for one factor with few effects. For others it leaves out a small term, in which

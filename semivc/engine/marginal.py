@@ -109,6 +109,11 @@ class MarginalFit(WorkingFit):
                 floor = np.sqrt(2 / len(u)) / information * np.diag(term.units @ term.units.T)
                 se = np.maximum(se, np.diag(floor))
             rows += term.table(sigmas[-1], se, named)
+        if self.error > 0.05:
+            notes.append(
+                "The quadrature had not settled at the most nodes that it can afford here: more "
+                f"would move an estimate by up to {self.error:.1g} standard errors."
+            )
         return Dependence(tuple(rows), None, block_diag(*sigmas), tuple(effects), (), tuple(notes))
 
     def loglike(self, design: Design, eta: Array, scale: float) -> float:
@@ -190,7 +195,9 @@ def maximise(
     # Trial steps overflow, and are then turned down.
     with np.errstate(all="ignore"):
         try:
-            return _climb(design, options, solver, _begin(design, options, matrix, start), covariance, steps)
+            return _climb(
+                design, options, solver, _begin(design, options, matrix, start), covariance, steps
+            )
         except Infeasible:
             raise failures.out_of_range(design) from None
 
@@ -216,13 +223,15 @@ def _climb(
         reach = np.abs(step.eta).max() / here.unit
         roots = np.abs(here.point.parameters[here.integrator.own :]) / here.unit
         # The nodes are checked once the variances are nearly known, and if they move on.
-        near = np.abs(step.parameters[here.integrator.own :]) / here.unit <= 0.1 * roots.max(initial=1)
+        near = np.abs(step.parameters[here.integrator.own :]) / here.unit <= 0.1 * roots.max(
+            initial=1
+        )
         due = checked is None or np.abs(roots - checked).max() > 0.15 * max(checked.max(), 1)
         if adaptive and due and (near.all() or count % 5 == 4):
             checked, (position, error) = roots, _refined(design, here)
             if position is not here:
                 step = position.towards(solver(position.normal_equations(), linear).coef)
-                position = replace(position.moved(step) or position, curvature=None)
+                position = replace(position.moved(step) or position, stale=True)
                 continue
         converged = step.size < _SETTLED and reach < 0.01
         if converged and not steps:
@@ -234,10 +243,11 @@ def _climb(
         if (ahead := here.moved(step, 1.0 if count < _DAMPED else 0.5)) is None:
             break
         position = ahead
-    following = replace(linear, position=replace(position, curvature=here.curvature) if position.curvature is None else position)
+    following = replace(linear, position=position)
     if not converged and not steps:
         # What is reported is then the last point that was evaluated, not a step into the unknown.
-        solution, step = replace(solution, coef=here.coef), Step(0 * step.coef, 0 * step.eta, 0 * step.parameters, 0, 0)
+        solution = replace(solution, coef=here.coef)
+        step = Step(0 * step.coef, 0 * step.eta, 0 * step.parameters, 0, 0)
     fitted = here.x.matrix @ solution.coef
     return MarginalFit(
         here.x.matrix, linear, normal, solution, fitted, converged, following, here, step, error

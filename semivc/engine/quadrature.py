@@ -132,7 +132,11 @@ class Quadrature(Laplace):
         """The levels sorted by size, and the order of the levels and of the rows."""
         sets = self.find.sets
         levels = np.argsort(sets.sizes, kind="stable")
-        return Clusters(sets.sizes[levels]), levels, np.argsort(sets.sizes[sets.codes], kind="stable")
+        return (
+            Clusters(sets.sizes[levels]),
+            levels,
+            np.argsort(sets.sizes[sets.codes], kind="stable"),
+        )
 
     def information(self, point: Point, x: Predictors) -> tuple[Array, Array]:
         """Louis's (1982) formula: the mean of the information less the variance of the score."""

@@ -11,8 +11,10 @@ from semivc.core.linalg import Array
 from semivc.core.options import Options
 from semivc.covariance.components import Component
 from semivc.engine.instruments import InstrumentedFit
+from semivc.engine.fitting import dispersion
+from semivc.engine.marginal import MarginalFit
 from semivc.engine.working import WorkingFit
-from semivc.inference import shapes
+from semivc.inference import nuisance, residuals, shapes
 from semivc.inference.curves import estimated_curves
 from semivc.inference.first_stage import instrument_tests
 from semivc.inference.record import Fit, Level, RowResults
@@ -74,8 +76,14 @@ def assemble(
     rows, effects = list(found.components), found.effects
     if design.terms.absorbed:
         level, effects = _level(design, work, effects, report)
+    scale_se = found.scale_se
+    if isinstance(work, MarginalFit):
+        own = nuisance.parameter_errors(design, options, work, influence.bread, errors.meat, report)
+        family_params, scale_se = nuisance.components(work, own)
+        free, integration = scale_se is not None, work.position.integrator.name
+        details |= {"nuisance": own, "family_params": family_params, "integration": integration}
     if free:
-        se = scale * np.sqrt(2 / max(df_resid, 1.0)) if found.scale_se is None else found.scale_se
+        se = scale * np.sqrt(2 / max(df_resid, 1.0)) if scale_se is None else scale_se
         name = "Residual" if design.family.gaussian else "Dispersion"
         rows.append(Component(name, scale, se, group="Residual"))
     eta = design.x.offset + work.fitted + (level.value if level else 0)
@@ -104,7 +112,8 @@ def assemble(
         notes=(*notes, *found.notes, *errors.notes),
         errors=errors.name,
         blind=tuple(name for name, flag in zip(design.terms.params, errors.blind) if flag),
-        rows=RowResults(eta, work.white_resid / np.sqrt(scale), exact),
+        rows=RowResults(eta, residuals.standardized(design, options, work, scale), exact),
+        dispersion=dispersion(design, work),
         level=level,
         variance_path=covariance.variance_path(),
         **details,

@@ -9,6 +9,7 @@ from semivc.core.clusters import Block
 from semivc.core.design import Design
 from semivc.core.groupings import Grouping
 from semivc.core.linalg import Array
+from semivc.core.options import Options
 from semivc.covariance.base import CrossProducts, Independence
 from semivc.covariance.components import Component
 from semivc.engine.marginal import MarginalFit
@@ -54,29 +55,32 @@ def _ways(design: Design) -> list[tuple[Grouping, int]]:
 
 
 def parameter_errors(
-    design: Design, work: MarginalFit, bread: Array, cov: Array, cov_type: str
+    design: Design, options: Options, work: MarginalFit, bread: Array, meat: Array, report: Array
 ) -> Nuisance:
-    """The parameters' errors, given the `bread` and `cov` of the model matrix's coefficients.
+    """The parameters' errors, given the coefficients' sandwich and the map that reports them.
 
     A parameter errs by its own score, and by the drag of the coefficients' errors.
     """
-    position, drag = work.position, work.drag
+    position, drag, width = work.position, work.drag, work.matrix.width
+    cov, cov_type = bread @ meat[:width, :width] @ bread.T, options.cov_type
     assert position.curvature is not None
     own, across = position.curvature.cov, np.zeros(drag.T.shape)
-    if cov_type != "model" and len(own):
+    if cov_type != "model" and len(own) and not design.terms.crossed:
         scores = position.integrator.parameter_scores(position.point)
-        meat = np.zeros(own.shape)
+        squares = np.zeros(own.shape)
         for grouping, sign in _ways(design):
             sums = grouping.sum(scores)
             factor = sign * (1 if cov_type == "CR0" else len(sums) / max(len(sums) - 1, 1))
-            meat += factor * sums.T @ sums
+            squares += factor * sums.T @ sums
             across += factor * position.x.project(
                 position.point.gradient[:, None] * sums[grouping.codes]
             )
-        across = work.scale * bread @ (across - position.curvature.drag.T @ meat) @ own
-        own = own @ meat @ own
-    mixed = drag @ across
-    return Nuisance(own + drag @ cov @ drag.T - mixed - mixed.T, across - cov @ drag.T, work.moves)
+        across = work.scale * bread @ (across - position.curvature.drag.T @ squares) @ own
+        own = own @ squares @ own
+    mixed, k = drag @ across, work.matrix.n_constant
+    across = across - cov @ drag.T
+    across = np.concatenate([report @ across[:k], across[k:]])
+    return Nuisance(own + drag @ cov @ drag.T - mixed - mixed.T, across, work.moves)
 
 
 def components(work: MarginalFit, nuisance: Nuisance) -> tuple[tuple[Component, ...], float | None]:

@@ -14,8 +14,9 @@ from semivc.core.linalg import Array, transpose
 from semivc.core.options import Options
 from semivc.covariance.base import CrossProducts, Independence, identity
 from semivc.covariance.mixed_reml import MixedEffects
+from semivc.engine.marginal import MarginalFit
 from semivc.engine.working import WorkingFit
-from semivc.inference import shapes
+from semivc.inference import nuisance, shapes
 from semivc.inference.bootstrap import wild_bootstrap
 from semivc.inference.clustering import robust_errors
 from semivc.inference.curves import Curve, Uncertainty, node_contrasts
@@ -115,7 +116,13 @@ def uncertainty(
     """
     matrix = work.matrix
     bases, k = cast("tuple[Smooth, ...]", tuple(matrix.bases)), matrix.n_constant
-    model, refit, bread = _linearisation(design, work, influence)
+    robust = options.cov_type != "model" and not design.terms.crossed
+    if robust and isinstance(work, MarginalFit):
+        model = nuisance.linearisation(design, work)
+        refit = model.fitted_cov
+        bread = np.pad(influence.bread, ((0, 0), (0, len(refit) - matrix.width)))
+    else:
+        model, refit, bread = _linearisation(design, work, influence)
 
     def reported(array: Array) -> Array:
         return np.concatenate([report @ array[:k], array[k:]])
@@ -123,7 +130,7 @@ def uncertainty(
     nodes = node_contrasts(curves, matrix, bread)
     contrasts, bread = np.concatenate([report @ bread[:k], *nodes]).T, reported(bread)
     covariance, draws = work.linear.covariance, None
-    if options.cov_type == "model" or design.terms.crossed:
+    if not robust:
         found = _model_based(work, model, contrasts, scale)
     else:
         sd = np.abs(work.linear.slope) / work.linear.root_weights

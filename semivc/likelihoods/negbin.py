@@ -88,7 +88,7 @@ class NegativeBinomial(Exponential):
 
     def reported(self, errors: Array) -> dict[str, tuple[float, float]]:
         size = abs(float(self.parameters[0]))
-        if not size > 0.01 * errors[0]:
+        if size < 1e-5:
             return {"theta": (np.inf, np.nan)}
         return {"theta": (self.theta, float(2 * errors[0] / size**3))}
 

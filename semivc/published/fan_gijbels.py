@@ -1,10 +1,14 @@
-"""Fan and Gijbels' (1994) unbiased transformation of a right-censored response."""
+"""Fan and Gijbels' (1994) unbiased transformation of a randomly censored response."""
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
+from semivc.core.design import Design
 from semivc.core.linalg import Array
+from semivc.likelihoods import family_for
 
 
 def transform(y: Array, observed: Array) -> Array:
@@ -28,15 +32,42 @@ def transform(y: Array, observed: Array) -> Array:
     return origin + integral[at] + weight * np.where(observed, -gap[at], integral[at])
 
 
-def describe(y: Array, observed: Array) -> tuple[str, ...]:
+def transformed(design: Design) -> Design:
+    """The uncensored Gaussian design that stands in for a censored one."""
+    assert design.observed is not None
+    sign = -1 if design.family.side == "left" else 1
+    endog = sign * transform(sign * design.endog, design.observed)
+    return replace(design, endog=endog, family=family_for("gaussian"), observed=None)
+
+
+def describe(design: Design) -> tuple[str, ...]:
     """Notes for the summary on what the transformation did and assumes."""
+    y, observed, side = design.endog, design.observed, design.family.side or "right"
+    assert observed is not None
     note = (
-        f"{(~observed).sum()} of {len(y)} responses are right-censored. All were transformed as in "
+        f"{(~observed).sum()} of {len(y)} responses are {side}-censored. All were transformed as in "
         "Fan and Gijbels (1994), which assumes censoring unrelated to the response and covariates."
     )
-    if not observed[y == y.max()].all():
+    word, end = ("largest", y.max()) if side == "right" else ("smallest", y.min())
+    if not observed[y == end].all():
         note += (
-            " The largest is censored, so the model is for the mean of the response capped at "
-            f"{y.max():.4g}."
+            f" The {word} is censored, so the model is for the mean of the response capped at "
+            f"{end:.4g}."
         )
     return (note,)
+
+
+def cautions(design: Design) -> list[str]:
+    """A warning if the censoring looks like a limit: many rows beyond which next to nothing
+    was observed."""
+    y, observed = design.endog * (-1 if design.family.side == "left" else 1), design.observed
+    assert observed is not None
+    beyond = y[~observed] >= np.quantile(y[observed], 0.99)
+    if beyond.sum() < max(0.02 * len(y), 0.3 * len(beyond), 3):
+        return []
+    return [
+        f"The censoring looks like a fixed limit: {beyond.sum()} of the {len(beyond)} censored "
+        "rows lie at the end of the observed responses. The Fan-Gijbels transformation assumes "
+        "random censoring, and shrinks coefficients towards zero here. Use the censored normal "
+        "likelihood: the default method, with a bar term or groups= for any clusters."
+    ]

@@ -1,0 +1,72 @@
+"""The response's mean at a predictor: with the random effects at zero, or averaged over them."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from semivc.core import linalg
+from semivc.core.families import Family
+from semivc.core.linalg import Array
+from semivc.inference.record import Fit
+
+# Standard deviations covered, and the longest step, of the trapezoidal rule over a normal effect.
+_REACH, _STEP = 7.0, 0.5
+
+
+def _averaged(family: Family, eta: Array, sd: Array) -> tuple[Array, Array, Array, Array]:
+    """The means of `Family.outcomes` over eta + sd Z, and the first's derivative in sd^2."""
+    if family.link_name in ("log", "identity"):
+        bent = family.link_name == "log"
+        value, slope, extra = family.outcomes(eta + bent * sd**2 / 2)
+        return value, slope, extra, bent * value / 2
+    # The rule's error falls exponentially once its step is short beside the link's own bend.
+    sd = np.maximum(sd, 1e-5 * family.unit(eta))
+    step = min(_STEP, 0.6 * family.unit(eta) / sd.max())
+    nodes = np.linspace(-_REACH, _REACH, 2 * int(np.ceil(_REACH / max(step, 0.01))) + 1)
+    weights = np.exp(-(nodes**2) / 2)
+    value, slope, extra = (np.zeros(part.shape) for part in family.outcomes(eta))
+    widening = np.zeros(value.shape)
+    for node, weight in zip(nodes, weights / weights.sum()):
+        parts = family.outcomes(eta + sd * node)
+        for total, part in zip((value, slope, extra), parts):
+            total += weight * part
+        widening += weight * node * parts[1]
+    return value, slope, extra, widening / (2 * sd[:, None])
+
+
+def response_mean(
+    fit: Fit, family: Family, eta: Array, random: Array | None = None
+) -> tuple[Array, Array, Array]:
+    """The mean, or each of K categories' probability, with its derivatives.
+
+    Parameters
+    ----------
+    family : Family
+        The model's, which need not be fitted.
+    random : (n, q) array, optional
+        The random columns whose effects are averaged over. Other effects are at zero.
+
+    Returns
+    -------
+    value, slope : (n, K) arrays
+        The mean, and its derivative in `eta`.
+    extra : (n, K, A) array
+        Its derivative in the parameters of `Fit.nuisance`.
+    """
+    family, count = fit.fitted_family(family), len(fit.nuisance.cov) if fit.nuisance else 0
+    if random is None or not fit.cov_re.size:
+        value, slope, own = family.outcomes(eta)
+        return value, slope, np.pad(own, ((0, 0), (0, 0), (0, count - own.shape[2])))
+    sd = np.sqrt(np.maximum(linalg.quadratic_rows(random, fit.cov_re), 0))
+    value, slope, own, widening = _averaged(family, eta, sd)
+    extra = np.pad(own, ((0, 0), (0, 0), (0, count - own.shape[2])))
+    for j, move in enumerate(fit.nuisance.moves if fit.nuisance else ()):
+        extra[:, :, j] += widening * linalg.quadratic_rows(random, move)[:, None]
+    return value, slope, extra
+
+
+def joint_cov(fit: Fit) -> Array:
+    """The covariance of the joint vector and then the parameters of `Fit.nuisance`."""
+    if (nuisance := fit.nuisance) is None:
+        return fit.uncertainty.cov
+    return np.block([[fit.uncertainty.cov, nuisance.across], [nuisance.across.T, nuisance.cov]])
