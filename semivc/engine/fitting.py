@@ -11,6 +11,7 @@ from semivc.core import parallel
 from semivc.core.design import Design
 from semivc.core.linalg import Array
 from semivc.core.options import Options
+from semivc.engine.instruments import two_stage
 from semivc.engine.marginal import maximise
 from semivc.engine.penalised import PenalisedSolver
 from semivc.engine.working import (
@@ -87,6 +88,8 @@ def converge(
     With `steps`, take only that many towards the estimate. `hold_covariance` keeps a working
     covariance as it is; a likelihood's parameters always move.
     """
+    if design.instruments:
+        return two_stage(design, options, matrix, solver)
 
     def run(solver: Solver, start: WorkingModel | None) -> WorkingFit:
         if integrated(design, options):

@@ -112,6 +112,7 @@ class Independent:
     """
 
     name: str | None = None
+    count = 1
 
     def __init__(self, design: Design, family: Family) -> None:
         self.response, self.family, self.own = response_of(design), family, len(family.parameters)

@@ -118,9 +118,9 @@ class MarginalFit(WorkingFit):
 
     def loglike(self, design: Design, eta: Array, scale: float) -> float:
         point, step = self.position.point, self.step
-        if np.abs(eta - self.level - point.eta - step.eta).max() < 1e-7 * self.position.unit:
-            if self.converged:
-                return point.value + step.slope - step.size / 2
+        gap = np.abs(eta - self.level - point.eta - step.eta).max()
+        if self.converged and gap < 1e-7 * self.position.unit:
+            return point.value + step.slope - step.size / 2
         with np.errstate(all="ignore"):
             try:
                 return self.position.integrator(eta, self.parameters, point).value

@@ -49,7 +49,7 @@ def integrator_for(design: Design, family: Family, integration: str | int) -> In
     limits.check(nodes, _MOST_NODES, "quadrature nodes", remedy)
     largest = int(design.factors[0].sizes.max())
     limits.check(nodes * largest, _LEVEL_CELLS, "cells (nodes times one cluster's rows)", remedy)
-    return Quadrature(design, family, integration)
+    return Quadrature(design, family, int(integration))
 
 
 def _nearest(x: Predictors, target: Array, weights: Array) -> Array:

@@ -80,7 +80,8 @@ def parameter_errors(
     mixed, k = drag @ across, work.matrix.n_constant
     across = across - cov @ drag.T
     across = np.concatenate([report @ across[:k], across[k:]])
-    return Nuisance(own + drag @ cov @ drag.T - mixed - mixed.T, across, work.moves)
+    own = own + drag @ cov @ drag.T - mixed - mixed.T
+    return Nuisance(work.parameters, own, across, work.moves, position.integrator.count)
 
 
 def components(work: MarginalFit, nuisance: Nuisance) -> tuple[tuple[Component, ...], float | None]:

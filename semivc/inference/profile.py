@@ -2,24 +2,117 @@
 
 from __future__ import annotations
 
+import itertools
+from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 
+import numpy as np
+
+from semivc.core import linalg
 from semivc.core.design import Design
 from semivc.core.linalg import Array
 from semivc.covariance import initial_covariance
+from semivc.engine.integrators import response_of
 from semivc.engine.likelihood import loglike
-from semivc.inference.bands import linear_predictor
+from semivc.engine.modes import Infeasible
+from semivc.engine.starting import integrator_for
+from semivc.inference.bands import linear_predictor, predictor_contrast
+from semivc.inference.means import joint_cov
 from semivc.inference.record import Fit
+
+_CHUNK_CELLS = 500_000
+
+
+def _evaluator(design: Design, fit: Fit, eta: Array) -> Callable[[Array, Array], float]:
+    """The log-likelihood as a function of the predictor and of a change in `Fit.nuisance`."""
+    if (nuisance := fit.nuisance) is None:
+        covariance = initial_covariance(design).restored(fit.cov_state)
+        return lambda at, _: loglike(design, at, covariance, fit.scale)
+    held = len(nuisance.estimate) == fit.n_cov_params
+    family = design.family.started(response_of(design), eta, fit.scale if held else None)
+    integrator = integrator_for(design, family, nuisance.nodes)
+    with np.errstate(all="ignore"):
+        near = integrator(eta, nuisance.estimate)
+
+    def value(at: Array, change: Array) -> float:
+        try:
+            with np.errstate(all="ignore"):
+                return integrator(at, nuisance.estimate + change, near).value
+        except Infeasible:
+            return -np.inf
+
+    return value
 
 
 class Likelihood:
-    """`loglike` as a function of the parameters, with a fit's curves and covariance held."""
+    """The profile log-likelihood of a fit's constants and index coefficients.
+
+    As these leave their estimates, the curves and a likelihood's other parameters follow their
+    regression on them, which is the profile to first order. A working covariance is held.
+    """
 
     def __init__(self, design: Design, fit: Fit) -> None:
-        self.design, self.fit = design, fit
-        self.covariance = initial_covariance(design).restored(fit.cov_state)
+        self.design, self.fit, k = design, fit, len(fit.params)
+        cov, x, width = joint_cov(fit), design.x, len(fit.uncertainty.cov)
+        precision = linalg.generalized_inverse(cov[None, :k, :k])[0][0] if k else np.eye(0)
+        path = cov[:, :k] @ precision
+        self.others, self.drift = path[width:], None
+        # Differences are taken on the scale of each parameter's error, given the others.
+        self.steps = np.diag(np.diag(precision).clip(1e-300) ** -0.5)
+        if fit.index_frame is not None:
+            self.steps = np.minimum(self.steps, np.sqrt(np.diag(cov)[:k]))
+        eta = linear_predictor(fit, x, design.terms)
+        self.value = _evaluator(design, fit, eta)
+        if fit.curves or fit.level:
+            size = max(_CHUNK_CELLS // width, 1)
+            chunks = (x.take(slice(a, a + size)) for a in range(0, design.nobs, size))
+            moves = [predictor_contrast(fit, part, design.terms) @ path[:width] for part in chunks]
+            self.drift = np.concatenate(moves) - self._direct()
+
+    def _direct(self) -> Array:
+        """The derivative of the predictor in the parameters, with the curves held."""
+        fit, x = self.fit, self.design.x
+        if fit.index_frame is None:
+            return x.constant
+        slope = fit.curve(0, fit.index_values(x)[:, 0], 1)
+        return np.column_stack([x.constant, slope[:, None] * x.single])
+
+    def _unpenalised(self, params: Array) -> float:
+        design, change = self.design, params - self.fit.params
+        eta = linear_predictor(replace(self.fit, params=params), design.x, design.terms)
+        if self.drift is not None:
+            eta = eta + self.drift @ change
+        return self.value(eta, self.others @ change)
+
+    def _gradient(self, function: Callable[[Array], float], params: Array) -> Array:
+        steps = 1e-3 * self.steps
+        rises = [function(params + step) - function(params - step) for step in steps]
+        return np.array(rises) / (2 * np.diag(steps))
+
+    @cached_property
+    def _penalty_slope(self) -> Array:
+        """Smoothed curves stop where their roughness grows as fast as the likelihood."""
+        if not self.fit.curves:
+            return np.zeros(len(self.fit.params))
+        return self._gradient(self._unpenalised, self.fit.params)
 
     def __call__(self, params: Array) -> float:
-        design, fit = self.design, replace(self.fit, params=params)
-        eta = linear_predictor(fit, design.x, design.terms)
-        return loglike(design, eta, self.covariance, fit.scale)
+        change = params - self.fit.params
+        return self._unpenalised(params) - float(self._penalty_slope @ change if change.any() else 0)
+
+    def score(self, params: Array) -> Array:
+        """The gradient, by central differences."""
+        return self._gradient(self._unpenalised, params) - self._penalty_slope
+
+    def hessian(self, params: Array) -> Array:
+        """The Hessian, by central differences."""
+        steps, middle = 0.02 * self.steps, self._unpenalised(params)
+
+        def bend(step: Array) -> float:
+            return self._unpenalised(params + step) + self._unpenalised(params - step) - 2 * middle
+
+        found = np.diag([bend(step) for step in steps])
+        for i, j in itertools.combinations(range(len(steps)), 2):
+            found[i, j] = found[j, i] = (bend(steps[i] + steps[j]) - found[i, i] - found[j, j]) / 2
+        return found / np.outer(np.diag(steps), np.diag(steps))

@@ -65,20 +65,25 @@ class Level:
 
 @dataclass(frozen=True)
 class Nuisance:
-    """The errors of the A parameters that a likelihood has beside the predictor's: the family's
+    """The A parameters that a likelihood has beside the predictor's: the family's
     own, then those of the random effects' covariance.
 
     Attributes
     ----------
+    estimate : (A,) array
     cov, across : (A, A) and (P, A) arrays
         Their covariance, and that with the joint vector.
     moves : (A, q, q) array
         The derivative of `Fit.cov_re` in each.
+    nodes : int
+        The quadrature's nodes for each effect; 1 for Laplace's approximation.
     """
 
+    estimate: Array
     cov: Array
     across: Array
     moves: Array
+    nodes: int
 
 
 @dataclass(frozen=True)

@@ -45,7 +45,7 @@ ENTRIES = {
     "local_problem": Entry(
         LocalProblem, "u x y weights offset bandwidth kernel degree family clusters matrices"
     ),
-    "nuisance": Entry(Nuisance, "cov across moves"),
+    "nuisance": Entry(Nuisance, "estimate cov across moves nodes"),
     "search": Entry(Search, "bandwidths scores chosen"),
     "rows": Entry(RowResults, "eta standardized exact"),
     "instrument_tests": Entry(

@@ -1,0 +1,79 @@
+"""New responses from a fitted model, for the rows that it was fitted to."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from semivc.core import limits, linalg
+from semivc.core.design import Design
+from semivc.core.linalg import Array
+from semivc.covariance import initial_covariance
+from semivc.engine.integrators import response_of
+from semivc.errors import SemivcError
+from semivc.inference.record import Fit
+
+_LARGEST_CLUSTER = 5000
+
+
+def _effects(design: Design, fit: Fit, kept: tuple[int, ...], rng: np.random.Generator) -> Array:
+    """What the factors add to the predictor: predicted effects if `kept`, and otherwise new."""
+    total = np.zeros(design.nobs)
+    for k, (factor, effects) in enumerate(zip(design.factors, fit.effects)):
+        if design.terms.absorbed:
+            total += effects[factor.codes, 0]
+            continue
+        own = design.terms.random_columns(k)
+        if k not in kept:
+            root = linalg.root(fit.cov_re[np.ix_(own, own)])
+            effects = rng.normal(size=(len(factor), root.shape[1])) @ root.T
+        total += (effects[factor.codes] * design.x.random[:, own]).sum(axis=1)
+    return total
+
+
+def _correlated_errors(design: Design, fit: Fit, count: int, rng: np.random.Generator) -> Array:
+    """Errors with the working covariance, leaving out any random effects."""
+    covariance = initial_covariance(design).restored(fit.cov_state)
+    covariance, clusters = getattr(covariance, "errors", covariance), design.clusters
+    remedy = "Simulate from a model without cov_struct=."
+    limits.check(int(clusters.sizes[-1]), _LARGEST_CLUSTER, "rows in one cluster", remedy)
+    errors = rng.normal(size=(design.nobs, count))
+    for block in clusters.blocks(count, square=True):
+        colored = np.linalg.cholesky(covariance.dense(block)) @ block.take(errors)
+        errors[block.rows] = colored.reshape(-1, count)
+    return errors * np.sqrt(fit.scale / design.weights)[:, None]
+
+
+def _censored(design: Design, latent: Array) -> Array:
+    """Cut at the data's limit, if all its censored rows are at one."""
+    assert design.observed is not None
+    left, bounds = design.family.side == "left", design.endog[~design.observed]
+    end = design.endog.min() if left else design.endog.max()
+    if len(bounds) and (bounds == end).all():
+        return np.maximum(latent, end) if left else np.minimum(latent, end)
+    return latent
+
+
+def simulate(design: Design, fit: Fit, count: int, kept: tuple[int, ...], seed: int) -> Array:
+    """An (n, count) array of responses. The factors in `kept` keep their predicted effects."""
+    assert fit.rows is not None
+    family, correlated = fit.fitted_family(design.family), design.cov_struct != "independence"
+    limits.check(design.nobs * count, limits.MAX_CELLS // 2, "values", "Use a smaller nsim.")
+    if (correlated and not family.linear) or (family.unit_scale and fit.scale != 1):
+        raise SemivcError(
+            "With cov_struct= or scale=, this family gives a mean and a variance but nothing to "
+            "draw from. Fit a bar term, or family='negbin' for overdispersed counts."
+        )
+    if (family.side and fit.quasi) or design.instruments:
+        raise SemivcError(
+            "This fit does not model the distribution of the response, so there is nothing to "
+            "draw from. simulate() needs no instruments, and a censored response's likelihood."
+        )
+    # Its own stream, so that data simulated from the same seed are not met again.
+    rng, response = np.random.default_rng([seed, 2006]), response_of(design)
+    drawn = np.zeros((design.nobs, count))
+    if correlated:
+        drawn = _correlated_errors(design, fit, count, rng)
+    for column in drawn.T:
+        eta = fit.rows.eta + _effects(design, fit, kept, rng)
+        column += eta if correlated else family.draw(rng, response, eta, fit.scale)
+    return _censored(design, drawn) if family.side else drawn

@@ -1,0 +1,157 @@
+"""The rows that a prediction is for, and the effects that are asked for with them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from semivc.core.design import Covariates, Terms
+from semivc.core.linalg import Array
+from semivc.errors import DataError, SemivcError, listing, suggestion, warn
+from semivc.formula.recipe import NewRows
+from semivc.formula.state import ModelState
+from semivc.inference.record import Fit
+
+
+@dataclass(frozen=True)
+class Effects:
+    """The factors whose predicted effects are added, or else whether all are averaged over."""
+
+    factors: tuple[int, ...] = ()
+    average: bool = False
+
+    @classmethod
+    def named(cls, terms: Terms, value: Any) -> Effects:
+        """Read the keyword ``random_effects``."""
+        if isinstance(value, str) and value == "average" and value not in terms.factors:
+            if terms.absorbed:
+                raise SemivcError(
+                    "Fixed effects have no distribution to average over. Use random_effects=True, "
+                    "and average the predictions."
+                )
+            return cls(average=bool(terms.random))
+        names = [value] if isinstance(value, str) else list(value) if np.ndim(value) else None
+        if not (value if names is None else names):
+            return cls()
+        if not terms.factors:
+            raise SemivcError(
+                "This model has no cluster effects to add. Fit a bar or fe term, or leave "
+                "random_effects=False."
+            )
+        for name in names or ():
+            if name not in terms.factors:
+                raise SemivcError(
+                    f"random_effects={name!r} is not True, False, 'average' or one of the model's "
+                    f"grouping factors. {suggestion(name, terms.factors)}"
+                )
+        return cls(tuple(k for k, name in enumerate(terms.factors) if not names or name in names))
+
+    def added(self, terms: Terms, fit: Fit, rows: NewRows) -> Array | float:
+        """What they add to the predictor, for rows that were read with these `factors`."""
+        total: Array | float = 0.0
+        for k, levels in zip(self.factors, rows.levels):
+            if (levels < 0).all():
+                warn(
+                    f"None of the new data's values of {terms.factors[k]!r} was in the fit, so no "
+                    "effects were added for it. If they should be known, check their type: the "
+                    "number 1 and the text '1' differ."
+                )
+            own = fit.effects[k][levels] * (levels >= 0)[:, None]
+            columns = 1 if terms.absorbed else rows.x.random[:, terms.random_columns(k)]
+            total = total + (own * columns).sum(axis=1)
+        return total
+
+
+@dataclass(frozen=True)
+class Request:
+    """The keywords that say what to predict for, as `predict` documents them."""
+
+    data: Any = None
+    exog: Any = None
+    transform: bool = True
+    offset: Any = None
+    exposure: Any = None
+
+    @property
+    def given(self) -> Any:
+        """The new data under either of its names, or None for the fitted rows."""
+        if self.data is not None and self.exog is not None:
+            raise SemivcError("data and exog are two names for the new rows. Give one of them.")
+        return self.exog if self.data is None else self.data
+
+    def rows(
+        self,
+        state: ModelState,
+        fit: Fit,
+        random: bool = False,
+        factors: tuple[int, ...] = (),
+        time: bool = False,
+    ) -> NewRows:
+        """The rows, with their random columns, their levels of some factors and their times."""
+        recipe, terms = state.recipe, state.recipe.layout.terms
+        if self.given is None:
+            if self.offset is not None or self.exposure is not None:
+                raise SemivcError("offset and exposure go with new rows. Pass the data as well.")
+            return _fitted_rows(state, factors)
+        if not self.transform:
+            if random or factors or time:
+                raise DataError("With transform=False the rows have no clusters. Pass a frame.")
+            return self._columns(terms)
+        recipe = replace(
+            recipe,
+            factors=tuple(recipe.factors[k] for k in factors),
+            factor_labels=tuple(recipe.factor_labels[k] for k in factors),
+        )
+        rows = recipe.apply(self.given, random, bool(factors), time, self.offset, self.exposure)
+        index = fit.index_values(rows.x)
+        for i, domain in enumerate(terms.domains):
+            basis = fit.curves[terms.curve_index.index(i)].basis
+            if caution := basis.caution(domain.points(index), terms.index[i]):
+                warn(caution)
+        return rows
+
+    def _columns(self, terms: Terms) -> NewRows:
+        """Rows that are the columns of ``params`` already."""
+        if terms.varying:
+            raise SemivcError(
+                "transform=False takes the columns of params, which do not hold the curves. Pass "
+                "the data as a frame, and leave transform=True."
+            )
+        try:
+            constant = np.array(self.given, float, ndmin=2)
+            shift = np.zeros(len(constant)) + np.asarray(0 if self.offset is None else self.offset)
+            shift += np.log(np.asarray(1 if self.exposure is None else self.exposure))
+        except (TypeError, ValueError):
+            constant = np.zeros((0, 0))
+        if constant.shape[1:] != (len(terms.constant),):
+            raise DataError(
+                f"With transform=False, give numbers in a column for each of "
+                f"{listing(terms.constant)}, and any offset or exposure for each row."
+            )
+        none, framed = np.zeros((len(constant), 0)), isinstance(self.given, pd.DataFrame)
+        labels = self.given.index if framed else pd.RangeIndex(len(constant))
+        x = Covariates(constant, none, none, none, none, shift)
+        return NewRows(x, labels, np.ones(len(constant), bool))
+
+
+def _fitted_rows(state: ModelState, factors: tuple[int, ...]) -> NewRows:
+    if (sample := state.sample) is None:
+        raise DataError("The data was removed from this result. Pass the rows to predict.")
+    design, back = sample.design, sample.in_input_order(np.arange(sample.design.nobs))
+    return NewRows(
+        design.x.take(back),
+        sample.labels,
+        np.ones(len(back), bool),
+        time=None if design.time is None else design.time[back],
+        levels=tuple(design.factors[k].codes[back] for k in factors),
+    )
+
+
+def spread(rows: NewRows, values: Array | float) -> Array:
+    """Values of the complete rows, with NaN for the others."""
+    result = np.full((len(rows.complete), *np.shape(values)[1:]), np.nan)
+    result[rows.complete] = values
+    return result
