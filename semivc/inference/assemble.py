@@ -10,8 +10,8 @@ from semivc.core.design import Design
 from semivc.core.linalg import Array
 from semivc.core.options import Options
 from semivc.covariance.components import Component
-from semivc.engine.instruments import InstrumentedFit
 from semivc.engine.fitting import dispersion
+from semivc.engine.instruments import InstrumentedFit
 from semivc.engine.marginal import MarginalFit
 from semivc.engine.working import WorkingFit
 from semivc.inference import nuisance, residuals, shapes

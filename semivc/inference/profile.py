@@ -99,7 +99,9 @@ class Likelihood:
 
     def __call__(self, params: Array) -> float:
         change = params - self.fit.params
-        return self._unpenalised(params) - float(self._penalty_slope @ change if change.any() else 0)
+        return self._unpenalised(params) - float(
+            self._penalty_slope @ change if change.any() else 0
+        )
 
     def score(self, params: Array) -> Array:
         """The gradient, by central differences."""

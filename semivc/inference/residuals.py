@@ -38,7 +38,9 @@ def _quantile_residuals(design: Design, work: WorkingFit, seed: int) -> Array | 
 def standardized(design: Design, options: Options, work: WorkingFit, scale: float) -> Array:
     """Quantile residuals for a discrete or censored response, and otherwise whitened ones."""
     quasi = design.family.unit_scale and scale != 1
-    if not (design.family.linear or quasi or (options.integration == "pql" and design.terms.random)):
+    if not (
+        design.family.linear or quasi or (options.integration == "pql" and design.terms.random)
+    ):
         with np.errstate(all="ignore"):
             if (found := _quantile_residuals(design, work, options.seed)) is not None:
                 return found

@@ -162,7 +162,9 @@ class PredictionResults(Fitted):
         found = Prediction(self._state, self._fit, request, weights, effects.average)
         if row_labels is not None:
             if len(row_labels) != len(found.row_labels):
-                raise DataError(f"row_labels needs one label for each of {len(found.row_labels)} rows.")
+                raise DataError(
+                    f"row_labels needs one label for each of {len(found.row_labels)} rows."
+                )
             found.row_labels = pd.Index(row_labels)
         return found
 
