@@ -45,8 +45,9 @@ def describe(design: Design) -> tuple[str, ...]:
     y, observed, side = design.endog, design.observed, design.family.side or "right"
     assert observed is not None
     note = (
-        f"{(~observed).sum()} of {len(y)} responses are {side}-censored. All were transformed as in "
-        "Fan and Gijbels (1994), which assumes censoring unrelated to the response and covariates."
+        f"{(~observed).sum()} of {len(y)} responses are {side}-censored. All were transformed "
+        "as in Fan and Gijbels (1994), which assumes censoring unrelated to the response and "
+        "covariates."
     )
     word, end = ("largest", y.max()) if side == "right" else ("smallest", y.min())
     if not observed[y == end].all():
