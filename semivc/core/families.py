@@ -90,6 +90,14 @@ class Family:
         self.unit_scale = isinstance(family, (sm.Binomial, sm.Poisson, sm.NegativeBinomial))
         self.discrete = self.unit_scale
 
+    @property
+    def bounded(self) -> bool:
+        """Whether some predictors give no valid mean."""
+        if self.key or self.linear:
+            return False
+        power = isinstance(self.sm.link, sm.links.Power)
+        return power or (self.binomial and self.link_name in ("log", "logc"))
+
     def with_levels(self, labels: Sequence[object]) -> Family:
         """An `ordered` family for these categories, lowest first."""
         raise NotImplementedError

@@ -157,7 +157,7 @@ class Position:
         point = self.point
         reach = self.units + np.abs(point.parameters)
         length /= max(1.0, *np.abs(step.parameters) / (2 * reach))
-        for _ in range(30):
+        for _ in range(12):
             try:
                 trial = self.integrator(
                     point.eta + length * step.eta,
@@ -165,13 +165,13 @@ class Position:
                     point,
                 )
             except Infeasible:
-                length /= 4
+                length /= 8
                 continue
             expected = length * step.slope - length**2 * step.size / 2
             allowance = 0.8 * (length - length**2 / 2) * step.size + point.rounding + 1e-9
             if trial.value - point.value > expected - allowance:
                 return replace(self, coef=self.coef + length * step.coef, point=trial)
-            length /= 2.5
+            length /= 3
         return None
 
     def distance(self, other: Point) -> float:

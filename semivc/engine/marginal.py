@@ -211,7 +211,7 @@ def _climb(
     steps: int | None,
 ) -> MarginalFit:
     adaptive = options.integration == "auto" and isinstance(position.integrator, Quadrature)
-    checked, error, flat, converged = None, 0.0, 0, False
+    checked, error, flat, stalled, converged = None, 0.0, 0, 0, False
     for count in range(steps or options.maxiter):
         here = position = position.measured()
         linear, normal = _working(design, here, covariance), here.normal_equations()
@@ -240,11 +240,16 @@ def _climb(
         flat = flat + 1 if step.size < 1e-6 and reach > 0.05 else 0
         if flat == 3:
             raise failures.separation(design, step.eta)
-        if (ahead := here.moved(step, 1.0 if count < _DAMPED else 0.5)) is None:
+        ahead = here.moved(step, 1.0 if count < _DAMPED else 0.5)
+        gone = 0 if ahead is None else np.abs(ahead.point.eta - here.point.eta).max() / here.unit
+        stalled = stalled + 1 if gone < 0.02 * min(reach, 1) else 0
+        if ahead is None or stalled == 3:
             break
         position = ahead
     following = replace(linear, position=position)
     if not converged and not steps:
+        if design.family.bounded and count + 1 < options.maxiter:
+            raise Infeasible
         # What is reported is then the last point that was evaluated, not a step into the unknown.
         solution = replace(solution, coef=here.coef)
         step = Step(0 * step.coef, 0 * step.eta, 0 * step.parameters, 0, 0)

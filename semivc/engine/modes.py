@@ -19,7 +19,7 @@ from semivc.core.linalg import Array
 from semivc.covariance.system import EffectLayout, EffectSystem
 
 FEW_EFFECTS = 3
-_ITERATIONS = 100
+_ITERATIONS, _CUTS = 60, 20
 
 
 class Infeasible(Exception):
@@ -99,7 +99,9 @@ class Mode:
         if self.concave is not True:
             lacking = sparse.diags(np.maximum(self.derivatives[2], 0)) @ self.matrix
             for _ in range(30):
-                found = first + self.system.solve(self.matrix.T @ (lacking @ found))
+                old, found = found, first + self.system.solve(self.matrix.T @ (lacking @ found))
+                if np.abs(found - old).max() <= 1e-10 * np.abs(first).max():
+                    break
         return found
 
 
@@ -153,7 +155,7 @@ class ModeFinder:
             if previous < (1e-8 if close else 1e-10):
                 return mode
             floor = height - 1e-9 * (1 + np.abs(height))
-            for _ in range(60):
+            for _ in range(_CUTS):
                 at, found, height = visit(u + step)
                 if (risen := height >= floor).all():
                     break
