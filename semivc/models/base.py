@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
 from functools import cached_property
 from typing import Any, Literal, NoReturn, TypeVar
 
@@ -13,7 +12,6 @@ from numpy.typing import ArrayLike
 from statsmodels.base.data import PandasData
 from statsmodels.base.model import LikelihoodModel
 from statsmodels.genmod.families import Family
-from statsmodels.tools.numdiff import approx_fprime, approx_hess
 
 from semivc import procedures
 from semivc.core.design import Design
@@ -30,7 +28,6 @@ from semivc.inference import checks
 from semivc.inference.profile import Likelihood
 from semivc.models import keywords
 from semivc.models.subset import take_subset
-from semivc.published import fan_gijbels
 from semivc.results.results import MODEL_CLASSES, Results
 from semivc.results.selection import Selection
 from semivc.selection import search as searches
@@ -102,14 +99,7 @@ class Model(LikelihoodModel):
         if subset is not None:
             data, settings = take_subset(data, settings, subset)
         built = build(spec, data, settings, namespace)
-        sample, notes = built.sample, built.notes
-        design = sample.design
-        if (observed := sample.observed) is not None:
-            sample = replace(
-                sample,
-                design=replace(design, endog=fan_gijbels.transform(design.endog, observed)),
-            )
-            notes += fan_gijbels.describe(design.endog, observed)
+        design = built.sample.design
         self._source: Source | None = built.source
         self._adopt(
             ModelState(
@@ -117,9 +107,9 @@ class Model(LikelihoodModel):
                 built.recipe,
                 design.family,
                 design.cov_struct,
-                sample,
+                built.sample,
                 built.dropped,
-                notes,
+                built.notes,
             )
         )
 
@@ -352,13 +342,27 @@ class Model(LikelihoodModel):
             self._design, procedures.estimate(self._design, Options(cov_type="model"))
         )
 
-    def loglike(self, params: Any, results: Any = None) -> float:
-        """The working log-likelihood as a function of ``params``.
+    def _likelihood(self, results: Results | None) -> Likelihood:
+        if results is None:
+            return self._default_likelihood
+        if results.nobs != self._design.nobs or results._terms != self._design.terms:
+            raise SemivcError("results is a fit of another model. Pass one of this model's own.")
+        return Likelihood(self._design, results._fit)
 
-        The curves and the covariance are held at their estimates. For a Gaussian response
-        this is the marginal likelihood, with the scale profiled out. For other families it is
-        the Laplace approximation if there are random effects, and otherwise the independence
-        (quasi-)likelihood.
+    def _vector(self, params: ArrayLike) -> Array:
+        values = np.asarray(params, float)
+        if values.shape != (len(self.exog_names),):
+            raise SemivcError(
+                f"params has shape {values.shape}; give a value for each of {self.exog_names}."
+            )
+        return values
+
+    def loglike(self, params: ArrayLike, results: Results | None = None) -> float:
+        """The profile log-likelihood of ``params``, with any random effects integrated out.
+
+        As ``params`` leave their estimates, the curves and a likelihood's other parameters
+        follow, to first order. A Gaussian response's covariance is held, but for its scale.
+        Under a working correlation, other families have the independence likelihood.
 
         Parameters
         ----------
@@ -370,26 +374,19 @@ class Model(LikelihoodModel):
         -------
         float
         """
-        values = np.asarray(params, float)
-        if values.shape != (len(self.exog_names),):
-            raise SemivcError(
-                f"params has shape {values.shape}; give a value for each of {self.exog_names}."
-            )
-        return (
-            self._default_likelihood if results is None else Likelihood(self._design, results._fit)
-        )(values)
+        return self._likelihood(results)(self._vector(params))
 
-    def score(self, params: Any) -> Array:
-        """The gradient of `loglike`, by central differences."""
-        return np.ravel(approx_fprime(np.asarray(params, float), self.loglike, centered=True))
+    def score(self, params: ArrayLike, results: Results | None = None) -> Array:
+        """The gradient of `loglike`."""
+        return self._likelihood(results).score(self._vector(params))
 
-    def hessian(self, params: Any) -> Array:
-        """The Hessian of `loglike`, by central differences."""
-        return np.asarray(approx_hess(np.asarray(params, float), self.loglike))
+    def hessian(self, params: ArrayLike, results: Results | None = None) -> Array:
+        """The Hessian of `loglike`. Minus its inverse is near the model-based covariance."""
+        return self._likelihood(results).hessian(self._vector(params))
 
-    def information(self, params: Any) -> Array:
+    def information(self, params: ArrayLike, results: Results | None = None) -> Array:
         """Minus `hessian`."""
-        return -self.hessian(params)
+        return -self.hessian(params, results)
 
     def predict(self, params: Any, exog: Any = None, *args: Any, **kwargs: Any) -> NoReturn:
         """Refused: ``params`` alone does not hold the curves. Use the results' ``predict``."""

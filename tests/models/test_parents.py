@@ -73,13 +73,11 @@ AGREES = {
         lambda r: r.wald_test_terms(True, [("both", ROWS)], ["f"], scalar=True).table,
     ],
     "loglike": [lambda r: r.model.loglike(r.params + 0.1)],
-    "score": [lambda r: r.model.score(np.asarray(r.params)).round(3)],
-    "hessian": [lambda r: np.diag(r.model.hessian(np.asarray(r.params))).round(-2) < 0],
 }
 # The others have a test of their own below, or with the storage.
 OTHERS = {
     *("endog_names", "exog_names", "fit", "from_formula", "information", "initialize"),
-    *("load", "remove_data", "save", "summary"),
+    *("hessian", "score", "load", "remove_data", "save", "summary"),
 }
 MEMBERS = [
     (parent, child, name)
@@ -115,8 +113,10 @@ def test_the_model_agrees_with_ols(pair):
     model = res.model
     assert (model.endog_names, model.exog_names) == ("y", ols.model.exog_names)
     assert_allclose(model.exog, ols.model.exog)
-    # OLS' Hessian uses the maximum-likelihood scale, which is smaller by df_resid / nobs.
-    assert_allclose(np.linalg.inv(model.information(res.params)), ols.cov_params(), 0.05, 1e-6)
+    away = res.params.to_numpy() + 0.02
+    assert_allclose(model.score(away), ols.model.score(away), rtol=1e-5)
+    assert_allclose(model.hessian(away), ols.model.hessian(away), rtol=1e-3, atol=0.01)
+    assert_allclose(model.information(away), -model.hessian(away))
     assert model.initialize() is None
 
 
