@@ -18,7 +18,7 @@ from semivc.engine.working import (
     cross_products,
     normal_equations,
 )
-from semivc.estimators.wang import KernelSolver
+from semivc.estimators.wang import KernelSolver, sparse_gram
 from semivc.estimators.windows import Windows, best_bandwidth
 from semivc.inference.record import Search
 from semivc.inference.sandwich import deleted_residuals
@@ -27,6 +27,7 @@ from semivc.smoothing.matrix import ModelMatrix
 from semivc.smoothing.ruler import Ruler, evening_ruler, wide_gaps
 
 _MANY_CLUSTERS = 3000
+_MANY_ROWS = 300_000
 # Coefficients, and the bread that gave them.
 Smoother = tuple[Array, Array]
 
@@ -66,7 +67,7 @@ def _first_order(
     clusters, root = design.clusters, pilot.linear.root_weights
     pull = root * clusters.apply(pilot.linear.covariance.solve, pilot.resid)
     scores = sparse.csr_matrix((pull, np.arange(design.nobs), clusters.edges)) @ matrix.sparse
-    meat = (scores.T @ scores).toarray()
+    meat = sparse_gram(scores)
     return np.array(
         [
             normal.total - c @ (2 * normal.score - normal.gram @ c) + 2 * (b * meat).sum()
@@ -120,8 +121,10 @@ def cross_validate(
     bandwidths, losses, ratio = np.zeros(0), np.zeros(0), pilot_ratio(design)
     linear, many = pilot.linear, len(design.clusters) > _MANY_CLUSTERS
     tried: list[tuple[ModelMatrix, Smoother]] = []
-    # Each round looks twice as fine, for as long as the finest bandwidth is the best.
-    for steps in (np.r_[-16:-4, -4:5:2], *np.arange(-32, -16).reshape(4, 4)[::-1]):
+    # Each round looks twice as fine, for as long as the finest bandwidth is the best; or four
+    # times, where a round's pass over the rows costs far more than its finer grid.
+    finer = np.arange(-32, -16).reshape(-1, 8 if design.nobs > _MANY_ROWS else 4)[::-1]
+    for steps in (np.r_[-16:-4, -4:5:2], *finer):
         trial = windows.span * 2.0 ** (steps / 4)
         if not len(trial := trial[trial >= least]):
             break

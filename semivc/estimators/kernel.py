@@ -31,6 +31,9 @@ from semivc.inference.uncertainty import Influence
 from semivc.smoothing.bases import Basis
 from semivc.smoothing.kernels import Kernel
 
+# Beyond this many nodes, products whose cost is the square of their number take over.
+_FINE_GRID = 150
+
 
 def _exact_curves(
     design: Design,
@@ -121,7 +124,9 @@ def _at_bandwidth(
     start: WorkingModel | None = None,
 ) -> Fit:
     pilot = windows.pilot(options, bandwidth, pilot_ratio(design))
-    matrix = windows.hat_matrix(min(bandwidth, pilot))
+    # Six nodes to the narrower window, or as few as four on a grid that is fine already.
+    narrow = min(bandwidth, pilot)
+    matrix = windows.hat_matrix(narrow, min(max(_FINE_GRID * narrow / windows.span, 4), 6))
     solver = KernelSolver(design, matrix, windows.kernel, pilot, windows.ruler)
     work = converge(design, options, matrix, solver, start)
     return finish(design, options, windows, work, solver, bandwidth, search)

@@ -10,8 +10,9 @@ import numpy as np
 
 from semivc.core.design import Design
 from semivc.core.options import Options
+from semivc.engine.fitting import converge
 from semivc.engine.penalised import PenalisedSolver
-from semivc.engine.working import Solver, WorkingFit, iterate
+from semivc.engine.working import Solver, WorkingFit
 from semivc.estimators import kernel, spline
 from semivc.estimators.bandwidth import bandwidths, pilot_ratio
 from semivc.estimators.direction import Direction
@@ -41,7 +42,7 @@ def _descend(
         design = direction.design(stretch * link[0].evaluate(link[1], at, 1))
         matrix, solver = prepare(design)
         # Late on, the covariance is held so that it cannot keep the direction from settling.
-        work = iterate(
+        work = converge(
             design, options, matrix, solver, work.following, steps=1, hold_covariance=count > 30
         )
         moved = slice(k, matrix.n_constant)

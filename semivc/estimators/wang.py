@@ -22,15 +22,24 @@ from semivc.engine.working import (
     join,
 )
 from semivc.smoothing.bases import Basis
-from semivc.smoothing.binned import local_map
+from semivc.smoothing.binned import local_map, unblurred
 from semivc.smoothing.kernels import Kernel
 from semivc.smoothing.matrix import ModelMatrix
 from semivc.smoothing.ruler import PLAIN, Ruler
 
+_CACHED_ENTRIES = 100_000
+
+
+def sparse_gram(x: sparse.csr_matrix) -> Array:
+    """X'X, a batch of rows at a time so that the work stays in the cache."""
+    step = max(_CACHED_ENTRIES * x.shape[0] // max(x.nnz, 1), 1)
+    batches = (x[start : start + step] for start in range(0, x.shape[0], step))
+    return np.asarray(sum((batch.T @ batch).toarray() for batch in batches))
+
 
 def weighted_gram(matrix: ModelMatrix, weights: Array) -> Array:
     """X' diag(weights) X for the whole model matrix."""
-    return (matrix.sparse.T @ (sparse.diags(weights) @ matrix.sparse)).toarray()
+    return sparse_gram(matrix.whole(np.sqrt(np.maximum(weights, 0))))
 
 
 def summarise(matrix: ModelMatrix, normal: NormalEquations, bread: Array) -> Solution:
@@ -54,6 +63,9 @@ class KernelSolver:
     ) -> None:
         self.matrix, self.kernel, self.bandwidth, self.ruler = matrix, kernel, bandwidth, ruler
         self.basis, self.u = cast(Basis, matrix.bases[0]), design.x.index[:, 0]
+        nodes = self.basis.breaks
+        binned = not np.isin(self.u[:1000], nodes).all()
+        self.spacing = float(np.median(np.diff(ruler(nodes)))) * binned
         self.centred = [j for j, flag in enumerate(design.terms.centred) if flag]
         self.lines = coordinates(design, matrix, most=0).lines
         self._local: tuple[WorkingModel, Array] | None = None
@@ -69,6 +81,7 @@ class KernelSolver:
     def wang(self, gram: Array, local: Array, bandwidth: float) -> Array:
         """The map from the curves' scores to Wang's fixed point at the nodes."""
         k = self.matrix.n_constant
+        bandwidth = unblurred(bandwidth, self.spacing, self.kernel)
         step = local_map(local, self.basis.breaks, bandwidth, self.kernel, ruler=self.ruler)
         for j in self.centred:
             part = slice(self.matrix.slices[j].start - k, self.matrix.slices[j].stop - k)

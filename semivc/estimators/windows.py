@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 
 from semivc.core import linalg
@@ -16,6 +18,8 @@ from semivc.smoothing.kernels import Kernel
 from semivc.smoothing.local import LocalSmoother, WarpedSmoother
 from semivc.smoothing.matrix import ModelMatrix
 from semivc.smoothing.ruler import PLAIN, Ruler, inside
+
+_SAMPLE_ROWS = 10_000
 
 
 class Windows:
@@ -42,7 +46,6 @@ class Windows:
         self.columns = np.column_stack([x.varying, x.constant]) if constants else x.varying
         self.ruler, self._degree = ruler, degree
         self._most_nodes = int(np.clip(2000 // (x.varying.shape[1] + 1), 9, 500))
-        self._probe = self.smoother(design.weights, self.columns[:, :0])
         p, self._works = len(terms.varying), np.inf
         self._needed = [
             c
@@ -50,12 +53,18 @@ class Windows:
             if c < len(self.names) or c % len(self.names) < p
         ]
 
-    def smoother(self, weights: Array, targets: Array) -> LocalSmoother | WarpedSmoother:
-        """The exact local regression of some weighted responses."""
-        rows = self.u, self.columns, weights, targets, self.kernel
+    def smoother(
+        self, weights: Array, targets: Array, step: int = 1
+    ) -> LocalSmoother | WarpedSmoother:
+        """The exact local regression of some weighted responses, on every `step`-th row."""
+        rows = self.u[::step], self.columns[::step], weights[::step], targets[::step], self.kernel
         if self.ruler.width is None:
             return LocalSmoother(*rows, self._degree)
         return WarpedSmoother(*rows, self.ruler)
+
+    @cached_property
+    def _probe(self) -> LocalSmoother | WarpedSmoother:
+        return self.smoother(self.design.weights, self.columns[:, :0])
 
     def hats(self, nodes: Array, bandwidth: float) -> Basis:
         """Hat functions whose slope is a secant's over the narrowest window's half-width."""
@@ -80,7 +89,7 @@ class Windows:
         return np.union1d(self.distinct, grid[gap > 1e-9 * self.span])
 
     def hat_matrix(
-        self, bandwidth: float, per_bandwidth: int = 6, columns: Array | None = None
+        self, bandwidth: float, per_bandwidth: float = 6, columns: Array | None = None
     ) -> ModelMatrix:
         """The model matrix on hat functions, so many to a bandwidth, or that of other columns."""
         x = self.design.x
@@ -104,8 +113,12 @@ class Windows:
         points = self.table_points(bandwidth)
         points = points[(points >= self._checked[0]) & (points <= self._checked[1])]
         points = points[~inside(self.ruler.gaps, points)]
+        if (step := len(self.u) // _SAMPLE_ROWS) > 1:
+            # A window that a sample of the rows can fit needs no look at them all.
+            sample = self.smoother(self.design.weights, self.columns[:, :0], step)
+            points = points[~sample.fit(points, bandwidth)[1]]
         # In batches, because a tiny bandwidth has many points and fails at one of the first.
-        for batch in np.split(points, range(500, len(points), 500)):
+        for batch in (points[start : start + 500] for start in range(0, len(points), 500)):
             for point in batch[~self._probe.fit(batch, bandwidth)[1]]:
                 gram = self._probe.gram(point, bandwidth)[np.ix_(self._needed, self._needed)]
                 if dependent := linalg.dependent_columns(gram):

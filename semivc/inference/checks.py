@@ -20,6 +20,7 @@ from semivc.inference.record import Fit
 from semivc.smoothing.ruler import wide_gaps
 
 _FEW_CLUSTERS = 10
+_WEAK_F = 10
 # A residual variance below this share of the response's is rounding error.
 _EXACT = 1e-12
 # Overdispersion is reported if it is this large, and this unlikely to be chance.
@@ -189,6 +190,19 @@ def _clipped_correlation(design: Design, options: Options, fit: Fit) -> Found:
     )
 
 
+def _weak_instruments(design: Design, options: Options, fit: Fit) -> Found:
+    if (first := fit.instruments) is None:
+        return
+    strength = np.fmin(first.f, first.conditional_f)
+    if weak := [name for name, f in zip(first.names, strength) if f < _WEAK_F]:
+        yield (
+            f"The instruments of {listing(weak, 4)} are weak (first-stage F of "
+            f"{strength.min():.2g}, under {_WEAK_F}), so estimates lean towards least squares "
+            "and intervals are too narrow. Find stronger instruments, or instrument fewer terms: "
+            "a constant needs less than a curve."
+        )
+
+
 def _local_fit_in_a_gap(design: Design, options: Options, fit: Fit) -> Found:
     # With a bandwidth of its own choice, the kernel method bridges gaps and says so.
     bridged = fit.method == "kernel" and options.bandwidth is None and not design.terms.single
@@ -218,6 +232,7 @@ _CHECKS = (
     _proportions_without_trials,
     _overdispersion,
     _clipped_correlation,
+    _weak_instruments,
     _local_fit_in_a_gap,
 )
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy import optimize
 
 from semivc.core.linalg import Array, unit_diagonal
 from semivc.smoothing.kernels import Kernel
@@ -42,6 +43,25 @@ def local_map(
     result = np.einsum("ajlk,alg->jakg", rows.reshape(count, p, 2, p), tests, optimize=True)
     ruler.bridge(nodes, result.swapaxes(0, 1))
     return result.reshape(gram.shape)
+
+
+def unblurred(bandwidth: float, spacing: float, kernel: Kernel) -> float:
+    """The bandwidth that smooths on a grid as much as `bandwidth` does on the rows.
+
+    Binning the rows and interpolating the curve each add spacing^2 / 6 to the kernel's
+    variance. Taking that off cancels the leading error of the grid.
+    """
+    if not 2 * spacing < bandwidth < 40 * spacing:
+        return bandwidth
+    steps = spacing * np.arange(-60, 61)
+
+    def excess(trial: float) -> float:
+        on_grid = np.average(steps**2, weights=kernel(steps / trial))
+        return float(on_grid + spacing**2 / 3 - kernel.variance * bandwidth**2)
+
+    if excess(bandwidth / 3) > 0:
+        return bandwidth
+    return float(optimize.brentq(excess, bandwidth / 3, 1.5 * bandwidth, xtol=1e-13 * bandwidth))
 
 
 def hat_nodes(

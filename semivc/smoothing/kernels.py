@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -55,7 +56,12 @@ class Kernel:
         """The integral of K' squared."""
         return float(2 * (self.shape.deriv() ** 2).integ()(1))
 
+    @cached_property
+    def variance(self) -> float:
+        """The second moment, mu_2."""
+        return float(2 * (self.shape * _T**2).integ()(1))
+
     @property
     def canonical(self) -> float:
         """The factor (R(K) / mu_2^2)^(1/5) that makes kernels smooth alike."""
-        return float((self.roughness / (2 * (self.shape * _T**2).integ()(1)) ** 2) ** 0.2)
+        return float((self.roughness / self.variance**2) ** 0.2)

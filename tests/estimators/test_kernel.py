@@ -107,3 +107,16 @@ def test_sparse_cross_products_equal_dense_ones(monkeypatch, family):
         fits.append(model.fit(bandwidth=0.3))
     assert_allclose(fits[0].band("x"), fits[1].band("x"), rtol=1e-6, atol=1e-8)
     assert_allclose(fits[0].cov_re, fits[1].cov_re, rtol=1e-6, atol=1e-8)
+
+
+@pytest.mark.parametrize("constant", ["", " + z"])
+def test_fewer_nodes_on_a_fine_grid_move_nothing(monkeypatch, constant):
+    d = sample(2, 400).assign(z=lambda d: d.z + 3 * np.sin(9 * d.u))
+    model, fits = semivc.model(f"y ~ vc(1 + x, u){constant} + (1|g)", d), []
+    for nodes in (0, 10_000):
+        monkeypatch.setattr("semivc.estimators.kernel._FINE_GRID", nodes)
+        fits.append(model.fit(bandwidth=0.08))
+    fast, fine = fits
+    assert len(fast._fit.uncertainty.cov) < len(fine._fit.uncertainty.cov)
+    assert_within_a_hundredth(fast, fine.params, fine.curves().to_numpy(), fine.curves().index)
+    assert (fast.band("x").se / fine.band("x").se).mean() == pytest.approx(1, abs=0.02)
