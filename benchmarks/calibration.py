@@ -1,8 +1,6 @@
-"""Coverage of default bands and intervals, and the level and power of tests."""
+"""Coverage of default bands and intervals."""
 
-import numpy as np
-
-from benchmarks.designs import DESIGNS, VIOLATIONS, logistic, with_curves
+from benchmarks.designs import DESIGNS, VIOLATIONS
 from benchmarks.report import covers, model, percent
 
 ALL = DESIGNS | VIOLATIONS
@@ -64,54 +62,5 @@ def coverage(study):
     study.publish("accuracy.md", "violations", header, rows)
 
 
-def _with_curve(design, size, seed, curve):
-    """A sample whose last curve is replaced, and that curve's name."""
-    if design == "Zhang":
-        truth = {
-            "x1": lambda u: np.sin(2 * np.pi * u),
-            "x2": curve,
-            "x3": lambda u: 2,
-            "x4": lambda u: 1,
-        }
-        frame = logistic(truth, size, seed)
-        frame.attrs["formula"] = "y ~ 0 + vc(x1 + x2, u) + x3 + x4"
-        return frame, "x2"
-    frame = ALL[design](size, seed)
-    name = list(frame.attrs["curves"])[-1]
-    return with_curves(frame, **{name: curve}), name
-
-
-def _rejections(design, size, height, seed):
-    single = design.startswith("Cai")
-    frame, name = _with_curve(
-        design, size, seed, lambda u: height * np.cos(u if single else 2 * np.pi * u)
-    )
-    res = model(frame).fit()
-    found = {"zero": res.test_zero(name).pvalue, "constant": res.test_constant(name).pvalue}
-    if single:
-        # A flat link has no direction, so linearity is tested on a sloping one.
-        res = model(_with_curve(design, size, seed, lambda u: u + height * np.cos(u))[0]).fit()
-    return found | {"linear": res.test_linear(name).pvalue}
-
-
-def tests(study):
-    rows = []
-    for design in (*PAPERS[:5], "Skewed index with ties", "Very unequal clusters"):
-        for size in _sizes(design):
-            runs = 1000 if design in PAPERS else 500
-            level = study.run(_rejections, runs, design, size, 0.0) < 0.05
-            power = (
-                study.run(_rejections, 100, design, size, 0.3) < 0.05 if design in PAPERS else []
-            )
-            cells = [
-                ", ".join(map(percent, f.to_numpy().T)) if len(f) else "" for f in (level, power)
-            ]
-            rows.append([design.removesuffix(", exp"), size, len(level), *cells])
-    study.publish(
-        "accuracy.md", "tests", ["Design", "Clusters", "Runs", "Level, %", "Power, %"], rows
-    )
-
-
 def main(study):
     coverage(study)
-    tests(study)

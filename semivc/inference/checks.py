@@ -253,8 +253,3 @@ def review(design: Design, options: Options, fit: Fit) -> Fit:
         if place
     ]
     return replace(fit, notes=(*fit.notes, *notes, *cautions), baselines=baselines)
-
-
-def cautions(design: Design, fit: Fit) -> list[str]:
-    """The warnings alone, at the default options."""
-    return [caution for check in _CHECKS for caution in check(design, Options(), fit)]

@@ -49,7 +49,7 @@ class _Components:
         z, cov, weight = self.z[part], self.cov[np.ix_(part, part)], self.weight[part]
         if not np.trace(cov) > 0:
             return Outcome(np.nan, np.nan)
-        df_num = np.trace(cov) ** 2 / (cov**2).sum()
+        df_num = max(np.trace(cov) ** 2 / (cov**2).sum(), 1.0)
         if np.isfinite(df):
             # Noise in the sandwich spreads its eigenvalues; Huynh and Feldt's formula undoes that.
             undone = ((df + 1) * df_num - 2) / max(df - df_num, 1e-9)

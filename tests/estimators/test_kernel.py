@@ -1,11 +1,13 @@
 """The binned solution of Wang's equations against the exact one."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
 import semivc
 from semivc import datasets
+from semivc.smoothing.ruler import evening_ruler
 from tests.estimators.test_sun import moderator_blocks
 from tests.helpers import fit_design, sample
 from tests.reference import dense
@@ -120,3 +122,49 @@ def test_fewer_nodes_on_a_fine_grid_move_nothing(monkeypatch, constant):
     assert len(fast._fit.uncertainty.cov) < len(fine._fit.uncertainty.cov)
     assert_within_a_hundredth(fast, fine.params, fine.curves().to_numpy(), fine.curves().index)
     assert (fast.band("x").se / fine.band("x").se).mean() == pytest.approx(1, abs=0.02)
+
+
+def drug_levels(seed, jitter=0.05):
+    rng = np.random.default_rng(seed)
+    g = np.repeat(np.arange(20), 11)
+    u = np.tile([0, 0.25, 0.5, 1, 2, 3.5, 5, 7, 9, 12, 24], 20) * (
+        1 + jitter * rng.uniform(-1, 1, 220)
+    )
+    y = concentration(u) + 0.7 * (rng.standard_normal(20)[g] + rng.standard_normal(220))
+    return pd.DataFrame({"y": y, "u": u, "g": g})
+
+
+def concentration(u):
+    return 10 * (np.exp(-0.08 * u) - np.exp(-1.8 * u))
+
+
+@pytest.mark.parametrize(("jitter", "sign"), [(0.05, 1), (0, 1), (0.05, -1)])
+def test_uneven_visits_keep_the_peak_and_invent_nothing_in_the_gap(jitter, sign):
+    d = drug_levels(0, jitter).assign(u=lambda d: sign * d.u)
+    res = semivc.model("y ~ s(u) + (1|g)", d).fit("kernel")
+    hours = np.r_[0.5, 1, 2, 12, 13:24, 24]
+    band = res.band("Intercept", at=sign * hours)
+    assert_allclose(band.estimate, concentration(hours), atol=0.8)
+    assert (np.diff(band.estimate.iloc[4:-1]) < 0).all()
+    assert band.se.iloc[9] > band.se.iloc[[3, -1]].max()
+    assert (
+        "bandwidth varies" in (notes := " ".join(res.summary().notes)) and "straight line" in notes
+    )
+
+
+def test_windows_that_vary_are_weighted_least_squares():
+    d = drug_levels(1).assign(g=lambda d: np.arange(len(d)))
+    res = semivc.model("y ~ s(u)", d).fit("kernel")
+    ruler = evening_ruler(d.u.to_numpy(), np.zeros((0, 2)))
+    for point in d.u[:11]:
+        weights = np.maximum(1 - ((ruler(d.u) - ruler(point)) / res.bandwidth) ** 2, 0)
+        line = np.polyfit(d.u - point, d.y, 1, w=np.sqrt(weights))
+        assert res.curves([point]).iloc[0, 0] == pytest.approx(line[1], abs=1e-3)
+
+
+@pytest.mark.parametrize("options", [{"bandwidth": 7}, {"method": "published", "bandwidth": 7}])
+def test_a_given_bandwidth_warns_of_a_gap_and_its_band_is_wide_there(options):
+    with pytest.warns(semivc.SemivcWarning, match=r"No value of u lies between 12\.\d+ and 23"):
+        res = semivc.model("y ~ s(u)", drug_levels(2), groups="g").fit(**options)
+    se = res.band("Intercept", at=[9, 16]).se
+    assert se.iloc[1] > 3 * se.iloc[0]
