@@ -94,6 +94,83 @@ def misjudged_serial(n_groups=100, seed=None):
     return frame
 
 
+# Visit times, the mean curve, and the standard deviations of the subjects and of the noise.
+SCHEDULES = {
+    "Drug level": (
+        [0, 0.25, 0.5, 1, 2, 3.5, 5, 7, 9, 12, 24],
+        lambda u: 10 * (np.exp(-0.08 * u) - np.exp(-1.8 * u)),
+        (0.7, 0.7),
+    ),
+    "Growth": (
+        [0, 1, 2, 3, 6, 9, 12, 18, 24, 36, 48, 60],
+        lambda u: 75 - 25 * np.exp(-u / 6) + 0.6 * u,
+        (2.0, 1.2),
+    ),
+    "Follow-up": (
+        [0, 1, 2, 4, 8, 12, 26, 52],
+        lambda u: 12 + 8 * np.exp(-u / 4) + 0.04 * u,
+        (3.0, 3.0),
+    ),
+    "Late hump": (
+        [0, 1, 2, 3, 4, 6, 9, 12, 18, 24, 36],
+        lambda u: 3 * np.exp(-(((u - 16) / 9) ** 2)),
+        (1.0, 1.0),
+    ),
+}
+
+
+def uneven_visits(schedule, jitter, n_groups=30, seed=None):
+    """Visits that are dense at first and sparse later, each off by up to `jitter` of its time."""
+    rng, (times, curve, (between, within)) = np.random.default_rng(seed), SCHEDULES[schedule]
+    g = np.repeat(np.arange(n_groups), len(times))
+    u = np.tile(times, n_groups) * rng.uniform(1 - jitter, 1 + jitter, len(g))
+    y = curve(u) + rng.normal(0, between, n_groups)[g] + rng.normal(0, within, len(g))
+    return _frame({"y": y, "u": u, "g": g}, formula="y ~ s(u) + (1|g)", curves={"Intercept": curve})
+
+
+def seasons(n_groups=60, seed=None):
+    """A lopsided yearly cycle and a seasonal coefficient, on days spread over three years."""
+    rng = np.random.default_rng(seed)
+    g = np.repeat(np.arange(n_groups), 8)
+    u, x = rng.uniform(0, 3 * 365, len(g)), rng.standard_normal(len(g))
+    curves = {
+        "Intercept": lambda u: np.exp(np.cos(2 * np.pi * (u - 30) / 365)),
+        "x": lambda u: 1 + 0.5 * np.sin(2 * np.pi * u / 365),
+    }
+    y = curves["Intercept"](u) + x * curves["x"](u)
+    y += rng.normal(0, 0.8, n_groups)[g] + rng.standard_normal(len(g))
+    return _frame(
+        {"y": y, "x": x, "u": u, "g": g},
+        formula="y ~ vc(1 + x, u, period=365) + (1|g)",
+        curves=curves,
+    )
+
+
+SURFACES = {
+    "Hills": lambda u, v: (
+        2.0 * np.exp(-(((u - 0.25) / 0.3) ** 2) - ((v - 0.3) / 0.35) ** 2)
+        + 1.4 * np.exp(-(((u - 0.7) / 0.25) ** 2) - ((v - 0.8) / 0.3) ** 2)
+    ),
+    "Ridges": lambda u, v: np.sin(2 * np.pi * u) * (0.5 + v) + v,
+    "Waves": lambda u, v: np.sin(3 * u + 2 * v) + np.cos(5 * v),
+}
+
+
+def surface(shape, n_groups=100, seed=None):
+    """A surface over the unit square, with a constant and a random intercept."""
+    rng = np.random.default_rng(seed)
+    g = np.repeat(np.arange(n_groups), 8)
+    (u, v), x = rng.random((2, len(g))), rng.standard_normal(len(g))
+    y = SURFACES[shape](u, v) + 0.5 * x + rng.normal(0, 0.8, n_groups)[g]
+    y += rng.normal(0, 0.7, len(g))
+    return _frame(
+        {"y": y, "x": x, "u": u, "v": v, "g": g},
+        formula="y ~ s(u, v) + x + (1|g)",
+        params={"x": 0.5},
+        curves={"Intercept": SURFACES[shape]},
+    )
+
+
 DESIGNS = {
     "Sun, Zhang and Tong": datasets.simulate_sun_zhang_tong,
     "Sun, Li and Zhang": datasets.simulate_sun_li_zhang,

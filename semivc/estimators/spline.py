@@ -35,10 +35,9 @@ def starting_size(design: Design, options: Options) -> int:
 
 
 def spline_bases(design: Design, options: Options, size: int) -> list[Smooth]:
-    """A basis for each domain. Knots given by the user are equally spaced."""
-    even = options.knots is not None
+    """A basis for each domain."""
     return [
-        kind_of(domain).build(domain.points(design.x.index), domain, size, even)
+        kind_of(domain).build(domain.points(design.x.index), domain, size, options)
         for domain in design.terms.domains
     ]
 
@@ -66,7 +65,9 @@ def outgrown(design: Design, work: WorkingFit, solver: PenalisedSolver, size: in
         basis, domain = work.matrix.bases[j], design.terms.domains[design.terms.curve_index[j]]
         full = work.solution.curve_edf[j] > _FULL * basis.size and len(sizes) >= 3
         if full and (squares / sizes)[: len(sizes) // 3].mean() > 2 * scale:
-            finer = kind_of(domain).build(domain.points(design.x.index), domain, 2 * size, False)
+            finer = kind_of(domain).build(
+                domain.points(design.x.index), domain, 2 * size, Options()
+            )
             if finer.size > basis.size:
                 return True
     return False

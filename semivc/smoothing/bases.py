@@ -11,8 +11,12 @@ from scipy.interpolate import BSpline
 
 from semivc.core.design import Domain
 from semivc.core.linalg import Array
+from semivc.core.options import Options
 from semivc.smoothing import curvature
 from semivc.smoothing.smooth import Parts, Smooth, Support
+
+# Index values are uneven if the widest gap between them is this many times the narrowest.
+_UNEVEN = 2.5
 
 
 @dataclass(frozen=True)
@@ -38,10 +42,20 @@ class Basis(Smooth):
         return len(domain.columns) == 1 and domain.period is None
 
     @classmethod
-    def build(cls, points: Array, domain: Domain, size: int, even: bool) -> Basis:
-        """A cubic spline, where the size and the index's values allow one."""
-        size = domain.size or size
-        return even_basis(points, size) if even else spline_basis(np.unique(points), size)
+    def build(cls, points: Array, domain: Domain, size: int, options: Options) -> Basis:
+        """A cubic spline, where the size and the index's values allow one.
+
+        A few unevenly spaced values get more functions than they can determine, if REML is to
+        choose the penalty. A band can then show what is unknown between them.
+        """
+        if options.knots is not None:
+            return even_basis(points, domain.size or size)
+        distinct = np.unique(points)
+        if 4 <= len(distinct) < size and domain.size is None and options.penalty is None:
+            gaps = np.diff(distinct)
+            if gaps.max() > _UNEVEN * gaps.min():
+                return _blended(distinct, min(size, 2 * len(distinct)))
+        return spline_basis(distinct, domain.size or size)
 
     @property
     def extent(self) -> Support:
@@ -200,7 +214,10 @@ def spline_basis(distinct: Array, size: int) -> Basis:
         return Basis(distinct, 1)
     if size < 4:
         return even_basis(distinct, size)
-    size = min(size, len(distinct))
+    return _blended(distinct, min(size, len(distinct)))
+
+
+def _blended(distinct: Array, size: int) -> Basis:
     rank = np.linspace(0, 1, len(distinct))
     blend = (rank + (distinct - distinct[0]) / np.ptp(distinct)) / 2
     return Basis(np.interp(np.linspace(0, 1, size - 2), blend, distinct), 3)

@@ -9,6 +9,7 @@ import numpy as np
 
 from semivc.core.design import Domain
 from semivc.core.linalg import Array
+from semivc.core.options import Options
 from semivc.smoothing import curvature
 from semivc.smoothing.bases import Basis
 from semivc.smoothing.smooth import GRID, Parts, Smooth, Support
@@ -44,14 +45,14 @@ class Cyclic(Smooth):
         return len(domain.columns) == 1 and domain.period is not None
 
     @classmethod
-    def build(cls, points: Array, domain: Domain, size: int, even: bool) -> Cyclic:
+    def build(cls, points: Array, domain: Domain, size: int, options: Options) -> Cyclic:
         """Breaks lie halfway between equal spacing and quantiles, round the cycle."""
         assert domain.period is not None
         phases = _phases(points, domain.period)
         size = min(domain.size or size, len(phases))
         phases = np.append(phases, phases[0] + domain.period)
         position = (phases - phases[0]) / domain.period
-        if not even:
+        if options.knots is None:
             position = (position + np.linspace(0, 1, len(phases))) / 2
         breaks = np.interp(np.linspace(0, 1, size + 1), position, phases)
         return cls(breaks, float(domain.period), float(points.min()))

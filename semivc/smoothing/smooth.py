@@ -10,6 +10,7 @@ import numpy as np
 
 from semivc.core.design import Domain
 from semivc.core.linalg import Array
+from semivc.core.options import Options
 
 GRID = 101
 # The lowest and highest index value reported; for a surface, two corners.
@@ -55,8 +56,8 @@ class Smooth(ABC):
 
     @classmethod
     @abstractmethod
-    def build(cls, points: Array, domain: Domain, size: int, even: bool) -> Smooth:
-        """The basis for these points, with equally spaced knots if `even`.
+    def build(cls, points: Array, domain: Domain, size: int, options: Options) -> Smooth:
+        """The basis for these points, with equally spaced knots if the options give their number.
 
         It is as fine as a curve of `size` functions, unless the domain fixes its size.
         """

@@ -11,6 +11,7 @@ from scipy import spatial
 
 from semivc.core.design import Domain
 from semivc.core.linalg import Array
+from semivc.core.options import Options
 from semivc.smoothing.bases import Basis, even_basis, spline_basis
 from semivc.smoothing.smooth import GRID, Parts, Smooth, Support
 
@@ -78,8 +79,9 @@ class Surface(Smooth):
         return len(domain.columns) == 2 and domain.period is None
 
     @classmethod
-    def build(cls, points: Array, domain: Domain, size: int, even: bool) -> Surface:
+    def build(cls, points: Array, domain: Domain, size: int, options: Options) -> Surface:
         """A surface gets about four times a curve's functions: 9 by 9 for 20."""
+        even = options.knots is not None
         each = size if even else max(round(2 * size**0.5), 4)
         each = int(domain.size**0.5) if domain.size else each
         first, second = (
