@@ -15,6 +15,12 @@ from semivc.smoothing.penalty import RidgeProblem
 
 # A band's centre has this many times the wiggles' degrees of freedom, and this many more.
 _BAND_FACTOR, _BAND_EXTRA = 1.4, 2.5
+# A penalty is plausible if its REML deviance is within this of the least.
+_PLAUSIBLE = 4.0
+_PE = 0.5
+# The share of the prior's bias variance that a band allows for. The prior's rough part, which
+# dominates between visits, is there for kinks, and few curves have one in every gap.
+_BIAS_SHARE = 0.3
 
 
 def ridge_problem(normal: NormalEquations, space: Coordinates) -> RidgeProblem:
@@ -51,7 +57,7 @@ class PenalisedSolver:
             self.log_penalty = np.full(len(space.groups), np.log(max(self.penalty, 1e-300)))
         self.ridge = self.problem.diagonal(self.log_penalty)
         self.inner = linalg.inverse(gram + np.diag(self.ridge))[0]
-        shares = 1 - self.ridge * np.diag(self.inner)
+        self.shares = shares = 1 - self.ridge * np.diag(self.inner)
         bread = to @ self.inner @ to.T
         curve_edf = np.bincount(space.owner + 1, shares)[1:]
         coef = self.inner @ self.problem.score
@@ -77,24 +83,37 @@ class PenalisedSolver:
             own_score = rest[own] + block @ (self.inner[own] @ score)
             yield own, np.maximum(sizes, 1e-14 * sizes[-1]), (axes.T @ own_score) ** 2
 
-    def undersmoothed(self) -> Array:
-        """The map from the curves' scores to curves flexible enough to have little bias.
+    def _loosened(self, noise: float) -> Array:
+        """The penalty of a band's centre.
 
-        REML trades bias against variance, and may flatten a curve altogether, so a band
-        around its estimate would miss. The band's centre gets more degrees of freedom.
+        REML trades bias against variance, and may flatten a curve altogether, so a band around
+        its estimate would miss. The centre gets more degrees of freedom than the estimate, and
+        than the roughest fit that REML finds plausible.
         """
-        space, ridge = self.space, self.ridge.copy()
-        shares = 1 - ridge * np.diag(self.inner)
-        for own, sizes, _ in self.spectra():
+        ridge = self.ridge.copy()
+        for own, sizes, squares in self.spectra():
             trial = np.geomspace(1e-11, 1, 200) * sizes[-1]
-            edf = (sizes / (sizes + trial[:, None])).sum(axis=1)
-            level = ridge[own][0]
-            current = shares[own].sum() if np.ptp(ridge[own]) else (sizes / (sizes + level)).sum()
-            wanted = min(_BAND_FACTOR * current + _BAND_EXTRA, edf[0] - 0.25)
+            total = sizes + trial[:, None]
+            edf, current = (sizes / total).sum(axis=1), self.shares[own].sum()
+            wanted = _BAND_FACTOR * current + _BAND_EXTRA
+            if self.penalty is None:
+                deviance = (np.log(total / trial[:, None]) - squares / total / noise).sum(axis=1)
+                lowest = np.minimum.accumulate(deviance)
+                roughest = np.interp(-lowest[-1] - _PLAUSIBLE, -lowest, edf)
+                wanted = max(wanted, _BAND_FACTOR * roughest + _PE)
+            wanted = min(wanted, edf[0] - 0.25)
             before, after = np.exp(np.interp([-current, -wanted], -edf, np.log(trial)))
             # Every direction is loosened alike, and none stays stiffer than an even penalty.
-            ridge[own] = np.minimum(ridge[own] * min(after / before, 1), after)
+            alike = min(after / before, 1) if np.ptp(ridge[own]) else 1
+            ridge[own] = np.minimum(ridge[own] * alike, after)
+        return ridge
+
+    def undersmoothed(self, noise: float) -> tuple[Array, Array]:
+        """The map from the curves' scores to curves flexible enough to have little bias, and the
+        covariance of the bias that is left, which matters where data are lacking."""
+        space, ridge = self.space, self._loosened(noise)
         curves = space.owner >= 0
         to = space.matrix[(~curves).sum() :, curves]
-        penalised = (self.problem.gram + np.diag(ridge))[np.ix_(curves, curves)]
-        return to @ linalg.inverse(penalised)[0] @ to.T
+        half = to @ linalg.inverse((self.problem.gram + np.diag(ridge))[np.ix_(curves, curves)])[0]
+        pull = ridge**2 / np.maximum(self.ridge, 1e-300) * (self.penalty is None)
+        return half @ to.T, _BIAS_SHARE * noise * (half * pull[curves]) @ half.T

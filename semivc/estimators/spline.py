@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any, cast
 
 import numpy as np
@@ -10,6 +11,7 @@ from semivc.core import linalg
 from semivc.core.design import Design
 from semivc.core.options import Options
 from semivc.engine import failures
+from semivc.engine.adaptive import adapted
 from semivc.engine.coordinates import coordinates, covariate_means
 from semivc.engine.fitting import converge
 from semivc.engine.penalised import PenalisedSolver
@@ -24,6 +26,10 @@ from semivc.smoothing.smooth import Smooth
 
 _START_SIZE, _LARGEST_SIZE = 20, 160
 _FULL = 0.5
+# Each basis function adds instruments, and many instruments bias a fit towards least squares.
+_INSTRUMENTED_SIZE = 8
+# With this many rows, a change of penalty leaves a linear model's covariance as it was.
+_MANY_ROWS = 50_000
 
 
 def starting_size(design: Design, options: Options) -> int:
@@ -31,7 +37,8 @@ def starting_size(design: Design, options: Options) -> int:
     if options.knots is not None:
         return options.knots + 4
     p = max(len(design.terms.varying), 1)
-    return int(np.clip(min(240 // p, design.nobs // (3 * p)), 5 if p < 8 else 10, _START_SIZE))
+    size = np.clip(min(240 // p, design.nobs // (3 * p)), 5 if p < 8 else 10, _START_SIZE)
+    return int(min(size, _INSTRUMENTED_SIZE) if design.instruments else size)
 
 
 def spline_bases(design: Design, options: Options, size: int) -> list[Smooth]:
@@ -79,7 +86,8 @@ def clustered_scale(design: Design, work: WorkingFit, solver: PenalisedSolver) -
     REML that took correlated rows for independent ones would mistake clusters for wiggles.
     """
     clusters, linear = design.clusters, work.linear
-    if not linear.covariance.independent or clusters.sizes[-1] == 1 or solver.penalty is not None:
+    alone = clusters.sizes[-1] == 1 and not design.sampling
+    if not linear.covariance.independent or alone or solver.penalty is not None:
         return None
     weight, resid = solver.bias_cov(), work.resid
     expected = float((weight * work.normal.gram).sum())
@@ -90,6 +98,29 @@ def clustered_scale(design: Design, work: WorkingFit, solver: PenalisedSolver) -
         scores = (linalg.transpose(block.take(resid)) @ work.white_rows(block))[:, 0]
         observed += linalg.quadratic_rows(scores, weight).sum()
     return observed / expected if observed > work.scale * expected else None
+
+
+def _noise(work: WorkingFit, solver: PenalisedSolver) -> float:
+    """The dispersion by which smoothness is judged."""
+    return solver.problem.scale or work.scale
+
+
+def adapt(
+    design: Design, options: Options, work: WorkingFit, solver: PenalisedSolver
+) -> tuple[WorkingFit, PenalisedSolver]:
+    """The fit again, with a smoothness that varies along the index for curves that need it."""
+    normal, noise = work.normal, _noise(work, solver)
+    exact = noise * normal.df < 1e-12 * normal.total
+    if options.penalty is not None or design.terms.single or exact:
+        return work, solver
+    priors = [basis.prior for basis in cast("list[Smooth]", work.matrix.bases)]
+    if (better := adapted(solver, priors, noise)) is None:
+        return work, solver
+    plain = design.family.linear and design.observed is None and design.instruments is None
+    if plain and design.nobs >= _MANY_ROWS and noise * normal.df > 1e-6 * normal.total:
+        solution = better(normal)
+        return replace(work, solution=solution, fitted=work.matrix @ solution.coef), better
+    return converge(design, options, work.matrix, better, work.following), better
 
 
 def solve(design: Design, options: Options) -> tuple[WorkingFit, PenalisedSolver]:
@@ -105,7 +136,7 @@ def solve(design: Design, options: Options) -> tuple[WorkingFit, PenalisedSolver
             work = converge(design, options, matrix, solver, work.following)
         fixed = options.knots is not None or options.penalty is not None
         if fixed or not outgrown(design, work, solver, size):
-            return work, solver
+            return adapt(design, options, work, solver)
         size, start = 2 * size, work.following
 
 
@@ -116,7 +147,7 @@ def finish(
     solution, bandwidth = work.solution, None
     k, normal = work.matrix.n_constant, work.normal
     try:
-        curves = solver.undersmoothed()
+        curves, bias = solver.undersmoothed(_noise(work, solver))
     except np.linalg.LinAlgError:
         raise failures.singular(design, work.linear.eta) from None
     centre = curves @ (normal.score[k:] - normal.gram[k:, :k] @ solution.coef[:k])
@@ -138,4 +169,6 @@ def finish(
         "pilot_bandwidth": bandwidth,
         "tuning": Smoothness(solver.problem, solver.log_penalty, solver.space.group_owner),
     }
-    return assemble(design, options, work, influence, **(defaults | details))
+    fit = assemble(design, options, work, influence, **(defaults | details))
+    cov = fit.uncertainty.cov + np.pad(bias, (fit.uncertainty.n_params, 0))
+    return replace(fit, uncertainty=replace(fit.uncertainty, cov=cov))

@@ -12,7 +12,7 @@ from scipy.interpolate import BSpline
 from semivc.core.design import Domain
 from semivc.core.linalg import Array
 from semivc.core.options import Options
-from semivc.smoothing import curvature
+from semivc.smoothing.curvature import CurvaturePrior
 from semivc.smoothing.smooth import Parts, Smooth, Support
 
 # Index values are uneven if the widest gap between them is this many times the narrowest.
@@ -141,29 +141,25 @@ class Basis(Smooth):
 
     def parts(self) -> Parts:
         """A straight line is free, and curvature is penalised."""
-        return self._parts
-
-    @cached_property
-    def _parts(self) -> Parts:
-        span = np.ptp(self.breaks)
-        slope = (self.sites[:, None] - self.breaks.mean()) / span
-        if self.size < 3:
+        slope = (self.sites[:, None] - self.breaks.mean()) / np.ptp(self.breaks)
+        if self.prior is None:
             return Parts(slope, np.zeros((self.size, 0)), np.zeros((0, 0)))
-        places, differences = self.second_differences
-        edges = np.concatenate([self.breaks[:1], (places[1:] + places[:-1]) / 2, self.breaks[-1:]])
-        root = np.linalg.cholesky(curvature.prior(places, edges, curvature.crowding(edges)))
-        integrate = curvature.integrator(differences, np.eye(self.size)[[0, -1]]) / span**2
-        wiggles = curvature.smoothest_first(integrate @ root)
-        return Parts(slope, wiggles, np.ones((1, self.size - 2)))
+        return Parts(slope, self.prior.wiggles, np.ones((1, self.size - 2)))
 
     @cached_property
-    def second_differences(self) -> tuple[Array, Array]:
-        """Places and the (size - 2, size) matrix that gives the curvature there."""
+    def prior(self) -> CurvaturePrior | None:
+        """The prior on the curvature, unless the basis is a straight line."""
+        if self.size < 3:
+            return None
         if self.degree == 3:
-            return self.breaks, self.matrix(self.breaks, 2)
-        sites = self.sites
-        slopes = np.diff(np.eye(self.size), axis=0) / np.diff(sites)[:, None]
-        return sites[1:-1], np.diff(slopes, axis=0) / ((sites[2:] - sites[:-2]) / 2)[:, None]
+            places, differences = self.breaks, self.matrix(self.breaks, 2)
+        else:
+            sites = self.sites
+            slopes = np.diff(np.eye(self.size), axis=0) / np.diff(sites)[:, None]
+            places = sites[1:-1]
+            differences = np.diff(slopes, axis=0) / ((sites[2:] - sites[:-2]) / 2)[:, None]
+        edges = np.concatenate([self.breaks[:1], (places[1:] + places[:-1]) / 2, self.breaks[-1:]])
+        return CurvaturePrior(places, edges, differences, np.eye(self.size)[[0, -1]])
 
 
 @dataclass(frozen=True)
@@ -221,15 +217,3 @@ def _blended(distinct: Array, size: int) -> Basis:
     rank = np.linspace(0, 1, len(distinct))
     blend = (rank + (distinct - distinct[0]) / np.ptp(distinct)) / 2
     return Basis(np.interp(np.linspace(0, 1, size - 2), blend, distinct), 3)
-
-
-def grid_basis(distinct: Array, bandwidth: float, per_bandwidth: float, most: int) -> Basis:
-    """Hats at the index's own values if they are few, else on an even grid."""
-    count = int(
-        np.clip(
-            np.ceil(np.ptp(distinct) / bandwidth * per_bandwidth - 1e-9) + 1, min(49, most), most
-        )
-    )
-    if len(distinct) <= max(count, min(most, 100)):
-        return Basis(distinct, 1, bandwidth / 2)
-    return Basis(np.linspace(distinct[0], distinct[-1], count), 1, bandwidth / 2)

@@ -1,10 +1,14 @@
 """The penalty of a curve, as a prior on its curvature at the knots.
 
 Curvature is a Gaussian process with some correlation from place to place. With none, the
-penalty would be the usual integral of the squared second derivative.
+penalty would be the usual integral of the squared second derivative. The process is stationary
+on a stretched axis, and where the axis is stretched most the curve may bend most.
 """
 
 from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -13,38 +17,122 @@ from semivc.core.linalg import Array
 # How far curvature persists, as a share of the range, and the weight of its uncorrelated part.
 _LENGTH = 0.15
 _ROUGH = 0.05
+# Logarithmic axes start this far before an end of the range.
+_LEADS = np.array([0.3, 0.08, 0.02, 0.005])
+# A bulge in the axis: how many places it may lie at, its height and its width.
+_BULGES, _HEIGHT, _WIDTH = 13, 6.0, 0.08
+# The prior odds of each family of rival stretches against the default.
+_ODDS = 0.2
+
+# An axis whose stretch falls by exp(tilt) from end to end puts even knots at this mean position.
+_TILTS = np.linspace(0.01, 8, 200)
+_MEANS = 1 / _TILTS - 1 / np.expm1(_TILTS)
 
 
-def crowding(edges: Array) -> Array:
-    """How much to stretch cells that a skewed index crowds, so that curves can bend there."""
-    widths = np.diff(edges) / np.ptp(edges)
-    return np.maximum(1, 1 / (8 * len(widths) * widths))
+@dataclass(frozen=True)
+class CurvaturePrior:
+    """The prior at `places`, which lie one to a cell between `edges`.
 
-
-def prior(places: Array, edges: Array, stretch: Array, circular: bool = False) -> Array:
-    """The covariance of the curvature at `places`, which lie one to a cell between `edges`.
-
-    The process is stationary on an axis whose cells are lengthened by `stretch`. A stack of
-    stretches gives a stack of covariances.
+    Attributes
+    ----------
+    differences, pins : arrays
+        Maps from a basis' coefficients to the curvature, and to what fixes the curve given that.
+        Round a cycle, the last place's curvature follows from the others and is left out.
     """
-    cell = np.diff(edges) * stretch
-    cell /= cell.sum(axis=-1, keepdims=True)
-    t = np.cumsum(cell, axis=-1) - cell * (edges[1:] - places) / np.diff(edges)
-    distance = np.abs(t[..., :, None] - t[..., None, :])
-    smooth = np.exp(-0.5 * (distance / _LENGTH) ** 2)
-    if circular:
-        smooth += np.exp(-0.5 * ((1 - distance) / _LENGTH) ** 2)
-    both = smooth + _ROUGH * np.eye(len(places)) / cell[..., None]
-    return both * (stretch[..., :, None] * stretch[..., None, :]) ** 2
 
+    places: Array
+    edges: Array
+    differences: Array
+    pins: Array
+    circular: bool = False
 
-def smoothest_first(wiggles: Array) -> Array:
-    """The same prior, rotated so that its columns are orthogonal and fall in size."""
-    return wiggles @ np.linalg.svd(wiggles - wiggles.mean(axis=0), full_matrices=False)[2].T
+    @cached_property
+    def _middles(self) -> Array:
+        return ((self.edges[1:] + self.edges[:-1]) / 2 - self.edges[0]) / np.ptp(self.edges)
 
+    @cached_property
+    def tilt(self) -> float:
+        """The log ratio of the stretch at the two ends that would space the knots evenly.
 
-def integrator(curvature: Array, pins: Array) -> Array:
-    """The map from curvatures to coefficients: the inverse of `curvature` where `pins` give 0."""
-    system = np.vstack([curvature, pins])
-    norms = np.abs(system).max(axis=1)
-    return (np.linalg.inv(system / norms[:, None]) / norms)[:, : len(curvature)]
+        Whoever samples densely at first expects the curve to change fastest there. Knots that
+        are even up to chance give zero.
+        """
+        lean = 0.0 if self.circular else 0.5 - float(self._middles.mean())
+        trust = np.clip((abs(lean) - 0.03) / 0.04, 0, 1)
+        return float(np.sign(lean) * trust * np.interp(abs(lean), 0.5 - _MEANS, _TILTS))
+
+    def _logarithmic(self, tilts: Array) -> Array:
+        return 1 / (1 + np.expm1(tilts)[:, None] * self._middles)
+
+    def _uncrowded(self, stretches: Array) -> Array:
+        """Stretch further any cell that is under an eighth of the average, so curves can bend."""
+        cells = np.diff(self.edges) * stretches
+        mean = cells.mean(axis=-1, keepdims=True)
+        return stretches * np.maximum(1, mean / (8 * cells)) * np.diff(self.edges).mean() / mean
+
+    @cached_property
+    def stretch(self) -> Array:
+        """Each cell's stretch, as the design alone suggests."""
+        return self._uncrowded(self._logarithmic(np.array([self.tilt]))[0])
+
+    def root(self, stretch: Array) -> Array:
+        """The Cholesky factor of the curvature's covariance, for a stretch or a stack of them."""
+        widths = np.diff(self.edges)
+        cell = widths * stretch
+        cell /= cell.sum(axis=-1, keepdims=True)
+        t = np.cumsum(cell, axis=-1) - cell * (self.edges[1:] - self.places) / widths
+        distance = np.abs(t[..., :, None] - t[..., None, :])
+        cov = (
+            np.exp(-0.5 * (distance / _LENGTH) ** 2)
+            + _ROUGH * np.eye(len(widths)) / cell[..., None]
+        )
+        if not self.circular:
+            return stretch[..., None] ** 2 * np.linalg.cholesky(cov)
+        cov += np.exp(-0.5 * ((1 - distance) / _LENGTH) ** 2)
+        cov *= (stretch[..., :, None] * stretch[..., None, :]) ** 2
+        # Curvature sums to zero round a cycle.
+        total = cov @ widths
+        cov -= total[..., :, None] * total[..., None, :] / (total @ widths)[..., None, None]
+        return np.linalg.cholesky(cov[..., :-1, :-1])
+
+    @cached_property
+    def _factors(self) -> tuple[Array, Array, Array]:
+        """The default root, the curves that it integrates to, and the rotation that sorts them."""
+        system, root = np.vstack([self.differences, self.pins]), self.root(self.stretch)
+        norms = np.abs(system).max(axis=1)
+        integrate = (np.linalg.inv(system / norms[:, None]) / norms)[:, : len(root)]
+        curves = integrate @ root / np.ptp(self.edges) ** 2
+        return root, curves, np.linalg.svd(curves - curves.mean(axis=0), full_matrices=False)[2]
+
+    @property
+    def wiggles(self) -> Array:
+        """Columns of coefficients, smoothest first, with independent priors of one variance."""
+        _, curves, rotation = self._factors
+        return curves @ rotation.T
+
+    def relative(self, stretch: Array) -> Array:
+        """T such that ``wiggles @ T`` are the wiggles under another stretch, or a stack of T."""
+        root, _, rotation = self._factors
+        sizes = root.diagonal()[:, None]
+        return (rotation @ np.linalg.inv(root / sizes) / sizes.T) @ self.root(stretch)
+
+    @cached_property
+    def rivals(self) -> tuple[Array, Array, Array]:
+        """The default stretch and then others, their `relative` maps, and their prior odds.
+
+        The others have a bulge somewhere, for a peak or a kink; or are logarithmic from one end,
+        for a curve that settles down; or follow an uneven design less than the default does.
+        """
+        count = len(self.places)
+        apart = np.linspace(0, 1, count, endpoint=not self.circular)
+        apart = np.abs(apart - np.linspace(0, 1, _BULGES, endpoint=not self.circular)[:, None])
+        apart = np.minimum(apart, 1 - apart) if self.circular else apart
+        families = [1 + _HEIGHT * np.exp(-0.5 * (apart / _WIDTH) ** 2)]
+        if not self.circular:
+            tilts = np.log1p(1 / _LEADS)
+            families.append(self._logarithmic(np.append(tilts, -tilts)))
+        if self.tilt:
+            families.append(self._logarithmic(np.array([0, self.tilt / 2])))
+        stretches = np.vstack([self.stretch, self._uncrowded(np.vstack(families))])
+        odds = np.concatenate([[1], *(np.full(len(f), _ODDS / len(f)) for f in families)])
+        return stretches, self.relative(stretches), odds

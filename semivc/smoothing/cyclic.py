@@ -10,8 +10,8 @@ import numpy as np
 from semivc.core.design import Domain
 from semivc.core.linalg import Array
 from semivc.core.options import Options
-from semivc.smoothing import curvature
 from semivc.smoothing.bases import Basis
+from semivc.smoothing.curvature import CurvaturePrior
 from semivc.smoothing.smooth import GRID, Parts, Smooth, Support
 
 # Phases closer than this share of a period differ only by rounding.
@@ -100,16 +100,14 @@ class Cyclic(Smooth):
 
     def parts(self) -> Parts:
         """No slope can join up, so all but the level is penalised."""
-        places = self.breaks[:-1]
-        around = np.append(self.breaks[-2] - self.period, self.breaks)
-        edges = (around[1:] + around[:-1]) / 2
-        prior = curvature.prior(places, edges, curvature.crowding(edges), circular=True)
-        # Curvature sums to zero round a cycle. Given that, the last place's follows from the rest.
-        total = prior @ np.diff(edges)
-        prior = (prior - np.outer(total, total) / (total @ np.diff(edges)))[:-1, :-1]
-        integrate = curvature.integrator(self.matrix(places[:-1], 2), np.ones((1, self.size)))
-        wiggles = curvature.smoothest_first(integrate @ np.linalg.cholesky(prior)) / self.period**2
-        return Parts(np.zeros((self.size, 0)), wiggles, np.ones((1, self.size - 1)))
+        return Parts(np.zeros((self.size, 0)), self.prior.wiggles, np.ones((1, self.size - 1)))
+
+    @cached_property
+    def prior(self) -> CurvaturePrior:
+        """The prior on the curvature, round the cycle."""
+        places, around = self.breaks[:-1], np.append(self.breaks[-2] - self.period, self.breaks)
+        edges, differences = (around[1:] + around[:-1]) / 2, self.matrix(places[:-1], 2)
+        return CurvaturePrior(places, edges, differences, np.ones((1, self.size)), circular=True)
 
     def can_bend(self, points: Array) -> bool:
         """Two places in the cycle are enough."""

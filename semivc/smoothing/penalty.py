@@ -9,16 +9,10 @@ import numpy as np
 
 from semivc.core import linalg, newton
 from semivc.core.linalg import Array
-from semivc.smoothing.bases import Basis
 
 # A log penalty, relative to the term's information, at which under 0.001 df of wiggle is left.
 _STIFFEST = 7.0
 _SLACKEST = -25.0
-
-
-def wiggles(basis: Basis) -> Array:
-    """Columns that span the basis beyond straight lines, scaled so the penalty is a ridge."""
-    return basis.parts().wiggles
 
 
 @dataclass(frozen=True)

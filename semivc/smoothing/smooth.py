@@ -11,6 +11,7 @@ import numpy as np
 from semivc.core.design import Domain
 from semivc.core.linalg import Array
 from semivc.core.options import Options
+from semivc.smoothing.curvature import CurvaturePrior
 
 GRID = 101
 # The lowest and highest index value reported; for a surface, two corners.
@@ -81,6 +82,11 @@ class Smooth(ABC):
     def directions(self) -> tuple[int, ...]:
         """Which way each smoothing parameter acts, where there is more than one way."""
         return ()
+
+    @property
+    def prior(self) -> CurvaturePrior | None:
+        """The prior behind the wiggles, if it can be adapted to a curve's shape."""
+        return None
 
     @property
     @abstractmethod

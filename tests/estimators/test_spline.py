@@ -7,7 +7,6 @@ from scipy.interpolate import BSpline
 import semivc
 from semivc import datasets
 from semivc.smoothing.bases import spline_basis
-from semivc.smoothing.penalty import wiggles
 from tests.helpers import fit_design, sample
 from tests.reference import dense
 
@@ -31,7 +30,7 @@ def test_penalties_and_variances_maximise_the_dense_restricted_likelihood():
     res = semivc.model("y ~ s(u) + z + (1|g)", d).fit()
     u, y = d.u.to_numpy(), d.y.to_numpy()
     basis = spline_basis(np.unique(u), 20)
-    rough, x = basis.matrix(u) @ wiggles(basis), np.column_stack([np.ones(len(u)), u, d.z])
+    rough, x = basis.matrix(u) @ basis.parts().wiggles, np.column_stack([np.ones(len(u)), u, d.z])
     parts = [np.eye(len(u)), np.equal.outer(d.g.to_numpy(), d.g.to_numpy()), rough @ rough.T]
 
     def solve(theta):
