@@ -17,7 +17,6 @@ from semivc.smoothing.penalty import RidgeProblem
 _BAND_FACTOR, _BAND_EXTRA = 1.4, 2.5
 # A penalty is plausible if its REML deviance is within this of the least.
 _PLAUSIBLE = 4.0
-_PE = 0.5
 # The share of the prior's bias variance that a band allows for. The prior's rough part, which
 # dominates between visits, is there for kinks, and few curves have one in every gap.
 _BIAS_SHARE = 0.3
@@ -83,15 +82,15 @@ class PenalisedSolver:
             own_score = rest[own] + block @ (self.inner[own] @ score)
             yield own, np.maximum(sizes, 1e-14 * sizes[-1]), (axes.T @ own_score) ** 2
 
-    def _loosened(self, noise: float) -> Array:
+    def _loosened(self, noise: float, room: Array) -> Array:
         """The penalty of a band's centre.
 
         REML trades bias against variance, and may flatten a curve altogether, so a band around
         its estimate would miss. The centre gets more degrees of freedom than the estimate, and
-        than the roughest fit that REML finds plausible.
+        than the roughest fit that REML finds plausible. A curve gets the share `room` of them.
         """
         ridge = self.ridge.copy()
-        for own, sizes, squares in self.spectra():
+        for j, (own, sizes, squares) in zip(self.space.penalised, self.spectra()):
             trial = np.geomspace(1e-11, 1, 200) * sizes[-1]
             total = sizes + trial[:, None]
             edf, current = (sizes / total).sum(axis=1), self.shares[own].sum()
@@ -100,18 +99,18 @@ class PenalisedSolver:
                 deviance = (np.log(total / trial[:, None]) - squares / total / noise).sum(axis=1)
                 lowest = np.minimum.accumulate(deviance)
                 roughest = np.interp(-lowest[-1] - _PLAUSIBLE, -lowest, edf)
-                wanted = max(wanted, _BAND_FACTOR * roughest + _PE)
-            wanted = min(wanted, edf[0] - 0.25)
+                wanted = max(wanted, _BAND_FACTOR * roughest + 1)
+            wanted = min(current + room[j] * (wanted - current), edf[0] - 0.25)
             before, after = np.exp(np.interp([-current, -wanted], -edf, np.log(trial)))
             # Every direction is loosened alike, and none stays stiffer than an even penalty.
             alike = min(after / before, 1) if np.ptp(ridge[own]) else 1
             ridge[own] = np.minimum(ridge[own] * alike, after)
         return ridge
 
-    def undersmoothed(self, noise: float) -> tuple[Array, Array]:
+    def undersmoothed(self, noise: float, room: Array) -> tuple[Array, Array]:
         """The map from the curves' scores to curves flexible enough to have little bias, and the
         covariance of the bias that is left, which matters where data are lacking."""
-        space, ridge = self.space, self._loosened(noise)
+        space, ridge = self.space, self._loosened(noise, room)
         curves = space.owner >= 0
         to = space.matrix[(~curves).sum() :, curves]
         half = to @ linalg.inverse((self.problem.gram + np.diag(ridge))[np.ix_(curves, curves)])[0]

@@ -9,6 +9,7 @@ import numpy as np
 
 from semivc.core import linalg
 from semivc.core.design import Design
+from semivc.core.linalg import Array
 from semivc.core.options import Options
 from semivc.engine import failures
 from semivc.engine.adaptive import adapted
@@ -20,6 +21,7 @@ from semivc.inference.assemble import assemble
 from semivc.inference.curves import Smoothness
 from semivc.inference.record import Fit
 from semivc.inference.uncertainty import Influence
+from semivc.smoothing.curvature import CurvaturePrior
 from semivc.smoothing.kinds import kind_of
 from semivc.smoothing.matrix import ModelMatrix
 from semivc.smoothing.smooth import Smooth
@@ -105,6 +107,19 @@ def _noise(work: WorkingFit, solver: PenalisedSolver) -> float:
     return solver.problem.scale or work.scale
 
 
+def _priors(work: WorkingFit) -> list[CurvaturePrior | None]:
+    return [basis.prior for basis in cast("list[Smooth]", work.matrix.bases)]
+
+
+def _room(work: WorkingFit) -> Array:
+    """The share of a band's extra flexibility that each curve gets.
+
+    An uneven design gets as little as 0.6, since the rest would go to swings in its gaps.
+    """
+    tilts = np.array([abs(prior.tilt) if prior else 0.0 for prior in _priors(work)])
+    return 1 - 0.4 * np.minimum(tilts / 2, 1)
+
+
 def adapt(
     design: Design, options: Options, work: WorkingFit, solver: PenalisedSolver
 ) -> tuple[WorkingFit, PenalisedSolver]:
@@ -113,8 +128,7 @@ def adapt(
     exact = noise * normal.df < 1e-12 * normal.total
     if options.penalty is not None or design.terms.single or exact:
         return work, solver
-    priors = [basis.prior for basis in cast("list[Smooth]", work.matrix.bases)]
-    if (better := adapted(solver, priors, noise)) is None:
+    if (better := adapted(solver, _priors(work), noise)) is None:
         return work, solver
     plain = design.family.linear and design.observed is None and design.instruments is None
     if plain and design.nobs >= _MANY_ROWS and noise * normal.df > 1e-6 * normal.total:
@@ -147,7 +161,7 @@ def finish(
     solution, bandwidth = work.solution, None
     k, normal = work.matrix.n_constant, work.normal
     try:
-        curves, bias = solver.undersmoothed(_noise(work, solver))
+        curves, bias = solver.undersmoothed(_noise(work, solver), _room(work))
     except np.linalg.LinAlgError:
         raise failures.singular(design, work.linear.eta) from None
     centre = curves @ (normal.score[k:] - normal.gram[k:, :k] @ solution.coef[:k])
