@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from semivc.core import linalg
-from semivc.core.design import Covariates, Domain, Terms
+from semivc.core.design import Covariates, Terms
 from semivc.core.linalg import Array
 from semivc.inference.curves import Interval
 from semivc.inference.record import Fit
@@ -141,11 +141,9 @@ def band(
     return Interval(estimate, se, np.minimum(lower, estimate), np.maximum(upper, estimate))
 
 
-def _places(fit: Fit, x: Covariates, terms: Terms | tuple[int, ...]) -> list[Array]:
+def _places(fit: Fit, x: Covariates, terms: Terms) -> list[Array]:
     """Where each curve is evaluated for these rows."""
     index = fit.index_values(x)
-    if isinstance(terms, tuple):
-        return [Domain((i,)).points(index) for i in terms]
     return [terms.domains[i].points(index) for i in terms.curve_index]
 
 

@@ -11,10 +11,12 @@ from semivc.core.design import Design
 from semivc.core.options import Options
 from semivc.engine.coordinates import coordinates, covariate_means
 from semivc.engine.penalised import ridge_problem
-from semivc.engine.working import Solver, iterate
+from semivc.engine.working import Solver, cross_products, normal_equations
 from semivc.errors import SemivcError
-from semivc.estimators import kernel, spline
+from semivc.estimators import spline
+from semivc.estimators.bandwidth import bandwidths, cluster_losses
 from semivc.estimators.criterion import Candidate, Criterion, Score
+from semivc.estimators.wang import KernelSolver
 from semivc.estimators.windows import Windows
 from semivc.inference.tests import excess_noise
 from semivc.smoothing.kernels import Kernel
@@ -78,9 +80,9 @@ class Deletion:
     def __init__(self, design: Design, options: Options) -> None:
         self.design, self.options, self.count = design, options, design.nobs
         start = spline.solve(design, options)[0]
-        self.linear = start.linear
+        self.linear, self.scale = start.linear, start.normal.scale
         self.windows = Windows(design, Kernel(options.kernel or "epanechnikov"))
-        self.width = kernel.bandwidths(design, options, self.windows, start)[0]
+        self.width = bandwidths(design, options, self.windows, start)[0]
         self.bandwidth: float | None = self.width
 
     def __call__(self, candidate: Candidate) -> Score:
@@ -88,12 +90,12 @@ class Deletion:
         solver: Solver
         if candidate:
             matrix = Windows(design, self.windows.kernel).hat_matrix(self.width, 4)
-            solver = kernel.KernelSolver(design, matrix, self.windows.kernel, self.width)
+            solver = KernelSolver(design, matrix, self.windows.kernel, self.width)
         else:
             matrix, solver = spline.prepare(design, self.options, 4)
-        work = iterate(design, self.options, matrix, solver, linear, steps=1, hold_covariance=True)
-        fits = [(work.solution.coef, work.solution.bread)]
-        losses = kernel.cluster_losses(design, matrix, linear, fits)[0]
+        products = cross_products(matrix, linear)
+        solution = solver(normal_equations(products, linear.covariance, self.scale), linear)
+        losses = cluster_losses(design, matrix, linear, [(solution.coef, solution.bread)])[0]
         return Score(losses, float(losses.sum()))
 
 

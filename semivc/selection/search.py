@@ -13,6 +13,7 @@ from semivc.core import parallel
 from semivc.core.design import Design
 from semivc.core.options import Options
 from semivc.errors import SemivcError
+from semivc.estimators.conditioning import Conditioning
 from semivc.estimators.criterion import Candidate, Criterion, Score
 from semivc.inference.tests import shape_test
 from semivc.selection.criteria import criterion
@@ -149,6 +150,8 @@ def search(design: Design, options: Options, kind: str, alpha: float) -> Choice:
             f"limit is {2**MAX_EXHAUSTIVE:,}. Use search='backward', which fits at most "
             f"{count * (count + 1) // 2 + 1}."
         )
+    if conditioning := Conditioning.of(design):
+        design = conditioning.apply(design)
     if kind == "test":
         return _by_tests(design, options, alpha)
     with parallel.one_blas_thread():
