@@ -143,10 +143,11 @@ def solve(design: Design, options: Options) -> tuple[WorkingFit, PenalisedSolver
     while True:
         matrix, solver = prepare(design, options, size)
         work = converge(design, options, matrix, solver, start)
+        overdispersion = solver.inflated_scale or 0.0
         for _ in range(2):
             if (noise := clustered_scale(design, work, solver)) is None:
                 break
-            solver.inflated_scale = noise
+            solver.inflated_scale = max(noise, overdispersion)
             work = converge(design, options, matrix, solver, work.following)
         fixed = options.knots is not None or options.penalty is not None
         if fixed or not outgrown(design, work, solver, size):

@@ -150,6 +150,7 @@ def search(design: Design, options: Options, kind: str, alpha: float) -> Choice:
             f"limit is {2**MAX_EXHAUSTIVE:,}. Use search='backward', which fits at most "
             f"{count * (count + 1) // 2 + 1}."
         )
+    design = procedures.prepared(design, options)
     if conditioning := Conditioning.of(design):
         design = conditioning.apply(design)
     if kind == "test":
