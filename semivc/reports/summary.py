@@ -21,7 +21,8 @@ class Contents:
     """What a summary shows. The frames are those of ``tidy``.
 
     `left` and `right` are the header's two columns. The first `n_constant` rows of `params` are
-    constants, and the rest index coefficients; without a ``df`` column, none is shown.
+    constants, and the rest index coefficients; without a ``df`` column, none is shown. The
+    parameters of an `ordered` family are thresholds.
     """
 
     title: str
@@ -35,6 +36,7 @@ class Contents:
     alpha: float
     tests: pd.DataFrame
     family: pd.DataFrame
+    ordered: bool
     variance: pd.DataFrame
     first_stage: pd.DataFrame
     notes: Sequence[str]
@@ -52,7 +54,7 @@ def report(shown: Contents) -> Report:
         Table(["Factors", "effects", "levels", "structure"], factors),
         *_parameters(shown, limits),
         _curves(shown.tests),
-        _components("Family parameters", shown.family, limits),
+        _components("Thresholds" if shown.ordered else "Family parameters", shown.family, limits),
         _components("Variance components", shown.variance, limits),
         _first_stage(shown.first_stage),
     ]

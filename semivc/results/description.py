@@ -5,6 +5,11 @@ from __future__ import annotations
 from semivc.reports.text import number, pvalue
 from semivc.results.instruments import InstrumentResults, OveridTest
 
+_KINDS = {
+    "VaryingCoefficient": "Varying-Coefficient ",
+    "PartialLinear": "Partially Linear ",
+    "SingleIndex": "Single-Index ",
+}
 _ERRORS = {"robust": "CR2", "CR0": "CR0", "model": "model-based", "bootstrap": "wild bootstrap"}
 
 
@@ -35,8 +40,15 @@ class Described(InstrumentResults):
             return "it has sampling weights, which give a pseudo-likelihood"
         return "it was fitted by quasi-likelihood" * self._fit.quasi
 
+    @property
+    def _title(self) -> str:
+        terms = self._terms
+        kind = "Mixed-Effects " * bool(terms.random) + "Fixed-Effects " * terms.absorbed
+        return f"{_KINDS[self._state.kind] if terms.varying else kind}Regression Results"
+
     def _methods(self) -> dict[str, str]:
         fit, state, terms = self._fit, self._state, self._terms
+        family = state.family
         covariance = ["random effects"] * bool(terms.random) + ["fixed effects"] * terms.absorbed
         if state.cov_struct != "independence" or not covariance:
             covariance.append(state.cov_struct)
@@ -44,7 +56,7 @@ class Described(InstrumentResults):
         if width and fit.pilot_bandwidth not in (None, fit.bandwidth):
             width += f" (pilot {fit.pilot_bandwidth:.3g})"
         rows = {
-            "Family:": f"{state.family.name} ({state.family.link_name})",
+            "Family:": family.name + f" ({family.link_name})" * (family.side is None),
             "Method:": fit.description,
             "Covariance:": " + ".join(covariance),
             "Integration:": fit.integration,
@@ -92,6 +104,8 @@ class Described(InstrumentResults):
             notes.append("P(zero), P(const) and P(linear) test that a whole curve has that shape.")
         if terms.single:
             notes.append("Index coefficients have unit length, the first one positive.")
+        if self._state.family.ordered:
+            notes.append("A positive effect moves the response up, past the thresholds.")
         for domain in terms.domains:
             if domain.period:
                 name = terms.index_columns[domain.columns[0]]

@@ -19,11 +19,6 @@ from semivc.results.contrasts import ContrastTests
 from semivc.results.curves import CurveResults
 from semivc.results.description import Described
 
-_TITLES = {
-    "VaryingCoefficient": "Varying-Coefficient Regression Results",
-    "PartialLinear": "Partially Linear Regression Results",
-    "SingleIndex": "Single-Index Regression Results",
-}
 Part = Literal["params", "curves", "tests", "variance", "family", "factors"]
 
 
@@ -112,7 +107,7 @@ class SummaryResults(Described, CurveResults, ContrastTests):
             del params["df"]
         factors = self._tidy_factors()
         return layout.Contents(
-            title=_TITLES[self._state.kind] if title is None else title,
+            title=self._title if title is None else title,
             formula=self._state.recipe.formula,
             left={"Dep. Variable:": terms.response if yname is None else yname, **self._methods()},
             right=self._sizes(),
@@ -124,6 +119,7 @@ class SummaryResults(Described, CurveResults, ContrastTests):
             alpha=alpha,
             tests=self._curve_tests,
             family=self._tidy_family(alpha),
+            ordered=self._state.family.ordered,
             variance=self._tidy_variance(alpha),
             first_stage=self.first_stage,
             notes=self._notes(),

@@ -70,7 +70,10 @@ def _ours(
 ) -> Column:
     terms, fit, outline = res._terms, res._fit, res._outline
     coefficients = _constants(res) | dict.fromkeys(_curve_names(res).values(), "curve")
-    variances: Entries = {label(c.name): Estimate(c.estimate, c.se) for c in fit.family_params}
+    kind = "Threshold " * res._state.family.ordered
+    variances: Entries = {
+        kind + label(c.name): Estimate(c.estimate, c.se) for c in fit.family_params
+    }
     for c in fit.components if terms.random else ():
         if c.group is not None:
             term = f", {label(c.term)}" * (c.term not in ("", "Intercept"))

@@ -87,6 +87,7 @@ def test_a_class_refuses_anothers_formula(name, other):
         getattr(semivc, name).from_formula(CLASSES[other], sample())
 
 
+@pytest.mark.filterwarnings("ignore:The response is overdispersed")
 def test_new_options_from_arrays():
     d = sample().assign(k=lambda d: (d.y > 1) * 2 + (d.x > 0), h=lambda d: np.arange(len(d)) % 12)
     d = d.assign(j=4 - d.k, iv=d.x + np.sin(40 * d.w), one=1.0)
@@ -97,8 +98,8 @@ def test_new_options_from_arrays():
             semivc.model("cbind(k, j) ~ s(u) + z", d, family="binomial"),
         ),
         (
-            partial(d.k, d.z, d.u, period=1, family="poisson", exposure=d.t),
-            semivc.model("k ~ s(u, period=1) + z + offset(np.log(t))", d, family="poisson"),
+            partial(d.k, d.z, d.u, period=1, family="poisson", exposure=5 + d.t),
+            semivc.model("k ~ s(u, period=1) + z + offset(np.log(5 + t))", d, family="poisson"),
         ),
         (
             partial(d.y, d.z, d.u, absorb=d[["g", "h"]], groups=d[["g", "h"]]),

@@ -15,6 +15,7 @@ from stargazer.stargazer import Stargazer
 from statsmodels.base.model import LikelihoodModel, LikelihoodModelResults
 from statsmodels.imputation import mice
 from statsmodels.iolib.summary2 import summary_col
+from statsmodels.tools.numdiff import approx_fprime
 
 import semivc
 from tests.helpers import sample
@@ -115,7 +116,9 @@ def test_the_model_agrees_with_ols(pair):
     assert_allclose(model.exog, ols.model.exog)
     away = res.params.to_numpy() + 0.02
     assert_allclose(model.score(away), ols.model.score(away), rtol=1e-5)
-    assert_allclose(model.hessian(away), ols.model.hessian(away), rtol=1e-3, atol=0.01)
+    # OLS.hessian is not the derivative of its own score, but about half of that.
+    curvature = approx_fprime(away, ols.model.score, centered=True)
+    assert_allclose(model.hessian(away), curvature, rtol=1e-3, atol=0.01)
     assert_allclose(model.information(away), -model.hessian(away))
     assert model.initialize() is None
 

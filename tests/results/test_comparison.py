@@ -10,6 +10,8 @@ from statsmodels.miscmodels.ordinal_model import OrderedModel
 import semivc
 from tests.helpers import sample
 
+pytestmark = pytest.mark.filterwarnings("ignore:The response is overdispersed")
+
 
 @pytest.fixture(scope="module")
 def d():

@@ -1,4 +1,5 @@
 import html
+import pickle
 import re
 import shutil
 import subprocess
@@ -35,6 +36,75 @@ def test_summary_shows_the_fit(cd4_fit):
     assert re.search(rf"precd4 +visit .* {cd4_fit.test_constant('precd4').pvalue:.3f}", text)
     assert re.search(rf"Var\(visit\) +{cd4_fit.cov_re.loc['visit', 'visit']:.3f}", text)
     assert re.search("No. Clusters: +283", text)
+
+
+KINDS = [
+    (
+        "y ~ z + (1|h/g)",
+        {},
+        [r"h +random +12 +outermost", r"h:g +random +40 +nested in h", "CR2 by h", "Mixed-Effects"],
+    ),
+    (
+        "y ~ z + (1|g) + (1|item)",
+        {},
+        [r"item +random +13 +crossed with g", "errors: +model-based(?! by)", "Satterthwaite"],
+    ),
+    (
+        "y ~ z + fe(g) + fe(item)",
+        {"groups": ["h", "item"]},
+        [r"g +fixed +40 +crossed with item", "by h and item", "Clusters: +12 and 13"],
+    ),
+    ("y ~ z + (1|g)", {"cov_struct": "ar1", "time": "t"}, [r"random effects \+ ar1", r"AR\(1\)"]),
+    ("y ~ s(u, period=1) + s(w, t)", {}, ["repeat every 1 units of u", r"s\(w, t\) +w, t"]),
+    (
+        "y ~ x",
+        {"instruments": "x ~ iv + t"},
+        [r"First stage +F.*\n-+\nx +\d", "Excluded instruments: iv, t", r"chi2\(1\) ="],
+    ),
+    ("y ~ x", {"weights": "t", "weight_type": "sampling"}, ["Weights: +sampling", "survey"]),
+    ("y ~ x", {"event": "seen", "censored": "left"}, [r"Left-censored: +34\b"]),
+    ("k ~ z", {"family": "negbin"}, [r"theta +\d"]),
+    (
+        "grade ~ z + (1|g)",
+        {"family": "ordinal"},
+        [r"Thresholds.*\n-+\n0\|1 +-?\d", "Integration: +quadrature"],
+    ),
+]
+
+
+@pytest.mark.parametrize(("formula", "options", "patterns"), KINDS)
+def test_summary_of_each_kind_of_model_with_or_without_data(formula, options, patterns):
+    d, rng = sample(), np.random.default_rng(0)
+    d = d.assign(h=d.g % 12, item=d.index % 13, seen=d.index % 7 > 0, iv=d.x + d.w)
+    d = d.assign(k=rng.negative_binomial(2, 0.4, len(d)), grade=np.digitize(d.y, [1, 2]))
+    res = semivc.model(formula, d, **options).fit()
+    text = res.summary().as_text()
+    assert [pattern for pattern in patterns if not re.search(pattern, text)] == []
+    assert "quasi" not in text
+    assert ("AIC" in text) == options.keys().isdisjoint({"instruments", "weight_type"})
+    limits = res.tidy("variance").dropna(subset="group")[["lower", "upper"]]
+    assert_allclose(limits.astype(float), res.variance_components[["lower", "upper"]])
+    assert_allclose(res.tidy("family").estimate.astype(float), res.family_params)
+    res.remove_data()
+    assert pickle.loads(pickle.dumps(res)).summary().as_text() == text
+
+
+def test_only_quasi_likelihood_gets_its_note():
+    d = sample().assign(y=lambda d: d.y > 1.5)
+    res = semivc.model("y ~ z + (1|g)", d, family="binomial").fit(integration="pql")
+    assert "penalised quasi-likelihood" in res.summary().as_text()
+
+
+def test_a_surface_is_tidied_with_both_indices():
+    res = semivc.model("y ~ s(u, w)", sample()).fit()
+    long = res.tidy("curves")[["at", "at_2", "band_upper"]]
+    assert_allclose(long, res.band("Intercept").upper.reset_index())
+
+
+def test_summary2_holds_frames(cd4_fit):
+    summary = cd4_fit.summary2(xname=["<Smoker>", "Age"], alpha=0.1)
+    assert_allclose(summary.tables[1][["[0.05", "0.95]"]], cd4_fit.conf_int(0.1))
+    assert "<Smoker>" in summary.as_text() and "&lt;Smoker&gt;" in summary.as_html()
 
 
 def test_names_stay_text_in_html_and_plots(hostile):
