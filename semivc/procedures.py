@@ -10,7 +10,7 @@ from semivc import published
 from semivc.core import parallel
 from semivc.core.design import Design
 from semivc.core.options import Options
-from semivc.engine.failures import OutOfRange
+from semivc.engine.failures import OutOfRange, doubtful_variances
 from semivc.engine.fitting import integrated, obstacle
 from semivc.engine.integrators import response_of
 from semivc.errors import SemivcError, choose, listing, warn
@@ -169,6 +169,10 @@ def _labelled(fit: Fit, given: Design, design: Design, options: Options) -> Fit:
             f"{(~design.observed).sum()} of {design.nobs} responses are {family.side}-censored. "
             "The model is for the latent response, whose errors are taken to be normal."
         )
+    if design.terms.random and family.discrete and fit.nuisance:
+        laplace = fit.nuisance.nodes == 1 and options.integration == "auto"
+        large, biased = doubtful_variances(design, fit.cov_re, laplace)
+        cautions, notes = cautions + large, notes + biased
     pql = bool(design.terms.random) and not family.linear and not integrated(design, options)
     if reason and (pql or transformed) and options.method != "published":
         stand_in = "quasi-likelihood" if pql else "the transformation"
@@ -194,8 +198,9 @@ def estimate(design: Design, options: Options, partial_linear: bool = False) -> 
             raise
     fit = estimate(design, replace(options, integration="pql"), partial_linear)
     note = (
-        f"Under the {design.family.link_name} link, normal random effects take the mean out of the "
-        "family's range, so the likelihood could not be integrated. Consider the usual link."
+        "The likelihood could not be integrated, so quasi-likelihood stands in: under the "
+        f"{design.family.link_name} link, normal random effects can take the mean out of range. "
+        "Consider another link or family."
     )
     warn(note)
     return replace(fit, notes=(*fit.notes, note))

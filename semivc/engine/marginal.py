@@ -105,6 +105,7 @@ class MarginalFit(WorkingFit):
             information = curvature.weights @ (term.plain**2).mean(axis=1) / len(u)
             if term.singular(root, information):
                 notes.append(SINGULAR_NOTE.format(term.group))
+                sigmas[-1] *= len(own) > 1
                 # At zero the root has no slope, so this is a linear model's error there.
                 floor = np.sqrt(2 / len(u)) / information * np.diag(term.units @ term.units.T)
                 se = np.maximum(se, np.diag(floor))

@@ -94,14 +94,19 @@ class Mode:
         return True if curvature.max() <= 0 else curvature <= 0
 
     def solve(self, b: Array) -> Array:
-        """H^-1 b with every row's own weight, by refinement if some are negative."""
-        first = found = self.system.solve(b)
+        """H^-1 b with every row's own weight, by a series if some are negative."""
+        found = term = self.system.solve(b)
         if self.concave is not True:
             lacking = sparse.diags(np.maximum(self.derivatives[2], 0)) @ self.matrix
-            for _ in range(30):
-                old, found = found, first + self.system.solve(self.matrix.T @ (lacking @ found))
-                if np.abs(found - old).max() <= 1e-10 * np.abs(first).max():
+            pull, last = b, np.inf
+            for _ in range(40):
+                # Far from the mode the series may diverge, but each partial sum points uphill.
+                size = float(np.vdot(term, pull))
+                if not 1e-20 * np.vdot(found, b) < size < last:
                     break
+                pull, last = self.matrix.T @ (lacking @ term), size
+                term = self.system.solve(pull)
+                found = found + term
         return found
 
 

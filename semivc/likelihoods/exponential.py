@@ -95,9 +95,9 @@ class Exponential(Family):
 
         first, both = score(eta), np.broadcast_arrays(y, self.mean(eta))
         value = -(self.sm.resid_dev(*(part.ravel() for part in both)).reshape(eta.shape) ** 2) / 2
-        found = [np.where(np.isnan(first), np.nan, value), first]
+        relative = self._power_link and not self.gaussian
+        found = [np.where(np.isnan(first) | (relative & (eta <= 0)), np.nan, value), first]
         if order > 1:
-            relative = self._power_link and not self.gaussian
             h = 1e-3 * np.maximum(np.abs(eta), 1e-300) if relative else 1e-3 * self.unit(eta)
             up, down, far_up, far_down = (score(eta + k * h) for k in (1, -1, 2, -2))
             found.append((8 * (up - down) - (far_up - far_down)) / (12 * h))
