@@ -18,6 +18,10 @@ from semivc.core.clusters import Clusters
 from semivc.core.linalg import Array
 
 
+def _ascending(values: Array) -> bool:
+    return bool((values[1:] >= values[:-1]).all())
+
+
 @dataclass(frozen=True)
 class Grouping:
     """Each row's level of one factor, numbered from zero with none unused."""
@@ -32,16 +36,17 @@ class Grouping:
     def __len__(self) -> int:
         return len(self.sizes)
 
-    def members(self, weights: Array) -> sparse.csc_matrix:
-        """The (levels, n) matrix that sums weighted rows within levels."""
-        n = len(self.codes)
-        return sparse.csc_matrix((weights, self.codes, np.arange(n + 1)), (len(self), n))
+    @cached_property
+    def edges(self) -> Array | None:
+        """Each level's first row and then the number of rows, if the rows are in level order."""
+        return np.append(0, np.cumsum(self.sizes)) if _ascending(self.codes) else None
 
     def sum(self, x: Array) -> Array:
         """Sum the rows of a vector or matrix within levels."""
         if x.size == len(x):
             return np.bincount(self.codes, x.ravel(), len(self)).reshape(-1, *x.shape[1:])
-        return self.members(np.ones(len(x))) @ x
+        parts = (np.ones(len(x)), self.codes, np.arange(len(x) + 1))
+        return sparse.csc_matrix(parts, (len(self), len(x))) @ x
 
     def parents(self, outer: Grouping) -> Array:
         """For each level, the level of `outer` in one of its rows."""
@@ -53,6 +58,8 @@ class Grouping:
         """Whether every level lies inside one level of `outer`."""
         if len(self) < len(outer):
             return False
+        if self.codes is outer.codes:
+            return True
         return bool((self.parents(outer)[self.codes] == outer.codes).all())
 
 
@@ -101,7 +108,8 @@ def arrange(blocks: Grouping, factors: Sequence[Grouping], time: Array | None) -
         unit = factors[innermost(factors)]
         chain = [f for f in factors if len(f) > len(blocks) and unit.within(f)]
         keys += [factor.codes for factor in sorted(chain, key=len)]
-    order = np.lexsort([*([] if time is None else [time]), *keys[::-1]])
+    keys += [] if time is None else [time]
+    order = np.lexsort(keys[::-1]) if keys[1:] else np.argsort(keys[0], kind="stable")
     renumbered, levels = [], []
     for factor in factors:
         codes, first = factor.codes[order], np.empty(len(factor), int)

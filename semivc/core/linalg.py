@@ -34,9 +34,14 @@ def unit_diagonal(matrix: Array) -> tuple[Array, Array]:
 def inverse(matrix: Array) -> tuple[Array, float]:
     """Inverse and log-determinant of a positive definite matrix; LinAlgError otherwise."""
     scaled, scale = unit_diagonal(matrix)
-    pivots = np.diag(np.linalg.cholesky(scaled))
-    result = np.linalg.inv(scaled) * np.outer(scale, scale)
-    return (result + result.T) / 2, float(2 * np.log(pivots / scale).sum())
+    if not len(scaled):
+        return scaled, 0.0
+    low, failed = lapack.dpotrf(scaled, lower=True)
+    if failed or not np.isfinite(pivots := np.diag(low)).all():
+        raise np.linalg.LinAlgError("The matrix is not positive definite.")
+    lower = lapack.dpotri(low, lower=True)[0]
+    result = (lower + np.tril(lower, -1).T) * np.outer(scale, scale)
+    return result, float(2 * np.log(pivots / scale).sum())
 
 
 def generalized_inverse(matrices: Array) -> tuple[Array, Array]:
@@ -49,7 +54,8 @@ def generalized_inverse(matrices: Array) -> tuple[Array, Array]:
     rank = np.full(len(matrices), size)
     ridge = np.eye(size) * 1e-15 * size
     try:
-        result = np.linalg.inv(scaled + ridge)
+        large = len(matrices) == 1 and size > 200
+        result = inverse(scaled[0] + ridge)[0][None] if large else np.linalg.inv(scaled + ridge)
         doubtful = ~(np.abs(result).max(axis=(1, 2), initial=0) < 1e8)
     except np.linalg.LinAlgError:
         result, doubtful = np.empty_like(scaled), np.ones(len(scaled), bool)
@@ -64,15 +70,22 @@ def generalized_inverse(matrices: Array) -> tuple[Array, Array]:
 
 def batch_product(batch: Array, matrix: Array) -> Array:
     """Each matrix of a batch times one matrix, as a single BLAS call."""
-    return (batch.reshape(-1, len(matrix)) @ matrix).reshape(*batch.shape[:2], matrix.shape[1])
+    rows = batch.reshape(-1, len(matrix))
+    # A batch of a wide matrix touches few of its columns.
+    if min(matrix.shape) > 200 and (live := rows.any(axis=0)).mean() < 0.6:
+        rows, matrix = rows[:, live], matrix[live]
+    return (rows @ matrix).reshape(*batch.shape[:2], matrix.shape[1])
 
 
 def sparse_gram(x: sparse.csr_matrix) -> Array:
     """X'X, through BLAS unless X is nearly all zeros."""
     n, width = x.shape
-    if n * width > 12 * x.nnz:
-        return np.asarray((x.T.tocsr() @ x).toarray())
     total, step = np.zeros((width, width)), max(200_000 // width, 100)
+    if n * width > 12 * x.nnz:
+        # In batches, whose transposes stay in the cache.
+        for start in range(0, n, 50_000):
+            total += (x[start : start + 50_000].T.tocsr() @ x[start : start + 50_000]).toarray()
+        return total
     for start in range(0, n, step):
         part = x[start : start + step].toarray()
         total += part.T @ part
@@ -113,6 +126,14 @@ def centring(x: Array) -> Array:
         result[base] = -x.mean(axis=0) / x[0, base] * (x != 0).all(axis=0)
         result[base, base] = 1
     return result
+
+
+def congruent(rows: Array, matrix: Array) -> Array:
+    """``rows @ matrix @ rows.T`` for a symmetric matrix, quickly if `rows` is nearly all zeros."""
+    if len(matrix) > 200 and 20 * np.count_nonzero(rows) < rows.size:
+        packed = sparse.csr_matrix(rows)
+        return np.asarray(packed @ (packed @ matrix).T)
+    return rows @ matrix @ rows.T
 
 
 def quadratic_rows(rows: Array, matrix: Array) -> Array:

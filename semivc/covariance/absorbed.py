@@ -8,12 +8,14 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
+from scipy import sparse
 
 from semivc.core import limits
 from semivc.core.clusters import Block, Clusters
 from semivc.core.groupings import Grouping
 from semivc.core.linalg import Array, transpose
-from semivc.covariance.base import Columns, Covariance, CrossProducts, Rows
+from semivc.core.rows import Columns, SparseRows
+from semivc.covariance.base import Covariance, CrossProducts, FixedProducts, Rows
 from semivc.covariance.components import Dependence
 from semivc.covariance.projection import Projection
 
@@ -49,7 +51,8 @@ class Absorbed(Covariance):
     The blockwise operations, which the kernel uses, need the blocks to be the only factor.
     """
 
-    independent = False
+    independent, at_least_identity = False, True
+    _latest: tuple[SparseRows, list[Array]] | None = None
 
     def __init__(self, clusters: Clusters, factors: tuple[Grouping, ...], weights: Array) -> None:
         super().__init__(clusters)
@@ -60,6 +63,7 @@ class Absorbed(Covariance):
     def reweighted(self, root_weights: Array) -> Absorbed:
         other = copy.copy(self)
         other.__dict__.pop("unit", None)
+        other._latest = None
         other.root_weights, other.projection = (
             root_weights,
             Projection(self.factors, root_weights**2),
@@ -100,19 +104,50 @@ class Absorbed(Covariance):
         fitted *= self.root_weights[block.rows, None]
         return columns(block) - block.fold(fitted)
 
-    def whitener(self, columns: Columns) -> Rows:
+    def _fitted(self, columns: Columns) -> tuple[list[Array], list[Array]]:
+        """The columns' weighted sums by each factor's levels, and their effects."""
         limits.check(
             sum(map(len, self.factors)) * columns.width,
             limits.MAX_CELLS // 2,
             "products of fixed effects and coefficients",
             "Use fewer terms, or absorb large factors with fe().",
         )
-        whole = columns.whole()
-        sums = [(f.members(self.root_weights) @ whole).toarray() for f in self.factors]
-        return partial(self._swept, columns.rows, self.projection.effects(sums))
+        sums = [columns.sums(factor, self.root_weights) for factor in self.factors]
+        effects = self.projection.effects(sums)
+        self._latest = columns.matrix, [own[:, : columns.matrix.width] for own in effects]
+        return sums, effects
+
+    def _matrix_effects(self, columns: Columns) -> list[Array]:
+        """The effects of the columns, which the cross-products have usually found already."""
+        if self._latest and self._latest[0] is columns.matrix and columns.last is None:
+            return self._latest[1]
+        return self._fitted(columns)[1]
+
+    def whitener(self, columns: Columns) -> Rows:
+        return partial(self._swept, columns.rows, self._matrix_effects(columns))
 
     def cross_products(self, columns: Columns) -> CrossProducts:
-        return _SweptProducts(self.clusters, self.whitener(columns), columns.width)
+        sums, effects = self._fitted(columns)
+        plain = columns.gram()
+        gram = plain - sum(a.T @ b for a, b in zip(sums, effects))
+        # The difference would lose digits if the effects explain nearly all of a column.
+        if not self.projection.direct or (np.diag(gram) < 1e-4 * np.diag(plain)).any():
+            swept = CrossProducts(
+                self.clusters, partial(self._swept, columns.rows, effects), len(gram)
+            )
+            gram = swept.gram(Covariance(self.clusters))
+        return FixedProducts(self.clusters, columns, (gram + gram.T) / 2)
+
+    def cluster_scores(self, columns: Columns, residuals: Array) -> Array:
+        clusters, white = Grouping(self.clusters.codes), self.whitened(residuals)
+        scores, pulls = columns.sums(clusters, white), white * self.root_weights
+        for factor, effects in zip(self.factors, self._matrix_effects(columns)):
+            if not factor.within(clusters):
+                shape = (len(clusters), len(factor))
+                scores -= (
+                    sparse.csr_matrix((pulls, factor.codes, self.clusters.edges), shape) @ effects
+                )
+        return scores
 
     def cluster_part(self, residuals: Array) -> Array:
         return self.projection.at_rows(self._effects(residuals))[:, 0]
@@ -154,10 +189,3 @@ class Absorbed(Covariance):
             )
 
         return EffectLeverage(own + rest[0].shape[1], columns, within, 1.0)
-
-
-class _SweptProducts(CrossProducts):
-    """Cross-products of rows from which the effects are gone already."""
-
-    def gram(self, covariance: Covariance) -> Array:
-        return super().gram(Covariance(self.clusters))

@@ -6,23 +6,14 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 
 from semivc.core.clusters import Block, Clusters
+from semivc.core.groupings import Grouping
 from semivc.core.linalg import Array, transpose
+from semivc.core.rows import Columns
 from semivc.covariance.components import Component, Dependence
 
 Rows = Callable[[Block], Array]
-
-
-@dataclass(frozen=True)
-class Columns:
-    """A matrix of weighted rows: a block at a time, or `whole` and sparse."""
-
-    rows: Rows
-    width: int
-    whole: Callable[[], sparse.csr_matrix]
-    mostly_zero: bool
 
 
 @dataclass(frozen=True)
@@ -56,6 +47,8 @@ class Covariance:
 
     independent = True
     flexible = False
+    # Whether V - I is positive semi-definite, so that whitening never adds to a leverage.
+    at_least_identity = False
     absorbed_df = 0
     n_params = 0
     notes: tuple[str, ...] = ()
@@ -82,6 +75,11 @@ class Covariance:
     def whitener(self, columns: Columns) -> Rows:
         """`whiten` for these columns, a block at a time."""
         return lambda block: self.whiten(block, columns.rows(block))
+
+    def cluster_scores(self, columns: Columns, residuals: Array) -> Array:
+        """X_i'V_i^-1 r_i for each cluster, without making X dense."""
+        pulls = self.clusters.apply(self.solve, residuals)
+        return columns.sums(Grouping(self.clusters.codes), pulls)
 
     def logdet(self) -> float:
         """log |V|."""
@@ -170,6 +168,13 @@ class Covariance:
 class Independence(Covariance):
     """V = I."""
 
+    at_least_identity = True
+
+    def cross_products(self, columns: Columns) -> CrossProducts:
+        if columns.matrix.small:
+            return super().cross_products(columns)
+        return FixedProducts(self.clusters, columns, columns.gram())
+
     def diagonal(self) -> Array:
         return np.ones(self.clusters.edges[-1])
 
@@ -199,3 +204,14 @@ class CrossProducts:
             white = covariance.whiten(block, x).reshape(-1, self.width)
             total += transpose(white) @ white
         return total
+
+
+class FixedProducts(CrossProducts):
+    """X'V^-1 X for a V that has no parameters."""
+
+    def __init__(self, clusters: Clusters, columns: Columns, gram: Array) -> None:
+        super().__init__(clusters, columns.rows, columns.width)
+        self._gram = gram
+
+    def gram(self, covariance: Covariance) -> Array:
+        return self._gram

@@ -47,7 +47,7 @@ class MixedCovariance(Covariance):
         self.layout = EffectLayout(factors, [len(term.names) for term in terms])
         self.roots = [np.eye(len(term.names)) * 0.5 for term in terms]
         self.n_params = sum(len(term.pairs) for term in terms) + (serial.n_params if serial else 0)
-        self.notes = serial.notes if serial else ()
+        self.notes, self.at_least_identity = serial.notes if serial else (), serial is None
         self.root_weights = np.ones(clusters.edges[-1])
 
     def _with(self: Self, **changes: object) -> Self:

@@ -6,13 +6,13 @@ import contextlib
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import sparse
 from scipy.linalg import block_diag
 
 from semivc.core import limits, linalg, newton
 from semivc.core.clusters import Block
 from semivc.core.linalg import Array
-from semivc.covariance.base import Columns, Covariance, CrossProducts, Residuals
+from semivc.core.rows import Columns
+from semivc.covariance.base import Covariance, CrossProducts, Residuals
 from semivc.covariance.components import Dependence
 from semivc.covariance.mixed import MixedCovariance
 from semivc.covariance.terms import SINGULAR_NOTE, symmetric_root
@@ -170,14 +170,14 @@ class _EffectProducts(CrossProducts):
             "products of random effects and coefficients",
             "Use fewer terms, or fewer random effects.",
         )
-        self.x: sparse.csr_matrix = columns.whole()
+        self.columns, self.x = columns, columns.whole()
         self.kept = None if covariance.serial else self._moments(covariance)
 
     def _moments(self, covariance: MixedCovariance) -> tuple[Array, Array]:
         x, layout = self.x, covariance.layout
         z = covariance.errors.whiten(covariance.everything, np.column_stack(covariance.z)[None])[0]
         if covariance.serial is None:
-            return linalg.sparse_gram(x), (layout.matrix(z).T.tocsr() @ x).toarray()
+            return self.columns.gram(), (layout.matrix(z).T.tocsr() @ x).toarray()
         plain, crossed = np.zeros((self.width,) * 2), np.zeros((layout.size, self.width))
         for rows in covariance.serial.stretches(_CHUNK_CELLS // self.width):
             block = Block(rows, slice(0), 1, rows.stop - rows.start)

@@ -23,6 +23,8 @@ _MOST_STEPS = 20_000
 def _table(first: Grouping, second: Grouping, weights: Array) -> sparse.csr_matrix:
     """The summed weight of each pair of levels."""
     shape = (len(first), len(second))
+    if first.edges is not None:
+        return sparse.csr_matrix((weights, second.codes, first.edges), shape)
     return sparse.csr_matrix((weights, (first.codes, second.codes)), shape)
 
 
@@ -51,7 +53,8 @@ class Projection:
         """Weights shared by the main factor's levels and the others', over the former's roots."""
         main = self.factors[self.main]
         scaled = self.weights / np.sqrt(self.totals)[main.codes]
-        return sparse.hstack([_table(main, f, scaled) for f in self.others], format="csr")
+        tables = [_table(main, factor, scaled) for factor in self.others]
+        return sparse.hstack(tables, format="csr") if tables[1:] else tables[0]
 
     @cached_property
     def _among_others(self) -> sparse.csr_matrix:
@@ -100,6 +103,7 @@ class Projection:
         """Conjugate gradients for all columns at once, preconditioned by the diagonal."""
         among, links, back = self._among_others, self._links, self._links.T.tocsr()
         weights = among.diagonal()
+        back.sum_duplicates()
         diagonal = weights - np.ravel(back.power(2).sum(axis=1))
         inverse = np.where(diagonal > 1e-10 * weights, 1 / np.maximum(diagonal, 1e-300), 0)[:, None]
         found, resid = np.zeros_like(right), right.copy()

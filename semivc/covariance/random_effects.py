@@ -12,11 +12,12 @@ from scipy import sparse
 from semivc.core import linalg, newton
 from semivc.core.clusters import Block, Clusters
 from semivc.core.linalg import Array, stack_left, stack_product, transpose
-from semivc.covariance.base import Columns, Covariance, CrossProducts, Residuals, Rows
+from semivc.core.rows import Columns
+from semivc.covariance.base import Covariance, CrossProducts, Residuals
 from semivc.covariance.components import Dependence
 from semivc.covariance.terms import SINGULAR_NOTE, RandomTerm, symmetric_root
 
-# Beyond this many numbers, Z_i'X_i is recomputed at each pass instead of kept.
+# Beyond this many numbers, Z_i'X_i is kept sparse and expanded in parts.
 _KEPT_CELLS = 60_000_000
 
 
@@ -26,7 +27,7 @@ class RandomEffects(Covariance):
     This is the fast path for one factor whose levels are the blocks. `term` has the parameters.
     """
 
-    independent = False
+    independent, at_least_identity = False, True
     given_errors: tuple[Array, float] | None = None
 
     def __init__(self, clusters: Clusters, term: RandomTerm) -> None:
@@ -133,9 +134,7 @@ class RandomEffects(Covariance):
         return np.einsum("nq,nq->n", self.plain, self._effects(residuals)[self.clusters.codes])
 
     def cross_products(self, columns: Columns) -> CrossProducts:
-        if columns.mostly_zero:
-            return _SparseProducts(self, columns.rows, columns.whole())
-        return _ClusterProducts(self, columns.rows, columns.width)
+        return _ClusterProducts(self, columns)
 
     def distance(self, other: Covariance) -> float:
         assert isinstance(other, RandomEffects)
@@ -252,25 +251,27 @@ def _deviance(
 class _ClusterProducts(CrossProducts):
     """X'X and each Z_i'X_i, from which X'V^-1 X follows without another pass over rows."""
 
-    def __init__(self, effects: RandomEffects, rows: Rows, width: int) -> None:
-        super().__init__(effects.clusters, rows, width)
-        self.z = effects.z
-        self.plain = np.zeros((width, width))
-        keep = len(self.clusters) * self.z.shape[1] * width <= _KEPT_CELLS
-        self.kept = np.empty((len(self.clusters), self.z.shape[1], width)) if keep else None
+    def __init__(self, effects: RandomEffects, columns: Columns) -> None:
+        super().__init__(effects.clusters, columns.rows, columns.width)
+        self.z, self.plain = effects.z, columns.gram()
+        (n, q), count = self.z.shape, len(self.clusters)
+        self.kept: Array | sparse.csr_matrix
+        if columns.matrix.mostly_zero or count * q * self.width > _KEPT_CELLS:
+            places = self.clusters.codes[:, None] * q + np.arange(q)
+            z = sparse.csr_matrix((self.z.ravel(), places.ravel(), np.arange(n + 1) * q))
+            self.kept = z.T.tocsr() @ columns.whole()
+            return
+        kept = np.empty((count, q, self.width))
         for block, x in self.batches():
-            flat = x.reshape(-1, width)
-            self.plain += flat.T @ flat
-            if self.kept is not None:
-                np.matmul(transpose(block.take(self.z)), x, out=self.kept[block.clusters])
+            np.matmul(transpose(block.take(self.z)), x, out=kept[block.clusters])
+        self.kept = kept.reshape(-1, self.width)
 
     def _parts(self) -> Iterator[tuple[slice, Array]]:
-        if self.kept is None:
-            for block, x in self.batches():
-                yield block.clusters, transpose(block.take(self.z)) @ x
-        else:
-            for start in range(0, len(self.kept), 1024):
-                yield slice(start, start + 1024), self.kept[start : start + 1024]
+        q = self.z.shape[1]
+        for start in range(0, len(self.clusters), 512):
+            part = self.kept[start * q : (start + 512) * q]
+            dense = part if isinstance(part, np.ndarray) else part.toarray()
+            yield slice(start, start + 512), dense.reshape(-1, q, self.width)
 
     def gram(self, covariance: Covariance) -> Array:
         assert isinstance(covariance, RandomEffects)
@@ -290,21 +291,3 @@ class _ClusterProducts(CrossProducts):
             left = linalg.batch_product(zx, padded)
             stack[:, :, part] = np.einsum("map,mbp->abm", left, zx)
         return stack, float((self.plain * padded).sum())
-
-
-class _SparseProducts(_ClusterProducts):
-    """The same for a sparse X: Z_i'X_i is built and kept sparse, and expanded in parts."""
-
-    def __init__(self, effects: RandomEffects, rows: Rows, x: sparse.csr_matrix) -> None:
-        CrossProducts.__init__(self, effects.clusters, rows, x.shape[1])
-        self.z, self.plain = effects.z, (x.T @ x).toarray()
-        n, q = self.z.shape
-        places = self.clusters.codes[:, None] * q + np.arange(q)
-        z = sparse.csr_matrix((self.z.ravel(), places.ravel(), np.arange(n + 1) * q))
-        self.zx = z.T.tocsr() @ x
-
-    def _parts(self) -> Iterator[tuple[slice, Array]]:
-        q = self.z.shape[1]
-        for start in range(0, len(self.clusters), 512):
-            part = self.zx[start * q : (start + 512) * q].toarray()
-            yield slice(start, start + 512), part.reshape(-1, q, self.width)

@@ -235,7 +235,9 @@ class Serial(Covariance):
         """``rho`` and any ``nugget``, with errors if those of `theta` are given."""
         se, rho = np.full(2, np.nan) if se is None else se, self.correlation(1)
         slope = abs(rho / (self.step_corr or np.nan)) * (1 - self.step_corr**2) / self.step
-        clipped = abs(self.step_corr) > 0.999 or (not self.spacing and self.step_corr < 1e-3)
+        # Beside a nugget, a correlation of one is simply the exchangeable case.
+        perfect = abs(self.step_corr) > 0.999 and not self.has_nugget
+        clipped = perfect or (not self.spacing and self.step_corr < 1e-3)
         rows = [Component("rho", rho, float(slope * se[0]), clipped=bool(clipped))]
         return rows + [Component("nugget", self.nugget, float(se[-1]))] * self.has_nugget
 

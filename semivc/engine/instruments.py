@@ -3,6 +3,10 @@
 The model matrix X is replaced by its projection on the instruments, whose curves use the same
 bases. The residuals stay those of X, so the smoothness is judged against the structural error,
 and not by a fit to y that endogeneity would flatter.
+
+A penalty shrinks an exogenous curve's wiggles out of the model, where they would act as excluded
+instruments. So the endogenous columns are projected only on what the instruments add to whole
+exogenous curves, and on straight lines. Those curves are then smoothed given the estimates.
 """
 
 from __future__ import annotations
@@ -16,6 +20,7 @@ from semivc.core.clusters import Block
 from semivc.core.design import Design
 from semivc.core.linalg import Array
 from semivc.core.options import Options
+from semivc.core.rows import Columns
 from semivc.covariance.base import Rows
 from semivc.engine.coordinates import coordinates
 from semivc.engine.working import (
@@ -26,7 +31,6 @@ from semivc.engine.working import (
     cross_products,
     known_scale,
     linearise,
-    weighted_columns,
 )
 from semivc.errors import EstimationError, listing
 from semivc.smoothing.matrix import ModelMatrix
@@ -79,6 +83,10 @@ class FirstStage:
         The endogenous regressors and the excluded instruments, with curves as straight lines.
     full, lines : arrays
         Orthonormal bases of all the instruments: with whole curves, and with straight lines.
+    wiggles : array
+        An orthonormal basis of what the exogenous curves add to straight lines.
+    instrumented : bool array
+        Marks the model matrix's endogenous columns.
     """
 
     def __init__(self, design: Design, matrix: ModelMatrix, linear: WorkingModel) -> None:
@@ -89,7 +97,7 @@ class FirstStage:
         joint = ModelMatrix(x.constant, x.varying, x.index, wide.terms.curve_index, index_bases)
         both = cross_products(joint, linear).gram(linear.covariance)
         self.gram, self.score = both[:-1, :-1], both[:-1, -1]
-        self.rows: Rows = linear.covariance.whitener(weighted_columns(joint, linear))
+        self.rows: Rows = linear.covariance.whitener(Columns(joint, linear.root_weights))
 
         eye, counts = np.eye(joint.width), [1] * joint.n_constant + [b.size for b in joint.bases]
         # Each column of J gets the name of its regressor, or no name if it is an instrument.
@@ -105,6 +113,9 @@ class FirstStage:
         self.exogenous = self.orthonormal(eye[:, ~(inside | excluded)])
         self.full = self.orthonormal(eye[:, ~inside])
         self.lines = self.orthonormal(lines[:, ~lines[inside].any(axis=0)])
+        straight = self.orthonormal(lines[:, ~lines[inside | excluded].any(axis=0)])
+        self.wiggles = self.orthonormal(self.exogenous, beyond=straight)
+        self.instrumented = inside[~excluded]
 
     def less(self, columns: Array, basis: Array) -> Array:
         """What is left of some columns after regressing them on an orthonormal basis."""
@@ -125,13 +136,23 @@ class FirstStage:
 
 @dataclass(frozen=True)
 class InstrumentedFit(WorkingFit):
-    """A fit whose scores are those of the `projected` model matrix."""
+    """A fit whose scores are those of the `projected` model matrix.
+
+    Errors in the coefficients enter those scores through `leak`, besides their cross-products.
+    """
 
     stage: FirstStage
     projected: Array
+    leak: Array
 
     def white_rows(self, block: Block) -> Array:
         return linalg.batch_product(self.stage.rows(block), self.projected)
+
+    def cluster_scores(self) -> None:
+        return None
+
+    def feedback(self) -> Array:
+        return np.linalg.inv(np.eye(len(self.leak)) + self.leak @ self.solution.bread)
 
 
 def _own_pull(design: Design, work: InstrumentedFit) -> Array:
@@ -142,15 +163,17 @@ def _own_pull(design: Design, work: InstrumentedFit) -> Array:
     jackknife IV (Angrist, Imbens and Krueger 1999), for the functions that smoothing leaves idle.
     """
     stage = work.stage
-    spare = stage.orthonormal(stage.full, beyond=stage.lines)
-    used = work.solution.edf - coordinates(design, work.matrix, most=0).lines.shape[1]
+    known = stage.orthonormal(np.hstack([stage.exogenous, stage.excluded]))
+    spare = stage.orthonormal(stage.full, beyond=known)
+    own = [stage.instrumented[part.start] for part in work.matrix.slices]
+    used = float(np.maximum(work.solution.curve_edf[own] - 2, 0).sum())
     total = np.zeros(len(spare))
     for block in design.clusters.blocks(len(spare)) if spare.shape[1] > used else ():
         rows = stage.rows(block)
         z = linalg.batch_product(rows, spare)
-        own = z @ (linalg.transpose(z) @ block.take(work.white_resid))
-        total += np.einsum("msj,ms->j", rows, own[:, :, 0])
-    return (stage.regressors - work.projected).T @ total * (1 - used / max(spare.shape[1], 1))
+        pulled = z @ (linalg.transpose(z) @ block.take(work.white_resid))
+        total += np.einsum("msj,ms->j", rows, pulled[:, :, 0])
+    return stage.less(stage.regressors, stage.full).T @ total * (1 - used / max(spare.shape[1], 1))
 
 
 def two_stage(
@@ -160,7 +183,7 @@ def two_stage(
     assert design.instruments is not None
     linear, scale = linearise(design), known_scale(design, options)
     stage, space = FirstStage(design, matrix, linear), coordinates(design, matrix)
-    projected = stage.projected(stage.full)
+    projected = stage.projected(stage.full) - stage.projected(stage.wiggles) * stage.instrumented
     if options.penalty == np.inf:
         # Straight lines take straight instruments; the wiggles keep theirs, for the tests.
         on_lines = space.lines @ np.linalg.pinv(space.matrix)[space.order < 2]
@@ -173,19 +196,22 @@ def two_stage(
             f"{listing(design.instruments.endogenous)}: they add nothing to "
             "the other terms. Give an instrument of its own for each endogenous column."
         )
-    score, cross = projected.T @ stage.score, projected.T @ stage.gram @ stage.regressors
+    score, leak = (
+        projected.T @ stage.score,
+        projected.T @ stage.gram @ (stage.regressors - projected),
+    )
     coef = lines @ linalg.inverse(lines.T @ gram @ lines)[0] @ (lines.T @ score)
     pull = np.zeros(len(coef))
     resid = linear.covariance.whitened((linear.response - matrix @ coef) * linear.root_weights)
     for step in range(_ROUNDS if matrix.bases else 1):
         # The total is set so that the residual sum of squares at `coef` is the structural one.
-        own = score - pull + (gram - cross) @ coef
+        own = score - pull - leak @ coef
         total = float(resid @ resid + coef @ (2 * own - gram @ coef))
         normal = NormalEquations(gram, own, total, df, scale)
         solution = solver(normal, linear)
         coef, fitted = solution.coef, matrix @ solution.coef
         work = InstrumentedFit(
-            matrix, linear, normal, solution, fitted, True, linear, stage, projected
+            matrix, linear, normal, solution, fitted, True, linear, stage, projected, leak
         )
         resid = work.white_resid
         if matrix.bases and options.penalty is None and 0 < step < _ROUNDS - 1:

@@ -9,6 +9,13 @@ from semivc.core.linalg import Array
 from semivc.covariance.base import Covariance
 
 
+def gaussian_loglike(design: Design, white: Array, covariance: Covariance) -> float:
+    """The marginal log-likelihood, maximised over the scale, from the whitened residuals."""
+    variance = max(float(white @ white) / design.nobs, 1e-300)
+    logdet = covariance.logdet() - np.log(design.weights).sum()
+    return float(-(design.nobs * (np.log(2 * np.pi * variance) + 1) + logdet) / 2)
+
+
 def loglike(design: Design, eta: Array, covariance: Covariance, scale: float) -> float:
     """The log-likelihood at a population-level predictor and a given covariance.
 
@@ -19,9 +26,7 @@ def loglike(design: Design, eta: Array, covariance: Covariance, scale: float) ->
     family, y, weights, n = design.family, design.endog, design.weights, design.nobs
     if family.linear:
         white = covariance.whitened((y - eta) * np.sqrt(weights))
-        variance = max(float(white @ white) / n, 1e-300)
-        logdet = covariance.logdet() - np.log(weights).sum()
-        return float(-(n * (np.log(2 * np.pi * variance) + 1) + logdet) / 2)
+        return gaussian_loglike(design, white, covariance)
     if not design.factors:
         return float(family.loglike(y, eta, weights, scale).sum())
 

@@ -24,8 +24,7 @@ _BIAS_SHARE = 0.3
 
 def ridge_problem(normal: NormalEquations, space: Coordinates) -> RidgeProblem:
     """The normal equations in coordinates where the penalty is a ridge."""
-    to = space.matrix
-    gram, score = to.T @ normal.gram @ to, to.T @ normal.score
+    gram, score = linalg.congruent(space.matrix.T, normal.gram), space.matrix.T @ normal.score
     return RidgeProblem(gram, score, normal.total, normal.df, space.groups, normal.scale)
 
 
@@ -57,7 +56,7 @@ class PenalisedSolver:
         self.ridge = self.problem.diagonal(self.log_penalty)
         self.inner = linalg.inverse(gram + np.diag(self.ridge))[0]
         self.shares = shares = 1 - self.ridge * np.diag(self.inner)
-        bread = to @ self.inner @ to.T
+        bread = linalg.congruent(to, self.inner)
         curve_edf = np.bincount(space.owner + 1, shares)[1:]
         coef = self.inner @ self.problem.score
         # A step of refinement, for covariates whose mean dwarfs their spread.

@@ -13,17 +13,21 @@ from semivc.core.clusters import Block
 from semivc.core.design import Design
 from semivc.core.linalg import Array
 from semivc.core.options import Options
+from semivc.core.rows import Columns
 from semivc.covariance import initial_covariance
-from semivc.covariance.base import Columns, Covariance, CrossProducts, Residuals, Rows
+from semivc.covariance.base import Covariance, CrossProducts, Residuals, Rows
 from semivc.covariance.components import Dependence
 from semivc.engine import failures
-from semivc.engine.likelihood import loglike
+from semivc.engine.likelihood import gaussian_loglike, loglike
 from semivc.smoothing.matrix import ModelMatrix
 
 # Moment estimates of a working covariance need not settle, and need not: any V is valid.
 _COVARIANCE_UPDATES = 30
 # The relative change in V still to come at which iteration stops.
 SETTLED = 2e-5
+MANY_CLUSTERS = 5000
+# Leaving a leverage of this size uncorrected moves no standard error by more than 1%.
+_NEGLIGIBLE = 0.02
 
 
 @dataclass(frozen=True)
@@ -106,15 +110,39 @@ class WorkingFit:
 
     def loglike(self, design: Design, eta: Array, scale: float) -> float:
         """The log-likelihood at the population-level predictor `eta`."""
+        if design.family.linear:
+            return gaussian_loglike(design, self.white_resid, self.linear.covariance)
         return loglike(design, eta, self.linear.covariance, scale)
 
     @cached_property
     def _whitener(self) -> Rows:
-        return self.linear.covariance.whitener(weighted_columns(self.matrix, self.linear))
+        return self.linear.covariance.whitener(Columns(self.matrix, self.linear.root_weights))
 
     def white_rows(self, block: Block) -> Array:
         """A block of the whitened model matrix."""
         return self._whitener(block)
+
+    def cluster_scores(self) -> Array | None:
+        """The clusters' scores, if they are so many that no leverage is worth correcting.
+
+        Correcting would raise a variance by at most the largest leverage of a cluster, which
+        is bounded here from the rows alone.
+        """
+        matrix, root, covariance = self.matrix, self.linear.root_weights, self.linear.covariance
+        clusters = covariance.clusters
+        if (
+            len(clusters) < MANY_CLUSTERS
+            or matrix.patterns is None
+            or not covariance.at_least_identity
+        ):
+            return None
+        if clusters.sum(matrix.quadratic(self.solution.fitted_cov) * root**2).max() > _NEGLIGIBLE:
+            return None
+        return covariance.cluster_scores(Columns(matrix, root), self.resid)
+
+    def feedback(self) -> Array | None:
+        """The map from the rows' scores to those that the solver saw, if they differ."""
+        return None
 
 
 def known_scale(design: Design, options: Options) -> float | None:
@@ -141,24 +169,12 @@ def linearise(
     return WorkingModel(response, root_weights, slope, eta, covariance.reweighted(root_weights))
 
 
-def weighted_columns(
-    matrix: ModelMatrix, linear: WorkingModel, last: Array | None = None
-) -> Columns:
-    """The model matrix times the root weights, with `last` as an extra column."""
-    return Columns(
-        lambda block: matrix.rows(block, linear.root_weights, last),
-        matrix.width + (last is not None),
-        lambda: matrix.whole(linear.root_weights, last),
-        matrix.mostly_zero,
-    )
-
-
 def cross_products(
     matrix: ModelMatrix, linear: WorkingModel, base: Array | None = None
 ) -> CrossProducts:
     """Cross-products of the model matrix and the response, less ``matrix @ base``."""
     response = linear.response if base is None else linear.response - matrix @ base
-    columns = weighted_columns(matrix, linear, response * linear.root_weights)
+    columns = Columns(matrix, linear.root_weights, response * linear.root_weights)
     return linear.covariance.cross_products(columns)
 
 

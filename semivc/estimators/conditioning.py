@@ -21,9 +21,11 @@ from semivc.inference.sandwich import joint_df
 _LEAST_SHARE = 5e-8
 
 
-def _far_from_zero(column: Array) -> bool:
-    values = column[:2000][column[:2000] != 0]
-    return len(values) > 0 and abs(values.mean()) > 20 * values.std() and abs(values.mean()) != 1
+def _far_from_zero(x: Array) -> bool:
+    """Whether some column's non-zero values vary little beside their size, in a sample of rows."""
+    x = x[:: len(x) // 500 + 1]
+    count, total, squares = np.count_nonzero(x, axis=0), x.sum(axis=0), (x**2).sum(axis=0)
+    return bool(((total**2 > 0.997 * count * squares) & (squares != count)).any())
 
 
 def _has_other_level(design: Design) -> bool:
@@ -47,7 +49,7 @@ class Conditioning:
     def of(cls, design: Design) -> Conditioning | None:
         """None if the constants need none, or are collinear however they are scaled."""
         x, names = design.x.constant, design.terms.constant
-        if not any(map(_far_from_zero, x.T)):
+        if not _far_from_zero(x):
             return None
         levelled = _has_other_level(design)
         whole = np.column_stack([np.ones((len(x), int(levelled))), x])

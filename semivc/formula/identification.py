@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from semivc.core import linalg
 from semivc.core.design import Design
-from semivc.core.groupings import innermost
+from semivc.core.groupings import Grouping, innermost
 from semivc.core.linalg import Array
 from semivc.covariance.projection import Projection
 from semivc.errors import DataError, listing
 from semivc.estimators.conditioning import Conditioning
 from semivc.smoothing import kinds
+
+_ENOUGH_ROWS = 20_000
 
 
 def _independent(columns: list[Array], names: list[str], role: str, remedy: str) -> None:
@@ -74,8 +78,10 @@ def _random(design: Design) -> None:
         own = [j for j in terms.random_columns(k) if not terms.random_wiggles[j]]
         columns, names = list(design.x.random.T[own]), [terms.random[j] for j in own]
         _independent(columns, names, "random effect", "Drop one from the bar term.")
-    if design.cov_struct == "independence":
-        return
+
+
+def _serial(design: Design) -> None:
+    terms = design.terms
     unit = innermost(design.factors)
     if across := [
         n for n, f in zip(terms.factors, design.factors) if not design.factors[unit].within(f)
@@ -131,16 +137,23 @@ def _single_index(design: Design, columns: list[Array]) -> None:
         )
 
 
-def check(design: Design) -> None:
-    """Refuse a design whose parametric limit is not identified."""
-    x, terms = design.x, design.terms
-    for name, u in zip(terms.index_columns, x.index.T):
-        if np.ptp(u) <= 1e-14 * abs(u[0]):  # up to rounding
-            raise DataError(
-                f"The index {name!r} is constant ({u[0]:g} in every row), so nothing can vary "
-                "with it. Choose another index, or make the terms constant."
-            )
-    kinds.check(design)
+def _tail(design: Design) -> Design:
+    """The last rows, with all that `_full_rank` reads."""
+    rows, found = slice(-_ENOUGH_ROWS, None), design.instruments
+    return replace(
+        design,
+        x=design.x.take(rows),
+        endog=design.endog[rows],
+        factors=tuple(
+            Grouping(np.unique(f.codes[rows], return_inverse=True)[1]) for f in design.factors
+        ),
+        instruments=found
+        and replace(found, excluded=found.excluded[rows], rests=found.rests[rows]),
+    )
+
+
+def _full_rank(design: Design) -> None:
+    terms = design.terms
     if conditioning := Conditioning.of(design):
         design = conditioning.apply(design)
     columns, names = _parametric_part(design)
@@ -171,6 +184,25 @@ def check(design: Design) -> None:
         _random(design)
     if design.instruments:
         _instruments(design, columns, names)
+
+
+def check(design: Design) -> None:
+    """Refuse a design whose parametric limit is not identified."""
+    x, terms = design.x, design.terms
+    for name, u in zip(terms.index_columns, x.index.T):
+        if np.ptp(u) <= 1e-14 * abs(u[0]):  # up to rounding
+            raise DataError(
+                f"The index {name!r} is constant ({u[0]:g} in every row), so nothing can vary "
+                "with it. Choose another index, or make the terms constant."
+            )
+    kinds.check(design)
+    # More rows never lose rank, so on a large sample a part of it usually settles the matter.
+    try:
+        _full_rank(_tail(design) if design.nobs > 4 * _ENOUGH_ROWS else design)
+    except DataError:
+        _full_rank(design)
+    if terms.random and design.cov_struct != "independence":
+        _serial(design)
     paired = design.cov_struct not in ("independence", "known") or (
         terms.random and not design.family.unit_scale
     )

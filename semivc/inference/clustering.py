@@ -24,9 +24,12 @@ def _with_effects(
     factor that stands in for what cannot be. Its rows are the design's, in `order`."""
     if not isinstance(covariance, Absorbed):
         return model, 1.0
-    order = np.arange(len(model.resid)) if order is None else order
-    codes = np.empty_like(order)
-    codes[order] = model.clusters.codes
+    codes = model.clusters.codes
+    if order is None:
+        order = np.arange(len(codes))
+    else:
+        codes = np.empty_like(order)
+        codes[order] = model.clusters.codes
     found = covariance.leverage(Grouping(codes), len(model.clusters) <= EXACT_CLUSTERS)
     if within := found.within:
         model = replace(model, absorbed=lambda block: within(block.take(order)))
@@ -82,27 +85,35 @@ def _regrouped(
         clusters=found.clusters,
         rows=lambda block: block.fold(x[order[block.rows]]),
         resid=model.resid[order],
+        plain_scores=None,
         nuisance=model.nuisance and (model.nuisance[0][order], model.nuisance[1]),
         metric=metric if model.metric else None,
     )
     return regrouped, order
 
 
-def _repaired(meat: Array, ways: list[Array], gram: Array) -> Array | None:
-    """A two-way meat with no negative variance, or None if it has none.
+def covariance_of(bread: Array, found: Sandwich, gram: Array) -> tuple[Array, tuple[str, ...]]:
+    """The coefficients' covariance with no negative variance, and a note if that mattered.
 
-    Setting such a direction to zero would claim an exact estimate, so it gets the larger of its
-    one-way variances. Directions are orthogonal in the model's information, so units play no part.
+    A two-way covariance can be negative in some directions. Zero would claim an exact estimate
+    there, so each gets the larger of its one-way variances. The directions are orthogonal in
+    the fitted values, so units play no part.
     """
+    cov = bread @ found.meat @ bread.T
+    if not found.ways:
+        return cov, ()
     half = linalg.root(gram)
-    norms = np.linalg.norm(half, axis=1)[:, None] + 1e-300
-    back = np.linalg.pinv(half / norms) / norms.T
-    values, vectors = np.linalg.eigh(back @ meat @ back.T)
-    if not (negative := values < -1e-10 * np.abs(values).max()).any():
-        return None
-    axes = vectors[:, negative].T @ back
-    values[negative] = np.max([linalg.quadratic_rows(axes, way) for way in ways], axis=0)
-    return (half @ vectors * values) @ (half @ vectors).T
+    values, vectors = np.linalg.eigh(half.T @ cov @ half)
+    negative = values < -1e-10 * np.abs(values).max()
+    values, axes = values[negative], half @ vectors[:, negative]
+    larger = np.max([linalg.quadratic_rows(axes.T @ bread, way) for way in found.ways], axis=0)
+    directions = cov @ axes / values
+    note = (
+        "The two-way covariance was negative in some directions, which were given the larger of "
+        "their one-way variances."
+    )
+    material = (larger - values).sum() > 0.1 * np.trace(half.T @ cov @ half)
+    return cov + (directions * (larger - values)) @ directions.T, (note,) * bool(material)
 
 
 def _two_way(
@@ -128,19 +139,13 @@ def _two_way(
         parts.append(_one_way(regrouped, covariance, contrasts, 0, cov_type, order))
     a, b, both = parts
     meat, notes = a.meat + b.meat - both.meat, tuple((a.notes + b.notes)[:1])
-    if (repaired := _repaired(meat, [a.meat, b.meat], model.gram)) is not None:
-        meat = repaired
-        notes += (
-            "The two-way covariance was negative in some directions, which were given the larger "
-            "of their one-way variances.",
-        )
     # Satterthwaite's rule for the sum, but never fewer than the poorer way has alone.
     total, *own = (linalg.quadratic_rows(contrasts.T, m) for m in (meat, a.meat, b.meat))
     noise = own[0] ** 2 / a.df + own[1] ** 2 / b.df
     df = np.clip(
         total**2 / np.maximum(noise, 1e-300), np.minimum(a.df, b.df), np.maximum(a.df, b.df)
     )
-    return Sandwich(meat, df, a.blind | b.blind, notes=notes)
+    return Sandwich(meat, df, a.blind | b.blind, notes=notes, ways=(a.meat, b.meat))
 
 
 def robust_errors(

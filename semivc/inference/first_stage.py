@@ -107,7 +107,7 @@ def instrument_tests(design: Design, work: InstrumentedFit, cov_type: str) -> In
     if spare:
         # The instruments' combinations that the estimate does not use should be idle too.
         idle = excluded @ null_space(slopes.T)[:, :spare]
-        idle = stage.orthonormal(idle, beyond=stage.orthonormal(work.projected))
+        idle = stage.orthonormal(idle, beyond=stage.orthonormal(stage.projected(stage.full)))
         kind = "model" if cov_type == "model" else "CR0"
         score = idle.T @ (stage.score - gram @ stage.regressors @ work.solution.coef)
         spare = len(score)

@@ -43,6 +43,8 @@ class Linearisation:
         A block's projections on fixed effects inside its clusters, which the residuals lack too.
     nuisance : tuple of (n, A) and (A, P) arrays, optional
         The rows' scores for parameters that were profiled out, and how those enter the columns'.
+    plain_scores : callable, optional
+        All the clusters' scores, if they need no correction.
     """
 
     clusters: Clusters
@@ -53,6 +55,7 @@ class Linearisation:
     metric: Callable[[Block], Array] | None = None
     absorbed: Callable[[Block], Array] | None = None
     nuisance: tuple[Array, Array] | None = None
+    plain_scores: Callable[[], Array | None] | None = None
 
     def scores(self, block: Block, x: Array, r: Array) -> Array:
         """The (count, P) scores of a block's clusters, from their rows and residuals."""
@@ -69,7 +72,8 @@ class Sandwich:
     `df` has an entry for each contrast, and `blind` marks those that rest largely on single
     clusters, whose variance no sandwich can see. `moments` holds the mean and the fourth-order
     moments of the leading contrasts' estimated covariance, for joint tests. `name` is set for
-    a sandwich that `cov_type` does not describe.
+    a sandwich that `cov_type` does not describe. A two-way meat, which need not be positive,
+    comes with those of its `ways`.
     """
 
     meat: Array
@@ -79,6 +83,7 @@ class Sandwich:
     scores: Array | None = None
     name: str | None = None
     notes: tuple[str, ...] = ()
+    ways: tuple[Array, ...] = ()
 
 
 def _leverage_factor(model: Linearisation) -> tuple[Array, Array]:
@@ -183,6 +188,21 @@ class _Correction:
         return Sandwich(meat, np.maximum(df, 1.0), blind, moments, scores)
 
 
+def _uncorrected(scores: Array, contrasts: Array, cov_type: str, inflation: float) -> Sandwich:
+    """The sandwich of many clusters of low leverage.
+
+    Degrees of freedom are then in the hundreds at least, so those of an even sample of the
+    clusters' own scores will do. A normal score's fourth moment is three squared variances.
+    """
+    meat, df = scores.T @ scores, np.full(contrasts.shape[1], np.inf)
+    if cov_type == "robust":
+        squares = (scores[:: (step := len(scores) // 20_000 + 1)] @ contrasts) ** 2
+        fourth = np.maximum(np.einsum("mc,mc->c", squares, squares), 1e-300)
+        df = np.clip(3 * step * squares.sum(axis=0) ** 2 / fourth, 1, len(scores) - 1)
+        meat *= inflation
+    return Sandwich(meat, df, np.zeros(len(df), bool))
+
+
 def sandwich(
     model: Linearisation, contrasts: Array, joint: int, cov_type: str, inflation: float
 ) -> Sandwich:
@@ -199,6 +219,12 @@ def sandwich(
     inflation : float
         What the robust meat is multiplied by, for a covariance fitted to the same residuals.
     """
+    if (
+        cov_type != "bootstrap"
+        and model.plain_scores
+        and (scores := model.plain_scores()) is not None
+    ):
+        return _uncorrected(scores, contrasts, cov_type, inflation)
     correction = _Correction(model, contrasts, joint) if cov_type != "CR0" else None
     meat, kept, count = np.zeros_like(model.gram), [], contrasts.shape[1]
     for block in model.clusters.blocks(len(meat)):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import cast
 
 import numpy as np
@@ -18,7 +18,7 @@ from semivc.engine.marginal import MarginalFit
 from semivc.engine.working import WorkingFit
 from semivc.inference import nuisance, shapes
 from semivc.inference.bootstrap import wild_bootstrap
-from semivc.inference.clustering import robust_errors
+from semivc.inference.clustering import covariance_of, robust_errors
 from semivc.inference.curves import Curve, Uncertainty, node_contrasts
 from semivc.inference.sandwich import Linearisation, Sandwich
 from semivc.inference.shapes import Shapes
@@ -79,11 +79,8 @@ def _linearisation(
     white = work.white_resid
     if influence.resid is not None:
         white = covariance.whitened(influence.resid)
-    return (
-        Linearisation(clusters, rows, white, gram, fitted_cov, None if plain else metric),
-        refit,
-        bread,
-    )
+    model = Linearisation(clusters, rows, white, gram, fitted_cov, None if plain else metric)
+    return replace(model, plain_scores=None if extra else work.cluster_scores), refit, bread
 
 
 def _model_based(
@@ -124,11 +121,14 @@ def uncertainty(
     else:
         model, refit, bread = _linearisation(design, work, influence)
 
-    def reported(array: Array) -> Array:
-        return np.concatenate([report @ array[:k], array[k:]])
+    same = np.array_equal(report, np.eye(k))
 
-    nodes = node_contrasts(curves, matrix, bread)
-    contrasts, bread = np.concatenate([report @ bread[:k], *nodes]).T, reported(bread)
+    def reported(array: Array) -> Array:
+        return array if same else np.concatenate([report @ array[:k], array[k:]])
+
+    if (feedback := work.feedback()) is not None:
+        bread = bread @ feedback
+    contrasts = np.concatenate([reported(bread[:k]), *node_contrasts(curves, matrix, bread)]).T
     covariance, draws = work.linear.covariance, None
     if not robust:
         found = _model_based(work, model, contrasts, scale)
@@ -138,12 +138,14 @@ def uncertainty(
             design, options.cov_type, model, covariance, sd, contrasts, len(report)
         )
         if found.scores is not None:
-            draws = wild_bootstrap(model, found.scores, refit, bread, contrasts, options)
-    meat = found.meat
-    cov = (
-        bread @ meat @ bread.T if draws is None else draws.errors.T @ draws.errors / options.n_boot
-    )
+            draws = wild_bootstrap(model, found.scores, refit, reported(bread), contrasts, options)
+    if draws is None:
+        cov, notes = covariance_of(bread, found, work.normal.gram)
+        cov, found = reported(reported(cov).T), replace(found, notes=found.notes + notes)
+    else:
+        cov = draws.errors.T @ draws.errors / options.n_boot
     shift = np.zeros(len(cov)) if influence.shift is None else reported(influence.shift)
     joint = Uncertainty(bases, (cov + cov.T) / 2, shift, found.df, found.moments, draws)
-    unsmoothed = shapes.of_curves(design, work, meat[: matrix.width, : matrix.width])
-    return joint, unsmoothed, found
+    meat = found.meat[: matrix.width, : matrix.width]
+    meat = meat if feedback is None else feedback @ meat @ feedback.T
+    return joint, shapes.of_curves(design, work, meat), found

@@ -68,13 +68,31 @@ class RidgeProblem:
         value = rss / scale + df * np.log(scale) + logdet - np.log(ridge[penalised]).sum()
         return float(value), roughness + shrunk - ranks, hessian
 
+    def _profiled(self) -> RidgeProblem:
+        """The problem in the penalised coefficients alone, if the others are many."""
+        own = self.groups.any(axis=0)
+        if (~own).sum() < 50:
+            return self
+        inverse, across = linalg.inverse(self.gram[np.ix_(~own, ~own)])[0], self.gram[~own][:, own]
+        coef = inverse @ self.score[~own]
+        reduced = RidgeProblem(
+            self.gram[np.ix_(own, own)] - across.T @ inverse @ across,
+            self.score[own] - across.T @ coef,
+            self.total - coef @ self.score[~own],
+            self.df - len(coef),
+            self.groups[:, own],
+            self.scale,
+        )
+        vars(reduced)["reference"] = self.reference
+        return reduced
+
     def tune(self, start: Array | None = None) -> Array:
         """The log penalties that REML chooses."""
         count = len(self.groups)
         if not count:
             return np.zeros(0)
         return newton.minimize(
-            self.reml,
+            self._profiled().reml,
             np.full(count, -7.0) if start is None else start,
             longest_step=4.0,
             tolerance=1e-6,

@@ -6,6 +6,7 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
 import semivc
+from semivc.core import rows
 from semivc.covariance import projection
 from tests.reference.levels import R, data
 
@@ -137,3 +138,22 @@ def test_quadratic_in_calendar_years_is_the_centred_one(rest):
     a, b = (res.get_prediction(d[:20]) for res in (raw, centred))
     assert_allclose(a.predicted_mean, b.predicted_mean, atol=1e-5)
     assert_allclose(a.se_mean, b.se_mean, rtol=0.01)
+
+
+@pytest.mark.parametrize("effects", ["fe(g) + fe(t)", "(1|g)", "1"])
+def test_shortcuts_for_many_rows_move_nothing(effects, monkeypatch):
+    rng = np.random.default_rng(0)
+    (g, t), (x, z, e), u = (
+        np.divmod(np.arange(90_000), 6),
+        rng.normal(size=(3, 90_000)),
+        rng.random(90_000),
+    )
+    y = x * np.sin(5 * u) + z + t + rng.normal(size=15_000)[g] + e
+    d = {"y": y, "x": x, "z": z, "u": u, "g": g, "t": t, "w": rng.uniform(1, 2, 90_000)}
+    model = semivc.model(f"y ~ vc(x, u) + z + {effects}", d, groups="g", weights="w")
+    quick = model.fit()
+    monkeypatch.setattr(rows, "_MOST_PATTERNS", 0)
+    exact = model.fit()
+    a, b = quick.band("x"), exact.band("x")
+    assert 0 < ((a - b).abs().max(axis=1) / b.se).max() < 0.01
+    assert_allclose(quick.conf_int(), exact.conf_int(), atol=0.01 * exact.bse.min())

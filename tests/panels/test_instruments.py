@@ -91,3 +91,16 @@ def test_weak_instruments_are_flagged():
 def test_unidentified_models_are_refused(formula, instruments, message):
     with pytest.raises(semivc.DataError, match=message):
         semivc.model(formula, data(), instruments=instruments)
+
+
+def test_an_exogenous_curve_lends_no_instruments():
+    """Its wiggles predict x, and a penalty that hides them from y must not make them excluded."""
+    rng = np.random.default_rng(1)
+    (z, v, e), u = rng.normal(size=(3, 1000)), rng.random(1000)
+    x = 0.3 * z + 2 * np.sin(9 * u) + v
+    model = semivc.model(
+        "y ~ x + s(u)", {"y": x + v + e, "x": x, "z": z, "u": u}, instruments="x ~ z"
+    )
+    smooth, free = model.fit(), model.fit(penalty=0)
+    assert_allclose(smooth.params, free.params)
+    assert_allclose(smooth.bse, free.bse, rtol=0.03)
