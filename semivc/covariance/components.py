@@ -25,20 +25,22 @@ class Component:
     group: str | None = None
     term: str = ""
     clipped: bool = False
+    df: float = 1.0
 
     def interval(self, alpha: float) -> tuple[float, float]:
-        """Limits for a variance that stay positive: Satterthwaite's scaled chi-squared.
+        """Limits for a variance that stay positive.
 
-        Under one degree of freedom that has no useful upper limit, as at a variance of zero.
-        The interval then runs from zero to the limit for one degree of freedom at this error.
+        With the noise in the levels' own means added, a variance is a mean square on `df`
+        degrees of freedom, and its error says how much that noise is. The limits are that mean
+        square's, less the noise. Where they reach zero, the lower is a thousandth of the estimate.
         """
         if not self.se > 0:
             return np.nan, np.nan
-        df = 2 * (self.estimate / self.se) ** 2
-        if df < 1:
-            return 0.0, float(self.se / np.sqrt(2) / special.chdtri(1, 1 - alpha / 2))
-        lower, upper = df * self.estimate / special.chdtri(df, [alpha / 2, 1 - alpha / 2])
-        return float(lower), float(upper)
+        df = max(self.df, 2 * (self.estimate / self.se) ** 2)
+        square = self.se * np.sqrt(df / 2)
+        shares = df / special.chdtri(df, [alpha / 2, 1 - alpha / 2])
+        lower, upper = self.estimate + square * (shares - 1)
+        return float(max(lower, self.estimate / 1000)), float(upper)
 
 
 @dataclass(frozen=True)

@@ -40,6 +40,7 @@ class RandomTerm:
     def __init__(self, design: Design, factor: int) -> None:
         terms, own = design.terms, design.terms.random_columns(factor)
         self.group, self.names = terms.factors[factor], tuple(terms.random[j] for j in own)
+        self.df = len(design.factors[factor]) - 1
         z, blocks = design.x.random[:, own], np.take(terms.random_blocks, own)
         same, shared = np.equal.outer(blocks, blocks), np.take(terms.random_wiggles, own)
         self.mask = np.where(shared, np.eye(len(own), dtype=bool), same)
@@ -103,7 +104,15 @@ class RandomTerm:
         names, sd = self.names, np.sqrt(np.maximum(np.diag(cov), 0))
         of = f" | {self.group}" * named
         rows = [
-            Component(f"Var({names[a]}{of})", cov[a, a], se[a, a], np.nan, self.group, names[a])
+            Component(
+                f"Var({names[a]}{of})",
+                cov[a, a],
+                se[a, a],
+                np.nan,
+                self.group,
+                names[a],
+                df=self.df,
+            )
             for a, b in self.pairs
             if a == b
         ]

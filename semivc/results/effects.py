@@ -79,7 +79,7 @@ class EffectResults(Fitted):
         """The variance of each random effect and of the residuals, with 95% intervals.
 
         The index is (``group``, ``term``), and the columns are ``variance``, ``se``, ``lower``
-        and ``upper``. The limits are from a scaled chi-squared, so they are never negative.
+        and ``upper``. The limits are from a shifted chi-squared, and stay positive.
         """
         rows = [
             (c.group or self._terms.factors[0], c.term, c.estimate, c.se, *c.interval(0.05))

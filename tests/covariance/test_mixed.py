@@ -105,6 +105,7 @@ def test_variance_errors_and_intervals_in_a_balanced_design():
     assert list(table.index) == [("a", "Intercept"), ("a:b", "Intercept"), ("Residual", "")]
     assert_allclose(table.variance, contrasts @ [outer, inner, error], rtol=1e-3)
     assert_allclose(table.se, np.sqrt(contrasts**2 @ noise), rtol=2e-3)
+    assert (table.lower > 0).all()
     exact = 108 * error / stats.chi2(108).ppf([0.975, 0.025])
     assert_allclose(table.iloc[-1][["lower", "upper"]], exact, rtol=1e-3)
 

@@ -37,7 +37,7 @@ def _fit_2(old: Fields) -> Fields:
 
 
 ENTRIES = {
-    "component": Entry(Component, "name estimate se correlation group term clipped"),
+    "component": Entry(Component, "name estimate se correlation group term clipped df"),
     "draws": Entry(Draws, "errors ratios"),
     "gumbel": Entry(Gumbel, "grid se line a b"),
     "index_frame": Entry(IndexFrame, "centre stretch"),
