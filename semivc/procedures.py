@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from semivc import published
-from semivc.core import parallel
+from semivc.core import memory, parallel, progress
 from semivc.core.design import Design
 from semivc.core.options import Options
 from semivc.engine.failures import OutOfRange, doubtful_variances
@@ -143,7 +143,7 @@ def _solve(design: Design, options: Options, partial_linear: bool) -> Fit:
             "and method='published'."
         )
     # These matrices are narrow, so more BLAS threads only add contention.
-    with parallel.one_blas_thread():
+    with parallel.one_blas_thread(), memory.guarded(), progress.fitting(options.progress):
         if paper:
             return paper.fit(design, options)
         if terms.single:

@@ -9,6 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
+from semivc.core import progress
 from semivc.core.linalg import Array
 
 # Numbers in one batch: small enough to stay in cache, large enough to hide Python's overhead.
@@ -62,6 +63,7 @@ class Clusters:
         for first, last, size in self._runs:
             step = max(1, BATCH_CELLS // (size * max(width, size if square else 1, 1)))
             for a in range(first, last, step):
+                progress.tick()
                 b = min(a + step, last)
                 rows = slice(int(self.edges[a]), int(self.edges[b]))
                 yield Block(rows, slice(a, b), b - a, size)

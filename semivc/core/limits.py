@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from semivc.core import memory
 from semivc.errors import DataError
 
 MAX_CURVES = 200
@@ -27,3 +28,4 @@ def check_columns(nobs: int, curves: int, others: int, widest: str) -> None:
     check(curves, MAX_CURVES, "curves", remedy)
     check(curves + others, MAX_COLUMNS, "columns", remedy)
     check(nobs * (curves + others), MAX_CELLS, "cells (rows times columns)", remedy)
+    memory.require(1.3 * nobs * (curves + others), "its columns", remedy)

@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from semivc.core import progress
 from semivc.core.linalg import Array
 
 Objective = Callable[[Array], tuple[float, Array, Array]]
@@ -40,6 +41,7 @@ def minimize(
         if gain < max(tolerance, 1e-13 * abs(value)) and np.abs(step).max() < longest_step / 10:
             return np.clip(x + step, low, high)
         for _ in range(12):
+            progress.tick()
             trial = np.clip(x + step, low, high)
             outcome = objective(trial)
             if outcome[0] < value:

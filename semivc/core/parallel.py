@@ -10,6 +10,8 @@ from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
+from semivc.core.progress import progress_bar as progress_bar
+
 T = TypeVar("T")
 _lock = threading.Lock()
 _holders = 0
@@ -59,12 +61,3 @@ def run(function: Callable[[Any], T], items: Iterable[Any], n_jobs: int | None) 
     with joblib.Parallel(n_jobs=n_jobs) as pool:
         for start in range(0, len(tasks), size):
             yield from pool(tasks[start : start + size])
-
-
-def progress_bar(progress: bool | None, label: str, total: int | None = None) -> Any:
-    """A tqdm bar. With None it appears only on a terminal, once the work has proved slow."""
-    from tqdm import tqdm
-
-    if progress is None:
-        return tqdm(desc=label, total=total, disable=None, delay=2, leave=False)
-    return tqdm(desc=label, total=total, disable=not progress)

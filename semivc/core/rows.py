@@ -15,7 +15,7 @@ from semivc.core.clusters import Block
 from semivc.core.groupings import Grouping
 from semivc.core.linalg import Array
 
-_CHUNK = 32768
+_CHUNK_CELLS = 250_000
 _DENSE_CELLS = 1_000_000
 # Columns for each non-zero of a row, beyond which sparse products beat BLAS.
 _SPARSE_RATIO = 25
@@ -80,8 +80,9 @@ class SparseRows:
     def _alike(self) -> Iterator[tuple[Array, Array, Array]]:
         """Sets of rows with one pattern: their numbers, their columns and their dense values."""
         assert self.patterns is not None
-        for start in range(0, len(self.values), _CHUNK):
-            patterns = self.patterns[start : start + _CHUNK]
+        step = max(_CHUNK_CELLS // max(self.values.shape[1], 1), 4096)
+        for start in range(0, len(self.values), step):
+            patterns = self.patterns[start : start + step]
             order = np.argsort(patterns, kind="stable") + start
             values, edges = self.values.take(order, axis=0), np.cumsum(np.bincount(patterns))
             for a, b in itertools.pairwise([0, *np.unique(edges[edges > 0]).tolist()]):

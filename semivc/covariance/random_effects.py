@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from semivc.core import linalg, newton
+from semivc.core import linalg, memory, newton
 from semivc.core.clusters import Block, Clusters
 from semivc.core.linalg import Array, stack_left, stack_product, transpose
 from semivc.core.rows import Columns
@@ -32,6 +32,9 @@ class RandomEffects(Covariance):
 
     def __init__(self, clusters: Clusters, term: RandomTerm) -> None:
         super().__init__(clusters)
+        memory.require(
+            2 * term.plain.size + 8 * len(clusters) * len(term.names) ** 2, "its effects"
+        )
         self.term, self.units, self.plain = term, term.units, term.plain
         self.n_params = len(term.pairs)
         self.root = np.eye(len(term.names)) * 0.5

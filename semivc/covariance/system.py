@@ -17,7 +17,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack, solve_triangular
 
-from semivc.core import limits, linalg
+from semivc.core import limits, linalg, memory
 from semivc.core.groupings import Grouping
 from semivc.core.linalg import Array
 
@@ -73,11 +73,14 @@ class EffectLayout:
         self.order = self.chain + [k for k in range(len(factors)) if k not in self.chain]
         sizes = [len(factors[k]) * widths[k] for k in self.order]
         limits.check(
-            sum(sizes[len(self.chain) :]),
+            dense := sum(sizes[len(self.chain) :]),
             limits.MAX_CROSSED,
             "crossed random effects outside the largest factor",
             "Drop slopes or rare levels of the smaller factors, or absorb the factors with fe().",
         )
+        cells = len(factors[0].codes) * sum(widths)
+        blocks = sum(len(factor) * q**2 for factor, q in zip(factors, widths))
+        memory.require(8 * dense**2 + 12 * cells + 20 * blocks, "its random effects")
         edges = dict(zip(self.order, itertools.pairwise(np.cumsum([0, *sizes]).tolist())))
         self.slices, self.size = [slice(*edges[k]) for k in range(len(factors))], sum(sizes)
         self.places = np.column_stack(

@@ -57,9 +57,12 @@ def covariates(
     values = {**values, **{c.key: c.basis.columns(values[c.index][:, 0]) for c in curves}}
 
     def block(columns: Iterable[Column]) -> Array:
-        built = [column.values(values, nobs) for column in columns]
+        columns = list(columns)
         # Column-major, since the estimators mostly walk down one column at a time.
-        return np.array(built).reshape(len(built), nobs).T
+        built = np.empty((len(columns), nobs))
+        for row, column in zip(built, columns):
+            row[:] = column.values(values, nobs)
+        return built.T
 
     def of(names: tuple[str, ...]) -> Array:
         return block(Column(name, ((name, 0),)) for name in names)

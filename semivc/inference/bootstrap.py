@@ -10,6 +10,7 @@ import numpy as np
 from semivc.core import parallel
 from semivc.core.linalg import Array, transpose
 from semivc.core.options import Options
+from semivc.core.progress import progress_bar
 from semivc.inference.sandwich import Linearisation
 
 # Draws to a task. It is fixed, so that the draws do not depend on the number of workers.
@@ -60,7 +61,7 @@ def wild_bootstrap(
     starts = range(0, options.n_boot, _BATCH)
     tasks = [(options.seed, i, min(_BATCH, options.n_boot - a)) for i, a in enumerate(starts)]
     parts = []
-    with parallel.progress_bar(options.progress, "Bootstrap", options.n_boot) as bar:
+    with progress_bar(options.progress, "Bootstrap", options.n_boot) as bar:
         work = partial(_batch, model, scores, refit, contrasts)
         for part in parallel.run(work, tasks, options.n_jobs):
             parts.append(part)

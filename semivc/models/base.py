@@ -14,6 +14,7 @@ from statsmodels.base.model import LikelihoodModel
 from statsmodels.genmod.families import Family
 
 from semivc import procedures
+from semivc.core import memory
 from semivc.core.design import Design
 from semivc.core.linalg import Array
 from semivc.core.options import Options, check_alpha
@@ -98,7 +99,8 @@ class Model(LikelihoodModel):
         self._check(spec)
         if subset is not None:
             data, settings = take_subset(data, settings, subset)
-        built = build(spec, data, settings, namespace)
+        with memory.guarded():
+            built = build(spec, data, settings, namespace)
         design = built.sample.design
         self._source: Source | None = built.source
         self._adopt(

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from semivc.core import limits
+from semivc.core import limits, memory
 from semivc.core.linalg import Array
 from semivc.core.rows import SparseRows
 from semivc.smoothing.bases import Bins
@@ -66,6 +66,8 @@ class ModelMatrix(SparseRows):
         )
         packed, places = _packed(constant)
         held, filled = packed.shape[1], packed.shape[1] + sum(b.filled for b in self.bases)
+        # The rows and one weighted copy, and the square matrices that a fit keeps.
+        memory.require(2.6 * n * filled + 15 * self.width**2, "its model matrix")
         values, columns = np.empty((n, filled)), np.empty((n, filled), np.int32)
         patterns = np.zeros(n, int)
         ends = np.cumsum([basis.dimension for basis in index_bases])

@@ -1,0 +1,123 @@
+"""Each stated limit, from just below and just above, in a process capped at 6 GB."""
+
+import resource
+import subprocess
+import sys
+import time
+import warnings
+
+import numpy as np
+import pandas as pd
+
+import semivc
+
+CAP = 6 * 10**9
+
+
+def _frame(rows, size=10, columns=0):
+    rng = np.random.default_rng(0)
+    g, t = np.divmod(np.arange(rows), size)
+    d = pd.DataFrame(rng.standard_normal((columns, rows)).T, copy=False).add_prefix("x")
+    terms = " + ".join(d.columns)
+    d["g"], d["t"], d["u"] = g, t, rng.random(rows)
+    d["y"] = np.sin(6 * d.u) + rng.normal(size=g[-1] + 1)[g] + rng.normal(size=rows)
+    return d, terms
+
+
+def _levels(d, count):
+    d["f"] = np.random.default_rng(1).permutation(len(d)) % count
+    return d
+
+
+def curves(count, **options):
+    d, terms = _frame(20_000, columns=count)
+    return semivc.model(f"y ~ 0 + vc({terms}, u)", d, groups="g").fit(**options)
+
+
+def random_effects(count, rows=700_000):
+    d, terms = _frame(rows, 35, count - 1)
+    return semivc.model(f"y ~ s(u) + ({terms}|g)", d).fit()
+
+
+def factor(count, rows):
+    return semivc.model("y ~ C(f) + (1|g)", _levels(_frame(rows)[0], count)).fit()
+
+
+def numbers(rows):
+    d, terms = _frame(rows, columns=400)
+    return semivc.model(f"y ~ {terms} + (1|g)", d).fit()
+
+
+def crossed(count):
+    return semivc.model("y ~ s(u) + (1|g) + (1|f)", _levels(_frame(200_000)[0], count)).fit()
+
+
+def absorbed(rows):
+    d, terms = _frame(rows, 2, columns=10)
+    return semivc.model(f"y ~ vc({terms}, u) + fe(g)", d).fit()
+
+
+def two_way(rows):
+    d, terms = _frame(rows, 100, columns=10)
+    return semivc.model(f"y ~ vc({terms}, u)", d, groups=["g", "t"]).fit()
+
+
+def unstructured(times, clusters):
+    d = _frame(times * clusters, times)[0]
+    return semivc.model("y ~ s(u)", d, groups="g", cov_struct="unstructured", time="t").fit()
+
+
+def chen_jin(size):
+    model = semivc.model(
+        "y ~ s(u)", _frame(12 * size, size)[0], groups="g", cov_struct="exchangeable"
+    )
+    return model.fit("published", bandwidth=0.1)
+
+
+def exhaustive(count):
+    d, terms = _frame(2000, columns=count)
+    return semivc.model(f"y ~ 0 + vc({terms}, u)", d).select("exhaustive", progress=False)
+
+
+# name: (the job, its size below the limit, and above)
+JOBS = {
+    "Curves": (curves, 200, 201),
+    "Coefficients": (lambda knots: curves(100, knots=knots), 56, 57),
+    "Random effects of a level": (random_effects, 30, 31),
+    "Columns": (lambda count: factor(count, 30_000), 2999, 3001),
+    "Rows times columns, dummies": (lambda rows: factor(500, rows), 495_000, 500_010),
+    "Rows times columns, numbers": (numbers, 250_000, 400_000),
+    "Crossed effects": (crossed, 6000, 6001),
+    "Absorbed levels times coefficients": (absorbed, 1_240_000, 1_260_000),
+    "Rows times coefficients, two-way errors": (two_way, 1_240_000, 1_260_000),
+    "Unstructured: times": (lambda times: unstructured(times, 400), 200, 201),
+    "Unstructured: entries": (lambda clusters: unstructured(100, clusters), 12_400, 12_600),
+    "Chen and Jin's cluster": (chen_jin, 300, 301),
+    "Exhaustive search": (exhaustive, 10, 11),
+}
+
+
+def attempt(name, side):
+    """Print how a job ends, with its processor time and peak memory."""
+    resource.setrlimit(resource.RLIMIT_AS, (CAP, CAP))
+    warnings.simplefilter("ignore")
+    start, outcome = time.process_time(), "fitted"
+    try:
+        JOBS[name][0](JOBS[name][side]).summary()
+    except semivc.SemivcError as error:
+        outcome = "out of memory" if isinstance(error.__cause__, MemoryError) else "refused"
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    print(f"{outcome} in {time.process_time() - start:.0f} s, {peak:.1f} GB")
+
+
+def main(study):
+    def outcome(name, side):
+        command = [sys.executable, "-m", "benchmarks.limits", name, str(side)]
+        return subprocess.run(command, check=True, capture_output=True, text=True).stdout.strip()
+
+    rows = [[name, outcome(name, 1), outcome(name, 2)] for name in JOBS]
+    study.publish("speed.md", "limits", ["Limit", "Just below", "Just above"], rows)
+
+
+if __name__ == "__main__":
+    attempt(sys.argv[1], int(sys.argv[2]))

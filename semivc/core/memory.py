@@ -1,0 +1,51 @@
+"""How much memory a job may still ask for, and the refusal of one that needs more."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from semivc.errors import DataError
+
+# Smaller requests are not worth a look at the system.
+_MODEST = 200e6
+_REMEDY = "Use fewer rows or terms, or absorb a large factor with fe()."
+
+
+def _read(path: str) -> int:
+    return int(Path(path).read_text().split()[0])
+
+
+def available() -> float:
+    """Bytes left under the machine's, the container's and the process's caps, where known."""
+    caps = [float("inf")]
+    with suppress(AttributeError, ValueError, OSError):
+        caps.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    with suppress(ValueError, OSError):
+        caps.append(_read("/sys/fs/cgroup/memory.max"))
+    with suppress(ImportError, OSError):
+        import resource
+
+        if (cap := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
+            caps.append(cap - _read("/proc/self/statm") * resource.getpagesize())
+    return min(caps)
+
+
+def require(numbers: float, what: str, remedy: str = _REMEDY) -> None:
+    """Refuse work that will hold this many 8-byte numbers at once, if they cannot fit."""
+    if (needed := 8 * numbers) > _MODEST and needed > (left := available()):
+        raise DataError(
+            f"This needs about {needed / 1e9:.1f} GB for {what}, and the limit here is "
+            f"{left / 1e9:.1f} GB. {remedy}"
+        )
+
+
+@contextmanager
+def guarded() -> Iterator[None]:
+    """Give a remedy where the estimates of `require` fell short."""
+    try:
+        yield
+    except MemoryError as error:
+        raise DataError(f"This model is too large for the memory's limit. {_REMEDY}") from error
