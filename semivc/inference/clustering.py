@@ -167,6 +167,11 @@ def robust_errors(
     # Taylor linearisation for clusters drawn with replacement, as in R's survey package.
     count, edf = len(model.clusters), float((model.fitted_cov * model.gram).sum())
     plain = sandwich(model, contrasts, 0, "CR0", 1.0).meat * count / (count - 1)
-    df = np.full(len(found.df), max(count - edf, 1.0))
-    df[joint:] = np.minimum(df, found.df)[joint:]
-    return Sandwich(plain, df, found.blind, name="survey (linearised)")
+    df, name = found.df.copy(), "survey (linearised)"
+    df[:joint] = max(count - edf, 1.0)
+    if joint == len(df):
+        return Sandwich(plain, df, found.blind, name=name)
+    # Bands would be too narrow without CR2, so only the constants' errors are rescaled.
+    own, corrected = (linalg.quadratic_rows(contrasts.T[:joint], m) for m in (plain, found.meat))
+    factors = np.sqrt(own / np.maximum(corrected, 1e-300))
+    return replace(found, df=df, moments=None, name=name, factors=factors)

@@ -73,7 +73,7 @@ class Sandwich:
     clusters, whose variance no sandwich can see. `moments` holds the mean and the fourth-order
     moments of the leading contrasts' estimated covariance, for joint tests. `name` is set for
     a sandwich that `cov_type` does not describe. A two-way meat, which need not be positive,
-    comes with those of its `ways`.
+    comes with those of its `ways`. `factors` multiply the parameters' standard errors.
     """
 
     meat: Array
@@ -84,6 +84,7 @@ class Sandwich:
     name: str | None = None
     notes: tuple[str, ...] = ()
     ways: tuple[Array, ...] = ()
+    factors: Array | None = None
 
 
 def _leverage_factor(model: Linearisation) -> tuple[Array, Array]:

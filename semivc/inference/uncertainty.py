@@ -142,6 +142,9 @@ def uncertainty(
     if draws is None:
         cov, notes = covariance_of(bread, found, work.normal.gram)
         cov, found = reported(reported(cov).T), replace(found, notes=found.notes + notes)
+        if found.factors is not None:
+            factors = np.pad(found.factors, (0, len(cov) - len(report)), constant_values=1)
+            cov = cov * np.outer(factors, factors)
     else:
         cov = draws.errors.T @ draws.errors / options.n_boot
     shift = np.zeros(len(cov)) if influence.shift is None else reported(influence.shift)
