@@ -44,7 +44,8 @@ def refuse_unknown(given: Iterable[str], known: Collection[str], caller: str) ->
         elif name in field_names(Settings):
             hint = "It is an option of the model."
         else:
-            hint = _FROM_ELSEWHERE.get(name) or suggestion(name, set(known) - {"self", "cls"})
+            offered = [word for word in known if word not in ("self", "cls")]
+            hint = _FROM_ELSEWHERE.get(name) or suggestion(name, offered)
         raise TypeError(f"{caller}() got an unexpected keyword argument {name!r}. {hint}")
 
 
@@ -82,6 +83,8 @@ def fit_options(arguments: Mapping[str, Any]) -> Options:
             f"method={method!r} is an optimiser, but here method names the estimator, which has "
             "its own. Leave it out, or choose 'spline', 'kernel' or 'published'."
         )
+    if cov_type == "cluster":
+        raise SemivcError(f"cov_type='cluster' is the default, 'robust', here. {_CLUSTERS}")
     if cov_type == "nonrobust":
         given["cov_type"] = "model"
     if given["seed"] is None:  # asks for the default, which repeats

@@ -16,7 +16,10 @@ _BY_ROW = ("groups", "time", "weights", "offset", "exposure", "event")
 
 
 def take_subset(data: Any, settings: Settings, subset: Any) -> tuple[pd.DataFrame, Settings]:
-    """The rows that ``data.loc[subset]`` picks. An option may cover all rows, or just those."""
+    """The rows that ``data.loc[subset]`` picks.
+
+    An option's array goes with those rows if it is as long as they are, and else with all rows.
+    """
     frame = as_frame(data)
     try:
         rows = np.atleast_1d(frame.assign(_row=np.arange(len(frame))).loc[subset, "_row"])

@@ -45,12 +45,11 @@ class Contents:
 def report(shown: Contents) -> Report:
     """Header, factors, parameters, curves, variance components, first stage and notes."""
     limits = [f"[{shown.alpha / 2:g}", f"{1 - shown.alpha / 2:g}]"]
-    pairs = itertools.zip_longest(shown.left.items(), shown.right.items(), fillvalue=("", ""))
     factors = [
         [r.factor, r.effects, str(r.levels), r.structure] for r in shown.factors.itertuples()
     ]
     tables = [
-        Table(None, [(*a, *b) for a, b in pairs]),
+        Table(None, _header(shown)),
         Table(["Factors", "effects", "levels", "structure"], factors),
         *_parameters(shown, limits),
         _curves(shown.tests),
@@ -59,6 +58,11 @@ def report(shown: Contents) -> Report:
         _first_stage(shown.first_stage),
     ]
     return Report(shown.title, shown.formula, tables, shown.notes)
+
+
+def _header(shown: Contents) -> list[tuple[str, ...]]:
+    pairs = itertools.zip_longest(shown.left.items(), shown.right.items(), fillvalue=("", ""))
+    return [(*a, *b) for a, b in pairs]
 
 
 def _parameters(shown: Contents, limits: list[str]) -> list[Table]:
@@ -74,7 +78,8 @@ def _parameters(shown: Contents, limits: list[str]) -> list[Table]:
             for v in (row.estimate, row.se, row.lower, row.upper)
         )
         df = [f"{row.df:.{int(row.df < 10)}f}"] if with_df else []
-        test = [f"{row.statistic:.2f}", pvalue(row.pvalue)]
+        t = row.statistic
+        test = [f"{t:.2f}" if abs(t) < 1e6 else number(t), pvalue(row.pvalue)]
         rows.append([row.term, coef, se, *df, *test, lower, upper])
     k = shown.n_constant
     return [Table(["Constants", *header], rows[:k]), Table(["Index", *header], rows[k:])]
@@ -123,7 +128,7 @@ class FrameSummary(summary2.Summary):
             "upper": f"{1 - alpha / 2}]",
         }
         self.add_title(shown.title)
-        self.add_dict({**shown.left, **shown.right})
+        self.add_df(pd.DataFrame(_header(shown)), index=False, header=False, align="l")
         frames = [
             shown.params.set_index("term")[list(columns)].rename(columns=columns),
             shown.tests.set_index("curve"),
@@ -148,9 +153,15 @@ class FrameSummary(summary2.Summary):
                 for label, *values in frame.itertuples()
             ]
             header = [""] * settings["index"] + [str(name) for name in frame.columns]
-            sides = "l" + "r" * (len(header) - 1)
+            sides = "".join(
+                "l" if i < settings["index"] else settings["align"] for i in range(len(header))
+            )
             tables.append(Table(header if settings["header"] else None, rows, sides))
         return Report(self.title or "", "", tables, self.extra_txt)
+
+    def as_text(self) -> str:
+        """The summary as plain text."""
+        return self._report().as_text()
 
     def as_html(self) -> str:
         """The summary as HTML."""

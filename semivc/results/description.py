@@ -46,9 +46,13 @@ class Described(InstrumentResults):
         kind = "Mixed-Effects " * bool(terms.random) + "Fixed-Effects " * terms.absorbed
         return f"{_KINDS[self._state.kind] if terms.varying else kind}Regression Results"
 
+    @property
+    def _family_name(self) -> str:
+        family = self._state.family
+        return family.name if family.side else f"{family.name} ({family.link_name})"
+
     def _methods(self) -> dict[str, str]:
         fit, state, terms = self._fit, self._state, self._terms
-        family = state.family
         covariance = ["random effects"] * bool(terms.random) + ["fixed effects"] * terms.absorbed
         if state.cov_struct != "independence" or not covariance:
             covariance.append(state.cov_struct)
@@ -56,7 +60,7 @@ class Described(InstrumentResults):
         if width and fit.pilot_bandwidth not in (None, fit.bandwidth):
             width += f" (pilot {fit.pilot_bandwidth:.3g})"
         rows = {
-            "Family:": family.name + f" ({family.link_name})" * (family.side is None),
+            "Family:": self._family_name,
             "Method:": fit.description,
             "Covariance:": " + ".join(covariance),
             "Integration:": fit.integration,

@@ -23,7 +23,8 @@ def _constants(res: Any) -> Entries:
     names = res.model.data.param_names if names is None else names
     if np.ndim(res.params) != 1:
         raise SemivcError(f"A {type(res.model).__name__} has several equations; a column has one.")
-    numbers = np.column_stack([res.params, res.bse, res.pvalues])
+    # MixedLM's further params are variances divided by the scale.
+    numbers = np.column_stack([res.params, res.bse, res.pvalues])[: getattr(res, "k_fe", None)]
     return {str(name): Estimate(*row) for name, row in zip(names, numbers)}
 
 
@@ -84,7 +85,7 @@ def _ours(
 
     clusters = [label(name) for name in (terms.group, terms.second_group) if name]
     methods = {
-        "Family": res._state.family.name * (not res._state.family.linear),
+        "Family": "" if res._state.family.linear else res._family_name,
         "Weights": outline.weights,
         "Instruments": ", ".join(map(label, outline.instruments)),
         **{
@@ -120,14 +121,41 @@ def _theirs(res: Any, kept: Sequence[str], label: Callable[[str], str]) -> Colum
     sizes = {"Observations": f"{int(nobs):,}"}
     if errors == "cluster" and hasattr(res, "n_groups"):
         sizes["Clusters"] = " / ".join(f"{count:,}" for count in np.ravel(res.n_groups))
-    family = type(getattr(res.model, "family", res.model)).__name__
-    linear = family in ("Gaussian", "OLS", "WLS", "GLS", "MixedLM")
+    family = type(res.model).__name__
+    if link := getattr(getattr(res.model, "family", None), "link", None):
+        family = f"{type(res.model.family).__name__} ({type(link).__name__.lower()})"
+    linear = family in ("Gaussian (identity)", "OLS", "WLS", "GLS", "MixedLM")
+    variances = {}
+    if hasattr(res, "k_fe"):
+        names = [*res.model.data.exog_re_names, *res.model.exog_vc.names, "Residual"]
+        values = [*np.diag(res.cov_re), *res.vcomp, res.scale]
+        variances = {f"Variance: {label(n)}": Estimate(v, np.nan) for n, v in zip(names, values)}
     return Column(
         {"Response": label(str(res.model.endog_names))},
         {label(name): entry for name, entry in _constants(res).items() if name in kept},
         ({} if linear else {"Family": family}) | {"Std. errors": errors},
         sizes,
+        variances=variances,
     )
+
+
+def _notes(
+    models: Sequence[Results], kept: Sequence[str], at: Mapping[str, Any], stars: Sequence[float]
+) -> list[str]:
+    notes = ["Standard errors in parentheses."]
+    if stars:
+        notes[0] += " " + ", ".join(f"{'*' * k} p < {p:g}" for k, p in enumerate(stars, 1)) + "."
+    for res in models:
+        terms = res._terms
+        curves = zip(_curve_names(res).values(), terms.curve_index, terms.centred)
+        for name, domain, centred in curves:
+            if name in kept:
+                notes.append("P(...) tests that a whole curve has that shape.")
+            if name in kept and centred and terms.index[domain] in at:
+                notes.append("A curve whose level belongs to another term averages zero.")
+        if set(terms.single) & set(kept):
+            notes.append("The coefficients of a single index have unit length.")
+    return list(dict.fromkeys(notes))
 
 
 def table(
@@ -203,10 +231,6 @@ def table(
     }
     order = list(dict.fromkeys(map(label, kept)))
     levels = sorted(stars, reverse=True)
-    own = "Standard errors in parentheses."
-    if levels:
-        own += " " + ", ".join(f"{'*' * k} p < {p:g}" for k, p in enumerate(levels, 1)) + "."
-    shapes = ["P(zero), P(constant) and P(linear) test that a whole curve has that shape."]
-    shapes *= any(column.curves for column in columns.values())
-    said = [own, *shapes, *([notes] if isinstance(notes, str) else notes)]
+    said = _notes([res for res in models.values() if isinstance(res, Results)], kept, at, levels)
+    said += [notes] if isinstance(notes, str) else notes
     return Report(title, "", [side_by_side.layout(columns, order, digits, levels)], said)

@@ -7,6 +7,7 @@ import subprocess
 
 import numpy as np
 import pytest
+import statsmodels.api as sm
 import statsmodels.formula.api as smf
 
 import semivc
@@ -50,6 +51,18 @@ def test_the_rows_hold_each_models_numbers(fits):
     assert named["Clusters"] == ["40", "40", "40 / 12", "40"]
     assert float(named["First-stage F: x"][3]) == pytest.approx(iv.first_stage.F["x"], rel=0.01)
     assert named["Overidentification P"][3] == f"{iv.test_overid().pvalue:.3f}"
+
+
+def test_statsmodels_variances_and_links_are_shown_as_ours():
+    d = sample().assign(high=lambda d: 1 * (d.y > 1))
+    probit = sm.families.Binomial(sm.families.links.Probit())
+    fits = [semivc.model("y ~ x + (1|g)", d), smf.mixedlm("y ~ x", d, groups="g")]
+    fits += [semivc.model("high ~ x", d, family=probit), smf.glm("high ~ x", d, family=probit)]
+    named = {
+        row[0]: row[1:] for row in lines(semivc.table([m.fit() for m in fits], digits=2)) if row
+    }
+    assert named["Variance: g"][0] == named["Variance: g"][1] != "" and "g Var" not in named
+    assert named["Family"] == ["", "", "Binomial (probit)", "Binomial (probit)"]
 
 
 def test_keep_orders_the_rows_and_labels_name_them(fits):
