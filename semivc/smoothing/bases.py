@@ -19,6 +19,17 @@ from semivc.smoothing.smooth import Parts, Smooth, Support
 _UNEVEN = 2.5
 
 
+def _interval(breaks: Array, u: Array) -> Array:
+    """How many of the sorted breaks are at or below each point."""
+    if len(breaks) > 40 or len(u) < 4000:
+        return np.searchsorted(breaks, u, side="right")
+    # A few vectorised comparisons beat a search, whose branches cannot be predicted.
+    counts, u = np.zeros(len(u), np.uint8), np.ascontiguousarray(u)
+    for edge in breaks:
+        counts += (u >= edge).view(np.uint8)
+    return counts.astype(np.intp)
+
+
 @dataclass(frozen=True)
 class Basis(Smooth):
     """B-splines of some degree on increasing `breaks`, continued linearly beyond them.
@@ -91,7 +102,7 @@ class Basis(Smooth):
 
     def local(self, u: Array) -> tuple[Array, Array]:
         """The first non-zero function at each point, and the (n, degree + 1) values."""
-        first = np.searchsorted(self.breaks[1:-1], u, side="right")
+        first = _interval(self.breaks[1:-1], u)
         offset = u - self.breaks[first]
         if self.degree == 1:
             share = offset / np.diff(self.breaks)[first]
