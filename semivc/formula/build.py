@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,15 +13,28 @@ import pandas as pd
 from semivc.core import limits
 from semivc.core.clusters import Clusters
 from semivc.core.design import Design
+from semivc.core.families import Family
 from semivc.core.groupings import Grouping
 from semivc.core.linalg import Array
 from semivc.errors import DataError, SemivcError
-from semivc.formula import bars, checks, coding, factors, frames, identification
+from semivc.formula import (
+    bars,
+    checks,
+    coding,
+    dot,
+    factors,
+    frames,
+    identification,
+    levels,
+    response,
+)
 from semivc.formula.evaluate import Evaluator
 from semivc.formula.instruments import instruments
+from semivc.formula.panel import shifts_of
 from semivc.formula.recipe import Recipe, covariates
 from semivc.formula.settings import Settings, family_of, structure
 from semivc.formula.spec import Spec
+from semivc.formula.table import Kept
 from semivc.formula.variables import Variable
 
 
@@ -29,15 +43,20 @@ class Sample:
     """The rows that were used.
 
     `labels` are theirs in the input's order, and design row i is used row ``order[i]``.
-    `observed` marks, in the design's order, the responses that are not censored.
-    `data` holds the columns that the recipe reads, in the input's order.
+    `kept` holds `data`, in a form that can be stored.
     """
 
     design: Design
     labels: pd.Index
     order: Array
-    observed: Array | None
-    data: dict[Any, Any] | None = None
+    kept: dict[Any, Kept] | None = None
+
+    @cached_property
+    def data(self) -> dict[Any, pd.Series] | None:
+        """The tidy columns that the recipe reads, lags among them, in the input's order."""
+        if self.kept is None:
+            return None
+        return {name: column.series().rename(name) for name, column in self.kept.items()}
 
     def in_input_order(self, values: Array) -> Array:
         """Undo the design's sorting."""
@@ -56,6 +75,7 @@ class Source:
     namespace: dict[str, Any]
     kinds: dict[str, coding.Kind]
     levelled: bool
+    carried: frozenset[str]
 
 
 @dataclass(frozen=True)
@@ -102,108 +122,172 @@ def _time_notes(variables: list[Variable | None]) -> list[str]:
     ]
 
 
-def _refuse_two_ways(spec: Spec, kind: str) -> None:
-    if spec.bars or kind != "independence":
+def _lag_notes(spec: Spec, rows: Evaluator) -> list[str]:
+    """The bias of a lagged response beside effects of the unit."""
+    own = {
+        column
+        for v in (*rows.outcomes, *(s.source for s in shifts_of(rows.outcomes)))
+        for column in v.columns.values()
+    }
+    terms = [rows.variables[e.code] for term in spec.all_terms for e in term]
+    terms += [rows.variables[name] for smooth in spec.smooths for name in smooth.columns]
+    lagged = [
+        s.name for s in shifts_of(terms) if s.steps > 0 and own & {*s.source.columns.values()}
+    ]
+    if not (lagged and spec.absorbed) or rows.endogenous:
+        return []
+    periods = rows.nobs / len(rows.factor(rows.groups[0]).rows)
+    return [
+        f"{lagged[-1]} is a lagged response beside fixed effects, which biases the coefficients "
+        f"by an amount of order 1/T (Nickell's bias); here T is about {periods:.0f}. In a short "
+        "panel, difference the model and instrument the lag with an earlier one."
+    ]
+
+
+def _drop_idle(rows: Evaluator, family: Family) -> None:
+    """Drop the rows that say nothing: no weight, no trials, or a fixed effect of their own."""
+    if rows.weight:
+        checks.weights(weights := rows.vector(rows.weight), rows.weight.name)
+        rows.drop(weights == 0, "for having zero weight")
+    if rows.spec.counts:
+        rows.drop(response.counts(rows).sum(axis=0) == 0, "for having no trials")
+    if rows.spec.absorbed:
+        absorbed = [rows.factor(group) for group in rows.groups]
+        factors.check(absorbed, [], per_row=False)
+        counts = None if family.gaussian else response.response(rows, family)[0]
+        alone, zero = factors.idle_rows(absorbed, counts)
+        names = " or ".join(each.name for each in absorbed)
+        rows.drop(zero, f"for lying in a level of {names} whose counts are all zero")
+        rows.drop(alone[~zero], f"as singletons, alone in their level of {names}")
+
+
+def _layout(
+    rows: Evaluator,
+    values: Mapping[str, Array],
+    kinds: Mapping[str, coding.Kind],
+    levelled: bool,
+    drop_cols: Any,
+) -> tuple[coding.Layout, frozenset[str]]:
+    """Every block's columns, and the names of those whose level the data shows to be carried."""
+    spec, carried = rows.spec, set[str]()
+    absorbed = [rows.factor(group).rows for group in rows.groups] if spec.absorbed else []
+    if levelled and not absorbed:
+        absorbed = [Grouping(np.zeros(rows.nobs, int))]
+
+    def redundant(columns: list[coding.Column], places: list[Any]) -> set[str]:
+        spanned = levels.carried([c.values(values, rows.nobs) for c in columns], places, absorbed)
+        carried.update(column.name for column, found in zip(columns, spanned) if found)
+        return carried
+
+    checks.intercept_column(spec, values)
+    layout = coding.without(coding.layout(spec, kinds, rows.nobs, levelled, redundant), drop_cols)
+    layout = bars.with_bars(layout, spec, kinds, values)
+    offsets = (*layout.offsets, *(variable.name for variable in rows.offsets))
+    return replace(layout, offsets=offsets), frozenset(carried)
+
+
+def _recipe(
+    formula: str,
+    rows: Evaluator,
+    layout: coding.Layout,
+    group_labels: pd.Index,
+    factor_labels: tuple[pd.Index, ...],
+) -> Recipe:
+    return Recipe(
+        formula,
+        layout,
+        {variable.name: variable for variable in (*rows.numeric, *rows.coded)},
+        rows.time,
+        group_labels,
+        tuple(map(tuple, rows.groups)),
+        factor_labels,
+        rows.panel,
+        rows.clocks,
+    )
+
+
+def build(written: Spec, data: Any, settings: Settings, namespace: Mapping[str, Any]) -> Built:
+    """Evaluate a formula on data."""
+    given, family = frames.as_frame(data), family_of(settings)
+    kind = structure(written, settings, family)
+    if not len(given):
+        raise DataError("The data has no rows. Check the file, and any filter applied to it.")
+    frame = frames.with_index(given)
+    spec, notes = dot.expand(written, frame, given.columns, settings, namespace)
+    rows = Evaluator(spec, frame, settings, namespace)
+    if len(rows.ways) == 2 and (spec.bars or kind != "independence"):
         raise SemivcError(
             "Two-way clustered errors cannot be combined with a bar term or a cov_struct, whose "
             "weighting mixes the rows of the second way's clusters. Use fe(...), or one column "
             "in groups=."
         )
-
-
-def build(spec: Spec, data: Any, settings: Settings, namespace: Mapping[str, Any]) -> Built:
-    """Evaluate a formula on data."""
-    frame, family = frames.as_frame(data), family_of(settings)
-    kind = structure(spec, settings, family)
-    if not len(frame):
-        raise DataError("The data has no rows. Check the file, and any filter applied to it.")
-    rows = Evaluator(spec, frame, settings, namespace)
-    if len(rows.ways) == 2:
-        _refuse_two_ways(spec, kind)
-    rows.drop_idle(family)
-    endog, family = rows.response(family)
+    _drop_idle(rows, family)
+    endog, family = response.response(rows, family)
     values, kinds = rows.covariates()
     times = rows.times(occasions=kind == "unstructured")
 
     effects = [rows.factor(group) for group in rows.groups]
     ways = [rows.factor([way]) for way in rows.ways]
     factors.check(effects, ways, per_row=family.unit_scale)
-    outer = factors.blocks(effects, ways, bool(spec.absorbed))
+    outer, second = (
+        factors.blocks(effects, ways, bool(spec.absorbed)),
+        ways[1] if ways[1:] else None,
+    )
     arranged = factors.arranged(outer, effects, times, rows.nobs)
     order = arranged.order
     labels = outer.labels[arranged.block_levels] if outer else pd.Index([])
 
     levelled = bool(spec.absorbed) or family.carries_level
-    layout = coding.without(coding.layout(spec, kinds, rows.nobs, levelled), settings.drop_cols)
-    layout = bars.with_bars(layout, spec, kinds, values)
-    layout = replace(
-        layout,
-        terms=replace(
-            layout.terms,
-            group=outer.name if outer else None,
-            second_group=ways[1].name if len(ways) == 2 else None,
-        ),
-        offsets=(*layout.offsets, *(variable.name for variable in rows.offsets)),
-    )
-
-    known = None
-    if callable(function := settings.cov_struct):
-        used = frame.iloc[np.flatnonzero(rows.keep)]
-        known = _known(function, used, order, arranged.clusters, labels)
-    ordered = {name: array.take(order, axis=0) for name, array in values.items()}
-    observed = (
-        checks.events(rows.vector(rows.event), rows.event.name)[order] if rows.event else None
-    )
-    design = Design(
+    layout, carried = _layout(rows, values, kinds, levelled, settings.drop_cols)
+    terms = replace(
         layout.terms,
+        group=outer.name if outer else None,
+        second_group=second.name if second else None,
+    )
+    layout = replace(layout, terms=terms)
+
+    known = observed = None
+    if callable(function := settings.cov_struct):
+        used = given.iloc[np.flatnonzero(rows.keep)]
+        known = _known(function, used, order, arranged.clusters, labels)
+    if rows.event:
+        observed = checks.events(rows.vector(rows.event), rows.event.name)[order]
+    ordered = {name: array.take(order, axis=0) for name, array in values.items()}
+    sampling = settings.weight_type == "sampling"
+    design = Design(
+        terms,
         covariates(layout, ordered, rows.nobs),
         endog[order],
-        rows.weights()[order],
+        response.weights(rows, sampling)[order],
         arranged.clusters,
         family,
         kind,
         None if times is None else times[order],
         known,
         arranged.factors,
-        Grouping(ways[1].rows.codes[order]) if len(ways) == 2 else None,
-        settings.weight_type == "sampling",
+        Grouping(second.rows.codes[order]) if second else None,
+        sampling,
         observed,
-        instruments(
-            spec,
-            rows.endogenous,
-            rows.instruments,
-            layout,
-            rows.variables,
-            kinds,
-            ordered,
-            rows.nobs,
-        )
-        if rows.endogenous
-        else None,
+        instruments(rows, layout, kinds, ordered) if rows.endogenous else None,
     )
     identification.check(design)
 
-    variables = {name: rows.variables[name] for name in values}
-    recipe = Recipe(
-        spec.text,
-        layout,
-        variables,
-        rows.time,
-        labels,
-        tuple(map(tuple, rows.groups)),
-        tuple(each.labels[levels] for each, levels in zip(effects, arranged.levels)),
-    )
-    outside = {name: value for v in rows.variables.values() for name, value in v.outside.items()}
+    factor_labels = tuple(each.labels[codes] for each, codes in zip(effects, arranged.levels))
+    recipe = _recipe(written.text, rows, layout, labels, factor_labels)
+    variables = (*rows.variables.values(), *rows.sources, *rows.endogenous)
+    outside = {name: value for v in variables for name, value in v.outside.items()}
     # A user's covariance function may read any column.
-    kept = frame[rows.used] if known is None else frame.copy()
+    source = frame[rows.used] if known is None else given.copy()
+    kept = {name: Kept.of(column) for name, column in rows.data.items()}
+    notes += [*rows.notes, *_lag_notes(spec, rows)]
+    notes += [
+        *_time_notes([*recipe.variables.values(), rows.time]),
+        *checks.stray_index_values(design),
+    ]
     return Built(
         recipe,
-        Sample(design, frame.index if rows.keep.all() else frame.index[rows.keep], order, observed),
-        Source(spec, kept, settings, outside, kinds, levelled),
+        Sample(design, frame.index if rows.keep.all() else frame.index[rows.keep], order, kept),
+        Source(spec, source, settings, outside, kinds, levelled, carried),
         rows.dropped,
-        (
-            *dict.fromkeys(rows.notes),
-            *_time_notes([*variables.values(), rows.time]),
-            *checks.stray_index_values(design),
-        ),
+        tuple(dict.fromkeys(notes)),
     )

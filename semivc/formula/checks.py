@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from semivc.core import linalg
 from semivc.core.design import Design
 from semivc.core.linalg import Array
-from semivc.errors import DataError, listing
+from semivc.errors import DataError, listing, warn
+from semivc.formula.frames import EXACT
+from semivc.formula.spec import Spec
 
 
 def weights(values: Array, name: str) -> None:
@@ -30,6 +34,30 @@ def events(values: Array, name: str) -> Array:
             "it 1 where the response was observed and 0 where it was censored, with some 1s."
         )
     return values == 1
+
+
+def ids(column: pd.Series, name: Any) -> None:
+    """Warn of ids that are floats too large to be told from their neighbours."""
+    if column.dtype.kind == "f":
+        exact = 2**24 if getattr(column.dtype, "itemsize", 8) < 8 else EXACT
+        if (large := column[(column.abs() > exact).fillna(False).astype(bool)]).size:
+            warn(
+                f"The ids in {name!r} are floats, such as {large.iloc[0]:.0f}, with too many "
+                "digits to be exact, so different clusters may have been merged. Read the "
+                "column as text or integers: dtype='Int64'."
+            )
+
+
+def intercept_column(spec: Spec, values: Mapping[str, Array]) -> None:
+    """A column called Intercept may stand in for the intercept, but not be taken for it."""
+    if "Intercept" not in {e.code for term in spec.all_terms for e in term}:
+        return
+    implied = spec.smooths or spec.single or spec.absorbed
+    if () in spec.constant or ((implied or () in spec.all_terms) and np.ptp(values["Intercept"])):
+        raise DataError(
+            "The column 'Intercept' has the name of the model's own intercept. Rename it or write "
+            'Q("Intercept"); if it is the intercept, leave it out.'
+        )
 
 
 def covariance_matrix(value: Any, size: int, label: Any) -> Array:

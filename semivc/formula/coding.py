@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -128,7 +128,8 @@ def code(
             [list(listed)], lambda: iter([{}]), patsy.EvalEnvironment([])
         )
     except Exception as error:
-        where = next(e for term in terms for e in term if kinds[e.code].levels is not None)
+        parts = [e for term in (*terms, *context) for e in term]
+        where = next((e for e in parts if kinds[e.code].levels is not None), parts[0])
         message = getattr(error, "message", error)
         raise fault(
             spec.text, where, f"A factor cannot be coded: {message}. Check its contrast."
@@ -170,11 +171,9 @@ def _place(smooth: Smooth) -> tuple[frozenset[str], float | None]:
     return frozenset(smooth.columns), smooth.period
 
 
-def curves(
-    spec: Spec, kinds: Mapping[str, Kind]
-) -> tuple[list[tuple[Column, Smooth]], list[Column]]:
-    """The varying columns with their terms, and the columns of vc terms held constant."""
-    varying, held = [], []
+def curves(spec: Spec, kinds: Mapping[str, Kind]) -> list[tuple[Column, Smooth]]:
+    """The columns of the vc and s terms, those held constant too, each with its term."""
+    found = []
     for smooth in spec.smooths:
         beside = [t for s in spec.smooths if _place(s) == _place(smooth) for t in s.terms]
         columns = code(spec, smooth.terms, kinds, beside)
@@ -184,9 +183,8 @@ def curves(
                 f"{listing(unknown)} is not a column of this term, which has {listing(names)}."
             )
             raise fault(spec.text, smooth.where, message)
-        held += [column for column in columns if column.name in smooth.held]
-        varying += [(c, smooth) for c in columns if c.name not in smooth.held]
-    return varying, held
+        found += [(column, smooth) for column in columns]
+    return found
 
 
 def _single(spec: Spec, kinds: Mapping[str, Kind]) -> list[Column]:
@@ -216,13 +214,22 @@ def _domains(
     return names, tuple(domains), tuple(columns)
 
 
-def layout(spec: Spec, kinds: Mapping[str, Kind], nobs: int, levelled: bool) -> Layout:
+def layout(
+    spec: Spec,
+    kinds: Mapping[str, Kind],
+    nobs: int,
+    levelled: bool,
+    redundant: Callable[[list[Column], list[Any]], Iterable[str]],
+) -> Layout:
     """Code the constants, the curves and the index.
 
     With `levelled`, the overall level belongs to fixed effects or to the family's thresholds.
+    Given the curves' columns and places, `redundant` names those whose level others carry.
     """
     _check_width(spec, kinds, nobs)
-    varying, held = curves(spec, kinds)
+    every = curves(spec, kinds)
+    varying = [(column, smooth) for column, smooth in every if column.name not in smooth.held]
+    held = [column for column, smooth in every if column.name in smooth.held]
     smooth_terms = [term for smooth in spec.smooths for term in smooth.terms]
     spans = any(_factors_only(term_key(term), kinds) for term in smooth_terms)
     spans = spans or bool(spec.single) or levelled
@@ -237,6 +244,11 @@ def layout(spec: Spec, kinds: Mapping[str, Kind], nobs: int, levelled: bool) -> 
         for c, smooth in varying
     )
     carried = {"Intercept"} if levelled or by_level else set()
+    first: dict[str, tuple[Column, Smooth]] = {}
+    for column, smooth in every:
+        first.setdefault(column.name, (column, smooth))
+    asked = [pair for name, pair in first.items() if name not in carried]
+    carried |= set(redundant([c for c, _ in asked], [_place(smooth) for _, smooth in asked]))
     taken = carried | {column.name for column, _ in varying}
     constant += [column for name, column in {c.name: c for c in held}.items() if name not in taken]
     centred = []

@@ -8,15 +8,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from semivc.core.families import Family
 from semivc.core.linalg import Array
-from semivc.errors import DataError, listing
-from semivc.formula import checks, coding, factors, frames
+from semivc.errors import DataError, SemivcError, listing
+from semivc.formula import checks, coding, factors, frames, labels, table, times
+from semivc.formula.frames import is_boxed, is_factor
+from semivc.formula.panel import Panel, shifts_of
 from semivc.formula.parser import parse_instruments
-from semivc.formula.recipe import EXPOSURE, OFFSET, gather, tidy
+from semivc.formula.recipe import EXPOSURE, OFFSET
+from semivc.formula.resolve import resolve
 from semivc.formula.settings import Settings, option_variable, ways
 from semivc.formula.spec import Expression, Spec, Term, fault
-from semivc.formula.variables import Variable, dtype_kind, is_boxed, is_factor, resolve, unboxed
+from semivc.formula.variables import Shift, Variable
 
 
 def _complete_rows(columns: Mapping[Any, pd.Series], missing: str) -> Array:
@@ -73,15 +75,58 @@ class Evaluator:
         self.variables |= {variable.name: variable for variable in self.offsets}
         self.numeric += self.offsets
         options = [v for v in (self.time, self.weight, self.event, *self.ways) if v]
-        self.columns = gather(frame, [*self.variables.values(), *options], vectors)
+        variables = [*self.variables.values(), *options]
+        shifts = shifts_of(variables)
+        self.sources = [shift.source for shift in shifts]
+        extras = {**vectors, **dict.fromkeys(shift.name for shift in shifts)}
+        self.columns = table.gather(frame, [*variables, *self.sources], extras)
         self.used = [name for name in self.columns if name not in vectors]
         self.declared = {
             name for name, c in self.columns.items() if isinstance(c.dtype, pd.CategoricalDtype)
         }
+        for variable in (*(part for group in self.groups for part in group), *self.ways):
+            for name in self.columns.keys() & variable.columns.values():
+                checks.ids(self.columns[name], name)
 
-        self.keep = _complete_rows(self.columns, settings.missing)
+        self.clocks = table.clocks(self.columns)
+        self.panel: Panel | None = None
+        if shifts:
+            if settings.missing == "raise":
+                _complete_rows(self.columns, "raise")
+            extended = self._shifted(shifts)
+            self.columns = {c: extended[c] for v in variables for c in v.columns.values()}
+        self.keep = _complete_rows(self.columns, "drop" if shifts else settings.missing)
         self.dropped = int((~self.keep).sum())
         self._take()
+
+    def _shifted(self, shifts: Sequence[Shift]) -> dict[Any, pd.Series]:
+        """The columns with their lags, which may reach into rows that will be dropped."""
+        if self.time is None:
+            raise SemivcError(
+                f"{shifts[0].name} goes by time, not by the order of rows. Name the column of "
+                "periods with time=."
+            )
+
+        def evaluate(variables: Sequence[Variable], columns: Mapping[Any, pd.Series]) -> Any:
+            own = {name: columns[name] for v in variables for name in v.columns.values()}
+            data = table.tidy(own, rows := _complete_rows(own, "drop"))
+            return [self.raw(variable, data) for variable in variables], rows
+
+        units = self.groups[:1] if self.spec.absorbed else self.groups
+        units = units or [[way] for way in self.ways[:1]]
+        self.panel = Panel.learn(units, self.time, self.columns, evaluate)
+        self.notes.append(self.panel.describe())
+        extended = self.panel.extend(self.columns, shifts, evaluate)
+        for shift in shifts:
+            if extended[shift.name].isna().all():
+                raise DataError(
+                    f"{shift.name} is missing in every row, as no two rows are that many periods "
+                    f"apart. {self.panel.describe()} Give the gap, as in lag(x, 2), or number "
+                    "the periods 1, 2, 3."
+                )
+            if shift.source.bare and self.declared & set(shift.source.columns.values()):
+                self.declared.add(shift.name)
+        return extended
 
     def _resolve(self, text: str, expressions: Sequence[Expression]) -> list[Variable]:
         for e in expressions:
@@ -91,10 +136,10 @@ class Evaluator:
         return [self.variables[e.code] for e in expressions]
 
     def _take(self) -> None:
-        self.data, self.nobs = tidy(self.columns, self.keep), int(self.keep.sum())
+        self.data, self.nobs = table.tidy(self.columns, self.keep), int(self.keep.sum())
         self._factors: dict[tuple[str, ...], factors.Factor] = {}
 
-    def _drop(self, rows: Array, why: str) -> None:
+    def drop(self, rows: Array, why: str) -> None:
         """Drop some of the rows that are left, and forget what was learnt with them."""
         if rows.all():
             raise DataError(f"No row is left: all were dropped {why}. Check the columns named.")
@@ -102,62 +147,32 @@ class Evaluator:
             self.notes.append(f"{rows.sum():,} rows were dropped {why}.")
             self.keep[self.keep] = ~rows
             for variable in self.variables.values():
-                variable.states.clear()
+                variable.forget()
             self._take()
-
-    def drop_idle(self, family: Family) -> None:
-        """Drop the rows that say nothing: no weight, no trials, or a fixed effect of their own."""
-        if self.weight:
-            checks.weights(weights := self.vector(self.weight), self.weight.name)
-            self._drop(weights == 0, "for having zero weight")
-        if self.spec.counts:
-            self._drop(self._counts().sum(axis=0) == 0, "for having no trials")
-        if not self.spec.absorbed:
-            return
-        absorbed = [self.factor(group) for group in self.groups]
-        factors.check(absorbed, [], per_row=False)
-        counts = None if family.gaussian else self.response(family)[0]
-        alone, zero = factors.idle_rows(absorbed, counts)
-        names = " or ".join(each.name for each in absorbed)
-        self._drop(zero, f"for lying in a level of {names} whose counts are all zero")
-        self._drop(alone[~zero], f"as singletons, alone in their level of {names}")
 
     def factor(self, parts: Sequence[Variable]) -> factors.Factor:
         """The grouping factor that some variables make."""
         names = tuple(part.name for part in parts)
         if names not in self._factors:
-            self._factors[names] = factors.factor(names, [self.raw(p) for p in parts], self.nobs)
+            made = factors.factor(names, [self.raw(part) for part in parts], self.nobs)
+            for name, own in zip(names, getattr(made.labels, "levels", [made.labels])):
+                self.notes += labels.lookalikes(name, own.tolist() if own.dtype.kind == "O" else [])
+            self._factors[names] = made
         return self._factors[names]
 
-    def weights(self) -> Array:
-        """Each row's weight, times its trials for a ``cbind`` response."""
-        weights = self.vector(self.weight) if self.weight else np.ones(self.nobs)
-        return weights * self._counts().sum(axis=0) if self.spec.counts else weights
-
-    def _counts(self) -> Array:
-        counts = np.array([self.vector(variable) for variable in self.outcomes])
-        for variable, values in zip(self.outcomes, counts):
-            if values.min() < 0:
-                raise DataError(
-                    f"{variable.name!r} is negative in {(values < 0).sum()} rows (such as "
-                    f"{values.min():g}). cbind takes the successes and the failures."
-                )
-        return counts
-
-    def raw(self, variable: Variable) -> Any:
+    def raw(self, variable: Variable, data: Mapping[Any, pd.Series] | None = None) -> Any:
         """A variable's value, whatever its type."""
+        data = self.data if data is None else data
         try:
-            return variable.raw(self.data)
+            return variable.raw(data)
         except Exception as error:
             for name in variable.columns.values():
-                if is_factor(self.data[name]):
-                    frames.refuse_as_factor(name, self.data[name])
-            message = (
-                f"This cannot be evaluated: {type(error).__name__}: {error}. Correct the "
-                "expression."
-            )
+                if is_factor(data[name]) and name not in self.declared:
+                    frames.refuse_as_factor(name, data[name])
+            reason = f"{type(error).__name__}: {error}".rstrip(".")
+            message = f"This cannot be evaluated: {reason}. Correct the expression."
             if variable.name not in self.where:
-                raise DataError(f"{variable.name} {message}") from error
+                raise DataError(f"{variable.name}: {message}") from error
             raise fault(*self.where[variable.name], message) from error
 
     def vector(self, variable: Variable) -> Array:
@@ -186,7 +201,7 @@ class Evaluator:
                 kinds[code] = coding.Kind(values[code].shape[1])
                 continue
             # Bare text is suspect, unless the user's own dtype declared it categorical.
-            bare = variable.code in variable.columns and value.dtype.kind != "b"
+            bare = variable.bare and value.dtype.kind != "b"
             if bare and variable.columns[variable.code] not in self.declared:
                 frames.refuse_as_factor(code, value)
             values[code] = variable.codes(value, self.nobs, True)
@@ -196,78 +211,23 @@ class Evaluator:
                     f"{code!r} is {levels[0]!r} in every row used, so it has no effect to "
                     "estimate. Drop it."
                 )
+            self.notes += labels.lookalikes(code, levels)
             kinds[code] = coding.Kind(
                 levels=levels, contrast=value.contrast if is_boxed(value) else None
             )
         return values, kinds
 
     def times(self, occasions: bool) -> Array | None:
-        """Each row's time. With `occasions`, labels will do, and are numbered."""
+        """Each row's time. Periods are counted, and with `occasions` so are labels."""
         if (time := self.time) is None:
             return None
-        if not (occasions and is_factor(value := self.raw(time))):
+        value = self.raw(time)
+        if times.is_period(value) and not occasions:
+            self.time = time = Variable(time.name, f"_ordinal({time.code})", time.columns)
+        if not (occasions and is_factor(value)):
             return self.vector(time)
         codes = time.codes(value, self.nobs, True)
         self.notes.append(
             f"Times 0, 1, ... are the levels {listing(time.levels or [])} of {time.name}."
         )
         return codes.astype(float)
-
-    def response(self, family: Family) -> tuple[Array, Family]:
-        """The response as numbers, and the family, which may have learnt its categories."""
-        if self.spec.counts:
-            counts = self._counts()
-            values = counts[0] / counts.sum(axis=0)
-        elif family.ordered:
-            values, labels = self._categories(self.outcomes[0])
-            family = family.with_levels(labels)
-        else:
-            values = self._numeric_response(self.outcomes[0], family)
-        family.check(values, self.spec.response.code)
-        return values, family
-
-    def _categories(self, variable: Variable) -> tuple[Array, list[Any]]:
-        """An ordinal response's codes and labels, from the lowest."""
-        value, name = self.raw(variable), variable.name
-        stated = getattr(value, "levels", None) if is_boxed(value) else None
-        values = unboxed(value)
-        if stated is None and getattr(values.dtype, "ordered", False):
-            # Unused categories were removed from the rows, so ask the column as it came.
-            column = self.columns.get(variable.columns.get(variable.code), values)
-            stated = frames.clean_labels(column.cat.categories.tolist())
-        if stated is None:
-            if is_factor(values) and dtype_kind(values) != "b":
-                raise DataError(
-                    f"The response {name!r} has the levels {listing(values.unique().tolist())}, "
-                    "with no order. State it: pandas.Categorical(values, categories=[lowest, "
-                    "..., highest], ordered=True)."
-                )
-            scores = variable.numbers(values, self.nobs, True)[:, 0]
-            if (broken := scores % 1 != 0).any():
-                raise DataError(
-                    f"The response {name!r} has values such as {scores[broken][0]:g}. An ordinal "
-                    "response is whole-number scores or an ordered categorical; see pandas.cut."
-                )
-            labels, codes = np.unique(scores, return_inverse=True)
-            return codes.astype(float), [int(label) for label in labels]
-        stated = list(dict.fromkeys(stated))
-        probe = Variable(name, variable.code, variable.columns, levels=stated)
-        return probe.codes(values, self.nobs, False).astype(float), stated
-
-    def _numeric_response(self, variable: Variable, family: Family) -> Array:
-        value = self.raw(variable)
-        if not is_factor(value) or dtype_kind(value) == "b":
-            return self.vector(variable)
-        probe = Variable(variable.name, variable.code, variable.columns)
-        codes, levels = probe.codes(value, self.nobs, True), probe.levels or []
-        if len(levels) == 2 and family.binomial:
-            self.notes.append(
-                f"The model is for the probability that {variable.name} is {levels[1]!r}."
-            )
-            return codes.astype(float)
-        if len(levels) == 2 or (family.binomial and len(levels) < 10):
-            raise DataError(
-                f"The response {variable.name!r} is text with the values {listing(levels)}. Text "
-                "needs exactly two values and family='binomial'; otherwise recode it as numbers."
-            )
-        return self.vector(variable)

@@ -13,8 +13,9 @@ import pandas as pd
 from semivc.core.clusters import Clusters
 from semivc.core.groupings import Arrangement, Grouping, arrange, outermost
 from semivc.core.linalg import Array
-from semivc.errors import DataError, SemivcError
-from semivc.formula.variables import match, unboxed
+from semivc.errors import DataError, SemivcError, warn
+from semivc.formula.frames import unboxed
+from semivc.formula.labels import match
 
 
 @dataclass(frozen=True)
@@ -60,14 +61,20 @@ def factor(names: Sequence[str], values: Sequence[Any], nobs: int) -> Factor:
     return Factor(":".join(names), Grouping(codes), labels)
 
 
-def locate(values: Sequence[Any], labels: pd.Index) -> Array:
+def locate(values: Sequence[Any], labels: pd.Index, loosely: bool = True) -> Array:
     """Each new row's position among a fitted factor's `labels`, or -1."""
     known, new = [], []
     for position, value in enumerate(values):
         codes, levels = pd.factorize(labels.get_level_values(position))
         own, seen = pd.factorize(unboxed(value))
         known.append(codes)
-        new.append(np.append(match(seen.tolist(), levels.tolist()), -1)[own])
+        new.append(np.append(match(seen.tolist(), levels.tolist(), loosely), -1)[own])
+        if loosely and new[-1].max() < 0 and isinstance(seen[0], str) != isinstance(levels[0], str):
+            warn(
+                f"No cluster of {labels.names[position]!r} in the new data is known: it has ids "
+                f"such as {seen.tolist()[0]!r}, and the fitted ones are like "
+                f"{levels.tolist()[0]!r}. Recode them if they are the same clusters."
+            )
     if len(values) == 1:
         return new[0]
     return pd.MultiIndex.from_arrays(known).get_indexer(pd.MultiIndex.from_arrays(new))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import ast
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -11,7 +11,8 @@ from semivc.core.design import Instruments
 from semivc.core.linalg import Array
 from semivc.errors import SemivcError, listing
 from semivc.formula import coding
-from semivc.formula.spec import Spec, Term
+from semivc.formula.evaluate import Evaluator
+from semivc.formula.panel import shifts_of
 from semivc.formula.variables import Variable
 
 
@@ -26,6 +27,12 @@ def _pieces(variable: Variable) -> list[str]:
     return [ast.unparse(node) for node in ast.walk(tree) if isinstance(node, ast.expr)]
 
 
+def _reach(variable: Variable) -> list[str]:
+    """The pieces of a variable, and of whatever it holds a lag, lead or difference of."""
+    sources = (shift.source for shift in shifts_of([variable]))
+    return [piece for each in (variable, *sources) for piece in _pieces(each)]
+
+
 def _spelt(column: object) -> str:
     return f"<{column!r}>"
 
@@ -37,25 +44,22 @@ def _mark(variable: Variable) -> str:
 
 
 def instruments(
-    spec: Spec,
-    named: Sequence[Variable],
-    terms: Sequence[Term],
+    rows: Evaluator,
     layout: coding.Layout,
-    variables: Mapping[str, Variable],
     kinds: Mapping[str, coding.Kind],
     values: Mapping[str, Array],
-    nobs: int,
 ) -> Instruments:
-    """The design's record, for the endogenous variables `named` and the instruments' `terms`."""
-    marks = {_mark(variable): variable.name for variable in named}
-    holds = {name: marks.keys() & _pieces(variables[name]) for name in values}
+    """The design's record, from the variables' `values` in the design's order."""
+    terms, variables, nobs = rows.instruments, rows.variables, rows.nobs
+    marks = {_mark(variable): variable.name for variable in rows.endogenous}
+    holds = {name: marks.keys() & _reach(variables[name]) for name in values}
     if index := [name for name in layout.index if holds[name]]:
         raise SemivcError(
             f"The index {index[0]!r} is endogenous. A curve in an endogenous variable needs a "
             "nonparametric first stage, which is not offered. Enter it as a constant, or let its "
             "coefficient vary with an exogenous index."
         )
-    if own := [e.code for term in terms for e in term if holds[e.code]]:
+    if own := [e.code for term in terms for e in term if marks.keys() & _pieces(variables[e.code])]:
         raise SemivcError(f"{own[0]!r} is endogenous, so it cannot be an instrument. Remove it.")
     names = (*layout.terms.constant, *layout.terms.varying)
     columns = dict(zip(names, (*layout.constant, *layout.varying)))
@@ -72,7 +76,7 @@ def instruments(
     }
     # R's ivreg lists the exogenous terms among the instruments; here they are implied.
     included = {frozenset(column.term) for column in columns.values()}
-    coded = coding.code(spec, terms, kinds, [()])
+    coded = coding.code(rows.spec, terms, kinds, [()])
     excluded = [column for column in coded if frozenset(column.term) not in included]
     if not excluded:
         raise SemivcError(

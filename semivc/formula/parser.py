@@ -87,16 +87,22 @@ class _Parser(Reader):
             raise self.error(whole, "A formula is a response, one '~', and terms: y ~ vc(x, u).")
         response, counts = self.response(sides[0])
         taken = [piece for piece, negated in self.pieces(sides[1]) if self.special(piece, negated)]
+        # mgcv needs f beside s(u, by=f) for the levels, which our curves hold themselves.
+        by = {
+            term_key(t) for s in self.smooths if not s.where.code.startswith("vc") for t in s.terms
+        }
+        constant = self.others(sides[1], taken, intercept=True)
         spec = Spec(
             self.formula,
             response,
-            self.others(sides[1], taken, intercept=True),
+            tuple(term for term in constant if not term or term_key(term) not in by),
             tuple(self.smooths),
             self.single,
             tuple(self.bars),
             tuple(self.offsets),
             tuple(self.absorbed),
             counts,
+            tuple(self.subtracted),
         )
         self.check(spec)
         return spec
@@ -109,10 +115,10 @@ class _Parser(Reader):
             if len(counts) != 2:
                 raise self.error(where, "Give successes and failures: cbind(k, n - k).")
             return where, tuple(map(self.expression, counts))
-        left = self.terms(where, intercept=False)
-        if len(left) != 1 or len(left[0]) != 1:
-            raise self.error(where, "Give one response. For arithmetic write I(y1 + y2).")
-        return left[0][0], ()
+        self.expression(where, term=False)
+        while (call := self.call(where)) and not call[0]:
+            where = call[1]
+        return self.spaced(where), ()
 
     def pieces(self, where: Expression) -> Iterator[tuple[Expression, bool]]:
         """The parts of a sum, and whether each is subtracted."""
@@ -220,7 +226,7 @@ class _Parser(Reader):
             piece,
             held,
             self.period(period) if period else None,
-            self.size(size) if size else None,
+            self.size(size, len(indices) if kind == "te" else 1) if size else None,
         )
 
     def period(self, where: Expression) -> float:
@@ -233,13 +239,20 @@ class _Parser(Reader):
             )
         return value
 
-    def size(self, where: Expression) -> int:
-        value = self.number(where)
-        if not (value >= 3 and value.is_integer()):
+    def size(self, where: Expression, directions: int) -> int:
+        """The number of basis functions, of which ``te`` counts those in each direction."""
+        call = self.call(where)
+        parts = self.arguments(call[1])[0] if call and call[0] == "c" else [where] * directions
+        values = [self.number(part) for part in parts]
+        if (
+            len(parts) != directions
+            or len(set(values)) > 1
+            or not (values[0] >= 3 and values[0].is_integer())
+        ):
             raise self.error(
                 where, "k is the number of basis functions: give one whole number, 3 or more."
             )
-        return int(value)
+        return int(values[0]) ** directions
 
     def held(self, where: Expression) -> tuple[str, ...]:
         names = self.literal(where)
@@ -270,6 +283,8 @@ class _Parser(Reader):
 
     def groups(self, where: Expression) -> list[Group]:
         """The factors of ``a``, ``a:b``, ``a/b`` or ``a + b``."""
+        if self.find(where, "^"):
+            raise self.error(where, "Write a:b for the factor of two columns' combinations.")
         if (
             self.find(where, "-")
             or not (terms := self.terms(where, intercept=False))

@@ -6,12 +6,15 @@ import ast
 import itertools
 import math
 import re
+from dataclasses import replace
 from typing import Any
 
-from patsy import ModelDesc, PatsyError
+from patsy import EvalFactor, PatsyError
+from patsy.infix_parser import Operator, Token
 from patsy.parse_formula import parse_formula
 
 from semivc.errors import FormulaError
+from semivc.formula import dialect, trees
 from semivc.formula.spec import Expression, Term, fault
 
 MAX_DEPTH, MAX_TERMS, MAX_ORDER = 25, 500, 8
@@ -24,10 +27,11 @@ USAGE = {
     "offset": "offset(np.log(exposure))",
 }
 _CLOSERS = {"(": ")", "[": "]", "{": "}"}
-_STRING = re.compile(r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\"""")
+_STRING = re.compile(dialect.QUOTED)
 _STRAY = {
-    "`": 'Write Q("my name") for a column whose name is not a Python identifier.',
-    "#": "Comments are not allowed in a formula.",
+    "`": "This backtick is never closed. Put one on each side of a name: `net pay`.",
+    "$": "Name a column by itself, x and not d$x. Write `a$b` if that is its name.",
+    "#": "A formula has no comments. For Stata's a#b write a:b, and for a##b write a * b.",
     "\\": "A backslash is allowed only inside a quoted name.",
     "'": "This quote is never closed.",
     '"': "This quote is never closed.",
@@ -43,7 +47,14 @@ class Reader:
         # The text with quoted parts hidden, so that searches cannot land inside them.
         self.plain = _STRING.sub(lambda match: "_" * len(match.group()), self.text)
         self.closing: dict[int, int] = {}
+        self.subtracted: list[Expression] = []
         self._match_brackets()
+        if found := re.search(r"%(in|[*>])%", self.plain):
+            raise self.error(
+                self.span(*found.span()),
+                "R's %...% operators are not read. For a %in% b write b:a between terms, or "
+                "a.isin(['p', 'q']) for a condition.",
+            )
 
     def error(self, where: Expression, message: str) -> FormulaError:
         return fault(self.formula, where, message)
@@ -122,15 +133,17 @@ class Reader:
         except (SyntaxError, ArithmeticError, NameError, TypeError, AttributeError):
             return math.nan
 
-    def expression(self, where: Expression) -> Expression:
+    def expression(self, where: Expression, term: bool = True) -> Expression:
         """Check one Python expression, which must not hide a term of ours."""
         try:
-            tree = ast.parse(where.code, mode="eval")
+            tree = dialect.python(where.code)
         except (SyntaxError, ValueError, MemoryError, RecursionError):
             raise self.error(
                 where,
                 "This is not a Python expression. Join terms with '+', and write "
-                'Q("my name") for a column whose name has spaces or symbols.',
+                "`my name` for a column whose name has spaces or symbols."
+                + " Write c(1, 2, 3) for 1:3, and a term for each lag."
+                * bool(re.search(r"\d *: *\d", where.code)),
             ) from None
         nodes = list(ast.walk(tree))
         if len(nodes) > 400:
@@ -142,12 +155,18 @@ class Reader:
                 raise self.error(
                     where, f"{name}(...) must be a term of its own, joined by '+'.{hint}"
                 )
-        operator = getattr(tree.body, "op", None)
-        if isinstance(operator, ast.BitOr):
-            raise self.error(where, "A bar term needs its own brackets and a '+': y ~ x + (1|g).")
-        if isinstance(operator, ast.BitXor):
-            raise self.error(where, "'^' is not a power in Python. Write I(x ** 2).")
+        if term and isinstance(getattr(tree.body, "op", None), (ast.BitOr, ast.Or)):
+            raise self.error(
+                where,
+                "A bar term needs its own brackets and a '+': y ~ x + (1|g). For fixest's "
+                "y ~ x | g write y ~ x + fe(g); instruments go in instruments=; and a condition "
+                "goes in I(a | b).",
+            )
         return where
+
+    def spaced(self, where: Expression) -> Expression:
+        """An expression with Patsy's spacing, by which columns are named."""
+        return replace(where, code=trees.unmasked(EvalFactor(trees.masked(where.code)).code))
 
     def terms(self, where: Expression, intercept: bool) -> tuple[Term, ...]:
         """Patsy's reading of a right-hand side, with a default intercept or without."""
@@ -156,15 +175,17 @@ class Reader:
         lead = "~ 0+" if not intercept else "~ 1 " if where.code.lstrip()[:1] in "+-" else "~ "
         shift = where.start - len(lead)
         try:
-            tree = parse_formula(lead + where.code)
-            count, order = _size(tree)
+            tree = parse_formula(lead + trees.masked(where.code), [Operator("^", 2, 500)])
+            nodes = trees.bottom_up(tree)
+            self._powers(nodes, shift)
+            count, order = trees.size(nodes)
             if count > MAX_TERMS or order > MAX_ORDER:
                 raise self.error(
                     where,
                     f"This expands to too many terms; the limits are {MAX_TERMS} terms and "
                     f"interactions of {MAX_ORDER} variables. List the ones you need.",
                 )
-            description = ModelDesc.from_formula(tree)
+            description = trees.evaluated(nodes)
         except FormulaError:
             raise
         except PatsyError as error:
@@ -176,37 +197,36 @@ class Reader:
             raise self.error(
                 where, "These terms cannot be read. Write them as in x1 + x2."
             ) from None
+
+        def checked(code: str, origin: Any) -> Expression:
+            found = Expression(trees.unmasked(code), origin.start + shift, origin.end + shift)
+            return found if found.code == "." else self.expression(found)
+
+        minus = (n.args[1] for n in nodes if n.type == "-" and len(n.args) == 2)
+        for node in (leaf for right in minus for leaf in trees.summands(right)):
+            self.subtracted.append(checked(node.token.extra, node.origin))
         return tuple(
-            tuple(
-                self.expression(Expression(f.code, f.origin.start + shift, f.origin.end + shift))
-                for f in term.factors
-            )
+            tuple(checked(f.code, f.origin) for f in term.factors)
             for term in description.rhs_termlist
         )
 
-
-def _size(root: Any) -> tuple[int, int]:
-    """Upper bounds on the number of terms and their order, before Patsy expands anything."""
-    nodes = [root]
-    sizes: dict[int, tuple[int, int]] = {}
-    for node in nodes:
-        nodes.extend(node.args)
-    for node in reversed(nodes):
-        parts = [sizes[id(arg)] for arg in node.args]
-        if len(parts) < 2:
-            count, order = parts[0] if parts else (int(node.type == "PYTHON_EXPR"), 1)
-        else:
-            (a, first), (b, second) = parts
-            count, order = a + b, max(first, second)
-            if node.type in (":", "*", "/"):
-                count = {":": a * b, "*": a * b + a + b, "/": a + b}[node.type]
-                order = (a * first if node.type == "/" else first) + second
-            elif node.type == "**":
-                power = getattr(node.args[1].token, "extra", "")
-                power = min(int(power[:6]) if str(power).isdecimal() else 1, a)
-                count, order = (
-                    sum(math.comb(a, k) for k in range(1, min(power, 9) + 1)),
-                    first * power,
+    def _powers(self, nodes: list[Any], shift: int) -> None:
+        """``(a + b)^2`` crosses terms. ``x^2``, which Patsy would read as x, is the square."""
+        for node in nodes:
+            if node.type not in ("^", "**"):
+                continue
+            base, node.type = node.args[0], "**"
+            where = self.span(node.origin.start + shift, node.origin.end + shift)
+            if base.type == "PYTHON_EXPR" and base.token.extra != ".":
+                sign = self.text[node.token.origin.start + shift : node.token.origin.end + shift]
+                power = trees.spelt(node.args[1])
+                node.token = Token(
+                    "PYTHON_EXPR", node.origin, f"I({trees.spelt(base)} {sign} {power})"
                 )
-        sizes[id(node)] = (min(count, 10**6), min(order, 10**6))
-    return sizes[id(root)]
+                node.type, node.args = "PYTHON_EXPR", []
+            elif base.type != "PYTHON_EXPR" and not trees.is_sum(base):
+                raise self.error(
+                    where,
+                    "A power of terms crosses a sum of them, as in (a + b)^2. For arithmetic "
+                    "write I((x - 1)^2).",
+                )

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -11,42 +11,16 @@ import pandas as pd
 
 from semivc.core.design import Covariates
 from semivc.core.linalg import Array
-from semivc.errors import DataError, SemivcError, suggestion, warn
-from semivc.formula import frames
+from semivc.errors import DataError, SemivcError, warn
+from semivc.formula import checks, frames, table
 from semivc.formula.coding import Column, Layout
 from semivc.formula.factors import locate
+from semivc.formula.panel import Panel, shifts_of
+from semivc.formula.times import Clock
 from semivc.formula.variables import Variable
 
 # The variables behind the options of these names.
 OFFSET, EXPOSURE = "offset=", "exposure="
-
-
-def gather(
-    frame: pd.DataFrame, variables: Iterable[Variable], extras: Mapping[Any, pd.Series]
-) -> dict[Any, pd.Series]:
-    """The columns that some variables use, from `extras` or the frame, indexed by position."""
-    columns = {}
-    for name in dict.fromkeys(c for variable in variables for c in variable.columns.values()):
-        if name in extras:
-            columns[name] = extras[name]
-            continue
-        if name not in frame.columns:
-            raise DataError(
-                f"There is no column {name!r} in the data. {suggestion(name, frame.columns)}"
-            )
-        if isinstance(column := frame[name], pd.DataFrame):
-            raise DataError(
-                f"The data has {column.shape[1]} columns named {name!r}. Rename or drop one."
-            )
-        columns[name] = column.reset_index(drop=True)
-    return columns
-
-
-def tidy(columns: Mapping[Any, pd.Series], keep: Array) -> dict[Any, pd.Series]:
-    """The kept rows, with plain dtypes."""
-    if keep.all():
-        return {name: frames.plain(column) for name, column in columns.items()}
-    return {name: frames.plain(c[keep].reset_index(drop=True)) for name, c in columns.items()}
 
 
 def covariates(
@@ -77,18 +51,29 @@ def covariates(
     )
 
 
+def _on_new_data(variable: Variable, data: Mapping[Any, pd.Series]) -> Any:
+    try:
+        return variable.raw(data)
+    except SemivcError:
+        raise
+    except Exception as error:
+        raise DataError(
+            f"{variable.name!r} cannot be evaluated on the new data: {error}. Give its "
+            "columns the types and range they had in the fit."
+        ) from error
+
+
 @dataclass(frozen=True)
 class NewRows:
     """Covariates for the `complete` rows of new data; the other arrays if they were asked for.
 
     `levels` holds, for each factor, each row's position among its fitted levels, or -1 for a
-    new one. `cluster` is the first of them.
+    new one.
     """
 
     x: Covariates
     labels: pd.Index
     complete: Array
-    cluster: Array | None = None
     time: Array | None = None
     levels: tuple[Array, ...] = ()
 
@@ -107,6 +92,12 @@ class Recipe:
         What each of ``terms.factors`` is made of.
     factor_labels : tuple of Index
         Each factor's levels, in the design's order. Those of ``a:b`` are a MultiIndex.
+    panel : Panel or None
+        What lags go by.
+    clocks : dict
+        For each column of times, how new data is to be read.
+    verbatim : bool
+        Whether labels are read as they were for format 1.
     """
 
     formula: str
@@ -116,6 +107,9 @@ class Recipe:
     group_labels: pd.Index
     factors: tuple[tuple[Variable, ...], ...]
     factor_labels: tuple[pd.Index, ...]
+    panel: Panel | None = None
+    clocks: dict[Any, Clock] = field(default_factory=dict)
+    verbatim: bool = False
 
     def needed(self, random: bool) -> dict[str, Variable]:
         """The variables behind the population-level predictor, and the random effects' if asked."""
@@ -161,6 +155,56 @@ class Recipe:
             given[name] = np.broadcast_to(values, len(frame))[:, None]
         return given
 
+    def _tidy(
+        self, variables: Sequence[Variable], columns: Mapping[Any, pd.Series], nobs: int
+    ) -> tuple[dict[Any, pd.Series], Array]:
+        """Some variables' columns, read as in the fit, on their complete rows; and those rows."""
+        own = {name: columns[name] for v in variables for name in v.columns.values()}
+        if not (complete := table.complete(own.values(), nobs)).any():
+            empty = [name for name, column in own.items() if frames.absent(column).all()]
+            raise DataError(
+                "The new data has no complete row. Give every column that the formula uses"
+                + (f"; {empty[0]!r} is missing in every row" if empty else "")
+                + (", and the earlier periods that its lags reach." if self.panel else ".")
+            )
+        data = table.tidy(own, complete, self.verbatim)
+        for name in data.keys() & self.clocks.keys():
+            # A number for a time is days since its origin, which only the bare column has.
+            users = (v for v in variables if name in v.columns.values())
+            if data[name].dtype.kind not in "if":
+                data[name] = self.clocks[name].read(data[name], name)
+            elif not all(v.bare and v.origin is not None for v in users):
+                raise DataError(
+                    f"{name!r} holds numbers such as {data[name].iloc[0]}, but was fitted as "
+                    f"times such as {self.clocks[name].example}. Convert it."
+                )
+        return data, complete
+
+    def _read(
+        self, frame: pd.DataFrame, variables: list[Variable]
+    ) -> tuple[dict[Any, pd.Series], Array]:
+        """`_tidy` of a frame's columns. Lags are computed unless the frame has them."""
+
+        def evaluate(some: Sequence[Variable], columns: Mapping[Any, pd.Series]) -> Any:
+            data, complete = self._tidy(some, columns, len(frame))
+            return [_on_new_data(variable, data) for variable in some], complete
+
+        if self.panel and (shifts := shifts_of(variables, frame.columns)):
+            behind = [*variables, *(s.source for s in shifts), *self.panel.unit, self.panel.time]
+            columns = table.gather(frame, behind, dict.fromkeys(s.name for s in shifts))
+            columns = self.panel.extend(columns, shifts, evaluate)
+        else:
+            columns = table.gather(frame, variables, {})
+        ids = {name for group in self.factors for part in group for name in part.columns.values()}
+        for name in ids & columns.keys():
+            checks.ids(columns[name], name)
+        return self._tidy(variables, columns, len(frame))
+
+    def columns(self, data: Any, random: bool) -> tuple[dict[Any, pd.Series], Array]:
+        """The tidy columns that the `needed` variables read in new data, and the rows kept."""
+        frame = frames.with_index(frames.as_frame(data))
+        return self._read(frame, list(self.needed(random).values()))
+
     def apply(
         self,
         data: Any,
@@ -174,38 +218,20 @@ class Recipe:
 
         `offset` and `exposure` stand in for the columns of those options.
         """
-        frame = frames.as_frame(data)
+        frame = frames.with_index(frames.as_frame(data))
         given = self._given(frame, {OFFSET: offset, EXPOSURE: exposure})
         needed = {name: v for name, v in self.needed(random).items() if name not in given}
         groups, clock = self.factors if cluster else (), self.time if time else None
-        variables = [*needed.values(), *(v for parts in groups for v in parts)]
-        columns = gather(frame, variables + ([clock] if clock else []), {})
-        complete = np.ones(len(frame), bool)
-        for column in columns.values():
-            complete &= ~frames.absent(column)
-        if not (nobs := int(complete.sum())):
-            raise DataError(
-                "The new data has no complete row. Give every column that the formula uses."
-            )
-        clean = tidy(columns, complete)
-
-        def evaluate(variable: Variable) -> Any:
-            try:
-                return variable.raw(clean)
-            except SemivcError:
-                raise
-            except Exception as error:
-                raise DataError(
-                    f"{variable.name!r} cannot be evaluated on the new data: {error}. Give its "
-                    "columns the types and range they had in the fit."
-                ) from error
-
-        values = {name: v.replay(evaluate(v), nobs) for name, v in needed.items()}
+        parts = [part for group in groups for part in group]
+        variables = [*needed.values(), *parts, *([clock] if clock else [])]
+        columns, complete = self._read(frame, variables)
+        raw, nobs = (_on_new_data(v, columns) for v in variables), int(complete.sum())
+        values = {name: variable.replay(next(raw), nobs) for name, variable in needed.items()}
         values |= {name: array[complete] for name, array in given.items()}
         levels = tuple(
-            locate([evaluate(part) for part in parts], labels)
-            for parts, labels in zip(groups, self.factor_labels)
+            locate([next(raw) for _ in group], labels, not self.verbatim)
+            for group, labels in zip(groups, self.factor_labels)
         )
-        times = clock.replay(evaluate(clock), nobs).ravel() if clock else None
+        times = clock.replay(next(raw), nobs).ravel() if clock else None
         x = covariates(self.layout, values, nobs, random)
-        return NewRows(x, frame.index, complete, levels[0] if levels else None, times, levels)
+        return NewRows(x, frame.index, complete, times, levels)

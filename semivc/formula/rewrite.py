@@ -2,21 +2,14 @@
 
 from __future__ import annotations
 
-import keyword
 from collections.abc import Collection
-from typing import Any
 
 from semivc.errors import SemivcError
 from semivc.formula import coding
 from semivc.formula.build import Source
+from semivc.formula.dialect import quoted as quoted
 from semivc.formula.parser import parse
 from semivc.formula.spec import Spec, Term, term_key, term_name
-
-
-def quoted(name: Any) -> str:
-    """A column's name as a formula must spell it."""
-    name = str(name)
-    return name if name.isidentifier() and not keyword.iskeyword(name) else f"Q({name!r})"
 
 
 def _tail(spec: Spec) -> list[str]:
@@ -41,14 +34,17 @@ def with_constants(source: Source, layout: coding.Layout, varying: Collection[in
     factor is split, the constant columns are listed in ``constant=[...]``.
     """
     spec = source.spec
-    curves, _ = coding.curves(spec, source.kinds)
+    curves = [(c, s) for c, s in coding.curves(spec, source.kinds) if c.name not in s.held]
     plain, listed, moved = [], [], list(spec.constant)
     for smooth in spec.smooths:
         own = [(j, column) for j, (column, its) in enumerate(curves) if its is smooth]
         held = [*smooth.held, *(column.name for j, column in own if j not in varying)]
         kept = {frozenset(column.term) for j, column in own if j in varying}
         staying = [t for t in smooth.terms if term_key(t) in kept]
-        moved += [t for t in smooth.terms if t not in staying]
+        idle = {frozenset(c.term) for _, c in own} - {
+            frozenset(c.term) for _, c in own if c.name not in source.carried
+        }
+        moved += [t for t in smooth.terms if t not in staying and term_key(t) not in idle]
         inside = " + ".join(map(term_name, smooth.terms))
         listed.append(
             f"vc({inside}, {smooth.domain}, constant={held!r})" if held else smooth.where.code
@@ -59,7 +55,9 @@ def with_constants(source: Source, layout: coding.Layout, varying: Collection[in
             plain.append(f"vc({' + '.join(map(term_name, staying))}, {smooth.domain})")
 
     def columns(formula: str) -> tuple[set[str], set[str]]:
-        coded = coding.layout(parse(formula), source.kinds, 1, source.levelled)
+        coded = coding.layout(
+            parse(formula), source.kinds, 1, source.levelled, lambda *_: source.carried
+        )
         return {c.name for c in coded.constant}, {c.name for c in coded.varying}
 
     exact = _write(spec, listed, list(spec.constant), () in spec.constant)

@@ -160,11 +160,11 @@ def option_variable(
     if value is None:
         return None
     if np.ndim(value) == 0:
-        if value not in frame.columns:
+        if (found := frames.column_named(frame, value)) is None:
             raise DataError(
                 f"{name}={value!r} is not a column of the data. {suggestion(value, frame.columns)}"
             )
-        return Variable.column(value)
+        return Variable.column(found)
     if np.shape(value) != (len(frame),):
         raise DataError(
             f"{name}= has shape {np.shape(value)}, but the data has {len(frame)} rows. Give a "
@@ -176,11 +176,16 @@ def option_variable(
             "match. Give a column's name, or pass .to_numpy() to match by position."
         )
     label = getattr(value, "name", None)
-    if isinstance(label, str) and label in frame.columns and value.equals(frame[label]):
+    column = frames.as_frame({name: value})[name].reset_index(drop=True)
+    if (
+        isinstance(label, str)
+        and label in frame.columns
+        and column.equals(frame[label].reset_index(drop=True))
+    ):
         return Variable.column(label)
     if not isinstance(label, str) or not label or label in frame.columns:
         label = f"<{name}>"
     while label in extras or label in frame.columns:
         label = f"<{name}>" if label[0] != "<" else f"{label}'"
-    extras[label] = frames.as_frame({label: value})[label].reset_index(drop=True)
+    extras[label] = column
     return Variable.column(label)

@@ -82,7 +82,7 @@ class Spec:
     """The parts of a formula.
 
     `absorbed` holds the factors of the ``fe`` terms, and `counts` the successes and failures of
-    a ``cbind`` response.
+    a ``cbind`` response. `subtracted` holds the single variables that follow a minus.
     """
 
     text: str
@@ -94,6 +94,7 @@ class Spec:
     offsets: tuple[Expression, ...] = ()
     absorbed: tuple[Group, ...] = ()
     counts: tuple[Expression, ...] = ()
+    subtracted: tuple[Expression, ...] = ()
 
     @property
     def factors(self) -> list[Group]:

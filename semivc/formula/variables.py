@@ -2,9 +2,6 @@
 
 from __future__ import annotations
 
-import ast
-import builtins
-import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -13,11 +10,10 @@ import numpy as np
 import pandas as pd
 
 from semivc.core.linalg import Array
-from semivc.errors import DataError, SemivcError, listing, suggestion
-from semivc.formula import frames, transforms
-from semivc.formula.spec import Expression, fault
-
-_DAY = pd.Timedelta(days=1)
+from semivc.errors import DataError, listing
+from semivc.formula import arithmetic, frames, times, transforms
+from semivc.formula.frames import dtype_kind, is_factor, unboxed
+from semivc.formula.labels import match
 
 
 @dataclass
@@ -36,6 +32,11 @@ class Variable:
         The levels of a factor.
     origin : Timestamp, Timedelta or None
         Day zero of a date, or zero for a duration.
+    summaries : dict or None
+        The fitted values of the calls that summarise a column, such as ``mean(x)``, by their
+        position among the calls. None until the first evaluation.
+    shifts : tuple of Shift
+        The lags, leads and differences among `columns`.
     """
 
     name: str
@@ -45,11 +46,22 @@ class Variable:
     states: list[dict[str, Any]] = field(default_factory=list)
     levels: list[Any] | None = None
     origin: Any = None
+    summaries: dict[int, Any] | None = None
+    shifts: tuple[Shift, ...] = ()
 
     @classmethod
     def column(cls, name: Any) -> Variable:
         """A column taken as it is."""
         return cls(str(name), "_0", {"_0": name})
+
+    @property
+    def bare(self) -> bool:
+        """Whether the expression is one column and no more."""
+        return self.code in self.columns
+
+    def forget(self) -> None:
+        """Have the next evaluation learn its transforms afresh."""
+        self.states, self.summaries = [], None
 
     def raw(self, data: Mapping[Any, pd.Series]) -> Any:
         """The expression's value on complete, plain columns."""
@@ -60,17 +72,21 @@ class Variable:
                     f"The stored formula uses {name!r}, which could not be stored with it. Pass "
                     f"it in: semivc.load(path, namespace={{{name!r}: {name}}})."
                 )
+        learn = self.summaries is None
+        self.summaries = self.summaries or {}
+        names = transforms.NAMES | transforms.bind(self.states) | arithmetic.SCOPE
+        names["_call"] = arithmetic.remembering(self.summaries, learn)
         with np.errstate(all="ignore"):
-            return eval(
-                self.code, transforms.NAMES | transforms.bind(self.states) | self.outside | scope
-            )
+            return eval(self.code, names | self.outside | scope)
 
     def days(self, value: Any) -> Array:
-        """Dates or durations as days since the origin."""
+        """Dates, periods or durations as days since the origin."""
         try:
             if isinstance(self.origin, pd.Timedelta):
-                return np.asarray(pd.to_timedelta(value) / _DAY, float)
-            return np.asarray((pd.DatetimeIndex(value) - self.origin) / _DAY, float)
+                return np.asarray(pd.to_timedelta(value) / times.DAY, float)
+            return np.asarray((times.read_dates(value, self.name) - self.origin) / times.DAY, float)
+        except DataError:
+            raise
         except (TypeError, ValueError) as error:
             raise DataError(
                 f"{self.name!r} cannot be compared with the fitted times, which start at "
@@ -79,6 +95,7 @@ class Variable:
 
     def numbers(self, value: Any, nobs: int, learn: bool) -> Array:
         """The value as a finite (n, columns) array."""
+        value = times.dated(value)
         kind = dtype_kind(value)
         if learn and kind in ("m", "M"):
             self.origin = pd.Timedelta(0) if kind == "m" else pd.Timestamp(value.min())
@@ -92,7 +109,7 @@ class Variable:
             )
         elif self.origin is None and kind in ("m", "M"):
             raise DataError(f"{self.name!r} holds times, but was fitted as numbers. Convert it.")
-        values = np.asarray(value)
+        values = np.asarray(value, float if kind == "i" else None)
         if values.dtype.kind not in "biuf" or values.ndim > 2 or values.shape[:1] != (nobs,):
             raise DataError(
                 f"{self.name!r} does not give one number for each of the {nobs} rows. Use columns "
@@ -110,8 +127,7 @@ class Variable:
 
     def codes(self, value: Any, nobs: int, learn: bool) -> Array:
         """The value as positions in `levels`."""
-        values = unboxed(value)
-        if len(values) != nobs:
+        if np.ndim(value) > 1 or len(values := unboxed(value)) != nobs:
             raise DataError(f"{self.name!r} does not give a label for each of the {nobs} rows.")
         codes, seen = pd.factorize(values, sort=learn)
         if (codes < 0).any():
@@ -120,9 +136,11 @@ class Variable:
                 "Make the expression cover every value."
             )
         if learn:
-            stated, present = getattr(value, "levels", None), list(seen.tolist())
-            self.levels = present if stated is None else [v for v in stated if v in present]
-        positions = match(list(seen), self.levels or [])
+            self.levels = present = seen.tolist()
+            if frames.is_boxed(value) and value.levels is not None:
+                stated = list(value.levels)
+                self.levels = [v for v, at in zip(stated, match(stated, present)) if at >= 0]
+        positions = match(seen.tolist(), self.levels or [])
         if (positions < 0).any():
             unseen = [label for label, at in zip(seen.tolist(), positions) if at < 0]
             raise DataError(
@@ -136,111 +154,11 @@ class Variable:
         return (self.numbers if self.levels is None else self.codes)(value, nobs, False)
 
 
-def match(labels: list[Any], known: list[Any]) -> Array:
-    """Each label's position among the known ones, by value or else by printed form; -1 if new."""
-    by_value = {label: i for i, label in enumerate(known)}
-    by_text = {str(label): i for i, label in enumerate(known)}
-    return np.array([by_value.get(v, by_text.get(str(v), -1)) for v in labels], int)
+@dataclass(frozen=True)
+class Shift:
+    """A column called `name`: `source` as it was `steps` periods ago, or its change since then."""
 
-
-def dtype_kind(value: Any) -> str:
-    """NumPy's letter for the kind of a value's dtype; empty if it has none."""
-    return getattr(getattr(value, "dtype", None), "kind", "")
-
-
-def is_boxed(value: Any) -> bool:
-    """Whether the value came from ``C(...)``."""
-    return (
-        hasattr(value, "contrast") and hasattr(value, "levels") and not isinstance(value, pd.Series)
-    )
-
-
-def is_factor(value: Any) -> bool:
-    """Whether Patsy would take the value for a factor."""
-    return is_boxed(value) or dtype_kind(value) in ("b", "O", "U", "S")
-
-
-def unboxed(value: Any) -> pd.Series:
-    """The labels, whether or not they came in ``C(...)``."""
-    return pd.Series(value.data if is_boxed(value) else value)
-
-
-class _Resolver(ast.NodeTransformer):
-    """Replaces columns by aliases: bare names, R's dotted names, and ``Q("...")``."""
-
-    def __init__(self, frame: pd.DataFrame, namespace: Mapping[str, Any], tree: ast.AST) -> None:
-        self.known = {unicodedata.normalize("NFKC", str(c)): c for c in frame.columns}
-        self.namespace, self.nobs = namespace, len(frame)
-        self.columns: dict[str, Any] = {}
-        self.outside: dict[str, Any] = {}
-        nodes = list(ast.walk(tree))
-        self.called = {id(n.func) for n in nodes if isinstance(n, ast.Call)}
-        self.local = {n.arg for n in nodes if isinstance(n, ast.arg)} | {
-            n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)
-        }
-        self.root = getattr(tree, "body", None)
-
-    def alias(self, name: str) -> ast.Name:
-        name = unicodedata.normalize("NFKC", name)
-        if name not in self.known:
-            raise SemivcError(
-                f"There is no column {name!r} in the data. {suggestion(name, self.known)}"
-            )
-        self.columns[alias := f"_{len(self.columns)}"] = self.known[name]
-        return ast.Name(alias, ast.Load())
-
-    def visit_Call(self, node: ast.Call) -> ast.AST:
-        if getattr(node.func, "id", "") == "Q" and [type(a) for a in node.args] == [ast.Constant]:
-            return self.alias(str(getattr(node.args[0], "value", "")))
-        return self.generic_visit(node)
-
-    def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
-        dotted = ast.unparse(node)
-        if (
-            dotted in self.known or (node is self.root and dotted.split(".")[0] not in self.known)
-        ) and id(node) not in self.called:
-            return self.alias(dotted)
-        return self.generic_visit(node)
-
-    def visit_Name(self, node: ast.Name) -> ast.AST:
-        name, called = node.id, id(node) in self.called
-        if name in self.local:
-            return node
-        if not called and (name in self.known or node is self.root):
-            return self.alias(name)
-        value = self.namespace.get(name)
-        shadows = name in transforms.NAMES and (
-            value is transforms.NAMES[name] or (called and not callable(value))
-        )
-        if name in self.namespace and not shadows:
-            if transforms.is_stateful(value):
-                raise SemivcError(
-                    f"The stateful transform {name!r} is not supported. Compute the column first."
-                )
-            if getattr(value, "shape", ())[:1] == (self.nobs,):
-                raise SemivcError(
-                    f"{name!r} is an array outside the data. Add it to the data as a column."
-                )
-            self.outside[name] = value
-        elif name not in transforms.NAMES and not (
-            hasattr(builtins, name) and (called or name in ("int", "float", "str"))
-        ):
-            if called:
-                raise SemivcError(f"There is no function {name!r}. Define it, or use one from np.")
-            return self.alias(name)
-        return node
-
-
-def resolve(
-    text: str, where: Expression, frame: pd.DataFrame, namespace: Mapping[str, Any]
-) -> Variable:
-    """Find the columns and outside names that an expression uses."""
-    tree = ast.parse(where.code, mode="eval")
-    resolver = _Resolver(frame, namespace, tree)
-    try:
-        code = ast.unparse(resolver.visit(tree))
-    except SemivcError as error:
-        raise fault(text, where, str(error)) from None
-    if not resolver.columns:
-        raise fault(text, where, "This uses no column of the data. Name a column here.")
-    return Variable(where.code, code, resolver.columns, resolver.outside)
+    name: str
+    source: Variable
+    steps: int
+    difference: bool

@@ -225,7 +225,6 @@ def test_dummy_that_is_zero_over_part_of_the_index(method):
         ("y ~ s(u) + (1|g)", lambda d: d.assign(g=1), {}, "only 1 cluster"),
         ("y ~ s(u) + (1|g)", lambda d: d.assign(g=d.index), {}, "has one row"),
         ("y ~ s(u) + k + fe(g)", lambda d: d.assign(k=d.g % 3), {}, "absorb 'k'"),
-        ("y ~ vc(k, u) + fe(g)", lambda d: d.assign(k=d.g % 3), {}, "absorb 'k'"),
         ("y ~ si(f + k)", lambda d: d.assign(k=d.g % 2), {}, "only dummies"),
         ("y ~ u + w + si(u + w)", None, {}, "not identified"),
         ("y ~ s(u) + x", lambda d: pd.concat([d, d.x], axis=1), {}, "2 columns named 'x'"),

@@ -4,9 +4,12 @@ from __future__ import annotations
 
 from semivc.formula.build import Sample
 from semivc.formula.coding import Column, Layout, RandomCurve
+from semivc.formula.panel import Panel
 from semivc.formula.recipe import Recipe
 from semivc.formula.state import ModelState
-from semivc.formula.variables import Variable
+from semivc.formula.table import Kept
+from semivc.formula.times import Clock
+from semivc.formula.variables import Shift, Variable
 from semivc.storage.schema.entry import Entry, Fields
 
 
@@ -19,17 +22,29 @@ def _recipe_2(old: Fields) -> Fields:
     """In format 1 the clusters were the one factor."""
     new, count = dict(old), len(old["layout"].terms.factors)
     group = new.pop("group")
-    return new | {"factors": ((group,),) * count, "factor_labels": (old["group_labels"],) * count}
+    labels = (old["group_labels"],) * count
+    return new | {"factors": ((group,),) * count, "factor_labels": labels, "verbatim": True}
+
+
+def _sample_2(old: Fields) -> Fields:
+    """Format 1 marked the censored rows, whose responses its design holds transformed."""
+    return {name: value for name, value in old.items() if name != "observed"}
 
 
 ENTRIES = {
     "column": Entry(Column, "name parts term", {1: _column_2}),
     "layout": Entry(Layout, "terms constant varying single random index offsets random_curves"),
     "random_curve": Entry(RandomCurve, "factor name coefficient index basis columns"),
-    "variable": Entry(Variable, "name code columns outside states levels origin"),
+    "variable": Entry(Variable, "name code columns outside states levels origin summaries shifts"),
+    "shift": Entry(Shift, "name source steps difference"),
+    "panel": Entry(Panel, "unit time monthly step dated"),
+    "clock": Entry(Clock, "example unit"),
+    "kept": Entry(Kept, "values levels ordered clock"),
     "recipe": Entry(
-        Recipe, "formula layout variables time group_labels factors factor_labels", {1: _recipe_2}
+        Recipe,
+        "formula layout variables time group_labels factors factor_labels panel clocks verbatim",
+        {1: _recipe_2},
     ),
-    "sample": Entry(Sample, "design labels order observed"),
+    "sample": Entry(Sample, "design labels order kept", {1: _sample_2}),
     "model": Entry(ModelState, "kind recipe family cov_struct sample dropped notes"),
 }

@@ -1,0 +1,61 @@
+"""Which curves have no level of their own, because other curves or the fixed effects carry it."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+
+import numpy as np
+
+from semivc.core.groupings import Grouping
+from semivc.core.linalg import Array
+
+
+def _spanned(columns: Array, gram: Array, size: float, j: int, others: list[int]) -> bool:
+    """Whether a column is a combination of others, up to rounding in a column of that `size`."""
+    rest = gram[j, j]
+    if others and rest > 1e-20 * size:
+        scale = np.sqrt(np.diag(gram)[others])
+        inner, cross = (
+            gram[np.ix_(others, others)] / np.outer(scale, scale),
+            gram[others, j] / scale,
+        )
+        if rest - cross @ np.linalg.lstsq(inner, cross, rcond=None)[0] > 1e-8 * rest:
+            return False
+        # Cross-products cannot tell a large mean from exact dependence, so look at the rows.
+        basis = columns[others].T / scale
+        residual = columns[j] - basis @ np.linalg.lstsq(basis, columns[j], rcond=None)[0]
+        rest = residual @ residual
+    return bool(rest <= 1e-20 * size)
+
+
+def _dependent(columns: Sequence[Array], absorbed: Sequence[Grouping]) -> list[bool]:
+    """For each column, whether the earlier ones and the effects of an `absorbed` factor span it."""
+    found = [False] * len(columns)
+    if len(columns) + len(absorbed) < 2 or not columns:
+        return found
+    raw = np.array(columns)
+    sizes = np.einsum("ij,ij->i", raw, raw)
+    for factor in absorbed or [None]:
+        within = raw
+        if factor is not None:
+            within = np.array([c - (factor.sum(c) / factor.sizes)[factor.codes] for c in raw])
+        gram = within @ within.T
+        for j in np.flatnonzero(sizes):
+            others = [i for i in range(j) if sizes[i] and not found[i]]
+            found[j] = found[j] or _spanned(within, gram, sizes[j], j, others)
+    return found
+
+
+def carried(
+    columns: Sequence[Array], places: Sequence[Hashable], absorbed: Sequence[Grouping]
+) -> list[bool]:
+    """For each curve's column, whether its level is spoken for while its shape is its own.
+
+    A column that others in the same index span is left alone, to be refused as collinear.
+    """
+    found = _dependent(columns, absorbed)
+    for place in {place for place, spanned in zip(places, found) if spanned}:
+        own = [j for j, other in enumerate(places) if other == place]
+        for j, collinear in zip(own, _dependent([columns[j] for j in own], [])):
+            found[j] = found[j] and not collinear
+    return found
