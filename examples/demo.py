@@ -5,7 +5,8 @@ from pathlib import Path
 import semivc
 
 cd4 = semivc.datasets.load("cd4")
-res = semivc.model("cd4 ~ vc(1 + precd4, visit) + const(smoke + age) + (visit|id)", cd4).fit()
+formula = "cd4 ~ vc(1 + center(precd4), visit) + smoke + center(age) + (visit|id)"
+res = semivc.model(formula, cd4).fit()
 print(res.summary())
 
 picture = Path("output/cd4.png")

@@ -2,32 +2,30 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from semivc.core import linalg
+from semivc.core.options import check_alpha
 from semivc.errors import DataError
-from semivc.inference.curves import Smoothness
+from semivc.inference.curves import Profile, Smoothness
 from semivc.inference.record import Search
-from semivc.reports.figures import canvas, curves, diagnostics, intervals, smoothness
-from semivc.results import panels
+from semivc.reports.figures import (
+    canvas,
+    curves,
+    diagnostics,
+    intervals,
+    predictions,
+    smoothness,
+    trajectories,
+)
+from semivc.results import cluster_curves, panels
 from semivc.results.base import Fitted
 from semivc.results.curves import NamedCurves
-
-
-def _reml_profile(tuning: Smoothness, term: int) -> Any:
-    """Wiggle degrees of freedom and the criterion, along one penalty; the chosen one is last."""
-    problem, points = tuning.problem, []
-    for value in (*np.linspace(-18, 5, 47), tuning.log_penalty[term]):
-        trial = np.where(np.arange(len(tuning.curves)) == term, value, tuning.log_penalty)
-        if np.isfinite(score := problem.reml(trial)[0]):
-            ridge = problem.diagonal(trial)
-            shares = 1 - ridge * np.diag(linalg.inverse(problem.gram + np.diag(ridge))[0])
-            points.append((problem.groups[term] @ shares, score))
-    return np.array(points).T
+from semivc.results.mean_lines import MeanLines, mean_panels
+from semivc.results.population import Population
 
 
 class FigureResults(Fitted):
@@ -79,6 +77,49 @@ class FigureResults(Fitted):
             shown = panels.overlaid(shown, by_index=names is not None)
         return curves.draw(shown, alpha, ax)
 
+    def plot_predictions(
+        self,
+        x: str,
+        by: str | None = None,
+        *,
+        at: Mapping[str, Any] | None = None,
+        random_effects: bool | str = False,
+        alpha: float = 0.05,
+        ax: Any = None,
+    ) -> Any:
+        """Plot the fitted mean against a column, with its pointwise band, over the data.
+
+        Other quantities are held at their means, and other factors at their proportions. Binary
+        and ordinal data appear as shares in bins.
+
+        Parameters
+        ----------
+        x : str
+            A column of the data that the mean depends on: a quantity, a date or a factor.
+        by : str, optional
+            Draw a line for each level of this factor, over the range of that level's data. A
+            quantity is shown at a low, a middle and a high value. The grouping factor of a bar
+            or ``fe`` term gives each cluster's own line.
+        at : dict, optional
+            Values at which to hold other columns.
+        random_effects : {False, "average"}
+            As in `predict`. Under a non-linear link the default adds the average as a dashed line.
+        alpha : float
+        ax : Axes or list of Axes, optional
+            An ordinal response with `by` has a panel for each category.
+
+        Returns
+        -------
+        Figure
+        """
+        check_alpha(alpha)
+        population = Population(self._state, self._fit, random_effects, effects=True)
+        lines = MeanLines(population, x, at, alpha)
+        if isinstance(by, str) and by in self._terms.factors:
+            bundle = cluster_curves.cluster_means(lines, self._terms.factors.index(by))
+            return trajectories.draw([bundle], ax)
+        return predictions.draw(*mean_panels(lines, by), ax)
+
     def _plot_constants(self, alpha: float, ax: Any) -> Any:
         frame = self.conf_int(alpha).set_axis(["lower", "upper"], axis=1)
         frame["estimate"] = self.params
@@ -100,12 +141,14 @@ class FigureResults(Fitted):
         """
         fit, terms, tuning = self._fit, self._terms, self._fit.tuning
         if isinstance(tuning, Smoothness) and tuning.curves:
-            shown = []
-            for term, j in enumerate(tuning.curves):
-                edf, scores = _reml_profile(tuning, term)
-                edf += fit.curves[j].edf - edf[-1]
-                deviance = pd.Series(scores[:-1], edf[:-1])
-                shown.append(smoothness.Profile(terms.varying[j], deviance, (edf[-1], scores[-1])))
+            shown = [
+                smoothness.Profile(
+                    self._penalty_name(one),
+                    pd.Series(one.deviance[:-1], one.edf[:-1]),
+                    (one.edf[-1], one.deviance[-1]),
+                )
+                for one in tuning.profiles(fit.curves)
+            ]
             return smoothness.profiles(shown, ax)
         if isinstance(tuning, Search):
             tried = pd.Index(tuning.bandwidths, name=f"Bandwidth in {terms.index[0]}")
@@ -116,9 +159,19 @@ class FigureResults(Fitted):
             return smoothness.no_search(reason, ax)
         return smoothness.no_search("The model has no free smoothness.", ax)
 
+    def _penalty_name(self, profile: Profile) -> str:
+        name, columns = self._terms.varying[profile.curve], self._curves.columns(profile.curve)
+        if profile.direction is None:
+            return name
+        ways = [*(f"bending along {column}" for column in columns.names), "twisting"]
+        return f"{name}: {ways[profile.direction]}"
+
     def plot_diagnostics(self) -> Any:
         """Plot `resid_standardized` against the fit and each index, and normal plots of the
         residuals and of each factor's random effects.
+
+        For a discrete or censored response these are randomised quantile residuals, which are
+        standard normal if the model is right.
 
         Returns
         -------
@@ -129,12 +182,40 @@ class FigureResults(Fitted):
             raise DataError(
                 "The data was removed from this result, so it has no residuals. Refit it."
             )
-        family = self._state.family
-        resid = pd.Series(fit.rows.standardized, name="Standardised residual")
-        against = [pd.Series(family.mean(fit.rows.eta), name="Fitted value")]
-        against += panels.index_columns(self._state, fit)
-        normal = [resid.rename("Residuals")] * family.gaussian
-        return diagnostics.draw(resid, against, normal + self._effect_columns())
+        family = fit.fitted_family(self._state.family)
+        quantile = family.discrete or family.side is not None
+        kind = "Quantile residual" if quantile else "Standardised residual"
+        resid = pd.Series(fit.rows.standardized, name=kind)
+        against = {"": pd.Series(family.mean(fit.rows.eta), name="Fitted value")}
+        for j in range(len(fit.curves)):
+            against = {**against, **panels.index_columns(self._curves, sample, j)}
+        normal = [resid.rename("Residuals")] * (family.gaussian or quantile)
+        return diagnostics.draw(resid, list(against.values()), normal + self._effect_columns())
+
+    def plot_random_curves(
+        self, name: str | None = None, levels: Any = None, alpha: float = 0.05, ax: Any = None
+    ) -> Any:
+        """Plot each cluster's own curve around the mean curve, for a term such as ``(s(u)|g)``.
+
+        A cluster's curve covers the stretch in which it was observed. To see them on the
+        response's scale and over the data, use ``plot_predictions(u, by=g)``.
+
+        Parameters
+        ----------
+        name : str, optional
+            ``"s(u)"`` or ``"vc(x, u)"``. By default a panel for each random curve.
+        levels : list, optional
+            The clusters to show. By default all, or 100 of them if there are more.
+        alpha : float
+            One minus the coverage of the mean curve's simultaneous band.
+        ax : Axes or list of Axes, optional
+
+        Returns
+        -------
+        Figure
+        """
+        shown = cluster_curves.random_curves(self._state, self._curves, name, levels, alpha)
+        return trajectories.draw(shown, ax)
 
     def _effect_columns(self) -> list[pd.Series]:
         """The predicted random effects, but for a random curve's bends, which have no meaning

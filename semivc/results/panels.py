@@ -2,47 +2,62 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
+from semivc.core.linalg import Array
 from semivc.errors import SemivcError
+from semivc.formula.build import Sample
 from semivc.formula.state import ModelState
-from semivc.inference.record import Fit
 from semivc.reports.figures import canvas
 from semivc.reports.figures.curves import CurvePanel, Line
 from semivc.reports.figures.surfaces import SurfacePanel
 from semivc.results.curves import NamedCurves
 from semivc.results.meanings import meaning
+from semivc.smoothing.surface import Surface
 
 Panel = CurvePanel | SurfacePanel
 
 
-def index_columns(state: ModelState, fit: Fit) -> list[pd.Series]:
-    """Each index column of the fitted rows, as numbers, dates or durations."""
-    assert state.sample is not None
-    recipe, columns = state.recipe, {}
-    for name, values in zip(
-        recipe.layout.terms.index_columns, fit.index_values(state.sample.design.x).T
-    ):
-        origin = recipe.variables[name].origin if recipe.layout.index else None
-        times = values if origin is None else origin + pd.to_timedelta(values, unit="D")
-        columns[name] = pd.Series(times, name=name)
-    return list(columns.values())
+def index_columns(named: NamedCurves, sample: Sample, curve: int) -> pd.DataFrame:
+    """Each fitted row's place on a curve's domain, as numbers, dates or durations."""
+    domain = named.terms.domains[named.terms.curve_index[curve]]
+    points = domain.points(named.fit.index_values(sample.design.x))
+    if domain.period and points.ndim == 1:
+        start = named.fit.curves[curve].support[0]
+        points = start + (points - start) % domain.period
+    return named.axis(points, curve).to_frame(index=False)
 
 
-def _places(state: ModelState, fit: Fit, curves: Sequence[int], most: int) -> pd.DataFrame | None:
-    """The index columns of some of the rows that inform these curves."""
-    if state.sample is None:
-        return None
-    terms = state.recipe.layout.terms
-    names = [terms.index_columns[i] for i in terms.domains[terms.curve_index[curves[0]]].columns]
-    informing = state.sample.design.x.varying[:, curves].any(axis=1)
-    places = pd.concat(index_columns(state, fit), axis=1).loc[informing, names]
-    return places.sort_values(names[0]).iloc[canvas.thinned(len(places), most)]
+def _places(named: NamedCurves, sample: Sample, curve: int, used: list[int]) -> pd.DataFrame:
+    """The places of some of the rows that inform the curves `used`."""
+    places = index_columns(named, sample, curve)[sample.design.x.varying[:, used].any(axis=1)]
+    if places.shape[1] == 2:
+        return places.iloc[canvas.thinned(len(places), 2000)]
+    return places.sort_values(list(places)).iloc[canvas.thinned(len(places), 500)]
+
+
+def _on_lattice(named: NamedCurves, curve: int, band: pd.DataFrame) -> pd.DataFrame:
+    """A surface's band on its whole lattice, blank far from the data."""
+    surface, columns = cast(Surface, named.fit.curves[curve].basis), named.columns(curve)
+    values = np.full((surface.near.size, band.shape[1]), np.nan)
+    values[surface.near.ravel()] = band
+    axes = [columns.label(i, axis) for i, axis in enumerate(surface.axes)]
+    return pd.DataFrame(values, pd.MultiIndex.from_product(axes), band.columns)
+
+
+def _baseline_note(named: NamedCurves, weights: Array) -> str:
+    """Where a curve is taken, if that is far from the data and no other term moves it."""
+    on_curves = np.flatnonzero(weights) - len(named.terms.params)
+    if not named.fit.baselines or len(on_curves) > 1:
+        return ""
+    phrase = named.fit.baselines[on_curves[0]]
+    return f"Taken {phrase}." if phrase else ""
 
 
 def _title(name: Any) -> str:
@@ -63,24 +78,30 @@ def _index_label(named: NamedCurves, axis: pd.Index) -> str:
     if not (single := named.terms.single):
         return canvas.axis_name(axis)
     parts = list(zip(named.fit.params[-len(single) :], single))
-    return f"index = {_signed_sum(parts[:4])}" + " ..." * (len(parts) > 4)
+    # A line may break before a sign, and nowhere else.
+    terms = re.sub(r" (?![-+] )", "\N{NO-BREAK SPACE}", _signed_sum(parts[:4]))
+    return f"index = {terms}" + " ..." * (len(parts) > 4)
 
 
 def _panel(
     state: ModelState, named: NamedCurves, name: Any, title: str, alpha: float, deriv: int
 ) -> Panel:
-    weights = named.resolve(name)[0]
+    weights, curve = named.resolve(name)
     used = np.flatnonzero(weights[len(named.terms.params) :]).tolist()
     means, band = meaning(state, weights), named.band(name, alpha, "simultaneous", None, deriv)
+    places = None if state.sample is None else _places(named, state.sample, curve, used)
+    note = _baseline_note(named, weights)
+    if band.index.nlevels == 2:
+        band = _on_lattice(named, curve, band)
+        return SurfacePanel(band, title, means.label, means.zero, means.kin, places, note)
     line = Line(title, band, named.band(name, alpha, "pointwise", None, deriv))
-    places = _places(state, named.fit, used, 500)
     rug = None if places is None else pd.Index(places.iloc[:, 0])
     xlabel = _index_label(named, band.index)
     if deriv:
         title = f"{('Slope', 'Curvature')[deriv - 1]} of {title}"
         ylabel = f"{('Derivative', 'Second derivative')[deriv - 1]} in {band.index.name}"
-        return CurvePanel((line,), title, xlabel, ylabel, True, means.kin, rug)
-    return CurvePanel((line,), title, xlabel, means.label, means.zero, means.kin, rug)
+        return CurvePanel((line,), title, xlabel, ylabel, True, means.kin, rug, note)
+    return CurvePanel((line,), title, xlabel, means.label, means.zero, means.kin, rug, note)
 
 
 def gather(

@@ -8,8 +8,13 @@ import pandas as pd
 from semivc.core.linalg import Array
 
 
-def binned(x: Array, y: Array, weights: Array | None = None, most: int = 20) -> pd.DataFrame:
-    """The means ``x`` and ``y`` in bins of about equal counts. Tied values share a bin."""
+def binned(
+    x: Array, y: Array, weights: Array | None = None, most: int = 20, by_value: bool = False
+) -> pd.DataFrame:
+    """The means ``x`` and ``y`` in bins of about equal counts. Tied values share a bin.
+
+    With `by_value`, or if there are few values, each value has its own bin.
+    """
     dates = x.dtype.kind == "M"
     place = (x - x.min()) / np.timedelta64(1, "s") if dates else x.astype(float)
     # Fitted values that are equal in theory can differ in their last digits.
@@ -19,7 +24,8 @@ def binned(x: Array, y: Array, weights: Array | None = None, most: int = 20) -> 
         return_counts=True,
     )
     count = int(np.clip(len(x) // 30, min(3, len(x)), most))
-    if len(counts) > count and not (len(counts) <= most and counts.min() >= 5):
+    few = len(counts) <= (most if counts.min() >= 5 else count)
+    if not (few or by_value):
         middles = np.cumsum(counts) - counts / 2
         tie = np.unique((middles * count // len(x)).astype(int), return_inverse=True)[1][tie]
     weights = np.ones(len(x)) if weights is None else weights

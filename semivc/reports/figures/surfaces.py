@@ -68,8 +68,8 @@ def draw(panel: Any, shown: SurfacePanel, together: Sequence[SurfacePanel], alph
         verdict = f"The {band} excludes zero everywhere."
     else:
         verdict = f"Hatched: the {band} excludes zero."
-        hatched = panel.contourf(x, y, clearance, [0, np.inf], colors="none", hatches=["///"])
-        hatched.set(edgecolor="#00000066", linewidth=0.8)
+        hatched = panel.contourf(x, y, clearance, [0, np.inf], colors="none", hatches=["//"])
+        hatched.set(edgecolor="#00000055", linewidth=0.8)
     if shown.places is not None:
         places = (canvas.positions(shown.places.iloc[:, i]) for i in (0, 1))
         size = np.clip(1000 / len(shown.places), 1, 5)

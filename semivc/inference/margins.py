@@ -1,0 +1,133 @@
+"""Averages of changes in the mean response, with errors by the delta method."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from semivc.core import linalg
+from semivc.core.design import Covariates, Terms
+from semivc.core.families import Family
+from semivc.core.linalg import Array
+from semivc.errors import SemivcError
+from semivc.inference import bands
+from semivc.inference.curves import Interval
+from semivc.inference.means import joint_cov, response_mean
+from semivc.inference.record import Fit
+from semivc.inference.tests import restriction_df
+
+_CELLS = 500_000
+
+
+@dataclass(frozen=True)
+class Change:
+    """Two versions of the same rows. Each row's effect is its difference in mean over `step`.
+
+    `size` is the value that was moved, for elasticities; a discrete change has none.
+    """
+
+    high: Covariates
+    low: Covariates
+    step: Array | float
+    size: Array | None = None
+
+
+@dataclass(frozen=True)
+class Margins:
+    """A fit's mean response: at random effects of zero, or `averaged` over them."""
+
+    fit: Fit
+    family: Family
+    terms: Terms
+    averaged: bool
+
+    def _mean(self, x: Covariates, logs: bool) -> tuple[Array, Array, Array]:
+        """Each row's (n, K) means, and their derivatives in the predictor and in the rest."""
+        eta = bands.linear_predictor(self.fit, x, self.terms)
+        random = x.random if self.averaged else None
+        mean, slope, rest = response_mean(self.fit, self.family, eta, random)
+        if not logs:
+            return mean, slope, rest
+        if not (mean > 0).all():
+            raise SemivcError(
+                "The fitted mean is not positive in every row, so it has no logarithm. Use "
+                "method='dydx' or 'dyex'."
+            )
+        return np.log(mean), slope / mean, rest / mean[..., None]
+
+    @staticmethod
+    def _divisors(change: Change, method: str) -> Array:
+        per_log = method.endswith("ex") and change.size is not None
+        return np.ones(len(change.high.offset)) * (change.size if per_log else 1) / change.step
+
+    def by_row(self, change: Change, method: str) -> Array:
+        """Each row's (n, K) effects. `method` is ``dydx``, ``eyex``, ``dyex`` or ``eydx``."""
+        high, low = (self._mean(x, method.startswith("ey"))[0] for x in (change.high, change.low))
+        return (high - low) * self._divisors(change, method)[:, None]
+
+    def average(self, change: Change, method: str, shares: sparse.csc_matrix) -> Array:
+        """(groups, K, 1 + parameters): each effect, averaged with the (groups, n) `shares`, and
+        then its gradient."""
+        shares = shares @ sparse.diags(self._divisors(change, method), format="csc")
+        size = max(_CELLS // (len(self.cov) * max(len(self.family.labels), 1)), 1)
+        logs, totals = method.startswith("ey"), 0.0
+        for rows in (slice(a, a + size) for a in range(0, shares.shape[1], size)):
+            high, low = (self.linearised(x.take(rows), logs) for x in (change.high, change.low))
+            totals = totals + shares[:, rows] @ (high - low).reshape(len(high), -1)
+        return np.reshape(totals, (shares.shape[0], *high.shape[1:]))
+
+    def linearised(self, x: Covariates, logs: bool = False) -> Array:
+        """(n, K, 1 + parameters): each mean, then its gradient."""
+        mean, slope, rest = self._mean(x, logs)
+        contrast = bands.predictor_contrast(self.fit, x, self.terms)
+        return np.concatenate([mean[..., None], slope[..., None] * contrast[:, None], rest], axis=2)
+
+    def over_clusters(self, x: Covariates) -> Array:
+        """Each row's (n, K) means, averaged over the random effects."""
+        return replace(self, averaged=True)._mean(x, False)[0]
+
+    def interval(self, x: Covariates, alpha: float) -> Interval:
+        """(n, K) means with pointwise limits, which are symmetric on the link's scale."""
+        found = self.linearised(x)
+        mean, gradient = found[..., 0].ravel(), found[..., 1:].reshape(-1, len(self.cov))
+        family = Family("binomial") if self.family.ordered else self.family
+        stretch = family.sm.link.deriv(mean)
+        variance = np.maximum(linalg.quadratic_rows(gradient, self.cov), 0) * stretch**2
+        se = np.sqrt(variance + (self.fit.level.variance if self.fit.level else 0))
+        centre = family.sm.link(mean) + self.shift(gradient) * stretch
+        half = bands.t_quantile(self.df(gradient), alpha / 2) * se
+        lower, upper = family.limits(centre[:, None] + np.outer(half, [-1, 1])).T
+        parts = mean, se / np.abs(stretch), np.minimum(lower, mean), np.maximum(upper, mean)
+        return Interval(*(part.reshape(found.shape[:2]) for part in parts))
+
+    @cached_property
+    def cov(self) -> Array:
+        """The covariance of the parameters that the gradients refer to."""
+        return joint_cov(self.fit)
+
+    def shift(self, gradient: Array) -> Array:
+        """The correction for smoothing bias, at which intervals are centred."""
+        shift = self.fit.uncertainty.shift
+        return gradient[:, : len(shift)] @ shift
+
+    def df(self, gradient: Array) -> Array:
+        """Degrees of freedom for each row of a gradient.
+
+        The constants' part has its own Satterthwaite figure, and a curve's part the median of
+        that curve's. The parts come from the same clusters, so their reciprocals are averaged
+        in proportion to their variances, and do not add up as independent estimates' would.
+        """
+        joint = self.fit.uncertainty
+        parts = [slice(joint.n_params), *joint.slices]
+        variances = np.abs([linalg.quadratic_rows(gradient[:, p], joint.cov[p, p]) for p in parts])
+        df = np.empty_like(variances)
+        df[0] = [
+            restriction_df(joint, g[None]) if g.any() else np.inf for g in gradient[:, parts[0]]
+        ]
+        for j in range(len(joint.bases)):
+            df[1 + j] = np.median(joint.df[joint.df_slice(j)])
+        with np.errstate(divide="ignore"):
+            return (variances.sum(axis=0) + 1e-300) / (variances / df).sum(axis=0)

@@ -1,0 +1,189 @@
+"""A table of marginal effects, with the members of statsmodels' own."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from semivc.core.linalg import Array
+from semivc.core.options import check_alpha
+from semivc.errors import SemivcError
+from semivc.inference.bands import t_quantile
+from semivc.reports.figures import canvas, intervals
+from semivc.reports.render import Report, Table, number, pvalue
+
+METHODS = {"dydx": "dy/dx", "eyex": "d(lny)/d(lnx)", "dyex": "dy/d(lnx)", "eydx": "d(lny)/dx"}
+
+
+@dataclass(frozen=True)
+class Errors:
+    """The effects' covariance as ``gradient @ cov @ gradient.T``, their degrees of freedom, and
+    their correction for smoothing bias."""
+
+    gradient: Array
+    cov: Array
+    df: Array
+    shift: Array
+
+
+class MarginalEffects:
+    """Marginal effects on the response's scale. ``get_margeff`` returns one.
+
+    Attributes
+    ----------
+    margeff : ndarray
+        The effects, in the order of `summary_frame`. With ``at="all"``, a row for each row of
+        the data, and no errors.
+    index : Index
+        Their names. With groups, chosen values or categories, a MultiIndex that ends in the name.
+    notes : list of str
+        What was averaged, and which mean is meant.
+    """
+
+    def __init__(
+        self,
+        estimates: Array,
+        index: pd.Index,
+        errors: Errors | None,
+        method: str,
+        formula: str,
+        notes: Sequence[str],
+    ) -> None:
+        self.margeff, self.index, self.notes = estimates, index, list(notes)
+        self._known_errors, self._heading, self._formula = errors, METHODS[method], formula
+
+    def __repr__(self) -> str:
+        if self._known_errors is None:
+            return repr(pd.DataFrame(self.margeff, columns=self.index))
+        return self.summary().as_text()
+
+    @property
+    def _errors(self) -> Errors:
+        if self._known_errors is None:
+            raise SemivcError(
+                "at='all' gives each row's effects, in margeff, and no errors. Use at='overall'."
+            )
+        return self._known_errors
+
+    @property
+    def margeff_cov(self) -> Array:
+        """The covariance matrix of the effects."""
+        return self._errors.gradient @ self._errors.cov @ self._errors.gradient.T
+
+    @property
+    def margeff_se(self) -> Array:
+        """Standard errors, by the delta method from the fit's own covariance."""
+        gradient = self._errors.gradient
+        return np.sqrt(np.maximum(((gradient @ self._errors.cov) * gradient).sum(axis=1), 0))
+
+    @property
+    def df(self) -> Array:
+        """The degrees of freedom of each effect's t distribution."""
+        return self._errors.df.copy()
+
+    @property
+    def tvalues(self) -> Array:
+        """The effects, corrected for any smoothing bias, over their standard errors."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return (self.margeff + self._errors.shift) / self.margeff_se
+
+    @property
+    def pvalues(self) -> Array:
+        """Two-sided p-values."""
+        return 2 * special.stdtr(np.minimum(self.df, 1e12), -np.abs(self.tvalues))
+
+    def conf_int(self, alpha: float = 0.05) -> Array:
+        """Confidence intervals, centred like a band on the bias-corrected estimate.
+
+        Parameters
+        ----------
+        alpha : float
+
+        Returns
+        -------
+        (effects, 2) ndarray
+        """
+        check_alpha(alpha)
+        half = t_quantile(self.df, alpha / 2) * self.margeff_se
+        centre = self.margeff + self._errors.shift
+        lower, upper = (
+            np.minimum(centre - half, self.margeff),
+            np.maximum(centre + half, self.margeff),
+        )
+        return np.column_stack([lower, upper])
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The effects as a frame, with statsmodels' column names.
+
+        Parameters
+        ----------
+        alpha : float
+
+        Returns
+        -------
+        DataFrame
+        """
+        lower, upper = self.conf_int(alpha).T
+        columns = {
+            self._heading: self.margeff,
+            "Std. Err.": self.margeff_se,
+            "z": self.tvalues,
+            "Pr(>|z|)": self.pvalues,
+            "Conf. Int. Low": lower,
+            "Cont. Int. Hi.": upper,  # as statsmodels spells it
+        }
+        return pd.DataFrame(columns, index=self.index)
+
+    def _labels(self) -> list[list[str]]:
+        rows = self.index.to_frame().itertuples(index=False)
+        return [[f"{v:g}" if isinstance(v, float) else str(v) for v in row] for row in rows]
+
+    def summary(self, alpha: float = 0.05) -> Report:
+        """The effects as a table, with the notes.
+
+        Parameters
+        ----------
+        alpha : float
+
+        Returns
+        -------
+        Summary
+        """
+        values = self.summary_frame(alpha).to_numpy()
+        rows = [
+            [
+                *labels[-1:],
+                *labels[:-1],
+                *(number(effect), number(se, 3), f"{df:.0f}" if df < 1e6 else "inf"),
+                *("" if np.isnan(t) else f"{t:.2f}", pvalue(p), number(low, 3), number(high, 3)),
+            ]
+            for labels, df, (effect, se, t, p, low, high) in zip(self._labels(), self.df, values)
+        ]
+        header = ["", *map(str, self.index.names[:-1]), self._heading, "std err", "df", "t"]
+        header += ["P>|t|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+        return Report("Marginal Effects", self._formula, [Table(header, rows)], self.notes)
+
+    def plot(self, alpha: float = 0.05, ax: Any = None) -> Any:
+        """Plot each effect with its interval.
+
+        Parameters
+        ----------
+        alpha : float
+        ax : Axes, optional
+
+        Returns
+        -------
+        Figure
+        """
+        names = [
+            ", ".join([name, *(f"{key} = {value}" for key, value in zip(self.index.names, rest))])
+            for *rest, name in self._labels()
+        ]
+        frame = pd.DataFrame(self.conf_int(alpha), index=names, columns=["lower", "upper"])
+        xlabel = f"{self._heading} and {canvas.percent(alpha)} interval"
+        return intervals.effects(frame.assign(estimate=self.margeff), xlabel, "", ax)
