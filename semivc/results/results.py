@@ -15,6 +15,7 @@ from semivc.inference.record import Fit
 from semivc.results import other_tables
 from semivc.results.effects import EffectResults
 from semivc.results.figures import FigureResults
+from semivc.results.margins import MarginResults
 from semivc.results.prediction import PredictionResults
 from semivc.results.summary import SummaryResults
 
@@ -25,6 +26,7 @@ MODEL_CLASSES: dict[str, Any] = {}
 class Results(
     PredictionResults,
     EffectResults,
+    MarginResults,
     FigureResults,
     SummaryResults,
     LikelihoodResultsWrapper,

@@ -1,8 +1,6 @@
 import html
 import pickle
 import re
-import shutil
-import subprocess
 
 import numpy as np
 import pytest
@@ -14,6 +12,7 @@ from statsmodels.iolib.summary2 import summary_col
 
 import semivc
 from tests.helpers import CLASSES, sample
+from tests.results.latex import compiled, needs_pdflatex
 
 LEVELS = ["a", r"<b>5%_&$\frac{$#", "[x]~^"]
 
@@ -118,23 +117,13 @@ def test_names_stay_text_in_html_and_plots(hostile):
     assert LEVELS[1] in "".join(ax.get_title() for ax in res.plot().axes).replace(r"\$", "$")
 
 
-@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
+@needs_pdflatex
 def test_latex_compiles(hostile, tmp_path):
     res = hostile.fit()
     reports = [res.summary(), res.curve_table(), hostile.select().summary()]
     reports += [semivc.model(f, sample()).fit().summary() for f in (*CLASSES.values(), "y ~ s(u)")]
     body = "\n".join(report.as_latex() for report in reports)
-    (tmp_path / "a.tex").write_text(
-        rf"\documentclass{{article}}\usepackage{{booktabs}}\begin{{document}}{body}\end{{document}}"
-    )
-    done = subprocess.run(
-        ["pdflatex", "-halt-on-error", "a.tex"],
-        cwd=tmp_path,
-        capture_output=True,
-        text=True,
-        stdin=subprocess.DEVNULL,
-    )
-    assert done.returncode == 0, done.stdout
+    compiled(body, tmp_path)
     assert r"5\%\_\&\$\textbackslash{}frac" in body
 
 

@@ -2,8 +2,6 @@ import csv
 import html
 import io
 import re
-import shutil
-import subprocess
 
 import numpy as np
 import pytest
@@ -12,6 +10,7 @@ import statsmodels.formula.api as smf
 
 import semivc
 from tests.helpers import sample
+from tests.results.latex import compiled, needs_pdflatex
 
 ODD = r"=<b>5%_&$\frac{$#, [x]~^--`"
 
@@ -115,20 +114,7 @@ def test_word_holds_the_same_cells(odd, tmp_path):
     assert document.paragraphs[0].text == ODD and document.paragraphs[-1].text.endswith(ODD)
 
 
-@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
+@needs_pdflatex
 def test_latex_compiles_within_the_margins(fits, odd, tmp_path):
-    for name, report in [("odd", odd), ("plain", semivc.table(fits, keep=["x", "z"]))]:
-        body = report.as_latex("tab:a") + fits["Within"].summary2().as_latex() * (name == "odd")
-        (tmp_path / "a.tex").write_text(
-            rf"\documentclass{{article}}\usepackage{{booktabs}}\begin{{document}}{body}"
-            r"\end{document}"
-        )
-        done = subprocess.run(
-            ["pdflatex", "-halt-on-error", "a.tex"],
-            cwd=tmp_path,
-            capture_output=True,
-            text=True,
-            stdin=subprocess.DEVNULL,
-        )
-        assert done.returncode == 0, done.stdout
-    assert "Overfull" not in done.stdout
+    compiled(odd.as_latex("tab:a") + fits["Within"].summary2().as_latex(), tmp_path)
+    assert "Overfull" not in compiled(semivc.table(fits, keep=["x", "z"]).as_latex(), tmp_path)

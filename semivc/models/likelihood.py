@@ -1,0 +1,125 @@
+"""What statsmodels expects of a model: its data, and its likelihood in the parameters."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any, NoReturn
+
+import numpy as np
+from numpy.typing import ArrayLike
+from statsmodels.base.data import PandasData
+from statsmodels.base.model import LikelihoodModel
+
+from semivc import procedures
+from semivc.core.design import Design
+from semivc.core.linalg import Array
+from semivc.core.options import Options
+from semivc.errors import DataError, SemivcError
+from semivc.formula.state import ModelState
+from semivc.inference.profile import Likelihood
+from semivc.results.results import Results
+
+
+class ProfileModel(LikelihoodModel):
+    """A model whose ``params`` are the constants, with the curves profiled out."""
+
+    def _adopt(self, state: ModelState) -> None:
+        # statsmodels' own constructor would rank-check and copy the data, and keeps any keyword.
+        terms, sample = state.recipe.layout.terms, state.sample
+        self._state, self.formula, self.family = state, state.recipe.formula, state.family.sm
+        self.k_constant = int("Intercept" in terms.constant)
+        self._data_attr: list[str] = []
+        self._init_keys: list[str] = []
+        self.data = PandasData.__new__(PandasData)
+        self.data.__dict__.update(
+            _cache={
+                "xnames": terms.params,
+                "ynames": terms.response,
+                "row_labels": sample and sample.labels,
+            },
+            xnames=terms.params,
+            ynames=terms.response,
+            row_labels=sample and sample.labels,
+        )
+
+    @property
+    def _design(self) -> Design:
+        if self._state.sample is None:
+            raise DataError(
+                "The data was removed from this model. Build it again from its formula."
+            )
+        return self._state.sample.design
+
+    @property
+    def endog(self) -> Array | None:
+        """The response of the rows used, in the data's order."""
+        sample = self._state.sample
+        return None if sample is None else sample.in_input_order(sample.design.endog)
+
+    @property
+    def exog(self) -> Array | None:
+        """The columns that go with ``params``, in the data's order."""
+        if (sample := self._state.sample) is None:
+            return None
+        return sample.in_input_order(
+            np.column_stack([sample.design.x.constant, sample.design.x.single])
+        )
+
+    @cached_property
+    def _default_likelihood(self) -> Likelihood:
+        return Likelihood(
+            self._design, procedures.estimate(self._design, Options(cov_type="model"))
+        )
+
+    def _likelihood(self, results: Results | None) -> Likelihood:
+        if results is None:
+            return self._default_likelihood
+        if results.nobs != self._design.nobs or results._terms != self._design.terms:
+            raise SemivcError("results is a fit of another model. Pass one of this model's own.")
+        return Likelihood(self._design, results._fit)
+
+    def _vector(self, params: ArrayLike) -> Array:
+        values = np.asarray(params, float)
+        if values.shape != (len(self.exog_names),):
+            raise SemivcError(
+                f"params has shape {values.shape}; give a value for each of {self.exog_names}."
+            )
+        return values
+
+    def loglike(self, params: ArrayLike, results: Results | None = None) -> float:
+        """The profile log-likelihood of ``params``, with any random effects integrated out.
+
+        As ``params`` leave their estimates, the curves and a likelihood's other parameters
+        follow, to first order. A Gaussian response's covariance is held, but for its scale.
+        Under a working correlation, other families have the independence likelihood.
+
+        Parameters
+        ----------
+        params : array_like
+        results : Results, optional
+            The fit that supplies the curves and the covariance; the default fit otherwise.
+
+        Returns
+        -------
+        float
+        """
+        return self._likelihood(results)(self._vector(params))
+
+    def score(self, params: ArrayLike, results: Results | None = None) -> Array:
+        """The gradient of `loglike`."""
+        return self._likelihood(results).score(self._vector(params))
+
+    def hessian(self, params: ArrayLike, results: Results | None = None) -> Array:
+        """The Hessian of `loglike`. Minus its inverse is near the model-based covariance."""
+        return self._likelihood(results).hessian(self._vector(params))
+
+    def information(self, params: ArrayLike, results: Results | None = None) -> Array:
+        """Minus `hessian`."""
+        return -self.hessian(params, results)
+
+    def predict(self, params: Any, exog: Any = None, *args: Any, **kwargs: Any) -> NoReturn:
+        """Refused: ``params`` alone does not hold the curves. Use the results' ``predict``."""
+        raise SemivcError(
+            "params does not hold the curves, so a model cannot predict from it. Use "
+            "fit().predict(data)."
+        )
