@@ -146,6 +146,7 @@ def remembering(summaries: dict[int, Any], learn: bool) -> Callable[..., Any]:
         result = call(function, *args, **keywords)
         inputs = (getattr(function, "__self__", None), *args)
         rows = [len(a) for a in inputs if isinstance(a, (pd.Series, np.ndarray)) and a.ndim]
+        rows = [] if function in (len, np.size) else rows
         short = isinstance(result, np.ndarray) and result.ndim == 1 and _is_numeric(result)
         if (
             learn

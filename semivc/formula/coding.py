@@ -128,8 +128,8 @@ def code(
             [list(listed)], lambda: iter([{}]), patsy.EvalEnvironment([])
         )
     except Exception as error:
-        parts = [e for term in (*terms, *context) for e in term]
-        where = next((e for e in parts if kinds[e.code].levels is not None), parts[0])
+        used = [e for term in (*terms, *context) for e in term]
+        where = next((e for e in used if kinds[e.code].levels is not None), used[0])
         message = getattr(error, "message", error)
         raise fault(
             spec.text, where, f"A factor cannot be coded: {message}. Check its contrast."

@@ -86,7 +86,7 @@ def _is_column(tokens: list[str], i: int) -> bool:
     if word == "lambda":
         return not re.match(r"[\w ,]*:", after)
     if word == "not":
-        return after[:1] in "),*/<>="
+        return after[:1] in "),+-*/^<>="
     return word not in ("True", "False", "None")
 
 

@@ -48,7 +48,11 @@ def expand(
     """The formula with each dot written out as some of the `columns`, and a note of which."""
     dots = sorted({e.start for term in spec.all_terms for e in term if e.code == "."})
     if not dots:
-        return spec, []
+        return spec, [
+            f"Subtracting {e.code} changes nothing, as it is not a term. For a difference of "
+            "columns write I(a - b)."
+            for e in spec.subtracted
+        ]
     subtracted = [resolve(spec.text, e, frame, namespace) for e in spec.subtracted]
     taken = _taken(spec, frame, settings, namespace)
     taken |= {variable.columns[variable.code] for variable in subtracted if variable.bare}

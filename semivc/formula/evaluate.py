@@ -114,6 +114,9 @@ class Evaluator:
 
         units = self.groups[:1] if self.spec.absorbed else self.groups
         units = units or [[way] for way in self.ways[:1]]
+        units = [unit for unit in units if not shifts_of(unit)]
+        if self.groups and not units:
+            raise SemivcError("A lag goes within a unit, so the first factor cannot be one itself.")
         self.panel = Panel.learn(units, self.time, self.columns, evaluate)
         self.notes.append(self.panel.describe())
         extended = self.panel.extend(self.columns, shifts, evaluate)
@@ -144,7 +147,8 @@ class Evaluator:
         if rows.all():
             raise DataError(f"No row is left: all were dropped {why}. Check the columns named.")
         if rows.any():
-            self.notes.append(f"{rows.sum():,} rows were dropped {why}.")
+            count = f"{rows.sum():,} rows were" if rows.sum() > 1 else "1 row was"
+            self.notes.append(f"{count} dropped {why}.")
             self.keep[self.keep] = ~rows
             for variable in self.variables.values():
                 variable.forget()

@@ -45,7 +45,7 @@ def factor(names: Sequence[str], values: Sequence[Any], nobs: int) -> Factor:
     """The factor whose levels are the combinations of some variables' values."""
     parts = []
     for name, value in zip(names, values):
-        codes, labels = _factorize(unboxed(value)) if np.ndim(value) < 2 else ([], [])
+        codes, labels = _factorize(unboxed(value))
         if len(codes) != nobs or np.min(codes) < 0:
             raise DataError(
                 f"{name!r} does not give a cluster for every row. Use a column of labels."

@@ -117,7 +117,10 @@ def is_factor(value: Any) -> bool:
 
 def unboxed(value: Any) -> pd.Series:
     """The labels, whether or not they came in ``C(...)``."""
-    return pd.Series(value.data if is_boxed(value) else value)
+    values = value.data if is_boxed(value) else value
+    if getattr(values, "ndim", 1) > 1:
+        raise DataError("A factor is one column of labels, not a matrix. Give it one column.")
+    return pd.Series(values)
 
 
 def absent(column: pd.Series) -> np.ndarray:
@@ -167,15 +170,18 @@ def plain(column: pd.Series, verbatim: bool = False) -> pd.Series:
         return column.astype(
             {"b": bool, "f": float}.get(dtype.kind, np.uint64 if wide else np.int64)
         )
-    column = column.astype(object)
-    if (numbers := from_objects(column, verbatim)) is not None:
-        return numbers
+    if not isinstance(dtype, pd.StringDtype):
+        column = column.astype(object)
+        if (numbers := from_objects(column, verbatim)) is not None:
+            return numbers
     codes, levels = pd.factorize(column)
     same = levels.tolist()
     same = (
         [v.strip() if isinstance(v, str) else v for v in same] if verbatim else labels.merged(same)
     )
-    ordered = sorted(set(same), key=lambda v: (str(type(v)), v))
+    ordered = list(dict.fromkeys(same))
+    mixed = len(set(map(type, ordered))) > 1
+    ordered.sort(key=(lambda v: (str(type(v)), v)) if mixed else None)
     places = {label: i for i, label in enumerate(ordered)}
     found = pd.Index(ordered, dtype=object, tupleize_cols=False)
     return _categorical(column, np.array([places[v] for v in same])[codes], found, False)

@@ -56,7 +56,7 @@ def match(labels: Sequence[Any], known: Sequence[Any], loosely: bool = True) -> 
     for i, label in enumerate(known if loosely else ()):
         by_number.setdefault(_number(label), []).append(i)
     by_number.pop(None, None)
-    for position in lost:
+    for position in lost.tolist():
         label = labels[position]
         # Two texts are one label only up to ".0": "1.10" is not "1.1", nor "07" "7".
         alike = [
@@ -71,7 +71,10 @@ def match(labels: Sequence[Any], known: Sequence[Any], loosely: bool = True) -> 
 
 def loose(name: Any) -> str:
     """Text without the differences that cannot be seen."""
-    return " ".join(unicodedata.normalize("NFKC", clean(str(name))).split())
+    text = str(name)
+    return " ".join(
+        (text if text.isascii() else unicodedata.normalize("NFKC", clean(text))).split()
+    )
 
 
 def lookalikes(name: str, labels: Sequence[Any]) -> list[str]:

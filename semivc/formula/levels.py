@@ -35,12 +35,13 @@ def _dependent(columns: Sequence[Array], absorbed: Sequence[Grouping]) -> list[b
         return found
     raw = np.array(columns)
     sizes = np.einsum("ij,ij->i", raw, raw)
-    for factor in absorbed or [None]:
+    carriers: Sequence[Grouping | None] = absorbed
+    for factor in carriers or [None]:
         within = raw
         if factor is not None:
             within = np.array([c - (factor.sum(c) / factor.sizes)[factor.codes] for c in raw])
         gram = within @ within.T
-        for j in np.flatnonzero(sizes):
+        for j in np.flatnonzero(sizes).tolist():
             others = [i for i in range(j) if sizes[i] and not found[i]]
             found[j] = found[j] or _spanned(within, gram, sizes[j], j, others)
     return found

@@ -6,6 +6,7 @@ import ast
 import itertools
 import math
 import re
+from collections import Counter
 from dataclasses import replace
 from typing import Any
 
@@ -176,8 +177,8 @@ class Reader:
         shift = where.start - len(lead)
         try:
             tree = parse_formula(lead + trees.masked(where.code), [Operator("^", 2, 500)])
+            self._powers(tree, shift)
             nodes = trees.bottom_up(tree)
-            self._powers(nodes, shift)
             count, order = trees.size(nodes)
             if count > MAX_TERMS or order > MAX_ORDER:
                 raise self.error(
@@ -202,31 +203,32 @@ class Reader:
             found = Expression(trees.unmasked(code), origin.start + shift, origin.end + shift)
             return found if found.code == "." else self.expression(found)
 
+        mentions = Counter(n.token.extra for n in nodes if n.type == "PYTHON_EXPR")
         minus = (n.args[1] for n in nodes if n.type == "-" and len(n.args) == 2)
         for node in (leaf for right in minus for leaf in trees.summands(right)):
-            self.subtracted.append(checked(node.token.extra, node.origin))
+            if mentions[node.token.extra] == 1:
+                self.subtracted.append(checked(node.token.extra, node.origin))
         return tuple(
             tuple(checked(f.code, f.origin) for f in term.factors)
             for term in description.rhs_termlist
         )
 
-    def _powers(self, nodes: list[Any], shift: int) -> None:
+    def _powers(self, tree: Any, shift: int) -> None:
         """``(a + b)^2`` crosses terms. ``x^2``, which Patsy would read as x, is the square."""
-        for node in nodes:
+        for node in reversed(trees.bottom_up(tree)):
             if node.type not in ("^", "**"):
                 continue
-            base, node.type = node.args[0], "**"
-            where = self.span(node.origin.start + shift, node.origin.end + shift)
-            if base.type == "PYTHON_EXPR" and base.token.extra != ".":
-                sign = self.text[node.token.origin.start + shift : node.token.origin.end + shift]
-                power = trees.spelt(node.args[1])
-                node.token = Token(
-                    "PYTHON_EXPR", node.origin, f"I({trees.spelt(base)} {sign} {power})"
-                )
-                node.type, node.args = "PYTHON_EXPR", []
-            elif base.type != "PYTHON_EXPR" and not trees.is_sum(base):
+            (base, power), sign, node.type = node.args, node.type, "**"
+            if trees.is_sum(base):
+                continue
+            # Patsy's minus would swallow whatever follows the exponent.
+            signed = len(power.args) == 1 and bool(power.args[0].args)
+            if base.type != "PYTHON_EXPR" or signed or len(trees.bottom_up(power)) > 9:
                 raise self.error(
-                    where,
+                    self.span(node.origin.start + shift, node.origin.end + shift),
                     "A power of terms crosses a sum of them, as in (a + b)^2. For arithmetic "
                     "write I((x - 1)^2).",
                 )
+            code = f"I({trees.spelt(base)} {sign} {trees.spelt(power)})"
+            node.type, node.args = "PYTHON_EXPR", []
+            node.token = Token(node.type, node.origin, code)

@@ -100,6 +100,12 @@ class _Resolver(ast.NodeTransformer):
             return ast.Constant(unicodedata.normalize("NFC", node.value))
         return node
 
+    def visit_keyword(self, node: ast.keyword) -> ast.AST:
+        word = getattr(node.value, "id", "")
+        if word in ("T", "F") and not self.known(word) and word not in self.namespace:
+            return ast.keyword(node.arg, ast.Constant(word == "T"))  # as in poly(x, 2, raw=T)
+        return self.generic_visit(node)
+
     def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
         kind, right = type(node.op), node.right
         if kind is ast.Pow and isinstance(right, ast.UnaryOp) and isinstance(right.op, ast.UAdd):

@@ -82,7 +82,7 @@ class Spec:
     """The parts of a formula.
 
     `absorbed` holds the factors of the ``fe`` terms, and `counts` the successes and failures of
-    a ``cbind`` response. `subtracted` holds the single variables that follow a minus.
+    a ``cbind`` response. `subtracted` holds the variables that appear only after a minus.
     """
 
     text: str

@@ -142,8 +142,6 @@ NAMES: dict[str, Any] = {
     "as_Date": lambda x: times.read_dates(x, "as.Date")[slice(None) if np.ndim(x) else 0],
     "ifelse": _ifelse,
     "c": lambda *values: list(values),
-    "T": True,
-    "F": False,
     "np": np,
 }
 """What a formula may use without the caller defining it."""

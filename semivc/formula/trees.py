@@ -11,14 +11,16 @@ from patsy.desc import Evaluator
 from semivc.formula import dialect
 
 _STRING_OR_SPLIT = re.compile(rf"({dialect.QUOTED})|% +(/ +)?%|& +&|\| +\|")
-_HIDDEN, _DOT = 0xF0000, "\u1427"  # a plane for private use, and a letter that stands for a dot
+_HIDDEN = 0xF0000  # a plane for private use
+_DOT, _NOT = "\u1427", "\u2c7a"  # rare letters that stand in for "." and "!"
 
 
 def masked(code: str) -> str:
     """Text of the same length, with the names that Patsy cannot read hidden in strings."""
 
     def mask(found: re.Match[str]) -> str:
-        name = found.group()
+        if (name := found.group()) == "!":
+            return _NOT
         if not dialect.is_exotic(name) or not all(ord(c) < 0xFFFE for c in name):
             return name
         if name[0] == "`":
@@ -34,7 +36,9 @@ def unmasked(code: str) -> str:
     def unmask(found: re.Match[str]) -> str:
         return "`" + "".join(chr(ord(c) - _HIDDEN) for c in found.group(1)) + "`"
 
-    code = re.sub('"([\U000f0000-\U000ffffd]+)"', unmask, code).replace(_DOT, ".")
+    code = (
+        re.sub('"([\U000f0000-\U000ffffd]+)"', unmask, code).replace(_DOT, ".").replace(_NOT, "!")
+    )
     # Patsy puts a space on each side of every character of an operator that Python lacks.
     return _STRING_OR_SPLIT.sub(lambda m: m.group(1) or m.group().replace(" ", ""), code)
 
@@ -49,15 +53,11 @@ def spelt(node: Any) -> str:
 
 
 def is_sum(node: Any) -> bool:
-    """Whether part of a tree is several terms, and no arithmetic with numbers."""
-    nodes = bottom_up(node)
-    if len(nodes) > 200:
-        return True
-    if any(n.type in ("ZERO", "ONE", "NUMBER") for n in nodes if n in node.args):
-        node = next((arg for arg in node.args if arg.args), None)
-        return node is not None and is_sum(node)
-    return node.type in ("+", "*", "/", "**") or any(
-        n.type == "+" or getattr(n.token, "extra", "") == "." for n in nodes
+    """Whether part of a tree adds terms to each other, and not only numbers to one."""
+    return any(
+        getattr(each.token, "extra", "") == "."
+        or (each.type == "+" and not {arg.type for arg in each.args} & {"ZERO", "ONE", "NUMBER"})
+        for each in bottom_up(node)
     )
 
 

@@ -109,6 +109,7 @@ class Variable:
             )
         elif self.origin is None and kind in ("m", "M"):
             raise DataError(f"{self.name!r} holds times, but was fitted as numbers. Convert it.")
+        value = None if isinstance(value, (list, tuple)) and any(map(np.ndim, value)) else value
         values = np.asarray(value, float if kind == "i" else None)
         if values.dtype.kind not in "biuf" or values.ndim > 2 or values.shape[:1] != (nobs,):
             raise DataError(

@@ -163,15 +163,23 @@ def test_a_long_plain_formula_is_fine():
     assert len(parse("y ~ " + " + ".join(f"x{i}" for i in range(450))).constant) == 451
 
 
-PIECES = [*"yxzuwfg012.~++-*:/|,,(())[]'= ", "**", "||", "np.log("]
+PIECES = [*"yxzuwfg012.~++-*:/|,,(())[]'= ", *"^`!&%", "**", "||", "%%", "np.log(", "class"]
+PIECES += ["k=", "by=", "period=", "x.1", "TRUE", "not "]
+PIECES += [f"{name}(" for name in ("te", "lag", "diff", "cbind", "poly", "ns", "ifelse", "c")]
 PIECES += [f"{name}(" for name in ("vc", "s", "si", "fe", "const", "offset", "C", "I", "Q")]
 FORMS = ["{}+{}", "{}+{}", "{}-{}", "{}:{}", "{}*{}", "vc({},{})", "si({}+{})", "({}|{})"]
 FORMS += [name + "({})" for name in ("s", "const", "fe", "C", "I", "offset", "Q", "center")]
+FORMS += ["({})^2", "{}^{}", "({}|{}/f)", "(s({})|{})", "s({},{})", "s({},by={})", "s({},k={})"]
+FORMS += ["s({},period={})", "I({}&!{})", "I({}>{})", "ifelse({},{},0)", "relevel({},{})"]
+FORMS += [name + "({},{})" for name in ("lag", "diff", "poly", "ns", "te", "cut", "log", "scale")]
 TERMS = st.recursive(
-    st.sampled_from([*"xzuwfg01", "'x'", "x.y"]),
+    st.sampled_from([*"xzuwfg0123.", "'a'", "x.y", "`x`"]),
     lambda inner: st.builds(str.format, st.sampled_from(FORMS), inner, inner),
     max_leaves=6,
 )
+
+
+SMALL = DATA[:60].assign(t=lambda d: d.groupby("g").cumcount())
 
 
 @settings(max_examples=1500, deadline=None, derandomize=True, database=None)
@@ -182,10 +190,10 @@ TERMS = st.recursive(
 def test_any_string_gives_a_model_or_a_clear_error(text, with_response):
     formula = "y ~ " * with_response + text
     try:
-        model = semivc.model(formula, DATA)
+        model = semivc.model(formula, SMALL, time="t")
     except semivc.FormulaError as error:
         assert "^" in str(error)
-    except semivc.DataError:
+    except semivc.SemivcError:
         parse(formula)  # the formula was sound, and these data cannot support it
     else:
         assert model.formula == formula
