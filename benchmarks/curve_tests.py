@@ -72,7 +72,7 @@ def growth_study(study):
             found = study.run(_growth_tests, runs, subjects, bar, wander, effect) < 0.05
             peer = ""
             if subjects == 30 and wander:
-                seeds = study.seeds(200 if effect == "None" else 50)
+                seeds = study.seeds(150 if effect == "None" else 40)
                 frames = {seed: growth(subjects, wander, effect, seed) for seed in seeds}
                 peer = percent(mgcv(bar, frames, "growth.R")["mgcv"] < 0.05)
             cells = [", ".join(percent(found[k + t]) for t in TESTS) for k in ("", "pooled ")]

@@ -18,7 +18,7 @@ from semivc.engine.working import (
     cross_products,
     normal_equations,
 )
-from semivc.estimators.wang import KernelSolver, sparse_gram
+from semivc.estimators.wang import KernelSolver
 from semivc.estimators.windows import Windows, best_bandwidth
 from semivc.inference.record import Search
 from semivc.inference.sandwich import deleted_residuals
@@ -67,7 +67,7 @@ def _first_order(
     clusters, root = design.clusters, pilot.linear.root_weights
     pull = root * clusters.apply(pilot.linear.covariance.solve, pilot.resid)
     scores = sparse.csr_matrix((pull, np.arange(design.nobs), clusters.edges)) @ matrix.sparse
-    meat = sparse_gram(scores)
+    meat = linalg.sparse_gram(scores)
     return np.array(
         [
             normal.total - c @ (2 * normal.score - normal.gram @ c) + 2 * (b * meat).sum()
@@ -169,9 +169,10 @@ def searched(
     the bandwidth spans all the others.
     """
     u = design.x.index[:, 0]
-    plain = Ruler(gaps=wide_gaps(np.unique(u)))
+    gaps = wide_gaps(np.unique(u))
     # A pilot bandwidth given by the user is in the index's own units.
-    evened = None if options.pilot_bandwidth else evening_ruler(u, plain.gaps)
+    evened = None if options.pilot_bandwidth else evening_ruler(u, gaps)
+    plain = Ruler(gaps=gaps, uneven=bool(evened or len(gaps)))
     found = []
     for ruler in filter(None, (plain, evened)):
         windows = Windows(design, kernel, ruler=ruler)

@@ -17,12 +17,11 @@ from semivc.core.options import Options
 from semivc.engine.fitting import converge
 from semivc.engine.working import (
     WorkingFit,
-    WorkingModel,
     join,
 )
 from semivc.estimators import spline
-from semivc.estimators.bandwidth import bandwidths, cluster_losses, pilot_ratio, searched
-from semivc.estimators.bridges import ruler_notes, widened
+from semivc.estimators.bandwidth import pilot_ratio, searched
+from semivc.estimators.uneven import ruler_notes, widened
 from semivc.estimators.wang import KernelSolver, summarise
 from semivc.estimators.windows import Windows, edge_note
 from semivc.inference.assemble import assemble
@@ -83,9 +82,13 @@ def finish(
     solver: KernelSolver,
     bandwidth: float,
     search: Search | None,
+    start: WorkingFit | None = None,
     **details: Any,
 ) -> Fit:
-    """Refit the curves at their own bandwidth, given the pilot's constants and covariance."""
+    """Refit the curves at their own bandwidth, given the pilot's constants and covariance.
+
+    `start` is the spline fit, from which an uneven design's bands take their allowance for bias.
+    """
     matrix, normal, k = work.matrix, work.normal, work.matrix.n_constant
     local = solver.local_gram(work.linear)
     wang = solver.wang(normal.gram, local, bandwidth)
@@ -97,7 +100,7 @@ def finish(
     # Robust bias correction: centre the band at the curve plus its smoothed residuals.
     again = np.pad(curves, (k, 0))
     corrected = solution.bread + again @ (np.eye(matrix.width) - normal.gram @ solution.bread)
-    return assemble(
+    found = assemble(
         design,
         options,
         replace(work, solution=solution, fitted=design.x.constant @ solution.coef[:k] + fitted),
@@ -113,35 +116,25 @@ def finish(
         tuning=search,
         **details,
     )
-
-
-def _at_bandwidth(
-    design: Design,
-    options: Options,
-    windows: Windows,
-    bandwidth: float,
-    search: Search | None = None,
-    start: WorkingModel | None = None,
-) -> Fit:
-    pilot = windows.pilot(options, bandwidth, pilot_ratio(design))
-    # Six nodes to the narrower window, or as few as four on a grid that is fine already.
-    narrow = min(bandwidth, pilot)
-    matrix = windows.hat_matrix(narrow, min(max(_FINE_GRID * narrow / windows.span, 4), 6))
-    solver = KernelSolver(design, matrix, windows.kernel, pilot, windows.ruler)
-    work = converge(design, options, matrix, solver, start)
-    return finish(design, options, windows, work, solver, bandwidth, search)
+    if start is None or not windows.ruler.uneven:
+        return found
+    return widened(found, work, corrected, windows.ruler.gaps, start, options.seed)
 
 
 def fit(design: Design, options: Options) -> Fit:
     """Estimate a model with one index."""
-    kernel = Kernel(options.kernel or "epanechnikov")
+    kernel, start, search = Kernel(options.kernel or "epanechnikov"), None, None
     if options.bandwidth:
-        return _at_bandwidth(design, options, Windows(design, kernel), options.bandwidth)
-    # The search needs working weights and a covariance that owe nothing to a bandwidth.
-    start = spline.solve(design, options)[0]
-    windows, search = searched(design, options, kernel, start)
-    found = _at_bandwidth(design, options, windows, search.chosen, search, start.linear)
-    return widened(found, windows.ruler.gaps, start, options.seed)
-
-
-__all__ = ["KernelSolver", "bandwidths", "cluster_losses", "finish", "fit", "pilot_ratio"]
+        windows, bandwidth = Windows(design, kernel), options.bandwidth
+    else:
+        # The search needs working weights and a covariance that owe nothing to a bandwidth.
+        start = spline.solve(design, options)[0]
+        windows, search = searched(design, options, kernel, start)
+        bandwidth = search.chosen
+    pilot = windows.pilot(options, bandwidth, pilot_ratio(design))
+    # Six nodes to the narrower window, or as few as four on a grid that is fine already.
+    narrow = min(bandwidth, pilot)
+    matrix = windows.hat_matrix(narrow, min(max(_FINE_GRID * narrow / windows.span, 4), 6))
+    solver = KernelSolver(design, matrix, kernel, pilot, windows.ruler)
+    work = converge(design, options, matrix, solver, start.linear if start else None)
+    return finish(design, options, windows, work, solver, bandwidth, search, start)

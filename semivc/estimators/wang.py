@@ -9,7 +9,6 @@ from __future__ import annotations
 from typing import cast
 
 import numpy as np
-from scipy import sparse
 
 from semivc.core import linalg
 from semivc.core.design import Design
@@ -26,20 +25,6 @@ from semivc.smoothing.binned import local_map, unblurred
 from semivc.smoothing.kernels import Kernel
 from semivc.smoothing.matrix import ModelMatrix
 from semivc.smoothing.ruler import PLAIN, Ruler
-
-_CACHED_ENTRIES = 100_000
-
-
-def sparse_gram(x: sparse.csr_matrix) -> Array:
-    """X'X, a batch of rows at a time so that the work stays in the cache."""
-    step = max(_CACHED_ENTRIES * x.shape[0] // max(x.nnz, 1), 1)
-    batches = (x[start : start + step] for start in range(0, x.shape[0], step))
-    return np.asarray(sum((batch.T @ batch).toarray() for batch in batches))
-
-
-def weighted_gram(matrix: ModelMatrix, weights: Array) -> Array:
-    """X' diag(weights) X for the whole model matrix."""
-    return sparse_gram(matrix.whole(np.sqrt(np.maximum(weights, 0))))
 
 
 def summarise(matrix: ModelMatrix, normal: NormalEquations, bread: Array) -> Solution:
@@ -75,7 +60,7 @@ class KernelSolver:
         if self._local is None or self._local[0] is not linear:
             k = self.matrix.n_constant
             weights = linear.covariance.inverse_diagonal() * linear.root_weights**2
-            self._local = linear, weighted_gram(self.matrix, weights)[k:, k:]
+            self._local = linear, self.matrix.gram(np.maximum(weights, 0))[k:, k:]
         return self._local[1]
 
     def wang(self, gram: Array, local: Array, bandwidth: float) -> Array:

@@ -21,7 +21,6 @@ from semivc.engine.working import (
     known_scale,
     normal_equations,
 )
-from semivc.estimators.wang import weighted_gram
 from semivc.estimators.windows import Windows
 from semivc.inference.assemble import assemble
 from semivc.inference.record import Fit
@@ -86,7 +85,7 @@ def finish(
     matrix: ModelMatrix = windows.hat_matrix(problem.bandwidth)
     nodes = matrix.bases[0].breaks
     if problem.matrices is None and problem.degree == 1:
-        moments = weighted_gram(matrix, root**2)[k:]
+        moments = matrix.gram(root**2)[k:]
         smoother = local_map(moments[:, k:], nodes, problem.bandwidth, windows.kernel)
         kernels = None
     else:

@@ -15,7 +15,6 @@ from semivc.engine.working import WorkingModel, linearise
 from semivc.errors import EstimationError, warn
 from semivc.estimators import spline
 from semivc.estimators.criterion import Candidate, Score
-from semivc.estimators.wang import weighted_gram
 from semivc.estimators.windows import Windows, best_bandwidth, edge_note
 from semivc.inference.record import EXACT_POINTS, Fit, Search
 from semivc.published import two_step
@@ -139,7 +138,7 @@ def _averaged(
         return two_step.Constants(values, np.eye(0), lambda block: block.take(x.constant))
     matrix = windows.hat_matrix(pilot, 8, np.column_stack([x.constant, x.varying]))
     basis = cast(Basis, matrix.bases[0])
-    local = local_map(weighted_gram(matrix, root**2), basis.breaks, pilot, windows.kernel, level=k)
+    local = local_map(matrix.gram(root**2), basis.breaks, pilot, windows.kernel, level=k)
     mass = basis.mass(windows.u)
     influence = root[:, None] * (matrix @ (mass @ local.reshape(-1, basis.size, len(local))[:k]).T)
     return two_step.Constants(values, np.eye(k), lambda block: block.take(influence))

@@ -73,6 +73,9 @@ def hat_nodes(
     """
     wanted = np.ceil(np.ptp(distinct) / bandwidth * per_bandwidth - 1e-9) + 1
     count = int(np.clip(wanted, min(49, most), most))
+    if ruler.uneven and 4 * len(distinct) <= min(most, 100):
+        # So does every step between a few uneven visits.
+        return np.unique(np.linspace(distinct[:-1], distinct[1:], 5))
     if len(distinct) <= max(count, min(most, 100)):
         return np.union1d(distinct, gap_nodes(wide_gaps(distinct)))
     grid = ruler.grid(distinct[0], distinct[-1], count)

@@ -41,13 +41,15 @@ class Ruler:
     """Distances are differences of ``unit * asinh((u - centre) / width)``, or of u itself.
 
     So windows are narrowest at `centre`, and beyond `width` grow in proportion to the distance
-    from it. Curves cross each of the `gaps` in a straight line.
+    from it. Curves cross each of the `gaps` in a straight line. `uneven` marks a design
+    that has gaps or that some ruler would even out, whether or not this one does.
     """
 
     centre: float = 0.0
     width: float | None = None
     unit: float = 1.0
     gaps: Array = field(default_factory=lambda: np.zeros((0, 2)))
+    uneven: bool = False
 
     def __call__(self, u: Array) -> Array:
         if self.width is None:
@@ -95,4 +97,4 @@ def evening_ruler(u: Array, gaps: Array) -> Ruler | None:
     best = int(uneven.argmin())
     if uneven[-1] < _UNEVEN or uneven[best] > 0.75 * uneven[-1]:
         return None
-    return Ruler(float(centres[best]), float(widths[best]), float(span / lengths[best]), gaps)
+    return Ruler(float(centres[best]), float(widths[best]), float(span / lengths[best]), gaps, True)
