@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -12,9 +12,12 @@ from semivc.core.linalg import Array
 from semivc.engine.coordinates import Coordinates
 from semivc.engine.working import NormalEquations, Solution, WorkingModel
 from semivc.smoothing.penalty import RidgeProblem
+from semivc.smoothing.smooth import Smooth
 
 # A band's centre has this many times the wiggles' degrees of freedom, and this many more.
 _BAND_FACTOR, _BAND_EXTRA = 1.4, 2.5
+# An uneven design forgoes this share of the gain, which would go to swings in its gaps.
+_FORGONE = 0.4
 # A penalty is plausible if its REML deviance is within this of the least.
 _PLAUSIBLE = 4.0
 # The share of the prior's bias variance that a band allows for. The prior's rough part, which
@@ -81,12 +84,12 @@ class PenalisedSolver:
             own_score = rest[own] + block @ (self.inner[own] @ score)
             yield own, np.maximum(sizes, 1e-14 * sizes[-1]), (axes.T @ own_score) ** 2
 
-    def _loosened(self, noise: float, room: Array) -> Array:
+    def _loosened(self, noise: float, bases: Sequence[Smooth]) -> Array:
         """The penalty of a band's centre.
 
         REML trades bias against variance, and may flatten a curve altogether, so a band around
         its estimate would miss. The centre gets more degrees of freedom than the estimate, and
-        than the roughest fit that REML finds plausible. A curve gets the share `room` of them.
+        than the roughest fit that REML finds plausible.
         """
         ridge = self.ridge.copy()
         for j, (own, sizes, squares) in zip(self.space.penalised, self.spectra()):
@@ -99,17 +102,18 @@ class PenalisedSolver:
                 lowest = np.minimum.accumulate(deviance)
                 roughest = np.interp(-lowest[-1] - _PLAUSIBLE, -lowest, edf)
                 wanted = max(wanted, _BAND_FACTOR * roughest + 1)
-            wanted = min(current + room[j] * (wanted - current), edf[0] - 0.25)
+            wanted -= _FORGONE * bases[j].unevenness * (wanted - current)
+            wanted = min(wanted, edf[0] - 0.25)
             before, after = np.exp(np.interp([-current, -wanted], -edf, np.log(trial)))
             # Every direction is loosened alike, and none stays stiffer than an even penalty.
             alike = min(after / before, 1) if np.ptp(ridge[own]) else 1
             ridge[own] = np.minimum(ridge[own] * alike, after)
         return ridge
 
-    def undersmoothed(self, noise: float, room: Array) -> tuple[Array, Array]:
+    def undersmoothed(self, noise: float, bases: Sequence[Smooth]) -> tuple[Array, Array]:
         """The map from the curves' scores to curves flexible enough to have little bias, and the
         covariance of the bias that is left, which matters where data are lacking."""
-        space, ridge = self.space, self._loosened(noise, room)
+        space, ridge = self.space, self._loosened(noise, bases)
         curves = space.owner >= 0
         to = space.matrix[(~curves).sum() :, curves]
         half = to @ linalg.inverse((self.problem.gram + np.diag(ridge))[np.ix_(curves, curves)])[0]

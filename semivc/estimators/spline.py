@@ -9,7 +9,6 @@ import numpy as np
 
 from semivc.core import linalg
 from semivc.core.design import Design
-from semivc.core.linalg import Array
 from semivc.core.options import Options
 from semivc.engine import failures
 from semivc.engine.adaptive import adapted
@@ -21,7 +20,6 @@ from semivc.inference.assemble import assemble
 from semivc.inference.curves import Smoothness
 from semivc.inference.record import Fit
 from semivc.inference.uncertainty import Influence
-from semivc.smoothing.curvature import CurvaturePrior
 from semivc.smoothing.kinds import kind_of
 from semivc.smoothing.matrix import ModelMatrix
 from semivc.smoothing.smooth import Smooth
@@ -72,7 +70,7 @@ def outgrown(design: Design, work: WorkingFit, solver: PenalisedSolver, size: in
     )
     for j, (_, sizes, squares) in zip(solver.space.penalised, solver.spectra()):
         basis, domain = work.matrix.bases[j], design.terms.domains[design.terms.curve_index[j]]
-        full = work.solution.curve_edf[j] > _FULL * basis.size and len(sizes) >= 3
+        full = work.solution.curve_edf[j] > _FULL**basis.dimension * basis.size and len(sizes) >= 3
         if full and (squares / sizes)[: len(sizes) // 3].mean() > 2 * scale:
             finer = kind_of(domain).build(
                 domain.points(design.x.index), domain, 2 * size, Options()
@@ -107,28 +105,15 @@ def _noise(work: WorkingFit, solver: PenalisedSolver) -> float:
     return solver.problem.scale or work.scale
 
 
-def _priors(work: WorkingFit) -> list[CurvaturePrior | None]:
-    return [basis.prior for basis in cast("list[Smooth]", work.matrix.bases)]
-
-
-def _room(work: WorkingFit) -> Array:
-    """The share of a band's extra flexibility that each curve gets.
-
-    An uneven design gets as little as 0.6, since the rest would go to swings in its gaps.
-    """
-    tilts = np.array([abs(prior.tilt) if prior else 0.0 for prior in _priors(work)])
-    return 1 - 0.4 * np.minimum(tilts / 2, 1)
-
-
 def adapt(
     design: Design, options: Options, work: WorkingFit, solver: PenalisedSolver
 ) -> tuple[WorkingFit, PenalisedSolver]:
-    """The fit again, with a smoothness that varies along the index for curves that need it."""
+    """The fit again, with penalties suited to the shapes that it found."""
     normal, noise = work.normal, _noise(work, solver)
     exact = noise * normal.df < 1e-12 * normal.total
     if options.penalty is not None or design.terms.single or exact:
         return work, solver
-    if (better := adapted(solver, _priors(work), noise)) is None:
+    if (better := adapted(solver, cast("list[Smooth]", work.matrix.bases), noise)) is None:
         return work, solver
     plain = design.family.linear and design.observed is None and design.instruments is None
     if plain and design.nobs >= _MANY_ROWS and noise * normal.df > 1e-6 * normal.total:
@@ -160,9 +145,9 @@ def finish(
 ) -> Fit:
     """The fit record of a converged spline model."""
     solution, bandwidth = work.solution, None
-    k, normal = work.matrix.n_constant, work.normal
+    k, normal, bases = work.matrix.n_constant, work.normal, cast("list[Smooth]", work.matrix.bases)
     try:
-        curves, bias = solver.undersmoothed(_noise(work, solver), _room(work))
+        curves, bias = solver.undersmoothed(_noise(work, solver), bases)
     except np.linalg.LinAlgError:
         raise failures.singular(design, work.linear.eta) from None
     centre = curves @ (normal.score[k:] - normal.gram[k:, :k] @ solution.coef[:k])
@@ -171,11 +156,11 @@ def finish(
     description = "Penalised splines, REML" if options.penalty is None else "Splines, fixed penalty"
     if not design.terms.varying:
         description = "Parametric"
-    elif work.matrix.bases[0].dimension == 1:
+    elif bases[0].dimension == 1:
         # The Epanechnikov half-width at which a local line would be as flexible.
         first = np.equal(design.terms.curve_index, design.terms.curve_index[0])
         spare = max(float(solution.curve_edf[first].mean()) - 1, 0.5)
-        bandwidth = float(0.75 * np.ptp(cast(Smooth, work.matrix.bases[0]).extent) / spare)
+        bandwidth = float(0.75 * np.ptp(bases[0].extent) / spare)
     assert solver.log_penalty is not None
     defaults: dict[str, Any] = {
         "method": "spline",
@@ -185,5 +170,8 @@ def finish(
         "tuning": Smoothness(solver.problem, solver.log_penalty, solver.space.group_owner),
     }
     fit = assemble(design, options, work, influence, **(defaults | details))
-    cov = fit.uncertainty.cov + np.pad(bias, (fit.uncertainty.n_params, 0))
-    return replace(fit, uncertainty=replace(fit.uncertainty, cov=cov))
+    joint = replace(fit.uncertainty, cov=fit.uncertainty.cov + np.pad(bias, (len(fit.params), 0)))
+    if any(basis.dimension > 1 for basis in bases):
+        noise = _noise(work, solver)
+        joint = replace(joint, model_cov=noise * curves @ normal.gram[k:, k:] @ curves + bias)
+    return replace(fit, uncertainty=joint)

@@ -15,6 +15,8 @@ from semivc.inference.record import Fit
 from semivc.smoothing.smooth import GRID
 
 _DRAWS = 20_000
+# The degrees of freedom that the working model's pattern of variances over a surface is worth.
+_PRIOR_DF = 10.0
 
 
 def t_quantile(df: Array | float, tail: Array | float) -> Array:
@@ -99,6 +101,23 @@ def _supremum_tail(contrast: Array, cov: Array, alpha: float, seed: int) -> floa
     return min(float(special.ndtr(-critical)), alpha / 2)
 
 
+def _moderated(fit: Fit, contrast: Array, across: Array, df: Array) -> tuple[Array, Array]:
+    """A factor for the standard errors of a surface, and their new degrees of freedom.
+
+    At the rim a sandwich rests on a row or two, and its t quantile is useless. So its ratio to
+    the model's variance is shrunk to the average over the region (`across`), as in Smyth (2004).
+    """
+    joint, k = fit.uncertainty, fit.uncertainty.n_params
+    assert joint.model_cov is not None
+    here, region = (
+        (_se(c[:, k:], joint.cov[k:, k:]) + 1e-150) ** 2
+        / (_se(c[:, k:], joint.model_cov) + 1e-150) ** 2
+        for c in (contrast, across)
+    )
+    gain = np.clip(joint.df.max() - np.minimum(df, 1e12), 0, _PRIOR_DF)
+    return np.sqrt(1 + gain / (df + gain) * (region.mean() / here - 1)), df + gain
+
+
 def band(
     fit: Fit, combination: Array, at: Array, alpha: float, simultaneous: bool, deriv: int, seed: int
 ) -> Interval:
@@ -119,6 +138,9 @@ def band(
     se, kinds = _se(contrast, joint.cov), {type(joint.bases[j]): fit.curves[j] for j in used}
     grid = np.concatenate([curve.basis.cover(curve.support, at) for curve in kinds.values()])
     df = 1 / np.maximum(_between_nodes(fit, weights, at, 1 / joint.df), 1e-12)
+    if at.ndim > 1:
+        factor, df = _moderated(fit, contrast, _contrast(fit, combination, grid, deriv), df)
+        se = se * factor
     if simultaneous:
         # Satterthwaite's t is too heavy this far out, unless all clusters count equally.
         df = np.maximum(df, np.minimum(df + 1, fit.cluster_sizes[0] - 1))

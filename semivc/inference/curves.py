@@ -53,6 +53,8 @@ class Uncertainty:
         For joint tests on the parameters; see `sandwich.joint_df`.
     draws : Draws, optional
         Replaces the t distribution.
+    model_cov : array, optional
+        The curves' block of `cov` under the working model, where there is a surface.
     """
 
     bases: tuple[Smooth, ...]
@@ -61,6 +63,7 @@ class Uncertainty:
     df: Array
     moments: tuple[Array, Array] | None = None
     draws: Draws | None = None
+    model_cov: Array | None = None
 
     @property
     def n_params(self) -> int:
@@ -83,8 +86,8 @@ class Profile:
     """The REML deviance above its minimum along one smoothing parameter, against the curve's
     degrees of freedom. The last entry is the chosen one.
 
-    `direction` is None for a curve. For a surface it is 0 or 1 for bending along an index, and
-    2 for twisting.
+    `direction` is None where a curve has one parameter. Of a surface's three it is 0 or 1 for
+    bending along an index, and 2 for twisting.
     """
 
     curve: int
@@ -114,7 +117,8 @@ class Smoothness:
                     points.append(((1 - ridge * np.diag(inner))[own].sum(), deviance))
             edf, deviances = np.array(points).T
             directions = curves[j].basis.directions
-            direction = directions[term - self.curves.index(j)] if directions else None
+            several = self.curves.count(j) > 1
+            direction = directions[term - self.curves.index(j)] if several else None
             edf += curves[j].edf - edf[-1]
             found.append(Profile(j, direction, edf, deviances - deviances.min()))
         return found

@@ -12,6 +12,7 @@ from semivc import procedures
 from semivc.core import parallel
 from semivc.core.design import Design
 from semivc.core.options import Options
+from semivc.core.progress import progress_bar
 from semivc.errors import SemivcError
 from semivc.estimators.conditioning import Conditioning
 from semivc.estimators.criterion import Candidate, Criterion, Score
@@ -57,7 +58,7 @@ class _Scores(dict[Candidate, Score]):
 
     def __init__(self, rule: Criterion, options: Options, total: int) -> None:
         self.rule, self.n_jobs = rule, options.n_jobs
-        self.bar = parallel.progress_bar(options.progress, "Models", total)
+        self.bar = progress_bar(options.progress, "Models", total)
 
     def add(self, candidates: Sequence[Candidate]) -> None:
         for candidate, score in zip(candidates, parallel.run(self.rule, candidates, self.n_jobs)):
@@ -125,7 +126,7 @@ def _discrepancy(
 
 def _by_tests(design: Design, options: Options, alpha: float) -> Choice:
     current, trials = tuple(range(len(design.terms.varying))), []
-    with parallel.progress_bar(options.progress, "Models", len(current)) as bar:
+    with progress_bar(options.progress, "Models", len(current)) as bar:
         while current:
             fit = procedures.estimate(design.with_varying(current), options)
             pvalues = [shape_test(fit, row, 1).pvalue for row in np.eye(len(current))]

@@ -13,6 +13,7 @@ from semivc.core.design import Domain
 from semivc.core.linalg import Array
 from semivc.core.options import Options
 from semivc.smoothing.curvature import CurvaturePrior
+from semivc.smoothing.evidence import WiggleEvidence
 from semivc.smoothing.smooth import Parts, Smooth, Support
 
 # Index values are uneven if the widest gap between them is this many times the narrowest.
@@ -156,6 +157,15 @@ class Basis(Smooth):
         if self.prior is None:
             return Parts(slope, np.zeros((self.size, 0)), np.zeros((0, 0)))
         return Parts(slope, self.prior.wiggles, np.ones((1, self.size - 2)))
+
+    def adapted(self, evidence: WiggleEvidence) -> Array | None:
+        """A prior whose smoothness varies along the index, if the evidence calls for one."""
+        return self.prior.adapted(evidence) if self.prior else None
+
+    @property
+    def unevenness(self) -> float:
+        """1 once the knots at one end are some seven times as close as at the other."""
+        return min(abs(self.prior.tilt) / 2, 1.0) if self.prior else 0.0
 
     @cached_property
     def prior(self) -> CurvaturePrior | None:

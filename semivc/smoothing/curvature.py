@@ -13,6 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from semivc.core.linalg import Array
+from semivc.smoothing.evidence import WiggleEvidence, posterior
 
 # How far curvature persists, as a share of the range, and the weight of its uncorrelated part.
 _LENGTH = 0.15
@@ -23,6 +24,8 @@ _LEADS = np.array([0.3, 0.08, 0.02, 0.005])
 _BULGES, _HEIGHT, _WIDTH = 13, 6.0, 0.08
 # The prior odds of each family of rival stretches against the default.
 _ODDS = 0.2
+# With fewer degrees of freedom of wiggle, a curve on an even design cannot show where it bends.
+_FEWEST = 3.0
 
 # An axis whose stretch falls by exp(tilt) from end to end puts even knots at this mean position.
 _TILTS = np.linspace(0.01, 8, 200)
@@ -136,3 +139,18 @@ class CurvaturePrior:
         stretches = np.vstack([self.stretch, self._uncrowded(np.vstack(families))])
         odds = np.concatenate([[1], *(np.full(len(f), _ODDS / len(f)) for f in families)])
         return stretches, self.relative(stretches), odds
+
+    def adapted(self, evidence: WiggleEvidence) -> Array | None:
+        """The root of a better prior for the wiggles, unless the default is the likelier.
+
+        Its log stretch is the posterior mean over the rivals, which is steadier than the best.
+        """
+        if evidence.edf < (1 if self.tilt else _FEWEST):
+            return None
+        stretches, roots, odds = self.rivals
+        deviances, scales = evidence.judge(roots)
+        weights = posterior(deviances, odds)
+        if weights[0] > 0.5:
+            return None
+        stretch, scale = (np.exp(weights @ np.log(each)) for each in (stretches, scales))
+        return self.relative(stretch) * np.sqrt(scale)

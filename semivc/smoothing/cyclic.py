@@ -12,6 +12,7 @@ from semivc.core.linalg import Array
 from semivc.core.options import Options
 from semivc.smoothing.bases import Basis
 from semivc.smoothing.curvature import CurvaturePrior
+from semivc.smoothing.evidence import WiggleEvidence
 from semivc.smoothing.smooth import GRID, Parts, Smooth, Support
 
 # Phases closer than this share of a period differ only by rounding.
@@ -108,6 +109,10 @@ class Cyclic(Smooth):
         places, around = self.breaks[:-1], np.append(self.breaks[-2] - self.period, self.breaks)
         edges, differences = (around[1:] + around[:-1]) / 2, self.matrix(places[:-1], 2)
         return CurvaturePrior(places, edges, differences, np.ones((1, self.size)), circular=True)
+
+    def adapted(self, evidence: WiggleEvidence) -> Array | None:
+        """A prior whose smoothness varies along the index, if the evidence calls for one."""
+        return self.prior.adapted(evidence)
 
     def can_bend(self, points: Array) -> bool:
         """Two places in the cycle are enough."""

@@ -11,7 +11,7 @@ import numpy as np
 from semivc.core.design import Domain
 from semivc.core.linalg import Array
 from semivc.core.options import Options
-from semivc.smoothing.curvature import CurvaturePrior
+from semivc.smoothing.evidence import WiggleEvidence
 
 GRID = 101
 # The lowest and highest index value reported; for a surface, two corners.
@@ -84,9 +84,9 @@ class Smooth(ABC):
         return ()
 
     @property
-    def prior(self) -> CurvaturePrior | None:
-        """The prior behind the wiggles, if it can be adapted to a curve's shape."""
-        return None
+    def unevenness(self) -> float:
+        """From 0 where the data are spread evenly to 1 where they crowd towards one end."""
+        return 0.0
 
     @property
     @abstractmethod
@@ -112,6 +112,10 @@ class Smooth(ABC):
     @abstractmethod
     def outside(self, points: Array) -> Array:
         """Which points the data cannot support."""
+
+    def adapted(self, evidence: WiggleEvidence) -> Array | None:
+        """R such that the prior R R' suits the wiggles better than their fitted one, if any."""
+        return None
 
     def matrix(self, points: Array, deriv: int = 0) -> Array:
         """The (n, size) matrix of all functions at some points."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass
 from functools import cached_property
 from typing import ClassVar
@@ -13,6 +14,7 @@ from semivc.core.design import Domain
 from semivc.core.linalg import Array
 from semivc.core.options import Options
 from semivc.smoothing.bases import Basis, even_basis, spline_basis
+from semivc.smoothing.evidence import WiggleEvidence, posterior
 from semivc.smoothing.smooth import GRID, Parts, Smooth, Support
 
 # Lattice points along each index, and how far from a row counts as near, as a share of the range.
@@ -20,6 +22,12 @@ _LATTICE = 51
 _NEAR = 0.06
 _FEWEST = 9
 _CHUNK_CELLS = 2_000_000
+# Gaussian fields that rival the penalties: the ranges tried each way, and each field's prior odds.
+_RANGES, _ODDS = 6, 0.15
+# Powers of the fitted prior's variances. The higher ones expect a smoother surface.
+_POWERS = (1.0, 1.5, 2.0)
+# The least weight that the penalties keep, so that a surface can always be a little rough.
+_KEPT = 0.03
 
 
 def _near_data(points: Array) -> Array:
@@ -40,19 +48,33 @@ def _near_data(points: Array) -> Array:
     return (distance <= 1 + 1e-9).reshape(held.shape)
 
 
+def _sampled(margin: Basis) -> Array:
+    """A margin's functions at points that are spread as its knots are."""
+    count = len(margin.breaks)
+    ranks = np.linspace(0, count - 1, 8 * count)
+    return margin.matrix(np.interp(ranks, np.arange(count), margin.breaks))
+
+
 def _modes(margin: Basis) -> tuple[Array, Array]:
     """A margin's level, slope and wiggles, made orthonormal, and the roughness of each."""
-    parts, count = margin.parts(), len(margin.breaks)
-    places = np.interp(np.linspace(0, count - 1, 8 * count), np.arange(count), margin.breaks)
-    values = margin.matrix(places) / np.sqrt(len(places))
-    lines = np.column_stack(
-        [np.ones(margin.size), parts.slopes - margin.mass(places) @ parts.slopes]
-    )
+    parts, values = margin.parts(), _sampled(margin)
+    lines = np.column_stack([np.ones(margin.size), parts.slopes - (values @ parts.slopes).mean()])
+    values /= np.sqrt(len(values))
     lines /= np.linalg.norm(values @ lines, axis=0)
     wiggles = parts.wiggles - lines @ (values @ lines).T @ (values @ parts.wiggles)
     _, sizes, axes = np.linalg.svd(values @ wiggles, full_matrices=False)
     roughness = np.concatenate([[0, 0], (sizes[:1] / sizes) ** 2])
     return np.column_stack([lines, wiggles @ axes.T / sizes]), roughness
+
+
+def _fields(margin: Basis) -> list[Array]:
+    """Gaussian processes of short to long range, as roots of their coefficients' covariance."""
+    values = _sampled(margin)
+    fit, t = np.linalg.pinv(values), np.linspace(0, 1, len(values))
+    ranges = np.geomspace(1.15 / margin.size, 1.4, _RANGES)[:, None, None]
+    sizes, axes = np.linalg.eigh(fit @ np.exp(-0.5 * ((t - t[:, None]) / ranges) ** 2) @ fit.T)
+    kept = sizes > 1e-6 * sizes[:, -1:]
+    return [a[:, k] * np.sqrt(s[k]) for s, a, k in zip(sizes, axes, kept)]
 
 
 @dataclass(frozen=True)
@@ -154,8 +176,12 @@ class Surface(Smooth):
         With no charge for twisting this is the tensor product of Wood (2006); with a high one
         the surface is a sum of two curves.
         """
+        return self._parts
+
+    @cached_property
+    def _parts(self) -> Parts:
         (a, bend_a), (b, bend_b) = map(_modes, self.margins)
-        tilt_a, tilt_b = (np.sqrt(np.append([0, 0.1], bend[2:])) for bend in (bend_a, bend_b))
+        tilt_a, tilt_b = (np.append([0, 0.3], bend[2:]) for bend in (bend_a, bend_b))
         penalties = np.stack(
             [np.repeat(bend_a, len(b)), np.tile(bend_b, len(a)), np.kron(tilt_a, tilt_b)]
         )
@@ -164,6 +190,29 @@ class Surface(Smooth):
         shares = penalties[:, bent] / roughness[bent]
         wiggles = modes[:, bent] / np.sqrt(roughness[bent])
         return Parts(modes[:, [len(b), 1]], wiggles, shares[list(self.directions)])
+
+    def adapted(self, evidence: WiggleEvidence) -> Array | None:
+        """The fitted prior, averaged with smoother ones and with Gaussian fields.
+
+        Penalties suit ridges and sums of curves. Fields, which have a range for each direction,
+        suit hills and swing less at the rim.
+        """
+        if evidence.edf < 2:
+            return None
+        parts = self.parts()
+        whole = np.column_stack([np.ones(self.size), parts.slopes, parts.wiggles])
+        to_wiggles = np.linalg.inv(whole)[3:]
+        fields = itertools.product(*map(_fields, self.margins))
+        spread = np.sqrt(evidence.variances / evidence.variances.max())
+        roots = [np.diag(spread**power) for power in _POWERS]
+        roots += [to_wiggles @ np.kron(a, b) for a, b in fields]
+        deviances, scales = np.hstack([evidence.judge(root[None]) for root in roots])
+        weights = posterior(deviances, np.repeat([1, _ODDS], [len(_POWERS), _RANGES**2]))
+        weights[0] += _KEPT
+        mixed = np.hstack(
+            [r * np.sqrt(w * t) for r, w, t in zip(roots, weights, scales) if w > 1e-4]
+        )
+        return np.linalg.qr(mixed.T, mode="r").T
 
     def can_bend(self, points: Array) -> bool:
         """A plane passes through any three points."""

@@ -14,7 +14,7 @@ ENTRIES = {
     "cyclic": Entry(Cyclic, "breaks period start degree"),
     "surface": Entry(Surface, "margins near degree"),
     "curve": Entry(Curve, "basis coef support edf"),
-    "uncertainty": Entry(Uncertainty, "bases cov shift df moments draws"),
+    "uncertainty": Entry(Uncertainty, "bases cov shift df moments draws model_cov"),
     "ridge_problem": Entry(RidgeProblem, "gram score total df groups scale"),
     "smoothness": Entry(Smoothness, "problem log_penalty curves"),
 }
