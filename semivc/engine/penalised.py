@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,17 +11,20 @@ from semivc.core.linalg import Array
 from semivc.engine.coordinates import Coordinates
 from semivc.engine.working import NormalEquations, Solution, WorkingModel
 from semivc.smoothing.penalty import RidgeProblem
-from semivc.smoothing.smooth import Smooth
 
-# A band's centre has this many times the wiggles' degrees of freedom, and this many more.
-_BAND_FACTOR, _BAND_EXTRA = 1.4, 2.5
-# An uneven design forgoes this share of the gain, which would go to swings in its gaps.
-_FORGONE = 0.4
-# A penalty is plausible if its REML deviance is within this of the least.
-_PLAUSIBLE = 4.0
-# The share of the prior's bias variance that a band allows for. The prior's rough part, which
-# dominates between visits, is there for kinks, and few curves have one in every gap.
-_BIAS_SHARE = 0.3
+
+@dataclass(frozen=True)
+class Spectrum:
+    """A curve's wiggles as uncorrelated components, roughest first, net of the unpenalised terms.
+
+    `sizes` is each one's information, `squares` its squared score, and `shapes` its column of
+    basis coefficients.
+    """
+
+    curve: int
+    sizes: Array
+    squares: Array
+    shapes: Array
 
 
 def ridge_problem(normal: NormalEquations, space: Coordinates) -> RidgeProblem:
@@ -71,51 +73,18 @@ class PenalisedSolver:
         half = self.space.matrix @ self.inner
         return (half * self.ridge) @ half.T
 
-    def spectra(self) -> Iterator[tuple[Array, Array, Array]]:
-        """For each penalised curve: its coordinates, and the information and squared score of
-        its components, roughest first, net of the unpenalised terms."""
-        gram, score, free = self.problem.gram, self.problem.score, self.space.order < 2
+    def spectra(self) -> list[Spectrum]:
+        """The components of each penalised curve, in the last problem solved."""
+        space, gram, score = self.space, self.problem.gram, self.problem.score
+        free, found = space.order < 2, []
         lines = linalg.inverse(gram[np.ix_(free, free)])[0]
         rest = score - gram @ self.inner @ score
-        for own in map(self.space.wiggles, self.space.penalised):
-            across = gram[np.ix_(own, free)]
-            block = gram[np.ix_(own, own)] - across @ lines @ across.T
+        for j in space.penalised:
+            own = space.wiggles(j)
+            across = gram[np.ix_(free, own)]
+            block = gram[np.ix_(own, own)] - across.T @ lines @ across
             sizes, axes = np.linalg.eigh(block)
-            own_score = rest[own] + block @ (self.inner[own] @ score)
-            yield own, np.maximum(sizes, 1e-14 * sizes[-1]), (axes.T @ own_score) ** 2
-
-    def _loosened(self, noise: float, bases: Sequence[Smooth]) -> Array:
-        """The penalty of a band's centre.
-
-        REML trades bias against variance, and may flatten a curve altogether, so a band around
-        its estimate would miss. The centre gets more degrees of freedom than the estimate, and
-        than the roughest fit that REML finds plausible.
-        """
-        ridge = self.ridge.copy()
-        for j, (own, sizes, squares) in zip(self.space.penalised, self.spectra()):
-            trial = np.geomspace(1e-11, 1, 200) * sizes[-1]
-            total = sizes + trial[:, None]
-            edf, current = (sizes / total).sum(axis=1), self.shares[own].sum()
-            wanted = _BAND_FACTOR * current + _BAND_EXTRA
-            if self.penalty is None:
-                deviance = (np.log(total / trial[:, None]) - squares / total / noise).sum(axis=1)
-                lowest = np.minimum.accumulate(deviance)
-                roughest = np.interp(-lowest[-1] - _PLAUSIBLE, -lowest, edf)
-                wanted = max(wanted, _BAND_FACTOR * roughest + 1)
-            wanted -= _FORGONE * bases[j].unevenness * (wanted - current)
-            wanted = min(wanted, edf[0] - 0.25)
-            before, after = np.exp(np.interp([-current, -wanted], -edf, np.log(trial)))
-            # Every direction is loosened alike, and none stays stiffer than an even penalty.
-            alike = min(after / before, 1) if np.ptp(ridge[own]) else 1
-            ridge[own] = np.minimum(ridge[own] * alike, after)
-        return ridge
-
-    def undersmoothed(self, noise: float, bases: Sequence[Smooth]) -> tuple[Array, Array]:
-        """The map from the curves' scores to curves flexible enough to have little bias, and the
-        covariance of the bias that is left, which matters where data are lacking."""
-        space, ridge = self.space, self._loosened(noise, bases)
-        curves = space.owner >= 0
-        to = space.matrix[(~curves).sum() :, curves]
-        half = to @ linalg.inverse((self.problem.gram + np.diag(ridge))[np.ix_(curves, curves)])[0]
-        pull = ridge**2 / np.maximum(self.ridge, 1e-300) * (self.penalty is None)
-        return half @ to.T, _BIAS_SHARE * noise * (half * pull[curves]) @ half.T
+            squares = (axes.T @ (rest[own] + block @ (self.inner[own] @ score))) ** 2
+            shapes = (space.matrix[:, own] - space.matrix[:, free] @ (lines @ across)) @ axes
+            found.append(Spectrum(j, np.maximum(sizes, 1e-14 * sizes[-1]), squares, shapes))
+        return found

@@ -15,6 +15,7 @@ from semivc.engine.adaptive import adapted
 from semivc.engine.coordinates import coordinates, covariate_means
 from semivc.engine.fitting import converge
 from semivc.engine.penalised import PenalisedSolver
+from semivc.engine.undersmoothing import undersmoothed
 from semivc.engine.working import WorkingFit, join
 from semivc.inference.assemble import assemble
 from semivc.inference.curves import Smoothness
@@ -68,7 +69,8 @@ def outgrown(design: Design, work: WorkingFit, solver: PenalisedSolver, size: in
     scale = (
         problem.scale or (problem.total - problem.score @ solver.inner @ problem.score) / problem.df
     )
-    for j, (_, sizes, squares) in zip(solver.space.penalised, solver.spectra()):
+    for found in solver.spectra():
+        j, sizes, squares = found.curve, found.sizes, found.squares
         basis, domain = work.matrix.bases[j], design.terms.domains[design.terms.curve_index[j]]
         full = work.solution.curve_edf[j] > _FULL**basis.dimension * basis.size and len(sizes) >= 3
         if full and (squares / sizes)[: len(sizes) // 3].mean() > 2 * scale:
@@ -144,10 +146,10 @@ def finish(
     design: Design, options: Options, work: WorkingFit, solver: PenalisedSolver, **details: Any
 ) -> Fit:
     """The fit record of a converged spline model."""
-    solution, bandwidth = work.solution, None
+    solution, bandwidth, noise = work.solution, None, _noise(work, solver)
     k, normal, bases = work.matrix.n_constant, work.normal, cast("list[Smooth]", work.matrix.bases)
     try:
-        curves, bias = solver.undersmoothed(_noise(work, solver), bases)
+        curves, bias = undersmoothed(solver, work.matrix, noise)
     except np.linalg.LinAlgError:
         raise failures.singular(design, work.linear.eta) from None
     centre = curves @ (normal.score[k:] - normal.gram[k:, :k] @ solution.coef[:k])
@@ -170,8 +172,9 @@ def finish(
         "tuning": Smoothness(solver.problem, solver.log_penalty, solver.space.group_owner),
     }
     fit = assemble(design, options, work, influence, **(defaults | details))
-    joint = replace(fit.uncertainty, cov=fit.uncertainty.cov + np.pad(bias, (len(fit.params), 0)))
-    if any(basis.dimension > 1 for basis in bases):
-        noise = _noise(work, solver)
-        joint = replace(joint, model_cov=noise * curves @ normal.gram[k:, k:] @ curves + bias)
+    joint = replace(
+        fit.uncertainty,
+        cov=fit.uncertainty.cov + np.pad(bias, (len(fit.params), 0)),
+        model_cov=noise * curves @ normal.gram[k:, k:] @ curves + bias,
+    )
     return replace(fit, uncertainty=joint)

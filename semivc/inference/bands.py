@@ -15,8 +15,6 @@ from semivc.inference.record import Fit
 from semivc.smoothing.smooth import GRID
 
 _DRAWS = 20_000
-# The degrees of freedom that the working model's pattern of variances over a surface is worth.
-_PRIOR_DF = 10.0
 
 
 def t_quantile(df: Array | float, tail: Array | float) -> Array:
@@ -101,21 +99,22 @@ def _supremum_tail(contrast: Array, cov: Array, alpha: float, seed: int) -> floa
     return min(float(special.ndtr(-critical)), alpha / 2)
 
 
-def _moderated(fit: Fit, contrast: Array, across: Array, df: Array) -> tuple[Array, Array]:
-    """A factor for the standard errors of a surface, and their new degrees of freedom.
+def _borrowing(fit: Fit, contrast: Array, across: Array, df: Array, gain: Array) -> Array:
+    """The factor on standard errors that borrow `gain` degrees of freedom.
 
-    At the rim a sandwich rests on a row or two, and its t quantile is useless. So its ratio to
-    the model's variance is shrunk to the average over the region (`across`), as in Smyth (2004).
+    At the edge of the data a sandwich rests on a row or two, and its t quantile is useless. So
+    its ratio to the model's variance is shrunk to the average over the support (`across`).
     """
     joint, k = fit.uncertainty, fit.uncertainty.n_params
     assert joint.model_cov is not None
-    here, region = (
-        (_se(c[:, k:], joint.cov[k:, k:]) + 1e-150) ** 2
-        / (_se(c[:, k:], joint.model_cov) + 1e-150) ** 2
-        for c in (contrast, across)
-    )
-    gain = np.clip(joint.df.max() - np.minimum(df, 1e12), 0, _PRIOR_DF)
-    return np.sqrt(1 + gain / (df + gain) * (region.mean() / here - 1)), df + gain
+
+    def ratio(rows: Array) -> Array:
+        robust, model = (
+            _se(rows[:, k:], cov) + 1e-100 for cov in (joint.cov[k:, k:], joint.model_cov)
+        )
+        return (robust / model) ** 2
+
+    return np.sqrt(1 + gain / (df + gain) * (ratio(across).mean() / ratio(contrast) - 1))
 
 
 def band(
@@ -138,12 +137,13 @@ def band(
     se, kinds = _se(contrast, joint.cov), {type(joint.bases[j]): fit.curves[j] for j in used}
     grid = np.concatenate([curve.basis.cover(curve.support, at) for curve in kinds.values()])
     df = 1 / np.maximum(_between_nodes(fit, weights, at, 1 / joint.df), 1e-12)
-    if at.ndim > 1:
-        factor, df = _moderated(fit, contrast, _contrast(fit, combination, grid, deriv), df)
-        se = se * factor
-    if simultaneous:
-        # Satterthwaite's t is too heavy this far out, unless all clusters count equally.
-        df = np.maximum(df, np.minimum(df + 1, fit.cluster_sizes[0] - 1))
+    best = max(joint.df[joint.df_slice(j)].max() for j in used)
+    gain = np.maximum(min(joint.bases[used[0]].least_df, best) - df, 0)
+    # Satterthwaite's t is too heavy far out, unless all clusters count equally.
+    own, pooled = (
+        np.maximum(each, np.minimum(each + simultaneous, fit.cluster_sizes[0] - 1))
+        for each in (df, df + gain)
+    )
     if joint.draws is not None:
         points = grid if simultaneous else at
         across = _contrast(fit, combination, points, deriv)
@@ -157,7 +157,10 @@ def band(
         tail = _supremum_tail(_contrast(fit, combination, grid, deriv), joint.cov, alpha, seed)
     else:
         tail = alpha / 2
-    critical = t_quantile(df, tail)
+    critical = t_quantile(own, tail)
+    if gain.any() and joint.model_cov is not None:
+        factor = _borrowing(fit, contrast, _contrast(fit, combination, grid, deriv), df, gain)
+        critical = np.minimum(critical, factor * t_quantile(pooled, tail))
     centre = estimate + contrast @ joint.shift
     lower, upper = centre - critical * se, centre + critical * se
     return Interval(estimate, se, np.minimum(lower, estimate), np.maximum(upper, estimate))

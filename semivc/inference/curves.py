@@ -54,7 +54,7 @@ class Uncertainty:
     draws : Draws, optional
         Replaces the t distribution.
     model_cov : array, optional
-        The curves' block of `cov` under the working model, where there is a surface.
+        The curves' block of `cov` under the working model.
     """
 
     bases: tuple[Smooth, ...]

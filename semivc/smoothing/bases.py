@@ -162,11 +162,6 @@ class Basis(Smooth):
         """A prior whose smoothness varies along the index, if the evidence calls for one."""
         return self.prior.adapted(evidence) if self.prior else None
 
-    @property
-    def unevenness(self) -> float:
-        """1 once the knots at one end are some seven times as close as at the other."""
-        return min(abs(self.prior.tilt) / 2, 1.0) if self.prior else 0.0
-
     @cached_property
     def prior(self) -> CurvaturePrior | None:
         """The prior on the curvature, unless the basis is a straight line."""

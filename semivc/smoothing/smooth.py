@@ -46,6 +46,8 @@ class Smooth(ABC):
 
     dimension: ClassVar[int] = 1
     n_nodes: ClassVar[int] = 9
+    least_df: ClassVar[float] = 4.0
+    """Where a sandwich has fewer degrees of freedom than this, a band borrows the rest."""
     beyond: ClassVar[str] = ""
     """What a warning says of points that are `outside`, with {name} and {extent} to fill."""
     degree: int
@@ -82,11 +84,6 @@ class Smooth(ABC):
     def directions(self) -> tuple[int, ...]:
         """Which way each smoothing parameter acts, where there is more than one way."""
         return ()
-
-    @property
-    def unevenness(self) -> float:
-        """From 0 where the data are spread evenly to 1 where they crowd towards one end."""
-        return 0.0
 
     @property
     @abstractmethod

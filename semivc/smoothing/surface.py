@@ -90,6 +90,7 @@ class Surface(Smooth):
 
     dimension: ClassVar[int] = 2
     n_nodes: ClassVar[int] = 25
+    least_df: ClassVar[float] = 12.0
     beyond: ClassVar[str] = (
         "points of ({name}) lie outside the region that holds data. The surface is extrapolated "
         "there, which the data cannot support."

@@ -43,7 +43,7 @@ def test_other_parts_of_the_model(case, formula, options, scale):
 
 def test_selection_and_saving(case, tmp_path):
     index, d = case
-    res = semivc.model(f"y ~ vc(x + z, {index}) + (1|g)", d).select().result
+    res = semivc.model(f"y ~ vc(x + z, {index}) + (1|g)", d).select().results
     assert list(res.curves()) == ["x"] and "z" in res.params
     band, predicted = res.band("x"), res.predict(d)
     res.save(tmp_path / "fit", remove_data=True)
