@@ -7,7 +7,6 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
-import pandas as pd
 
 import semivc
 
@@ -39,21 +38,11 @@ print(odds.round(2))
 spread = np.exp(2 * 1.96 * np.sqrt(res.cov_re.iloc[0, 0]))
 print(f"\n   Across the middle 95% of districts, the odds of use differ {spread:.1f}-fold.")
 
-print("\n4. Log odds are hard to read. For a typical district, the probability over age runs:")
-figure, panels = plt.subplots(1, 2, figsize=(8.4, 3.4), sharey=True, layout="constrained")
-for panel, children in zip(panels, ["none", "some"]):
-    # Stay within the ages at which such women were seen.
-    ages = np.linspace(*women.query("children == @children")["age"].quantile([0.01, 0.99]), 60)
-    for urban, label in [("Y", "Urban"), ("N", "Rural")]:
-        new = pd.DataFrame({"age": ages, "urban": urban, "children": children})
-        use = res.get_prediction(new).summary_frame()
-        panel.plot(ages, use["mean"], label=label)
-        panel.fill_between(ages, use["mean_ci_lower"], use["mean_ci_upper"], alpha=0.2)
-        print(
-            f"   {label}, children: {children}: {use['mean'].min():.0%} to {use['mean'].max():.0%}"
-        )
-    panel.set(title=f"Living children: {children}", xlabel="Age, years from the mean", ylim=(0, 1))
-panels[0].set_ylabel("Probability of use")
-panels[0].legend(frameon=False)
+print("\n4. Odds are hard to read. Averaged over all women and districts, in probability:\n")
+print(res.get_margeff(random_effects="average").summary())
+
+figure, panels = plt.subplots(1, 2, figsize=(10, 4.2), sharey=True, layout="constrained")
+res.plot_predictions("age", by="urban", random_effects="average", ax=panels[0])
+res.plot_predictions("age", by="children", random_effects="average", ax=panels[1])
 figure.savefig(out / "probabilities.png", dpi=150)
 print(f"\nThe figures are in {out}.")

@@ -97,7 +97,8 @@ class Margins:
         stretch = family.sm.link.deriv(mean)
         variance = np.maximum(linalg.quadratic_rows(gradient, self.cov), 0) * stretch**2
         se = np.sqrt(variance + (self.fit.level.variance if self.fit.level else 0))
-        centre = family.sm.link(mean) + self.shift(gradient) * stretch
+        shift = self.fit.uncertainty.shift
+        centre = family.sm.link(mean) + gradient[:, : len(shift)] @ shift * stretch
         half = bands.t_quantile(self.df(gradient), alpha / 2) * se
         lower, upper = family.limits(centre[:, None] + np.outer(half, [-1, 1])).T
         parts = mean, se / np.abs(stretch), np.minimum(lower, mean), np.maximum(upper, mean)
@@ -107,11 +108,6 @@ class Margins:
     def cov(self) -> Array:
         """The covariance of the parameters that the gradients refer to."""
         return joint_cov(self.fit)
-
-    def shift(self, gradient: Array) -> Array:
-        """The correction for smoothing bias, at which intervals are centred."""
-        shift = self.fit.uncertainty.shift
-        return gradient[:, : len(shift)] @ shift
 
     def df(self, gradient: Array) -> Array:
         """Degrees of freedom for each row of a gradient.
@@ -131,3 +127,22 @@ class Margins:
             df[1 + j] = np.median(joint.df[joint.df_slice(j)])
         with np.errstate(divide="ignore"):
             return (variances.sum(axis=0) + 1e-300) / (variances / df).sum(axis=0)
+
+    def bootstrap_t(self, gradient: Array) -> Array | None:
+        """After a bootstrap, the (B, rows) sizes of the t statistics of a gradient's rows.
+
+        Each draw's standard errors are blended as the degrees of freedom are.
+        """
+        joint = self.fit.uncertainty
+        if joint.draws is None:
+            return None
+        own, k = gradient[:, : len(joint.cov)], joint.n_params
+        shares = np.full((len(own), len(joint.df)), 1e-300)
+        shares[:, :k] += own[:, :k] ** 2 * np.diag(joint.cov)[:k]
+        for j, part in enumerate(joint.slices):
+            nodes = shares[:, joint.df_slice(j)]
+            variance = linalg.quadratic_rows(own[:, part], joint.cov[part, part])
+            nodes += np.abs(variance)[:, None] / nodes.shape[1]
+        ratios = joint.draws.ratios @ (shares.T / shares.sum(axis=1))
+        se = np.sqrt(np.maximum(linalg.quadratic_rows(own, joint.cov), 1e-300))
+        return np.abs(joint.draws.errors @ own.T) / (ratios * se)

@@ -8,27 +8,25 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from semivc.core.linalg import Array
-from semivc.core.options import check_alpha
 from semivc.errors import SemivcError
-from semivc.inference.bands import t_quantile
 from semivc.reports.figures import canvas, intervals
 from semivc.reports.render import Report, Table, number, pvalue
+from semivc.results.parameters import critical_values, two_sided
 
 METHODS = {"dydx": "dy/dx", "eyex": "d(lny)/d(lnx)", "dyex": "dy/d(lnx)", "eydx": "d(lny)/dx"}
 
 
 @dataclass(frozen=True)
 class Errors:
-    """The effects' covariance as ``gradient @ cov @ gradient.T``, their degrees of freedom, and
-    their correction for smoothing bias."""
+    """The effects' covariance, as ``gradient @ cov @ gradient.T``; their degrees of freedom; and
+    any bootstrap draws of their t statistics."""
 
     gradient: Array
     cov: Array
     df: Array
-    shift: Array
+    draws: Array | None = None
 
 
 class MarginalEffects:
@@ -88,17 +86,17 @@ class MarginalEffects:
 
     @property
     def tvalues(self) -> Array:
-        """The effects, corrected for any smoothing bias, over their standard errors."""
+        """The effects over their standard errors."""
         with np.errstate(divide="ignore", invalid="ignore"):
-            return (self.margeff + self._errors.shift) / self.margeff_se
+            return self.margeff / self.margeff_se
 
     @property
     def pvalues(self) -> Array:
         """Two-sided p-values."""
-        return 2 * special.stdtr(np.minimum(self.df, 1e12), -np.abs(self.tvalues))
+        return two_sided(self.tvalues, self.df, self._errors.draws)
 
     def conf_int(self, alpha: float = 0.05) -> Array:
-        """Confidence intervals, centred like a band on the bias-corrected estimate.
+        """Confidence intervals, from each effect's own t distribution or the bootstrap.
 
         Parameters
         ----------
@@ -108,14 +106,8 @@ class MarginalEffects:
         -------
         (effects, 2) ndarray
         """
-        check_alpha(alpha)
-        half = t_quantile(self.df, alpha / 2) * self.margeff_se
-        centre = self.margeff + self._errors.shift
-        lower, upper = (
-            np.minimum(centre - half, self.margeff),
-            np.maximum(centre + half, self.margeff),
-        )
-        return np.column_stack([lower, upper])
+        half = critical_values(alpha, self.df, self._errors.draws) * self.margeff_se
+        return self.margeff[:, None] + np.outer(half, [-1, 1])
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """The effects as a frame, with statsmodels' column names.

@@ -152,6 +152,8 @@ def _index(labels: Sequence[tuple[Any, ...]], names: Sequence[Any]) -> pd.Index:
 class MarginResults(Fitted):
     """The part of a result that gives marginal effects."""
 
+    use_t: bool
+
     def get_margeff(
         self,
         at: str = "overall",
@@ -228,5 +230,10 @@ class MarginResults(Fitted):
         if at == "all":
             return MarginalEffects(table.T, index, None, *described)
         margins, gradient = population.margins, table[:, 1:]
-        errors = Errors(gradient, margins.cov, margins.df(gradient), margins.shift(gradient))
+        if self.use_t:
+            errors = Errors(
+                gradient, margins.cov, margins.df(gradient), margins.bootstrap_t(gradient)
+            )
+        else:
+            errors = Errors(gradient, margins.cov, np.full(len(index), np.inf))
         return MarginalEffects(table[:, 0], index, errors, *described)

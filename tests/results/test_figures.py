@@ -9,6 +9,7 @@ from matplotlib.text import Text
 from numpy.testing import assert_allclose
 
 import semivc
+from semivc.reports.figures import canvas
 from semivc.reports.figures.binning import binned
 from tests.helpers import sample
 
@@ -58,6 +59,16 @@ def test_two_fits_on_one_axis_are_both_in_view_and_named(d):
 def test_a_baseline_outside_the_data_is_said(cd4_fit):
     assert "center(precd4)" in words(cd4_fit.plot("Intercept"))
     assert "center" not in words(cd4_fit.plot(pd.Index(["precd4", "Intercept + 40 * precd4"])))
+
+
+def test_a_flaring_band_does_not_flatten_its_curve():
+    half = np.r_[np.full(9, 0.1), 100]
+    band = pd.DataFrame({"estimate": np.linspace(1, 2, 10)})
+    panel = plt.subplots()[1]
+    canvas.shade(
+        panel, np.arange(10), band.assign(lower=band.estimate - half, upper=band.estimate + half)
+    )
+    assert_allclose(panel.get_ylim(), [0, 3], atol=0.2)
 
 
 def test_bins_keep_ties_together():

@@ -64,13 +64,16 @@ def test_elasticities_have_the_delta_methods_errors(d):
     assert_allclose(effects(res, method="eydx").loc["x"][:2], [res.params["x"], res.bse["x"]], 1e-6)
 
 
-def test_a_linear_effect_is_its_coefficient(d):
-    res = semivc.model("y ~ s(u) + C(f, Treatment('b')) + z + (1|g)", d).fit()
+@pytest.mark.parametrize(
+    "options", [{}, {"use_t": False}, {"cov_type": "bootstrap", "n_boot": 200}]
+)
+def test_a_linear_effect_is_its_coefficient(d, options):
+    res = semivc.model("y ~ s(u) + C(f, Treatment('b')) + z + (1|g)", d).fit(**options)
     found, names = res.get_margeff(variables=["f", "z"]), list(res.params.index)
     assert list(found.index) == names
     assert_allclose(found.margeff, res.params)
     assert_allclose(found.margeff_cov, res.cov_params(), rtol=1e-6)
-    assert_allclose(found.df, res.df_params, rtol=1e-6)
+    assert_allclose(found.pvalues, res.pvalues, rtol=1e-4, atol=1e-12)
     assert_allclose(found.conf_int(0.1), res.conf_int(0.1), rtol=1e-6)
 
 

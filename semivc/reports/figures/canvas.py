@@ -139,6 +139,20 @@ def ticks(axis: Any, values: pd.Index | pd.Series) -> None:
             formatter.set_useOffset(False)
 
 
+def shade(panel: Any, x: Array, band: pd.DataFrame, **look: Any) -> None:
+    """Fill between ``lower`` and ``upper``.
+
+    Where data are few a band can flare so widely that making room for it would flatten its
+    curve. It then runs off the axis.
+    """
+    estimate, lower, upper = (band[name].to_numpy() for name in ("estimate", "lower", "upper"))
+    before = panel.dataLim.frozen()
+    panel.fill_between(x, lower, upper, lw=0, **look)
+    room = max(3 * np.median(upper - lower), np.ptp(estimate))
+    low, high = max(lower.min(), estimate.min() - room), min(upper.max(), estimate.max() + room)
+    panel.dataLim.intervaly = min(before.y0, low), max(before.y1, high)
+
+
 def share_scale(axes: Sequence[Any]) -> None:
     """Give panels one vertical range, which still grows if more is drawn on them."""
     ends = [end for panel in axes for end in panel.dataLim.intervaly]

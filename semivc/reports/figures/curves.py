@@ -58,10 +58,9 @@ def _line(panel: Any, line: Line, alpha: float, alone: bool) -> None:
     if alone:
         for kind, colour in (("simultaneous", canvas.BAND), ("pointwise", canvas.INNER)):
             band, name = getattr(line, kind), f"{canvas.percent(alpha)} {kind}"
-            panel.fill_between(x, band["lower"], band["upper"], color=colour, lw=0, label=name)
+            canvas.shade(panel, x, band, color=colour, label=name)
     else:
-        band = line.simultaneous
-        panel.fill_between(x, band["lower"], band["upper"], color=look["color"], alpha=0.15, lw=0)
+        canvas.shade(panel, x, line.simultaneous, color=look["color"], alpha=0.15)
     name = "Estimate" if alone else canvas.literal(line.name)
     panel.plot(x, line.simultaneous["estimate"], lw=1.8, label=name, gid=_TAG + line.name, **look)
 
@@ -81,7 +80,7 @@ def _rug(panel: Any, values: pd.Index) -> None:
 
 
 def _panel(panel: Any, shown: CurvePanel, alpha: float) -> None:
-    earlier = bool(_drawn(panel))
+    earlier = _drawn(panel)
     alone = len(shown.lines) == 1 and not earlier
     for line in shown.lines:
         _line(panel, line, alpha, alone)
@@ -91,8 +90,12 @@ def _panel(panel: Any, shown: CurvePanel, alpha: float) -> None:
     if shown.rug is not None:
         _rug(panel, shown.rug)
     canvas.ticks(panel.xaxis, shown.lines[0].simultaneous.index)
-    # A title that names one curve would be wrong once another joins it.
-    canvas.label(panel, shown.xlabel, shown.ylabel, "" if earlier else shown.title)
+    users_title = panel.get_title()
+    canvas.label(panel, shown.xlabel, shown.ylabel, shown.title)
+    if earlier:
+        # A title that names the first curve would be wrong now that another has joined it.
+        first = earlier[0].get_gid().removeprefix(_TAG)
+        panel.set_title("" if canvas.literal(first) in users_title else users_title, fontsize=11)
     canvas.footnote(panel, shown.note)
     if not alone:
         entries = [(line, line.get_gid().removeprefix(_TAG)) for line in _drawn(panel)]

@@ -86,7 +86,7 @@ def _mean(panel: Any, shown: MeanPanel, position: int) -> Any:
         panel.vlines(x, band["lower"], band["upper"], color=colour, lw=2.5)
     else:
         (line,) = panel.plot(x, band["estimate"], lw=2, label=name, zorder=3, **look)
-        panel.fill_between(x, band["lower"], band["upper"], color=colour, alpha=0.18, lw=0)
+        canvas.shade(panel, x, band, color=colour, alpha=0.18)
     if "averaged" in band:
         dashes = {"marker": "_", "ms": 14, "ls": ""} if room else {"ls": (0, (3, 2)), "lw": 1.1}
         panel.plot(x, band["averaged"], color=colour, **dashes)

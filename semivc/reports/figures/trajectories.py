@@ -48,7 +48,7 @@ def _panel(panel: Any, shown: Bundle) -> None:
     lines = panel.plot(x, own.to_numpy(), color=canvas.GREY, lw=0.7, alpha=0.5, zorder=2)
     for line, colour in zip(lines, colours):
         line.set(color=colour, lw=1.3, alpha=1)
-    panel.fill_between(x, band["lower"], band["upper"], color=canvas.INNER, alpha=0.7, lw=0)
+    canvas.shade(panel, x, band, color=canvas.INNER, alpha=0.7)
     (mean,) = panel.plot(x, band["estimate"], color=canvas.INK, lw=2.2, zorder=3)
     factor = own.columns.name
     entries = [(line, f"{factor} {name}") for line, name in zip(lines, own.columns)]
