@@ -34,7 +34,8 @@ test-wheel: $(VENV)/.lint
 studies: $(VENV)/.base
 	$(BIN)/python -m benchmarks.studies
 
-speed: $(VENV)/.base
+speed: $(VENV)/.peers
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 NUMBA_NUM_THREADS=1 RAYON_NUM_THREADS=1 \
 	$(BIN)/python -m benchmarks.speed
 
 $(VENV)/.base: setup.cfg
@@ -42,6 +43,6 @@ $(VENV)/.base: setup.cfg
 	$(BIN)/python -m pip install -q -e . $(PINS)
 	touch $@
 
-$(VENV)/.test $(VENV)/.lint $(VENV)/.docs: $(VENV)/.%: $(VENV)/.base
+$(VENV)/.test $(VENV)/.lint $(VENV)/.docs $(VENV)/.peers: $(VENV)/.%: $(VENV)/.base
 	$(BIN)/python -m pip install -q -e ".[$*]" $(PINS)
 	touch $@

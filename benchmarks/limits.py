@@ -86,7 +86,7 @@ JOBS = {
     "Random effects of a level": (random_effects, 30, 31),
     "Columns": (lambda count: factor(count, 30_000), 2999, 3001),
     "Rows times columns, dummies": (lambda rows: factor(500, rows), 495_000, 500_010),
-    "Rows times columns, numbers": (numbers, 250_000, 400_000),
+    "Memory, with 400 numeric columns": (numbers, 150_000, 400_000),
     "Crossed effects": (crossed, 6000, 6001),
     "Absorbed levels times coefficients": (absorbed, 1_240_000, 1_260_000),
     "Rows times coefficients, two-way errors": (two_way, 1_240_000, 1_260_000),

@@ -49,7 +49,7 @@ class Conditioning:
     def of(cls, design: Design) -> Conditioning | None:
         """None if the constants need none, or are collinear however they are scaled."""
         x, names = design.x.constant, design.terms.constant
-        if not _far_from_zero(x):
+        if len(x) <= len(names) or not _far_from_zero(x):
             return None
         levelled = _has_other_level(design)
         whole = np.column_stack([np.ones((len(x), int(levelled))), x])
