@@ -78,11 +78,13 @@ def loose(name: Any) -> str:
 
 
 def lookalikes(name: str, labels: Sequence[Any]) -> list[str]:
-    """A note if two labels differ only in case, spacing, or the way a number is written."""
+    """A note if two labels differ only in case, spacing, a final stop or a number's form."""
     seen: dict[Any, Any] = {}
     for label in labels if any(isinstance(label, str) for label in labels) else ():
         number = _number(label)
-        first = seen.setdefault(loose(label).casefold() if number is None else number, label)
+        first = seen.setdefault(
+            loose(label).casefold().rstrip(".,;") if number is None else number, label
+        )
         if first is not label:
             return [
                 f"{name} has the labels {first!r} and {label!r}, which are taken as different. "

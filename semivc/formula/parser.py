@@ -6,7 +6,6 @@ functions instead would add the columns of ``vc(x + z, u)`` and read a bar as a 
 
 from __future__ import annotations
 
-import math
 import re
 import warnings
 from collections.abc import Iterator
@@ -14,6 +13,7 @@ from dataclasses import replace
 
 from semivc.errors import FormulaError
 from semivc.formula.reader import USAGE, Reader
+from semivc.formula.smooths import smooth
 from semivc.formula.spec import (
     Bar,
     Expression,
@@ -154,7 +154,7 @@ class _Parser(Reader):
         if not kind:
             self.bar(piece, inside)
         elif kind in ("vc", "s", "te"):
-            self.smooths.append(self.smooth(piece, kind, inside))
+            self.smooths.append(smooth(self, piece, kind, inside))
         else:
             self.simple(piece, kind, inside)
         return True
@@ -186,80 +186,6 @@ class _Parser(Reader):
                     raise self.error(piece, f"{group.name!r} is absorbed twice. Remove one.")
                 self.absorbed.append(group)
 
-    def smooth(self, piece: Expression, kind: str, inside: Expression) -> Smooth:
-        args, keywords = self.arguments(inside)
-        by = args.pop(0) if kind == "vc" and args else None
-        if kind != "vc":
-            by = keywords.pop("by", None)
-        held = self.held(keywords.pop("constant")) if by and "constant" in keywords else ()
-        period, size = keywords.pop("period", None), keywords.pop("k", None)
-        usage = "vc(x1 + x2, u)" if kind == "vc" else "s(u)"
-        if "bs" in keywords:
-            raise self.error(
-                piece,
-                "There is no bs=. For bs='re' write (1|g) or (0 + x|g); for 'fs', (s(u)|g); for "
-                "'cc', s(u, period=12); and for any other basis, s(u).",
-            )
-        if keywords or len(args) not in (1, 2) or not all(e.code for e in (*args, by) if e):
-            raise self.error(
-                piece,
-                f"Wrong arguments for {kind}. Write it as {usage}, with one index or two and "
-                "without a keyword for them. It takes k= and period=. Smoothness is an option "
-                "of fit().",
-            )
-        terms = self.terms(by, intercept=False) if by else ((),)
-        if not terms:
-            raise self.error(piece, "vc needs a term. For a baseline write s(u) or vc(1, u).")
-        indices = tuple(map(self.expression, args))
-        for index in indices:
-            if self.literal(index) is not None:
-                raise self.error(
-                    index, f"An index is a column. Write it as {usage}; k= sets the basis size."
-                )
-        if len(indices) == 2 and indices[0].code == indices[1].code:
-            raise self.error(piece, "A surface needs two different indices. Remove one.")
-        if len(indices) == 2 and period:
-            raise self.error(period, "A surface cannot be cyclic. Give period= with one index.")
-        return Smooth(
-            terms,
-            indices,
-            piece,
-            held,
-            self.period(period) if period else None,
-            self.size(size, len(indices) if kind == "te" else 1) if size else None,
-        )
-
-    def period(self, where: Expression) -> float:
-        value = self.number(where)
-        if not 0 < value < math.inf:
-            raise self.error(
-                where,
-                "The period must be a positive number, in the units of the index (days, for "
-                "dates): period=12, or period=365.25.",
-            )
-        return value
-
-    def size(self, where: Expression, directions: int) -> int:
-        """The number of basis functions, of which ``te`` counts those in each direction."""
-        call = self.call(where)
-        parts = self.arguments(call[1])[0] if call and call[0] == "c" else [where] * directions
-        values = [self.number(part) for part in parts]
-        if (
-            len(parts) != directions
-            or len(set(values)) > 1
-            or not (values[0] >= 3 and values[0].is_integer())
-        ):
-            raise self.error(
-                where, "k is the number of basis functions: give one whole number, 3 or more."
-            )
-        return int(values[0]) ** directions
-
-    def held(self, where: Expression) -> tuple[str, ...]:
-        names = self.literal(where)
-        if not isinstance(names, list) or not all(isinstance(name, str) for name in names):
-            raise self.error(where, 'List the columns that stay constant: constant=["f[T.b]"].')
-        return tuple(names)
-
     def bar(self, piece: Expression, inside: Expression) -> None:
         bars = self.find(inside, "|")
         parts = self.split(inside, bars)
@@ -269,7 +195,7 @@ class _Parser(Reader):
         curves = []
         for part, negated in self.pieces(parts[0]):
             if (call := self.call(part)) and call[0] in ("s", "vc") and not negated:
-                curves.append(curve := self.smooth(part, *call))
+                curves.append(curve := smooth(self, part, *call))
                 if len(curve.indices) > 1 or curve.period or curve.held:
                     raise self.error(
                         part, "A random curve has one index, and takes only k=: (s(u, k=5)|g)."
@@ -304,17 +230,17 @@ class _Parser(Reader):
         """Refuse terms that contradict each other."""
         constant = {term_key(term): term for term in spec.constant if term}
         seen = set()
-        for smooth in spec.smooths:
-            for term in smooth.terms:
+        for curve in spec.smooths:
+            for term in curve.terms:
                 if twin := constant.get(term_key(term)):
                     raise self.error(
                         twin[0],
                         f"{term_name(term)!r} is both constant and varying. Its curve already "
                         "includes a constant, so keep it in one place only.",
                     )
-                if (key := (term_key(term), frozenset(smooth.columns), smooth.period)) in seen:
+                if (key := (term_key(term), frozenset(curve.columns), curve.period)) in seen:
                     raise self.error(
-                        smooth.where,
+                        curve.where,
                         f"{term_name(term)!r} already varies with this index. Remove one.",
                     )
                 seen.add(key)

@@ -56,6 +56,11 @@ def read_dates(values: Any, name: Any) -> pd.Series:
     values = dated(pd.Series(values))
     if values.dtype.kind == "M":
         return values
+    if values.dtype.kind in "biuf":
+        raise DataError(
+            f"{name!r} holds numbers such as {values.iloc[0]} where dates are needed. Convert "
+            "them with pandas.to_datetime and its unit= and origin=."
+        )
     values = values.astype(object)
     if pd.api.types.infer_dtype(values) != "string":
         return pd.Series(pd.DatetimeIndex(values.map(dated)), index=values.index)
@@ -110,7 +115,9 @@ class Clock:
             ) from None
 
     def _resolved(self, column: pd.Series) -> pd.Series:
+        """The fitted resolution, unless it would round these times or cannot hold them."""
         try:
-            return pd.Series(column.array.as_unit(self.unit, round_ok=False), index=column.index)
-        except ValueError:  # finer than the fitted times, or beyond their range
+            converted = column.dt.as_unit(self.unit)
+        except ValueError:
             return column
+        return converted if (converted == column).all() else column

@@ -108,6 +108,11 @@ def _as_numeric(x: Any) -> Any:
     return pd.to_numeric(values.astype(object)) if frames.is_factor(values) else values
 
 
+def _as_date(x: Any) -> Any:
+    dates = times.read_dates(x, getattr(x, "name", "as.Date"))
+    return dates if np.ndim(x) else dates.iloc[0]
+
+
 def _ordered(x: Any, levels: Any = None) -> Any:
     values = frames.unboxed(x)
     if levels is not None:
@@ -139,7 +144,7 @@ NAMES: dict[str, Any] = {
     "as_ordered": _ordered,
     "as_numeric": lambda x: _as_numeric(x) * 1,
     "as_integer": lambda x: np.trunc(_as_numeric(x) * 1.0),
-    "as_Date": lambda x: times.read_dates(x, "as.Date")[slice(None) if np.ndim(x) else 0],
+    "as_Date": _as_date,
     "ifelse": _ifelse,
     "c": lambda *values: list(values),
     "np": np,

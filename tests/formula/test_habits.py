@@ -149,6 +149,7 @@ def test_the_longest_sum_of_terms():
         ("y ~ x + fe(g^t)", "a:b"),
         ("y ~ lag(x, 1:2)", "a term for each"),
         ("y ~ ifelse(is.na(x), 0, x)", "fillna"),
+        ("y ~ as.Date(age)", "origin="),
         ("y ~ relevel(f, 'e')", "not one of the levels"),
         ("y ~ poly(t, 6)", "number of different values"),
         ("y ~ (x - z)^2", r"I\("),

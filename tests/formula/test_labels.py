@@ -70,7 +70,9 @@ def test_ids_that_floats_may_have_rounded(ids):
         semivc.model("y ~ x + (1|id)", D.assign(id=ids))
 
 
-@pytest.mark.parametrize("pair", [("male", "Male"), ("a b", "a  b"), ("7", "07"), ("x2", "x²")])
+@pytest.mark.parametrize(
+    "pair", [("male", "Male"), ("a b", "a  b"), ("7", "07"), ("m", "m."), ("x2", "x²")]
+)
 def test_labels_that_look_alike_are_noted(pair):
     d = D.assign(sex=D.f.map({"a": "other", "b": pair[0], "c": pair[1]}))
     for formula in ("y ~ C(sex)", "y ~ x + fe(sex)", "y ~ x + (1|sex:t)"):
