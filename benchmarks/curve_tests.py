@@ -72,7 +72,7 @@ def growth_study(study):
             found = study.run(_growth_tests, runs, subjects, bar, wander, effect) < 0.05
             peer = ""
             if subjects == 30 and wander:
-                seeds = study.seeds(150 if effect == "None" else 40)
+                seeds = study.seeds(120 if effect == "None" else 40)
                 frames = {seed: growth(subjects, wander, effect, seed) for seed in seeds}
                 peer = percent(mgcv(bar, frames, "growth.R")["mgcv"] < 0.05)
             cells = [", ".join(percent(found[k + t]) for t in TESTS) for k in ("", "pooled ")]
@@ -121,7 +121,7 @@ def design_study(study):
     for design in (*PAPERS, "Skewed index with ties", "Very unequal clusters"):
         size = 1500 if design == "Zhang" else 30
         level = (
-            study.run(_design_tests, 250 if design.startswith("Cai") else 600, design, size, 0.0)
+            study.run(_design_tests, 250 if design.startswith("Cai") else 500, design, size, 0.0)
             < 0.05
         )
         cells = [", ".join(percent(level[t]) for t in TESTS), "", ""]

@@ -27,7 +27,7 @@ def main(study):
     rows = []
     cases = [(name, jitter, 30) for name in SCHEDULES for jitter in (0, 0.05)]
     for schedule, jitter, clusters in [*cases, ("Drug level", 0.05, 12), (None, 0, 30)]:
-        found = study.run(_kernel_fit, 150, schedule, jitter, clusters)
+        found = study.run(_kernel_fit, 120, schedule, jitter, clusters)
         figures = [mean(found[key]) for key in ("width", "widest", "error")]
         label = schedule or "Skewed index with ties"
         rows.append([label, f"{jitter:.0%}", clusters, rate(found["covers"]), *figures])

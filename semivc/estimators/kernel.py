@@ -82,12 +82,12 @@ def finish(
     solver: KernelSolver,
     bandwidth: float,
     search: Search | None,
-    start: WorkingFit | None = None,
+    reference: Fit | None = None,
     **details: Any,
 ) -> Fit:
     """Refit the curves at their own bandwidth, given the pilot's constants and covariance.
 
-    `start` is the spline fit, from which an uneven design's bands take their allowance for bias.
+    `reference` is a spline fit, from which the bands take a further allowance for bias.
     """
     matrix, normal, k = work.matrix, work.normal, work.matrix.n_constant
     local = solver.local_gram(work.linear)
@@ -116,25 +116,28 @@ def finish(
         tuning=search,
         **details,
     )
-    if start is None or not windows.ruler.uneven:
+    if reference is None:
         return found
-    return widened(found, work, corrected, windows.ruler.gaps, start, options.seed)
+    return widened(found, work, corrected, windows.ruler.gaps, reference, options.seed)
 
 
 def fit(design: Design, options: Options) -> Fit:
     """Estimate a model with one index."""
-    kernel, start, search = Kernel(options.kernel or "epanechnikov"), None, None
+    kernel = Kernel(options.kernel or "epanechnikov")
+    start = search = reference = None
     if options.bandwidth:
         windows, bandwidth = Windows(design, kernel), options.bandwidth
     else:
         # The search needs working weights and a covariance that owe nothing to a bandwidth.
-        start = spline.solve(design, options)[0]
+        start, splines = spline.solve(design, options)
         windows, search = searched(design, options, kernel, start)
         bandwidth = search.chosen
+        if windows.ruler.uneven:
+            reference = spline.finish(design, replace(options, cov_type="model"), start, splines)
     pilot = windows.pilot(options, bandwidth, pilot_ratio(design))
     # Six nodes to the narrower window, or as few as four on a grid that is fine already.
     narrow = min(bandwidth, pilot)
     matrix = windows.hat_matrix(narrow, min(max(_FINE_GRID * narrow / windows.span, 4), 6))
     solver = KernelSolver(design, matrix, kernel, pilot, windows.ruler)
     work = converge(design, options, matrix, solver, start.linear if start else None)
-    return finish(design, options, windows, work, solver, bandwidth, search, start)
+    return finish(design, options, windows, work, solver, bandwidth, search, reference)

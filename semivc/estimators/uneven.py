@@ -16,17 +16,17 @@ from semivc.inference.record import Fit
 from semivc.smoothing.bases import Basis
 
 
-def _bias(work: WorkingFit, bread: Array, pilot: WorkingFit) -> Array:
-    """The second moment of the curves' bias, were the truth drawn from the pilot's posterior.
+def _bias(work: WorkingFit, bread: Array, pilot: Fit) -> Array:
+    """The second moment of the curves' bias, over the curves that the pilot's band allows.
 
     It takes in both the smoothing that `bread` leaves uncorrected and the bend within a gap.
     """
-    k, solution = work.matrix.n_constant, pilot.solution
+    k, joint = work.matrix.n_constant, pilot.uncertainty
     nodes = cast(Basis, work.matrix.bases[0]).breaks
-    truth = block_diag(*(cast(Basis, basis).matrix(nodes) for basis in pilot.matrix.bases))
+    truth = block_diag(*(basis.matrix(nodes) for basis in joint.bases))
     bias = bread[k:] @ (work.normal.gram[:, k:] @ truth) - truth
-    moment = pilot.scale * solution.bread + np.outer(solution.coef, solution.coef)
-    return bias @ moment[k:, k:] @ bias.T
+    centre = np.concatenate([curve.coef for curve in pilot.curves]) + joint.shift[k:]
+    return bias @ (joint.cov[k:, k:] + np.outer(centre, centre)) @ bias.T
 
 
 def _brownian_bridge(cov: Array, nodes: Array, gap: Array) -> Array:
@@ -36,9 +36,7 @@ def _brownian_bridge(cov: Array, nodes: Array, gap: Array) -> Array:
     return np.kron(rise @ cov @ rise.T, np.minimum.outer(share, share) - np.outer(share, share))
 
 
-def widened(
-    fit: Fit, work: WorkingFit, bread: Array, gaps: Array, pilot: WorkingFit, seed: int
-) -> Fit:
+def widened(fit: Fit, work: WorkingFit, bread: Array, gaps: Array, pilot: Fit, seed: int) -> Fit:
     """The fit, with the doubt that uneven data leave added to its curves' covariance."""
     joint, nodes = fit.uncertainty, cast(Basis, work.matrix.bases[0]).breaks
     k, extra = joint.n_params, _bias(work, bread, pilot)

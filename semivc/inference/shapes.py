@@ -11,6 +11,7 @@ from semivc.core.design import Design
 from semivc.core.linalg import Array
 from semivc.core.options import Options
 from semivc.engine.coordinates import coordinates
+from semivc.engine.marginal import MarginalFit
 from semivc.engine.working import WorkingFit
 from semivc.inference.clustering import robust_errors
 from semivc.inference.sandwich import Linearisation
@@ -34,15 +35,33 @@ class Shapes:
     pooled: bool = False
 
 
+def _ridged_inverse(gram: Array, groups: Array) -> Array:
+    ridge = 1e-9 * (groups @ np.diag(gram)) @ groups
+    return linalg.generalized_inverse((gram + np.diag(ridge))[None])[0][0]
+
+
 def of_curves(design: Design, work: WorkingFit, meat: Array) -> Shapes:
     """The least-squares curves, with only enough of a ridge to make them exist."""
     on_hats = any(basis.degree == 1 for basis in work.matrix.bases)
     space = coordinates(design, work.matrix, most=20 if on_hats else None)
-    gram, groups = space.matrix.T @ work.normal.gram @ space.matrix, space.groups
-    gram[np.diag_indices_from(gram)] += 1e-9 * (groups @ np.diag(gram)) @ groups
-    model_cov, kept = linalg.generalized_inverse(gram[None])[0][0], space.owner >= 0
-    bread = model_cov[kept] @ space.matrix.T
-    coef, cov = bread @ work.normal.score, bread @ meat @ bread.T
+    to, normal, kept = space.matrix, work.normal, space.owner >= 0
+    gram, score = to.T @ normal.gram @ to, normal.score
+    model_cov = _ridged_inverse(gram, space.groups)
+    if isinstance(work, MarginalFit) and (curvature := work.position.curvature):
+        # A likelihood's equations let its variances follow the coefficients. The step from the
+        # fit to the unsmoothed curves fits noise, so they would shrink and it would overshoot.
+        # Along that one direction they are held instead.
+        gradient = score - normal.gram @ work.solution.coef
+        step = to @ (model_cov @ (gradient @ to))
+        if (gain := step @ gradient) > work.scale:
+            drag = curvature.drag @ step
+            held = (
+                gradient * np.sqrt(work.scale * drag @ np.linalg.pinv(curvature.cov) @ drag) / gain
+            )
+            model_cov = _ridged_inverse(gram + np.outer(held @ to, held @ to), space.groups)
+            score = score + held * (held @ work.solution.coef)
+    bread = model_cov[kept] @ to.T
+    coef, cov = bread @ score, bread @ meat @ bread.T
     return Shapes(coef, cov, model_cov[np.ix_(kept, kept)], space.owner[kept], space.order[kept])
 
 

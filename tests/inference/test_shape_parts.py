@@ -63,3 +63,17 @@ def test_cyclic_curves_and_surfaces():
         table = semivc.model(f"y ~ vc(1 + center(x), {term})", d).fit().tidy("tests")
         assert table.p_constant[0] < 1e-6 and table.p_zero[1] > 0.01
         assert table.p_linear.isna().all() == ("period" in term)
+
+
+def test_a_censored_likelihood_without_censoring_tests_as_least_squares_does():
+    rng = np.random.default_rng(5)
+    d = pd.DataFrame({"u": rng.random(200), "x": rng.standard_normal(200), "seen": 1})
+    d["y"] = np.sin(3 * d.u) + rng.standard_normal(200)
+    d.loc[d.y.idxmax(), "seen"] = 0
+    plain, tobit = (
+        semivc.model("y ~ vc(1 + x, u)", d, event=event).fit(cov_type="model")._fit.shapes
+        for event in (None, "seen")
+    )
+    assert_allclose(
+        tobit.coef / np.diag(plain.cov) ** 0.5, plain.coef / np.diag(plain.cov) ** 0.5, atol=0.15
+    )
