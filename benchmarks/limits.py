@@ -54,7 +54,13 @@ def crossed(count):
 
 def absorbed(rows):
     d, terms = _frame(rows, 2, columns=10)
-    return semivc.model(f"y ~ vc({terms}, u) + fe(g)", d).fit()
+    return semivc.model(f"y ~ vc({terms}, u) + fe(g) + fe(t)", d).fit()
+
+
+def nested(rows):
+    d, terms = _frame(rows, 2, columns=10)
+    d["outer"] = d.g // 10
+    return semivc.model(f"y ~ vc({terms}, u) + (1|outer/g)", d).fit()
 
 
 def two_way(rows):
@@ -84,11 +90,12 @@ JOBS = {
     "Curves": (curves, 200, 201),
     "Coefficients": (lambda knots: curves(100, knots=knots), 56, 57),
     "Random effects of a level": (random_effects, 30, 31),
-    "Columns": (lambda count: factor(count, 30_000), 2999, 3001),
+    "Columns": (lambda count: factor(count, 30_000), 2998, 3001),
     "Rows times columns, dummies": (lambda rows: factor(500, rows), 495_000, 500_010),
     "Memory, with 400 numeric columns": (numbers, 150_000, 400_000),
     "Crossed effects": (crossed, 6000, 6001),
-    "Absorbed levels times coefficients": (absorbed, 1_240_000, 1_260_000),
+    "Absorbed levels times coefficients": (absorbed, 490_000, 500_000),
+    "Random effects times coefficients": (nested, 440_000, 460_000),
     "Rows times coefficients, two-way errors": (two_way, 1_240_000, 1_260_000),
     "Unstructured: times": (lambda times: unstructured(times, 400), 200, 201),
     "Unstructured: entries": (lambda clusters: unstructured(100, clusters), 12_400, 12_600),

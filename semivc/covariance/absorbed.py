@@ -108,9 +108,9 @@ class Absorbed(Covariance):
         """The columns' weighted sums by each factor's levels, and their effects."""
         limits.check(
             sum(map(len, self.factors)) * columns.width,
-            limits.MAX_CELLS // 2,
+            limits.MAX_LEVEL_CELLS,
             "products of fixed effects and coefficients",
-            "Use fewer terms, or absorb large factors with fe().",
+            "Use fewer terms, or only the factor that the errors are clustered on.",
         )
         sums = [columns.sums(factor, self.root_weights) for factor in self.factors]
         effects = self.projection.effects(sums)
@@ -123,10 +123,20 @@ class Absorbed(Covariance):
             return self._latest[1]
         return self._fitted(columns)[1]
 
+    def _blockwise(self, columns: Columns) -> bool:
+        """Whether the effects are too many to keep, and can be swept out a block at a time."""
+        alone = [len(factor) for factor in self.factors] == [len(self.clusters)]
+        many = len(self.clusters) * columns.width > limits.MAX_LEVEL_CELLS
+        return alone and many and self.factors[0].within(Grouping(self.clusters.codes))
+
     def whitener(self, columns: Columns) -> Rows:
+        if self._blockwise(columns):
+            return super().whitener(columns)
         return partial(self._swept, columns.rows, self._matrix_effects(columns))
 
     def cross_products(self, columns: Columns) -> CrossProducts:
+        if self._blockwise(columns):
+            return super().cross_products(columns)
         sums, effects = self._fitted(columns)
         plain = columns.gram()
         gram = plain - sum(a.T @ b for a, b in zip(sums, effects))

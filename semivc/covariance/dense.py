@@ -22,16 +22,18 @@ class Known(Covariance):
 
     def __init__(self, clusters: Clusters, matrices: Array) -> None:
         super().__init__(clusters)
-        self.starts = np.concatenate([[0], np.cumsum(clusters.sizes**2)])
-        self._set(matrices)
+        self.starts, self.matrices = np.concatenate([[0], np.cumsum(clusters.sizes**2)]), matrices
+        self._factorize()
 
-    def _set(self, matrices: Array) -> None:
-        self.matrices, self.whiteners = matrices, np.empty_like(matrices)
-        self._logdet = 0.0
+    def _factorize(self) -> None:
+        self.whiteners, self._logdet = np.empty(self.starts[-1]), 0.0
         for block in self.clusters.blocks(square=True):
-            low = np.linalg.cholesky(self._view(matrices, block))
+            low = np.linalg.cholesky(self.dense(block))
             self._view(self.whiteners, block)[...] = np.linalg.inv(low)
             self._logdet += 2 * np.log(np.einsum("mii->mi", low)).sum()
+
+    def dense(self, block: Block) -> Array:
+        return self._view(self.matrices, block)
 
     def _view(self, flat: Array, block: Block) -> Array:
         part = flat[self.starts[block.clusters.start] : self.starts[block.clusters.stop]]
@@ -41,7 +43,7 @@ class Known(Covariance):
         return self._view(self.whiteners, block) @ x
 
     def multiply(self, block: Block, x: Array) -> Array:
-        return self._view(self.matrices, block) @ x
+        return self.dense(block) @ x
 
     def solve(self, block: Block, x: Array) -> Array:
         return transpose(self._view(self.whiteners, block)) @ self.whiten(block, x)
@@ -70,15 +72,11 @@ class Unstructured(Known):
         limits.check(int((clusters.sizes**2).sum()), limits.MAX_CELLS // 2, "pairs of rows", remedy)
         self.clusters, self.table, self.nugget = clusters, np.eye(count), 0.5
         self.n_params = count * (count + 1) // 2 - 1
-        super().__init__(clusters, self._expand())
+        super().__init__(clusters, np.zeros(0))
 
-    def _expand(self) -> Array:
-        shared = self.table - self.nugget * np.eye(len(self.table))
-        parts = []
-        for block in self.clusters.blocks(square=True):
-            at = block.take(self.occasion)
-            parts.append((shared[at, transpose(at)] + self.nugget * np.eye(block.size)).ravel())
-        return np.concatenate(parts)
+    def dense(self, block: Block) -> Array:
+        at, shared = block.take(self.occasion), self.table - self.nugget * np.eye(len(self.table))
+        return shared[at, transpose(at)] + self.nugget * np.eye(block.size)
 
     def estimate(self, residuals: Residuals, products: CrossProducts | None = None) -> Covariance:
         count = len(self.times)
@@ -111,7 +109,7 @@ class Unstructured(Known):
             )
         tied = np.trace(sums) / np.trace(pairs) if np.trace(pairs) else 0.0
         other.nugget = float(np.clip(1 - tied, 0.05 * smallest, smallest))
-        other._set(other._expand())
+        other._factorize()
         return other
 
     def state(self) -> tuple[Array, ...]:
@@ -120,7 +118,7 @@ class Unstructured(Known):
     def restored(self, state: tuple[Array, ...]) -> Covariance:
         other = copy.copy(self)
         other.table, other.nugget = state[0], state[1][0]
-        other._set(other._expand())
+        other._factorize()
         return other
 
     def distance(self, other: Covariance) -> float:

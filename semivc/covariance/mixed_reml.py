@@ -166,7 +166,7 @@ class _EffectProducts(CrossProducts):
         super().__init__(covariance.clusters, columns.rows, columns.width)
         limits.check(
             covariance.layout.size * columns.width,
-            limits.MAX_CELLS // 2,
+            limits.MAX_LEVEL_CELLS,
             "products of random effects and coefficients",
             "Use fewer terms, or fewer random effects.",
         )

@@ -8,7 +8,7 @@ from typing import Protocol
 
 import numpy as np
 
-from semivc.core import linalg
+from semivc.core import limits, linalg
 from semivc.core.clusters import Block
 from semivc.core.design import Design
 from semivc.core.linalg import Array
@@ -131,7 +131,7 @@ class WorkingFit:
         matrix, root, covariance = self.matrix, self.linear.root_weights, self.linear.covariance
         clusters = covariance.clusters
         if (
-            len(clusters) < MANY_CLUSTERS
+            not MANY_CLUSTERS <= len(clusters) <= limits.MAX_LEVEL_CELLS // (matrix.width + 1)
             or matrix.patterns is None
             or not covariance.at_least_identity
         ):

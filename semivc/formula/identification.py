@@ -157,7 +157,7 @@ def _full_rank(design: Design) -> None:
     if conditioning := Conditioning.of(design):
         design = conditioning.apply(design)
     columns, names = _parametric_part(design)
-    if not columns and not terms.single and not design.family.carries_level:
+    if not (columns or terms.varying or design.family.carries_level):
         raise DataError("The model has no term to estimate. Add a covariate or an intercept.")
     needed = (
         len(columns) + len(terms.single) + terms.absorbed * max(map(len, design.factors), default=0)
