@@ -76,7 +76,7 @@ def _levels(
             return Levels(
                 key, firsts(codes), [variable.levels[i] for i in seen], int(coded.argmin())
             )
-    if not frames.is_factor(column):
+    if times.is_time(column) or not frames.is_factor(column):
         return None
     own = firsts(pd.factorize(column, sort=True)[0])
     return Levels(str(name), own, own.tolist(), 0)

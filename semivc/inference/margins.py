@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import block_diag
 
 from semivc.core import linalg
 from semivc.core.design import Covariates, Terms
@@ -49,6 +50,8 @@ class Margins:
         eta = bands.linear_predictor(self.fit, x, self.terms)
         random = x.random if self.averaged else None
         mean, slope, rest = response_mean(self.fit, self.family, eta, random)
+        if self.fit.level is not None:
+            rest = np.concatenate([rest, slope[..., None]], axis=2)
         if not logs:
             return mean, slope, rest
         if not (mean > 0).all():
@@ -95,8 +98,7 @@ class Margins:
         mean, gradient = found[..., 0].ravel(), found[..., 1:].reshape(-1, len(self.cov))
         family = Family("binomial") if self.family.ordered else self.family
         stretch = family.sm.link.deriv(mean)
-        variance = np.maximum(linalg.quadratic_rows(gradient, self.cov), 0) * stretch**2
-        se = np.sqrt(variance + (self.fit.level.variance if self.fit.level else 0))
+        se = np.sqrt(np.maximum(linalg.quadratic_rows(gradient, self.cov), 0)) * np.abs(stretch)
         shift = self.fit.uncertainty.shift
         centre = family.sm.link(mean) + gradient[:, : len(shift)] @ shift * stretch
         half = bands.t_quantile(self.df(gradient), alpha / 2) * se
@@ -106,8 +108,10 @@ class Margins:
 
     @cached_property
     def cov(self) -> Array:
-        """The covariance of the parameters that the gradients refer to."""
-        return joint_cov(self.fit)
+        """The covariance of the parameters that the gradients refer to: those of `joint_cov`, then
+        any average of fixed effects."""
+        cov, level = joint_cov(self.fit), self.fit.level
+        return cov if level is None else block_diag(cov, level.variance)
 
     def df(self, gradient: Array) -> Array:
         """Degrees of freedom for each row of a gradient.

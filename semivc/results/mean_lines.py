@@ -145,6 +145,8 @@ class MeanLines:
         columns = dict.fromkeys(column for variable in used for column in variable.columns.values())
         others = [str(c) for c in columns if c not in (self.x, by, *self.fixed)]
         held = [f"{column} = {value.iloc[0]}" for column, value in self.fixed.items()]
+        if population.typical_unit:
+            others.append("fixed effect")
         if others:
             held.append(f"the average {', '.join(others) if len(others) < 6 else 'of the rest'}")
         note = f"With {canvas.percent(self.alpha)} pointwise intervals"

@@ -48,6 +48,12 @@ class Population:
         self.state, self.terms = state, recipe.layout.terms
         self.two_means = bool(self.terms.random) and family.link_name != "identity"
         averaged = self.two_means and random_effects == "average"
+        self.typical_unit = self.terms.absorbed and family.link_name != "identity"
+        if self.typical_unit and random_effects:
+            raise SemivcError(
+                "Fixed effects have no distribution to average over. Leave random_effects out; "
+                "get_margeff(method='eydx') gives effects that hold for every unit."
+            )
         self.margins = Margins(fit, family, self.terms, averaged)
         self.categories = [(label,) for label in family.labels] or [()]
 
@@ -94,6 +100,11 @@ class Population:
             notes.append(
                 "The mean is that of a cluster whose random effects are zero. "
                 "random_effects='average' gives the population's."
+            )
+        elif self.typical_unit:
+            notes.append(
+                "The mean is that of a unit with the average fixed effect. method='eydx' gives "
+                "effects that hold for every unit."
             )
         elif self.terms.random:
             notes.append("The mean over the random effects and that where they are zero agree.")

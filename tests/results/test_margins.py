@@ -177,6 +177,18 @@ def test_panels_lags_and_dates(d):
     assert_allclose(*(effects(res) for res in fits), rtol=1e-4)
 
 
+def test_periods_are_times_and_counts_under_fe_are_at_the_average_effect(d):
+    months = pd.period_range("2001-01", periods=len(d), freq="M")
+    fits = [semivc.model("y ~ s(u)", d.assign(u=u)).fit() for u in (months, months.to_timestamp())]
+    assert_allclose(*(effects(res) for res in fits))
+
+    res = semivc.model("count ~ x + fe(g)", d, family="poisson").fit()
+    assert_allclose(res.get_margeff().margeff, res.params["x"] * res.predict().mean())
+    assert_allclose(res.get_margeff(method="eydx").margeff_se, res.bse)
+    with pytest.raises(semivc.SemivcError, match="no distribution"):
+        res.get_margeff(random_effects="average")
+
+
 def test_outside_groups_follow_the_index_and_results_survive_saving(d, tmp_path):
     d = d.sample(frac=1, random_state=0).assign(x=lambda d: d.x.mask(d.k == 1))
     res = semivc.model("hit ~ s(u) + x + f + (1|g)", d, family="binomial").fit()
