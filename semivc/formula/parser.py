@@ -26,6 +26,7 @@ from semivc.formula.spec import (
 )
 
 MAX_LENGTH, MAX_FACTORS = 10_000, 20
+_ONE_COLUMN = r"[IQc]|np\.\w+|as\.\w+|log\w*|exp|sqrt|abs|center|scale|standardize|lag|lead|diff"
 _FACTOR_WRAPPERS = ("C", "factor", "as.factor")
 
 
@@ -161,9 +162,8 @@ class _Parser(Reader):
 
     def is_surface(self, kind: str, inside: Expression) -> bool:
         """Whether a call is mgcv's ``te`` of columns, and not Patsy's of bases."""
-        return kind == "te" and not re.search(
-            r"\b(bs|cr|cc|ns|poly) *\(", self.plain[inside.start : inside.end]
-        )
+        called = re.findall(r"([\w.]+) *\(", self.plain[inside.start : inside.end])
+        return kind == "te" and all(re.fullmatch(_ONE_COLUMN, name) for name in called)
 
     def simple(self, piece: Expression, kind: str, inside: Expression) -> None:
         """A term of one argument."""

@@ -165,7 +165,7 @@ class _Resolver(ast.NodeTransformer):
             # A factor's coding and a basis have no one column to move, so their argument moves.
             node.args[0], args[0] = args[0], node
             return self.visit(inner)
-        text = ast.unparse(inner).replace(" ** +", " ^ ")
+        text = re.sub(r"Q\('([^'\\]+)'\)", r"`\1`", ast.unparse(inner)).replace(" ** +", " ^ ")
         label = f"{name}({text})" if steps == 1 else f"{name}({text}, {steps})"
         source = _Resolver(self.frame, self.namespace, inner).variable(text)
         self.shifts.append(

@@ -36,6 +36,8 @@ def _learn_standardize(
 
 
 def _learn_spline(name: str, *args: Any, **keywords: Any) -> State:
+    if name == "te" and all(np.ndim(arg) == 1 for arg in args):
+        raise ValueError("a surface is a term of its own: write s(u, v), or vc(x, u, v)")
     if "intercept" in keywords:
         keywords["include_intercept"] = keywords.pop("intercept")
     if "boundary_knots" in keywords:
