@@ -20,6 +20,9 @@ from semivc.smoothing.smooth import Smooth
 _FACTOR, _EXTRA = 1.4, 2.5
 # A penalty is plausible if its REML deviance is within this of the least.
 _PLAUSIBLE = 4.0
+# The roughest plausible fit of a smooth curve has up to about this many degrees of freedom more
+# than the best. Any excess hints at a feature that REML smoothed away, and counts this many times.
+_USUAL, _HINT = 1.7, 3.0
 # The gain stops once a degree of freedom costs this many times the variance that it did,
 # though not before this share of it.
 _DEAREST, _LEAST = 1.5, 0.3
@@ -58,7 +61,8 @@ def _loosened(solver: PenalisedSolver, matrix: ModelMatrix, noise: float) -> Arr
         edf, current = shares.sum(axis=1), float(solver.shares[own].sum())
         wanted = _FACTOR * current + _EXTRA
         if solver.penalty is None:
-            wanted = max(wanted, _FACTOR * _roughest_plausible(found, trial, edf, noise) + 1)
+            excess = _roughest_plausible(found, trial, edf, noise) - current - _USUAL
+            wanted += _HINT * np.clip(excess, 0, 2) * min(current, 1)
         if id(basis) not in grids:
             grids[id(basis)] = basis.matrix(basis.grid(basis.extent, max(41, basis.size)))
         values = grids[id(basis)] @ found.shapes[matrix.slices[found.curve]]

@@ -25,7 +25,7 @@ _BULGES, _HEIGHT, _WIDTH = 13, 6.0, 0.08
 # The prior odds of each family of rival stretches against the default.
 _ODDS = 0.2
 # With fewer degrees of freedom of wiggle, a curve on an even design cannot show where it bends.
-_FEWEST = 3.0
+_FEWEST = 4.0
 
 # An axis whose stretch falls by exp(tilt) from end to end puts even knots at this mean position.
 _TILTS = np.linspace(0.01, 8, 200)
