@@ -34,7 +34,9 @@ fits <- list(
   "te" = surface(5),
   "te, k = 8" = surface(8),
   "time" = function(d, at) {
-    seconds <- function(...) min(replicate(2, system.time(bam(data = d, ...))[["user.self"]]))
+    seconds <- function(formula, discrete = FALSE) {
+      min(replicate(2, sum(system.time(bam(formula, data = d, discrete = discrete))[1:2])))
+    }
     c(plain = seconds(y ~ x + te(u, v)), large = seconds(y ~ x + te(u, v, k = 9)),
       discrete = seconds(y ~ x + te(u, v, k = 9), discrete = TRUE))
   }

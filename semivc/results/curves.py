@@ -31,6 +31,8 @@ class CurveTest:
     null : str
         The null hypothesis, in words.
     statistic, pvalue : float
+        The p-value combines separate tests of the curve's level, slope and wiggles. The
+        statistic is the F that has that p-value.
     df_num, df_denom : float
         Degrees of freedom of the F distribution; NaN for the published single-index test,
         whose statistic is a supremum.
