@@ -63,8 +63,8 @@ class Margins:
 
     @staticmethod
     def _divisors(change: Change, method: str) -> Array:
-        per_log = method.endswith("ex") and change.size is not None
-        return np.ones(len(change.high.offset)) * (change.size if per_log else 1) / change.step
+        size = change.size if change.size is not None and method.endswith("ex") else 1.0
+        return np.ones(len(change.high.offset)) * size / change.step
 
     def by_row(self, change: Change, method: str) -> Array:
         """Each row's (n, K) effects. `method` is ``dydx``, ``eyex``, ``dyex`` or ``eydx``."""

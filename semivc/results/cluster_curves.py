@@ -59,7 +59,10 @@ def _mean_curve(named: NamedCurves, curve: RandomCurve) -> str | None:
 def _bundle(
     state: ModelState, named: NamedCurves, curve: RandomCurve, levels: Any, alpha: float
 ) -> Bundle:
-    grid, scale = np.linspace(*curve.basis.knots[[0, -1]], 101), predictor_scale(state)
+    grid, scale = (
+        np.linspace(curve.basis.knots[0], curve.basis.knots[-1], 101),
+        predictor_scale(state),
+    )
     axis = IndexColumns((curve.index,), (state.recipe.variables[curve.index],)).label(0, grid)
     if (name := _mean_curve(named, curve)) is None:
         band = pd.DataFrame(0.0, axis, ["estimate", "lower", "upper"])
@@ -71,7 +74,7 @@ def _bundle(
         )
         note = f"Shaded: the mean curve's {canvas.percent(alpha)} simultaneous band."
     at, labels, left_out = _shown_levels(state, curve.factor, levels)
-    effects = named.fit.effects[curve.factor][np.ix_(at, curve.columns)]
+    effects = named.fit.effects[curve.factor][at][:, list(curve.columns)]
     own = band[["estimate"]].to_numpy() + curve.basis.columns(grid) @ effects.T
     if (sample := state.sample) is not None and sample.data is not None:
         variable = state.recipe.variables[curve.index]

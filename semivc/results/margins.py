@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from semivc.core import limits
+from semivc.core import limits, memory, progress
 from semivc.core.linalg import Array
 from semivc.errors import DataError, SemivcError, choose, listing, suggestion
 from semivc.formula.changes import Input, inputs
@@ -27,7 +27,7 @@ _PLACES = {
     "zero": "where the covariates are zero, with factors at their reference levels",
     "all": "for each row",
 }
-
+_MOST_STEPS = 20_000_000_000
 
 Case = tuple[list[tuple[Any, ...]], Scenario, sparse.csc_matrix]
 
@@ -44,11 +44,22 @@ def _settings(data: Scenario, atexog: Any) -> dict[Any, pd.Series]:
             raise SemivcError("atexog takes one row. Average over several with data=.")
         row = atexog.iloc[0] if isinstance(atexog, pd.DataFrame) else zip(names, np.ravel(atexog))
         atexog = {name: value for name, value in dict(row).items() if name != "Intercept"}
-    result = {}
+    dummies = {
+        f"{levels.name}[T.{label}]": (column, i)
+        for column, levels in data.factors.items()
+        for i, label in enumerate(levels.labels)
+    }
+    result: dict[Any, pd.Series] = {}
     for key, values in atexog.items():
-        position = isinstance(key, (int, np.integer)) and 0 <= key < len(names)
-        column = data.column_of(names[key] if position else key, "atexog")
-        result[column] = data.chosen(column, values)
+        name = names[key] if isinstance(key, (int, np.integer)) and 0 <= key < len(names) else key
+        if name in dummies and np.ndim(values) == 0 and values in (0, 1):
+            column, i = dummies[name]
+            levels = data.factors[column]
+            if values or column not in result:
+                result[column] = levels.values.iloc[[i if values else levels.reference]]
+        else:
+            column = data.column_of(name, "atexog")
+            result[column] = data.chosen(column, values)
     return result
 
 
@@ -110,13 +121,18 @@ def _notes(
     return notes
 
 
-def _check_size(population: Population, found: list[Input], cases: int) -> None:
-    limits.check(
-        cases * len(found) * len(population.categories),
-        limits.MAX_CELLS // (10 * len(population.margins.cov)),
-        "marginal effects",
-        "Ask for fewer groups or values, or choose some with variables=.",
-    )
+def _check_size(population: Population, effects: int, groups: int, at: str) -> None:
+    """Refuse a table that is too large, or whose `effects` each need too long a pass."""
+    remedy = "Ask for fewer groups or values, or choose some effects with variables=."
+    nobs, width = population.rows.nobs, len(population.margins.cov)
+    count = effects * groups * len(population.categories)
+    limits.check(count, limits.MAX_CELLS // (10 * width), "marginal effects", remedy)
+    if at in ("overall", "all"):
+        what = "steps (effects times rows times coefficients)"
+        limits.check(effects * nobs * width, _MOST_STEPS, what, f"{remedy} at='mean' is quick.")
+        layout = population.state.recipe.layout
+        columns = len(layout.constant) + len(layout.varying) + 3 * count * (at == "all")
+        memory.require(4 * nobs * columns, "its marginal effects", f"{remedy} at='mean' is small.")
 
 
 def _effects(
@@ -130,6 +146,7 @@ def _effects(
     for own, rows, shares in cases:
         labels += own
         for one in (one for one in found if one.name not in lacking):
+            progress.tick()
             try:
                 change = one.change(rows)
             except DataError as error:
@@ -214,10 +231,11 @@ class MarginResults(Fitted):
                 "at='all' gives each row's effects. Leave out by= and lists of values."
             )
         n_groups = len(groups.drop_duplicates()) if groups.shape[1] else 1
-        _check_size(population, found, n_groups * math.prod(map(len, settings.values())))
+        _check_size(population, len(found) * math.prod(map(len, settings.values())), n_groups, at)
 
         cases = _cases(population, at, groups, settings)
-        values, labels, lacking = _effects(population, found, cases, at, method)
+        with progress.fitting(None):
+            values, labels, lacking = _effects(population, found, cases, at, method)
         reasons = [f"{name} is left out: {why}." for name, why in lacking.items()]
         if not values:
             raise SemivcError(f"There is no marginal effect to give. {' '.join(reasons)}".strip())

@@ -44,7 +44,12 @@ def test_parametric_limit_is_statsmodels(d, response, family, theirs):
     cases += [
         {"method": m, "at": at} for m in ("eyex", "dyex", "eydx") for at in ("overall", "mean")
     ]
-    cases += [{"atexog": {3: 0.5, 5: 1}, "at": "mean"}, {"atexog": {4: 0.2}}, {"count": True}]
+    cases += [
+        {"atexog": {3: 0.5, 5: 1}, "at": "mean"},
+        {"atexog": {4: 0.2}},
+        {"count": True},
+        {"atexog": {1: 1, 2: 0}},
+    ]
     for options in cases:
         got, want = effects(ours, dummy=False, **options), effects(right, **options)
         assert list(got) == list(want) and list(got.index) == list(want.index)

@@ -133,7 +133,7 @@ def ticks(axis: Any, values: pd.Index | pd.Series) -> None:
     elif values.dtype.kind in "iuf" and axis.get_scale() == "linear":
         low, high = values.min(), values.max()
         whole = bool(low % 1 == 0 and high % 1 == 0 and high - low >= 3)
-        bins = 4 if max(abs(low), abs(high)) >= 1e4 else "auto"
+        bins: Any = 4 if max(abs(low), abs(high)) >= 1e4 else "auto"
         axis.set_major_locator(ticker.MaxNLocator(bins, steps=[1, 2, 5, 10], integer=whole))
         if isinstance(formatter := axis.get_major_formatter(), ticker.ScalarFormatter):
             formatter.set_useOffset(False)
