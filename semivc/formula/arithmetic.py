@@ -53,8 +53,10 @@ def _finely(value: Any) -> Any:
 def _calculate(function: Callable[..., Any], *args: Any) -> Any:
     """An operator or a ufunc. Integers stay exact where they can, since they may be labels."""
     if any(map(times.is_time, args)):
-        with contextlib.suppress(TypeError):
-            return function(*map(_finely, args))
+        # NumPy would take a number beside a time in the time's own resolution.
+        if all(map(times.is_time, args)) or function in (operator.mul, operator.truediv):
+            with contextlib.suppress(TypeError):
+                return function(*map(_finely, args))
         args = tuple(map(times.days, args))
     try:
         rough = function(*map(_floats, args))
@@ -81,6 +83,11 @@ def operate(name: str, *args: Any) -> Any:
     if name in ("caret", "mul") and all(map(_is_bool, args)):
         return (operator.xor if name == "caret" else operator.and_)(*args)
     return _calculate(getattr(operator, "pow" if name == "caret" else name), *args)
+
+
+def compare(name: str, *args: Any) -> Any:
+    """A comparison, in days if it is of a duration with a number."""
+    return getattr(operator, name)(*times.beside_numbers(args))
 
 
 def logic(name: str, *args: Any) -> Any:
@@ -124,6 +131,8 @@ def call(function: Callable[..., Any], *args: Any, **keywords: Any) -> Any:
     if method == "replace" or (method in ("map", "apply") and dtype_kind(owner) in ("i", "u")):
         # On Python's own objects, which neither wrap nor stay categories.
         function = getattr(pd.Series(owner).astype(object), method)
+    if function in (np.where, np.clip):
+        args = times.beside_numbers(args)
     result = _guarded(partial(function, **keywords), args)
     if isinstance(result, (pd.Series, np.ndarray)) and result.ndim == 1:
         recoded = any(isinstance(getattr(a, "dtype", None), pd.CategoricalDtype) for a in inputs)
@@ -162,6 +171,7 @@ def remembering(summaries: dict[int, Any], learn: bool) -> Callable[..., Any]:
 SCOPE = {
     "_operate": operate,
     "_logic": logic,
+    "_compare": compare,
     "_days": times.days,
     "_ordinal": lambda periods: periods.array.asi8,
 }

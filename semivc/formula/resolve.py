@@ -18,7 +18,7 @@ from semivc.formula import dialect, frames, transforms
 from semivc.formula.spec import Expression, fault
 from semivc.formula.variables import Shift, Variable
 
-_OPERATORS = {
+_OPERATORS: dict[type, str] = {
     ast.Add: "add",
     ast.Sub: "sub",
     ast.Mult: "mul",
@@ -29,13 +29,21 @@ _OPERATORS = {
     ast.BitXor: "caret",
     ast.USub: "neg",
 }
-_LOGIC = {
+_LOGIC: dict[type, str] = {
     ast.And: "and_",
     ast.BitAnd: "and_",
     ast.Or: "or_",
     ast.BitOr: "or_",
     ast.Not: "invert",
     ast.Invert: "invert",
+}
+_COMPARISONS: dict[type, str] = {
+    ast.Lt: "lt",
+    ast.LtE: "le",
+    ast.Gt: "gt",
+    ast.GtE: "ge",
+    ast.Eq: "eq",
+    ast.NotEq: "ne",
 }
 _SHIFTS = ("lag", "lead", "diff")
 _CODINGS = ("C", "factor", "as_factor", "relevel", "bs", "cr", "cc", "ns", "poly")
@@ -117,12 +125,22 @@ class _Resolver(ast.NodeTransformer):
             return node
         return self._operator(type(node.op), node.operand) or self.generic_visit(node)
 
+    def visit_Compare(self, node: ast.Compare) -> ast.AST:
+        if len(node.ops) > 1 and id(node) not in self.repeated:
+            raise SemivcError("Make one comparison at a time: I(1 < x & x < 2).")
+        kind = type(node.ops[0]) if len(node.ops) == 1 else ast.Compare
+        return self._operator(kind, node.left, *node.comparators) or self.generic_visit(node)
+
     def visit_BoolOp(self, node: ast.BoolOp) -> ast.AST:
         name = ast.Constant(_LOGIC[type(node.op)])
         return reduce(lambda a, b: _call("_logic", name, a, b), map(self.visit, node.values))
 
     def _operator(self, kind: type, *operands: ast.expr) -> ast.Call | None:
-        for function, names in (("_operate", _OPERATORS), ("_logic", _LOGIC)):
+        for function, names in (
+            ("_operate", _OPERATORS),
+            ("_logic", _LOGIC),
+            ("_compare", _COMPARISONS),
+        ):
             if kind in names:
                 return _call(function, ast.Constant(names[kind]), *map(self.visit, operands))
         return None

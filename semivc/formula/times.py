@@ -51,6 +51,16 @@ def days(value: Any) -> Any:
     return values / DAY
 
 
+def beside_numbers(values: tuple[Any, ...]) -> tuple[Any, ...]:
+    """Some values, with durations as days if any of the others is a number."""
+    kinds = [getattr(getattr(v, "dtype", None), "kind", "") for v in values]
+    if not any(
+        kind in ("i", "u", "f") or type(v) in (int, float) for kind, v in zip(kinds, values)
+    ):
+        return values
+    return tuple(days(v) if kind == "m" else v for kind, v in zip(kinds, values))
+
+
 def read_dates(values: Any, name: Any) -> pd.Series:
     """Dates from text, periods or dates. Text must say which number is the day."""
     values = dated(pd.Series(values))

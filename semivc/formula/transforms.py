@@ -98,7 +98,9 @@ def _log(x: Any, base: Any = None) -> Any:
 def _ifelse(test: Any, yes: Any, no: Any) -> Any:
     if frames.dtype_kind(test) not in ("b", "i", "f"):
         raise TypeError("the first argument of ifelse is a condition on a column, such as x > 0")
-    sides = [frames.unboxed(v) if frames.is_boxed(v) else v for v in (yes, no)]
+    sides = [
+        frames.unboxed(v) if frames.is_boxed(v) else v for v in times.beside_numbers((yes, no))
+    ]
     if all(frames.dtype_kind(np.asarray(side)) in ("b", "i", "f") for side in sides):
         return np.where(test, *sides)
     return np.where(test, *(pd.Series(side).astype(object) for side in sides))
@@ -113,6 +115,20 @@ def _as_numeric(x: Any) -> Any:
 def _as_date(x: Any) -> Any:
     dates = times.read_dates(x, getattr(x, "name", "as.Date"))
     return dates if np.ndim(x) else dates.iloc[0]
+
+
+def _factor(
+    x: Any, contrast: Any = None, levels: Any = None, labels: Any = None, ordered: bool = False
+) -> Any:
+    """Patsy's ``C`` with R's arguments too, of which the second is the levels."""
+    if isinstance(contrast, list) and not any(map(np.ndim, contrast)):
+        contrast, levels, labels = None, contrast, labels if levels is None else levels
+    if labels is None:
+        return _ordered(x, levels) if ordered else patsy_builtins.C(x, contrast, levels)
+    if levels is None or len(levels) != len(labels):
+        raise ValueError("give levels= too, with a level for each label")
+    renamed = frames.unboxed(x).astype(object).map(dict(zip(levels, labels)))
+    return patsy_builtins.C(renamed, contrast, list(dict.fromkeys(labels)))
 
 
 def _ordered(x: Any, levels: Any = None) -> Any:
@@ -139,7 +155,7 @@ NAMES: dict[str, Any] = {
     "ceiling": np.ceil,
     "pmin": np.minimum,
     "pmax": np.maximum,
-    "factor": patsy_builtins.C,
+    "factor": _factor,
     "as_factor": patsy_builtins.C,
     "as_character": patsy_builtins.C,
     "ordered": _ordered,
