@@ -144,6 +144,15 @@ class Scenario:
             )
         return spellings[name]
 
+    def period(self, column: Any) -> float | None:
+        """The shortest period of the cyclic curves that have this column as their index."""
+        layout = self.recipe.layout
+        bare = {variable.name for variable in self.readers(column) if variable.bare}
+        cyclic = [
+            d for d in layout.terms.domains if d.period and layout.index[d.columns[0]] in bare
+        ]
+        return min((domain.period for domain in cyclic if domain.period), default=None)
+
     def chosen(self, column: Any, wanted: Any) -> pd.Series:
         """A user's values for a column, in its own type."""
         wanted = list(wanted) if pd.api.types.is_list_like(wanted) else [wanted]

@@ -108,6 +108,7 @@ def cluster_means(lines: MeanLines, factor: int) -> Bundle:
             "A line for each cluster needs a quantity as x, and a response that is not ordinal. "
             "Use predict(random_effects=True)."
         )
+    lines.settle_seasons(None)
     overall, factors = lines.along(grid, {}), state.sample.design.factors
     codes = state.sample.in_input_order(factors[factor].codes)
     at, labels, left_out = _shown_levels(state, factor, None)

@@ -11,8 +11,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from semivc.core import limits, memory, progress
+from semivc.core import limits, memory
 from semivc.core.linalg import Array
+from semivc.core.progress import progress_bar
 from semivc.errors import DataError, SemivcError, choose, listing, suggestion
 from semivc.formula.changes import Input, inputs
 from semivc.formula.scenarios import Scenario
@@ -136,7 +137,12 @@ def _check_size(population: Population, effects: int, groups: int, at: str) -> N
 
 
 def _effects(
-    population: Population, found: list[Input], cases: Iterable[Case], at: str, method: str
+    population: Population,
+    found: list[Input],
+    cases: Iterable[Case],
+    at: str,
+    method: str,
+    bar: Any,
 ) -> tuple[dict[str, Array], list[tuple[Any, ...]], dict[str, str]]:
     """By input, its (cases, categories, ...) values; the cases' labels; and why any has none."""
     margins, labels = population.margins, []
@@ -146,7 +152,7 @@ def _effects(
     for own, rows, shares in cases:
         labels += own
         for one in (one for one in found if one.name not in lacking):
-            progress.tick()
+            bar.update()
             try:
                 change = one.change(rows)
             except DataError as error:
@@ -234,8 +240,8 @@ class MarginResults(Fitted):
         _check_size(population, len(found) * math.prod(map(len, settings.values())), n_groups, at)
 
         cases = _cases(population, at, groups, settings)
-        with progress.fitting(None):
-            values, labels, lacking = _effects(population, found, cases, at, method)
+        with progress_bar(None, "Marginal effects") as bar:
+            values, labels, lacking = _effects(population, found, cases, at, method, bar)
         reasons = [f"{name} is left out: {why}." for name, why in lacking.items()]
         if not values:
             raise SemivcError(f"There is no marginal effect to give. {' '.join(reasons)}".strip())

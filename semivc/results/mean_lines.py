@@ -15,6 +15,7 @@ from semivc.core.design import Covariates
 from semivc.core.linalg import Array
 from semivc.errors import SemivcError
 from semivc.formula.scenarios import Scenario, as_column, as_numbers
+from semivc.inference.bands import linear_predictor
 from semivc.reports.figures import canvas
 from semivc.reports.figures.predictions import Mean, MeanPanel
 from semivc.results.population import Population
@@ -29,6 +30,12 @@ class _Group:
     name: str
     rows: Array
     value: Mapping[Any, pd.Series]
+
+
+def _worded(value: Any) -> str:
+    if isinstance(value, pd.Timestamp):
+        return str(value.tz_localize(None).round("s")).removesuffix(" 00:00:00")
+    return f"{value:g}" if isinstance(value, float) else str(value)
 
 
 def _groups(data: Scenario, by: Any) -> list[_Group]:
@@ -49,7 +56,7 @@ def _groups(data: Scenario, by: Any) -> list[_Group]:
             middles = np.unique(middles.round(digits).clip(numbers.min(), numbers.max()))
         values = as_column(middles, column)
         codes = np.searchsorted((middles[1:] + middles[:-1]) / 2, numbers)
-    names = [f"{v:g}" if isinstance(v, float) else str(v).removesuffix(" 00:00:00") for v in values]
+    names = map(_worded, values)
     return [
         _Group(name, np.flatnonzero(codes == i), {by: values.iloc[[i]]})
         for i, name in enumerate(names)
@@ -71,6 +78,25 @@ class MeanLines:
         if self.x in self.fixed:
             raise SemivcError(f"{x!r} runs along the axis, so at= cannot fix it. Leave it out.")
 
+    def settle_seasons(self, by: Any) -> None:
+        """Fix other cyclic indices where the predictor is at its average over the cycle.
+
+        Their means would not do: the mean month is midsummer.
+        """
+        grid = self.grid(np.arange(self.data.nobs))[0]
+        middle, fit = {self.x: grid.iloc[[len(grid) // 2]]}, self.population.margins.fit
+        for name, column in self.data.columns.items():
+            if name in (self.x, by, *self.fixed, *self.data.factors):
+                continue
+            if period := self.data.period(name):
+                numbers = as_numbers(column, column)
+                start = max(np.median(numbers) - period / 2, numbers.min())
+                phases = as_column(start + period * np.arange(120) / 120, column)
+                kept = {**self.fixed, **middle, name: phases.iloc[[0]]}
+                typical = self.data.typical("mean", self.population.weights, kept)
+                eta = linear_predictor(fit, typical.along(name, phases).covariates(), self.terms)
+                self.fixed[name] = phases.iloc[[np.abs(eta - eta.mean()).argmin()]]
+
     def identified(self, name: Any, option: str) -> Any:
         """The column of this name, if the model says how the mean differs with it."""
         column = self.data.column_of(name, option)
@@ -89,7 +115,9 @@ class MeanLines:
             values = every[every.isin(column.iloc[rows])]
             return values, pd.CategoricalIndex(values.tolist(), every.tolist(), name=self.x)
         numbers = as_numbers(column, column)[rows]
-        values = as_column(np.linspace(numbers.min(), numbers.max(), 101), column)
+        cycles = np.ptp(numbers) / (self.data.period(self.x) or np.inf)
+        count = int(np.clip(30 * cycles, 101, 3001))
+        values = as_column(np.linspace(numbers.min(), numbers.max(), count), column)
         return values, pd.Index(values, name=self.x)
 
     def along(
@@ -144,7 +172,7 @@ class MeanLines:
         used = (v for v in recipe.needed(False).values() if v.name not in recipe.layout.offsets)
         columns = dict.fromkeys(column for variable in used for column in variable.columns.values())
         others = [str(c) for c in columns if c not in (self.x, by, *self.fixed)]
-        held = [f"{column} = {value.iloc[0]}" for column, value in self.fixed.items()]
+        held = [f"{column} = {_worded(value.iloc[0])}" for column, value in self.fixed.items()]
         if population.typical_unit:
             others.append("fixed effect")
         if others:
@@ -170,6 +198,7 @@ def mean_panels(lines: MeanLines, by: Any) -> tuple[list[MeanPanel], str]:
     by = None if by is None else lines.identified(by, "by=")
     if by is not None and by in (lines.x, *lines.fixed):
         raise SemivcError(f"by={by!r} is also x or in at=. Give each column one role.")
+    lines.settle_seasons(by)
     family, by_group = lines.family, []
     for group in _groups(lines.data, by):
         grid, axis = lines.grid(group.rows)

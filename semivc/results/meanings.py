@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Hashable
 from dataclasses import dataclass
 
@@ -22,9 +23,14 @@ class Meaning:
     kin: Hashable = None
 
 
+def response_name(state: ModelState) -> str:
+    """The response as it is written; of ``cbind(hits, misses)``, the hits."""
+    return re.sub(r"^cbind\(\s*([^,()]+),.*", r"\1", state.recipe.layout.terms.response)
+
+
 def predictor_scale(state: ModelState) -> str:
     """The scale of the linear predictor, such as "log odds of y"."""
-    family, response = state.family, state.recipe.layout.terms.response
+    family, response = state.family, response_name(state)
     if family.ordered:
         return f"log odds of higher {response}"
     named = {

@@ -14,6 +14,7 @@ from semivc.formula.scenarios import Scenario
 from semivc.formula.state import ModelState
 from semivc.inference.margins import Margins
 from semivc.inference.record import Fit
+from semivc.results.meanings import response_name
 
 
 class Population:
@@ -84,7 +85,7 @@ class Population:
     @property
     def outcome(self) -> str:
         """What the mean is, in words."""
-        family, response = self.state.family, self.terms.response
+        family, response = self.state.family, response_name(self.state)
         if family.ordered:
             return f"probability of each category of {response}"
         if family.side:

@@ -151,6 +151,16 @@ def test_prediction_plots_of_factors_categories_and_censored_rows(d):
     assert [len(exact.get_offsets()), len(bounds.get_offsets())] == [sum(cut.seen), sum(~cut.seen)]
 
 
+def test_seasons_are_resolved_along_the_axis_and_typical_when_held():
+    t = np.arange(480.0)
+    d = pd.DataFrame({"t": t, "month": t % 12 + 1, "year": t // 12})
+    d["y"] = -10 * np.cos((d.month - 0.5) * np.pi / 6) + np.random.default_rng(0).normal(size=480)
+    held = semivc.model("y ~ s(month, period=12) + year", d).fit().plot_predictions("year")
+    assert np.abs(held.axes[0].lines[0].get_ydata()).max() < 0.5 and "month = " in words(held)
+    along = semivc.model("y ~ s(t, period=12)", d).fit().plot_predictions("t")
+    assert np.abs(np.diff(along.axes[0].lines[0].get_ydata())).max() < 2.5
+
+
 def test_prediction_plots_keep_text_and_dates_and_refuse_with_a_reason(d):
     d = d.assign(u=pd.Timestamp("2019-06-01") + pd.to_timedelta(900 * d.u, unit="D"), odd=d.g % 2)
     d["f"] = d.f.map({"a": "_a", "b": r"$\b$", "c": "<c>"})

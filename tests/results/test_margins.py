@@ -53,9 +53,7 @@ def test_parametric_limit_is_statsmodels(d, response, family, theirs):
     for options in cases:
         got, want = effects(ours, dummy=False, **options), effects(right, **options)
         assert list(got) == list(want) and list(got.index) == list(want.index)
-        assert_allclose(got.iloc[:, 0], want.iloc[:, 0], rtol=1e-5, err_msg=str(options))
-        if options.get("method", "dydx") == "dydx":
-            assert_allclose(got, want, rtol=1e-4, atol=1e-7, err_msg=str(options))
+        assert_allclose(got, want, rtol=1e-4, atol=1e-7, err_msg=str(options))
     assert_allclose(effects(ours, dummy=True).loc["b"], effects(right, dummy=True).loc["b"], 1e-4)
     rows = [res.get_margeff("all", dummy=False).margeff for res in (ours, right)]
     assert_allclose(*rows, rtol=1e-4)
