@@ -24,6 +24,8 @@ _LEADS = np.array([0.3, 0.08, 0.02, 0.005])
 _BULGES, _HEIGHT, _WIDTH = 13, 6.0, 0.08
 # The prior odds of each family of rival stretches against the default.
 _ODDS = 0.2
+# Those of ignoring an uneven design, and of following it halfway.
+_PLAINER_ODDS = (0.7, 0.3)
 # With fewer degrees of freedom of wiggle, a curve on an even design cannot show where it bends.
 _FEWEST = 4.0
 
@@ -134,11 +136,12 @@ class CurvaturePrior:
         if not self.circular:
             tilts = np.log1p(1 / _LEADS)
             families.append(self._logarithmic(np.append(tilts, -tilts)))
+        odds = [np.full(len(family), _ODDS / len(family)) for family in families]
         if self.tilt:
             families.append(self._logarithmic(np.array([0, self.tilt / 2])))
+            odds.append(np.array(_PLAINER_ODDS))
         stretches = np.vstack([self.stretch, self._uncrowded(np.vstack(families))])
-        odds = np.concatenate([[1], *(np.full(len(f), _ODDS / len(f)) for f in families)])
-        return stretches, self.relative(stretches), odds
+        return stretches, self.relative(stretches), np.concatenate([[1], *odds])
 
     def adapted(self, evidence: WiggleEvidence) -> Array | None:
         """The root of a better prior for the wiggles, unless the default is the likelier.
