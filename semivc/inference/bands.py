@@ -107,11 +107,10 @@ def _borrowing(fit: Fit, contrast: Array, across: Array, df: Array, gain: Array)
     """
     joint, k = fit.uncertainty, fit.uncertainty.n_params
     assert joint.model_cov is not None
+    both = joint.cov[k:, k:], joint.model_cov
 
     def ratio(rows: Array) -> Array:
-        robust, model = (
-            _se(rows[:, k:], cov) + 1e-100 for cov in (joint.cov[k:, k:], joint.model_cov)
-        )
+        robust, model = (_se(rows[:, k:], cov) + 1e-100 for cov in both)
         return (robust / model) ** 2
 
     return np.sqrt(1 + gain / (df + gain) * (ratio(across).mean() / ratio(contrast) - 1))

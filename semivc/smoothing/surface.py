@@ -10,6 +10,7 @@ from typing import ClassVar
 import numpy as np
 from scipy import spatial
 
+from semivc.core import linalg
 from semivc.core.design import Domain
 from semivc.core.linalg import Array
 from semivc.core.options import Options
@@ -40,7 +41,7 @@ def _near_data(points: Array) -> Array:
     held = np.zeros((_LATTICE, _LATTICE), bool)
     held[tuple(np.floor(unit.T * (_LATTICE - 1) + 0.5 + 1e-9).astype(int))] = True
     cells = np.argwhere(held)
-    steps = np.array([np.median(np.diff(np.unique(column))) for column in cells.T])
+    steps = np.array([np.median(np.diff(np.unique(column))) for column in cells.T], float)
     spacing = np.median(spatial.KDTree(cells / steps).query(cells / steps, 2)[0][:, 1])
     reach = np.maximum(_NEAR * (_LATTICE - 1), steps * max(0.75, 2 * (spacing - 1)))
     lattice = np.argwhere(np.ones_like(held))
@@ -213,7 +214,7 @@ class Surface(Smooth):
         mixed = np.hstack(
             [r * np.sqrt(w * t) for r, w, t in zip(roots, weights, scales) if w > 1e-4]
         )
-        return np.linalg.qr(mixed.T, mode="r").T
+        return linalg.compress(mixed.T).T
 
     def can_bend(self, points: Array) -> bool:
         """A plane passes through any three points."""
