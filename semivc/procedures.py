@@ -17,6 +17,7 @@ from semivc.errors import SemivcError, choose, listing, warn
 from semivc.estimators import kernel, single_index, spline
 from semivc.estimators.conditioning import Conditioning
 from semivc.inference.record import Fit
+from semivc.likelihoods import family_for
 from semivc.published import fan_gijbels
 from semivc.smoothing.kernels import KERNELS
 
@@ -126,9 +127,16 @@ def prepared(design: Design, options: Options) -> Design:
     resolve_method(design, options)
     _check_errors(design, options.cov_type)
     _check_likelihood(design, options)
+    if design.observed is not None and design.observed.all():
+        return replace(design, family=family_for("gaussian"), observed=None)
     if design.family.side and (obstacle(design, options) or options.integration == "pql"):
         return fan_gijbels.transformed(design)
     return design
+
+
+def as_fitted(design: Design, fit: Fit) -> Design:
+    """The design that `prepared` gave for a fit."""
+    return fan_gijbels.transformed(design) if design.family.side and not fit.nuisance else design
 
 
 def _solve(design: Design, options: Options, partial_linear: bool) -> Fit:
@@ -159,7 +167,7 @@ def _labelled(fit: Fit, given: Design, design: Design, options: Options) -> Fit:
     family, reason, notes = design.family, obstacle(design, options), []
     errors = np.array([param.se for param in fit.family_params])
     cautions = fit.fitted_family(family).cautions(response_of(design), errors)
-    transformed = given.observed is not None and design.observed is None
+    transformed = given.observed is not None and not (family.side or given.observed.all())
     if transformed:
         notes += fan_gijbels.describe(given)
         cautions += fan_gijbels.cautions(given)

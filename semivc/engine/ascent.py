@@ -97,10 +97,24 @@ class Position:
         own = np.arange(len(self.point.parameters)) < self.integrator.own
         return np.where(own, 1.0, self.unit)
 
-    def measured(self) -> Position:
-        """The same with a curvature that holds here."""
+    def _differenced(self, approximate: Array) -> Array:
+        """Minus the Hessian in the coefficients, by differences along orthonormal directions."""
+        point, x, axes = self.point, self.x, linalg.root(_inverse(approximate))
+        if axes.shape[1] < x.width:
+            return approximate
+        columns = []
+        for axis in axes.T:
+            h = 1e-5 * self.unit / np.abs(change := x @ axis).max()
+            shifted = self.integrator(point.eta + h * change, point.parameters, point, True)
+            columns.append(axes.T @ x.project(point.gradient - shifted.gradient) / h)
+        back = approximate @ axes
+        return back @ np.array(columns) @ back.T
+
+    def measured(self, exactly: bool = False) -> Position:
+        """The same with a curvature that holds here. `exactly` is for an integrator whose own
+        information is approximate, and costs a gradient for each coefficient."""
         point, integrator, old = self.point, self.integrator, self.curvature
-        if old is not None and not self.stale:
+        if old is not None and not (self.stale or exactly):
             moved = np.sqrt(np.mean((point.eta - old.point.eta) ** 2)) / self.unit
             turned = np.abs(point.parameters - old.point.parameters) / self.units
             far = np.abs(point.eta - old.point.eta).max() / self.unit
@@ -108,6 +122,8 @@ class Position:
                 return self
         gram, weights = integrator.information(point, self.x)
         gram = _positive(gram, np.diag(gram))
+        if exactly:
+            gram = _positive(self._differenced(gram), np.diag(gram))
         # The parameters are few, so their columns are differences of the exact gradient.
         count, gradient = len(point.parameters), integrator.parameter_gradient(point)
         own, across = np.empty((count, count)), np.empty((count, self.x.width))

@@ -112,7 +112,7 @@ class Independent:
     """
 
     name: str | None = None
-    count = 1
+    count, exact = 1, True
 
     def __init__(self, design: Design, family: Family) -> None:
         self.response, self.family, self.own = response_of(design), family, len(family.parameters)
@@ -209,6 +209,7 @@ class Laplace(Independent):
         self.columns = [design.terms.random_columns(k) for k in factors]
         self.layout = EffectLayout(design.factors, [len(own) for own in self.columns])
         self.find = ModeFinder(self.layout, design.clusters, self.response)
+        self.exact = self.find.simple
 
     def loadings(self, roots: list[Array]) -> Array:
         """Each row's entries of A."""

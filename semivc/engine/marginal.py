@@ -25,12 +25,14 @@ from semivc.engine.quadrature import LADDERS, Quadrature
 from semivc.engine.working import Solver, WorkingFit, WorkingModel, known_scale
 from semivc.smoothing.matrix import ModelMatrix
 
-# The squared length of a last step, in standard errors.
-_SETTLED = 1e-5
+# The squared length of a last step, in standard errors, and of one that cannot be taken.
+_SETTLED, _KINK = 1e-5, 1e-2
 # More nodes may move no estimate by this many standard errors, nor the log-likelihood by this.
 _ACCURATE = 0.005
 # From here on steps are halved, in case the smoothness and the coefficients chase each other.
 _DAMPED = 30
+# With up to this many coefficients, an approximate information is made exact at the end.
+_DIFFERENCED = 16
 
 
 @dataclass(frozen=True)
@@ -212,9 +214,10 @@ def _climb(
     steps: int | None,
 ) -> MarginalFit:
     adaptive = options.integration == "auto" and isinstance(position.integrator, Quadrature)
+    rough = not position.integrator.exact and 0 < position.x.width <= _DIFFERENCED
     checked, error, flat, stalled, converged = None, 0.0, 0, 0, False
     for count in range(steps or options.maxiter):
-        here = position = position.measured()
+        here = position = position.measured(exactly=converged)
         linear, normal = _working(design, here, covariance), here.normal_equations()
         try:
             solution = solver(normal, linear)
@@ -236,7 +239,10 @@ def _climb(
                 continue
         converged = step.size < _SETTLED and reach < 0.01
         if converged and not steps:
-            break
+            if not rough:
+                break
+            rough = False
+            continue
         # Long steps that gain nothing follow a coefficient on its way to infinity.
         flat = flat + 1 if step.size < 1e-6 and reach > 0.05 else 0
         if flat == 3:
@@ -245,6 +251,8 @@ def _climb(
         gone = 0 if ahead is None else np.abs(ahead.point.eta - here.point.eta).max() / here.unit
         stalled = stalled + 1 if gone < 0.02 * min(reach, 1) else 0
         if ahead is None or stalled == 3:
+            # A log density that turns convex puts small kinks in Laplace's approximation.
+            converged = step.size < _KINK and reach < 0.1
             break
         position = ahead
     following = replace(linear, position=position)

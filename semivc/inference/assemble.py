@@ -80,6 +80,7 @@ def assemble(
     if isinstance(work, MarginalFit):
         own = nuisance.parameter_errors(design, options, work, influence.bread, errors.meat, report)
         family_params, scale_se = nuisance.components(work, own)
+        scale = work.family.scale
         free, integration = scale_se is not None, work.position.integrator.name
         details |= {"nuisance": own, "family_params": family_params, "integration": integration}
     if free:

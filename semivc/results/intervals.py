@@ -131,6 +131,8 @@ class Prediction:
         sd = np.sqrt(self._se**2 + self._noise) if obs else self._se
         half = bands.t_quantile(self._df, alpha / 2) * sd
         moves, family = self._shift[..., None] + np.multiply.outer(half, [-1, 1]), self._family
+        # As in a band, the bias correction never moves the limits past the estimate.
+        moves = np.clip(moves, [-np.inf, 0], [0, np.inf])
         if self._eta is not None:
             return family.limits(self._eta[:, None] + moves)
         # Symmetric on a scale that keeps the limits inside the mean's range.

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from semivc import procedures
 from semivc.core.design import Design
 from semivc.core.families import Family
 from semivc.core.linalg import Array
@@ -16,7 +17,6 @@ from semivc.errors import DataError, SemivcError, choose
 from semivc.inference import bands, simulation
 from semivc.inference.means import response_mean
 from semivc.inference.record import RowResults
-from semivc.published import fan_gijbels
 from semivc.results.base import Fitted
 from semivc.results.intervals import Prediction
 from semivc.results.newdata import Effects, Request, spread
@@ -48,9 +48,8 @@ class PredictionResults(Fitted):
         """The response less `fittedvalues`. It is the transformed one, if that was fitted."""
 
         def values(design: Design, rows: RowResults) -> Array:
-            if design.family.side and self._fit.quasi:
-                design = fan_gijbels.transformed(design)
-            return self._family.values(design.endog) - self._family.mean(rows.eta)
+            response = procedures.as_fitted(design, self._fit).endog
+            return self._family.values(response) - self._family.mean(rows.eta)
 
         return self._by_row(values)
 

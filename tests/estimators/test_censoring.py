@@ -27,7 +27,7 @@ def test_it_removes_most_of_the_bias():
     limit = rng.uniform(2, 14, len(d))
     d["y"], d["seen"] = np.minimum(truth, limit), truth <= limit
     naive = semivc.model("y ~ vc(x, u) + z", d, groups="g").fit()
-    res = semivc.model("y ~ vc(x, u) + z", d, groups="g", event="seen").fit()
+    res = semivc.model("y ~ vc(x, u) + z", d, groups="g", event="seen").fit(integration="pql")
     assert (np.abs(res.params - [5, 1]) < np.abs(naive.params - [5, 1]) / 5).all()
     assert "right-censored" in " ".join(res.summary().notes)
 
@@ -36,6 +36,22 @@ def test_no_censoring_changes_nothing():
     d = sample(3).assign(seen=1)
     assert_same(
         semivc.model("y ~ s(u) + z", d, event="seen").fit(), semivc.model("y ~ s(u) + z", d).fit()
+    )
+
+
+@pytest.mark.parametrize(("side", "sign"), [("right", 1), ("left", -1)])
+def test_a_fixed_limit_needs_the_likelihood(side, sign):
+    d, rng = sample(4, 400), np.random.default_rng(4)
+    truth = np.sin(3 * d.u) + d.z + rng.normal(0, 0.5, 400)[d.g] + rng.normal(0, 0.5, len(d))
+    d["y"], d["seen"] = sign * np.minimum(truth, 1), truth < 1
+    model = semivc.model("y ~ s(u) + z + (1|g)", d, event="seen", censored=side)
+    res = model.fit()
+    assert abs(sign * res.params["z"] - 1) < 2.5 * res.bse["z"] and not res._fit.quasi
+    with pytest.warns(semivc.SemivcWarning, match="looks like a fixed limit"):
+        old = model.fit("published", bandwidth=0.3)
+    assert 0 < sign * old.params["z"] < 0.7 and old._fit.quasi
+    assert_allclose(
+        old.fittedvalues + old.resid, sign * transform(sign * d.y.values, d.seen.values)
     )
 
 

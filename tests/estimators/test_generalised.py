@@ -24,7 +24,7 @@ def test_zhang_equations():
 def test_grid_for_many_index_values_moves_estimates_little(monkeypatch):
     d = datasets.simulate_zhang(2600, seed=2)
     fast = fit_design(d, method="published", bandwidth=0.1)
-    for module in ("estimators.zhang", "estimators.windows"):
+    for module in ("published.zhang", "estimators.windows"):
         monkeypatch.setattr(f"semivc.{module}.EXACT_POINTS", 10_000)
     exact = fit_design(d, method="published", bandwidth=0.1)
     assert (np.abs(fast.params - exact.params) < 0.01 * exact.bse).all()

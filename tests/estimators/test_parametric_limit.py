@@ -61,12 +61,13 @@ def test_within_estimator(frozen, limit):
     assert_allclose([res.scale, res.llf], [dummies.scale, dummies.llf], rtol=1e-7)
 
 
-def test_pql_is_close_to_glmer_and_mgcv(frozen):
+@pytest.mark.filterwarnings("ignore:The response is overdispersed")
+def test_mixed_fits_are_close_to_glmer_and_mgcv(frozen):
     women = datasets.load("contraception")
     model = semivc.model(
         "use ~ vc(1 + urban, age) + livch + (1|district)", women, family="binomial"
     )
-    lines, want = model.fit(penalty=np.inf), frozen["glmer"]
+    lines, want = model.fit(penalty=np.inf, integration="laplace"), frozen["glmer"]
     assert_allclose(lines.params, [want["coef"][f"livch{k}"] for k in ("1", "2", "3+")], rtol=0.02)
     assert_allclose(lines.cov_re, want["cov_re"], rtol=0.06)
     assert lines.llf == pytest.approx(want["llf"], abs=0.1)
@@ -115,7 +116,7 @@ def glm_sample(family):
     ],
     ids=lambda f: f"{type(f).__name__}-{type(f.link).__name__}",
 )
-@pytest.mark.filterwarnings("ignore:The InversePower link")
+@pytest.mark.filterwarnings("ignore:The InversePower link", "ignore:The response is overdisp")
 def test_glm(family, options):
     d = glm_sample(family)
     res = semivc.model("y ~ vc(1 + x, u) + z + offset(o)", d, family=family, weights="n").fit(

@@ -19,7 +19,7 @@ def responses(seed=0, clusters=60, sd=1.0):
     rng = np.random.default_rng(seed)
     g = np.repeat(np.arange(clusters), rng.integers(2, 7, clusters))
     n = len(g)
-    d = pd.DataFrame({"g": g, "top": g // 4, "h": rng.integers(8, size=n), "u": rng.random(n)})
+    d = pd.DataFrame({"g": g, "top": g // 4, "h": rng.integers(12, size=n), "u": rng.random(n)})
     d["x"], d["z"] = rng.standard_normal((2, n))
     eta = (np.sin(4 * d.u) + 0.6 * d.x + rng.normal(0, sd, clusters)[g]).to_numpy()
     latent = rng.normal(eta)

@@ -84,7 +84,9 @@ def test_far_tails_stay_finite_and_concave(name):
 
 
 def position(response, bars, integration):
-    design = semivc.model(f"{response} ~ x + u + {bars}", responses(1, 24), **OPTIONS[response])._design
+    design = semivc.model(
+        f"{response} ~ x + u + {bars}", responses(1, 24), **OPTIONS[response]
+    )._design
     options = Options(integration=integration)
     x = Predictors(spline.prepare(design, options, 5)[0], design.family.carries_level)
     found = starting.cold(design, options, x, 1.0 if design.family.unit_scale else None)

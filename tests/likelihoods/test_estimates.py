@@ -17,8 +17,7 @@ from tests.likelihoods.samples import OPTIONS, cluster_loglikes, own_parameters,
 
 R = json.loads((Path(__file__).parents[1] / "reference" / "likelihoods.json").read_text())
 PROBIT = sm.families.Binomial(sm.families.links.Probit())
-TICKS = "TICKS ~ I(HEIGHT / 100) + (1|BROOD) + (1|LOCATION)"
-SCORE = "score ~ Sweetness + Bitter + (1|Consumer)"
+TICKS = "TICKS ~ C(YEAR) + (1|BROOD) + (1|LOCATION)"
 CASES = {
     "logit": ("contraception", "use ~ I(age) + U + (1|district)", "binomial", "auto"),
     "probit": ("contraception", "use ~ I(age) + U + (1|district)", PROBIT, "auto"),
@@ -26,8 +25,8 @@ CASES = {
     "nested": ("ticks", TICKS, "poisson", "auto"),
     "negbin": ("ticks", TICKS, "negbin", "auto"),
     "gamma": ("milk", "protein ~ Time + (1|Cow)", "gamma", 1),
-    "ordinal": ("carrots", SCORE, "ordinal", 21),
-    "crossed": ("carrots", SCORE + " + (1|Product)", "ordinal", "auto"),
+    "ordinal": ("carrots", "score ~ Sweetness + Bitter + (1|Consumer)", "ordinal", 21),
+    "crossed": ("carrots", "score ~ sens1 + (1|Consumer) + (1|Product)", "ordinal", "auto"),
 }
 
 
@@ -39,6 +38,7 @@ def data(name):
     return d.assign(U=(d.urban == "Y") * 1) if name == "contraception" else d
 
 
+@pytest.mark.filterwarnings("ignore:The response is overdispersed")
 @pytest.mark.parametrize("name", CASES)
 def test_against_r(name):
     (source, formula, family, integration), want = CASES[name], R[name]
@@ -62,7 +62,9 @@ def test_tobit_against_survreg():
     want, options = R["tobit"], {"event": "inlf", "censored": "left", "groups": "age"}
     model = semivc.model("hours ~ educ + kidslt6", load("mroz"), **options)
     res, robust = model.fit(cov_type="model"), model.fit(cov_type="CR0")
-    assert_allclose([*res.params, res.scale, res.llf], [*want["coef"], want["scale"], want["llf"]], rtol=1e-5)
+    assert_allclose(
+        [*res.params, res.scale, res.llf], [*want["coef"], want["scale"], want["llf"]], rtol=1e-5
+    )
     assert_allclose([res.bse, robust.bse], [want["se"], want["clustered"]], rtol=1e-3)
     se = robust.variance_components.se.iloc[0] / robust.scale / 2
     assert se == pytest.approx(want["clustered_log_sd"], rel=1e-3)
@@ -71,7 +73,9 @@ def test_tobit_against_survreg():
 def test_negbin_and_ordinal_against_statsmodels():
     d = responses(2)
     res = semivc.model("spread ~ x + u", d, family="negbin", offset=d.z / 9).fit(cov_type="model")
-    want = smf.negativebinomial("spread ~ x + u", d, offset=d.z / 9).fit(disp=0, method="newton", start_params=[*res.params, 1])
+    want = smf.negativebinomial("spread ~ x + u", d, offset=d.z / 9).fit(
+        disp=0, method="newton", start_params=[*res.params, 1]
+    )
     assert_allclose([*res.params, 1 / res.family_params["theta"]], want.params, rtol=1e-5)
     assert_allclose([*res.bse, res.aic], [*want.bse[:-1], want.aic], rtol=1e-3)
     res = semivc.model("score ~ x + u", d, family="ordinal").fit(cov_type="model")
@@ -112,7 +116,9 @@ def test_two_effects_against_direct_integration():
     a, b = (vectors * np.sqrt(np.abs(values))) @ t + res.params.to_numpy()[:, None]
     rows = special.log_expit((2 * d.binary.to_numpy() - 1) * (a[:, None] + np.outer(b, d.x)))
     sums = pd.DataFrame(rows.T).groupby(d.g).sum() + stats.norm.logpdf(t).sum(axis=0)
-    assert res.llf == pytest.approx((special.logsumexp(sums, axis=1) + np.log(1 / 16)).sum(), abs=0.01)
+    assert res.llf == pytest.approx(
+        (special.logsumexp(sums, axis=1) + np.log(1 / 16)).sum(), abs=0.01
+    )
 
 
 def test_auto_takes_more_nodes_for_a_larger_variance():
@@ -134,7 +140,9 @@ def test_weights_count_rows(response):
     formula, long = f"{response} ~ x + (1|g)", d.loc[d.index.repeat(d.w)]
     a = semivc.model(formula, d, weights="w", **OPTIONS[response]).fit(cov_type="CR0")
     b = semivc.model(formula, long, **OPTIONS[response]).fit(cov_type="CR0")
-    assert_allclose([*a.params, *a.bse, *a.family_params], [*b.params, *b.bse, *b.family_params], rtol=2e-3)
+    assert_allclose(
+        [*a.params, *a.bse, *a.family_params], [*b.params, *b.bse, *b.family_params], rtol=2e-3
+    )
 
 
 def test_censoring_mirrors_and_scales():
@@ -142,15 +150,21 @@ def test_censoring_mirrors_and_scales():
     left = semivc.model(formula, d, **OPTIONS["level"]).fit()
     right = semivc.model(formula, d.assign(level=5e7 - 1e6 * d.level), event="seen").fit()
     assert_allclose(right.curves(), 5e7 - 1e6 * left.curves(), rtol=1e-5)
-    assert_allclose([right.bse.iloc[0], right.scale**0.5], 1e6 * np.r_[left.bse, left.scale**0.5], rtol=1e-3)
+    assert_allclose(
+        [right.bse.iloc[0], right.scale**0.5], 1e6 * np.r_[left.bse, left.scale**0.5], rtol=1e-3
+    )
     halved = semivc.model(formula, d.assign(w=4.0), weights="w", **OPTIONS["level"]).fit()
     assert_allclose([halved.scale, halved.llf], [4 * left.scale, left.llf], rtol=1e-4)
 
 
 def test_thresholds_absorb_a_covariates_origin():
     d, formula = responses(8), "score ~ s(u) + x + (1|g)"
-    near, far = (semivc.model(formula, d.assign(x=d.x + c), family="ordinal").fit() for c in (0, 2e3))
-    assert_allclose([*far.params, *far.bse, far.llf], [*near.params, *near.bse, near.llf], rtol=1e-4)
+    near, far = (
+        semivc.model(formula, d.assign(x=d.x + c), family="ordinal").fit() for c in (0, 2e3)
+    )
+    assert_allclose(
+        [*far.params, *far.bse, far.llf], [*near.params, *near.bse, near.llf], rtol=1e-4
+    )
     assert_allclose(far.family_params - 2e3 * far.params["x"], near.family_params, atol=1e-4)
     frames = [res.get_prediction().summary_frame() for res in (near, far)]
     assert_allclose(*frames, atol=1e-4)
@@ -184,7 +198,9 @@ def test_selection_and_storage(response, tmp_path):
 
 def test_overdispersion_is_not_fitted_as_wiggles():
     d = responses(11, 120)
-    d["spread"] = np.random.default_rng(11).poisson(np.exp(2 + np.sin(3 * d.u)) * stats.expon.ppf(stats.norm.cdf(d.z)))
+    d["spread"] = np.random.default_rng(11).poisson(
+        np.exp(2 + np.sin(3 * d.u)) * stats.expon.ppf(stats.norm.cdf(d.z))
+    )
     for formula in ("spread ~ s(u)", "spread ~ s(u) + (1|g)"):
         with pytest.warns(semivc.SemivcWarning, match="overdispersed.*negbin"):
             assert semivc.model(formula, d, family="poisson").fit().edf < 6
@@ -194,8 +210,12 @@ def test_overdispersion_is_not_fitted_as_wiggles():
 
 @pytest.mark.parametrize("response", ["binary", "score", "level"])
 def test_loglike_is_the_profile_likelihood(response):
-    model = semivc.model(f"{response} ~ s(u) + x + I(z + 3 * u) + (1|g)", responses(12), **OPTIONS[response])
+    model = semivc.model(
+        f"{response} ~ s(u) + x + I(z + 3 * u) + (1|g)", responses(12), **OPTIONS[response]
+    )
     res = model.fit(cov_type="model")
     assert model.loglike(res.params) == pytest.approx(res.llf, abs=1e-4)
     assert_allclose(model.score(res.params) * res.bse, 0, atol=1e-3)
-    assert_allclose(np.diag(np.linalg.inv(model.information(res.params))) ** 0.5, res.bse, rtol=0.03)
+    assert_allclose(
+        np.diag(np.linalg.inv(model.information(res.params))) ** 0.5, res.bse, rtol=0.03
+    )

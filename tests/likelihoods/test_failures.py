@@ -11,7 +11,9 @@ def notes(res):
     return " ".join(res.summary().notes)
 
 
-@pytest.mark.parametrize(("response", "value"), [("binary", 1), ("spread", 0), ("score", 4), ("level", 0)])
+@pytest.mark.parametrize(
+    ("response", "value"), [("binary", 1), ("spread", 0), ("score", 4), ("level", 0)]
+)
 def test_separation_names_its_term(response, value):
     d = responses(1, 30).assign(flag=lambda d: (d.z > 1) * 1)
     d.loc[d.flag == 1, [response, "seen"]] = [value, False]
@@ -86,7 +88,12 @@ def test_responses_that_a_family_cannot_take():
         ("spread ~ x + (1|g)", {}, {"integration": "pql"}, "fitted by its likelihood"),
         ("spread ~ s(u)", {}, {"method": "published"}, "Use method='spline' or 'kernel'"),
         ("score ~ x", {"groups": "g", "cov_struct": "exchangeable"}, {}, "cov_struct"),
-        ("score ~ x", {"weights": "cost", "weight_type": "sampling"}, {"cov_type": "model"}, "Sampling"),
+        (
+            "score ~ x",
+            {"weights": "cost", "weight_type": "sampling"},
+            {"cov_type": "model"},
+            "Sampling",
+        ),
     ],
 )
 def test_options_that_do_not_go_together(formula, model, fit, message):

@@ -30,7 +30,9 @@ def test_a_categorys_error_allows_for_thresholds_and_variance(effects):
     d = responses(2, sd=1.5)
     res = semivc.model("score ~ x + (1|g)", d, family="ordinal").fit(cov_type="model")
     best, t = np.r_[res.params, res.cov_re.iloc[0, 0], res.family_params], np.linspace(-7, 7, 99)
-    hessian = approx_hess(best, lambda v: cluster_loglikes("score", d, v[0] * d.x.to_numpy(), v[1], v[2:]).sum())
+    hessian = approx_hess(
+        best, lambda v: cluster_loglikes("score", d, v[0] * d.x.to_numpy(), v[1], v[2:]).sum()
+    )
 
     def probabilities(v):
         below = special.expit(v[2:, None] - 1.2 * v[0] - bool(effects) * np.sqrt(v[1]) * t)
@@ -39,7 +41,9 @@ def test_a_categorys_error_allows_for_thresholds_and_variance(effects):
     slopes = approx_fprime(best, probabilities, centered=True)
     frame = res.get_prediction({"x": [1.2]}, random_effects=effects).summary_frame()
     assert_allclose(frame["mean"], probabilities(best), rtol=1e-6)
-    assert_allclose(frame.mean_se**2, np.diag(slopes @ np.linalg.solve(-hessian, slopes.T)), rtol=0.01)
+    assert_allclose(
+        frame.mean_se**2, np.diag(slopes @ np.linalg.solve(-hessian, slopes.T)), rtol=0.01
+    )
     assert frame["mean"].between(frame.mean_ci_lower, frame.mean_ci_upper).all()
     assert list(frame.index) == [(0, 1), (0, 2), (0, 3), (0, 4)]
 
@@ -56,7 +60,9 @@ def test_categories_keep_their_labels():
     assert_allclose(res.predict(which="score") + res.resid, d.score - 1, atol=1e-12)
     drawn = res.simulate(40)
     assert drawn[0].dtype == d.grade.dtype
-    assert_allclose([(drawn == label).to_numpy().mean() for label in labels], res.predict().mean(), atol=0.015)
+    assert_allclose(
+        [(drawn == label).to_numpy().mean() for label in labels], res.predict().mean(), atol=0.015
+    )
 
 
 @pytest.mark.parametrize("terms", ["(x|g) + (1|h)", "fe(g) + fe(h)"])
@@ -82,7 +88,7 @@ def test_effects_of_some_factors(terms):
 
 
 def test_statsmodels_keywords():
-    d = responses(5)
+    d = responses(5, sd=0).assign(cost=lambda d: 1 + d.u / 5)
     res = semivc.model("count ~ x", d, family="poisson", exposure=d.cost).fit(cov_type="model")
     want = smf.glm("count ~ x", d, family=sm.families.Poisson(), exposure=d.cost).fit()
     assert_allclose(res.predict(exog=d, exposure=2), want.predict(d, exposure=2), rtol=1e-6)
