@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -83,7 +83,7 @@ def finish(
     x, root, covariance = design.x, linear.root_weights, linear.covariance
     k, points = x.constant.shape[1], Basis(table[0], 1, problem.bandwidth / 2)
     matrix: ModelMatrix = windows.hat_matrix(problem.bandwidth)
-    nodes = matrix.bases[0].breaks
+    nodes = cast(Basis, matrix.bases[0]).breaks
     if problem.matrices is None and problem.degree == 1:
         moments = matrix.gram(root**2)[k:]
         smoother = local_map(moments[:, k:], nodes, problem.bandwidth, windows.kernel)

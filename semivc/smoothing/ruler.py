@@ -33,7 +33,7 @@ def gap_nodes(gaps: Array) -> Array:
 
 def inside(gaps: Array, points: Array) -> Array:
     """Marks the points that lie strictly inside a gap."""
-    return ((points > gaps[:, :1]) & (points < gaps[:, 1:])).any(axis=0)
+    return np.asarray(((points > gaps[:, :1]) & (points < gaps[:, 1:])).any(axis=0))
 
 
 @dataclass(frozen=True)
@@ -66,7 +66,8 @@ class Ruler:
         """Points that are evenly spaced on this ruler."""
         if self.width is None:
             return np.linspace(low, high, count)
-        even = np.linspace(*self(np.array([low, high])), count)[1:-1]
+        first, last = self(np.array([low, high]))
+        even = np.linspace(first, last, count)[1:-1]
         return np.r_[low, self.centre + self.width * np.sinh(even / self.unit), high]
 
     def bridge(self, points: Array, values: Array) -> None:

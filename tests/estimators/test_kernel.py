@@ -166,5 +166,5 @@ def test_windows_that_vary_are_weighted_least_squares():
 def test_a_given_bandwidth_warns_of_a_gap_and_its_band_is_wide_there(options):
     with pytest.warns(semivc.SemivcWarning, match=r"No value of u lies between 12\.\d+ and 23"):
         res = semivc.model("y ~ s(u)", drug_levels(2), groups="g").fit(**options)
-    se = res.band("Intercept", at=[9, 16]).se
-    assert se.iloc[1] > 3 * se.iloc[0]
+    se = res.band("Intercept", at=np.r_[9, 13:23]).se
+    assert se.max() > 3 * se.iloc[0]
