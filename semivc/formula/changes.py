@@ -87,7 +87,8 @@ def _slope(data: Scenario, column: Any, held: list[str], rows: Scenario) -> Chan
                 )
                 for side in (high, low)
             )
-            return Change(high.covariates(), low.covariates(), rows.mixed(step), rows.mixed(x))
+            size = None if like.dtype.kind == "M" else rows.mixed(x)  # a date has no logarithm
+            return Change(high.covariates(), low.covariates(), rows.mixed(step), size)
         h[rough] /= 10
     raise DataError(f"its slope is infinite where it is {rows.columns[column][rough].iloc[0]}")
 

@@ -19,17 +19,21 @@ from semivc.formula.recipe import Recipe, covariates
 from semivc.formula.variables import Variable
 
 
+def _origin(like: pd.Series) -> Any:
+    return like.iloc[0] if like.dtype.kind == "M" else pd.Timedelta(0)
+
+
 def as_numbers(column: pd.Series, like: pd.Series) -> Array:
-    """Numbers as floats, and times as days from the first of `like`."""
+    """Numbers as floats, and times as days from `_origin`."""
     if like.dtype.kind in "mM":
-        return np.asarray((column - like.iloc[0]) / times.DAY, float)
+        return np.asarray((column - _origin(like)) / times.DAY, float)
     return column.to_numpy(float)
 
 
 def as_column(numbers: Array, like: pd.Series) -> pd.Series:
     """The inverse of `as_numbers`."""
     if like.dtype.kind in "mM":
-        return pd.Series(like.iloc[0] + pd.to_timedelta(numbers, unit="D").round("us"))
+        return pd.Series(_origin(like) + pd.to_timedelta(numbers, unit="D").round("us"))
     return pd.Series(numbers)
 
 
@@ -42,6 +46,20 @@ def _evaluate(variable: Variable, columns: Mapping[Any, pd.Series], nobs: int) -
         raise DataError(
             f"{variable.name!r} cannot be evaluated at these values: {error}. Stay within the data."
         ) from error
+
+
+def _check_row_by_row(variable: Variable, columns: Mapping[Any, pd.Series], values: Array) -> None:
+    """Refuse an expression, such as a rank, that a change to all the rows would not move."""
+    some = {c: columns[c].iloc[::-2].reset_index(drop=True) for c in variable.columns.values()}
+    try:
+        alone = np.allclose(_evaluate(variable, some, len(values[::-2])), values[::-2])
+    except DataError:
+        alone = False
+    if not alone:
+        raise DataError(
+            f"The value of {variable.name!r} in one row depends on the other rows, so it cannot "
+            "be moved. Add it to the data as a column, and refit."
+        )
 
 
 @dataclass(frozen=True)
@@ -118,6 +136,13 @@ class Scenario:
         needed = recipe.needed(random)
         columns = {name: data[name] for v in needed.values() for name in v.columns.values()}
         values = {name: _evaluate(v, columns, nobs) for name, v in needed.items()}
+        for name, variable in needed.items():
+            if not variable.bare:
+                _check_row_by_row(variable, columns, values[name])
+            elif variable.origin is not None:  # new data may give times as text or as days
+                column = variable.columns[variable.code]
+                if not times.is_time(columns[column]):
+                    columns[column] = as_column(values[name][:, 0], pd.Series([variable.origin]))
         if factors is None:
             found = {name: _levels(recipe, name, own, values) for name, own in columns.items()}
             factors = {name: levels for name, levels in found.items() if levels}

@@ -17,9 +17,9 @@ from semivc.formula.state import ModelState
 from semivc.inference import bands
 from semivc.reports.figures import canvas
 from semivc.reports.figures.trajectories import Bundle
-from semivc.results.curves import NamedCurves
 from semivc.results.mean_lines import MeanLines
 from semivc.results.meanings import predictor_scale
+from semivc.results.named_curves import NamedCurves
 from semivc.results.points import IndexColumns
 
 _MOST_CLUSTERS = 100

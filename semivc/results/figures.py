@@ -23,8 +23,8 @@ from semivc.reports.figures import (
 )
 from semivc.results import cluster_curves, panels
 from semivc.results.base import Fitted
-from semivc.results.curves import NamedCurves
 from semivc.results.mean_lines import MeanLines, mean_panels
+from semivc.results.named_curves import NamedCurves
 from semivc.results.population import Population
 
 

@@ -60,6 +60,9 @@ class MarginalEffects:
             return repr(pd.DataFrame(self.margeff, columns=self.index))
         return self.summary().as_text()
 
+    def _repr_html_(self) -> str | None:
+        return None if self._known_errors is None else self.summary().as_html()
+
     @property
     def _errors(self) -> Errors:
         if self._known_errors is None:

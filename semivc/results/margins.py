@@ -156,7 +156,7 @@ def _effects(
             try:
                 change = one.change(rows)
             except DataError as error:
-                lacking[one.name] = str(error).rstrip(".")
+                lacking[one.name] = str(error).split(". ")[0].rstrip(".")
                 continue
             values[one.name].append(
                 margins.by_row(change, method).T[None]

@@ -17,8 +17,8 @@ from semivc.formula.state import ModelState
 from semivc.reports.figures import canvas
 from semivc.reports.figures.curves import CurvePanel, Line
 from semivc.reports.figures.surfaces import SurfacePanel
-from semivc.results.curves import NamedCurves
 from semivc.results.meanings import meaning
+from semivc.results.named_curves import NamedCurves
 from semivc.smoothing.surface import Surface
 
 Panel = CurvePanel | SurfacePanel

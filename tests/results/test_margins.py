@@ -178,6 +178,7 @@ def test_panels_lags_and_dates(d):
     dated = d.assign(u=pd.Timestamp("2020-01-01", tz="UTC") + pd.to_timedelta(d.time, unit="D"))
     fits = [semivc.model("y ~ s(u) + x", rows).fit() for rows in (dated, d.assign(u=d.time))]
     assert_allclose(*(effects(res) for res in fits), rtol=1e-4)
+    assert_allclose(effects(fits[0], data=d.assign(u=d.time)), effects(fits[0]))
 
 
 def test_periods_are_times_and_counts_under_fe_are_at_the_average_effect(d):
@@ -220,5 +221,7 @@ def test_bad_requests_name_the_cause(d):
     ]:
         with pytest.raises(semivc.SemivcError, match=words):
             res.get_margeff(**options)
+    with pytest.raises(semivc.DataError, match="other rows"):
+        semivc.model("y ~ w.rank()", d).fit().get_margeff()
     with pytest.warns(semivc.SemivcWarning, match="outside its range"):
         res.get_margeff(atexog={"u": 3})
