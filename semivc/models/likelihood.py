@@ -17,6 +17,7 @@ from semivc.core.options import Options
 from semivc.errors import DataError, SemivcError
 from semivc.formula.state import ModelState
 from semivc.inference.profile import Likelihood
+from semivc.inference.record import Fit
 from semivc.results.results import Results
 
 
@@ -67,16 +68,26 @@ class ProfileModel(LikelihoodModel):
 
     @cached_property
     def _default_likelihood(self) -> Likelihood:
-        return Likelihood(
-            self._design, procedures.estimate(self._design, Options(cov_type="model"))
-        )
+        options = Options(cov_type="robust" if self._design.sampling else "model")
+        return self._profile(procedures.estimate(self._design, options))
+
+    def _profile(self, fit: Fit) -> Likelihood:
+        return Likelihood(procedures.as_fitted(self._design, fit), fit)
 
     def _likelihood(self, results: Results | None) -> Likelihood:
         if results is None:
             return self._default_likelihood
         if results.nobs != self._design.nobs or results._terms != self._design.terms:
             raise SemivcError("results is a fit of another model. Pass one of this model's own.")
-        return Likelihood(self._design, results._fit)
+        return self._profile(results._fit)
+
+    def _maximised(self, results: Results | None) -> Likelihood:
+        if self._design.instruments is not None:
+            raise SemivcError(
+                "An instrumented fit solves moment conditions and maximises no likelihood, so no "
+                "score or Hessian goes with it. Use cov_params() of the result."
+            )
+        return self._likelihood(results)
 
     def _vector(self, params: ArrayLike) -> Array:
         values = np.asarray(params, float)
@@ -107,11 +118,11 @@ class ProfileModel(LikelihoodModel):
 
     def score(self, params: ArrayLike, results: Results | None = None) -> Array:
         """The gradient of `loglike`."""
-        return self._likelihood(results).score(self._vector(params))
+        return self._maximised(results).score(self._vector(params))
 
     def hessian(self, params: ArrayLike, results: Results | None = None) -> Array:
         """The Hessian of `loglike`. Minus its inverse is near the model-based covariance."""
-        return self._likelihood(results).hessian(self._vector(params))
+        return self._maximised(results).hessian(self._vector(params))
 
     def information(self, params: ArrayLike, results: Results | None = None) -> Array:
         """Minus `hessian`."""

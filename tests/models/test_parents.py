@@ -146,6 +146,19 @@ def test_refusals_give_a_reason(call, message, pair):
         call(pair[0])
 
 
+def test_the_likelihood_is_that_of_the_fit_or_is_refused():
+    d = sample().assign(seen=lambda d: d.index % 7 > 0, iv=lambda d: d.x + d.w)
+    survey = semivc.model("y ~ x", d, weights="t", weight_type="sampling")
+    assert_allclose(survey.score(survey.fit().params), 0, atol=1e-4)
+    censored = semivc.model("y ~ vc(1 + x, u) + z + (1|g)", d, event="seen")
+    transformed = censored.fit("published", bandwidth=0.4)
+    assert censored.loglike(transformed.params, transformed) == pytest.approx(transformed.llf)
+    with pytest.raises(semivc.SemivcError, match="another model"):
+        survey.loglike([1, 1], transformed)
+    with pytest.raises(semivc.SemivcError, match="maximises no likelihood"):
+        semivc.model("y ~ x", d, instruments="x ~ iv").score([1, 1])
+
+
 def test_released_positions_keep_their_meaning(pair):
     res = pair[0]
     assert res.t_test("x", False).distribution == "norm"
