@@ -101,6 +101,8 @@ def _ifelse(test: Any, yes: Any, no: Any) -> Any:
     sides = [
         frames.unboxed(v) if frames.is_boxed(v) else v for v in times.beside_numbers((yes, no))
     ]
+    if times.is_time(sides[0]) != times.is_time(sides[1]):
+        raise TypeError("ifelse chooses between two dates, not a date and something else")
     if all(frames.dtype_kind(np.asarray(side)) in ("b", "i", "f") for side in sides):
         return np.where(test, *sides)
     return np.where(test, *(pd.Series(side).astype(object) for side in sides))

@@ -77,7 +77,10 @@ class Variable:
         names = transforms.NAMES | transforms.bind(self.states) | arithmetic.SCOPE
         names["_call"] = arithmetic.remembering(self.summaries, learn)
         with np.errstate(all="ignore"):
-            return eval(self.code, names | self.outside | scope)
+            value = eval(self.code, names | self.outside | scope)
+        if isinstance(value, (list, tuple)) and any(map(np.ndim, value)):
+            raise TypeError("this is a list of columns; join terms with '+'")
+        return value
 
     def days(self, value: Any) -> Array:
         """Dates, periods or durations as days since the origin."""
@@ -109,7 +112,6 @@ class Variable:
             )
         elif self.origin is None and kind in ("m", "M"):
             raise DataError(f"{self.name!r} holds times, but was fitted as numbers. Convert it.")
-        value = None if isinstance(value, (list, tuple)) and any(map(np.ndim, value)) else value
         values = np.asarray(value, float if kind == "i" else None)
         if values.dtype.kind not in "biuf" or values.ndim > 2 or values.shape[:1] != (nobs,):
             raise DataError(

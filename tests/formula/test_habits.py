@@ -154,6 +154,8 @@ def test_the_longest_sum_of_terms():
         ("y ~ ifelse(is.na(x), 0, x)", "fillna"),
         ("y ~ as.Date(age)", "origin="),
         ("y ~ te(u, v):x", r"vc\(x, u, v\)"),
+        ("y ~ x + (1|c(g, t))", "list of columns"),
+        ("y ~ ifelse(a, date, 0)", "two dates"),
         ("y ~ relevel(f, 'e')", "not one of the levels"),
         ("y ~ poly(t, 6)", "number of different values"),
         ("y ~ (x - z)^2", r"I\("),
