@@ -164,7 +164,8 @@ def _solve(design: Design, options: Options, partial_linear: bool) -> Fit:
 
 def _labelled(fit: Fit, given: Design, design: Design, options: Options) -> Fit:
     """Add what kind of likelihood a fit has, and warn of what its family finds doubtful."""
-    family, reason, notes = design.family, obstacle(design, options), []
+    family, reason = design.family, obstacle(design, options)
+    notes: list[str] = []
     errors = np.array([param.se for param in fit.family_params])
     cautions = fit.fitted_family(family).cautions(response_of(design), errors)
     transformed = given.observed is not None and not (family.side or given.observed.all())

@@ -2,30 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
-
 import numpy as np
 
-from semivc.core import parallel
 from semivc.core.design import Design
-from semivc.core.linalg import Array
 from semivc.core.options import Options
 from semivc.engine.instruments import two_stage
 from semivc.engine.marginal import maximise
 from semivc.engine.penalised import PenalisedSolver
 from semivc.engine.working import (
-    NormalEquations,
-    Solution,
     Solver,
     WorkingFit,
     WorkingModel,
     iterate,
 )
 from semivc.smoothing.matrix import ModelMatrix
-
-# A fit of fewer cells than this is over before a progress bar could help.
-_QUICK_CELLS = 200_000
 
 
 def obstacle(design: Design, options: Options) -> str | None:
@@ -60,19 +50,6 @@ def dispersion(design: Design, work: WorkingFit) -> float | None:
     return float(white @ white / max(work.normal.df - work.solution.edf, 1) / work.normal.scale)
 
 
-@dataclass(frozen=True)
-class _Counted:
-    """A solver that reports each of its calls."""
-
-    solver: Solver
-    report: Callable[[], object]
-    lines: Array
-
-    def __call__(self, normal: NormalEquations, linear: WorkingModel) -> Solution:
-        self.report()
-        return self.solver(normal, linear)
-
-
 def converge(
     design: Design,
     options: Options,
@@ -91,29 +68,23 @@ def converge(
     if design.instruments:
         return two_stage(design, options, matrix, solver)
 
-    def run(solver: Solver, start: WorkingModel | None) -> WorkingFit:
+    def run(start: WorkingModel | None) -> WorkingFit:
         if integrated(design, options):
             return maximise(design, options, matrix, solver, start, steps)
         return iterate(
             design, options, matrix, solver, start, steps=steps, hold_covariance=hold_covariance
         )
 
-    if steps:
-        return run(solver, start)
-    slow = design.nobs * matrix.width > _QUICK_CELLS or bool(design.terms.random)
-    if slow and options.progress is not False:
-        shown = options.progress if design.nobs * matrix.width > _QUICK_CELLS else None
-        with parallel.progress_bar(shown, "Fitting") as bar:
-            work = run(_Counted(solver, bar.update, solver.lines), start)
-    else:
-        work = run(solver, start)
+    work = run(start)
+    if steps or options.integration == "pql" or not isinstance(solver, PenalisedSolver):
+        return work
     # REML would take extra-Poisson noise for wiggles, so it is told of that noise.
-    if isinstance(solver, PenalisedSolver) and solver.space.penalised and solver.penalty is None:
-        for _ in range(3 * (options.integration != "pql")):
+    if solver.space.penalised and solver.penalty is None:
+        for _ in range(3):
             noise = (dispersion(design, work) or 0) * (work.normal.scale or 1)
             assumed = solver.inflated_scale or work.normal.scale or 1
             if not noise > assumed * (1.1 + 3 * np.sqrt(2 / work.normal.df)):
                 break
             solver.inflated_scale = noise
-            work = run(solver, work.following)
+            work = run(work.following)
     return work

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from semivc.core import linalg
+from semivc.core import linalg, progress
 from semivc.core.design import Design
 from semivc.core.families import Family, Response
 from semivc.core.linalg import Array
@@ -67,8 +67,8 @@ class Predictors:
 
     def gram(self, weights: Array) -> Array:
         """X' diag(weights) X."""
-        if self.matrix.mostly_zero and not self.centred:
-            return (self.sparse.T @ (sparse.diags(weights) @ self.sparse)).toarray()
+        if not self.centred and weights.min() >= 0:
+            return self.matrix.gram(weights)
         total = np.zeros((self.width, self.width))
         for rows in self.chunks():
             total += (x := self.rows(rows)).T @ (weights[rows, None] * x)
@@ -137,6 +137,7 @@ class Independent:
         self, eta: Array, parameters: Array, near: Point | None = None, close: bool = False
     ) -> Point:
         """Evaluate, with the help of a point `near` by, which may be very `close`."""
+        progress.tick()
         family, response = self.family.at(parameters[: self.own]), self.response
         kernel, gradient = family.derivatives(response, eta, 1)
         own = family.in_parameters(response, eta, 0)[0] if self.own else np.zeros((0, len(eta)))
@@ -146,7 +147,7 @@ class Independent:
 
     def parameter_gradient(self, point: Point) -> Array:
         """The gradient in the parameters."""
-        parts = [np.bincount(self.slots.ravel(), point.in_family.ravel(), self.own)]
+        parts: list[Array] = [np.bincount(self.slots.ravel(), point.in_family.ravel(), self.own)]
         for term, own in zip(self.terms, self.columns):
             parts.append(np.tensordot(term.directions, term.plain.T @ point.in_effects[:, own]))
         return np.concatenate(parts)
@@ -224,8 +225,9 @@ class Laplace(Independent):
     def __call__(
         self, eta: Array, parameters: Array, near: Point | None = None, close: bool = False
     ) -> Point:
+        progress.tick()
         family, a = self.family.at(parameters[: self.own]), self.loadings(self.roots(parameters))
-        mode = self.find(family, eta, a, near and near.mode, close)
+        mode = self.find(family, eta, a, near.mode if near else None, close)
         own = (
             family.in_parameters(self.response, mode.eta, 2)
             if self.own
@@ -268,7 +270,7 @@ class Laplace(Independent):
         for rows in x.chunks():
             net = x.rows(rows) - self.layout.matrix(mode.a[rows], rows) @ taken
             gram += net.T @ (bent[rows, None] * net)
-        rows = np.arange(len(weights) + 1)
+        starts = np.arange(len(weights) + 1)
         for factor, own, blocks in zip(self.layout.factors, self.columns, mode.system.blocks()):
             if len(own) > FEW_EFFECTS:
                 continue
@@ -276,7 +278,7 @@ class Laplace(Independent):
             white = np.einsum("abn,na->bn", half, mode.a[:, own])
             for i, j in zip(*np.tril_indices(len(own))):
                 entries = third * mode.concave * white[i] * white[j]
-                sums = sparse.csc_matrix((entries, factor.codes, rows))
+                sums = sparse.csc_matrix((entries, factor.codes, starts))
                 change = x.combine(sums) - (sums @ a) @ taken
                 gram -= change.T @ change / (1 + (i == j))
         return gram, weights

@@ -21,14 +21,12 @@ from semivc.engine import failures, starting
 from semivc.engine.ascent import Position, Step
 from semivc.engine.integrators import Laplace, Predictors
 from semivc.engine.modes import Infeasible
-from semivc.engine.quadrature import LADDERS, Quadrature
+from semivc.engine.nodes import NodeCheck
 from semivc.engine.working import Solver, WorkingFit, WorkingModel, known_scale
 from semivc.smoothing.matrix import ModelMatrix
 
 # The squared length of a last step, in standard errors, and of one that cannot be taken.
 _SETTLED, _KINK = 1e-5, 1e-2
-# More nodes may move no estimate by this many standard errors, nor the log-likelihood by this.
-_ACCURATE = 0.005
 # From here on steps are halved, in case the smoothness and the coefficients chase each other.
 _DAMPED = 30
 # With up to this many coefficients, an approximate information is made exact at the end.
@@ -152,29 +150,12 @@ def _working(design: Design, position: Position, covariance: Covariance) -> Marg
     return MarginalModel(response, root_weights, slope, eta + level, covariance, position)
 
 
-def _refined(design: Design, position: Position) -> tuple[Position, float]:
-    """The position with as many nodes as make a difference, and the difference that is left."""
-    rule, error = position.integrator, 0.0
-    assert isinstance(rule, Quadrature)
-    for count in (count for count in LADDERS[rule.effects] if count > rule.count):
-        if not starting.affordable(design, count):
-            break
-        finer, point = rule.with_nodes(count), position.point
-        trial = finer(point.eta, point.parameters, point, True)
-        error = position.distance(trial)
-        # Each cluster adds its share to the log-likelihood's error, which no comparison feels.
-        slack = max(1, len(design.factors[0]) / 500)
-        if max(error, abs(trial.value - point.value) / slack) < _ACCURATE:
-            return position, 0.0
-        position = replace(position, integrator=finer, point=trial)
-    return position, error
-
-
 def _begin(
     design: Design, options: Options, matrix: ModelMatrix, start: WorkingModel | None
 ) -> Position:
     if isinstance(start, MarginalModel) and start.position.x.matrix is matrix:
         return start.position
+    starting.check_size(design, matrix.width)
     x = Predictors(matrix, design.family.carries_level)
     if isinstance(start, MarginalModel):
         try:
@@ -183,6 +164,68 @@ def _begin(
             pass
     failures.check_variation(design)
     return starting.cold(design, options, x, known_scale(design, options))
+
+
+def _climb(
+    design: Design,
+    options: Options,
+    solver: Solver,
+    position: Position,
+    covariance: Covariance,
+    steps: int | None,
+) -> MarginalFit:
+    rough = not position.integrator.exact and 0 < position.x.width <= _DIFFERENCED
+    nodes, flat, stalled, converged = NodeCheck(design, options), 0, 0, False
+    for count in range(steps or options.maxiter):
+        here = position = position.measured(exactly=converged)
+        linear, normal = _working(design, here, covariance), here.normal_equations()
+        try:
+            solution = solver(normal, linear)
+        except np.linalg.LinAlgError:
+            raise failures.singular(design, linear.eta) from None
+        step = here.towards(solution.coef)
+        if (position := nodes(here, step, count)) is not here:
+            onward = position.towards(solver(position.normal_equations(), linear).coef)
+            position, converged = position.moved(onward) or position, False
+            continue
+        reach = float(np.abs(step.eta).max()) / here.unit
+        converged = step.size < _SETTLED and reach < 0.01
+        if converged and not steps:
+            if not rough:
+                break
+            rough = False
+            continue
+        # Long steps that gain nothing follow a coefficient on its way to infinity.
+        flat = flat + 1 if step.size < 1e-6 and reach > 0.05 else 0
+        if flat == 3:
+            raise failures.separation(design, step.eta)
+        position = here.moved(step, 1.0 if count < _DAMPED else 0.5) or here
+        gone = np.abs(position.point.eta - here.point.eta).max(initial=0) / here.unit
+        stalled = stalled + 1 if gone < 0.02 * min(reach, 1) else 0
+        if position is here or stalled == 3:
+            # A log density that turns convex puts small kinks in Laplace's approximation.
+            converged = step.size < _KINK and reach < 0.1
+            if design.family.bounded and not converged:
+                raise Infeasible
+            break
+    if not converged and not steps:
+        # What is reported is then the last point evaluated, not a step into the unknown.
+        solution = replace(solution, coef=here.coef)
+        step = Step(0 * step.coef, 0 * step.eta, 0 * step.parameters, 0, 0)
+    matrix, following = here.x.matrix, replace(linear, position=position)
+    fitted = matrix @ solution.coef
+    return MarginalFit(
+        matrix,
+        linear,
+        normal,
+        solution,
+        fitted,
+        bool(converged),
+        following,
+        here,
+        step,
+        nodes.error,
+    )
 
 
 def maximise(
@@ -203,66 +246,3 @@ def maximise(
             )
         except Infeasible:
             raise failures.out_of_range(design) from None
-
-
-def _climb(
-    design: Design,
-    options: Options,
-    solver: Solver,
-    position: Position,
-    covariance: Covariance,
-    steps: int | None,
-) -> MarginalFit:
-    adaptive = options.integration == "auto" and isinstance(position.integrator, Quadrature)
-    rough = not position.integrator.exact and 0 < position.x.width <= _DIFFERENCED
-    checked, error, flat, stalled, converged = None, 0.0, 0, 0, False
-    for count in range(steps or options.maxiter):
-        here = position = position.measured(exactly=converged)
-        linear, normal = _working(design, here, covariance), here.normal_equations()
-        try:
-            solution = solver(normal, linear)
-        except np.linalg.LinAlgError:
-            raise failures.singular(design, linear.eta) from None
-        step = here.towards(solution.coef)
-        reach = np.abs(step.eta).max() / here.unit
-        roots = np.abs(here.point.parameters[here.integrator.own :]) / here.unit
-        # The nodes are checked once the variances are nearly known, and if they move on.
-        near = np.abs(step.parameters[here.integrator.own :]) / here.unit <= 0.1 * roots.max(
-            initial=1
-        )
-        due = checked is None or np.abs(roots - checked).max() > 0.15 * max(checked.max(), 1)
-        if adaptive and due and (near.all() or count % 5 == 4):
-            checked, (position, error) = roots, _refined(design, here)
-            if position is not here:
-                step = position.towards(solver(position.normal_equations(), linear).coef)
-                position = replace(position.moved(step) or position, stale=True)
-                continue
-        converged = step.size < _SETTLED and reach < 0.01
-        if converged and not steps:
-            if not rough:
-                break
-            rough = False
-            continue
-        # Long steps that gain nothing follow a coefficient on its way to infinity.
-        flat = flat + 1 if step.size < 1e-6 and reach > 0.05 else 0
-        if flat == 3:
-            raise failures.separation(design, step.eta)
-        ahead = here.moved(step, 1.0 if count < _DAMPED else 0.5)
-        gone = 0 if ahead is None else np.abs(ahead.point.eta - here.point.eta).max() / here.unit
-        stalled = stalled + 1 if gone < 0.02 * min(reach, 1) else 0
-        if ahead is None or stalled == 3:
-            # A log density that turns convex puts small kinks in Laplace's approximation.
-            converged = step.size < _KINK and reach < 0.1
-            break
-        position = ahead
-    following = replace(linear, position=position)
-    if not converged and not steps:
-        if design.family.bounded and count + 1 < options.maxiter:
-            raise Infeasible
-        # What is reported is then the last point that was evaluated, not a step into the unknown.
-        solution = replace(solution, coef=here.coef)
-        step = Step(0 * step.coef, 0 * step.eta, 0 * step.parameters, 0, 0)
-    fitted = here.x.matrix @ solution.coef
-    return MarginalFit(
-        here.x.matrix, linear, normal, solution, fitted, converged, following, here, step, error
-    )

@@ -1,4 +1,4 @@
-"""The integrator that a design calls for, and a place for the ascent to start from."""
+"""A place for the ascent to start from."""
 
 from __future__ import annotations
 
@@ -6,50 +6,27 @@ from dataclasses import replace
 
 import numpy as np
 
-from semivc.core import limits, linalg
+from semivc.core import linalg, memory
 from semivc.core.design import Design
 from semivc.core.families import Family
 from semivc.core.linalg import Array
 from semivc.core.options import Options
 from semivc.engine import failures
 from semivc.engine.ascent import Position
-from semivc.engine.integrators import Independent, Laplace, Predictors, response_of
+from semivc.engine.integrators import Laplace, Predictors, response_of
 from semivc.engine.modes import Infeasible
-from semivc.engine.quadrature import LADDERS, Quadrature
-from semivc.errors import SemivcError
-
-# Rows times nodes: in all, beyond which "auto" goes no further, and in one level, for memory.
-_AUTO_CELLS, _LEVEL_CELLS = 300_000_000, 20_000_000
-_MOST_NODES = 10_000
+from semivc.engine.nodes import integrator_for
 
 
-def affordable(design: Design, count: int) -> bool:
-    """Whether ``"auto"`` may use this many nodes for each effect."""
-    nodes = count ** len(design.terms.random)
-    largest = int(design.factors[0].sizes.max())
-    return nodes * design.nobs <= _AUTO_CELLS and nodes * largest <= _LEVEL_CELLS
-
-
-def integrator_for(design: Design, family: Family, integration: str | int) -> Independent:
-    """Quadrature for one factor with few effects, and otherwise Laplace's approximation."""
-    effects = len(design.terms.random)
-    ladder = LADDERS.get(effects) if len(design.factors) == 1 else None
-    if not effects:
-        return Independent(design, family)
-    if integration == "auto" and ladder and affordable(design, ladder[0]):
-        return Quadrature(design, family, ladder[0])
-    if isinstance(integration, str) or integration == 1:
-        return Laplace(design, family)
-    if not ladder:
-        raise SemivcError(
-            f"integration={integration} asks for quadrature, which serves one grouping factor with "
-            f"at most {max(LADDERS)} random effects. Use integration='laplace'."
-        )
-    nodes, remedy = max(integration, ladder[0]) ** effects, "Use fewer nodes, or 'laplace'."
-    limits.check(nodes, _MOST_NODES, "quadrature nodes", remedy)
-    largest = int(design.factors[0].sizes.max())
-    limits.check(nodes * largest, _LEVEL_CELLS, "cells (nodes times one cluster's rows)", remedy)
-    return Quadrature(design, family, int(integration))
+def check_size(design: Design, width: int) -> None:
+    """Refuse a likelihood whose working arrays cannot fit in memory."""
+    terms, effects = design.terms, len(design.terms.random)
+    sizes = [len(terms.random_columns(k)) for k in range(len(design.factors))]
+    levels = sum(q * len(factor) for q, factor in zip(sizes, design.factors))
+    parameters = len(design.family.labels) + effects * (effects + 1) // 2
+    largest = int(design.factors[0].sizes.max()) if len(sizes) == 1 else 0
+    by_row = design.nobs * (45 + 12 * effects + 3 * parameters)
+    memory.require(by_row + 3 * width * (levels + largest), "the likelihood")
 
 
 def _nearest(x: Predictors, target: Array, weights: Array) -> Array:

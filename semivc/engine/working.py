@@ -8,7 +8,7 @@ from typing import Protocol
 
 import numpy as np
 
-from semivc.core import limits, linalg
+from semivc.core import limits, linalg, progress
 from semivc.core.clusters import Block
 from semivc.core.design import Design
 from semivc.core.linalg import Array
@@ -224,6 +224,7 @@ def iterate(
     following = start or linearise(design)
     products, base, settled, converged = None, None, False, False
     for step in range(steps or options.maxiter):
+        progress.tick()
         linear, covariance = following, following.covariance
         fresh = products is None or not family.linear
         if products is None or fresh:

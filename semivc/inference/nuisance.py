@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.linalg import block_diag
 
+from semivc.core import linalg
 from semivc.core.clusters import Block
 from semivc.core.design import Design
 from semivc.core.groupings import Grouping
@@ -35,7 +36,7 @@ def linearisation(design: Design, work: MarginalFit) -> Linearisation:
     last = gram[len(gram) - level :, len(gram) - level :]
     fitted = block_diag(work.solution.fitted_cov, 1 / last)
     change = gram - block_diag(work.normal.gram, last)
-    size = np.sqrt(np.diag(gram)) + 1e-300
+    size = 1 / linalg.unit_diagonal(gram)[1]
     fitted, change = fitted * np.outer(size, size), change / np.outer(size, size)
     fitted = np.linalg.solve(np.eye(len(gram)) + fitted @ change, fitted) / np.outer(size, size)
     loadings = np.pad(work.scale * position.curvature.drag, ((0, 0), (0, level)))

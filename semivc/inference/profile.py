@@ -16,7 +16,7 @@ from semivc.covariance import initial_covariance
 from semivc.engine.integrators import response_of
 from semivc.engine.likelihood import loglike
 from semivc.engine.modes import Infeasible
-from semivc.engine.starting import integrator_for
+from semivc.engine.nodes import integrator_for
 from semivc.inference.bands import linear_predictor, predictor_contrast
 from semivc.inference.means import joint_cov
 from semivc.inference.record import Fit

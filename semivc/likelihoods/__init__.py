@@ -35,7 +35,7 @@ def family_for(family: Any, censored: str | None = None) -> Family:
 
 def from_state(state: dict[str, Any]) -> Family:
     """The inverse of `Family.state`."""
-    kinds = {kind.key: kind for kind in (*FAMILIES.values(), CensoredNormal)}
+    kinds = FAMILIES | {CensoredNormal.key: CensoredNormal}
     if "key" in state:
         return kinds[state["key"]](**state["arguments"])
     return Exponential.from_state(state)
