@@ -203,24 +203,45 @@ def _weak_instruments(design: Design, options: Options, fit: Fit) -> Found:
         )
 
 
-def _local_fit_in_a_gap(design: Design, options: Options, fit: Fit) -> Found:
+def _unbridged_gap(design: Design, options: Options, fit: Fit) -> tuple[float, str] | None:
+    """The widest gap that local fits cross, in bandwidths, and a sentence that places it."""
     # With a bandwidth of its own choice, the kernel method bridges gaps and says so.
     bridged = fit.method == "kernel" and options.bandwidth is None and not design.terms.single
-    if not fit.kernel or not fit.curves or bridged:
-        return
+    if not (fit.kernel and fit.bandwidth and fit.curves) or bridged:
+        return None
     (low, high), u = fit.curves[0].support, fit.index_values(design.x)[:, 0]
-    starts, ends = wide_gaps(np.unique(u[(u >= low) & (u <= high)])).T
-    widths = ends - starts
-    if len(widths) and widths.max() > (fit.bandwidth or 0) / 2:
+    if not len(gaps := wide_gaps(np.unique(u[(u >= low) & (u <= high)]))):
+        return None
+    start, end = gaps[np.ptp(gaps, axis=1).argmax()]
+    place = f"No value of {design.terms.index[0]} lies between {start:.4g} and {end:.4g}."
+    return (end - start) / fit.bandwidth, place
+
+
+def _extrapolation_in_a_gap(design: Design, options: Options, fit: Fit) -> Found:
+    if (gap := _unbridged_gap(design, options, fit)) and gap[0] > 1:
         yield (
-            f"No value of {design.terms.index[0]} lies between {starts[widths.argmax()]:.4g} and "
-            f"{ends[widths.argmax()]:.4g}. Local lines extrapolate into that gap, so disregard the "
-            "curves and bands there; a bandwidth that spans it may also flatten features "
-            "elsewhere. The default method allows for gaps."
+            f"{gap[1]} Local lines extrapolate into that gap, so disregard the curves and bands "
+            "there. The default method allows for gaps."
         )
 
 
-_CHECKS = (
+def _smoothing_across_a_gap(design: Design, options: Options, fit: Fit) -> Found:
+    if (gap := _unbridged_gap(design, options, fit)) and gap[0] <= 1:
+        yield (
+            f"{gap[1]} The bandwidth spans that gap, but the bands cannot show what the curves do "
+            "inside it. The default method allows for gaps."
+        )
+
+
+def _far_baselines(design: Design, options: Options, fit: Fit) -> Found:
+    for place in filter(None, dict.fromkeys(fit.baselines)):
+        names = [name for name, own in zip(design.terms.varying, fit.baselines) if own == place]
+        subject = "The curve" if len(names) == 1 else "Each of the curves"
+        yield f"{subject} {', '.join(names)} is taken {place}."
+
+
+_NOTES = (_far_baselines, _smoothing_across_a_gap)
+_WARNINGS = (
     _not_converged,
     _few_clusters,
     _near_separation,
@@ -233,23 +254,18 @@ _CHECKS = (
     _overdispersion,
     _clipped_correlation,
     _weak_instruments,
-    _local_fit_in_a_gap,
+    _extrapolation_in_a_gap,
 )
 
 
 def review(design: Design, options: Options, fit: Fit) -> Fit:
     """Warn of whatever is doubtful, and return the fit with those words among its notes."""
-    cautions = [caution for check in _CHECKS for caution in check(design, options, fit)]
+    # A fit with a `level` has no baseline at zero of its constants.
+    fit = replace(fit, baselines=far_baselines(design, constants=fit.level is None))
+    notes, cautions = (
+        [words for check in checks for words in check(design, options, fit)]
+        for checks in (_NOTES, _WARNINGS)
+    )
     for caution in cautions:
         warn(caution)
-    baselines, curves = far_baselines(design, fit.level is None), dict[str, list[str]]()
-    for name, place in zip(design.terms.varying, baselines):
-        curves.setdefault(place, []).append(name)
-    notes = [
-        f"The curve {names[0]} is taken {place}."
-        if len(names) == 1
-        else f"Each of the curves {', '.join(names)} is taken {place}."
-        for place, names in curves.items()
-        if place
-    ]
-    return replace(fit, notes=(*fit.notes, *notes, *cautions), baselines=baselines)
+    return replace(fit, notes=(*fit.notes, *notes, *cautions))

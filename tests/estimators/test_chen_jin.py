@@ -45,7 +45,8 @@ def test_empty_and_thin_bins():
     d = datasets.simulate_chen_jin(40, seed=3)
     d["t"] = np.where(d.t < 0.5, 0.6 * d.t, 0.4 + 0.6 * d.t)
     d.loc[0, "t"] = 0.45
-    assert "empty or too thin" in " ".join(compare(d, 0.1, 0.45, 1).summary().notes)
+    notes = " ".join(compare(d, 0.1, 0.45, 1).summary().notes)
+    assert "empty or too thin" in notes and "The bandwidth spans that gap" in notes
 
 
 @pytest.mark.parametrize(

@@ -105,7 +105,7 @@ def test_sparse_cross_products_equal_dense_ones(monkeypatch, family):
     d["y"] = np.abs(d.y).round()
     model, fits = semivc.model("y ~ vc(1 + x, u) + z + (x|g)", d, family=family, weights="w"), []
     for ratio in (0, np.inf):
-        monkeypatch.setattr("semivc.smoothing.matrix._SPARSE_RATIO", ratio)
+        monkeypatch.setattr("semivc.core.rows._SPARSE_RATIO", ratio)
         fits.append(model.fit(bandwidth=0.3))
     assert_allclose(fits[0].band("x"), fits[1].band("x"), rtol=1e-6, atol=1e-8)
     assert_allclose(fits[0].cov_re, fits[1].cov_re, rtol=1e-6, atol=1e-8)
