@@ -219,3 +219,10 @@ def test_loglike_is_the_profile_likelihood(response):
     assert_allclose(
         np.diag(np.linalg.inv(model.information(res.params))) ** 0.5, res.bse, rtol=0.03
     )
+
+
+def test_pql_gives_the_first_releases_numbers():
+    formula = "use ~ age + livch + (urban|district)"
+    res = semivc.model(formula, load("contraception"), family="binomial").fit(integration="pql")
+    found = [res.params["age"], res.bse["age"], res.cov_re.iloc[0, 0], res.llf]
+    assert_allclose(found, [-0.02487942, 0.007124254, 0.4305587, -1209.5103], rtol=1e-5)
