@@ -153,7 +153,9 @@ def _censored(upper, seed):
     frame["y"], frame["seen"] = np.minimum(whole, limit), whole <= limit
     found = {"share": 1 - frame.seen.mean()}
     for label, event in (("ignored", None), ("event", "seen")):
-        res = semivc.model("y ~ vc(x1 + x2, u) + x3", frame, groups="g", event=event).fit()
+        res = semivc.model("y ~ vc(x1 + x2, u) + x3", frame, groups="g", event=event).fit(
+            integration="pql"
+        )
         limits = res.conf_int().loc["x3"]
         found |= {
             f"{label} level": res.params["Intercept"] - 10,
@@ -170,7 +172,7 @@ def censoring(study):
     rows = []
     for upper in (44, 22):
         found = study.run(_censored, 500, upper)
-        for label, text in (("ignored", "Ignored"), ("event", "`event=`")):
+        for label, text in (("ignored", "Ignored"), ("event", "Transformed")):
             biases = [mean(found[f"{label} {name}"]) for name in ("level", "slope", "curve")]
             rows.append(
                 [f"{100 * found.share.mean():.0f}%", text, *biases, rate(found[f"{label} covers"])]
@@ -186,24 +188,6 @@ def censoring(study):
     study.publish("accuracy.md", "censoring", header, rows)
 
 
-def _pql(size, seed):
-    rng = np.random.default_rng(seed)
-    g = np.arange(1500) // size
-    x = rng.standard_normal(1500)
-    y = rng.logistic(size=1500) < x + rng.standard_normal(1500 // size)[g]
-    res = semivc.model("y ~ x + (1|g)", {"y": y, "x": x, "g": g}, family="binomial").fit(
-        cov_type="model"
-    )
-    return {"slope": res.params["x"], "variance": res.cov_re.iloc[0, 0]}
-
-
-def pql(study):
-    rows = [[size, *study.run(_pql, 100, size).apply(mean)] for size in (3, 10, 30)]
-    study.publish(
-        "accuracy.md", "pql", ["Rows a cluster", "Slope (true 1)", "Variance (true 1)"], rows
-    )
-
-
 def main(study):
-    for part in (spline_gls, chen_jin, single_index, censoring, pql):
+    for part in (spline_gls, chen_jin, single_index, censoring):
         part(study)

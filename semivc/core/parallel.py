@@ -10,8 +10,6 @@ from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
-from semivc.core.progress import progress_bar as progress_bar
-
 T = TypeVar("T")
 _lock = threading.Lock()
 _holders = 0

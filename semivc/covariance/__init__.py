@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -38,13 +40,23 @@ def _known(design: Design) -> Known:
     return Known(design.clusters, design.known)
 
 
-STRUCTURES: dict[str, Callable[[Design], Covariance]] = {
-    "independence": lambda design: Independence(design.clusters),
-    "exchangeable": lambda design: Exchangeable(design.clusters),
-    "ar1": lambda design: _serial(design, nugget=False),
-    "arma11": lambda design: _serial(design, nugget=True),
-    "unstructured": _unstructured,
+@dataclass(frozen=True)
+class Structure:
+    """A named working covariance: whether it needs times, and may stand beside random effects."""
+
+    start: Callable[[Design], Covariance]
+    timed: bool = False
+    beside_bars: bool = False
+
+
+STRUCTURES = {
+    "independence": Structure(lambda design: Independence(design.clusters), beside_bars=True),
+    "exchangeable": Structure(lambda design: Exchangeable(design.clusters)),
+    "ar1": Structure(partial(_serial, nugget=False), timed=True, beside_bars=True),
+    "arma11": Structure(partial(_serial, nugget=True), timed=True, beside_bars=True),
+    "unstructured": Structure(_unstructured, timed=True),
 }
+KNOWN = Structure(_known)
 
 
 def initial_covariance(design: Design) -> Covariance:
@@ -52,7 +64,7 @@ def initial_covariance(design: Design) -> Covariance:
     terms, clusters, root_weights = design.terms, design.clusters, np.sqrt(design.weights)
     if terms.absorbed:
         return Absorbed(clusters, design.factors, design.weights)
-    errors = STRUCTURES.get(design.cov_struct, _known)(design)
+    errors = STRUCTURES.get(design.cov_struct, KNOWN).start(design)
     if not terms.random:
         return errors
     random = [RandomTerm(design, k) for k in range(len(design.factors))]

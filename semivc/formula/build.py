@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from semivc.core import limits
+from semivc.core import limits, memory
 from semivc.core.clusters import Clusters
 from semivc.core.design import Design
 from semivc.core.families import Family
@@ -214,6 +214,8 @@ def build(written: Spec, data: Any, settings: Settings, namespace: Mapping[str, 
         raise DataError("The data has no rows. Check the file, and any filter applied to it.")
     frame = frames.with_index(given)
     spec, notes = dot.expand(written, frame, given.columns, settings, namespace)
+    # Each variable is copied as it is cleaned, evaluated, sorted and coded.
+    memory.require(4 * len(frame) * len(spec.constant), "its data")
     rows = Evaluator(spec, frame, settings, namespace)
     if len(rows.ways) == 2 and (spec.bars or kind != "independence"):
         raise SemivcError(

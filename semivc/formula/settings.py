@@ -11,13 +11,12 @@ import numpy as np
 import pandas as pd
 
 from semivc.core.families import Family
+from semivc.covariance import KNOWN, STRUCTURES
 from semivc.errors import DataError, SemivcError, choose, listing, suggestion
 from semivc.formula import frames
 from semivc.formula.spec import Spec
 from semivc.formula.variables import Variable
 from semivc.likelihoods import family_for
-
-STRUCTURES = ("independence", "exchangeable", "ar1", "arma11", "unstructured")
 
 
 @dataclass(frozen=True)
@@ -76,7 +75,7 @@ def _covariance_problems(spec: Spec, settings: Settings, kind: str) -> Iterator[
             f"cov_struct={kind!r} cannot be combined with an fe term. Drop it: the clustered "
             "errors allow for any correlation within a cluster."
         )
-    if spec.bars and kind not in ("ar1", "arma11"):
+    if spec.bars and not STRUCTURES.get(kind, KNOWN).beside_bars:
         yield (
             f"cov_struct={kind!r} cannot be combined with a bar term, since both describe what "
             "the rows of a cluster share. Keep one of them, or use 'ar1' or 'arma11'."
@@ -86,7 +85,7 @@ def _covariance_problems(spec: Spec, settings: Settings, kind: str) -> Iterator[
             f"cov_struct={kind!r} describes rows of one cluster. Name the cluster column with "
             "groups=."
         )
-    if kind in STRUCTURES[2:] and settings.time is None:
+    if STRUCTURES.get(kind, KNOWN).timed and settings.time is None:
         yield (
             f"cov_struct={kind!r} depends on when each row was observed. Name that column with "
             "time=."

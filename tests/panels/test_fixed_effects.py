@@ -157,3 +157,9 @@ def test_shortcuts_for_many_rows_move_nothing(effects, monkeypatch):
     a, b = quick.band("x"), exact.band("x")
     assert 0 < ((a - b).abs().max(axis=1) / b.se).max() < 0.01
     assert_allclose(quick.conf_int(), exact.conf_int(), atol=0.01 * exact.bse.min())
+
+
+def test_more_constants_than_rows_are_refused():
+    d = data().assign(far=lambda d: 1000 + d.when)[:40]
+    with pytest.raises(semivc.DataError, match="too few"):
+        semivc.model("y ~ x + far:C(when)", d)

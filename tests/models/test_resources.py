@@ -1,0 +1,41 @@
+import numpy as np
+import pytest
+
+import semivc
+from semivc.core import memory, progress
+from semivc.estimators import spline
+from tests.helpers import sample
+
+FORMULA = "y ~ vc(1 + x, u) + z + (1|g)"
+
+
+def test_a_job_beyond_the_memory_is_refused_before_it_starts(monkeypatch):
+    model = semivc.model(FORMULA, sample())
+    monkeypatch.setattr(memory, "available", lambda: 1e9)
+    with pytest.raises(semivc.DataError, match=r"about 3\.\d GB .* limit here is 1\.0 GB"):
+        model.fit(knots=2500)
+
+
+def test_running_out_of_memory_gives_a_remedy(monkeypatch):
+    monkeypatch.setattr(spline, "solve", lambda *_: np.empty(2**58))
+    with pytest.raises(semivc.DataError, match="Use fewer rows"):
+        semivc.model(FORMULA, sample()).fit()
+
+
+@pytest.mark.parametrize("shown", [True, False])
+def test_a_slow_fit_shows_progress_if_asked(shown, monkeypatch, capsys):
+    monkeypatch.setattr(progress, "_PATIENCE", 0.0)
+    semivc.model(FORMULA, sample()).fit(progress=shown)
+    assert ("Fitting" in capsys.readouterr().err) == shown
+
+
+def test_an_interrupted_model_fits_again(monkeypatch):
+    def interrupt():
+        raise KeyboardInterrupt
+
+    model = semivc.model(FORMULA, sample())
+    before = model.fit().params
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(progress, "tick", interrupt)
+        model.fit()
+    assert model.fit().params.equals(before)
