@@ -11,7 +11,7 @@ from benchmarks.peers import mgcv
 from benchmarks.report import model, percent
 from semivc.inference.tests import shape_test
 
-PAGE = "studies/curve-tests.md"
+PAGE = "accuracy.md"
 ALL = DESIGNS | VIOLATIONS
 PAPERS = list(DESIGNS)[:5]
 TESTS = ("zero", "constant", "linear")

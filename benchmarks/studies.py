@@ -1,15 +1,36 @@
-"""Rerun the Monte Carlo studies and rewrite the tables of docs/accuracy.md."""
+"""Rerun the Monte Carlo studies and rewrite the tables of docs/accuracy.md and docs/studies."""
 
 import argparse
 
-from benchmarks import accuracy, calibration, replications, selection
+from benchmarks import (
+    accuracy,
+    calibration,
+    curve_tests,
+    false_alarms,
+    kernel_gaps,
+    levels,
+    likelihoods,
+    margins,
+    panels,
+    replications,
+    selection,
+    smooths,
+)
 from benchmarks.report import Study
 
 STUDIES = {
     "accuracy": accuracy,
-    "replications": replications,
     "calibration": calibration,
+    "curve_tests": curve_tests,
+    "false_alarms": false_alarms,
+    "kernel_gaps": kernel_gaps,
+    "levels": levels,
+    "likelihoods": likelihoods,
+    "margins": margins,
+    "panels": panels,
+    "replications": replications,
     "selection": selection,
+    "smooths": smooths,
 }
 
 if __name__ == "__main__":
