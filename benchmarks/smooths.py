@@ -48,7 +48,7 @@ def _theirs(design, names, peer, seeds):
     found = peers.mgcv(peer, both, "smooths.R")
     truth = [[_truth(frames[s], n, _points(frames[s])) for n in names] for s in found.index]
     errors = found.filter(like="curve") - np.reshape(truth, (len(found), -1))
-    return found.assign(error=(errors**2).mean(axis=1))
+    return found.filter(["widest"]).assign(error=(errors**2).mean(axis=1))
 
 
 def _seeded(design, stream, seed):
@@ -72,7 +72,7 @@ def visits(study):
             figures = [ratio(found[key], theirs[key]) for key in ("widest", "error")]
             rows.append([*label, _coverage(found), mean(found.width), *figures])
     header = ["Design", "Times", "Subjects", "Band, %", "Mean width"]
-    study.publish(PAGE, "visits", [*header, "Widest / gamm4", "Error / gamm4"], rows)
+    study.publish("accuracy.md", "visits", [*header, "Widest / gamm4", "Error / gamm4"], rows)
 
 
 def _against(study, label, design, names, rivals, runs, paired):
