@@ -88,7 +88,7 @@ def kinds(study):
         _against(study, n, partial(designs.flat_and_peak, n), ["x2"], ["k = 20", "ad"], runs, 40)
         for n, runs in ((30, 1000), (100, 400))
     ]
-    study.publish(PAGE, "peak", ["Clusters", *header, "/ k = 20", '/ bs="ad"'], rows)
+    study.publish("accuracy.md", "peak", ["Clusters", *header, "/ k = 20", '/ bs="ad"'], rows)
     rows = [
         _against(study, n, partial(designs.seasons, n), ["Intercept", "x"], ["cc"], 500, 100)
         for n in (30, 100)

@@ -91,7 +91,8 @@ class SparseRows:
     def gram(self, weights: Array) -> Array:
         """X' diag(weights) X, for weights that are not negative."""
         if self.small:
-            return (self._dense.T * weights) @ self._dense
+            rows = self._dense * np.sqrt(weights)[:, None]
+            return rows.T @ rows
         if self.patterns is None:
             return linalg.sparse_gram(self.whole(np.sqrt(weights)))
         total, equal = np.zeros((self.width, self.width)), not np.ptp(weights)

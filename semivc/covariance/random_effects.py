@@ -256,17 +256,20 @@ class _ClusterProducts(CrossProducts):
 
     def __init__(self, effects: RandomEffects, columns: Columns) -> None:
         super().__init__(effects.clusters, columns.rows, columns.width)
-        self.z, self.plain = effects.z, columns.gram()
+        self.z, alike = effects.z, columns.matrix.patterns is not None
         (n, q), count = self.z.shape, len(self.clusters)
         self.kept: Array | sparse.csr_matrix
         if columns.matrix.mostly_zero or count * q * self.width > _KEPT_CELLS:
             places = self.clusters.codes[:, None] * q + np.arange(q)
             z = sparse.csr_matrix((self.z.ravel(), places.ravel(), np.arange(n + 1) * q))
-            self.kept = z.T.tocsr() @ columns.whole()
+            self.plain, self.kept = columns.gram(), z.T.tocsr() @ columns.whole()
             return
         kept = np.empty((count, q, self.width))
+        self.plain = columns.gram() if alike else np.zeros((self.width, self.width))
         for block, x in self.batches():
             np.matmul(transpose(block.take(self.z)), x, out=kept[block.clusters])
+            if not alike:
+                self.plain += (flat := x.reshape(-1, self.width)).T @ flat
         self.kept = kept.reshape(-1, self.width)
 
     def _parts(self) -> Iterator[tuple[slice, Array]]:

@@ -62,7 +62,7 @@ class RandomTerm:
 
     def root(self, theta: Array) -> Array:
         """The root that has these parameters."""
-        return np.tensordot(theta, self.directions, 1)
+        return (self.directions.T @ theta).T
 
     def parameters(self, root: Array) -> Array:
         """The inverse of `root`."""
@@ -84,7 +84,8 @@ class RandomTerm:
 
     def bend(self, slope: Array) -> Array:
         """What squaring the root adds to a Hessian, given the gradient in its square."""
-        return 2 * np.einsum("jab,kba->jk", self.directions, self.directions @ slope, optimize=True)
+        flat = self.directions.reshape(len(self.pairs), -1)
+        return 2 * flat @ (slope @ self.directions).reshape(flat.shape).T
 
     def singular(self, root: Array, information: float) -> bool:
         """Whether a root lies on the boundary, given the average of an effect's Z'Z."""

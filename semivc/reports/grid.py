@@ -49,7 +49,7 @@ class Table:
         pairs = zip(zip(*self.lines), self.align)
         return [_on_the_point(cells) if side == "c" else cells for cells, side in pairs]
 
-    @property
+    @cached_property
     def sizes(self) -> list[int]:
         """The most characters in each column."""
         return [max(map(len, column)) for column in self._columns]
@@ -61,7 +61,7 @@ class Table:
 
     def text_lines(self, width: int) -> list[str]:
         """The lines and their rules, spread to `width`."""
-        sizes, spare, align, ruled = self.sizes, width - self.width, self.align, self.ruled
+        sizes, spare, align, ruled = list(self.sizes), width - self.width, self.align, self.ruled
         values = [i for i, side in enumerate(align) if side != "l"]
         for count, i in enumerate(values):
             sizes[i] += spare // len(values) + (count < spare % len(values))

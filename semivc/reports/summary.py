@@ -1,12 +1,14 @@
-"""The layout of one fit's summary, from labelled frames."""
+"""The layout of one fit's summary, from labelled rows."""
 
 from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
+from types import SimpleNamespace
+from typing import Any
 
 import pandas as pd
 from statsmodels.iolib import summary2
@@ -17,37 +19,50 @@ from semivc.reports.text import number, pvalue
 
 
 @dataclass(frozen=True)
+class Sheet:
+    """Rows under named columns. Making DataFrames of them would slow a small fit by a fifth."""
+
+    columns: Sequence[str]
+    rows: Sequence[Sequence[Any]]
+
+    def __iter__(self) -> Iterator[dict[str, Any]]:
+        return (dict(zip(self.columns, row)) for row in self.rows)
+
+    def frame(self) -> pd.DataFrame:
+        """The rows as a DataFrame."""
+        return pd.DataFrame(list(self.rows), columns=list(self.columns))
+
+
+@dataclass(frozen=True)
 class Contents:
-    """What a summary shows. The frames are those of ``tidy``.
+    """What a summary shows. The sheets are those of ``tidy``.
 
     `left` and `right` are the header's two columns. The first `n_constant` rows of `params` are
-    constants, and the rest index coefficients; without a ``df`` column, none is shown. The
-    parameters of an `ordered` family are thresholds.
+    constants, and the rest index coefficients. An `ordered` family has thresholds.
     """
 
     title: str
     formula: str
     left: Mapping[str, str]
     right: Mapping[str, str]
-    factors: pd.DataFrame
-    params: pd.DataFrame
+    factors: Sheet
+    params: Sheet
     n_constant: int
     use_t: bool
+    with_df: bool
     alpha: float
-    tests: pd.DataFrame
-    family: pd.DataFrame
+    tests: Sheet
+    family: Sheet
     ordered: bool
-    variance: pd.DataFrame
-    first_stage: pd.DataFrame
+    variance: Sheet
+    first_stage: pd.DataFrame | None
     notes: Sequence[str]
 
 
 def report(shown: Contents) -> Report:
     """Header, factors, parameters, curves, variance components, first stage and notes."""
     limits = [f"[{shown.alpha / 2:g}", f"{1 - shown.alpha / 2:g}]"]
-    factors = [
-        [r.factor, r.effects, str(r.levels), r.structure] for r in shown.factors.itertuples()
-    ]
+    factors = [list(map(str, row)) for row in shown.factors.rows]
     tables = [
         Table(None, _header(shown)),
         Table(["Factors", "effects", "levels", "structure"], factors),
@@ -55,7 +70,7 @@ def report(shown: Contents) -> Report:
         _curves(shown.tests),
         _components("Thresholds" if shown.ordered else "Family parameters", shown.family, limits),
         _components("Variance components", shown.variance, limits),
-        _first_stage(shown.first_stage),
+        *([] if shown.first_stage is None else [_first_stage(shown.first_stage)]),
     ]
     return Report(shown.title, shown.formula, tables, shown.notes)
 
@@ -66,10 +81,10 @@ def _header(shown: Contents) -> list[tuple[str, ...]]:
 
 
 def _parameters(shown: Contents, limits: list[str]) -> list[Table]:
-    letter, with_df = "t" if shown.use_t else "z", "df" in shown.params
+    letter, with_df = "t" if shown.use_t else "z", shown.with_df
     header = ["coef", "std err", *["df"] * with_df, letter, f"P>|{letter}|", *limits]
     rows = []
-    for row in shown.params.itertuples():
+    for row in (SimpleNamespace(**row) for row in shown.params):
         # As many decimals as the standard error warrants, so that a row reads at one precision.
         decimals = max(2 - math.floor(math.log10(row.se)), 0) if 0 < row.se < math.inf else 99
         plain = decimals < 8 and abs(row.estimate) < 1e8
@@ -85,11 +100,11 @@ def _parameters(shown: Contents, limits: list[str]) -> list[Table]:
     return [Table(["Constants", *header], rows[:k]), Table(["Index", *header], rows[k:])]
 
 
-def _curves(tests: pd.DataFrame) -> Table:
+def _curves(tests: Sheet) -> Table:
     rows = [
         [row["curve"], row["index"], number(row["min"]), number(row["max"]), f"{row['edf']:.1f}"]
         + [pvalue(row[key]) for key in ("p_zero", "p_constant", "p_linear")]
-        for row in tests.to_dict("records")
+        for row in tests
     ]
     return Table(["Curves", "index", "min", "max", "edf", "P(zero)", "P(const)", "P(linear)"], rows)
 
@@ -102,13 +117,13 @@ def _first_stage(frame: pd.DataFrame) -> Table:
     return Table(["First stage", *(columns[key] for key in keys)], rows)
 
 
-def _components(title: str, frame: pd.DataFrame, limits: list[str]) -> Table:
+def _components(title: str, sheet: Sheet, limits: list[str]) -> Table:
     """Estimates with whichever of errors, limits and correlations they have."""
     rows = [
         [row["term"], number(row["estimate"])]
         + [number(row.get(key, math.nan), 3) for key in ("se", "lower", "upper")]
         + ["" if math.isnan(corr := row.get("correlation", math.nan)) else f"{corr:.3f}"]
-        for row in frame.to_dict("records")
+        for row in sheet
     ]
     header = [title, "estimate", "std err", *limits, "corr"]
     used = [i for i in range(len(header)) if any(row[i] for row in rows)]
@@ -130,12 +145,12 @@ class FrameSummary(summary2.Summary):
         self.add_title(shown.title)
         self.add_df(pd.DataFrame(_header(shown)), index=False, header=False, align="l")
         frames = [
-            shown.params.set_index("term")[list(columns)].rename(columns=columns),
-            shown.tests.set_index("curve"),
-            shown.family.set_index("term"),
-            shown.variance.set_index("term").drop(columns="group"),
-            shown.factors.set_index("factor").astype(str),
-            shown.first_stage,
+            shown.params.frame().set_index("term")[list(columns)].rename(columns=columns),
+            shown.tests.frame().set_index("curve"),
+            shown.family.frame().set_index("term"),
+            shown.variance.frame().set_index("term").drop(columns="group"),
+            shown.factors.frame().set_index("factor").astype(str),
+            *([] if shown.first_stage is None else [shown.first_stage]),
         ]
         for frame in frames:
             if len(frame):

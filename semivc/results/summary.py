@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,7 @@ from semivc.errors import SemivcError, choose
 from semivc.inference.tests import shape_test
 from semivc.reports import summary as layout
 from semivc.reports.render import Report
+from semivc.reports.summary import Sheet
 from semivc.results.contrasts import ContrastTests
 from semivc.results.curves import CurveResults
 from semivc.results.description import Described
@@ -87,52 +88,57 @@ class SummaryResults(Described, CurveResults, ContrastTests):
         DataFrame
         """
         check_alpha(alpha)
-        parts = {
+        sheets = {
             "params": lambda: self._tidy_params(alpha),
-            "curves": lambda: self._tidy_curves(alpha),
-            "tests": lambda: self._curve_tests.copy(),
+            "tests": lambda: self._curve_tests,
             "variance": lambda: self._tidy_variance(alpha),
             "family": lambda: self._tidy_family(alpha),
             "factors": self._tidy_factors,
         }
-        return parts[choose("part", part, parts)]()
+        if choose("part", part, get_args(Part)) == "curves":
+            return self._tidy_curves(alpha)
+        return sheets[part]().frame()
 
     def _contents(self, alpha: float, yname: Any, xname: Any, title: Any) -> layout.Contents:
-        terms, params = self._terms, self._tidy_params(alpha)
-        if xname is not None:
-            if len(xname) != len(params):
-                raise SemivcError(f"xname needs a name for each of the {len(params)} params.")
-            params["term"] = [str(name) for name in xname]
-        if not self.use_t or self._fit.uncertainty.draws is not None:
-            del params["df"]
-        factors = self._tidy_factors()
+        terms, factors = self._terms, self._tidy_factors()
+        if xname is not None and len(xname) != len(terms.params):
+            raise SemivcError(f"xname needs a name for each of the {len(terms.params)} params.")
         return layout.Contents(
             title=self._title if title is None else title,
             formula=self._state.recipe.formula,
             left={"Dep. Variable:": terms.response if yname is None else yname, **self._methods()},
             right=self._sizes(),
             # The header describes a lone factor that is also the clusters.
-            factors=factors[:0] if terms.factors == (terms.group,) else factors,
-            params=params,
+            factors=Sheet(factors.columns, []) if terms.factors == (terms.group,) else factors,
+            params=self._tidy_params(alpha, xname),
             n_constant=len(terms.constant),
             use_t=self.use_t,
+            with_df=self.use_t and self._fit.uncertainty.draws is None,
             alpha=alpha,
             tests=self._curve_tests,
             family=self._tidy_family(alpha),
             ordered=self._state.family.ordered,
             variance=self._tidy_variance(alpha),
-            first_stage=self.first_stage,
+            first_stage=self.first_stage if self._fit.instruments else None,
             notes=self._notes(),
         )
 
-    def _tidy_params(self, alpha: float) -> pd.DataFrame:
-        lower, upper = self._limits(alpha).T
-        columns = {"term": self._terms.params, "estimate": self._fit.params, "se": self._se}
-        columns |= {"df": self._df, "statistic": self._t, "pvalue": self.pvalues.to_numpy()}
-        return pd.DataFrame(columns | {"lower": lower, "upper": upper})
+    def _tidy_params(self, alpha: float, names: Sequence[str] | None = None) -> Sheet:
+        values = (
+            self._fit.params,
+            self._se,
+            self._df,
+            self._t,
+            self.pvalues,
+            *self._limits(alpha).T,
+        )
+        columns = ["term", "estimate", "se", "df", "statistic", "pvalue", "lower", "upper"]
+        return Sheet(
+            columns, list(zip(map(str, self._terms.params if names is None else names), *values))
+        )
 
     @cached_property
-    def _curve_tests(self) -> pd.DataFrame:
+    def _curve_tests(self) -> Sheet:
         fit, terms, rows = self._fit, self._terms, []
         for j, (name, curve) in enumerate(zip(terms.varying, fit.curves)):
             values = curve.basis.evaluate(curve.coef, curve.grid())
@@ -140,7 +146,7 @@ class SummaryResults(Described, CurveResults, ContrastTests):
             index = terms.index[terms.curve_index[j]]
             rows.append([name, index, values.min(), values.max(), curve.edf, *tests])
         columns = ["curve", "index", "min", "max", "edf", "p_zero", "p_constant", "p_linear"]
-        return pd.DataFrame(rows, columns=columns)
+        return Sheet(columns, rows)
 
     def _tidy_curves(self, alpha: float) -> pd.DataFrame:
         frames = []
@@ -153,16 +159,16 @@ class SummaryResults(Described, CurveResults, ContrastTests):
             frames.append(pd.concat([pd.DataFrame(labels), frame.reset_index(drop=True)], axis=1))
         return pd.concat(frames, ignore_index=True) if frames else pd.DataFrame()
 
-    def _tidy_variance(self, alpha: float) -> pd.DataFrame:
+    def _tidy_variance(self, alpha: float) -> Sheet:
         rows = []
         for c in self._fit.components:
             group = self._terms.factors[0] if c.group == "" else c.group
             limits = (np.nan, np.nan) if c.group is None else c.interval(alpha)
             rows.append((c.name, c.estimate, c.se, c.correlation, group, *limits))
         columns = ["term", "estimate", "se", "correlation", "group", "lower", "upper"]
-        return pd.DataFrame(rows, columns=columns)
+        return Sheet(columns, rows)
 
-    def _tidy_family(self, alpha: float) -> pd.DataFrame:
+    def _tidy_family(self, alpha: float) -> Sheet:
         rows = []
         for c in self._fit.family_params:
             reach = special.ndtri(1 - alpha / 2) * c.se * np.array([-1, 1])
@@ -171,9 +177,9 @@ class SummaryResults(Described, CurveResults, ContrastTests):
             rows.append(
                 (c.name, c.estimate, c.se, *(c.estimate + reach if ordered else c.interval(alpha)))
             )
-        return pd.DataFrame(rows, columns=["term", "estimate", "se", "lower", "upper"])
+        return Sheet(["term", "estimate", "se", "lower", "upper"], rows)
 
-    def _tidy_factors(self) -> pd.DataFrame:
+    def _tidy_factors(self) -> Sheet:
         names, outline, rows = self._terms.factors, self._outline, []
         for j, (name, outer) in enumerate(zip(names, outline.outer)):
             inner = [k for k in range(len(names)) if j in outline.outer[k]]
@@ -187,4 +193,4 @@ class SummaryResults(Described, CurveResults, ContrastTests):
                 words.append("outermost" if inner else "")
             effects = "fixed" if self._terms.absorbed else "random"
             rows.append((name, effects, outline.levels[j], "; ".join(words)))
-        return pd.DataFrame(rows, columns=["factor", "effects", "levels", "structure"])
+        return Sheet(["factor", "effects", "levels", "structure"], rows)

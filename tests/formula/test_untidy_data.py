@@ -274,3 +274,12 @@ def test_an_index_that_varies_only_by_rounding_is_constant():
     d = sample().assign(u=lambda d: np.where(d.w > 0.5, 0.3, 0.1 + 0.2))
     with pytest.raises(semivc.DataError, match="index 'u' is constant"):
         semivc.model("y ~ s(u) + z", d)
+
+
+def test_an_index_over_orders_of_magnitude_gets_a_note():
+    d = sample().assign(dose=lambda d: 10.0 ** (5 * d.u).round())
+    notes = [
+        " ".join(semivc.model(f"y ~ s({u})", d).fit().summary().notes)
+        for u in ("dose", "log(dose)")
+    ]
+    assert ["use its logarithm" in text for text in notes] == [True, False]
