@@ -262,7 +262,7 @@ class _Deviance:
             changes += [d[:, 0] for d in trial._serial_derivatives(solved[:, None])]
             for step in _STEP * np.eye(serial.n_params):
                 up, down = (trial._with(serial=serial.at(serial.theta + s)) for s in (step, -step))
-                gradient.append([(self._value(up)[0] - self._value(down)[0]) / (2 * _STEP)])
+                gradient.append(np.diff([self._value(down)[0], self._value(up)[0]]) / (2 * _STEP))
         trial.curvature = Curvature(self._average(trial, changes, solved, inverse, scale), slopes)
         trial.gain, self.best, self.lowest = self.initial - value, trial, value
         hessian = trial._chain_rule(trial.curvature)[1]

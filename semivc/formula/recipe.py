@@ -124,10 +124,6 @@ class Recipe:
         columns = self.layout.terms.domains[domain].columns if self.layout.index else ()
         return tuple(self.variables[self.layout.index[j]] for j in columns)
 
-    def index_variable(self, domain: int) -> Variable | None:
-        """The first of `index_variables`, if there is one."""
-        return next(iter(self.index_variables(domain)), None)
-
     def _given(self, frame: pd.DataFrame, options: Mapping[str, Any]) -> dict[str, Array]:
         """The offsets that do not come from the new data's columns."""
         given = {}

@@ -70,6 +70,15 @@ def _one_way(
     )
 
 
+def signed_ways(design: Design) -> list[tuple[Grouping, int]]:
+    """The clusterings whose meats add up to the design's, with their signs."""
+    first, second = Grouping(design.clusters.codes), design.second_way
+    if second is None:
+        return [(first, 1)]
+    cells = np.unique(first.codes * len(second) + second.codes, return_inverse=True)[1]
+    return [(first, 1), (second, 1), (Grouping(cells), -1)]
+
+
 def _regrouped(
     model: Linearisation, x: Array, sd: Array, grouping: Grouping
 ) -> tuple[Linearisation, Array]:
@@ -125,16 +134,14 @@ def _two_way(
     cov_type: str,
 ) -> Sandwich:
     """The two ways' meats less their intersection's (Cameron, Gelbach and Miller 2011)."""
-    assert design.second_way is not None
-    width, second = len(model.gram), design.second_way
+    width = len(model.gram)
     remedy = "Use fewer terms, or cluster one way."
     limits.check(design.nobs * width, limits.MAX_CELLS, "cells for two-way errors", remedy)
     x = np.empty((design.nobs, width))
     for block in model.clusters.blocks(width):
         x[block.rows] = model.rows(block).reshape(-1, width)
-    cells = np.unique(model.clusters.codes * len(second) + second.codes, return_inverse=True)[1]
     parts = []
-    for grouping in (Grouping(model.clusters.codes), second, Grouping(cells)):
+    for grouping, _ in signed_ways(design):
         regrouped, order = _regrouped(model, x, sd, grouping)
         parts.append(_one_way(regrouped, covariance, contrasts, 0, cov_type, order))
     a, b, both = parts

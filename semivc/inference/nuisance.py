@@ -8,12 +8,12 @@ from scipy.linalg import block_diag
 from semivc.core import linalg
 from semivc.core.clusters import Block
 from semivc.core.design import Design
-from semivc.core.groupings import Grouping
 from semivc.core.linalg import Array
 from semivc.core.options import Options
 from semivc.covariance.base import CrossProducts, Independence
 from semivc.covariance.components import Component
 from semivc.engine.marginal import MarginalFit
+from semivc.inference.clustering import signed_ways
 from semivc.inference.record import Nuisance
 from semivc.inference.sandwich import Linearisation
 
@@ -46,15 +46,6 @@ def linearisation(design: Design, work: MarginalFit) -> Linearisation:
     )
 
 
-def _ways(design: Design) -> list[tuple[Grouping, int]]:
-    """The clusterings whose meats add up to the design's, with their signs."""
-    first, second = Grouping(design.clusters.codes), design.second_way
-    if second is None:
-        return [(first, 1)]
-    cells = np.unique(first.codes * len(second) + second.codes, return_inverse=True)[1]
-    return [(first, 1), (second, 1), (Grouping(cells), -1)]
-
-
 def parameter_errors(
     design: Design, options: Options, work: MarginalFit, bread: Array, meat: Array, report: Array
 ) -> Nuisance:
@@ -69,7 +60,7 @@ def parameter_errors(
     if cov_type != "model" and len(own) and not design.terms.crossed:
         scores = position.integrator.parameter_scores(position.point)
         squares = np.zeros(own.shape)
-        for grouping, sign in _ways(design):
+        for grouping, sign in signed_ways(design):
             sums = grouping.sum(scores)
             factor = sign * (1 if cov_type == "CR0" else len(sums) / max(len(sums) - 1, 1))
             squares += factor * sums.T @ sums

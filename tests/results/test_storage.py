@@ -10,6 +10,7 @@ import zipfile
 from decimal import Decimal
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -239,3 +240,4 @@ def test_results_stored_by_every_release_still_open(version):
                 values, expected[name][key], rtol=1e-6, atol=1e-9, err_msg=f"{name} {key}"
             )
         assert res.plot().axes and res.plot_bandwidth().axes and res.plot_diagnostics().axes
+        plt.close("all")
