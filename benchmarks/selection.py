@@ -40,10 +40,10 @@ class _Remembered:
     """A criterion whose scores are shared by the searches on one sample."""
 
     def __init__(self, rule):
-        vars(self).update(
-            {k: getattr(rule, k) for k in ("tolerance", "count", "bandwidth", "description")}
-        )
         self.rule, self.scores = rule, {}
+
+    def __getattr__(self, name):
+        return getattr(self.rule, name)
 
     def __call__(self, candidate):
         if candidate not in self.scores:
