@@ -108,6 +108,16 @@ class SparseRows:
             result[rows] = linalg.quadratic_rows(values, matrix[np.ix_(columns, columns)])
         return result
 
+    def quadratic_ceiling(self, matrix: Array) -> Array:
+        """A quick upper bound on `quadratic` for a positive semi-definite matrix, by the
+        Cauchy-Schwarz inequality. It needs `patterns`."""
+        assert self.patterns is not None
+        examples = np.zeros(_MOST_PATTERNS, np.intp)
+        examples[self.patterns] = np.arange(len(self.patterns))
+        largest = np.diag(matrix)[self.columns[examples]].max(axis=0) * self.values.shape[1]
+        chunks = np.array_split(self.values, self.values.size // _CHUNK_CELLS + 1)
+        return np.concatenate([chunk**2 @ largest for chunk in chunks])
+
     def sums(self, grouping: Grouping, weights: Array) -> Array:
         """The (levels, width) sums of the weighted rows."""
         values = self.values if (weights == 1).all() else self.values * weights[:, None]

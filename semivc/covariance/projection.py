@@ -135,8 +135,10 @@ class Projection:
                 solved = self._half @ (self._half.T @ right)
             else:
                 solved = self._iterate(right, (rest**2).T @ (1 / self._among_others.diagonal()))
-            own, found = own - self._links @ solved, np.split(solved, self.edges[1:-1])
-        found.insert(self.main, own / root)
+            own -= self._links @ solved
+            found = np.split(solved, self.edges[1:-1])
+        own /= root
+        found.insert(self.main, own)
         return found
 
     def fit(self, x: Array) -> list[Array]:

@@ -136,7 +136,8 @@ class WorkingFit:
             or not covariance.at_least_identity
         ):
             return None
-        if clusters.sum(matrix.quadratic(self.solution.fitted_cov) * root**2).max() > _NEGLIGIBLE:
+        bounds = (f(self.solution.fitted_cov) for f in (matrix.quadratic_ceiling, matrix.quadratic))
+        if all(clusters.sum(bound * root**2).max() > _NEGLIGIBLE for bound in bounds):
             return None
         return covariance.cluster_scores(Columns(matrix, root), self.resid)
 

@@ -10,6 +10,7 @@ from scipy import special
 
 from semivc.core.design import Design
 from semivc.core.groupings import Grouping
+from semivc.core.linalg import Array
 from semivc.core.options import Options
 from semivc.engine.failures import REMEDY, saturated
 from semivc.engine.working import known_scale
@@ -101,15 +102,21 @@ def _unidentified_variances(design: Design, options: Options, fit: Fit) -> Found
         )
 
 
+def _one_value_a_level(y: Array, codes: Array) -> bool:
+    one = np.empty(codes.max() + 1)
+    one[codes] = y
+    return bool(np.abs(y - one[codes]).max() <= 1e-12 * np.ptp(y))
+
+
 def _constant_within_clusters(design: Design, options: Options, fit: Fit) -> Found:
     terms, y = design.terms, design.endog
     levels = dict(zip(terms.factors, design.factors))
     if not levels and terms.group and design.cov_struct != "independence":
         levels[terms.group] = Grouping(design.clusters.codes)
     for name, factor in levels.items():
-        one = np.empty(len(factor))
-        one[factor.codes] = y
-        if len(factor) < len(y) and np.abs(y - one[factor.codes]).max() <= 1e-12 * np.ptp(y):
+        # The first rows nearly always settle it.
+        parts = (slice(2000), slice(None))
+        if len(factor) < len(y) and all(_one_value_a_level(y[p], factor.codes[p]) for p in parts):
             yield (
                 f"The response {terms.response!r} is constant within each level of {name}, so no "
                 "residual variance is left, and errors and variance components mean nothing. "

@@ -20,6 +20,19 @@ from semivc.smoothing.smooth import Parts, Smooth, Support
 _UNEVEN = 2.5
 
 
+def _distinct(u: Array) -> Array:
+    """The sorted values; of very many that are spread continuously, a stand-in with the same
+    quantiles, from a fine histogram."""
+    low, high, cells = u.min(), u.max(), 2**16
+    if len(u) > 200_000:
+        counts = np.bincount(((u - low) * (cells / (high - low))).astype(np.intp))
+        if counts.max() < len(u) / 5000:
+            shares = np.append(0, np.cumsum(counts)) / len(u)
+            edges = np.minimum(low + (high - low) / cells * np.arange(len(shares)), high)
+            return np.append(np.interp(np.arange(cells) / cells, shares, edges), high)
+    return np.unique(u)
+
+
 def _interval(breaks: Array, u: Array) -> Array:
     """How many of the sorted breaks are at or below each point."""
     if len(breaks) > 40 or len(u) < 4000:
@@ -62,7 +75,7 @@ class Basis(Smooth):
         """
         if options.knots is not None:
             return even_basis(points, domain.size or size)
-        distinct = np.unique(points)
+        distinct = _distinct(points)
         if 4 <= len(distinct) < size and domain.size is None and options.penalty is None:
             gaps = np.diff(distinct)
             if gaps.max() > _UNEVEN * gaps.min():

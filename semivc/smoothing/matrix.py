@@ -67,7 +67,7 @@ class ModelMatrix(SparseRows):
         packed, places = _packed(constant)
         held, filled = packed.shape[1], packed.shape[1] + sum(b.filled for b in self.bases)
         # The rows and one weighted copy, and the square matrices that a fit keeps.
-        memory.require(2.6 * n * filled + 15 * self.width**2, "its model matrix")
+        memory.require(2.6 * n * filled + 30 * self.width**2, "its model matrix")
         values, columns = np.empty((n, filled)), np.empty((n, filled), np.int32)
         patterns = np.zeros(n, int)
         ends = np.cumsum([basis.dimension for basis in index_bases])

@@ -12,7 +12,7 @@ FORMULA = "y ~ vc(1 + x, u) + z + (1|g)"
 def test_a_job_beyond_the_memory_is_refused_before_it_starts(monkeypatch):
     model = semivc.model(FORMULA, sample())
     monkeypatch.setattr(memory, "available", lambda: 1e9)
-    with pytest.raises(semivc.DataError, match=r"about 3\.\d GB .* limit here is 1\.0 GB"):
+    with pytest.raises(semivc.DataError, match=r"about 6\.\d GB .* limit here is 1\.0 GB"):
         model.fit(knots=2500)
 
 

@@ -8,6 +8,8 @@ from numpy.testing import assert_allclose
 import semivc
 from semivc.core import rows
 from semivc.covariance import projection
+from semivc.smoothing import bases
+from semivc.smoothing.matrix import ModelMatrix
 from tests.reference.levels import R, data
 
 SLOPES = ["x", "z1"]
@@ -163,3 +165,15 @@ def test_more_constants_than_rows_are_refused():
     d = data().assign(far=lambda d: 1000 + d.when)[:40]
     with pytest.raises(semivc.DataError, match="too few"):
         semivc.model("y ~ x + far:C(when)", d)
+
+
+def test_quick_bounds_and_knots_hold():
+    rng = np.random.default_rng(0)
+    u, x = rng.beta(2, 3, 300_000), rng.normal(size=(300_000, 2))
+    basis = bases.spline_basis(bases._distinct(u), 20)
+    assert 0 < np.abs(basis.breaks - bases.spline_basis(np.sort(u), 20).breaks).max() < 1e-4
+    matrix = ModelMatrix(x[:, :1], x[:, 1:], u[:, None], [0], [basis])
+    half = rng.normal(size=(21, 3))
+    exact = ((matrix @ half) ** 2).sum(axis=1)
+    assert_allclose(matrix.quadratic(half @ half.T), exact, atol=1e-9)
+    assert (matrix.quadratic_ceiling(half @ half.T) >= exact).all()
