@@ -88,7 +88,7 @@ def exhaustive(count):
 # name: (the job, its size below the limit, and above)
 JOBS = {
     "Curves": (curves, 200, 201),
-    "Memory, with 4,000 and 4,800 coefficients": (lambda knots: curves(100, knots=knots), 36, 44),
+    "Memory, with 3,600 and 4,800 coefficients": (lambda knots: curves(100, knots=knots), 32, 44),
     "Random effects of a level": (random_effects, 30, 31),
     "Columns": (lambda count: factor(count, 30_000), 2998, 3001),
     "Rows times columns, dummies": (lambda rows: factor(500, rows), 495_000, 500_010),
