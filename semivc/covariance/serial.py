@@ -91,24 +91,32 @@ class Serial(Covariance):
 
     @property
     def theta(self) -> Array:
-        """The correlation's parameters, on scales that suit Newton's method."""
-        return np.array([np.arctanh(self.step_corr), self.nugget])[: 1 + self.has_nugget]
+        """The correlation's parameters, on scales that suit Newton's method.
+
+        Off a lattice the first is minus the log rate of decay: close times make the likelihood
+        steep in the correlation itself as that nears zero.
+        """
+        corr = self.step_corr
+        first = np.arctanh(corr) if self.spacing else -np.log(-np.log(max(corr, 1e-300)))
+        return np.array([first, self.nugget])[: 1 + self.has_nugget]
 
     @property
     def bounds(self) -> Array:
         """The lower and the upper limits of `theta`, with room to take differences."""
-        low = [-4.0 if self.spacing else 1e-4, max(self.least_nugget, 1e-4)]
-        return np.array([low, [5.0, 0.99]])[:, : 1 + self.has_nugget]
+        low, high = (-4.0, 5.0) if self.spacing else (-6.5, 9.3)
+        nugget = max(self.least_nugget, 1e-4), 0.99
+        return np.column_stack([(low, high), nugget])[:, : 1 + self.has_nugget]
 
     def at(self, theta: Array) -> Serial:
         """The same structure at another `theta`."""
         other = copy.copy(self)
-        other._set(float(np.tanh(theta[0])), float(theta[1]) if self.has_nugget else 0.0)
+        corr = np.tanh(theta[0]) if self.spacing else np.exp(-np.exp(-theta[0]))
+        other._set(float(corr), float(theta[1]) if self.has_nugget else 0.0)
         return other
 
     def warmed(self) -> Serial:
         """The same structure away from zero, where the likelihood can have a cusp."""
-        return self.at(np.array([0.4, 0.2]))
+        return self.at(np.array([0.4 if self.spacing else 0.0, 0.2]))
 
     def stretches(self, rows: int) -> list[slice]:
         """The sample in runs of whole series, each of about this many rows."""
@@ -234,7 +242,8 @@ class Serial(Covariance):
     def parameters(self, se: Array | None = None) -> list[Component]:
         """``rho`` and any ``nugget``, with errors if those of `theta` are given."""
         se, rho = np.full(2, np.nan) if se is None else se, self.correlation(1)
-        slope = abs(rho / (self.step_corr or np.nan)) * (1 - self.step_corr**2) / self.step
+        corr = self.step_corr or np.nan
+        slope = abs(rho * ((1 - corr**2) / corr if self.spacing else np.log(corr))) / self.step
         # Beside a nugget, a correlation of one is simply the exchangeable case.
         perfect = abs(self.step_corr) > 0.999 and not self.has_nugget
         clipped = perfect or (not self.spacing and self.step_corr < 1e-3)
