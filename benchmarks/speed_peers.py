@@ -59,10 +59,10 @@ def panel():
     return seconds(ours, 7, min), seconds(peer, 7, min)
 
 
-def against_bam(clusters):
+def against_bam(clusters, repeats):
     with tempfile.TemporaryDirectory() as folder:
         sample(clusters).to_csv(path := Path(folder, "d.csv"), index=False)
-        return measure("semivc", path, 5)[0], measure("bam", path, 5)[0]
+        return measure("semivc", path, repeats)[0], measure("bam", path, repeats)[0]
 
 
 def evaluations():
@@ -90,8 +90,8 @@ JOBS = [
     ("The same with our defaults", "GPBoost", 4, lambda: binary(speed_binary.defaults)),
     ("3,000 levels crossed with 1,000, 80,000 rows", "GPBoost", 1, crossed),
     ("InstEval: 2,972 crossed with 1,128, 73,421 rows", "lmer", 1, evaluations),
-    ("Two curves and random slopes, 99,725 rows", "bam", 1, lambda: against_bam(14_000)),
-    ("The same, 997,654 rows", "bam", 1, lambda: against_bam(140_000)),
+    ("Two curves and random slopes, 99,725 rows", "bam", 1, lambda: against_bam(14_000, 25)),
+    ("The same, 997,654 rows", "bam", 1, lambda: against_bam(140_000, 3)),
     ("Two-way effects and a curve, 1,000,000 rows", "pyfixest", 0.5, panel),
 ]
 
