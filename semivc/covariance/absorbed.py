@@ -76,8 +76,14 @@ class Absorbed(Covariance):
         main = self.factors[self.projection.main]
         return self.root_weights / np.sqrt(self.projection.totals)[main.codes]
 
+    @cached_property
+    def _by_blocks(self) -> bool:
+        """Whether the blocks are the only factor."""
+        alone = [len(factor) for factor in self.factors] == [len(self.clusters)]
+        return alone and self.factors[0].within(Grouping(self.clusters.codes))
+
     def whiten(self, block: Block, x: Array) -> Array:
-        assert [len(factor) for factor in self.factors] == [len(self.clusters)]
+        assert self._by_blocks
         unit = block.take(self.unit)
         return x - unit * (transpose(unit) @ x)
 
@@ -125,9 +131,7 @@ class Absorbed(Covariance):
 
     def _blockwise(self, columns: Columns) -> bool:
         """Whether the effects are too many to keep, and can be swept out a block at a time."""
-        alone = [len(factor) for factor in self.factors] == [len(self.clusters)]
-        many = len(self.clusters) * columns.width > limits.MAX_LEVEL_CELLS
-        return alone and many and self.factors[0].within(Grouping(self.clusters.codes))
+        return len(self.clusters) * columns.width > limits.MAX_LEVEL_CELLS and self._by_blocks
 
     def whitener(self, columns: Columns) -> Rows:
         if self._blockwise(columns):

@@ -14,7 +14,7 @@ from semivc.core.linalg import Array
 from semivc.covariance.base import Covariance
 from semivc.covariance.serial import Serial
 from semivc.covariance.system import EffectLayout, EffectSystem
-from semivc.covariance.terms import RandomTerm
+from semivc.covariance.terms import RandomTerm, root_distance
 
 # Up to this many numbers, a block is cheaper to solve inside the whole system than on its own.
 _EMBEDDED_CELLS = 50_000
@@ -155,8 +155,5 @@ class MixedCovariance(Covariance):
 
     def distance(self, other: Covariance) -> float:
         assert isinstance(other, MixedCovariance)
-        gaps = [self.errors.distance(other.errors)]
-        for mine, theirs, size in zip(self.roots, other.roots, self.information):
-            floored = mine @ mine + np.eye(len(mine)) / size
-            gaps.append(np.abs(np.linalg.solve(floored, mine @ mine - theirs @ theirs)).max())
-        return float(max(gaps))
+        gaps = map(root_distance, self.roots, other.roots, self.information)
+        return max(self.errors.distance(other.errors), *gaps)

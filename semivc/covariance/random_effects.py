@@ -15,7 +15,7 @@ from semivc.core.linalg import Array, stack_left, stack_product, transpose
 from semivc.core.rows import Columns
 from semivc.covariance.base import Covariance, CrossProducts, Residuals
 from semivc.covariance.components import Dependence
-from semivc.covariance.terms import SINGULAR_NOTE, RandomTerm, symmetric_root
+from semivc.covariance.terms import SINGULAR_NOTE, RandomTerm, root_distance, symmetric_root
 
 # Beyond this many numbers, Z_i'X_i is kept sparse and expanded in parts.
 _KEPT_CELLS = 60_000_000
@@ -141,9 +141,7 @@ class RandomEffects(Covariance):
 
     def distance(self, other: Covariance) -> float:
         assert isinstance(other, RandomEffects)
-        mine, theirs = self.root @ self.root, other.root @ other.root
-        floor = np.eye(len(mine)) / self._information
-        return float(np.abs(np.linalg.solve(mine + floor, mine - theirs)).max())
+        return root_distance(self.root, other.root, self._information)
 
     def estimate(self, residuals: Residuals, products: CrossProducts | None = None) -> Covariance:
         """One majorise-minimise step of REML, whose fixed point is the REML estimate.

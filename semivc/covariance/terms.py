@@ -21,6 +21,13 @@ def symmetric_root(matrix: Array, floor: float = 0.0) -> Array:
     return (vectors * np.sqrt(np.maximum(values, floor))) @ vectors.T
 
 
+def root_distance(mine: Array, theirs: Array, information: float) -> float:
+    """The relative difference of two roots' squares, given the average of an effect's Z'Z."""
+    square = mine @ mine
+    floored = square + np.eye(len(mine)) / information
+    return float(np.abs(np.linalg.solve(floored, square - theirs @ theirs)).max())
+
+
 class RandomTerm:
     """The random columns of one factor.
 
