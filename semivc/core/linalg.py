@@ -68,6 +68,17 @@ def generalized_inverse(matrices: Array) -> tuple[Array, Array]:
     return result * scale[:, :, None] * scale[:, None, :], rank
 
 
+def pseudo_inverse(matrix: Array) -> Array:
+    """The `generalized_inverse` of one matrix, which may be empty."""
+    return generalized_inverse(matrix[None])[0][0] if len(matrix) else matrix
+
+
+def runs(count: int, step: int) -> list[slice]:
+    """Consecutive slices of at most `step` that cover `count` items."""
+    step = max(step, 1)
+    return [slice(a, min(a + step, count)) for a in range(0, count, step)]
+
+
 def batch_product(batch: Array, matrix: Array) -> Array:
     """Each matrix of a batch times one matrix, as a single BLAS call."""
     rows = batch.reshape(-1, len(matrix))
@@ -83,11 +94,11 @@ def sparse_gram(x: sparse.csr_matrix) -> Array:
     total, step = np.zeros((width, width)), max(200_000 // width, 100)
     if n * width > 12 * x.nnz:
         # In batches, whose transposes stay in the cache.
-        for start in range(0, n, 50_000):
-            total += (x[start : start + 50_000].T.tocsr() @ x[start : start + 50_000]).toarray()
+        for part in (x[rows] for rows in runs(n, 50_000)):
+            total += (part.T.tocsr() @ part).toarray()
         return total
-    for start in range(0, n, step):
-        part = x[start : start + step].toarray()
+    for rows in runs(n, step):
+        part = x[rows].toarray()
         total += part.T @ part
     return total
 

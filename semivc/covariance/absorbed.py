@@ -92,9 +92,6 @@ class Absorbed(Covariance):
     def color(self, block: Block, x: Array) -> Array:
         return x
 
-    def diagonal(self) -> Array:
-        return np.ones(len(self.unit))
-
     def inverse_diagonal(self) -> Array:
         return 1 - self.unit**2
 

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import ClassVar, TypeVar
 
 import numpy as np
 
@@ -14,6 +16,7 @@ from semivc.core.rows import Columns
 from semivc.covariance.components import Component, Dependence
 
 Rows = Callable[[Block], Array]
+Self = TypeVar("Self", bound="Covariance")
 
 
 @dataclass(frozen=True)
@@ -52,9 +55,19 @@ class Covariance:
     absorbed_df = 0
     n_params = 0
     notes: tuple[str, ...] = ()
+    _depends: ClassVar[dict[str, set[str]]] = {}
 
     def __init__(self, clusters: Clusters) -> None:
         self.clusters = clusters
+
+    def _with(self: Self, **changes: object) -> Self:
+        """A copy with other attributes, less the cached values that `_depends` on them."""
+        other = copy.copy(self)
+        vars(other).update(changes)
+        for name, sources in self._depends.items():
+            if changes.keys() & sources:
+                vars(other).pop(name, None)
+        return other
 
     def whiten(self, block: Block, x: Array) -> Array:
         """L^-1 x, where V = L L'."""
@@ -150,19 +163,10 @@ class Covariance:
         """The matrices V_i themselves."""
         return self.multiply(block, identity(block))
 
-    def diagonal(self) -> Array:
-        """The diagonal of V."""
-        return self._probe(self.multiply)
-
     def inverse_diagonal(self) -> Array:
         """The diagonal of V^-1."""
-        return self._probe(self.solve)
-
-    def _probe(self, operation: Callable[[Block, Array], Array]) -> Array:
-        parts = []
-        for block in self.clusters.blocks(square=True):
-            parts.append(np.einsum("mii->mi", operation(block, identity(block))).ravel())
-        return np.concatenate(parts)
+        inverses = (self.solve(b, identity(b)) for b in self.clusters.blocks(square=True))
+        return np.concatenate([np.einsum("mii->mi", part).ravel() for part in inverses])
 
 
 class Independence(Covariance):
@@ -175,10 +179,8 @@ class Independence(Covariance):
             return super().cross_products(columns)
         return FixedProducts(self.clusters, columns, columns.gram())
 
-    def diagonal(self) -> Array:
+    def inverse_diagonal(self) -> Array:
         return np.ones(self.clusters.edges[-1])
-
-    inverse_diagonal = diagonal
 
 
 def identity(block: Block) -> Array:

@@ -39,9 +39,6 @@ class Exchangeable(Covariance):
         others = self.clusters.sizes - 1
         return float(others.sum() * np.log1p(-self.rho) + np.log1p(others * self.rho).sum())
 
-    def diagonal(self) -> Array:
-        return np.ones(self.clusters.edges[-1])
-
     def inverse_diagonal(self) -> Array:
         size = self.clusters.sizes[self.clusters.codes]
         return (1 - self.rho / (1 + (size - 1) * self.rho)) / (1 - self.rho)

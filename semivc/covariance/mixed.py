@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import copy
 from functools import cached_property
-from typing import TypeVar
+from typing import ClassVar, TypeVar
 
 import numpy as np
 
@@ -34,6 +33,11 @@ class MixedCovariance(Covariance):
     """
 
     independent = False
+    _depends: ClassVar = {
+        "z": {"root_weights"},
+        "_u": {"root_weights", "roots"},
+        "system": {"root_weights", "roots", "serial"},
+    }
 
     def __init__(
         self,
@@ -49,13 +53,6 @@ class MixedCovariance(Covariance):
         self.n_params = sum(len(term.pairs) for term in terms) + (serial.n_params if serial else 0)
         self.notes, self.at_least_identity = serial.notes if serial else (), serial is None
         self.root_weights = np.ones(clusters.edges[-1])
-
-    def _with(self: Self, **changes: object) -> Self:
-        other = copy.copy(self)
-        other.__dict__.update(changes)
-        for stale in ("system", "_u", *(["z"] if "root_weights" in changes else [])):
-            other.__dict__.pop(stale, None)
-        return other
 
     def reweighted(self: Self, root_weights: Array) -> Self:
         return self._with(root_weights=root_weights)

@@ -23,7 +23,7 @@ _STEP = 1e-5
 
 
 @dataclass(frozen=True)
-class Curvature:
+class RemlCurvature:
     """Second derivatives of the REML deviance at its minimum.
 
     `average` is in the entries of each Sigma, the serial parameters, and last the log scale.
@@ -37,7 +37,9 @@ class Curvature:
 class MixedEffects(MixedCovariance):
     """A `MixedCovariance` that estimates its parameters, and reports them with their errors."""
 
-    curvature: Curvature | None = None
+    curvature: RemlCurvature | None = None
+    gain = np.inf
+    """How far this estimate lowered the deviance from the last one."""
 
     def cross_products(self, columns: Columns) -> CrossProducts:
         return _EffectProducts(self, columns)
@@ -75,11 +77,8 @@ class MixedEffects(MixedCovariance):
     def distance(self, other: Covariance) -> float:
         return 0.0 if self.gain < 1e-5 else super().distance(other)
 
-    gain = np.inf
-    """How far this estimate lowered the deviance from the last one."""
-
-    def _chain_rule(self, curvature: Curvature) -> tuple[Array, Array]:
-        """The Jacobian from the roots' parameters to those of `Curvature`, and the Hessian."""
+    def _chain_rule(self, curvature: RemlCurvature) -> tuple[Array, Array]:
+        """The Jacobian from the roots' parameters to those of `RemlCurvature`, and the Hessian."""
         parts, bends = [], []
         for term, root, slope in zip(self.terms, self.roots, curvature.slopes):
             parts.append(np.column_stack([term.parameters(move) for move in term.moves(root)]))
@@ -115,7 +114,7 @@ class MixedEffects(MixedCovariance):
         slopes += [np.einsum("nc,nc->c", pulls, d)[None] for d in self._serial_derivatives(pulls)]
         jacobian, hessian = self._chain_rule(self.curvature)
         gradient = jacobian.T @ np.concatenate([*slopes, variance[None]])
-        inverse = linalg.generalized_inverse(hessian[None])[0][0]
+        inverse = linalg.pseudo_inverse(hessian)
         noise = linalg.quadratic_rows(gradient.T, inverse)
         return np.maximum(variance**2 / np.maximum(noise, 1e-12 * variance**2 + 1e-300), 1.0)
 
@@ -123,8 +122,7 @@ class MixedEffects(MixedCovariance):
         cov, kept = np.zeros((self.n_params + 1,) * 2), slice(self.n_params + free_scale)
         cov[kept, kept] = np.nan
         if self.curvature is not None:
-            average = self.curvature.average[None, kept, kept]
-            cov[kept, kept] = 2 * linalg.generalized_inverse(average)[0][0]
+            cov[kept, kept] = 2 * linalg.pseudo_inverse(self.curvature.average[kept, kept])
         rows, sigmas, first, singular = [], [], 0, []
         for term, root, size in zip(self.terms, self.roots, self.information):
             own, sigma = [*range(first, first + len(term.pairs)), -1], term.sigma(root)
@@ -263,7 +261,9 @@ class _Deviance:
             for step in _STEP * np.eye(serial.n_params):
                 up, down = (trial._with(serial=serial.at(serial.theta + s)) for s in (step, -step))
                 gradient.append(np.diff([self._value(down)[0], self._value(up)[0]]) / (2 * _STEP))
-        trial.curvature = Curvature(self._average(trial, changes, solved, inverse, scale), slopes)
+        trial.curvature = RemlCurvature(
+            self._average(trial, changes, solved, inverse, scale), slopes
+        )
         trial.gain, self.best, self.lowest = self.initial - value, trial, value
         hessian = trial._chain_rule(trial.curvature)[1]
         if self.scale is None:

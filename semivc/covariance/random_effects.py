@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Iterator
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 from scipy import sparse
@@ -29,6 +29,11 @@ class RandomEffects(Covariance):
 
     independent, at_least_identity = False, True
     given_errors: tuple[Array, float] | None = None
+    _depends: ClassVar = {
+        "z": {"root_weights"},
+        "zz": {"root_weights"},
+        "_factors": {"root_weights", "root"},
+    }
 
     def __init__(self, clusters: Clusters, term: RandomTerm) -> None:
         super().__init__(clusters)
@@ -39,13 +44,6 @@ class RandomEffects(Covariance):
         self.n_params = len(term.pairs)
         self.root = np.eye(len(term.names)) * 0.5
         self.root_weights: Array | None = None
-
-    def _with(self, **changes: object) -> RandomEffects:
-        other = copy.copy(self)
-        other.__dict__.update(changes)
-        for stale in ("_factors", *(("z", "zz") if "root_weights" in changes else ())):
-            other.__dict__.pop(stale, None)
-        return other
 
     def reweighted(self, root_weights: Array) -> RandomEffects:
         return self._with(root_weights=root_weights)
@@ -118,9 +116,6 @@ class RandomEffects(Covariance):
     def logdet(self) -> float:
         return float(2 * np.log(np.einsum("aam->am", self._factors[0])).sum())
 
-    def diagonal(self) -> Array:
-        return 1 + ((self.z @ self.root) ** 2).sum(axis=1)
-
     def inverse_diagonal(self) -> Array:
         shrunk = np.einsum("abn,nb->an", self.shrinker[:, :, self.clusters.codes], self.z)
         return 1 - (shrunk**2).sum(axis=0)
@@ -189,7 +184,7 @@ class RandomEffects(Covariance):
         information[-1, :-1] = information[:-1, -1] = flat @ precision.sum(axis=2).ravel()
         information[-1, -1] = len(self.z)
         cov, kept = np.zeros_like(information), slice(self.n_params + free_scale)
-        cov[kept, kept] = 2 * linalg.generalized_inverse(information[None, kept, kept])[0][0]
+        cov[kept, kept] = 2 * linalg.pseudo_inverse(information[kept, kept])
         scale_se = scale * np.sqrt(cov[-1, -1]) if free_scale else np.nan
         return scale * self.term.errors(self.sigma, cov), float(scale_se)
 
@@ -228,8 +223,8 @@ def _deviance(
     logdet, explained = 0.0, 0.0
     precisions, fits = np.zeros((q, q)), np.zeros((q, q))
     first, second = np.zeros((q * q, q * q)), np.zeros((q * q, q * q))
-    for start in range(0, zz.shape[2], 8192):
-        a, s = zz[:, :, start : start + 8192], squares[:, :, start : start + 8192]
+    for part in linalg.runs(zz.shape[2], 8192):
+        a, s = zz[:, :, part], squares[:, :, part]
         low, shrinker = _factorize(a, root)
         posterior = stack_product(shrinker.swapaxes(0, 1), shrinker)
         rest = np.eye(q)[:, :, None] - stack_product(a, posterior)
@@ -272,10 +267,10 @@ class _ClusterProducts(CrossProducts):
 
     def _parts(self) -> Iterator[tuple[slice, Array]]:
         q = self.z.shape[1]
-        for start in range(0, len(self.clusters), 512):
-            part = self.kept[start * q : (start + 512) * q]
+        for clusters in linalg.runs(len(self.clusters), 512):
+            part = self.kept[clusters.start * q : clusters.stop * q]
             dense = part if isinstance(part, np.ndarray) else part.toarray()
-            yield slice(start, start + 512), dense.reshape(-1, q, self.width)
+            yield clusters, dense.reshape(-1, q, self.width)
 
     def gram(self, covariance: Covariance) -> Array:
         assert isinstance(covariance, RandomEffects)

@@ -152,9 +152,6 @@ class Serial(Covariance):
     def logdet(self) -> float:
         return float(2 * np.log(self.factor[0] * self.sd).sum())
 
-    def diagonal(self) -> Array:
-        return self.sd**2
-
     def inverse_diagonal(self) -> Array:
         # A row's variance given all the others: the process is Markov, so the precisions
         # from the earlier and the later rows add, less the prior that both count.

@@ -101,11 +101,6 @@ class EffectLayout:
         """A joint vector, or matrix, as a (levels, width, ...) array for each factor."""
         return [joint[s].reshape(-1, q, *joint.shape[1:]) for s, q in zip(self.slices, self.widths)]
 
-    def repeated(self, matrices: Sequence[Array]) -> sparse.csr_matrix:
-        """The block diagonal matrix that has each factor's (q, q) matrix at each of its levels."""
-        blocks = (np.tile(matrices[k], (len(self.factors[k]), 1, 1)) for k in self.order)
-        return sparse.block_diag([_block_diagonal(b) for b in blocks], format="csr")
-
     @cached_property
     def fill(self) -> list[sparse.csr_matrix]:
         """For each factor of the chain, the later effects that its levels share a row with.
@@ -291,7 +286,3 @@ class EffectSystem:
             if a != b:
                 result[:, b] += entry * self.u[:, a]
         return result
-
-    def leverage(self) -> Array:
-        """The diagonal of U A^-1 U'."""
-        return np.einsum("nq,nq->n", self.solved_rows(), self.u)

@@ -34,10 +34,6 @@ def _positive(matrix: Array, reference: Array) -> Array:
     return scaled * np.outer(scale, scale)
 
 
-def _inverse(matrix: Array) -> Array:
-    return linalg.generalized_inverse(matrix[None])[0][0] if len(matrix) else matrix
-
-
 @dataclass(frozen=True)
 class Curvature:
     """Minus the Hessian at one point, made positive where it is not.
@@ -99,7 +95,7 @@ class Position:
 
     def _differenced(self, approximate: Array) -> Array:
         """Minus the Hessian in the coefficients, by differences along orthonormal directions."""
-        point, x, axes = self.point, self.x, linalg.root(_inverse(approximate))
+        point, x, axes = self.point, self.x, linalg.root(linalg.pseudo_inverse(approximate))
         if axes.shape[1] < x.width:
             return approximate
         columns = []
@@ -131,9 +127,11 @@ class Position:
             shifted = integrator(point.eta, point.parameters + h * np.eye(count)[j], point, True)
             own[j] = (gradient - integrator.parameter_gradient(shifted)) / h
             across[j] = self.x.project(point.gradient - shifted.gradient) / h
-        inverse = _inverse(gram)
+        inverse = linalg.pseudo_inverse(gram)
         shared = across @ inverse @ across.T
-        cov = _inverse(shared + _positive(own - shared, np.abs(np.diag(own)) + np.diag(shared)))
+        cov = linalg.pseudo_inverse(
+            shared + _positive(own - shared, np.abs(np.diag(own)) + np.diag(shared))
+        )
         at = point.eta if point.mode is None else point.mode.eta
         weights = point.family.working_weights(integrator.response, at, weights)
         weights = np.maximum(weights, 1e-12 * weights.mean() + 1e-300)
@@ -197,5 +195,7 @@ class Position:
         own = gradient(other) - gradient(self.point)
         rest = self.x.project(other.gradient - self.point.gradient) - curvature.drag.T @ own
         return float(
-            np.sqrt(abs(own @ curvature.cov @ own + rest @ _inverse(curvature.gram) @ rest))
+            np.sqrt(
+                abs(own @ curvature.cov @ own + rest @ linalg.pseudo_inverse(curvature.gram) @ rest)
+            )
         )

@@ -49,8 +49,7 @@ class Predictors:
 
     def chunks(self) -> list[slice]:
         """Runs of rows that fit in the cache."""
-        step = max(_CHUNK_CELLS // max(self.width, 1), 1000)
-        return [slice(a, a + step) for a in range(0, self.nobs, step)]
+        return linalg.runs(self.nobs, max(_CHUNK_CELLS // max(self.width, 1), 1000))
 
     def __matmul__(self, coef: Array) -> Array:
         return self.sparse @ coef - self.centre @ coef

@@ -32,7 +32,7 @@ def check_size(design: Design, width: int) -> None:
 def _nearest(x: Predictors, target: Array, weights: Array) -> Array:
     """Least-squares coefficients, with a ridge that keeps those of empty stretches small."""
     gram = x.gram(weights)
-    inverse = linalg.generalized_inverse((gram + 1e-13 * np.diag(np.diag(gram)))[None])[0][0]
+    inverse = linalg.pseudo_inverse(gram + 1e-13 * np.diag(np.diag(gram)))
     return inverse @ x.project(weights * target)
 
 

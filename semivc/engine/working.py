@@ -202,7 +202,7 @@ def join(gram: Array, constants: Array, curves: Array) -> Array:
 def _cancelling_part(normal: NormalEquations, lines: Array) -> Array | None:
     """The parametric fit, if it is so close that the residual sum of squares would cancel."""
     score = lines.T @ normal.score
-    coef = linalg.generalized_inverse((lines.T @ normal.gram @ lines)[None])[0][0] @ score
+    coef = linalg.pseudo_inverse(lines.T @ normal.gram @ lines) @ score
     return lines @ coef if coef @ score > (1 - 1e-4) * normal.total else None
 
 

@@ -118,7 +118,7 @@ class Windows:
             sample = self.smoother(self.design.weights, self.columns[:, :0], step)
             points = points[~sample.fit(points, bandwidth)[1]]
         # In batches, because a tiny bandwidth has many points and fails at one of the first.
-        for batch in (points[start : start + 500] for start in range(0, len(points), 500)):
+        for batch in (points[part] for part in linalg.runs(len(points), 500)):
             for point in batch[~self._probe.fit(batch, bandwidth)[1]]:
                 gram = self._probe.gram(point, bandwidth)[np.ix_(self._needed, self._needed)]
                 if dependent := linalg.dependent_columns(gram):

@@ -199,8 +199,7 @@ def predictor_errors(fit: Fit, x: Covariates, terms: Terms) -> tuple[Array, Arra
     """Standard error and bias correction of the linear predictor."""
     joint = fit.uncertainty
     se, shift = np.empty(len(x.offset)), np.empty(len(x.offset))
-    step = max(500_000 // len(joint.cov), 1)
-    for rows in (slice(a, a + step) for a in range(0, len(se), step)):
+    for rows in linalg.runs(len(se), 500_000 // len(joint.cov)):
         contrast = predictor_contrast(fit, x.take(rows), terms)
         se[rows], shift[rows] = _se(contrast, joint.cov), contrast @ joint.shift
     return (se if fit.level is None else np.sqrt(se**2 + fit.level.variance)), shift

@@ -73,9 +73,7 @@ class _Tester:
             self.design.clusters, rows, resid, eye, eye, metric if np.ptp(sd) else None
         )
         found = robust_errors(self.design, cov_type, model, linear.covariance, sd, eye[:, -1:], 1)
-        return float(
-            score @ linalg.generalized_inverse(found.meat[None, -count:, -count:])[0][0] @ score
-        )
+        return float(score @ linalg.pseudo_inverse(found.meat[-count:, -count:]) @ score)
 
 
 def instrument_tests(design: Design, work: InstrumentedFit, cov_type: str) -> InstrumentTests:

@@ -71,15 +71,18 @@ class Margins:
         high, low = (self._mean(x, method.startswith("ey"))[0] for x in (change.high, change.low))
         return (high - low) * self._divisors(change, method)[:, None]
 
+    def _chunks(self, nobs: int) -> list[slice]:
+        return linalg.runs(nobs, _CELLS // (len(self.cov) * max(len(self.family.labels), 1)))
+
     def average(self, change: Change, method: str, shares: sparse.csc_matrix) -> Array:
         """(groups, K, 1 + parameters): each effect, averaged with the (groups, n) `shares`, and
         then its gradient."""
         shares = shares @ sparse.diags(self._divisors(change, method), format="csc")
-        size = max(_CELLS // (len(self.cov) * max(len(self.family.labels), 1)), 1)
         logs, totals = method.startswith("ey"), 0.0
-        for rows in (slice(a, a + size) for a in range(0, shares.shape[1], size)):
+        for rows in self._chunks(shares.shape[1]):
             high, low = (self.linearised(x.take(rows), logs) for x in (change.high, change.low))
-            totals = totals + shares[:, rows] @ (high - low).reshape(len(high), -1)
+            high -= low
+            totals = totals + shares[:, rows] @ high.reshape(len(high), -1)
         return np.reshape(totals, (shares.shape[0], *high.shape[1:]))
 
     def linearised(self, x: Covariates, logs: bool = False) -> Array:
@@ -92,19 +95,27 @@ class Margins:
         """Each row's (n, K) means, averaged over the random effects."""
         return replace(self, averaged=True)._mean(x, False)[0]
 
+    def errors(self, x: Covariates) -> list[Array]:
+        """The (n, K) means, their standard errors and their bias corrections."""
+        shift, parts = self.fit.uncertainty.shift, []
+        for rows in self._chunks(len(x.offset)):
+            mean, gradient = np.split(self.linearised(x.take(rows)), [1], axis=2)
+            variance = (linalg.batch_product(gradient, self.cov) * gradient).sum(axis=2)
+            se = np.sqrt(np.maximum(variance, 0))
+            parts.append((mean[..., 0].copy(), se, gradient[..., : len(shift)] @ shift))
+        return [np.concatenate(column) for column in zip(*parts)]
+
     def interval(self, x: Covariates, alpha: float) -> Interval:
         """(n, K) means with pointwise limits, which are symmetric on the link's scale."""
-        found = self.linearised(x)
-        mean, gradient = found[..., 0].ravel(), found[..., 1:].reshape(-1, len(self.cov))
+        mean, se, shift = (part.ravel() for part in self.errors(x))
+        df = self.df(self.linearised(x)[..., 1:].reshape(len(mean), -1))
         family = Family("binomial") if self.family.ordered else self.family
         stretch = family.sm.link.deriv(mean)
-        se = np.sqrt(np.maximum(linalg.quadratic_rows(gradient, self.cov), 0)) * np.abs(stretch)
-        shift = self.fit.uncertainty.shift
-        centre = family.sm.link(mean) + gradient[:, : len(shift)] @ shift * stretch
-        half = bands.t_quantile(self.df(gradient), alpha / 2) * se
+        centre = family.sm.link(mean) + shift * stretch
+        half = bands.t_quantile(df, alpha / 2) * se * np.abs(stretch)
         lower, upper = family.limits(centre[:, None] + np.outer(half, [-1, 1])).T
-        parts = mean, se / np.abs(stretch), np.minimum(lower, mean), np.maximum(upper, mean)
-        return Interval(*(part.reshape(found.shape[:2]) for part in parts))
+        parts = mean, se, np.minimum(lower, mean), np.maximum(upper, mean)
+        return Interval(*(part.reshape(len(x.offset), -1) for part in parts))
 
     @cached_property
     def cov(self) -> Array:

@@ -55,7 +55,7 @@ class Likelihood:
     def __init__(self, design: Design, fit: Fit) -> None:
         self.design, self.fit, k = design, fit, len(fit.params)
         cov, x, width = joint_cov(fit), design.x, len(fit.uncertainty.cov)
-        precision = linalg.generalized_inverse(cov[None, :k, :k])[0][0] if k else np.eye(0)
+        precision = linalg.pseudo_inverse(cov[:k, :k])
         path = cov[:, :k] @ precision
         self.others, self.drift = path[width:], None
         # Differences are taken on the scale of each parameter's error, given the others.
@@ -65,8 +65,7 @@ class Likelihood:
         eta = linear_predictor(fit, x, design.terms)
         self.value = _evaluator(design, fit, eta)
         if fit.curves or fit.level:
-            size = max(_CHUNK_CELLS // width, 1)
-            chunks = (x.take(slice(a, a + size)) for a in range(0, design.nobs, size))
+            chunks = map(x.take, linalg.runs(design.nobs, _CHUNK_CELLS // width))
             moves = [predictor_contrast(fit, part, design.terms) @ path[:width] for part in chunks]
             self.drift = np.concatenate(moves) - self._direct()
 

@@ -259,8 +259,7 @@ def _joint_moments(own: Array, f: Array, share: Array) -> tuple[Array, Array]:
 def joint_df(moments: tuple[Array, Array], contrast: Array) -> float:
     """Wishart degrees of freedom for the rows of `contrast`; Satterthwaite's for one row."""
     mean, fourth = moments
-    weight = contrast.T @ linalg.generalized_inverse((contrast @ mean @ contrast.T)[None])[0][0]
-    weight = weight @ contrast
+    weight = contrast.T @ linalg.pseudo_inverse(contrast @ mean @ contrast.T) @ contrast
     variance = sum(
         np.einsum(f"abcd,{pair}->", fourth, weight, weight) for pair in ("ad,bc", "ab,cd")
     )

@@ -37,7 +37,7 @@ class Shapes:
 
 def _ridged_inverse(gram: Array, groups: Array) -> Array:
     ridge = 1e-9 * (groups @ np.diag(gram)) @ groups
-    return linalg.generalized_inverse((gram + np.diag(ridge))[None])[0][0]
+    return linalg.pseudo_inverse(gram + np.diag(ridge))
 
 
 def of_curves(design: Design, work: WorkingFit, meat: Array) -> Shapes:
@@ -91,7 +91,7 @@ def of_surface(design: Design, options: Options, work: WorkingFit) -> Shapes:
     white = linear.covariance.whitened(np.column_stack(columns) * linear.root_weights[:, None])
     rows, response = np.ascontiguousarray(white[:, :-1]), white[:, -1]
     gram = rows.T @ rows
-    bread = linalg.generalized_inverse(gram[None])[0][0]
+    bread = linalg.pseudo_inverse(gram)
     coef = bread @ (rows.T @ response)
     # A centred link's level belongs to another term, and is not tested.
     resid, kept = (

@@ -8,6 +8,7 @@ from typing import cast
 
 import numpy as np
 
+from semivc.core import linalg
 from semivc.core.clusters import Block
 from semivc.core.design import Design
 from semivc.core.linalg import Array, transpose
@@ -91,8 +92,7 @@ def _model_based(
     df = np.full(count, work.normal.df - work.solution.edf if free else np.inf)
     # Satterthwaite's degrees of freedom rest on a Gaussian likelihood, as lmerTest's do.
     if free and isinstance(linear.covariance, MixedEffects) and np.ptp(linear.slope) == 0:
-        step = max(4_000_000 // len(linear.slope), 1)
-        for part in (slice(a, a + step) for a in range(0, count, step)):
+        for part in linalg.runs(count, 4_000_000 // len(linear.slope)):
             estimates = (work.matrix @ contrasts[:, part]) * linear.root_weights[:, None]
             df[part] = np.minimum(df[part], linear.covariance.satterthwaite(estimates))
     return Sandwich(scale * model.gram, df, np.zeros(count, bool))

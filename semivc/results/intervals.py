@@ -9,35 +9,15 @@ import pandas as pd
 from scipy import special
 
 from semivc.core import linalg
-from semivc.core.design import Covariates
 from semivc.core.linalg import Array
 from semivc.core.options import check_alpha
 from semivc.errors import DataError, SemivcError, warn
 from semivc.formula.recipe import NewRows
 from semivc.formula.state import ModelState
 from semivc.inference import bands
-from semivc.inference.means import response_mean
+from semivc.inference.margins import Margins
 from semivc.inference.record import Fit
 from semivc.results.newdata import Request, spread
-
-_CHUNK_CELLS = 500_000
-
-
-def _delta_method(state: ModelState, fit: Fit, x: Covariates, average: bool) -> list[Array]:
-    """The (n, K) means, errors and bias corrections, where more than the predictor is estimated."""
-    terms, joint, parts = state.recipe.layout.terms, fit.uncertainty, []
-    step = max(_CHUNK_CELLS // max(len(joint.cov), len(state.family.labels) ** 2), 1)
-    for rows in (x.take(slice(a, a + step)) for a in range(0, len(x.offset), step)):
-        eta, random = bands.linear_predictor(fit, rows, terms), rows.random if average else None
-        value, slope, extra = response_mean(fit, state.family, eta, random)
-        contrast = bands.predictor_contrast(fit, rows, terms)
-        variance = slope**2 * linalg.quadratic_rows(contrast, joint.cov)[:, None]
-        if fit.nuisance is not None:
-            shared = 2 * slope[:, :, None] * (contrast @ fit.nuisance.across)[:, None]
-            variance += ((extra @ fit.nuisance.cov + shared) * extra).sum(axis=2)
-        shift = slope * (contrast @ joint.shift)[:, None]
-        parts.append((value, np.sqrt(np.maximum(variance, 0)), shift))
-    return [np.concatenate(column) for column in zip(*parts)]
 
 
 def _new_row_variance(state: ModelState, fit: Fit, rows: NewRows, weights: Any) -> Array:
@@ -88,7 +68,8 @@ class Prediction:
         # Where the mean is a function of the predictor alone, so are its limits.
         self._eta: Array | None = None
         if family.ordered or (average and not self._normal):
-            found = [spread(rows, a) for a in _delta_method(state, fit, rows.x, average)]
+            means = Margins(fit, state.family, terms, average)
+            found = [spread(rows, a) for a in means.errors(rows.x)]
             self.predicted_mean, self._se, self._shift = (
                 a if family.ordered else a[:, 0] for a in found
             )

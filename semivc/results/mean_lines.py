@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from semivc.core import limits
+from semivc.core import limits, linalg
 from semivc.core.design import Covariates
 from semivc.core.linalg import Array
 from semivc.errors import SemivcError
@@ -128,10 +128,9 @@ class MeanLines:
         if rows is not None:
             data, weights = data.take(rows), weights[rows]
         typical = data.typical("mean", weights, {**self.fixed, **value, self.x: grid.iloc[[0]]})
-        step = max(20_000 // typical.nobs, 1)
         parts = [
-            typical.along(self.x, grid.iloc[a : a + step]).covariates()
-            for a in range(0, len(grid), step)
+            typical.along(self.x, grid.iloc[part]).covariates()
+            for part in linalg.runs(len(grid), 20_000 // typical.nobs)
         ]
         blocks = ([getattr(part, block.name) for part in parts] for block in fields(Covariates))
         return Covariates(*map(np.concatenate, blocks))

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from semivc import procedures
+from semivc.core import linalg
 from semivc.core.design import Design
 from semivc.core.families import Family
 from semivc.core.linalg import Array
@@ -108,10 +109,9 @@ class PredictionResults(Fitted):
         eta = bands.linear_predictor(fit, rows.x, terms) + effects.added(terms, fit, rows)
         if which == "linear":
             return pd.Series(spread(rows, eta), index=rows.labels)
-        step = max(2_000_000 // max(len(family.labels), 1) ** 2, 1)
         means = [
             response_mean(fit, family, eta[part], rows.x.random[part] if average else None)[0]
-            for part in (slice(a, a + step) for a in range(0, len(eta), step))
+            for part in linalg.runs(len(eta), 2_000_000 // max(len(family.labels), 1) ** 2)
         ]
         values = spread(rows, np.concatenate(means))
         if not family.ordered:

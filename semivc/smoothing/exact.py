@@ -80,8 +80,7 @@ class LocalProblem:
         spread = np.zeros((len(at), len(self.u), len(powers)))
         gram = np.zeros((len(at), len(powers), len(powers)))
         for block, matrices in self._blocks():
-            step = max(1, 1_000_000 // matrices.size)
-            for part in (slice(a, a + step) for a in range(0, len(at), step)):
+            for part in linalg.runs(len(at), 1_000_000 // matrices.size):
                 distance = block.take(self.u) - at[part, None, None, None]
                 root = np.sqrt(kernel(distance / self.bandwidth))
                 local = root * block.take(root_weights) * (distance / unit) ** powers
