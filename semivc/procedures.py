@@ -12,7 +12,6 @@ from semivc.core.design import Design
 from semivc.core.options import Options
 from semivc.engine.failures import OutOfRange, doubtful_variances
 from semivc.engine.fitting import integrated, obstacle
-from semivc.engine.integrators import response_of
 from semivc.errors import SemivcError, choose, listing, warn
 from semivc.estimators import kernel, single_index, spline
 from semivc.estimators.conditioning import Conditioning
@@ -167,7 +166,7 @@ def _labelled(fit: Fit, given: Design, design: Design, options: Options) -> Fit:
     family, reason = design.family, obstacle(design, options)
     notes: list[str] = []
     errors = np.array([param.se for param in fit.family_params])
-    cautions = fit.fitted_family(family).cautions(response_of(design), errors)
+    cautions = fit.fitted_family(family).cautions(design.response, errors)
     transformed = given.observed is not None and not (family.side or given.observed.all())
     if transformed:
         notes += fan_gijbels.describe(given)

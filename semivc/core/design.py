@@ -7,7 +7,7 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 
 from semivc.core.clusters import Clusters
-from semivc.core.families import Family
+from semivc.core.families import Family, Response
 from semivc.core.groupings import Grouping
 from semivc.core.linalg import Array
 
@@ -181,6 +181,11 @@ class Design:
     def nobs(self) -> int:
         """The number of rows."""
         return len(self.endog)
+
+    @property
+    def response(self) -> Response:
+        """What a family needs to know of the rows."""
+        return Response(self.endog, self.weights, self.observed, self.sampling)
 
     def with_varying(self, kept: tuple[int, ...]) -> Design:
         """The design in which only the `kept` curves vary and the others are constants."""

@@ -11,8 +11,9 @@ from semivc.core.clusters import Block, Clusters
 from semivc.core.groupings import Grouping
 from semivc.core.linalg import Array
 from semivc.covariance.base import Covariance
+from semivc.covariance.layout import EffectLayout
 from semivc.covariance.serial import Serial
-from semivc.covariance.system import EffectLayout, EffectSystem
+from semivc.covariance.system import EffectSystem
 from semivc.covariance.terms import RandomTerm, root_distance
 
 # Up to this many numbers, a block is cheaper to solve inside the whole system than on its own.

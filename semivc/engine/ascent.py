@@ -13,8 +13,9 @@ import numpy as np
 
 from semivc.core import linalg
 from semivc.core.linalg import Array
-from semivc.engine.integrators import Independent, Point, Predictors
+from semivc.engine.integrators import Independent, Point
 from semivc.engine.modes import Infeasible
+from semivc.engine.predictors import Predictors
 from semivc.engine.working import NormalEquations
 
 # A curvature is used again until the predictor or a parameter has moved by this many units.

@@ -19,9 +19,10 @@ from semivc.covariance.components import Component, Dependence
 from semivc.covariance.terms import SINGULAR_NOTE
 from semivc.engine import failures, starting
 from semivc.engine.ascent import Position, Step
-from semivc.engine.integrators import Laplace, Predictors
+from semivc.engine.integrators import Laplace
 from semivc.engine.modes import Infeasible
 from semivc.engine.nodes import NodeCheck
+from semivc.engine.predictors import Predictors
 from semivc.engine.working import Solver, WorkingFit, WorkingModel, known_scale
 from semivc.smoothing.matrix import ModelMatrix
 

@@ -16,7 +16,8 @@ from semivc.core import linalg
 from semivc.core.clusters import Clusters
 from semivc.core.families import Family, Response
 from semivc.core.linalg import Array
-from semivc.covariance.system import EffectLayout, EffectSystem
+from semivc.covariance.layout import EffectLayout
+from semivc.covariance.system import EffectSystem
 
 FEW_EFFECTS = 3
 _ITERATIONS, _CUTS = 60, 20

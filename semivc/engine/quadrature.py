@@ -18,8 +18,9 @@ from semivc.core.clusters import Clusters
 from semivc.core.design import Design
 from semivc.core.families import Family
 from semivc.core.linalg import Array, transpose
-from semivc.engine.integrators import Laplace, Point, Posterior, Predictors
+from semivc.engine.integrators import Laplace, Point, Posterior
 from semivc.engine.modes import Mode, OneFactor
+from semivc.engine.predictors import Predictors
 
 # The nodes for each effect that are tried in turn, by the number of effects.
 LADDERS = {1: (7, 11, 17, 27, 43, 69, 111, 179), 2: (7, 11, 17, 27, 43), 3: (5, 7, 11, 17)}

@@ -13,9 +13,10 @@ from semivc.core.linalg import Array
 from semivc.core.options import Options
 from semivc.engine import failures
 from semivc.engine.ascent import Position
-from semivc.engine.integrators import Laplace, Predictors, response_of
+from semivc.engine.integrators import Laplace
 from semivc.engine.modes import Infeasible
 from semivc.engine.nodes import integrator_for
+from semivc.engine.predictors import Predictors
 
 
 def check_size(design: Design, width: int) -> None:
@@ -68,7 +69,7 @@ def cold(design: Design, options: Options, x: Predictors, scale: float | None) -
         coef = _nearest(x, target - offset, weights)
         eta = offset + x @ coef
         try:
-            started = family.started(response_of(design), eta, scale)
+            started = family.started(design.response, eta, scale)
             integrator = integrator_for(design, started, options.integration)
             parameters = started.parameters
             if isinstance(integrator, Laplace):

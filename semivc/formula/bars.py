@@ -8,7 +8,8 @@ from dataclasses import replace
 from semivc.core import limits
 from semivc.core.linalg import Array
 from semivc.errors import listing
-from semivc.formula.coding import Column, Kind, Layout, RandomCurve, code, curve_name
+from semivc.formula.coding import Column, Kind, code
+from semivc.formula.layout import Layout, RandomCurve, curve_name
 from semivc.formula.spec import Bar, Spec, fault
 from semivc.smoothing.trajectories import TrajectoryBasis
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -30,39 +29,13 @@ from semivc.formula import (
 )
 from semivc.formula.evaluate import Evaluator
 from semivc.formula.instruments import instruments
-from semivc.formula.panel import shifts_of
+from semivc.formula.layout import Layout, lay_out, without
+from semivc.formula.notes import data_notes
 from semivc.formula.recipe import Recipe, covariates
+from semivc.formula.sample import Sample
 from semivc.formula.settings import Settings, family_of, structure
 from semivc.formula.spec import Spec
 from semivc.formula.table import Kept
-from semivc.formula.variables import Variable
-
-
-@dataclass(frozen=True)
-class Sample:
-    """The rows that were used.
-
-    `labels` are theirs in the input's order, and design row i is used row ``order[i]``.
-    `kept` holds `data`, in a form that can be stored.
-    """
-
-    design: Design
-    labels: pd.Index
-    order: Array
-    kept: dict[Any, Kept] | None = None
-
-    @cached_property
-    def data(self) -> dict[Any, pd.Series] | None:
-        """The tidy columns that the recipe reads, lags among them, in the input's order."""
-        if self.kept is None:
-            return None
-        return {name: column.series().rename(name) for name, column in self.kept.items()}
-
-    def in_input_order(self, values: Array) -> Array:
-        """Undo the design's sorting."""
-        result = np.empty_like(values)
-        result[self.order] = values
-        return result
 
 
 @dataclass(frozen=True)
@@ -114,36 +87,6 @@ def _known(
     return np.concatenate(parts)
 
 
-def _time_notes(variables: list[Variable | None]) -> list[str]:
-    origins = {v.name: v.origin for v in variables if v and v.origin is not None}
-    return [
-        f"{name} is measured in days" + f" since {origin}" * isinstance(origin, pd.Timestamp) + "."
-        for name, origin in origins.items()
-    ]
-
-
-def _lag_notes(spec: Spec, rows: Evaluator) -> list[str]:
-    """The bias of a lagged response beside effects of the unit."""
-    own = {
-        column
-        for v in (*rows.outcomes, *(s.source for s in shifts_of(rows.outcomes)))
-        for column in v.columns.values()
-    }
-    terms = [rows.variables[e.code] for term in spec.all_terms for e in term]
-    terms += [rows.variables[name] for smooth in spec.smooths for name in smooth.columns]
-    lagged = [
-        s.name for s in shifts_of(terms) if s.steps > 0 and own & {*s.source.columns.values()}
-    ]
-    if not (lagged and spec.absorbed) or rows.endogenous:
-        return []
-    periods = rows.nobs / len(rows.factor(rows.groups[0]).rows)
-    return [
-        f"{lagged[-1]} is a lagged response beside fixed effects, which biases the coefficients "
-        f"by an amount of order 1/T (Nickell's bias); here T is about {periods:.0f}. In a short "
-        "panel, difference the model and instrument the lag with an earlier one."
-    ]
-
-
 def _drop_idle(rows: Evaluator, family: Family) -> None:
     """Drop the rows that say nothing: no weight, no trials, or a fixed effect of their own."""
     if rows.weight:
@@ -167,7 +110,7 @@ def _layout(
     kinds: Mapping[str, coding.Kind],
     levelled: bool,
     drop_cols: Any,
-) -> tuple[coding.Layout, frozenset[str]]:
+) -> tuple[Layout, frozenset[str]]:
     """Every block's columns, and the names of those whose level the data shows to be carried."""
     spec, carried = rows.spec, set[str]()
     absorbed = [rows.factor(group).rows for group in rows.groups] if spec.absorbed else []
@@ -180,7 +123,7 @@ def _layout(
         return carried
 
     checks.intercept_column(spec, values)
-    layout = coding.without(coding.layout(spec, kinds, rows.nobs, levelled, redundant), drop_cols)
+    layout = without(lay_out(spec, kinds, rows.nobs, levelled, redundant), drop_cols)
     layout = bars.with_bars(layout, spec, kinds, values)
     offsets = (*layout.offsets, *(variable.name for variable in rows.offsets))
     return replace(layout, offsets=offsets), frozenset(carried)
@@ -189,7 +132,7 @@ def _layout(
 def _recipe(
     formula: str,
     rows: Evaluator,
-    layout: coding.Layout,
+    layout: Layout,
     group_labels: pd.Index,
     factor_labels: tuple[pd.Index, ...],
 ) -> Recipe:
@@ -281,11 +224,7 @@ def build(written: Spec, data: Any, settings: Settings, namespace: Mapping[str, 
     # A user's covariance function may read any column.
     source = frame[rows.used] if known is None else given.copy()
     kept = {name: Kept.of(column) for name, column in rows.data.items()}
-    notes += [*rows.notes, *_lag_notes(spec, rows)]
-    notes += [
-        *_time_notes([*recipe.variables.values(), rows.time]),
-        *checks.stray_index_values(design),
-    ]
+    notes += data_notes(rows, design)
     return Built(
         recipe,
         Sample(design, frame.index if rows.keep.all() else frame.index[rows.keep], order, kept),

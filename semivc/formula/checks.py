@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from semivc.core import linalg
-from semivc.core.design import Design
 from semivc.core.linalg import Array
 from semivc.errors import DataError, listing, warn
 from semivc.formula.frames import EXACT
@@ -79,27 +78,3 @@ def covariance_matrix(value: Any, size: int, label: Any) -> Array:
             "covariance matrix with a row for each row of the frame passed in."
         )
     return matrix
-
-
-def stray_index_values(design: Design) -> list[str]:
-    """A note for each index whose range is mostly one gap."""
-    notes = []
-    for name, u in zip(design.terms.index_columns, design.x.index.T):
-        upper = u > (u.min() + u.max()) / 2
-        low, high = u[~upper].max(), u[upper].min()
-        few = min(upper.sum(), (~upper).sum())
-        if high - low <= 0.75 * np.ptp(u):
-            continue
-        if few <= 0.02 * len(u):
-            notes.append(
-                f"No value of {name} lies between {low:.4g} and {high:.4g}, and the curves across "
-                f"that gap rest on {few} rows. Check those for a missing-value code, or transform "
-                "the index."
-            )
-        elif len(np.unique(u)) > 3:
-            notes.append(
-                f"No value of {name} lies between {low:.4g} and {high:.4g}, which is most of its "
-                "range, so the data say nothing of the curves there. If it spans orders of "
-                "magnitude, as doses do, use its logarithm."
-            )
-    return list(dict.fromkeys(notes))

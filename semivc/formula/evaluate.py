@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from semivc.core.linalg import Array
@@ -22,16 +21,14 @@ from semivc.formula.variables import Shift, Variable
 
 
 def _complete_rows(columns: Mapping[Any, pd.Series], missing: str) -> Array:
+    keep = table.complete(columns.values(), len(next(iter(columns.values()))))
+    if keep.all() or (missing == "drop" and keep.any()):
+        return keep
     absent = {name: frames.absent(column) for name, column in columns.items()}
-    keep = ~np.logical_or.reduce(list(absent.values()))
     counts = ", ".join(f"{name!r} in {a.sum()}" for name, a in absent.items() if a.any())
-    if missing == "raise" and counts:
+    if missing == "raise":
         raise DataError(f"Values are missing: {counts} rows. Fill them, or use missing='drop'.")
-    if not keep.any():
-        raise DataError(
-            f"No row is complete: values are missing for {counts} rows. Drop that column."
-        )
-    return keep
+    raise DataError(f"No row is complete: values are missing for {counts} rows. Drop that column.")
 
 
 class Evaluator:

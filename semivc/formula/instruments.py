@@ -12,6 +12,7 @@ from semivc.core.linalg import Array
 from semivc.errors import SemivcError, listing
 from semivc.formula import coding
 from semivc.formula.evaluate import Evaluator
+from semivc.formula.layout import Layout
 from semivc.formula.panel import shifts_of
 from semivc.formula.variables import Variable
 
@@ -45,7 +46,7 @@ def _mark(variable: Variable) -> str:
 
 def instruments(
     rows: Evaluator,
-    layout: coding.Layout,
+    layout: Layout,
     kinds: Mapping[str, coding.Kind],
     values: Mapping[str, Array],
 ) -> Instruments:

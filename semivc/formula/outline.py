@@ -9,7 +9,7 @@ import pandas as pd
 
 from semivc.core.design import Design
 from semivc.core.linalg import Array
-from semivc.formula.build import Sample
+from semivc.formula.sample import Sample
 
 
 @dataclass(frozen=True)

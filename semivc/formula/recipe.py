@@ -13,8 +13,9 @@ from semivc.core.design import Covariates
 from semivc.core.linalg import Array
 from semivc.errors import DataError, SemivcError, warn
 from semivc.formula import checks, frames, table
-from semivc.formula.coding import Column, Layout
+from semivc.formula.coding import Column
 from semivc.formula.factors import locate
+from semivc.formula.layout import Layout
 from semivc.formula.panel import Panel, shifts_of
 from semivc.formula.times import Clock
 from semivc.formula.variables import Variable

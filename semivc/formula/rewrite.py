@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Collection
 
 from semivc.errors import SemivcError
-from semivc.formula import coding
 from semivc.formula.build import Source
 from semivc.formula.dialect import quoted as quoted
+from semivc.formula.layout import Layout, curve_columns, lay_out
 from semivc.formula.parser import parse
 from semivc.formula.spec import Spec, Term, term_key, term_name
 
@@ -27,14 +27,14 @@ def _write(spec: Spec, smooths: list[str], constant: list[Term], intercept: bool
     return f"{spec.response.code} ~ {' + '.join(lead + parts)}"
 
 
-def with_constants(source: Source, layout: coding.Layout, varying: Collection[int]) -> str:
+def with_constants(source: Source, layout: Layout, varying: Collection[int]) -> str:
     """The formula in which only some curves vary, and every column keeps its name.
 
     Whole terms move out of ``vc`` where Patsy would code them as before. Otherwise, as when a
     factor is split, the constant columns are listed in ``constant=[...]``.
     """
     spec = source.spec
-    curves = [(c, s) for c, s in coding.curves(spec, source.kinds) if c.name not in s.held]
+    curves = [(c, s) for c, s in curve_columns(spec, source.kinds) if c.name not in s.held]
     plain, listed, moved = [], [], list(spec.constant)
     for smooth in spec.smooths:
         own = [(j, column) for j, (column, its) in enumerate(curves) if its is smooth]
@@ -55,9 +55,7 @@ def with_constants(source: Source, layout: coding.Layout, varying: Collection[in
             plain.append(f"vc({' + '.join(map(term_name, staying))}, {smooth.domain})")
 
     def columns(formula: str) -> tuple[set[str], set[str]]:
-        coded = coding.layout(
-            parse(formula), source.kinds, 1, source.levelled, lambda *_: source.carried
-        )
+        coded = lay_out(parse(formula), source.kinds, 1, source.levelled, lambda *_: source.carried)
         return {c.name for c in coded.constant}, {c.name for c in coded.varying}
 
     exact = _write(spec, listed, list(spec.constant), () in spec.constant)

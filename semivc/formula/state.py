@@ -5,8 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from semivc.core.families import Family
-from semivc.formula.build import Sample
 from semivc.formula.recipe import Recipe
+from semivc.formula.sample import Sample
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,6 @@ from semivc.core import linalg
 from semivc.core.design import Design
 from semivc.core.linalg import Array
 from semivc.covariance import initial_covariance
-from semivc.engine.integrators import response_of
 from semivc.engine.likelihood import loglike
 from semivc.engine.modes import Infeasible
 from semivc.engine.nodes import integrator_for
@@ -30,7 +29,7 @@ def _evaluator(design: Design, fit: Fit, eta: Array) -> Callable[[Array, Array],
         covariance = initial_covariance(design).restored(fit.cov_state)
         return lambda at, _: loglike(design, at, covariance, fit.scale)
     held = len(nuisance.estimate) == fit.n_cov_params
-    family = design.family.started(response_of(design), eta, fit.scale if held else None)
+    family = design.family.started(design.response, eta, fit.scale if held else None)
     integrator = integrator_for(design, family, nuisance.nodes)
     with np.errstate(all="ignore"):
         near = integrator(eta, nuisance.estimate)

@@ -8,7 +8,6 @@ from scipy import special
 from semivc.core.design import Design
 from semivc.core.linalg import Array
 from semivc.core.options import Options
-from semivc.engine.integrators import response_of
 from semivc.engine.marginal import MarginalFit
 from semivc.engine.working import WorkingFit
 
@@ -29,7 +28,7 @@ def _quantile_residuals(design: Design, work: WorkingFit, seed: int) -> Array | 
         if not (family.discrete or family.side):
             return None
         eta = point.eta + work.level + integrator.posterior_draw(point, rng)
-    if (bounds := family.probabilities(response_of(design), eta)) is None:
+    if (bounds := family.probabilities(design.response, eta)) is None:
         return None
     share = bounds[0] + rng.random(len(eta)) * (bounds[1] - bounds[0])
     return special.ndtri(np.clip(share, _EDGE, 1 - _EDGE))

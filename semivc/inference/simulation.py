@@ -8,7 +8,6 @@ from semivc.core import limits, linalg
 from semivc.core.design import Design
 from semivc.core.linalg import Array
 from semivc.covariance import initial_covariance
-from semivc.engine.integrators import response_of
 from semivc.errors import SemivcError
 from semivc.inference.record import Fit
 
@@ -69,7 +68,7 @@ def simulate(design: Design, fit: Fit, count: int, kept: tuple[int, ...], seed: 
             "draw from. simulate() needs no instruments, and a censored response's likelihood."
         )
     # Its own stream, so that data simulated from the same seed are not met again.
-    rng, response = np.random.default_rng([seed, 2006]), response_of(design)
+    rng, response = np.random.default_rng([seed, 2006]), design.response
     drawn = np.zeros((design.nobs, count))
     if correlated:
         drawn = _correlated_errors(design, fit, count, rng)

@@ -11,14 +11,8 @@ from semivc.core.design import Design
 from semivc.core.linalg import Array
 from semivc.core.options import Options
 from semivc.covariance.base import Independence, Residuals
-from semivc.engine.working import (
-    NormalEquations,
-    Solution,
-    WorkingFit,
-    WorkingModel,
-    iterate,
-    linearise,
-)
+from semivc.engine.iteration import iterate
+from semivc.engine.working import NormalEquations, Solution, WorkingFit, WorkingModel, linearise
 from semivc.errors import EstimationError
 from semivc.estimators.bandwidth import cluster_losses
 from semivc.estimators.windows import Windows, best_bandwidth, edge_note

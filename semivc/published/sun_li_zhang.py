@@ -16,7 +16,8 @@ from semivc.core.linalg import Array
 from semivc.core.options import Options
 from semivc.covariance.base import Covariance, Residuals
 from semivc.covariance.random_effects import RandomEffects
-from semivc.engine.working import WorkingModel, iterate, linearise
+from semivc.engine.iteration import iterate
+from semivc.engine.working import WorkingModel, linearise
 from semivc.errors import EstimationError
 from semivc.estimators import spline
 from semivc.estimators.bandwidth import pilot_ratio

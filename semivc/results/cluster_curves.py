@@ -10,8 +10,8 @@ import pandas as pd
 
 from semivc.core.linalg import Array
 from semivc.errors import DataError, SemivcError, choose, listing
-from semivc.formula.coding import RandomCurve
 from semivc.formula.labels import match
+from semivc.formula.layout import RandomCurve
 from semivc.formula.scenarios import as_numbers
 from semivc.formula.state import ModelState
 from semivc.inference import bands

@@ -12,7 +12,7 @@ import pandas as pd
 
 from semivc.core.linalg import Array
 from semivc.errors import SemivcError
-from semivc.formula.build import Sample
+from semivc.formula.sample import Sample
 from semivc.formula.state import ModelState
 from semivc.reports.figures import canvas
 from semivc.reports.figures.curves import CurvePanel, Line

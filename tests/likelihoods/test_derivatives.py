@@ -8,7 +8,7 @@ import semivc
 from semivc.core.families import Response
 from semivc.core.options import Options
 from semivc.engine import starting
-from semivc.engine.integrators import Predictors
+from semivc.engine.predictors import Predictors
 from semivc.estimators import spline
 from semivc.likelihoods import family_for
 from tests.likelihoods.samples import OPTIONS, log_density, responses

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from semivc.formula.build import Sample
-from semivc.formula.coding import Column, Layout, RandomCurve
+from semivc.formula.coding import Column
+from semivc.formula.layout import Layout, RandomCurve
 from semivc.formula.panel import Panel
 from semivc.formula.recipe import Recipe
+from semivc.formula.sample import Sample
 from semivc.formula.state import ModelState
 from semivc.formula.table import Kept
 from semivc.formula.times import Clock
