@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
-
-import numpy as np
 
 from semivc import published
 from semivc.core import memory, parallel, progress
 from semivc.core.design import Design
 from semivc.core.options import Options
-from semivc.engine.failures import OutOfRange, doubtful_variances
+from semivc.engine.failures import OutOfRange
 from semivc.engine.fitting import integrated, obstacle
-from semivc.errors import SemivcError, choose, listing, warn
+from semivc.errors import SemivcError, choose, listing
 from semivc.estimators import kernel, single_index, spline
 from semivc.estimators.conditioning import Conditioning
 from semivc.inference.record import Fit
@@ -149,24 +149,21 @@ def _solve(design: Design, options: Options, partial_linear: bool) -> Fit:
             "degree= is the degree of Chen and Jin's polynomials: it needs a PartialLinear model "
             "and method='published'."
         )
-    # These matrices are narrow, so more BLAS threads only add contention.
-    with parallel.one_blas_thread(), memory.guarded(), progress.fitting(options.progress):
-        if paper:
-            return paper.fit(design, options)
-        if terms.single:
-            link = single_index.fit_spline if method == "spline" else single_index.fit_kernel
-            return link(design, options)
-        if method == "kernel" and terms.varying:
-            return kernel.fit(design, options)
-        return spline.finish(design, options, *spline.solve(design, options), method=method)
+    if paper:
+        return paper.fit(design, options)
+    if terms.single:
+        link = single_index.fit_spline if method == "spline" else single_index.fit_kernel
+        return link(design, options)
+    if method == "kernel" and terms.varying:
+        return kernel.fit(design, options)
+    return spline.finish(design, options, *spline.solve(design, options), method=method)
 
 
 def _labelled(fit: Fit, given: Design, design: Design, options: Options) -> Fit:
-    """Add what kind of likelihood a fit has, and warn of what its family finds doubtful."""
+    """Add what kind of likelihood a fit has, or what stands in for one."""
     family, reason = design.family, obstacle(design, options)
     notes: list[str] = []
-    errors = np.array([param.se for param in fit.family_params])
-    cautions = fit.fitted_family(family).cautions(design.response, errors)
+    cautions = list(fit.cautions)
     transformed = given.observed is not None and not (family.side or given.observed.all())
     if transformed:
         notes += fan_gijbels.describe(given)
@@ -177,30 +174,34 @@ def _labelled(fit: Fit, given: Design, design: Design, options: Options) -> Fit:
             f"{(~design.observed).sum()} of {design.nobs} responses are {family.side}-censored. "
             "The model is for the latent response, whose errors are taken to be normal."
         )
-    if design.terms.random and family.discrete and fit.nuisance:
-        laplace = fit.nuisance.nodes == 1 and options.integration == "auto"
-        large, biased = doubtful_variances(design, fit.cov_re, laplace)
-        cautions, notes = cautions + large, notes + biased
     pql = bool(design.terms.random) and not family.linear and not integrated(design, options)
     if reason and (pql or transformed) and options.method != "published":
         stand_in = "quasi-likelihood" if pql else "the transformation"
         notes.append(f"A model with {reason} has no full likelihood, so {stand_in} stands in.")
-    for caution in cautions:
-        warn(caution)
     working = not family.linear and reason in ("cov_struct=", "scale=")
     return replace(
         fit,
-        notes=(*notes, *fit.notes, *cautions),
+        notes=(*notes, *fit.notes),
+        cautions=tuple(cautions),
         integration="PQL" if pql else fit.integration,
         quasi=transformed or pql or working or family.name == "Tweedie",
     )
+
+
+@contextmanager
+def working(options: Options) -> Iterator[None]:
+    """What surrounds any long computation: its progress, and a remedy if memory runs out."""
+    # These matrices are narrow, so more BLAS threads only add contention.
+    with parallel.one_blas_thread(), memory.guarded(), progress.fitting(options.progress):
+        yield
 
 
 def estimate(design: Design, options: Options, partial_linear: bool = False) -> Fit:
     """Fit a design by the method that the options ask for."""
     fitted = prepared(design, options)
     try:
-        return _labelled(_solve(fitted, options, partial_linear), design, fitted, options)
+        with working(options):
+            return _labelled(_solve(fitted, options, partial_linear), design, fitted, options)
     except OutOfRange:
         if design.family.key or options.integration != "auto" or not integrated(fitted, options):
             raise
@@ -210,5 +211,4 @@ def estimate(design: Design, options: Options, partial_linear: bool = False) -> 
         f"{design.family.link_name} link, normal random effects can take the mean out of range. "
         "Consider another link or family."
     )
-    warn(note)
-    return replace(fit, notes=(*fit.notes, note))
+    return replace(fit, cautions=(*fit.cautions, note))

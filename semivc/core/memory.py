@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+import functools
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import ParamSpec, TypeVar
 
 from semivc.errors import DataError
 
+P = ParamSpec("P")
+T = TypeVar("T")
 # Smaller requests are not worth a look at the system.
 _MODEST = 200e6
 _REMEDY = "Use fewer rows or terms, or absorb a large factor with fe()."
@@ -48,4 +52,15 @@ def guarded() -> Iterator[None]:
     try:
         yield
     except MemoryError as error:
-        raise DataError(f"This model is too large for the memory's limit. {_REMEDY}") from error
+        raise DataError(f"This job is too large for the memory's limit. {_REMEDY}") from error
+
+
+def guard(function: Callable[P, T]) -> Callable[P, T]:
+    """`guarded` as a decorator. contextlib's own would make warnings point at its frame."""
+
+    @functools.wraps(function)
+    def within(*args: P.args, **kwargs: P.kwargs) -> T:
+        with guarded():
+            return function(*args, **kwargs)
+
+    return within

@@ -130,9 +130,8 @@ class Position:
             across[j] = self.x.project(point.gradient - shifted.gradient) / h
         inverse = linalg.pseudo_inverse(gram)
         shared = across @ inverse @ across.T
-        cov = linalg.pseudo_inverse(
-            shared + _positive(own - shared, np.abs(np.diag(own)) + np.diag(shared))
-        )
+        net = _positive(own - shared, np.abs(np.diag(own)) + np.diag(shared))
+        cov = linalg.pseudo_inverse(shared + net)
         at = point.eta if point.mode is None else point.mode.eta
         weights = point.family.working_weights(integrator.response, at, weights)
         weights = np.maximum(weights, 1e-12 * weights.mean() + 1e-300)
@@ -195,8 +194,5 @@ class Position:
         assert curvature is not None
         own = gradient(other) - gradient(self.point)
         rest = self.x.project(other.gradient - self.point.gradient) - curvature.drag.T @ own
-        return float(
-            np.sqrt(
-                abs(own @ curvature.cov @ own + rest @ linalg.pseudo_inverse(curvature.gram) @ rest)
-            )
-        )
+        size = own @ curvature.cov @ own + rest @ linalg.pseudo_inverse(curvature.gram) @ rest
+        return float(np.sqrt(abs(size)))

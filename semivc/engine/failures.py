@@ -8,7 +8,6 @@ from semivc.core.design import Design
 from semivc.core.linalg import Array
 from semivc.errors import EstimationError, listing
 
-_HUGE_VARIANCE, _FEW_EVENTS = 50, 8
 REMEDY = (
     "Drop the term, merge rare levels, make it constant, or smooth more (a larger bandwidth or "
     "penalty)."
@@ -65,30 +64,6 @@ def check_variation(design: Design) -> None:
             "the variance between levels is infinite. Model one row for each level, or cluster "
             "the errors with groups= in place of the bar term."
         )
-
-
-def doubtful_variances(design: Design, cov_re: Array, laplace: bool) -> tuple[list[str], list[str]]:
-    """Warnings and notes on the random effects of a categorical or count response."""
-    family, terms = design.family, design.terms
-    cautions, notes = [], []
-    for k, (name, factor) in enumerate(zip(terms.factors, design.factors)):
-        own = terms.random_columns(k)
-        z = design.x.random[:, own]
-        variance = float(((z.T @ z) * cov_re[np.ix_(own, own)]).sum()) / design.nobs
-        if (family.binomial or family.ordered) and variance > _HUGE_VARIANCE:
-            cautions.append(
-                f"The effects of {name!r} have a variance of {variance:.3g}, at which the response "
-                "hardly ever changes within a level. That is near separation: the variance and the "
-                "coefficients are poorly determined, and may be far too large."
-            )
-        events = design.weights * (1 if family.binomial or family.ordered else design.endog)
-        if laplace and variance > 0.5 and np.median(factor.sum(events)) < _FEW_EVENTS:
-            notes.append(
-                f"Each level of {name!r} says little of its effects, and Laplace's approximation "
-                "then tends to understate their variance. Quadrature does not, but serves only one "
-                "factor with up to three effects."
-            )
-    return cautions, notes
 
 
 def out_of_range(design: Design) -> EstimationError:

@@ -22,6 +22,7 @@ from semivc.smoothing.ruler import wide_gaps
 
 _FEW_CLUSTERS = 10
 _WEAK_F = 10
+_HUGE_VARIANCE, _FEW_EVENTS = 50, 8
 # A residual variance below this share of the response's is rounding error.
 _EXACT = 1e-12
 # Overdispersion is reported if it is this large, and this unlikely to be chance.
@@ -64,6 +65,49 @@ def _near_separation(design: Design, options: Options, fit: Fit) -> Found:
             f"In {rows} rows the fitted mean is at the edge of its range. Unless a covariate is "
             f"extreme there, that is near separation, and some coefficient is too large. {REMEDY}"
         )
+
+
+def _effect_variances(design: Design, fit: Fit) -> Iterator[tuple[str, Grouping, float]]:
+    """Each random factor of a discrete likelihood, with the variance that it adds to a row."""
+    terms = design.terms
+    if not (terms.random and design.family.discrete and fit.nuisance):
+        return
+    for k, (name, factor) in enumerate(zip(terms.factors, design.factors)):
+        z = design.x.random[:, (own := terms.random_columns(k))]
+        yield name, factor, float(((z.T @ z) * fit.cov_re[np.ix_(own, own)]).sum()) / design.nobs
+
+
+def _huge_variances(design: Design, options: Options, fit: Fit) -> Found:
+    for name, _, variance in _effect_variances(design, fit):
+        if (design.family.binomial or design.family.ordered) and variance > _HUGE_VARIANCE:
+            yield (
+                f"The effects of {name!r} have a variance of {variance:.3g}, at which the response "
+                "hardly ever changes within a level. That is near separation: the variance and the "
+                "coefficients are poorly determined, and may be far too large."
+            )
+
+
+def _laplace_bias(design: Design, options: Options, fit: Fit) -> Found:
+    if not (fit.nuisance and fit.nuisance.nodes == 1 and options.integration == "auto"):
+        return
+    family = design.family
+    events = design.weights * (1 if family.binomial or family.ordered else design.endog)
+    for name, factor, variance in _effect_variances(design, fit):
+        if variance > 0.5 and np.median(factor.sum(events)) < _FEW_EVENTS:
+            yield (
+                f"Each level of {name!r} says little of its effects, and Laplace's approximation "
+                "then tends to understate their variance. Quadrature does not, but serves only one "
+                "factor with up to three effects."
+            )
+
+
+def _family_parameters(design: Design, options: Options, fit: Fit) -> Found:
+    errors = np.array([param.se for param in fit.family_params])
+    yield from fit.fitted_family(design.family).cautions(design.response, errors)
+
+
+def _from_the_estimator(design: Design, options: Options, fit: Fit) -> Found:
+    yield from fit.cautions
 
 
 def _constant_on_one_cluster(design: Design, options: Options, fit: Fit) -> Found:
@@ -247,8 +291,11 @@ def _far_baselines(design: Design, options: Options, fit: Fit) -> Found:
         yield f"{subject} {', '.join(names)} is taken {place}."
 
 
-_NOTES = (_far_baselines, _smoothing_across_a_gap)
+_NOTES = (_laplace_bias, _far_baselines, _smoothing_across_a_gap)
 _WARNINGS = (
+    _from_the_estimator,
+    _family_parameters,
+    _huge_variances,
     _not_converged,
     _few_clusters,
     _near_separation,
@@ -275,4 +322,4 @@ def review(design: Design, options: Options, fit: Fit) -> Fit:
     )
     for caution in cautions:
         warn(caution)
-    return replace(fit, notes=(*fit.notes, *notes, *cautions))
+    return replace(fit, notes=(*fit.notes, *notes, *cautions), cautions=())

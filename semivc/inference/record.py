@@ -122,7 +122,7 @@ class Fit:
     curve, where it is taken if that is far outside the data. `dispersion` is the Pearson
     statistic of counts over its degrees of freedom, net of any random effects. `integration`
     says how those were integrated out. A `quasi` fit's `llf` is not a maximised likelihood of
-    the data.
+    the data. `cautions` are the estimator's own, until `checks.review` raises them as warnings.
     """
 
     method: str
@@ -164,6 +164,7 @@ class Fit:
     integration: str | None = None
     quasi: bool = False
     nuisance: Nuisance | None = None
+    cautions: tuple[str, ...] = ()
 
     def fitted_family(self, family: Family) -> Family:
         """The model's family at the estimates in `family_params`."""

@@ -190,7 +190,8 @@ class Model(ProfileModel):
         n_jobs : int, optional
             joblib workers for the bootstrap. Results do not depend on it.
         progress : bool, optional
-            A progress bar for the bootstrap. By default only on a terminal, if it is slow.
+            Show progress: of a fit that takes over two seconds, and of the bootstrap. By
+            default only on a terminal.
         use_t : bool, optional
             False refers the constants' tests and intervals to the normal distribution.
         start_params, disp, full_output, skip_hessian
@@ -209,6 +210,7 @@ class Model(ProfileModel):
             results.use_t = use_t
         return results
 
+    @memory.guard
     def _estimate(self, options: Options) -> Results:
         design = self._design
         fit = procedures.estimate(design, options, self._kind == "PartialLinear")

@@ -12,7 +12,7 @@ from semivc.core.design import Design
 from semivc.core.linalg import Array
 from semivc.core.options import Options
 from semivc.engine.working import WorkingModel, linearise
-from semivc.errors import EstimationError, warn
+from semivc.errors import EstimationError
 from semivc.estimators import spline
 from semivc.estimators.criterion import Candidate, Score
 from semivc.estimators.windows import Windows, best_bandwidth, edge_note
@@ -156,16 +156,15 @@ def fit(design: Design, options: Options) -> Fit:
     values, _, separated = _first_step(design, kernel, pilot, *anchors(windows.u))
     points = windows.table_points(bandwidth)
     table, flags = _local(design, kernel, values).fit(points, bandwidth)
-    notes = edge_note(search)
+    cautions: tuple[str, ...] = ()
     if separated := separated + int(flags.sum()):
         # Separation that no window escapes is the model's fault; the global fit names the term.
         spline.solve(design, Options(penalty=np.inf))
-        notes += (
+        cautions = (
             f"The local likelihood had no maximum in {separated} windows (separation). There the "
             "response was shrunk towards its mean by a few pseudo-observations. A larger "
             "bandwidth avoids this.",
         )
-        warn(notes[-1])
     offset = x.offset + x.constant @ values
     eta = offset + sum(
         x.varying[:, j] * np.interp(windows.u, points, c) for j, c in enumerate(table.T)
@@ -192,7 +191,8 @@ def fit(design: Design, options: Options) -> Fit:
         description="Zhang (2011)",
         pilot_bandwidth=pilot,
         tuning=search,
-        notes=notes,
+        notes=edge_note(search),
+        cautions=cautions,
     )
 
 

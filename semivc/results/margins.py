@@ -177,6 +177,7 @@ class MarginResults(Fitted):
 
     use_t: bool
 
+    @memory.guard
     def get_margeff(
         self,
         at: str = "overall",

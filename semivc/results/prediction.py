@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from semivc import procedures
-from semivc.core import linalg
+from semivc.core import linalg, memory
 from semivc.core.design import Design
 from semivc.core.families import Family
 from semivc.core.linalg import Array
@@ -63,6 +63,7 @@ class PredictionResults(Fitted):
         """
         return self._by_row(lambda design, rows: rows.standardized)
 
+    @memory.guard
     def predict(
         self,
         data: Any = None,
@@ -122,6 +123,7 @@ class PredictionResults(Fitted):
         values = values.cumsum(axis=1) if which == "cumprob" else values
         return pd.DataFrame(values, index=rows.labels, columns=list(family.labels))
 
+    @memory.guard
     def get_prediction(
         self,
         data: Any = None,
@@ -167,6 +169,7 @@ class PredictionResults(Fitted):
             found.row_labels = pd.Index(row_labels)
         return found
 
+    @memory.guard
     def simulate(
         self,
         nsim: int = 1,

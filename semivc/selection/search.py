@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from semivc import procedures
-from semivc.core import parallel
+from semivc.core import memory, parallel
 from semivc.core.design import Design
 from semivc.core.options import Options
 from semivc.core.progress import progress_bar
@@ -156,7 +156,7 @@ def search(design: Design, options: Options, kind: str, alpha: float) -> Choice:
         design = conditioning.apply(design)
     if kind == "test":
         return _by_tests(design, options, alpha)
-    with parallel.one_blas_thread():
+    with procedures.working(options):
         rule, full = criterion(design, options), tuple(range(count))
     most = {
         "backward": count * (count + 1) // 2 + 1,
@@ -164,7 +164,7 @@ def search(design: Design, options: Options, kind: str, alpha: float) -> Choice:
         "discrepancy": count + 1,
     }
     scores = _Scores(rule, options, most[kind])
-    with scores.bar:
+    with scores.bar, memory.guarded():
         if kind == "discrepancy":
             chosen = _discrepancy(scores, full, design, options)
         else:

@@ -151,6 +151,7 @@ def test_decimal_ids_keep_every_digit():
 def test_every_field_of_a_stored_record_is_in_the_schema(tag):
     entry = ENTRIES[tag]
     fields = {field.name for field in dataclasses.fields(entry.kind) if field.init}
+    fields -= set(entry.transient.split())
     assert set(entry.attributes.values()) == fields
 
 

@@ -23,11 +23,14 @@ class Entry:
     upgrades : mapping
         For a format's number, a function from that format's fields to the next one's. The
         records inside the fields have been upgraded already.
+    transient : str
+        Attributes that matter only in memory, and open at their defaults.
     """
 
     kind: Any
     names: str
     upgrades: Mapping[int, Callable[[Fields], Fields]] = field(default_factory=dict)
+    transient: str = ""
 
     @property
     def attributes(self) -> dict[str, str]:

@@ -59,5 +59,6 @@ ENTRIES = {
         " cov_params family_params errors instruments "
         "blind baselines dispersion integration quasi nuisance",
         {1: _fit_2},
+        transient="cautions",
     ),
 }
