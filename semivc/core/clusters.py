@@ -16,6 +16,13 @@ from semivc.core.linalg import Array
 BATCH_CELLS = 200_000
 
 
+def run_sums(x: Array, edges: Array, balanced: bool) -> Array:
+    """The sums of the rows between `edges`, which are evenly spaced if `balanced`."""
+    if balanced and x.size == len(x):
+        return (x.reshape(-1, edges[1]) @ np.ones(edges[1])).reshape(-1, *x.shape[1:])
+    return np.add.reduceat(x, edges[:-1], axis=0, dtype=float)
+
+
 @dataclass(frozen=True)
 class Block:
     """`count` consecutive clusters of `size` rows each."""
@@ -58,6 +65,10 @@ class Clusters:
         cuts = [0, *(np.flatnonzero(np.diff(self.sizes)) + 1).tolist(), len(self)]
         return [(a, b, int(self.sizes[a])) for a, b in itertools.pairwise(cuts)]
 
+    @cached_property
+    def _balanced(self) -> bool:
+        return not np.ptp(self.sizes)
+
     def blocks(self, width: int = 1, square: bool = False) -> Iterator[Block]:
         """Batches for work on `width` columns, and on size x size matrices if `square`."""
         for first, last, size in self._runs:
@@ -70,7 +81,7 @@ class Clusters:
 
     def sum(self, x: Array) -> Array:
         """Sum rows within clusters."""
-        return np.add.reduceat(x, self.edges[:-1], axis=0)
+        return run_sums(x, self.edges, self._balanced)
 
     def apply(self, operation: Callable[[Block, Array], Array], x: Array) -> Array:
         """Apply a blockwise operation to a whole-sample vector or matrix."""

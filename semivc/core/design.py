@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, fields, replace
+from functools import cached_property
 
 import numpy as np
 
 from semivc.core.clusters import Clusters
 from semivc.core.families import Family, Response
-from semivc.core.groupings import Grouping
-from semivc.core.linalg import Array
+from semivc.core.groupings import Grouping, only_blocks
+from semivc.core.linalg import Array, ones
 
 
 @dataclass(frozen=True)
@@ -173,14 +174,17 @@ class Design:
     @property
     def one_level(self) -> bool:
         """Whether the effects, if there are any, belong to the blocks alone."""
-        return [len(factor) for factor in self.factors] in ([], [len(self.clusters)]) and all(
-            bool((factor.codes == self.clusters.codes).all()) for factor in self.factors
-        )
+        return not self.factors or only_blocks(self.factors, self.clusters)
 
     @property
     def nobs(self) -> int:
         """The number of rows."""
         return len(self.endog)
+
+    @cached_property
+    def root_weights(self) -> Array:
+        """The square roots of the weights."""
+        return ones(self.nobs) if (self.weights == 1).all() else np.sqrt(self.weights)
 
     @property
     def response(self) -> Response:

@@ -8,13 +8,13 @@ large as the errors' clusters, so one pass over the blocks serves both.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
-from semivc.core.clusters import Clusters
+from semivc.core.clusters import Clusters, run_sums
 from semivc.core.linalg import Array
 
 
@@ -22,11 +22,40 @@ def _ascending(values: Array) -> bool:
     return bool((values[1:] >= values[:-1]).all())
 
 
+def first_rows(codes: Array, count: int) -> Array:
+    """The first row that has each of `count` codes; -1 for one that no row has."""
+    first = np.full(count, -1)
+    # A few codes all turn up early.
+    for rows in (codes[: 100 * count], codes):
+        first[rows[::-1]] = np.arange(len(rows))[::-1]
+        if len(rows) == len(codes) or first.min() >= 0:
+            break
+    return first
+
+
 @dataclass(frozen=True)
 class Grouping:
     """Each row's level of one factor, numbered from zero with none unused."""
 
     codes: Array
+
+    @classmethod
+    def counted(cls, codes: Array, sizes: Array) -> Grouping:
+        """A grouping whose `sizes` are known already."""
+        found = cls(codes)
+        vars(found)["sizes"] = sizes
+        return found
+
+    @classmethod
+    def of(cls, clusters: Clusters) -> Grouping:
+        """The grouping whose levels are the clusters."""
+        found = cls.counted(clusters.codes, clusters.sizes)
+        vars(found)["edges"] = clusters.edges
+        return found
+
+    def take(self, rows: slice) -> Grouping:
+        """The grouping of some rows, with the levels that they have."""
+        return Grouping(np.unique(self.codes[rows], return_inverse=True)[1])
 
     @cached_property
     def sizes(self) -> Array:
@@ -43,10 +72,21 @@ class Grouping:
 
     def sum(self, x: Array) -> Array:
         """Sum the rows of a vector or matrix within levels."""
+        if x.size == len(x) and self.edges is not None:
+            return run_sums(x, self.edges, not np.ptp(self.sizes))
         if x.size == len(x):
             return np.bincount(self.codes, x.ravel(), len(self)).reshape(-1, *x.shape[1:])
         parts = (np.ones(len(x)), self.codes, np.arange(len(x) + 1))
         return sparse.csc_matrix(parts, (len(self), len(x))) @ x
+
+    def table(self, other: Grouping, weights: Array) -> Array | sparse.csr_matrix:
+        """The summed weight of each pair of levels: dense if many of the pairs can occur."""
+        shape = (len(self), len(other))
+        if self.edges is not None:
+            table = sparse.csr_matrix((weights, other.codes, self.edges), shape)
+        else:
+            table = sparse.coo_matrix((weights, (self.codes, other.codes)), shape)
+        return table.toarray() if shape[0] * shape[1] <= 3 * len(weights) else table.tocsr()
 
     def parents(self, outer: Grouping) -> Array:
         """For each level, the level of `outer` in one of its rows."""
@@ -60,7 +100,13 @@ class Grouping:
             return False
         if self.codes is outer.codes:
             return True
-        return bool((self.parents(outer)[self.codes] == outer.codes).all())
+        # The first rows nearly always show up a factor that is crossed.
+        parents = np.empty(len(self), outer.codes.dtype)
+        for rows in (slice(2000), slice(None)):
+            parents[self.codes[rows]] = outer.codes[rows]
+            if (parents[self.codes[rows]] != outer.codes[rows]).any():
+                return False
+        return True
 
 
 def outermost(factors: Sequence[Grouping]) -> int | None:
@@ -68,6 +114,12 @@ def outermost(factors: Sequence[Grouping]) -> int | None:
     best = min(range(len(factors)), key=lambda k: len(factors[k]))
     others = (factor for k, factor in enumerate(factors) if k != best)
     return best if all(factor.within(factors[best]) for factor in others) else None
+
+
+def only_blocks(factors: Sequence[Grouping], blocks: Clusters) -> bool:
+    """Whether there is one factor, and its levels are the blocks."""
+    alone = [len(factor) for factor in factors] == [len(blocks)]
+    return alone and factors[0].within(Grouping.of(blocks))
 
 
 def innermost(factors: Sequence[Grouping]) -> int:
@@ -84,6 +136,8 @@ class Arrangement:
     ----------
     order : (n,) array
         The input position of each sorted row.
+    moved : bool
+        Whether that differs from the input's order.
     factors : tuple of Grouping
         In the sorted order, with levels renumbered by their first row. So a factor that is the
         blocks has the blocks' numbers, and one inside them has a run of numbers in each.
@@ -98,23 +152,41 @@ class Arrangement:
     factors: tuple[Grouping, ...]
     levels: tuple[Array, ...]
     block_levels: Array
+    moved: bool = False
+
+    def sorted(self, values: Array) -> Array:
+        """An array's rows in this order. It is not copied if they are in order already."""
+        return values.take(self.order, axis=0) if self.moved else values
+
+
+def _relabelled(factor: Grouping, codes: Array, levels: Array) -> Grouping:
+    """A factor's sorted `codes`, numbered by their places in `levels`."""
+    numbers = codes if _ascending(levels) else np.argsort(levels)[codes]
+    return Grouping.counted(numbers, factor.sizes[levels])
 
 
 def arrange(blocks: Grouping, factors: Sequence[Grouping], time: Array | None) -> Arrangement:
     """Sort rows so that blocks of one size are adjacent and nested levels are runs of rows."""
     by_size = np.argsort(blocks.sizes, kind="stable")
-    keys = [np.argsort(by_size)[blocks.codes]]
+    keys = [_relabelled(blocks, blocks.codes, by_size).codes]
     if factors:
         unit = factors[innermost(factors)]
         chain = [f for f in factors if len(f) > len(blocks) and unit.within(f)]
         keys += [factor.codes for factor in sorted(chain, key=len)]
     keys += [] if time is None else [time]
-    order = np.lexsort(keys[::-1]) if keys[1:] else np.argsort(keys[0], kind="stable")
+    if not keys[1:] and _ascending(keys[0]):
+        order = np.arange(len(keys[0]))
+    else:
+        order = np.lexsort(keys[::-1]) if keys[1:] else np.argsort(keys[0], kind="stable")
+    clusters = Clusters(blocks.sizes[by_size])
+    rows = Arrangement(clusters, order, (), (), by_size, not _ascending(order))
     renumbered, levels = [], []
     for factor in factors:
-        codes, first = factor.codes[order], np.empty(len(factor), int)
-        first[codes[::-1]] = np.arange(len(codes))[::-1]
-        levels.append(np.argsort(first))
-        renumbered.append(Grouping(np.argsort(levels[-1])[codes]))
-    clusters = Clusters(blocks.sizes[by_size])
-    return Arrangement(clusters, order, tuple(renumbered), tuple(levels), by_size)
+        if factor is blocks:
+            levels.append(by_size)
+            renumbered.append(Grouping.of(clusters))
+            continue
+        codes = rows.sorted(factor.codes)
+        levels.append(np.argsort(first_rows(codes, len(factor))))
+        renumbered.append(_relabelled(factor, codes, levels[-1]))
+    return replace(rows, factors=tuple(renumbered), levels=tuple(levels))

@@ -79,6 +79,23 @@ def runs(count: int, step: int) -> list[slice]:
     return [slice(a, min(a + step, count)) for a in range(0, count, step)]
 
 
+def ones(count: int) -> Array:
+    """A vector of ones that takes no memory, cannot be changed, and that `times` skips."""
+    return np.broadcast_to(1.0, count)
+
+
+def all_ones(weights: Array) -> bool:
+    """Whether a vector came from `ones`."""
+    return weights.strides == (0,) and bool(weights[0] == 1)
+
+
+def times(x: Array, weights: Array) -> Array:
+    """The rows of a vector or matrix times their weights; `x` itself if those are `ones`."""
+    if all_ones(weights):
+        return x
+    return weights if all_ones(x) else (x.T * weights).T
+
+
 def batch_product(batch: Array, matrix: Array) -> Array:
     """Each matrix of a batch times one matrix, as a single BLAS call."""
     rows = batch.reshape(-1, len(matrix))

@@ -9,13 +9,14 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import blas
 
 from semivc.core import linalg
 from semivc.core.clusters import Block
-from semivc.core.groupings import Grouping
+from semivc.core.groupings import Grouping, first_rows
 from semivc.core.linalg import Array
 
-_CHUNK_CELLS = 250_000
+_CHUNK_CELLS = 100_000
 _DENSE_CELLS = 1_000_000
 # Columns for each non-zero of a row, beyond which sparse products beat BLAS.
 _SPARSE_RATIO = 25
@@ -31,9 +32,10 @@ class SparseRows:
     def __init__(self, values: Array, columns: Array, width: int, patterns: Array | None) -> None:
         self.values, self.columns, self.width = values, columns, width
         usable = patterns is not None and not self.small and patterns.max() < _MOST_PATTERNS
-        self.patterns = patterns.astype(np.uint16) if patterns is not None and usable else None
+        self.patterns = patterns if usable else None
         n, filled = values.shape
-        starts = np.arange(n + 1, dtype=np.int32 if n * filled < 2**31 else np.int64) * filled
+        starts = np.arange(n + 1, dtype=np.int32 if n * filled < 2**31 else np.int64)
+        starts *= filled
         self.sparse = sparse.csr_matrix((values.ravel(), columns.ravel(), starts), (n, width))
 
     def __matmul__(self, coef: Array) -> Array:
@@ -80,10 +82,10 @@ class SparseRows:
     def _alike(self) -> Iterator[tuple[Array, Array, Array]]:
         """Sets of rows with one pattern: their numbers, their columns and their dense values."""
         assert self.patterns is not None
-        step = max(_CHUNK_CELLS // max(self.values.shape[1], 1), 4096)
-        for start in range(0, len(self.values), step):
-            patterns = self.patterns[start : start + step]
-            order = np.argsort(patterns, kind="stable") + start
+        n, filled = self.values.shape
+        for rows in linalg.runs(n, max(_CHUNK_CELLS // max(filled, 1), 4096)):
+            patterns = self.patterns[rows]
+            order = np.argsort(patterns, kind="stable") + rows.start
             values, edges = self.values.take(order, axis=0), np.cumsum(np.bincount(patterns))
             for a, b in itertools.pairwise([0, *np.unique(edges[edges > 0]).tolist()]):
                 yield order[a:b], self.columns[order[a]], values[a:b]
@@ -95,11 +97,13 @@ class SparseRows:
             return rows.T @ rows
         if self.patterns is None:
             return linalg.sparse_gram(self.whole(np.sqrt(weights)))
-        total, equal = np.zeros((self.width, self.width)), not np.ptp(weights)
+        total, plain = np.zeros(self.width**2), linalg.all_ones(weights)
         for rows, columns, values in self._alike():
-            weighted = values.copy() if equal else values * weights.take(rows)[:, None]
-            np.add.at(total, np.ix_(columns, columns), values.T @ weighted)
-        return total * (weights[0] if equal else 1)
+            weighted = values if plain else values * weights.take(rows)[:, None]
+            # NumPy would call a symmetric routine, which is slower on so few columns.
+            products = blas.dgemm(1.0, values.T, weighted.T, trans_b=True)
+            np.add.at(total, columns[:, None] * self.width + columns, products)
+        return total.reshape(self.width, self.width)
 
     def quadratic(self, matrix: Array) -> Array:
         """The diagonal of X matrix X'. It needs `patterns`."""
@@ -108,26 +112,52 @@ class SparseRows:
             result[rows] = linalg.quadratic_rows(values, matrix[np.ix_(columns, columns)])
         return result
 
+    @cached_property
+    def _pattern_columns(self) -> Array:
+        """Each pattern's columns. One that does not occur gets some other's."""
+        assert self.patterns is not None
+        return self.columns[first_rows(self.patterns, int(self.patterns.max()) + 1)]
+
     def quadratic_ceiling(self, matrix: Array) -> Array:
         """A quick upper bound on `quadratic` for a positive semi-definite matrix, by the
         Cauchy-Schwarz inequality. It needs `patterns`."""
-        assert self.patterns is not None
-        examples = np.zeros(_MOST_PATTERNS, np.intp)
-        examples[self.patterns] = np.arange(len(self.patterns))
-        largest = np.diag(matrix)[self.columns[examples]].max(axis=0) * self.values.shape[1]
-        chunks = np.array_split(self.values, self.values.size // _CHUNK_CELLS + 1)
-        return np.concatenate([chunk**2 @ largest for chunk in chunks])
+        largest = np.diag(matrix)[self._pattern_columns].max(axis=0) * self.values.shape[1]
+        result = np.empty(len(self.values))
+        for rows in linalg.runs(len(result), _CHUNK_CELLS // max(len(largest), 1)):
+            np.dot(self.values[rows] ** 2, largest, out=result[rows])
+        return result
 
-    def sums(self, grouping: Grouping, weights: Array) -> Array:
-        """The (levels, width) sums of the weighted rows."""
-        values = self.values if (weights == 1).all() else self.values * weights[:, None]
-        shape, filled = (len(grouping), self.width), self.values.shape[1]
+    def sums(self, grouping: Grouping, weights: Array, spare: int = 0) -> Array:
+        """The (levels, width) sums of the weighted rows, and `spare` columns of zeros."""
+        (n, filled), shape = self.values.shape, (len(grouping), self.width + spare)
         # SciPy adds up repeated entries as it makes a sparse matrix dense.
-        if grouping.edges is not None:
-            parts = (values.ravel(), self.columns.ravel(), self.sparse.indptr[grouping.edges])
-            return np.asarray(sparse.csr_matrix(parts, shape).toarray())
-        levels = np.repeat(grouping.codes.astype(np.int32), filled)
-        return sparse.coo_matrix((values.ravel(), (levels, self.columns.ravel())), shape).toarray()
+        if (edges := grouping.edges) is not None:
+            total, plain = np.empty(shape), linalg.all_ones(weights)
+            for levels in linalg.runs(len(total), _CHUNK_CELLS * len(total) // (n * filled + 1)):
+                starts = edges[levels.start : levels.stop + 1]
+                rows, out = slice(starts[0], starts[-1]), total[levels]
+                values = self.values[rows].ravel()
+                values = values if plain else values * weights[rows].repeat(filled)
+                starts = ((starts - starts[0]) * filled).astype(self.sparse.indptr.dtype)
+                parts = (values, self.columns[rows].ravel(), starts)
+                sparse.csr_matrix(parts, out.shape).toarray(out=out)
+            return total
+        if self.patterns is not None and len(grouping) * len(self._pattern_columns) < n / 10:
+            return self._sums_by_pattern(grouping, weights, np.zeros(shape))
+        values, codes = self.values * weights[:, None], grouping.codes.astype(np.int32)
+        places = (np.repeat(codes, filled), self.columns.ravel())
+        return np.asarray(sparse.coo_matrix((values.ravel(), places), shape).toarray())
+
+    def _sums_by_pattern(self, grouping: Grouping, weights: Array, total: Array) -> Array:
+        """Rows of one level and one pattern add up as dense vectors."""
+        columns, n = self._pattern_columns, len(weights)
+        cells = np.multiply(grouping.codes, len(columns), dtype=np.int32, casting="unsafe")
+        cells += self.patterns
+        parts = (weights, cells, np.arange(n + 1, dtype=np.int32))
+        sums = sparse.csc_matrix(parts, (len(total) * len(columns), n)) @ self.values
+        places = np.arange(len(total))[:, None], columns.ravel()
+        np.add.at(total, places, sums.reshape(len(total), -1))
+        return total
 
 
 @dataclass(frozen=True)
@@ -153,15 +183,16 @@ class Columns:
 
     def gram(self) -> Array:
         """Its cross-products."""
-        gram = self.matrix.gram(self.scale**2)
+        gram = self.matrix.gram(linalg.times(self.scale, self.scale))
         if self.last is None:
             return gram
-        edge = self.matrix.sparse.T @ (self.scale * self.last)
+        edge = self.matrix.sparse.T @ linalg.times(self.last, self.scale)
         return np.block([[gram, edge[:, None]], [edge, self.last @ self.last]])
 
     def sums(self, grouping: Grouping, weights: Array) -> Array:
         """The (levels, width) sums of its rows times `weights`."""
-        sums = self.matrix.sums(grouping, weights * self.scale)
-        if self.last is None:
-            return sums
-        return np.column_stack([sums, grouping.sum(weights * self.last)])
+        spare = self.width - self.matrix.width
+        sums = self.matrix.sums(grouping, linalg.times(weights, self.scale), spare)
+        if self.last is not None:
+            sums[:, -1] = grouping.sum(linalg.times(self.last, weights))
+        return sums

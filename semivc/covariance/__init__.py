@@ -61,9 +61,9 @@ KNOWN = Structure(_known)
 
 def initial_covariance(design: Design) -> Covariance:
     """The structure that a design asks for, at its starting values."""
-    terms, clusters, root_weights = design.terms, design.clusters, np.sqrt(design.weights)
+    terms, clusters, root_weights = design.terms, design.clusters, design.root_weights
     if terms.absorbed:
-        return Absorbed(clusters, design.factors, design.weights)
+        return Absorbed(clusters, design.factors, design.weights, root_weights)
     errors = STRUCTURES.get(design.cov_struct, KNOWN).start(design)
     if not terms.random:
         return errors

@@ -2,22 +2,21 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import ClassVar
 
 import numpy as np
-from scipy import sparse
 
 from semivc.core import limits
 from semivc.core.clusters import Block, Clusters
-from semivc.core.groupings import Grouping
-from semivc.core.linalg import Array, transpose
+from semivc.core.groupings import Grouping, only_blocks
+from semivc.core.linalg import Array, times, transpose
 from semivc.core.rows import Columns, SparseRows
 from semivc.covariance.base import Covariance, CrossProducts, FixedProducts, Rows
 from semivc.covariance.components import Dependence
-from semivc.covariance.projection import Projection
+from semivc.covariance.projection import LevelFit, Projection
 
 # The most effects that cut across clusters for which the leverage is computed row by row.
 _EXACT_EFFECTS = 300
@@ -52,35 +51,26 @@ class Absorbed(Covariance):
     """
 
     independent, at_least_identity = False, True
-    _latest: tuple[SparseRows, list[Array]] | None = None
+    _depends: ClassVar = {"unit": {"root_weights"}}
 
-    def __init__(self, clusters: Clusters, factors: tuple[Grouping, ...], weights: Array) -> None:
+    def __init__(
+        self, clusters: Clusters, factors: tuple[Grouping, ...], weights: Array, root_weights: Array
+    ) -> None:
         super().__init__(clusters)
-        self.factors, self.root_weights = factors, np.sqrt(weights)
+        self.factors, self.root_weights = factors, root_weights
         self.projection = Projection(factors, weights)
-        self.absorbed_df = self.projection.rank
+        self.absorbed_df, self._by_blocks = self.projection.rank, only_blocks(factors, clusters)
+        self._remembered: dict[SparseRows, LevelFit] = {}
 
     def reweighted(self, root_weights: Array) -> Absorbed:
-        other = copy.copy(self)
-        other.__dict__.pop("unit", None)
-        other._latest = None
-        other.root_weights, other.projection = (
-            root_weights,
-            Projection(self.factors, root_weights**2),
-        )
-        return other
+        projection = Projection(self.factors, root_weights**2)
+        return self._with(root_weights=root_weights, projection=projection, _remembered={})
 
     @cached_property
     def unit(self) -> Array:
         """The main factor's weighted indicators, each of length one, laid end to end."""
         main = self.factors[self.projection.main]
         return self.root_weights / np.sqrt(self.projection.totals)[main.codes]
-
-    @cached_property
-    def _by_blocks(self) -> bool:
-        """Whether the blocks are the only factor."""
-        alone = [len(factor) for factor in self.factors] == [len(self.clusters)]
-        return alone and self.factors[0].within(Grouping(self.clusters.codes))
 
     def whiten(self, block: Block, x: Array) -> Array:
         assert self._by_blocks
@@ -96,35 +86,36 @@ class Absorbed(Covariance):
         return 1 - self.unit**2
 
     def _effects(self, x: Array) -> list[Array]:
-        return self.projection.fit(x.reshape(len(x), -1) / self.root_weights[:, None])
+        return self.projection.fit(times(x.reshape(len(x), -1), self.root_weights))
 
     def whitened(self, x: Array) -> Array:
-        fitted = self.projection.at_rows(self._effects(x)) * self.root_weights[:, None]
-        return x - fitted.reshape(x.shape)
+        fitted = times(self.projection.at_rows(self._effects(x)), self.root_weights)
+        return np.subtract(x, fitted := fitted.reshape(x.shape), out=fitted)
 
     def _swept(self, columns: Rows, effects: list[Array], block: Block) -> Array:
         fitted = self.projection.at_rows(effects, block.rows)
         fitted *= self.root_weights[block.rows, None]
         return columns(block) - block.fold(fitted)
 
-    def _fitted(self, columns: Columns) -> tuple[list[Array], list[Array]]:
-        """The columns' weighted sums by each factor's levels, and their effects."""
+    def _fitted(self, columns: Columns) -> LevelFit:
+        """The fit of the columns. That of the last model matrix is remembered, as the sandwich
+        needs it again after the cross-products."""
+        if columns.last is None and (found := self._remembered.get(columns.matrix)):
+            return found
         limits.check(
             sum(map(len, self.factors)) * columns.width,
             limits.MAX_LEVEL_CELLS,
             "products of fixed effects and coefficients",
             "Use fewer terms, or only the factor that the errors are clustered on.",
         )
-        sums = [columns.sums(factor, self.root_weights) for factor in self.factors]
-        effects = self.projection.effects(sums)
-        self._latest = columns.matrix, [own[:, : columns.matrix.width] for own in effects]
-        return sums, effects
+        self._remembered.clear()
+        found = self.projection.solve([columns.sums(f, self.root_weights) for f in self.factors])
+        own = (part[:, : columns.matrix.width] for part in (found.own, found.right, found.solved))
+        self._remembered[columns.matrix] = LevelFit(*own)
+        return found
 
-    def _matrix_effects(self, columns: Columns) -> list[Array]:
-        """The effects of the columns, which the cross-products have usually found already."""
-        if self._latest and self._latest[0] is columns.matrix and columns.last is None:
-            return self._latest[1]
-        return self._fitted(columns)[1]
+    def _sweeper(self, columns: Columns, found: LevelFit) -> Rows:
+        return partial(self._swept, columns.rows, self.projection.effects(found.own, found.solved))
 
     def _blockwise(self, columns: Columns) -> bool:
         """Whether the effects are too many to keep, and can be swept out a block at a time."""
@@ -133,31 +124,30 @@ class Absorbed(Covariance):
     def whitener(self, columns: Columns) -> Rows:
         if self._blockwise(columns):
             return super().whitener(columns)
-        return partial(self._swept, columns.rows, self._matrix_effects(columns))
+        return self._sweeper(columns, self._fitted(columns))
 
     def cross_products(self, columns: Columns) -> CrossProducts:
         if self._blockwise(columns):
             return super().cross_products(columns)
-        sums, effects = self._fitted(columns)
-        plain = columns.gram()
-        gram = plain - sum(a.T @ b for a, b in zip(sums, effects))
+        found, plain = self._fitted(columns), columns.gram()
+        gram = plain - found.explained()
         # The difference would lose digits if the effects explain nearly all of a column.
         if not self.projection.direct or (np.diag(gram) < 1e-4 * np.diag(plain)).any():
-            swept = CrossProducts(
-                self.clusters, partial(self._swept, columns.rows, effects), len(gram)
-            )
+            swept = CrossProducts(self.clusters, self._sweeper(columns, found), len(gram))
             gram = swept.gram(Covariance(self.clusters))
         return FixedProducts(self.clusters, columns, (gram + gram.T) / 2)
 
-    def cluster_scores(self, columns: Columns, residuals: Array) -> Array:
-        clusters, white = Grouping(self.clusters.codes), self.whitened(residuals)
-        scores, pulls = columns.sums(clusters, white), white * self.root_weights
-        for factor, effects in zip(self.factors, self._matrix_effects(columns)):
+    def cluster_scores(self, columns: Columns, residuals: Array, white: Array) -> Array:
+        clusters, projection = Grouping.of(self.clusters), self.projection
+        scores, found = columns.sums(clusters, white), self._fitted(columns)
+        # The residuals sum to zero within a factor inside the clusters, so its effects drop out.
+        if self.factors[projection.main].within(clusters):
+            parts = zip(projection.others, np.split(found.solved, projection.edges[1:-1]))
+        else:
+            parts = zip(self.factors, projection.effects(found.own, found.solved))
+        for factor, effects in parts:
             if not factor.within(clusters):
-                shape = (len(clusters), len(factor))
-                scores -= (
-                    sparse.csr_matrix((pulls, factor.codes, self.clusters.edges), shape) @ effects
-                )
+                scores -= clusters.table(factor, times(white, self.root_weights)) @ effects
         return scores
 
     def cluster_part(self, residuals: Array) -> Array:

@@ -89,10 +89,10 @@ class Covariance:
         """`whiten` for these columns, a block at a time."""
         return lambda block: self.whiten(block, columns.rows(block))
 
-    def cluster_scores(self, columns: Columns, residuals: Array) -> Array:
-        """X_i'V_i^-1 r_i for each cluster, without making X dense."""
+    def cluster_scores(self, columns: Columns, residuals: Array, white: Array) -> Array:
+        """X_i'V_i^-1 r_i for each cluster, without making X dense. `white` is r, whitened."""
         pulls = self.clusters.apply(self.solve, residuals)
-        return columns.sums(Grouping(self.clusters.codes), pulls)
+        return columns.sums(Grouping.of(self.clusters), pulls)
 
     def logdet(self) -> float:
         """log |V|."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -21,16 +22,33 @@ _MOST_STEPS = 20_000
 
 
 def _table(first: Grouping, second: Grouping, weights: Array) -> sparse.csr_matrix:
-    """The summed weight of each pair of levels."""
-    shape = (len(first), len(second))
-    if first.edges is not None:
-        return sparse.csr_matrix((weights, second.codes, first.edges), shape)
-    return sparse.csr_matrix((weights, (first.codes, second.codes)), shape)
+    return sparse.csr_matrix(first.table(second, weights))
 
 
 def _connected_sets(first: Grouping, second: Grouping) -> int:
     links = _table(first, second, np.ones(len(first.codes)))
     return int(connected_components(sparse.bmat([[None, links], [links.T, None]]))[0])
+
+
+@dataclass(frozen=True)
+class LevelFit:
+    """The fit of some columns, short of the main factor's effects, which are seldom needed.
+
+    Attributes
+    ----------
+    own : (main levels, columns) array
+        The sums by the main factor's levels, over the roots of their weights.
+    right, solved : (other levels, columns) arrays
+        The right-hand side of the other factors' equations, and their effects.
+    """
+
+    own: Array
+    right: Array
+    solved: Array
+
+    def explained(self) -> Array:
+        """The cross-products of the fitted values."""
+        return self.own.T @ self.own + self.right.T @ self.solved
 
 
 class Projection:
@@ -49,12 +67,15 @@ class Projection:
         self.direct = self.edges[-1] <= DIRECT_LEVELS
 
     @cached_property
-    def _links(self) -> sparse.csr_matrix:
+    def _links(self) -> Array | sparse.csr_matrix:
         """Weights shared by the main factor's levels and the others', over the former's roots."""
-        main = self.factors[self.main]
-        scaled = self.weights / np.sqrt(self.totals)[main.codes]
-        tables = [_table(main, factor, scaled) for factor in self.others]
-        return sparse.hstack(tables, format="csr") if tables[1:] else tables[0]
+        main, scale = self.factors[self.main], self.totals**-0.5
+        tables = [main.table(factor, self.weights) for factor in self.others]
+        if self.direct and not any(map(sparse.issparse, tables)):
+            links = np.hstack(tables) if tables[1:] else tables[0]
+            links *= scale[:, None]
+            return links
+        return sparse.diags(scale) @ sparse.hstack(list(map(sparse.csr_matrix, tables)), "csr")
 
     @cached_property
     def _among_others(self) -> sparse.csr_matrix:
@@ -71,9 +92,9 @@ class Projection:
     def _half(self) -> Array:
         """H, with a column for each free effect, such that H H' inverts the others' equations."""
         scale = self._among_others.diagonal() ** -0.5
-        left = (self._among_others.toarray() - linalg.sparse_gram(self._links)) * np.outer(
-            scale, scale
-        )
+        links = self._links
+        shared = links.T @ links if isinstance(links, np.ndarray) else linalg.sparse_gram(links)
+        left = (self._among_others.toarray() - shared) * np.outer(scale, scale)
         low, pivots, rank, _ = lapack.dpstrf(left, tol=1e-10, lower=True)
         # LAPACK does not hold its first pivot to the tolerance.
         rank *= left.max() > 1e-10
@@ -101,9 +122,9 @@ class Projection:
 
     def _iterate(self, right: Array, sizes: Array) -> Array:
         """Conjugate gradients for all columns at once, preconditioned by the diagonal."""
-        among, links, back = self._among_others, self._links, self._links.T.tocsr()
+        among, links = self._among_others, sparse.csr_matrix(self._links)
+        back = links.T.tocsr()
         weights = among.diagonal()
-        back.sum_duplicates()
         diagonal = weights - np.ravel(back.power(2).sum(axis=1))
         inverse = np.where(diagonal > 1e-10 * weights, 1 / np.maximum(diagonal, 1e-300), 0)[:, None]
         found, resid = np.zeros_like(right), right.copy()
@@ -124,10 +145,11 @@ class Projection:
             "one of them, or keep only the well connected part of the data."
         )
 
-    def effects(self, sums: Sequence[Array]) -> list[Array]:
-        """Each factor's (levels, columns) effects, from the columns' weighted sums by level."""
-        root = np.sqrt(self.totals)[:, None]
-        own, found = sums[self.main] / root, []
+    def solve(self, sums: Sequence[Array]) -> LevelFit:
+        """The fit of some columns, from their weighted `sums` by level, which are used up."""
+        own = sums[self.main]
+        own *= self.totals[:, None] ** -0.5
+        right = solved = np.zeros((0, own.shape[1]))
         if self.others:
             rest = np.concatenate([s for k, s in enumerate(sums) if k != self.main])
             right = rest - self._links.T @ own
@@ -135,16 +157,19 @@ class Projection:
                 solved = self._half @ (self._half.T @ right)
             else:
                 solved = self._iterate(right, (rest**2).T @ (1 / self._among_others.diagonal()))
-            own -= self._links @ solved
-            found = np.split(solved, self.edges[1:-1])
-        own /= root
-        found.insert(self.main, own)
+        return LevelFit(own, right, solved)
+
+    def effects(self, own: Array, solved: Array) -> list[Array]:
+        """Each factor's (levels, columns) effects, from the parts of a `LevelFit`."""
+        found = np.split(solved, self.edges[1:-1]) if self.others else []
+        net = own - self._links @ solved if self.others else own
+        found.insert(self.main, net / np.sqrt(self.totals)[:, None])
         return found
 
     def fit(self, x: Array) -> list[Array]:
-        """`effects` for the columns of an unweighted (n, columns) array."""
-        weighted = x * self.weights[:, None]
-        return self.effects([factor.sum(weighted) for factor in self.factors])
+        """The `effects` of some (n, columns), which are given times the weights."""
+        found = self.solve([factor.sum(x) for factor in self.factors])
+        return self.effects(found.own, found.solved)
 
     def at_rows(self, effects: Sequence[Array], rows: Array | slice = slice(None)) -> Array:
         """The summed effects of some rows."""
@@ -156,6 +181,4 @@ class Projection:
     def beyond_main(self) -> list[Array]:
         """Effects whose rows, once weighted, are an orthonormal basis of what the other factors
         add to the main one. It needs the direct solution."""
-        found = np.split(self._half, self.edges[1:-1])
-        found.insert(self.main, -(self._links @ self._half) / np.sqrt(self.totals)[:, None])
-        return found
+        return self.effects(np.zeros((1, 1)), self._half)

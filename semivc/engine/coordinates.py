@@ -109,7 +109,8 @@ def _own_points(design: Design, curve: int) -> Array:
     """The index at the rows where a curve's covariate is non-zero."""
     terms = design.terms
     points = terms.domains[terms.curve_index[curve]].points(design.x.index)
-    return points[design.x.varying[:, curve] != 0]
+    own = design.x.varying[:, curve] != 0
+    return points if own.all() else points[own]
 
 
 def coordinates(design: Design, matrix: ModelMatrix, most: int | None = None) -> Coordinates:

@@ -20,12 +20,12 @@ class OutOfRange(EstimationError):
 
 def saturated(design: Design, eta: Array) -> Array:
     """The rows whose means have run to the edge of the family's range."""
-    if design.family.ordered:
+    if design.family.ordered or design.family.gaussian:
         return np.zeros(len(eta), bool)
     family, mean = design.family, design.family.mean(eta)
     if family.binomial:
         return np.abs(np.minimum(mean, 1 - mean)) < 1e-9
-    return (np.abs(mean) < 1e-9 * design.endog.mean()) & (not family.gaussian)
+    return np.abs(mean) < 1e-9 * design.endog.mean()
 
 
 def separation(design: Design, eta: Array) -> EstimationError:

@@ -8,7 +8,7 @@ from typing import Protocol
 
 import numpy as np
 
-from semivc.core import limits
+from semivc.core import limits, linalg
 from semivc.core.clusters import Block
 from semivc.core.design import Design
 from semivc.core.linalg import Array
@@ -83,10 +83,10 @@ class WorkingFit:
     converged: bool
     following: WorkingModel
 
-    @property
+    @cached_property
     def resid(self) -> Array:
         """Working residuals times root weights."""
-        return (self.linear.response - self.fitted) * self.linear.root_weights
+        return linalg.times(self.linear.response - self.fitted, self.linear.root_weights)
 
     @cached_property
     def white_resid(self) -> Array:
@@ -132,9 +132,10 @@ class WorkingFit:
         ):
             return None
         bounds = (f(self.solution.fitted_cov) for f in (matrix.quadratic_ceiling, matrix.quadratic))
-        if all(clusters.sum(bound * root**2).max() > _NEGLIGIBLE for bound in bounds):
+        weighted = (linalg.times(linalg.times(bound, root), root) for bound in bounds)
+        if all(clusters.sum(bound).max() > _NEGLIGIBLE for bound in weighted):
             return None
-        return covariance.cluster_scores(Columns(matrix, root), self.resid)
+        return covariance.cluster_scores(Columns(matrix, root), self.resid, self.white_resid)
 
     def feedback(self) -> Array | None:
         """The map from the rows' scores to those that the solver saw, if they differ."""
@@ -155,9 +156,8 @@ def linearise(
     family, y = design.family, design.endog
     covariance = covariance or initial_covariance(design)
     if family.linear:
-        return WorkingModel(
-            y - design.x.offset, np.sqrt(design.weights), np.ones(len(y)), y, covariance
-        )
+        response = y - design.x.offset if design.x.offset.any() else y
+        return WorkingModel(response, design.root_weights, linalg.ones(len(y)), y, covariance)
     eta = family.start(y) if eta is None else eta
     residual, weight, slope = family.working(y, eta)
     root_weights = np.sqrt(weight * design.weights)
@@ -170,7 +170,7 @@ def cross_products(
 ) -> CrossProducts:
     """Cross-products of the model matrix and the response, less ``matrix @ base``."""
     response = linear.response if base is None else linear.response - matrix @ base
-    columns = Columns(matrix, linear.root_weights, response * linear.root_weights)
+    columns = Columns(matrix, linear.root_weights, linalg.times(response, linear.root_weights))
     return linear.covariance.cross_products(columns)
 
 

@@ -101,7 +101,9 @@ def _drop_idle(rows: Evaluator, family: Family) -> None:
         alone, zero = factors.idle_rows(absorbed, counts)
         names = " or ".join(each.name for each in absorbed)
         rows.drop(zero, f"for lying in a level of {names} whose counts are all zero")
-        rows.drop(alone[~zero], f"as singletons, alone in their level of {names}")
+        rows.drop(
+            alone[~zero] if zero.any() else alone, f"as singletons, alone in their level of {names}"
+        )
 
 
 def _layout(
@@ -197,13 +199,13 @@ def build(written: Spec, data: Any, settings: Settings, namespace: Mapping[str, 
         known = _known(function, used, order, arranged.clusters, labels)
     if rows.event:
         observed = checks.events(rows.vector(rows.event), rows.event.name)[order]
-    ordered = {name: array.take(order, axis=0) for name, array in values.items()}
+    ordered = {name: arranged.sorted(array) for name, array in values.items()}
     sampling = settings.weight_type == "sampling"
     design = Design(
         terms,
         covariates(layout, ordered, rows.nobs),
-        endog[order],
-        response.weights(rows, sampling)[order],
+        arranged.sorted(endog) if arranged.moved else endog.copy(),
+        response.weights(rows, sampling, order),
         arranged.clusters,
         family,
         kind,

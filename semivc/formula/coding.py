@@ -34,11 +34,16 @@ class Column:
     parts: tuple[tuple[str, Any], ...]
     term: tuple[str, ...] = ()
 
-    def values(self, variables: Mapping[str, Array], nobs: int) -> Array:
+    def values(self, variables: Mapping[str, Array], nobs: int, out: Array | None = None) -> Array:
         """The column, from (n, width) numbers and length-n level codes."""
-        result = np.ones(nobs)
-        for name, pick in self.parts:
-            result *= variables[name][:, pick] if isinstance(pick, int) else pick[variables[name]]
+        parts = (
+            variables[name][:, pick] if isinstance(pick, int) else pick[variables[name]]
+            for name, pick in self.parts
+        )
+        result = np.empty(nobs) if out is None else out
+        result[:] = next(parts, 1.0)
+        for part in parts:
+            result *= part
         return result
 
 

@@ -31,34 +31,35 @@ class Factor:
         return self.labels[[self.rows.codes[row]]].tolist()[0]
 
 
-def _factorize(values: pd.Series) -> tuple[Array, Any]:
+def _factorize(values: pd.Series) -> tuple[Grouping, Any]:
     """Sorted codes and their labels. Compact integer ids need neither hashing nor sorting."""
     if isinstance(values.dtype, np.dtype) and values.dtype.kind == "i":
         ids = values.to_numpy()
-        if int(ids.max()) - int(low := ids.min()) < 4 * len(ids):
-            seen = np.bincount(shifted := ids - low) > 0
-            return (np.cumsum(seen) - 1)[shifted], np.flatnonzero(seen) + low
-    return pd.factorize(values, sort=True)
+        if int(ids.max()) - (low := int(ids.min())) < 4 * len(ids):
+            sizes = np.bincount(codes := np.subtract(ids, low, dtype=np.intp))
+            if not (seen := sizes > 0).all():
+                codes = (np.cumsum(seen) - 1)[codes]
+            return Grouping.counted(codes, sizes[seen]), np.flatnonzero(seen) + low
+    codes, labels = pd.factorize(values, sort=True)
+    return Grouping(np.asarray(codes)), labels
 
 
 def factor(names: Sequence[str], values: Sequence[Any], nobs: int) -> Factor:
     """The factor whose levels are the combinations of some variables' values."""
     parts = []
     for name, value in zip(names, values):
-        codes, labels = _factorize(unboxed(value))
-        if len(codes) != nobs or np.min(codes) < 0:
+        rows, labels = _factorize(unboxed(value))
+        if len(rows.codes) != nobs or rows.codes.min() < 0:
             raise DataError(
                 f"{name!r} does not give a cluster for every row. Use a column of labels."
             )
-        parts.append((np.asarray(codes), pd.Index(np.asarray(labels), name=name).infer_objects()))
-    codes, labels = parts[0]
+        parts.append((rows, pd.Index(np.asarray(labels), name=name).infer_objects()))
+    rows, labels = parts[0]
     if len(parts) > 1:
         for inner, levels in parts[1:]:
-            codes, _ = _factorize(pd.Series(codes * len(levels) + inner))
-        row = np.empty(codes.max() + 1, int)
-        row[codes] = np.arange(nobs)
-        labels = pd.MultiIndex.from_arrays([levels[own[row]] for own, levels in parts])
-    return Factor(":".join(names), Grouping(codes), labels)
+            rows, _ = _factorize(pd.Series(rows.codes * len(levels) + inner.codes))
+        labels = pd.MultiIndex.from_arrays([levels[rows.parents(own)] for own, levels in parts])
+    return Factor(":".join(names), rows, labels)
 
 
 def locate(values: Sequence[Any], labels: pd.Index, loosely: bool = True) -> Array:
@@ -87,6 +88,8 @@ def idle_rows(factors: Sequence[Factor], counts: Array | None) -> tuple[Array, A
     """
     nobs = len(factors[0].rows.codes)
     alone, zero = np.zeros(nobs, bool), np.zeros(nobs, bool)
+    if counts is None and all(factor.rows.sizes.min() > 1 for factor in factors):
+        return alone, zero
     rows, codes = np.arange(nobs), [factor.rows.codes for factor in factors]
     while len(rows):
         single, empty = np.zeros(len(rows), bool), np.zeros(len(rows), bool)

@@ -8,7 +8,7 @@ import numpy as np
 
 from semivc.core import linalg
 from semivc.core.design import Design
-from semivc.core.groupings import Grouping, innermost
+from semivc.core.groupings import innermost
 from semivc.core.linalg import Array
 from semivc.covariance.projection import Projection
 from semivc.errors import DataError, listing
@@ -144,9 +144,7 @@ def _tail(design: Design) -> Design:
         design,
         x=design.x.take(rows),
         endog=design.endog[rows],
-        factors=tuple(
-            Grouping(np.unique(f.codes[rows], return_inverse=True)[1]) for f in design.factors
-        ),
+        factors=tuple(factor.take(rows) for factor in design.factors),
         instruments=found
         and replace(found, excluded=found.excluded[rows], rests=found.rests[rows]),
     )

@@ -9,6 +9,8 @@ import numpy as np
 from semivc.core.groupings import Grouping
 from semivc.core.linalg import Array
 
+_ENOUGH_ROWS = 10_000
+
 
 def _spanned(columns: Array, gram: Array, size: float, j: int, others: list[int]) -> bool:
     """Whether a column is a combination of others, up to rounding in a column of that `size`."""
@@ -54,6 +56,11 @@ def carried(
 
     A column that others in the same index span is left alone, to be refused as collinear.
     """
+    if columns and len(columns[0]) > 4 * _ENOUGH_ROWS:
+        # More rows never lose rank, so a part of them usually settles the matter.
+        part = [column[(rows := slice(_ENOUGH_ROWS))] for column in columns]
+        if all(map(np.any, part)) and not any(_dependent(part, [f.take(rows) for f in absorbed])):
+            return [False] * len(columns)
     found = _dependent(columns, absorbed)
     for place in {place for place, spanned in zip(places, found) if spanned}:
         own = [j for j, other in enumerate(places) if other == place]

@@ -36,7 +36,7 @@ def covariates(
         # Column-major, since the estimators mostly walk down one column at a time.
         built = np.empty((len(columns), nobs))
         for row, column in zip(built, columns):
-            row[:] = column.values(values, nobs)
+            column.values(values, nobs, out=row)
         return built.T
 
     def of(names: tuple[str, ...]) -> Array:
@@ -48,7 +48,7 @@ def covariates(
         of(layout.index),
         block(layout.single),
         block(layout.random if random else ()),
-        of(layout.offsets).sum(axis=1),
+        of(layout.offsets).sum(axis=1) if layout.offsets else np.zeros(nobs),
     )
 
 

@@ -89,8 +89,8 @@ def counts(rows: Evaluator) -> Array:
     return both
 
 
-def weights(rows: Evaluator, sampling: bool) -> Array:
-    """Each row's weight, times its trials. Sampling weights have no unit, so they average one."""
-    values = rows.vector(rows.weight) if rows.weight else np.ones(rows.nobs)
+def weights(rows: Evaluator, sampling: bool, order: Array) -> Array:
+    """Each row's weight times its trials, in `order`. Sampling weights average one."""
+    values = rows.vector(rows.weight)[order] if rows.weight else np.ones(rows.nobs)
     values = values / values.mean() if sampling else values
-    return values * counts(rows).sum(axis=0) if rows.spec.counts else values
+    return values * counts(rows).sum(axis=0)[order] if rows.spec.counts else values

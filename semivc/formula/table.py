@@ -73,20 +73,24 @@ def clocks(columns: Mapping[Any, pd.Series]) -> dict[Any, times.Clock]:
 
 @dataclass(frozen=True)
 class Kept:
-    """A tidy column as an array that can be stored, with its `levels` or its `clock`."""
+    """A tidy column as an array that can be stored, with its `levels` or its `clock`.
+
+    Numbers are not copied. While their `owner` lives, pandas copies before it changes them.
+    """
 
     values: Array
     levels: pd.Index | None = None
     ordered: bool = False
     clock: times.Clock | None = None
+    owner: pd.Series | None = None
 
     @classmethod
     def of(cls, column: pd.Series) -> Kept:
-        """A copy of a column."""
+        """A column, safe from changes to the frame that it came from."""
         if isinstance(dtype := column.dtype, pd.CategoricalDtype):
             return cls(np.array(column.cat.codes), dtype.categories, bool(dtype.ordered))
         if not times.is_time(column):
-            return cls(np.array(column))
+            return cls(column.to_numpy(), owner=column)
         clock, zoned = times.Clock.of(column), getattr(dtype, "tz", None)
         return cls(
             np.array(column.dt.tz_convert(None) if zoned else times.dated(column)), clock=clock

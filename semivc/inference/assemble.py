@@ -30,9 +30,12 @@ def _level(
     weights, k = design.weights / design.weights.sum(), work.matrix.n_constant
     average = work.matrix.sparse.T @ weights
     contrast = np.concatenate([average[:k] @ np.linalg.pinv(report), average[k:]])
-    rows = [own[:, 0][factor.codes] for own, factor in zip(effects, design.factors)]
-    means = [float(weights @ row) for row in rows]
-    shares = design.clusters.sum(weights * (sum(rows) - sum(means)))
+    total, means = np.zeros(len(weights)), []
+    for own, factor in zip(effects, design.factors):
+        total += (row := own[:, 0].take(factor.codes))
+        means.append(float(weights @ row))
+    total -= sum(means)
+    shares = design.clusters.sum(np.multiply(total, weights, out=total))
     centred = tuple(own - mean for own, mean in zip(effects, means))
     return Level(sum(means), contrast, float(shares @ shares)), centred
 

@@ -10,7 +10,7 @@ from scipy import special
 
 from semivc.core.design import Design
 from semivc.core.groupings import Grouping
-from semivc.core.linalg import Array
+from semivc.core.linalg import Array, times
 from semivc.core.options import Options
 from semivc.engine.failures import REMEDY, saturated
 from semivc.engine.working import known_scale
@@ -123,7 +123,7 @@ def _curve_on_one_cluster(design: Design, options: Options, fit: Fit) -> Found:
     terms = design.terms
     if options.cov_type == "model" or not terms.group or not terms.varying:
         return
-    ways = {terms.group: Grouping(design.clusters.codes)}
+    ways = {terms.group: Grouping.of(design.clusters)}
     if terms.second_group and design.second_way:
         ways[terms.second_group] = design.second_way
     for name, clusters in ways.items():
@@ -156,7 +156,7 @@ def _constant_within_clusters(design: Design, options: Options, fit: Fit) -> Fou
     terms, y = design.terms, design.endog
     levels = dict(zip(terms.factors, design.factors))
     if not levels and terms.group and design.cov_struct != "independence":
-        levels[terms.group] = Grouping(design.clusters.codes)
+        levels[terms.group] = Grouping.of(design.clusters)
     for name, factor in levels.items():
         # The first rows nearly always settle it.
         parts = (slice(2000), slice(None))
@@ -177,8 +177,8 @@ def _exact_fit(design: Design, options: Options, fit: Fit) -> Found:
         or any(_constant_within_clusters(design, options, fit))
     ):
         return
-    noise = fit.scale * np.mean(fit.rows.standardized**2)
-    spread = np.mean(design.weights * (y - y.mean()) ** 2) if family.gaussian else 1.0
+    resid, centred = fit.rows.standardized, times(y - y.mean(), design.root_weights)
+    noise, spread = fit.scale * (resid @ resid), centred @ centred if family.gaussian else len(y)
     if noise < _EXACT * spread:
         yield (
             f"The model fits {design.terms.response!r} exactly, so its errors, bands and tests are "

@@ -24,22 +24,23 @@ def _with_effects(
     factor that stands in for what cannot be. Its rows are the design's, in `order`."""
     if not isinstance(covariance, Absorbed):
         return model, 1.0
-    codes = model.clusters.codes
-    if order is None:
-        order = np.arange(len(codes))
-    else:
+    clusters = Grouping.of(model.clusters)
+    if order is not None:
         codes = np.empty_like(order)
-        codes[order] = model.clusters.codes
-    found = covariance.leverage(Grouping(codes), len(model.clusters) <= EXACT_CLUSTERS)
+        codes[order] = clusters.codes
+        clusters = Grouping.counted(codes, clusters.sizes)
+    found = covariance.leverage(clusters, len(clusters) <= EXACT_CLUSTERS)
+
+    def places(block: Block) -> Array:
+        return np.arange(block.rows.start, block.rows.stop) if order is None else order[block.rows]
+
     if within := found.within:
-        model = replace(model, absorbed=lambda block: within(block.take(order)))
+        model = replace(model, absorbed=lambda block: within(block.fold(places(block))))
     if not found.width:
         return model, found.inflation
 
     def rows(block: Block, own: Linearisation = model) -> Array:
-        return np.concatenate(
-            [own.rows(block), block.fold(found.columns(order[block.rows]))], axis=2
-        )
+        return np.concatenate([own.rows(block), block.fold(found.columns(places(block)))], axis=2)
 
     gram, fitted = (block_diag(a, np.eye(found.width)) for a in (model.gram, model.fitted_cov))
     return replace(model, rows=rows, gram=gram, fitted_cov=fitted), 1.0
@@ -72,7 +73,7 @@ def _one_way(
 
 def signed_ways(design: Design) -> list[tuple[Grouping, int]]:
     """The clusterings whose meats add up to the design's, with their signs."""
-    first, second = Grouping(design.clusters.codes), design.second_way
+    first, second = Grouping.of(design.clusters), design.second_way
     if second is None:
         return [(first, 1)]
     cells = np.unique(first.codes * len(second) + second.codes, return_inverse=True)[1]

@@ -24,7 +24,7 @@ def rest_on_one_cluster(x: Array, clusters: Grouping) -> Array:
     values, vectors = np.linalg.eigh(scaled)
     kept = values > linalg.SINGULAR
     whitener = vectors[:, kept] / np.sqrt(values[kept]) * scale[:, None]
-    white, unseen = x @ whitener, np.zeros(x.shape[1])
+    white, unseen = np.dot(x, whitener), np.zeros(x.shape[1])
     for cluster in np.flatnonzero(clusters.sum(np.einsum("ij,ij->i", white, white)) > 0.999):
         own = white[clusters.codes == cluster]
         leverages, directions = np.linalg.eigh(own.T @ own)
@@ -35,7 +35,7 @@ def rest_on_one_cluster(x: Array, clusters: Grouping) -> Array:
 def unit(design: Design) -> Grouping:
     """The levels within which errors are serially correlated."""
     factors = design.factors
-    return factors[innermost(factors)] if factors else Grouping(design.clusters.codes)
+    return factors[innermost(factors)] if factors else Grouping.of(design.clusters)
 
 
 def _pairs(factor: Grouping, count: int) -> Array:

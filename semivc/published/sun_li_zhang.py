@@ -152,7 +152,7 @@ def bandwidths(
 
 
 def _parametric(design: Design, options: Options) -> Fit:
-    root, y = np.sqrt(design.weights), design.endog - design.x.offset
+    root, y = design.root_weights, design.endog - design.x.offset
     coef = np.linalg.lstsq(design.x.constant * root[:, None], y * root, rcond=None)[0]
     components = Components(design, y - design.x.constant @ coef)
     matrix, solver = spline.prepare(design, options, 4)

@@ -24,7 +24,7 @@ class Moments:
 
     def __init__(self, design: Design, resid: Array) -> None:
         self.design, total, terms = design, design.clusters.sum, design.terms
-        self.z = design.x.random * np.sqrt(design.weights)[:, None]
+        self.z = design.x.random * design.root_weights[:, None]
         self.zz, zr = total(self.z[:, :, None] * self.z[:, None, :]), total(self.z * resid[:, None])
         inverse, rank = linalg.generalized_inverse(self.zz)
         effects = np.einsum("mab,mb->ma", inverse, zr)

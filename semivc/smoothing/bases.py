@@ -44,6 +44,12 @@ def _interval(breaks: Array, u: Array) -> Array:
     return counts.astype(np.intp)
 
 
+def _following(first: Array, size: int, count: int) -> Array:
+    """`count` consecutive numbers from each of `first`, which are all below `size`."""
+    table = np.add.outer(np.arange(size, dtype=np.int32), np.arange(count, dtype=np.int32))
+    return table.take(first, axis=0)
+
+
 @dataclass(frozen=True)
 class Basis(Smooth):
     """B-splines of some degree on increasing `breaks`, continued linearly beyond them.
@@ -104,10 +110,10 @@ class Basis(Smooth):
 
     @cached_property
     def _pieces(self) -> Array:
-        """(power, function, interval): each interval's polynomials in its own offset."""
+        """(power, interval, function): each interval's polynomials in its own offset."""
         spline = BSpline(self.knots, np.eye(self.size), self.degree)
-        first = np.arange(len(self.breaks) - 1)
-        active = first + np.arange(self.degree + 1)[:, None]
+        first = np.arange(len(self.breaks) - 1)[:, None]
+        active = first + np.arange(self.filled)
         factorials = np.cumprod([1, *range(1, self.degree + 1)])
         powers = range(self.degree + 1)
         return np.stack(
@@ -121,19 +127,17 @@ class Basis(Smooth):
         if self.degree == 1:
             share = offset / np.diff(self.breaks)[first]
             return first, np.column_stack([1 - share, share])
-        values = np.empty((len(u), self.degree + 1))
-        for j in range(self.degree + 1):
-            total = self._pieces[-1, j][first]
-            for coefficient in self._pieces[-2::-1, j]:
-                total *= offset
-                total += coefficient[first]
-            values[:, j] = total
+        values = self._pieces[-1].take(first, axis=0)
+        offset = offset.repeat(self.filled).reshape(values.shape)
+        for coefficients in self._pieces[-2::-1]:
+            values *= offset
+            values += coefficients.take(first, axis=0)
         return first, values
 
     def entries(self, points: Array) -> tuple[Array, Array]:
         """The non-zero functions at each point, and their values."""
         first, values = self.local(points)
-        return first[:, None] + np.arange(self.filled), values
+        return _following(first, self.size, self.filled), values
 
     def evaluate(self, coef: Array, points: Array, deriv: int = 0) -> Array:
         """The curve, or a curve for each column of `coef`, at some points."""
@@ -156,7 +160,7 @@ class Basis(Smooth):
 
     def can_bend(self, points: Array) -> bool:
         """A line passes through any two index values."""
-        return bool(((points > points.min()) & (points < points.max())).any())
+        return any(((u > u.min()) & (u < u.max())).any() for u in (points[:100], points))
 
     def outside(self, points: Array) -> Array:
         """Points beyond the breaks."""
@@ -213,7 +217,7 @@ class Bins:
     def entries(self, points: Array) -> tuple[Array, Array]:
         """The non-zero functions at each point, and their values."""
         first, values = self.local(points)
-        return first[:, None] + np.arange(self.filled), values
+        return _following(first, self.size, self.filled), values
 
     def local(self, u: Array) -> tuple[Array, Array]:
         """The first non-zero function at each point, and the (n, degree + 1) values."""

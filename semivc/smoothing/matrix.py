@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from semivc.core import limits, memory
+from semivc.core import limits, linalg, memory
 from semivc.core.linalg import Array
 from semivc.core.rows import SparseRows
 from semivc.smoothing.bases import Bins
@@ -69,24 +69,23 @@ class ModelMatrix(SparseRows):
         # The rows and one weighted copy, and the square matrices that a fit keeps.
         memory.require(2.6 * n * filled + 30 * self.width**2, "its model matrix")
         values, columns = np.empty((n, filled)), np.empty((n, filled), np.int32)
-        patterns = np.zeros(n, int)
+        patterns = np.empty(n, np.uint16)
         ends = np.cumsum([basis.dimension for basis in index_bases])
         points = [
             index[:, end - 1] if basis.dimension == 1 else index[:, end - basis.dimension : end]
             for basis, end in zip(index_bases, ends)
         ]
-        for start in range(0, n, _CHUNK):
-            rows = slice(start, start + _CHUNK)
+        for rows in linalg.runs(n, _CHUNK):
             values[rows, :held], columns[rows, :held] = packed[rows], places[rows]
             local = {i: index_bases[i].entries(points[i][rows]) for i in set(curve_index)}
+            pattern: Array | int = 0
             for i, (active, _) in local.items():
-                patterns[rows] = (
-                    np.minimum(patterns[rows], 2**30) * index_bases[i].size + active[:, 0]
-                )
+                pattern = np.minimum(pattern * index_bases[i].size + active[:, 0], 2**16 - 1)
+            patterns[rows] = pattern
             place = held
             for j, i in enumerate(curve_index):
                 for active, height in zip(local[i][0].T, local[i][1].T):
                     np.multiply(height, varying[rows, j], out=values[rows, place])
-                    columns[rows, place] = active + self.slices[j].start
+                    np.add(active, self.slices[j].start, out=columns[rows, place])
                     place += 1
         super().__init__(values, columns, self.width, patterns if held == k else None)

@@ -40,7 +40,7 @@ ENTRIES = {
     "shift": Entry(Shift, "name source steps difference"),
     "panel": Entry(Panel, "unit time monthly step dated"),
     "clock": Entry(Clock, "example unit"),
-    "kept": Entry(Kept, "values levels ordered clock"),
+    "kept": Entry(Kept, "values levels ordered clock", transient="owner"),
     "recipe": Entry(
         Recipe,
         "formula layout variables time group_labels factors factor_labels panel clocks verbatim",
