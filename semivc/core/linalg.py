@@ -195,3 +195,10 @@ def stack_lower_inverse(low: Array) -> Array:
         result[j, j] = 1 / low[j, j]
         result[j, :j] = -np.einsum("km,kbm->bm", low[j, :j], result[:j, :j]) * result[j, j]
     return result
+
+
+def stack_paired(a: Array, b: Array) -> Array:
+    """The matrix of the bilinear form (D, E) -> sum_i tr(a_i D b_i E) on symmetric D, E."""
+    q = len(a)
+    moments = a.reshape(q * q, -1) @ b.reshape(q * q, -1).T
+    return moments.reshape(q, q, q, q).transpose(1, 2, 0, 3).reshape(q * q, q * q)

@@ -180,7 +180,7 @@ class RandomEffects(Covariance):
         directions = self.term.directions
         flat = directions.reshape(self.n_params, -1)
         information = np.zeros((self.n_params + 1,) * 2)
-        information[:-1, :-1] = flat @ _paired(precision, precision) @ flat.T
+        information[:-1, :-1] = flat @ linalg.stack_paired(precision, precision) @ flat.T
         information[-1, :-1] = information[:-1, -1] = flat @ precision.sum(axis=2).ravel()
         information[-1, -1] = len(self.z)
         cov, kept = np.zeros_like(information), slice(self.n_params + free_scale)
@@ -208,13 +208,6 @@ def _factorize(zz: Array, root: Array) -> tuple[Array, Array]:
     return low, np.einsum("abm,bc->acm", linalg.stack_lower_inverse(low), root)
 
 
-def _paired(a: Array, b: Array) -> Array:
-    """The matrix of the bilinear form (D, E) -> sum_i tr(a_i D b_i E) on symmetric D, E."""
-    q = len(a)
-    moments = a.reshape(q * q, -1) @ b.reshape(q * q, -1).T
-    return moments.reshape(q, q, q, q).transpose(1, 2, 0, 3).reshape(q * q, q * q)
-
-
 def _deviance(
     zz: Array, root: Array, squares: Array, total: float, nobs: int, scale: float | None
 ) -> tuple[float, Array, Array]:
@@ -234,8 +227,8 @@ def _deviance(
         explained += np.einsum("abm,abm->", posterior, s)
         precisions += precision.sum(axis=2)
         fits += fit.sum(axis=2)
-        first += _paired(precision, precision)
-        second += _paired(precision, fit)
+        first += linalg.stack_paired(precision, precision)
+        second += linalg.stack_paired(precision, fit)
     rss = max(total - explained, 1e-14 * total)
     phi = scale or rss / nobs
     curvature = (second + second.T) / phi - first

@@ -50,6 +50,8 @@ class Curvature:
         How far the best parameters fall as each coefficient rises.
     weights : (n,) array
         Of a working linear model.
+    sketched : bool
+        Whether the parameters' part is only good enough to steer by.
     """
 
     point: Point
@@ -58,6 +60,7 @@ class Curvature:
     cov: Array
     drag: Array
     weights: Array
+    sketched: bool
 
 
 @dataclass(frozen=True)
@@ -94,6 +97,11 @@ class Position:
         own = np.arange(len(self.point.parameters)) < self.integrator.own
         return np.where(own, 1.0, self.unit)
 
+    @property
+    def sketched(self) -> bool:
+        """Whether the curvature is too rough to give errors."""
+        return self.curvature is not None and self.curvature.sketched
+
     def _differenced(self, approximate: Array) -> Array:
         """Minus the Hessian in the coefficients, by differences along orthonormal directions."""
         point, x, axes = self.point, self.x, linalg.root(linalg.pseudo_inverse(approximate))
@@ -107,11 +115,31 @@ class Position:
         back = approximate @ axes
         return back @ np.array(columns) @ back.T
 
-    def measured(self, exactly: bool = False) -> Position:
-        """The same with a curvature that holds here. `exactly` is for an integrator whose own
-        information is approximate, and costs a gradient for each coefficient."""
+    def _in_parameters(self, sketch: Array | None) -> tuple[Array, Array]:
+        """Minus the Hessian's rows for the parameters: among them, and with the coefficients.
+
+        They are differences of the exact gradient, but for the roots' if there is a `sketch`.
+        """
+        point, integrator = self.point, self.integrator
+        count, gradient = len(point.parameters), integrator.parameter_gradient(point)
+        own, across = np.zeros((count, count)), np.zeros((count, self.x.width))
+        last = count if sketch is None else integrator.own
+        for j, h in enumerate(1e-5 * self.units[:last]):
+            shifted = integrator(point.eta, point.parameters + h * np.eye(count)[j], point, True)
+            own[j] = (gradient - integrator.parameter_gradient(shifted)) / h
+            across[j] = self.x.project(point.gradient - shifted.gradient) / h
+        if sketch is not None:
+            own[last:] = np.hstack([own[:last, last:].T, sketch])
+        return own, across
+
+    def measured(self, exactly: bool = False, roughly: bool = False) -> Position:
+        """The same with a curvature that holds here.
+
+        `exactly` is for an integrator whose own information is approximate, and costs a gradient
+        for each coefficient. `roughly` allows a sketch in place of one for each parameter.
+        """
         point, integrator, old = self.point, self.integrator, self.curvature
-        if old is not None and not (self.stale or exactly):
+        if old is not None and not (self.stale or exactly or (old.sketched and not roughly)):
             moved = np.sqrt(np.mean((point.eta - old.point.eta) ** 2)) / self.unit
             turned = np.abs(point.parameters - old.point.parameters) / self.units
             far = np.abs(point.eta - old.point.eta).max() / self.unit
@@ -121,13 +149,8 @@ class Position:
         gram = _positive(gram, np.diag(gram))
         if exactly:
             gram = _positive(self._differenced(gram), np.diag(gram))
-        # The parameters are few, so their columns are differences of the exact gradient.
-        count, gradient = len(point.parameters), integrator.parameter_gradient(point)
-        own, across = np.empty((count, count)), np.empty((count, self.x.width))
-        for j, h in enumerate(1e-5 * self.units):
-            shifted = integrator(point.eta, point.parameters + h * np.eye(count)[j], point, True)
-            own[j] = (gradient - integrator.parameter_gradient(shifted)) / h
-            across[j] = self.x.project(point.gradient - shifted.gradient) / h
+        sketch = integrator.sketch(point) if roughly else None
+        own, across = self._in_parameters(sketch)
         inverse = linalg.pseudo_inverse(gram)
         shared = across @ inverse @ across.T
         net = _positive(own - shared, np.abs(np.diag(own)) + np.diag(shared))
@@ -136,7 +159,8 @@ class Position:
         weights = point.family.working_weights(integrator.response, at, weights)
         weights = np.maximum(weights, 1e-12 * weights.mean() + 1e-300)
         profiled = gram - across.T @ cov @ across
-        found = Curvature(point, (profiled + profiled.T) / 2, inverse, cov, cov @ across, weights)
+        profiled, sketched = (profiled + profiled.T) / 2, sketch is not None
+        found = Curvature(point, profiled, inverse, cov, cov @ across, weights, sketched)
         return replace(self, curvature=found, stale=False)
 
     def normal_equations(self) -> NormalEquations:

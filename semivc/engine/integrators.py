@@ -17,8 +17,10 @@ from semivc.core.families import Family
 from semivc.core.linalg import Array
 from semivc.covariance.layout import EffectLayout
 from semivc.covariance.terms import RandomTerm
-from semivc.engine.modes import FEW_EFFECTS, Infeasible, Mode, ModeFinder
+from semivc.engine.modes import FEW_EFFECTS, Infeasible, Mode, ModeFinder, WideFactor
 from semivc.engine.predictors import Predictors
+
+_FEW_PARAMETERS = 12
 
 
 @dataclass(frozen=True)
@@ -114,6 +116,10 @@ class Independent:
         """Minus the Hessian in the coefficients, and each row's own information on eta."""
         weights = -point.family.derivatives(self.response, point.eta, 2)[2]
         return x.gram(weights), weights
+
+    def sketch(self, point: Point) -> Array | None:
+        """Roughly minus the Hessian in the roots' parameters, if differences would be slow."""
+        return None
 
     def posterior_draw(self, point: Point, rng: np.random.Generator) -> Array | float:
         """What one draw of the effects, given the data, adds to the predictor."""
@@ -228,6 +234,25 @@ class Laplace(Independent):
                 change = x.combine(sums) - (sums @ a) @ taken
                 gram -= change.T @ change / (1 + (i == j))
         return gram, weights
+
+    def sketch(self, point: Point) -> Array | None:
+        """That of a linear mixed model with the rows' weights at the mode, for one factor."""
+        mode, term = point.mode, self.terms[0]
+        assert mode is not None
+        if not isinstance(mode.system, WideFactor) or len(term.pairs) <= _FEW_PARAMETERS:
+            return None
+        (root,), z, q = self.roots(point.parameters), term.plain, len(term.names)
+        by_level, weights = self.layout.matrix(z).T, np.maximum(-mode.derivatives[2], 0)
+        zz = (by_level @ (z * weights[:, None])).reshape(-1, q, q)
+        precision = (zz - zz @ root @ mode.system.inverse @ root @ zz).transpose(1, 2, 0)
+        scores = (by_level @ mode.derivatives[1]).reshape(-1, q).T
+        squares = scores[:, None] * scores
+        # The gradient in the covariance is known exactly, but where its root is singular.
+        slope = (squares - precision).sum(axis=2) / 2
+        slope += (z.T @ point.in_effects / 2 - slope @ root) @ np.linalg.pinv(root, 1e-4)
+        inner = linalg.stack_paired(precision, squares - precision / 2)
+        moves = term.moves(root).reshape(len(term.pairs), -1)
+        return moves @ inner @ moves.T - term.bend((slope + slope.T) / 2 * term.mask)
 
     def posterior_draw(self, point: Point, rng: np.random.Generator) -> Array:
         mode = point.mode

@@ -175,10 +175,13 @@ def _climb(
     covariance: Covariance,
     steps: int | None,
 ) -> MarginalFit:
-    rough = not position.integrator.exact and 0 < position.x.width <= _DIFFERENCED
+    inexact = not position.integrator.exact and 0 < position.x.width <= _DIFFERENCED
     nodes, flat, stalled, converged = NodeCheck(design, options), 0, 0, False
+    roughly, polished, sketches = not steps, False, 0
     for count in range(steps or options.maxiter):
-        here = position = position.measured(exactly=converged)
+        roughly = roughly and count < options.maxiter // 2
+        here = position = position.measured(converged and inexact, roughly)
+        sketches += here.sketched
         linear, normal = _working(design, here, covariance), here.normal_equations()
         try:
             solution = solver(normal, linear)
@@ -192,18 +195,20 @@ def _climb(
         reach = float(np.abs(step.eta).max()) / here.unit
         converged = step.size < _SETTLED and reach < 0.01
         if converged and not steps:
-            if not rough:
+            if polished or not (inexact or here.sketched):
                 break
-            rough = False
+            roughly, polished = False, True
             continue
         # Long steps that gain nothing follow a coefficient on its way to infinity.
         flat = flat + 1 if step.size < 1e-6 and reach > 0.05 else 0
         if flat == 3:
             raise failures.separation(design, step.eta)
-        position = here.moved(step, 1.0 if count < _DAMPED else 0.5) or here
+        position = here.moved(step, 1.0 if count - sketches < _DAMPED else 0.5) or here
         gone = np.abs(position.point.eta - here.point.eta).max(initial=0) / here.unit
         stalled = stalled + 1 if gone < 0.02 * min(reach, 1) else 0
-        if position is here or stalled == 3:
+        if (position is here or stalled == 3) and here.sketched:
+            roughly, stalled = False, 0
+        elif position is here or stalled == 3:
             # A log density that turns convex puts small kinks in Laplace's approximation.
             converged = step.size < _KINK and reach < 0.1
             if design.family.bounded and not converged:

@@ -58,6 +58,27 @@ class OneFactor:
         return self.times_rows(self.inverse)
 
 
+class WideFactor:
+    """H for one factor with many effects, whose products are worth a call to BLAS."""
+
+    def __init__(self, matrix: sparse.csr_matrix, a: Array, weights: Array) -> None:
+        self.matrix, q = matrix, a.shape[1]
+        blocks = (matrix.T @ (a * weights[:, None])).reshape(-1, q, q) + np.eye(q)
+        low = np.ascontiguousarray(np.linalg.cholesky(blocks).transpose(1, 2, 0))
+        self.logdet = 2 * float(np.log(np.einsum("aam->am", low)).sum())
+        half = linalg.stack_lower_inverse(low)
+        self.inverse = half.T.copy() @ half.transpose(2, 0, 1).copy()
+
+    def solve(self, b: Array) -> Array:
+        return (self.inverse @ b.reshape(*self.inverse.shape[:2], -1)).reshape(b.shape)
+
+    def blocks(self) -> list[Array]:
+        return [self.inverse.transpose(1, 2, 0)]
+
+    def solved_rows(self) -> Array:
+        return np.asarray(self.matrix @ self.inverse.reshape(-1, self.inverse.shape[2]))
+
+
 class Factors:
     """The same for any factors."""
 
@@ -73,6 +94,9 @@ class Factors:
         return self.system.solved_rows() / self.root
 
 
+System = OneFactor | WideFactor | Factors
+
+
 @dataclass(frozen=True)
 class Mode:
     """The posterior mode `u`, the predictor `eta` there, and the family's `derivatives` at it.
@@ -86,7 +110,7 @@ class Mode:
     a: Array
     matrix: sparse.csr_matrix
     derivatives: list[Array]
-    system: OneFactor | Factors
+    system: System
 
     @cached_property
     def concave(self) -> Array | bool:
@@ -121,10 +145,12 @@ class ModeFinder:
         self.owner = np.empty(layout.size, int)
         self.owner[layout.places] = self.sets.codes[:, None]
 
-    def _system(self, a: Array, weights: Array) -> OneFactor | Factors:
+    def _system(self, matrix: sparse.csr_matrix, a: Array, weights: Array) -> System:
         try:
             if self.simple:
                 return OneFactor(self.sets, a, weights)
+            if len(self.layout.factors) == 1:
+                return WideFactor(matrix, a, weights)
             return Factors(self.layout, a, weights)
         except np.linalg.LinAlgError:
             raise Infeasible from None
@@ -152,7 +178,7 @@ class ModeFinder:
             at, found, height = visit(u := u + near.solve(across @ found[1] - u))
         previous = np.inf
         for _ in range(_ITERATIONS):
-            mode = Mode(u, at, a, matrix, found, self._system(a, np.maximum(-found[2], 0)))
+            mode = Mode(u, at, a, matrix, found, self._system(matrix, a, np.maximum(-found[2], 0)))
             # Convergence is quadratic, so after a step this small there is nothing left.
             if previous < 1e-5:
                 return mode

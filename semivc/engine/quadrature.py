@@ -93,7 +93,7 @@ class Quadrature(Laplace):
 
     def _chunks(self) -> list[tuple[slice, slice]]:
         """Runs of whole levels that fit in the cache: their rows, and their numbers."""
-        edges, step = self.find.sets.edges, max(_CHUNK_CELLS // len(self.grid[0]), 500)
+        edges, step = self.find.sets.edges, max(_CHUNK_CELLS // len(self.grid[0]), 50)
         cuts = np.unique([*np.searchsorted(edges, np.arange(0, edges[-1], step)), len(edges) - 1])
         return [(slice(edges[a], edges[b]), slice(a, b)) for a, b in itertools.pairwise(cuts)]
 
