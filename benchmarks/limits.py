@@ -85,11 +85,66 @@ def exhaustive(count):
     return semivc.model(f"y ~ 0 + vc({terms}, u)", d).select("exhaustive", progress=False)
 
 
+def binary_effects(count):
+    d, terms = _frame(10_000, 50, count - 1)
+    return semivc.model(f"I(y > 0) ~ s(u) + ({terms}|g)", d, family="binomial").fit()
+
+
+def known(clusters):
+    def matrix(rows):
+        return np.eye(len(rows)) + 1
+
+    d = _frame(500 * clusters, 500)[0]
+    return semivc.model("y ~ s(u)", d, groups="g", cov_struct=matrix).fit()
+
+
+def categories(count):
+    d = _frame(100_000)[0]
+    d["y"] = pd.qcut(d.y, count, labels=False)
+    return semivc.model("y ~ s(u) + (1|g)", d, family="ordinal").fit()
+
+
+def quadrature(nodes, effects=1, rows=10_000, size=10):
+    d, terms = _frame(rows, size, effects - 1)
+    model = semivc.model(f"I(y > 0) ~ s(u) + ({terms or 1}|g)", d, family="binomial")
+    return model.fit(integration=nodes)
+
+
+def draws(count):
+    return semivc.model("y ~ s(u) + (1|g)", _frame(125_000)[0]).fit().simulate(count)
+
+
+def correlated_draws(size):
+    d = _frame(12 * size, size)[0]
+    return semivc.model("y ~ s(u)", d, groups="g", cov_struct="ar1", time="t").fit().simulate()
+
+
+def marginal_effects(rows):
+    return factor(300, rows).get_margeff()
+
+
+def formula(text, columns=0):
+    d, terms = _frame(20_000, columns=columns)
+    return semivc.model(f"y ~ {text.format(terms=terms)}", d).fit()
+
+
+def interaction(order):
+    return formula(":".join(f"x{j}" for j in range(order)), order)
+
+
+def factors(count):
+    d = _frame(20_000)[0]
+    for j in range(count):
+        d[f"f{j}"] = np.random.default_rng(j + 1).integers(0, 50, len(d))
+    return semivc.model("y ~ s(u)" + "".join(f" + (1|f{j})" for j in range(count)), d).fit()
+
+
 # name: (the job, its size below the limit, and above)
 JOBS = {
     "Curves": (curves, 200, 201),
     "Memory, with 3,600 and 4,800 coefficients": (lambda knots: curves(100, knots=knots), 32, 44),
     "Random effects of a level": (random_effects, 30, 31),
+    "The same, with a binary response": (binary_effects, 30, 31),
     "Columns": (lambda count: factor(count, 30_000), 2998, 3001),
     "Rows times columns, dummies": (lambda rows: factor(500, rows), 495_000, 500_010),
     "Memory, with 400 numeric columns": (numbers, 150_000, 400_000),
@@ -99,8 +154,26 @@ JOBS = {
     "Rows times coefficients, two-way errors": (two_way, 1_240_000, 1_260_000),
     "Unstructured: times": (lambda times: unstructured(times, 400), 200, 201),
     "Unstructured: entries": (lambda clusters: unstructured(100, clusters), 12_400, 12_600),
+    "Known covariances: entries": (known, 500, 501),
+    "Ordinal categories": (categories, 50, 51),
+    "Quadrature: effects": (lambda effects: quadrature(5, effects), 3, 4),
+    "Quadrature: nodes an effect": (quadrature, 200, 201),
+    "Quadrature: nodes in all": (lambda nodes: quadrature(nodes, 3, 2000), 21, 22),
+    "Quadrature: nodes times a cluster's rows": (
+        lambda size: quadrature(200, rows=4 * size, size=size),
+        100_000,
+        100_001,
+    ),
     "Chen and Jin's cluster": (chen_jin, 300, 301),
     "Exhaustive search": (exhaustive, 10, 11),
+    "`simulate`: values": (draws, 1000, 1001),
+    "`simulate`: rows of a cluster": (correlated_draws, 5000, 5001),
+    "`get_margeff`: steps": (marginal_effects, 222_000, 224_000),
+    "Formula: characters": (lambda count: formula("s(u)".ljust(count - 4)), 10_000, 10_001),
+    "Formula: brackets": (lambda depth: formula("I(" * depth + "u" + ")" * depth), 25, 26),
+    "Formula: terms": (lambda count: formula("{terms}", count), 500, 501),
+    "Formula: order of an interaction": (interaction, 8, 9),
+    "Formula: grouping factors": (factors, 20, 21),
 }
 
 
@@ -108,9 +181,11 @@ def attempt(name, side):
     """Print how a job ends, with its processor time and peak memory."""
     resource.setrlimit(resource.RLIMIT_AS, (CAP, CAP))
     warnings.simplefilter("ignore")
-    start, outcome = time.process_time(), "fitted"
+    start, outcome = time.process_time(), "done"
     try:
-        JOBS[name][0](JOBS[name][side]).summary()
+        result = JOBS[name][0](JOBS[name][side])
+        if hasattr(result, "summary"):
+            result.summary()
     except semivc.SemivcError as error:
         outcome = "out of memory" if isinstance(error.__cause__, MemoryError) else "refused"
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6

@@ -98,14 +98,15 @@ def scaling(study):
     study.publish("speed.md", "scaling", header, rows)
 
 
-def _slopes(count):
+def _slopes(count, binary=False):
     rng, g = np.random.default_rng(0), np.repeat(np.arange(200), 50)
     x, u = rng.standard_normal((len(g), count)), rng.random(len(g))
     y = np.sin(6 * u) + (x * rng.normal(0, 0.5, (200, count))[g]).sum(axis=1)
     d = pd.DataFrame(x).add_prefix("x")
     formula = f"y ~ s(u) + (0 + {' + '.join(d.columns)}|g)"
-    d = d.assign(g=g, u=u, y=y + rng.standard_normal(len(g)))
-    return lambda: semivc.model(formula, d).fit().summary()
+    y = y + rng.logistic(size=len(g)) > 0 if binary else y + rng.standard_normal(len(g))
+    d, family = d.assign(g=g, u=u, y=y), "binomial" if binary else "gaussian"
+    return lambda: semivc.model(formula, d, family=family).fit().summary()
 
 
 def _levels(count):
@@ -125,6 +126,7 @@ def cliffs(study):
     rows = []
     for label, job, sizes, aim in [
         ("10 to 20 random slopes, 10,000 rows", _slopes, (10, 20), 10),
+        ("The same with a binary response", lambda count: _slopes(count, True), (10, 20), 10),
         ("A factor of 100 to 1,000 levels, 10,000 rows", _levels, (100, 1000), 15),
         ("The kernel, 100,000 to 1,000,000 rows", _kernel, (14_000, 140_000), 12),
     ]:

@@ -11,7 +11,7 @@ from scipy import sparse
 from scipy.linalg import lapack, solve_triangular
 from scipy.sparse.csgraph import connected_components
 
-from semivc.core import linalg
+from semivc.core import linalg, progress
 from semivc.core.groupings import Grouping
 from semivc.core.linalg import Array
 from semivc.errors import EstimationError
@@ -134,6 +134,7 @@ class Projection:
         for _ in range(_MOST_STEPS):
             if not (live := size > goal).any():
                 return found
+            progress.tick()
             image = among @ direction - back @ (links @ direction)
             step = live * size / np.where(live, (direction * image).sum(axis=0), 1)
             found += step * direction

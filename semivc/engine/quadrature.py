@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from semivc.core import linalg
+from semivc.core import linalg, progress
 from semivc.core.clusters import Clusters
 from semivc.core.design import Design
 from semivc.core.families import Family
@@ -40,6 +40,7 @@ class _Nodes:
         levels: Array | slice,
         order: int,
     ) -> None:
+        progress.tick()
         nodes, log_weights = rule.grid
         self.sizes, self.factor = rule.find.sets.sizes[levels], factor[:, :, levels]
         self.starts = np.cumsum(self.sizes) - self.sizes

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -181,18 +182,26 @@ def linear_predictor(fit: Fit, x: Covariates, terms: Terms) -> Array:
     return eta
 
 
-def predictor_contrast(fit: Fit, x: Covariates, terms: Terms) -> Array:
-    """The (n, P) map from the joint vector to the linear predictor. It is dense: pass few rows."""
-    joint, k, places = fit.uncertainty, x.constant.shape[1], _places(fit, x, terms)
-    contrast = np.zeros((len(x.offset), len(joint.cov)))
-    contrast[:, :k] = x.constant
-    for j, points in enumerate(places):
-        contrast[:, joint.slices[j]] = x.varying[:, [j]] * joint.bases[j].matrix(points)
+def _beyond_constants(fit: Fit, x: Covariates, terms: Terms) -> Array:
+    """The predictor's derivative in any index coefficients, and then in the curves'."""
+    places, parts = _places(fit, x, terms), [x.single]
     if fit.index_frame is not None:
         link = fit.curves[0]
         slope = link.basis.evaluate(link.coef, places[0], 1)[:, None]
-        contrast[:, k : joint.n_params] = slope * (x.single - _index_motion(fit, places[0]))
-    return contrast if fit.level is None else contrast - fit.level.contrast
+        parts = [slope * (x.single - _index_motion(fit, places[0]))]
+    bases = enumerate(zip(fit.uncertainty.bases, places))
+    return np.hstack(parts + [x.varying[:, [j]] * basis.matrix(at) for j, (basis, at) in bases])
+
+
+def predictor_contrast(fit: Fit, x: Covariates, terms: Terms, weights: Any = None) -> Array:
+    """The (n, P) map from the joint vector to the linear predictor, or some (m, n) `weights`
+    times it. It is dense: pass few rows."""
+    parts = x.constant, _beyond_constants(fit, x, terms)
+    contrast = np.hstack(parts if weights is None else [weights @ part for part in parts])
+    if fit.level is not None:
+        totals = 1.0 if weights is None else weights @ np.ones((len(x.offset), 1))
+        contrast -= totals * fit.level.contrast
+    return contrast
 
 
 def predictor_errors(fit: Fit, x: Covariates, terms: Terms) -> tuple[Array, Array]:

@@ -20,7 +20,7 @@ from semivc.inference.means import joint_cov, response_mean
 from semivc.inference.record import Fit
 from semivc.inference.tests import restriction_df
 
-_CELLS = 500_000
+_CELLS, _FEW_SUMS = 1_000_000, 20
 
 
 @dataclass(frozen=True)
@@ -78,16 +78,28 @@ class Margins:
         """(groups, K, 1 + parameters): each effect, averaged with the (groups, n) `shares`, and
         then its gradient."""
         shares = shares @ sparse.diags(self._divisors(change, method), format="csc")
-        logs, totals = method.startswith("ey"), 0.0
+        logs, total = method.startswith("ey"), np.zeros(1)
         for rows in self._chunks(shares.shape[1]):
-            high, low = (self.linearised(x.take(rows), logs) for x in (change.high, change.low))
-            high -= low
-            totals = totals + shares[:, rows] @ high.reshape(len(high), -1)
-        return np.reshape(totals, (shares.shape[0], *high.shape[1:]))
+            own = shares[:, rows]
+            sides = (self._summed(x.take(rows), logs, own) for x in (change.high, change.low))
+            (high, rising), (low, falling) = sides
+            total = total + np.dstack([own @ (high - low), rising - falling])
+        return total
 
-    def linearised(self, x: Covariates, logs: bool = False) -> Array:
-        """(n, K, 1 + parameters): each mean, then its gradient."""
+    def _summed(self, x: Covariates, logs: bool, shares: sparse.csc_matrix) -> tuple[Array, Array]:
+        """Each row's (n, K) means, and `shares` times their gradients."""
         mean, slope, rest = self._mean(x, logs)
+        weights = sparse.vstack([shares @ sparse.diags(own) for own in slope.T])
+        dense = weights.toarray() if weights.shape[0] <= _FEW_SUMS else weights
+        contrast = bands.predictor_contrast(self.fit, x, self.terms, dense)
+        shape = shares.shape[0], slope.shape[1]
+        by_group = contrast.reshape(*shape[::-1], -1).swapaxes(0, 1)
+        others = shares @ rest.reshape(len(rest), -1)
+        return mean, np.dstack([by_group, others.reshape(*shape, rest.shape[2])])
+
+    def _linearised(self, x: Covariates) -> Array:
+        """(n, K, 1 + parameters): each mean, then its gradient."""
+        mean, slope, rest = self._mean(x, False)
         contrast = bands.predictor_contrast(self.fit, x, self.terms)
         return np.concatenate([mean[..., None], slope[..., None] * contrast[:, None], rest], axis=2)
 
@@ -99,7 +111,7 @@ class Margins:
         """The (n, K) means, their standard errors and their bias corrections."""
         shift, parts = self.fit.uncertainty.shift, []
         for rows in self._chunks(len(x.offset)):
-            mean, gradient = np.split(self.linearised(x.take(rows)), [1], axis=2)
+            mean, gradient = np.split(self._linearised(x.take(rows)), [1], axis=2)
             variance = (linalg.batch_product(gradient, self.cov) * gradient).sum(axis=2)
             se = np.sqrt(np.maximum(variance, 0))
             parts.append((mean[..., 0].copy(), se, gradient[..., : len(shift)] @ shift))
@@ -108,7 +120,7 @@ class Margins:
     def interval(self, x: Covariates, alpha: float) -> Interval:
         """(n, K) means with pointwise limits, which are symmetric on the link's scale."""
         mean, se, shift = (part.ravel() for part in self.errors(x))
-        df = self.df(self.linearised(x)[..., 1:].reshape(len(mean), -1))
+        df = self.df(self._linearised(x)[..., 1:].reshape(len(mean), -1))
         family = Family("binomial") if self.family.ordered else self.family
         stretch = family.sm.link.deriv(mean)
         centre = family.sm.link(mean) + shift * stretch

@@ -80,10 +80,6 @@ class Ordinal(Family):
         steps = zip(np.diff(self._scores), self.parameters)
         return self._scores[0] + sum(step * special.expit(eta - cut) for step, cut in steps)
 
-    def slope(self, eta: Array) -> Array:
-        steps = zip(np.diff(self._scores), self.parameters)
-        return np.sum([step * tails.softplus(eta - cut, 2)[2] for step, cut in steps], axis=0)
-
     def outcomes(self, eta: Array) -> tuple[Array, Array, Array]:
         _, below, density = tails.softplus(self.parameters - eta[:, None], 2)
         cuts = len(self.parameters)

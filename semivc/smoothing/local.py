@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.polynomial import Polynomial
 
-from semivc.core import limits, linalg
+from semivc.core import limits, linalg, progress
 from semivc.core.clusters import Clusters
 from semivc.core.linalg import Array
 from semivc.smoothing.kernels import Kernel
@@ -74,6 +74,7 @@ class LocalSmoother:
         lag = np.maximum(np.subtract.outer(np.arange(powers), np.arange(powers)), 0)
         start = 0
         while start < len(at):
+            progress.tick()
             ends = [start + step, np.searchsorted(at, at[start] + unit, side="right")]
             for edge in (edge for piece in pieces for edge in piece[:2]):
                 ends.append(np.searchsorted(edge, edge[start] + step, side="right"))

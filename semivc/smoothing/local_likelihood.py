@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from semivc.core import linalg
+from semivc.core import linalg, progress
 from semivc.core.families import Family
 from semivc.core.linalg import Array
 from semivc.errors import EstimationError
@@ -76,6 +76,7 @@ class LocalLikelihood:
         flat, sloped = linalg.centring(both), linalg.centring(self.x)
         start = 0
         while start < len(at):
+            progress.tick()
             near = int(np.searchsorted(at, at[start] + 1.5 * unit, side="right"))
             stop = min(near, start + max(8, _CELLS // max(high[near - 1] - low[start], 1)))
             points, rows = slice(start, stop), order[low[start] : high[stop - 1]]

@@ -127,3 +127,16 @@ def test_interval_that_leaves_the_links_domain_is_unbounded():
     frame = res.get_prediction().summary_frame()
     assert frame["mean"].between(frame.mean_ci_lower, frame.mean_ci_upper).all()
     assert np.isinf(frame.mean_ci_upper).any()
+
+
+def test_zhangs_bandwidth_search_tracks_true_deletion():
+    d = datasets.simulate_zhang(300, seed=3).assign(u=lambda d: d.u.round(1))
+    d["y"] = np.random.default_rng(0).poisson(np.exp(d.x1 * np.sin(4 * d.u) / 2))
+    search = semivc.model("y ~ 0 + vc(x1, u)", d, family="poisson").fit("published")._fit.tuning
+    y, x, u, family = d.y.to_numpy(), d[["x1"]].to_numpy(), d.u.to_numpy(), sm.families.Poisson()
+    losses = []
+    for i in range(len(d)):
+        rest = np.arange(len(d)) != i
+        own = dense.local_glm(y[rest], x[rest, :0], x[rest], u[rest], u[i], search.chosen, family)
+        losses.append(-family.loglike_obs(y[i], np.exp(x[i, 0] * own[0])))
+    assert search.scores.min() == pytest.approx(np.mean(losses), rel=1e-3)

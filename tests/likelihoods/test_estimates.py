@@ -13,6 +13,7 @@ from statsmodels.tools.numdiff import approx_fprime, approx_hess
 
 import semivc
 from semivc.datasets import load
+from semivc.engine import integrators, modes
 from tests.likelihoods.samples import OPTIONS, cluster_loglikes, own_parameters, responses
 
 R = json.loads((Path(__file__).parents[1] / "reference" / "likelihoods.json").read_text())
@@ -226,3 +227,46 @@ def test_pql_gives_the_first_releases_numbers():
     res = semivc.model(formula, load("contraception"), family="binomial").fit(integration="pql")
     found = [res.params["age"], res.bse["age"], res.cov_re.iloc[0, 0], res.llf]
     assert_allclose(found, [-0.02487942, 0.007124254, 0.4305587, -1209.5103], rtol=1e-5)
+
+
+@pytest.mark.parametrize("response", ["binary", "score"])
+def test_many_effects_agree_with_the_general_path(response, monkeypatch):
+    d = responses(1, 400).assign(g=lambda d: d.g // 8)
+    slopes = np.random.default_rng(2).normal(size=(50, 2))[d.g]
+    d["x"], d["z"] = d.x + slopes[:, 0] * d.score / 3, d.z + slopes[:, 1] * d.score / 3
+    model = semivc.model(f"{response} ~ x + (x + z + u + h|g)", d, **OPTIONS[response])
+    quick = model.fit()
+    monkeypatch.setattr(integrators, "_FEW_PARAMETERS", 100)
+    monkeypatch.setattr(
+        modes.ModeFinder, "_system", lambda self, _, a, w: modes.Factors(self.layout, a, w)
+    )
+    exact = model.fit()
+    assert quick.converged and exact.converged
+    assert quick.llf == pytest.approx(exact.llf, abs=1e-3)
+    assert 0 < ((quick.params - exact.params) / exact.bse).abs().max() < 0.01
+    assert_allclose(quick.bse, exact.bse, rtol=0.01)
+    a, b = quick.variance_components, exact.variance_components
+    assert ((a - b).abs().max(axis=1) < 0.01 * b.se).all()
+
+
+def test_a_basis_that_grows_ends_where_a_cold_start_does(monkeypatch):
+    rng = np.random.default_rng(0)
+    g, u = np.arange(3000) // 10, rng.random(3000)
+    d = {"y": rng.poisson(np.exp(1 + np.sin(45 * u) + rng.normal(0, 0.3, 300)[g])), "u": u, "g": g}
+    model = semivc.model("y ~ s(u) + (1|g)", d, family="poisson")
+    grown = model.fit()
+    size = grown._fit.curves[0].basis.size
+    assert size > 20
+    monkeypatch.setattr("semivc.estimators.spline.starting_size", lambda *_: size)
+    band = model.fit().band("Intercept")
+    assert ((grown.band("Intercept") - band).abs().max(axis=1) < 0.01 * band.se).all()
+
+
+def test_pql_with_an_idle_second_factor_is_that_of_one_factor():
+    # The two halves of each cluster hold the same rows, so their variance is zero.
+    d = pd.concat([responses().assign(half=half) for half in "ab"])
+    one, two = (
+        semivc.model(f"count ~ x + (1|{groups})", d, family="poisson").fit(integration="pql")
+        for groups in ("g", "g/half")
+    )
+    assert_allclose([two.params, two.bse], [one.params, one.bse], rtol=1e-3)

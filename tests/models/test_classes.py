@@ -240,3 +240,13 @@ def test_simulations_repeat_and_match_their_stated_truth(name):
 def test_default_fits_on_real_data(name, formula, options):
     res = semivc.model(formula, semivc.datasets.load(name), **options).fit()
     assert res.converged and (res.bse > 0).all() and np.isfinite(res.tidy("curves").se).all()
+
+
+def test_later_changes_to_the_frame_do_not_reach_marginal_effects():
+    d = sample()
+    res = semivc.model("y ~ x + I(x**2)", d).fit()
+    expected = res.params["x"] + 2 * res.params.iloc[-1] * d.x.mean()
+    res.model._source = None
+    d.loc[:, "x"] = 5.0
+    d.iloc[0, 1] = 7.0
+    assert res.get_margeff().margeff[0] == pytest.approx(expected)

@@ -39,3 +39,28 @@ def test_an_interrupted_model_fits_again(monkeypatch):
         patch.setattr(progress, "tick", interrupt)
         model.fit()
     assert model.fit().params.equals(before)
+
+
+@pytest.mark.parametrize(
+    ("step", "call"),
+    [
+        ("semivc.selection.criteria.Evidence.__init__", lambda res: res.model.select()),
+        ("semivc.selection.criteria.Evidence.__call__", lambda res: res.model.select()),
+        ("semivc.inference.bands.linear_predictor", semivc.Results.predict),
+        ("semivc.inference.bands.linear_predictor", semivc.Results.get_prediction),
+        ("semivc.inference.bands.linear_predictor", semivc.Results.get_margeff),
+        ("semivc.inference.simulation.simulate", semivc.Results.simulate),
+    ],
+)
+def test_later_calls_give_a_remedy_for_memory_too(step, call, monkeypatch):
+    res = semivc.model(FORMULA, sample()).fit()
+    monkeypatch.setattr(step, lambda *_: np.empty(2**58))
+    with pytest.raises(semivc.DataError, match="Use fewer rows"):
+        call(res)
+
+
+def test_warnings_point_at_the_callers_line():
+    with pytest.warns(semivc.SemivcWarning) as caught:
+        res = semivc.model(FORMULA, sample(clusters=8)).fit()
+        res.predict(sample().assign(u=2.0))
+    assert [warning.filename for warning in caught] == [__file__] * 2

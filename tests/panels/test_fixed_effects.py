@@ -142,8 +142,9 @@ def test_quadratic_in_calendar_years_is_the_centred_one(rest):
     assert_allclose(a.se_mean, b.se_mean, rtol=0.01)
 
 
-@pytest.mark.parametrize("effects", ["fe(g) + fe(t)", "(1|g)", "1"])
-def test_shortcuts_for_many_rows_move_nothing(effects, monkeypatch):
+@pytest.mark.parametrize("effects", ["fe(g) + fe(t)", "fe(t)", "(1|g)", "1"])
+@pytest.mark.parametrize("weights", ["w", None])
+def test_shortcuts_for_many_rows_move_nothing(effects, weights, monkeypatch):
     rng = np.random.default_rng(0)
     (g, t), (x, z, e), u = (
         np.divmod(np.arange(90_000), 6),
@@ -152,7 +153,7 @@ def test_shortcuts_for_many_rows_move_nothing(effects, monkeypatch):
     )
     y = x * np.sin(5 * u) + z + t + rng.normal(size=15_000)[g] + e
     d = {"y": y, "x": x, "z": z, "u": u, "g": g, "t": t, "w": rng.uniform(1, 2, 90_000)}
-    model = semivc.model(f"y ~ vc(x, u) + z + {effects}", d, groups="g", weights="w")
+    model = semivc.model(f"y ~ vc(x, u) + z + {effects}", d, groups="g", weights=weights)
     quick = model.fit()
     monkeypatch.setattr(rows, "_MOST_PATTERNS", 0)
     exact = model.fit()

@@ -104,3 +104,10 @@ def test_an_exogenous_curve_lends_no_instruments():
     smooth, free = model.fit(), model.fit(penalty=0)
     assert_allclose(smooth.params, free.params)
     assert_allclose(smooth.bse, free.bse, rtol=0.03)
+
+
+def test_weighted_first_stage_is_the_weighted_regressions_own_test():
+    d = data().assign(size=lambda d: 1 + d.when % 3)
+    res = semivc.model("y ~ x + w", d, instruments="x ~ z1", groups="a", weights="size").fit()
+    first = semivc.model("x ~ w + z1", d, groups="a", weights="size").fit()
+    assert res.first_stage.F["x"] == pytest.approx(first.tvalues["z1"] ** 2)

@@ -1,3 +1,5 @@
+import csv
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -116,3 +118,11 @@ def test_refusals(d, res):
         semivc.model("y ~ s(u, v, k=5)", d).fit()
     with pytest.raises(semivc.SemivcError, match="no one derivative"):
         res.band("Intercept", deriv=1)
+
+
+def test_a_table_shows_points_near_the_data(res):
+    header, estimates = res.curve_table(digits=6).as_csv().splitlines()[:2]
+    at = np.array([cell.split(", ") for cell in next(csv.reader([header]))[1:]], float)
+    assert len(at) == 5 and (at[:, 1] < at[:, 0] + 0.1).all()
+    shown = np.array(estimates.split(",")[1:], float)
+    assert_allclose(shown, truth(*at.T), atol=0.4)
