@@ -7,8 +7,9 @@ BIN := $(VENV)/bin
 demo: $(VENV)/.base
 	$(BIN)/python examples/demo.py
 
+# Two workers fill two cores. More BLAS threads would only compete with them.
 test: $(VENV)/.test
-	$(BIN)/python -m pytest -q -n 2
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

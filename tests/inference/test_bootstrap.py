@@ -2,7 +2,7 @@ import joblib
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from threadpoolctl import threadpool_info
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import semivc
 from semivc.core import parallel
@@ -66,10 +66,11 @@ def run_all(n_jobs):
 
 
 def test_workers_change_nothing_and_leave_blas_as_it_was():
-    before = blas_threads(None)
-    for one, two in zip(run_all(1), run_all(2)):
-        assert one.equals(two)
-    assert blas_threads(None) == before
+    with threadpool_limits(2, "blas"):  # from one thread, a limit left behind would not show
+        before = blas_threads(None)
+        for one, two in zip(run_all(1), run_all(2)):
+            assert one.equals(two)
+        assert blas_threads(None) == before
 
 
 @pytest.mark.parametrize("method", ["kernel", "published"])
