@@ -13,6 +13,8 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.linalg import lapack
 
+from semivc.core import spectral
+
 Array: TypeAlias = NDArray[Any]
 
 # A direction whose share of a unit-diagonal cross-product matrix is below this is rounding error.
@@ -60,7 +62,7 @@ def generalized_inverse(matrices: Array) -> tuple[Array, Array]:
     except np.linalg.LinAlgError:
         result, doubtful = np.empty_like(scaled), np.ones(len(scaled), bool)
     if doubtful.any():
-        values, vectors = np.linalg.eigh(scaled[doubtful])
+        values, vectors = spectral.eigh(scaled[doubtful])
         kept = values > SINGULAR
         reciprocal = kept / np.where(kept, values, 1.0)
         result[doubtful] = (vectors * reciprocal[:, None, :]) @ transpose(vectors)
@@ -128,7 +130,7 @@ def compress(rows: Array) -> Array:
 def root(matrix: Array) -> Array:
     """A tall R with R R' equal to the positive part of a symmetric matrix."""
     scaled, scale = unit_diagonal(matrix)
-    values, vectors = np.linalg.eigh(scaled)
+    values, vectors = spectral.eigh(scaled)
     kept = values > 1e-14 * values.max(initial=0)
     return vectors[:, kept] * np.sqrt(values[kept]) / scale[:, None]
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from semivc.core import progress
+from semivc.core import progress, spectral
 from semivc.core.linalg import Array
 
 Objective = Callable[[Array], tuple[float, Array, Array]]
@@ -33,7 +33,7 @@ def minimize(
         free = ~(((x <= low) & (gradient > 0)) | ((x >= high) & (gradient < 0)))
         if not free.any():
             break
-        curvature, axes = np.linalg.eigh(hessian[np.ix_(free, free)])
+        curvature, axes = spectral.eigh(hessian[np.ix_(free, free)])
         along = -(axes.T @ gradient[free]) / np.maximum(np.abs(curvature), 1e-12)
         step = np.zeros_like(x)
         step[free] = axes @ np.clip(along, -longest_step, longest_step)

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import block_diag
 
-from semivc.core import limits, linalg, newton
+from semivc.core import limits, linalg, newton, spectral
 from semivc.core.clusters import Block
 from semivc.core.linalg import Array
 from semivc.core.rows import Columns
@@ -151,7 +151,7 @@ class MixedEffects(MixedCovariance):
 
 
 def _invertible(root: Array, floor: float) -> Array:
-    values, vectors = np.linalg.eigh(root)
+    values, vectors = spectral.eigh(root)
     if np.abs(values).min() >= floor:
         return root
     return (vectors * np.copysign(np.maximum(np.abs(values), floor), values)) @ vectors.T

@@ -11,6 +11,7 @@ from scipy import optimize
 from scipy.linalg import cholesky_banded
 from scipy.linalg.lapack import dtbtrs
 
+from semivc.core import spectral
 from semivc.core.clusters import Block, Clusters
 from semivc.core.linalg import Array
 from semivc.covariance.base import Covariance, CrossProducts, Residuals
@@ -171,7 +172,7 @@ class Serial(Covariance):
         """A log-linear gamma regression of squared residuals, scaled to average one."""
         trend, powers = self.trend.copy(), self.powers
         trend[0] += np.log(np.mean(squares / self.sd**2))
-        bread = np.linalg.pinv(powers.T @ powers)
+        bread = spectral.pinv(powers.T @ powers)
         for _ in range(50):
             step = bread @ (powers.T @ (squares * np.exp(-powers @ trend) - 1))
             trend += step / max(2 * np.abs(step).max(), 1)

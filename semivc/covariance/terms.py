@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from semivc.core import spectral
 from semivc.core.design import Design
 from semivc.core.linalg import Array
 from semivc.covariance.components import Component
@@ -17,7 +18,7 @@ SINGULAR_NOTE = (
 
 def symmetric_root(matrix: Array, floor: float = 0.0) -> Array:
     """The symmetric square root, with the eigenvalues raised to `floor` first."""
-    values, vectors = np.linalg.eigh(matrix)
+    values, vectors = spectral.eigh(matrix)
     return (vectors * np.sqrt(np.maximum(values, floor))) @ vectors.T
 
 

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from semivc.core import linalg
+from semivc.core import linalg, spectral
 from semivc.core.linalg import Array
 from semivc.engine.integrators import Independent, Point
 from semivc.engine.modes import Infeasible
@@ -30,7 +30,7 @@ def _positive(matrix: Array, reference: Array) -> Array:
     try:
         np.linalg.cholesky(scaled + 1e-10 * np.eye(len(scaled)))
     except np.linalg.LinAlgError:
-        values, vectors = np.linalg.eigh(scaled)
+        values, vectors = spectral.eigh(scaled)
         scaled = (vectors * np.abs(values)) @ vectors.T
     return scaled * np.outer(scale, scale)
 

@@ -15,7 +15,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from semivc.core import linalg
+from semivc.core import linalg, spectral
 from semivc.core.clusters import Block
 from semivc.core.design import Design
 from semivc.core.linalg import Array
@@ -125,7 +125,7 @@ class FirstStage:
         """An orthonormal basis of some columns, or of what they add to another such basis."""
         columns = columns * linalg.unit_diagonal(columns.T @ self.gram @ columns)[1]
         columns = columns if beyond is None else self.less(columns, beyond)
-        values, vectors = np.linalg.eigh(columns.T @ self.gram @ columns)
+        values, vectors = spectral.eigh(columns.T @ self.gram @ columns)
         kept = values > linalg.SINGULAR
         return columns @ vectors[:, kept] / np.sqrt(values[kept])
 
@@ -186,7 +186,7 @@ def two_stage(
     projected = stage.projected(stage.full) - stage.projected(stage.wiggles) * stage.instrumented
     if options.penalty == np.inf:
         # Straight lines take straight instruments; the wiggles keep theirs, for the tests.
-        on_lines = space.lines @ np.linalg.pinv(space.matrix)[space.order < 2]
+        on_lines = space.lines @ spectral.pinv(space.matrix)[space.order < 2]
         projected += (stage.projected(stage.lines) - projected) @ on_lines
     gram, df = projected.T @ stage.gram @ projected, design.nobs - linear.covariance.absorbed_df
     lines = solver.lines

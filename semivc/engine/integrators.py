@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from semivc.core import linalg, progress
+from semivc.core import linalg, progress, spectral
 from semivc.core.design import Design
 from semivc.core.families import Family
 from semivc.core.linalg import Array
@@ -249,7 +249,7 @@ class Laplace(Independent):
         squares = scores[:, None] * scores
         # The gradient in the covariance is known exactly, but where its root is singular.
         slope = (squares - precision).sum(axis=2) / 2
-        slope += (z.T @ point.in_effects / 2 - slope @ root) @ np.linalg.pinv(root, 1e-4)
+        slope += (z.T @ point.in_effects / 2 - slope @ root) @ spectral.pinv(root, 1e-4)
         inner = linalg.stack_paired(precision, squares - precision / 2)
         moves = term.moves(root).reshape(len(term.pairs), -1)
         return moves @ inner @ moves.T - term.bend((slope + slope.T) / 2 * term.mask)

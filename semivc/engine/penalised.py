@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from semivc.core import linalg
+from semivc.core import linalg, spectral
 from semivc.core.linalg import Array
 from semivc.engine.coordinates import Coordinates
 from semivc.engine.working import NormalEquations, Solution, WorkingModel
@@ -83,7 +83,7 @@ class PenalisedSolver:
             own = space.wiggles(j)
             across = gram[np.ix_(free, own)]
             block = gram[np.ix_(own, own)] - across.T @ lines @ across
-            sizes, axes = np.linalg.eigh(block)
+            sizes, axes = spectral.eigh(block)
             squares = (axes.T @ (rest[own] + block @ (self.inner[own] @ score))) ** 2
             shapes = (space.matrix[:, own] - space.matrix[:, free] @ (lines @ across)) @ axes
             found.append(Spectrum(j, np.maximum(sizes, 1e-14 * sizes[-1]), squares, shapes))

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.polynomial import legendre
 from scipy.linalg import null_space
 
-from semivc.core import linalg
+from semivc.core import linalg, spectral
 from semivc.core.design import Design
 from semivc.core.linalg import Array
 from semivc.inference.record import IndexFrame
@@ -127,7 +127,7 @@ def _starting_axis(design: Design, white: Array) -> Array:
     target = residual(y[rows, None])
     slope = regress(w[None])[0]
     rest = target - residual(w) @ slope.T
-    hessians = [np.linalg.eigh(w.T @ (r * root * w))[1].T for r in (target, rest)]
+    hessians = [spectral.eigh(w.T @ (r * root * w))[1].T for r in (target, rest)]
     samples = w[np.linspace(0, len(w) - 1, min(15 * w.shape[1], 150)).astype(int)]
     axes = unit(np.concatenate([slope, *hessians, samples]))
     axes = axes[np.argsort(link(axes)[3])[:6]]

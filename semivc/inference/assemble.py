@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from semivc.core import spectral
 from semivc.core.design import Design
 from semivc.core.linalg import Array
 from semivc.core.options import Options
@@ -29,7 +30,7 @@ def _level(
     """The weighted average of the fixed effects, and each factor's effects less their own."""
     weights, k = design.weights / design.weights.sum(), work.matrix.n_constant
     average = work.matrix.sparse.T @ weights
-    contrast = np.concatenate([average[:k] @ np.linalg.pinv(report), average[k:]])
+    contrast = np.concatenate([average[:k] @ spectral.pinv(report), average[k:]])
     total, means = np.zeros(len(weights)), []
     for own, factor in zip(effects, design.factors):
         total += (row := own[:, 0].take(factor.codes))

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from semivc.core import linalg
+from semivc.core import linalg, spectral
 from semivc.core.design import Covariates, Terms
 from semivc.core.linalg import Array
 from semivc.inference.curves import Interval
@@ -76,7 +76,7 @@ def _noise(seed: int, count: int) -> Array:
 
 def _correlated_noise(cov: Array, seed: int, floor: float) -> tuple[Array, Array]:
     """Two factors whose product has columns drawn with the correlations of `cov`."""
-    values, vectors = np.linalg.eigh(np.clip(linalg.unit_diagonal(cov)[0], -1, 1))
+    values, vectors = spectral.eigh(np.clip(linalg.unit_diagonal(cov)[0], -1, 1))
     kept = values > floor * values[-1]
     vectors, sizes = vectors[:, kept].astype(np.float32), np.sqrt(values[kept]).astype(np.float32)
     # The symmetric root is unique, so equal problems draw equal paths whatever their units.

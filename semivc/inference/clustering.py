@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import block_diag
 
-from semivc.core import limits, linalg
+from semivc.core import limits, linalg, spectral
 from semivc.core.clusters import Block
 from semivc.core.design import Design
 from semivc.core.groupings import Grouping, arrange
@@ -113,7 +113,7 @@ def covariance_of(bread: Array, found: Sandwich, gram: Array) -> tuple[Array, tu
     if not found.ways:
         return cov, ()
     half = linalg.root(gram)
-    values, vectors = np.linalg.eigh(half.T @ cov @ half)
+    values, vectors = spectral.eigh(half.T @ cov @ half)
     negative = values < -1e-10 * np.abs(values).max()
     values, axes = values[negative], half @ vectors[:, negative]
     larger = np.max([linalg.quadratic_rows(axes.T @ bread, way) for way in found.ways], axis=0)

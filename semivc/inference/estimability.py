@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from semivc.core import linalg
+from semivc.core import linalg, spectral
 from semivc.core.design import Design
 from semivc.core.groupings import Grouping, innermost
 from semivc.core.linalg import Array
@@ -21,13 +21,13 @@ def rest_on_one_cluster(x: Array, clusters: Grouping) -> Array:
     """Which columns' coefficients owe over a quarter of their variance to a direction that
     only one cluster spans."""
     scaled, scale = linalg.unit_diagonal(x.T @ x)
-    values, vectors = np.linalg.eigh(scaled)
+    values, vectors = spectral.eigh(scaled)
     kept = values > linalg.SINGULAR
     whitener = vectors[:, kept] / np.sqrt(values[kept]) * scale[:, None]
     white, unseen = np.dot(x, whitener), np.zeros(x.shape[1])
     for cluster in np.flatnonzero(clusters.sum(np.einsum("ij,ij->i", white, white)) > 0.999):
         own = white[clusters.codes == cluster]
-        leverages, directions = np.linalg.eigh(own.T @ own)
+        leverages, directions = spectral.eigh(own.T @ own)
         unseen += ((whitener @ directions[:, leverages > 1 - 1e-6]) ** 2).sum(axis=1)
     return unseen > 0.25 * (whitener**2).sum(axis=1)
 

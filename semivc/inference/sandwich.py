@@ -12,7 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
-from semivc.core import linalg
+from semivc.core import linalg, spectral
 from semivc.core.clusters import Block, Clusters
 from semivc.core.linalg import Array, batch_product, transpose
 
@@ -90,10 +90,10 @@ class Sandwich:
 def _leverage_factor(model: Linearisation) -> tuple[Array, Array]:
     """Q and s with X M X' = (X Q) diag(s) (X Q)', less directions of negligible leverage."""
     scaled, scale = linalg.unit_diagonal(model.gram)
-    values, vectors = np.linalg.eigh(scaled)
+    values, vectors = spectral.eigh(scaled)
     kept = values > 1e-13
     half = vectors[:, kept] * np.sqrt(values[kept])
-    share, axes = np.linalg.eigh(half.T @ (model.fitted_cov / np.outer(scale, scale)) @ half)
+    share, axes = spectral.eigh(half.T @ (model.fitted_cov / np.outer(scale, scale)) @ half)
     large = np.abs(share) > 1e-3
     return (half / values[kept] * scale[:, None]) @ axes[:, large], share[large]
 
@@ -106,12 +106,12 @@ def _adjustment(
     Residuals are zero in those directions, so A is a generalised inverse there.
     """
     rest = np.eye(y.shape[1]) - absorbed - (y * share) @ transpose(y)
-    values, vectors = (rest[:, 0], np.ones_like(rest)) if y.shape[1] == 1 else np.linalg.eigh(rest)
+    values, vectors = (rest[:, 0], np.ones_like(rest)) if y.shape[1] == 1 else spectral.eigh(rest)
     half = np.sqrt(np.maximum(values, 1e-8))[:, None, :]
     alive, turned = values[:, None, :] > 1e-8, vectors
     if metric is not None:
         # The rotation that makes the adjustment symmetric on the response's scale.
-        left, _, right = np.linalg.svd(metric @ (vectors * half * alive))
+        left, _, right = spectral.svd(metric @ (vectors * half * alive))
         turned = left @ right
     return (turned * alive / half) @ transpose(vectors), vectors * ~alive
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from semivc.core import linalg
+from semivc.core import linalg, spectral
 from semivc.core.design import Design
 from semivc.core.linalg import Array
 from semivc.core.options import Options
@@ -56,7 +56,7 @@ def of_curves(design: Design, work: WorkingFit, meat: Array) -> Shapes:
         if (gain := step @ gradient) > work.scale:
             drag = curvature.drag @ step
             held = (
-                gradient * np.sqrt(work.scale * drag @ np.linalg.pinv(curvature.cov) @ drag) / gain
+                gradient * np.sqrt(work.scale * drag @ spectral.pinv(curvature.cov) @ drag) / gain
             )
             model_cov = _ridged_inverse(gram + np.outer(held @ to, held @ to), space.groups)
             score = score + held * (held @ work.solution.coef)

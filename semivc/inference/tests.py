@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import optimize, special
 
-from semivc.core import linalg
+from semivc.core import linalg, spectral
 from semivc.core.linalg import Array
 from semivc.inference.curves import Uncertainty
 from semivc.inference.record import Fit, Outcome
@@ -163,9 +163,9 @@ def _components(fit: Fit, weights: Array, order: int) -> _Components | None:
     if not half.size:
         return None
     wiggle, norms = orders == 2, np.maximum(np.linalg.norm(half, axis=1), 1e-300)
-    whitener = np.linalg.pinv(half / norms[:, None]) / norms
+    whitener = spectral.pinv(half / norms[:, None]) / norms
     lines = np.linalg.qr(whitener[:, ~wiggle])[0].T
-    _, rough, axes = np.linalg.svd(half * wiggle[:, None])
+    _, rough, axes = spectral.svd(half * wiggle[:, None])
     weight = _component_weights(rough**2, int(wiggle.sum()))
     smoothest_first = np.arange(len(axes) - len(lines))[::-1]
     weight = np.concatenate([np.ones(len(lines)), weight[smoothest_first]])

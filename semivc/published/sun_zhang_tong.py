@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from semivc.core import linalg
+from semivc.core import linalg, spectral
 from semivc.core.design import Design
 from semivc.core.linalg import Array
 from semivc.errors import EstimationError, listing
 
 
 def _project(matrices: Array) -> Array:
-    values, vectors = np.linalg.eigh(matrices)
+    values, vectors = spectral.eigh(matrices)
     return (vectors * np.maximum(values, 0)[..., None, :]) @ linalg.transpose(vectors)
 
 

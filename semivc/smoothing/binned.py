@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import optimize
 
+from semivc.core import spectral
 from semivc.core.linalg import Array, unit_diagonal
 from semivc.smoothing.kernels import Kernel
 from semivc.smoothing.ruler import PLAIN, Ruler, gap_nodes, inside, wide_gaps
@@ -37,9 +38,7 @@ def local_map(
     kept = np.r_[0:p, p + level : 2 * p]
     scaled, scale = unit_diagonal(local.reshape(count, 2 * p, 2 * p)[:, kept][:, :, kept])
     rows = np.zeros((count, p, 2 * p))
-    rows[:, :, kept] = (np.linalg.pinv(scaled, 1e-12) * scale[:, :, None] * scale[:, None, :])[
-        :, :p
-    ]
+    rows[:, :, kept] = (spectral.pinv(scaled, 1e-12) * scale[:, :, None] * scale[:, None, :])[:, :p]
     result = np.einsum("ajlk,alg->jakg", rows.reshape(count, p, 2, p), tests, optimize=True)
     ruler.bridge(nodes, result.swapaxes(0, 1))
     return result.reshape(gram.shape)

@@ -12,6 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
+from semivc.core import spectral
 from semivc.core.linalg import Array
 from semivc.smoothing.evidence import WiggleEvidence, posterior
 
@@ -107,7 +108,7 @@ class CurvaturePrior:
         norms = np.abs(system).max(axis=1)
         integrate = (np.linalg.inv(system / norms[:, None]) / norms)[:, : len(root)]
         curves = integrate @ root / np.ptp(self.edges) ** 2
-        return root, curves, np.linalg.svd(curves - curves.mean(axis=0), full_matrices=False)[2]
+        return root, curves, spectral.svd(curves - curves.mean(axis=0))[2]
 
     @property
     def wiggles(self) -> Array:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from semivc.core import linalg
+from semivc.core import linalg, spectral
 from semivc.core.linalg import Array
 
 # Prior variances to try, relative to the noise in the best determined wiggle.
@@ -28,7 +28,7 @@ class WiggleEvidence:
 
     def judge(self, roots: Array) -> tuple[Array, Array]:
         """For a stack of priors t R R', each one's least REML deviance and the t that gives it."""
-        sizes, axes = np.linalg.eigh(linalg.transpose(roots) @ self.information @ roots)
+        sizes, axes = spectral.eigh(linalg.transpose(roots) @ self.information @ roots)
         squares = ((self.score @ roots)[:, None] @ axes) ** 2
         scales = _VARIANCES / np.maximum(sizes[:, -1:], 1e-200)
         spread = 1 + scales[:, :, None] * np.maximum(sizes, 0)[:, None]

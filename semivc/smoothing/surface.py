@@ -10,7 +10,7 @@ from typing import ClassVar
 import numpy as np
 from scipy import spatial
 
-from semivc.core import linalg
+from semivc.core import linalg, spectral
 from semivc.core.design import Domain
 from semivc.core.linalg import Array
 from semivc.core.options import Options
@@ -63,7 +63,7 @@ def _modes(margin: Basis) -> tuple[Array, Array]:
     values /= np.sqrt(len(values))
     lines /= np.linalg.norm(values @ lines, axis=0)
     wiggles = parts.wiggles - lines @ (values @ lines).T @ (values @ parts.wiggles)
-    _, sizes, axes = np.linalg.svd(values @ wiggles, full_matrices=False)
+    _, sizes, axes = spectral.svd(values @ wiggles)
     roughness = np.concatenate([[0, 0], (sizes[:1] / sizes) ** 2])
     return np.column_stack([lines, wiggles @ axes.T / sizes]), roughness
 
@@ -71,9 +71,9 @@ def _modes(margin: Basis) -> tuple[Array, Array]:
 def _fields(margin: Basis) -> list[Array]:
     """Gaussian processes of short to long range, as roots of their coefficients' covariance."""
     values = _sampled(margin)
-    fit, t = np.linalg.pinv(values), np.linspace(0, 1, len(values))
+    fit, t = spectral.pinv(values), np.linspace(0, 1, len(values))
     ranges = np.geomspace(1.15 / margin.size, 1.4, _RANGES)[:, None, None]
-    sizes, axes = np.linalg.eigh(fit @ np.exp(-0.5 * ((t - t[:, None]) / ranges) ** 2) @ fit.T)
+    sizes, axes = spectral.eigh(fit @ np.exp(-0.5 * ((t - t[:, None]) / ranges) ** 2) @ fit.T)
     kept = sizes > 1e-6 * sizes[:, -1:]
     return [a[:, k] * np.sqrt(s[k]) for s, a, k in zip(sizes, axes, kept)]
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.interpolate import CubicSpline
 
+from semivc.core import spectral
 from semivc.core.linalg import Array
 
 _KNOTS = 10
@@ -40,7 +41,7 @@ class TrajectoryBasis:
         bends = CubicSpline(knots, kinks, bc_type="natural")(sample)
         at, where = (np.vander((a - knots[0]) / np.ptp(knots), 2) for a in (sample, knots))
         line = np.linalg.lstsq(at, bends, rcond=None)[0]
-        _, sizes, axes = np.linalg.svd(bends - at @ line, full_matrices=False)
+        _, sizes, axes = spectral.svd(bends - at @ line)
         return cls(knots, (kinks - where @ line) @ axes.T / np.sqrt(sizes @ sizes / len(sample)))
 
     def columns(self, u: Array) -> Array:
