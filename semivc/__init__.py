@@ -9,9 +9,9 @@ from semivc._version import __version__
 from semivc.errors import DataError, EstimationError, FormulaError, SemivcError, SemivcWarning
 from semivc.models.api import model
 from semivc.models.classes import PartialLinear, SingleIndex, VaryingCoefficient
-from semivc.results.comparison import compare
+from semivc.results.display.table import table
+from semivc.results.hypotheses.comparison import compare
 from semivc.results.results import Results, load
-from semivc.results.table import table
 
 __all__ = [
     "DataError",

@@ -18,7 +18,7 @@ from semivc.estimators.conditioning import Conditioning
 from semivc.inference.record import Fit
 from semivc.likelihoods import family_for
 from semivc.published import fan_gijbels
-from semivc.smoothing.kernels import KERNELS
+from semivc.smoothing.kernel.kernels import KERNELS
 
 _KERNEL_OPTIONS = ("bandwidth", "pilot_bandwidth", "kernel")
 _SPLINE_OPTIONS = ("knots", "penalty")

@@ -14,10 +14,10 @@ from semivc.covariance.absorbed import Absorbed
 from semivc.covariance.base import Covariance, Independence
 from semivc.covariance.dense import Known, Unstructured
 from semivc.covariance.exchangeable import Exchangeable
-from semivc.covariance.mixed_reml import MixedEffects
-from semivc.covariance.random_effects import RandomEffects
+from semivc.covariance.mixed.one_factor import RandomEffects
+from semivc.covariance.mixed.reml import MixedEffects
+from semivc.covariance.mixed.terms import RandomTerm
 from semivc.covariance.serial import Serial
-from semivc.covariance.terms import RandomTerm
 
 
 def _serial(design: Design, nugget: bool) -> Serial:

@@ -8,8 +8,8 @@ from semivc.core.design import Design
 from semivc.core.options import Options
 from semivc.engine.instruments import two_stage
 from semivc.engine.iteration import iterate
-from semivc.engine.marginal import maximise
-from semivc.engine.penalised import PenalisedSolver
+from semivc.engine.marginal.fitting import maximise
+from semivc.engine.penalty.penalised import PenalisedSolver
 from semivc.engine.working import Solver, WorkingFit, WorkingModel
 from semivc.smoothing.matrix import ModelMatrix
 

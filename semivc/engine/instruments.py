@@ -22,7 +22,7 @@ from semivc.core.linalg import Array
 from semivc.core.options import Options
 from semivc.core.rows import Columns
 from semivc.covariance.base import Rows
-from semivc.engine.coordinates import coordinates
+from semivc.engine.penalty.coordinates import coordinates
 from semivc.engine.working import (
     NormalEquations,
     Solver,

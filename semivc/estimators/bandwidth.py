@@ -20,11 +20,11 @@ from semivc.engine.working import (
 )
 from semivc.estimators.wang import KernelSolver
 from semivc.estimators.windows import Windows, best_bandwidth
+from semivc.inference.errors.sandwich import deleted_residuals
 from semivc.inference.record import Search
-from semivc.inference.sandwich import deleted_residuals
-from semivc.smoothing.kernels import Kernel
+from semivc.smoothing.kernel.kernels import Kernel
+from semivc.smoothing.kernel.ruler import Ruler, evening_ruler, wide_gaps
 from semivc.smoothing.matrix import ModelMatrix
-from semivc.smoothing.ruler import Ruler, evening_ruler, wide_gaps
 
 _MANY_CLUSTERS = 3000
 _MANY_ROWS = 300_000

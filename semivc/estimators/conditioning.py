@@ -14,8 +14,8 @@ from scipy.linalg import block_diag, solve_triangular
 from semivc.core import linalg
 from semivc.core.design import Design
 from semivc.core.linalg import Array
+from semivc.inference.errors.sandwich import joint_df
 from semivc.inference.record import Fit, Level
-from semivc.inference.sandwich import joint_df
 
 # With less of its length than this to itself, a column's predictions would lose their errors.
 _LEAST_SHARE = 5e-8

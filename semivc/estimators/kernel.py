@@ -25,10 +25,10 @@ from semivc.estimators.uneven import ruler_notes, widened
 from semivc.estimators.wang import KernelSolver, summarise
 from semivc.estimators.windows import Windows, edge_note
 from semivc.inference.assemble import assemble
+from semivc.inference.errors.uncertainty import Influence
 from semivc.inference.record import Fit, Search
-from semivc.inference.uncertainty import Influence
 from semivc.smoothing.bases import Basis
-from semivc.smoothing.kernels import Kernel
+from semivc.smoothing.kernel.kernels import Kernel
 
 # Beyond this many nodes, products whose cost is the square of their number take over.
 _FINE_GRID = 150

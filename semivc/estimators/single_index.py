@@ -11,7 +11,7 @@ import numpy as np
 from semivc.core.design import Design
 from semivc.core.options import Options
 from semivc.engine.fitting import converge
-from semivc.engine.penalised import PenalisedSolver
+from semivc.engine.penalty.penalised import PenalisedSolver
 from semivc.engine.working import Solver, WorkingFit
 from semivc.estimators import kernel, spline
 from semivc.estimators.bandwidth import bandwidths, pilot_ratio
@@ -20,7 +20,7 @@ from semivc.estimators.wang import KernelSolver
 from semivc.estimators.windows import Windows
 from semivc.inference.record import Fit
 from semivc.smoothing.bases import Basis
-from semivc.smoothing.kernels import Kernel
+from semivc.smoothing.kernel.kernels import Kernel
 from semivc.smoothing.matrix import ModelMatrix
 
 Prepare = Callable[[Design], tuple[ModelMatrix, Solver]]

@@ -11,16 +11,16 @@ from semivc.core import linalg
 from semivc.core.design import Design
 from semivc.core.options import Options
 from semivc.engine import failures
-from semivc.engine.adaptive import adapted
-from semivc.engine.coordinates import coordinates, covariate_means
 from semivc.engine.fitting import converge
-from semivc.engine.penalised import PenalisedSolver
-from semivc.engine.undersmoothing import undersmoothed
+from semivc.engine.penalty.adaptive import adapted
+from semivc.engine.penalty.coordinates import coordinates, covariate_means
+from semivc.engine.penalty.penalised import PenalisedSolver
+from semivc.engine.penalty.undersmoothing import undersmoothed
 from semivc.engine.working import WorkingFit, join
 from semivc.inference.assemble import assemble
 from semivc.inference.curves import Smoothness
+from semivc.inference.errors.uncertainty import Influence
 from semivc.inference.record import Fit
-from semivc.inference.uncertainty import Influence
 from semivc.smoothing.kinds import kind_of
 from semivc.smoothing.matrix import ModelMatrix
 from semivc.smoothing.smooth import Smooth

@@ -13,7 +13,7 @@ import numpy as np
 from semivc.core import linalg
 from semivc.core.design import Design
 from semivc.core.linalg import Array
-from semivc.engine.coordinates import coordinates
+from semivc.engine.penalty.coordinates import coordinates
 from semivc.engine.working import (
     NormalEquations,
     Solution,
@@ -21,10 +21,10 @@ from semivc.engine.working import (
     join,
 )
 from semivc.smoothing.bases import Basis
-from semivc.smoothing.binned import local_map, unblurred
-from semivc.smoothing.kernels import Kernel
+from semivc.smoothing.kernel.binned import local_map, unblurred
+from semivc.smoothing.kernel.kernels import Kernel
+from semivc.smoothing.kernel.ruler import PLAIN, Ruler
 from semivc.smoothing.matrix import ModelMatrix
-from semivc.smoothing.ruler import PLAIN, Ruler
 
 
 def summarise(matrix: ModelMatrix, normal: NormalEquations, bread: Array) -> Solution:

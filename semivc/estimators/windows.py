@@ -13,11 +13,11 @@ from semivc.core.options import Options
 from semivc.errors import EstimationError
 from semivc.inference.record import EXACT_POINTS, Search
 from semivc.smoothing.bases import Basis
-from semivc.smoothing.binned import hat_nodes
-from semivc.smoothing.kernels import Kernel
-from semivc.smoothing.local import LocalSmoother, WarpedSmoother
+from semivc.smoothing.kernel.binned import hat_nodes
+from semivc.smoothing.kernel.kernels import Kernel
+from semivc.smoothing.kernel.local import LocalSmoother, WarpedSmoother
+from semivc.smoothing.kernel.ruler import PLAIN, Ruler, inside
 from semivc.smoothing.matrix import ModelMatrix
-from semivc.smoothing.ruler import PLAIN, Ruler, inside
 
 _SAMPLE_ROWS = 10_000
 

@@ -12,13 +12,14 @@ import pandas as pd
 from semivc.core.design import Covariates
 from semivc.core.linalg import Array
 from semivc.errors import DataError, SemivcError, warn
-from semivc.formula import checks, frames, table
-from semivc.formula.coding import Column
-from semivc.formula.factors import locate
-from semivc.formula.layout import Layout
-from semivc.formula.panel import Panel, shifts_of
-from semivc.formula.times import Clock
-from semivc.formula.variables import Variable
+from semivc.formula.data import frames, table
+from semivc.formula.data.panel import Panel, shifts_of
+from semivc.formula.data.times import Clock
+from semivc.formula.design import checks
+from semivc.formula.design.coding import Column
+from semivc.formula.design.factors import locate
+from semivc.formula.design.layout import Layout
+from semivc.formula.expressions.variables import Variable
 
 # The variables behind the options of these names.
 OFFSET, EXPOSURE = "offset=", "exposure="

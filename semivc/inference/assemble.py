@@ -13,15 +13,17 @@ from semivc.core.options import Options
 from semivc.covariance.components import Component
 from semivc.engine.fitting import dispersion
 from semivc.engine.instruments import InstrumentedFit
-from semivc.engine.marginal import MarginalFit
+from semivc.engine.marginal.fitting import MarginalFit
 from semivc.engine.working import WorkingFit
-from semivc.inference import nuisance, residuals, shapes
+from semivc.inference import shapes
+from semivc.inference.checks import residuals
 from semivc.inference.curves import estimated_curves
+from semivc.inference.errors import nuisance
+from semivc.inference.errors.uncertainty import Influence, uncertainty
 from semivc.inference.first_stage import instrument_tests
 from semivc.inference.record import Fit, Level, RowResults
-from semivc.inference.uncertainty import Influence, uncertainty
 from semivc.smoothing.bases import Basis
-from semivc.smoothing.exact import LocalProblem
+from semivc.smoothing.kernel.exact import LocalProblem
 
 
 def _level(

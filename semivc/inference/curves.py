@@ -11,7 +11,7 @@ from semivc.core import linalg
 from semivc.core.design import Design
 from semivc.core.linalg import Array
 from semivc.engine.working import WorkingFit
-from semivc.inference.bootstrap import Draws
+from semivc.inference.errors.bootstrap import Draws
 from semivc.smoothing.bases import Basis
 from semivc.smoothing.matrix import ModelMatrix, curve_slices
 from semivc.smoothing.penalty import RidgeProblem

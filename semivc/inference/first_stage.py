@@ -12,8 +12,8 @@ from semivc.core.clusters import Block
 from semivc.core.design import Design
 from semivc.core.linalg import Array
 from semivc.engine.instruments import InstrumentedFit
-from semivc.inference.clustering import robust_errors
-from semivc.inference.sandwich import Linearisation
+from semivc.inference.errors.clustering import robust_errors
+from semivc.inference.errors.sandwich import Linearisation
 
 
 @dataclass(frozen=True)

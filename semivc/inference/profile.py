@@ -14,8 +14,8 @@ from semivc.core.design import Design
 from semivc.core.linalg import Array
 from semivc.covariance import initial_covariance
 from semivc.engine.likelihood import loglike
-from semivc.engine.modes import Infeasible
-from semivc.engine.nodes import integrator_for
+from semivc.engine.marginal.modes import Infeasible
+from semivc.engine.marginal.nodes import integrator_for
 from semivc.inference.bands import linear_predictor, predictor_contrast
 from semivc.inference.means import joint_cov
 from semivc.inference.record import Fit

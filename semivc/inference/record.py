@@ -15,7 +15,7 @@ from semivc.inference.curves import Curve, Smoothness, Uncertainty
 from semivc.inference.first_stage import InstrumentTests
 from semivc.inference.shapes import Shapes
 from semivc.smoothing.bases import Basis
-from semivc.smoothing.exact import LocalProblem
+from semivc.smoothing.kernel.exact import LocalProblem
 
 # An index with at most this many values has its kernel curves computed at every one of them.
 EXACT_POINTS = 2000

@@ -10,11 +10,11 @@ from semivc.core import linalg, spectral
 from semivc.core.design import Design
 from semivc.core.linalg import Array
 from semivc.core.options import Options
-from semivc.engine.coordinates import coordinates
-from semivc.engine.marginal import MarginalFit
+from semivc.engine.marginal.fitting import MarginalFit
+from semivc.engine.penalty.coordinates import coordinates
 from semivc.engine.working import WorkingFit
-from semivc.inference.clustering import robust_errors
-from semivc.inference.sandwich import Linearisation
+from semivc.inference.errors.clustering import robust_errors
+from semivc.inference.errors.sandwich import Linearisation
 
 _MOST_CROSSED = 8
 

@@ -10,8 +10,8 @@ from scipy import optimize, special
 from semivc.core import linalg, spectral
 from semivc.core.linalg import Array
 from semivc.inference.curves import Uncertainty
+from semivc.inference.errors.sandwich import joint_df
 from semivc.inference.record import Fit, Outcome
-from semivc.inference.sandwich import joint_df
 from semivc.inference.shapes import Shapes
 
 # How many degrees of freedom of wiggle a test looks at, smoothest first.

@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from statsmodels.genmod.families import Family
 
-from semivc.formula.parser import parse
+from semivc.formula.syntax.parser import parse
 from semivc.models import keywords
 from semivc.models.base import Model
 

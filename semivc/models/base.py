@@ -13,13 +13,13 @@ from semivc import procedures
 from semivc.core import memory
 from semivc.core.options import Options, check_alpha
 from semivc.errors import DataError, SemivcError, choose
-from semivc.formula import rewrite
-from semivc.formula.build import Source, build
-from semivc.formula.parser import parse
-from semivc.formula.settings import Settings
-from semivc.formula.spec import Spec
+from semivc.formula.design.build import Source, build
+from semivc.formula.design.settings import Settings
 from semivc.formula.state import ModelState
-from semivc.inference import checks
+from semivc.formula.syntax import rewrite
+from semivc.formula.syntax.parser import parse
+from semivc.formula.syntax.spec import Spec
+from semivc.inference.checks.review import review
 from semivc.models import keywords
 from semivc.models.likelihood import ProfileModel
 from semivc.models.subset import take_subset
@@ -214,7 +214,7 @@ class Model(ProfileModel):
     def _estimate(self, options: Options) -> Results:
         design = self._design
         fit = procedures.estimate(design, options, self._kind == "PartialLinear")
-        fit = checks.review(design, options, fit)
+        fit = review(design, options, fit)
         return Results(self, fit, options.cov_type, options.seed)
 
     @keywords.explains_keywords

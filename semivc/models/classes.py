@@ -5,9 +5,9 @@ from __future__ import annotations
 from typing import Any
 
 from semivc.errors import DataError, FormulaError
-from semivc.formula.parser import parse
-from semivc.formula.settings import Settings
-from semivc.formula.spec import Spec, fault
+from semivc.formula.design.settings import Settings
+from semivc.formula.syntax.parser import parse
+from semivc.formula.syntax.spec import Spec, fault
 from semivc.models import keywords
 from semivc.models.arrays import Columns
 from semivc.models.base import Model

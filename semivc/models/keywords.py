@@ -11,7 +11,7 @@ from typing import Any, ParamSpec, TypeVar
 
 from semivc.core.options import Options
 from semivc.errors import SemivcError, suggestion
-from semivc.formula.settings import Settings
+from semivc.formula.design.settings import Settings
 
 P = ParamSpec("P")
 T = TypeVar("T")

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from semivc.errors import DataError
-from semivc.formula.frames import as_frame
-from semivc.formula.settings import Settings
+from semivc.formula.data.frames import as_frame
+from semivc.formula.design.settings import Settings
 
 _BY_ROW = ("groups", "time", "weights", "offset", "exposure", "event")
 

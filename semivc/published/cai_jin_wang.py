@@ -19,9 +19,9 @@ from semivc.inference.record import Fit, Outcome
 from semivc.published import two_step
 from semivc.published.paper import Paper
 from semivc.published.sun_li_zhang import smoother
-from semivc.smoothing.exact import LocalProblem
-from semivc.smoothing.kernels import Kernel
-from semivc.smoothing.plugin import GAUSSIAN_CANONICAL, plugin_bandwidth
+from semivc.smoothing.kernel.exact import LocalProblem
+from semivc.smoothing.kernel.kernels import Kernel
+from semivc.smoothing.kernel.plugin import GAUSSIAN_CANONICAL, plugin_bandwidth
 
 
 def _slopes(

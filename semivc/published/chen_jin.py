@@ -20,8 +20,8 @@ from semivc.inference.record import Fit, Search
 from semivc.published import two_step
 from semivc.published.paper import Paper
 from semivc.smoothing.bases import Bins
-from semivc.smoothing.exact import LocalProblem
-from semivc.smoothing.kernels import Kernel
+from semivc.smoothing.kernel.exact import LocalProblem
+from semivc.smoothing.kernel.kernels import Kernel
 from semivc.smoothing.matrix import ModelMatrix
 
 _LARGEST_CLUSTER = 300

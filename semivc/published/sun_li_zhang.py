@@ -15,7 +15,7 @@ from semivc.core.design import Design
 from semivc.core.linalg import Array
 from semivc.core.options import Options
 from semivc.covariance.base import Covariance, Residuals
-from semivc.covariance.random_effects import RandomEffects
+from semivc.covariance.mixed.one_factor import RandomEffects
 from semivc.engine.iteration import iterate
 from semivc.engine.working import WorkingModel, linearise
 from semivc.errors import EstimationError
@@ -27,9 +27,9 @@ from semivc.inference.record import Fit, Search
 from semivc.published import two_step
 from semivc.published.paper import Paper
 from semivc.published.sun_zhang_tong import Moments
-from semivc.smoothing.exact import LocalProblem
-from semivc.smoothing.kernels import Kernel
-from semivc.smoothing.local import LocalSmoother
+from semivc.smoothing.kernel.exact import LocalProblem
+from semivc.smoothing.kernel.kernels import Kernel
+from semivc.smoothing.kernel.local import LocalSmoother
 
 
 def smoother(design: Design, kernel: Kernel, columns: Array, targets: Array) -> LocalSmoother:

@@ -23,11 +23,11 @@ from semivc.engine.working import (
 )
 from semivc.estimators.windows import Windows
 from semivc.inference.assemble import assemble
+from semivc.inference.errors.uncertainty import Influence
 from semivc.inference.record import Fit
-from semivc.inference.uncertainty import Influence
 from semivc.smoothing.bases import Basis
-from semivc.smoothing.binned import local_map
-from semivc.smoothing.exact import LocalProblem
+from semivc.smoothing.kernel.binned import local_map
+from semivc.smoothing.kernel.exact import LocalProblem
 from semivc.smoothing.matrix import ModelMatrix
 
 

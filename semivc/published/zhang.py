@@ -20,10 +20,10 @@ from semivc.inference.record import EXACT_POINTS, Fit, Search
 from semivc.published import two_step
 from semivc.published.paper import Paper
 from semivc.smoothing.bases import Basis
-from semivc.smoothing.binned import local_map
-from semivc.smoothing.exact import LocalProblem
-from semivc.smoothing.kernels import Kernel
-from semivc.smoothing.local_likelihood import LocalLikelihood
+from semivc.smoothing.kernel.binned import local_map
+from semivc.smoothing.kernel.exact import LocalProblem
+from semivc.smoothing.kernel.kernels import Kernel
+from semivc.smoothing.kernel.local_likelihood import LocalLikelihood
 
 WIDENING = 1.1
 # Zhang's bandwidth for selection, as a share of the index's range.

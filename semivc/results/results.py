@@ -12,12 +12,12 @@ from statsmodels.base.model import LikelihoodResultsWrapper
 
 from semivc import storage
 from semivc.inference.record import Fit
-from semivc.results import other_tables
+from semivc.results.display import other_tables
+from semivc.results.display.figures import FigureResults
+from semivc.results.display.summary import SummaryResults
 from semivc.results.effects import EffectResults
-from semivc.results.figures import FigureResults
-from semivc.results.margins import MarginResults
-from semivc.results.prediction import PredictionResults
-from semivc.results.summary import SummaryResults
+from semivc.results.margins.margins import MarginResults
+from semivc.results.prediction.prediction import PredictionResults
 
 # The model classes enter themselves here, under the names by which files know them.
 MODEL_CLASSES: dict[str, Any] = {}

@@ -9,8 +9,8 @@ import numpy as np
 from semivc import procedures, published
 from semivc.core.design import Design
 from semivc.core.options import Options
-from semivc.engine.coordinates import coordinates, covariate_means
-from semivc.engine.penalised import ridge_problem
+from semivc.engine.penalty.coordinates import coordinates, covariate_means
+from semivc.engine.penalty.penalised import ridge_problem
 from semivc.engine.working import Solver, cross_products, normal_equations
 from semivc.errors import SemivcError
 from semivc.estimators import spline
@@ -19,7 +19,7 @@ from semivc.estimators.criterion import Candidate, Criterion, Score
 from semivc.estimators.wang import KernelSolver
 from semivc.estimators.windows import Windows
 from semivc.inference.tests import excess_noise
-from semivc.smoothing.kernels import Kernel
+from semivc.smoothing.kernel.kernels import Kernel
 from semivc.smoothing.penalty import RidgeProblem
 
 # A constant coefficient gains this much deviance as a curve about one time in a hundred.

@@ -6,7 +6,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import semivc
-from semivc.covariance import initial_covariance, mixed
+from semivc.covariance import initial_covariance
+from semivc.covariance.mixed import factors as mixed
 from tests.reference.levels import R, data
 
 NESTED = "y ~ s(when) + x + (x|a) + (1|a:b)"

@@ -4,8 +4,8 @@ from numpy.testing import assert_allclose
 
 from semivc import DataError
 from semivc.core.groupings import Grouping
-from semivc.covariance.layout import EffectLayout
-from semivc.covariance.system import EffectSystem
+from semivc.covariance.mixed.layout import EffectLayout
+from semivc.covariance.mixed.system import EffectSystem
 
 
 def grouping(codes):

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import semivc
 from semivc import datasets
-from semivc.smoothing.ruler import evening_ruler
+from semivc.smoothing.kernel.ruler import evening_ruler
 from tests.estimators.test_sun import moderator_blocks
 from tests.helpers import fit_design, sample
 from tests.reference import dense

@@ -6,8 +6,8 @@ from numpy.testing import assert_allclose
 
 import semivc
 from semivc import datasets
-from semivc.smoothing.kernels import Kernel
-from semivc.smoothing.plugin import GAUSSIAN_CANONICAL, plugin_bandwidth
+from semivc.smoothing.kernel.kernels import Kernel
+from semivc.smoothing.kernel.plugin import GAUSSIAN_CANONICAL, plugin_bandwidth
 from tests.helpers import HUGE, fit_design, sample
 from tests.reference import dense
 

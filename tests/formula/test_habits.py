@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import semivc
-from semivc.formula.parser import parse
+from semivc.formula.syntax.parser import parse
 from tests.formula.tools import columns, frame, notes, state
 
 D = frame()

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import semivc
-from semivc.formula.parser import parse
+from semivc.formula.syntax.parser import parse
 from tests.helpers import assert_same, sample
 
 DATA = sample()

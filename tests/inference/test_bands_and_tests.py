@@ -139,7 +139,7 @@ def test_shortcuts_for_many_or_large_clusters_change_errors_little(monkeypatch, 
         d["g"] //= 40
     model = semivc.model("y ~ vc(1 + x, u) + z + I(g < 2) + (1|g)", d)
     fast = model.fit()
-    monkeypatch.setattr(f"semivc.inference.sandwich.{name}", 10_000)
+    monkeypatch.setattr(f"semivc.inference.errors.sandwich.{name}", 10_000)
     exact = model.fit()
     assert not fast.bse.equals(exact.bse)
     assert_allclose(fast.bse, exact.bse, rtol=0.01)
@@ -151,7 +151,7 @@ def test_early_stopping_moves_estimates_under_a_hundredth_of_an_error(monkeypatc
     d = datasets.simulate_sun_zhang_tong(5000, seed=3)
     fast = fit_design(d)
     monkeypatch.setattr("semivc.engine.iteration.SETTLED", 1e-11)
-    monkeypatch.setattr("semivc.covariance.random_effects._KEPT_CELLS", 0)
+    monkeypatch.setattr("semivc.covariance.mixed.one_factor._KEPT_CELLS", 0)
     exact = fit_design(d)
     assert (np.abs(fast.curves().x1 - exact.curves().x1) < 0.01 * exact.band("x1").se).all()
     a, b = fast.tidy("variance"), exact.tidy("variance")

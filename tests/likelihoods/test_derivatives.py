@@ -7,8 +7,8 @@ from statsmodels.tools.numdiff import approx_fprime
 import semivc
 from semivc.core.families import Response
 from semivc.core.options import Options
-from semivc.engine import starting
-from semivc.engine.predictors import Predictors
+from semivc.engine.marginal import starting
+from semivc.engine.marginal.predictors import Predictors
 from semivc.estimators import spline
 from semivc.likelihoods import family_for
 from tests.likelihoods.samples import OPTIONS, log_density, responses

@@ -13,7 +13,7 @@ from statsmodels.tools.numdiff import approx_fprime, approx_hess
 
 import semivc
 from semivc.datasets import load
-from semivc.engine import integrators, modes
+from semivc.engine.marginal import integrators, modes
 from tests.likelihoods.samples import OPTIONS, cluster_loglikes, own_parameters, responses
 
 R = json.loads((Path(__file__).parents[1] / "reference" / "likelihoods.json").read_text())

@@ -11,7 +11,7 @@ from statsmodels.base.model import LikelihoodModel, LikelihoodModelResults
 
 import semivc
 from semivc.core.options import Options
-from semivc.formula.settings import Settings
+from semivc.formula.design.settings import Settings
 from tests.helpers import CLASSES, assert_same, sample
 
 

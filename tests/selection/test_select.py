@@ -10,7 +10,7 @@ from semivc.core.options import Options
 from semivc.estimators import spline
 from semivc.published import zhang
 from semivc.selection import criteria
-from semivc.smoothing.kernels import Kernel
+from semivc.smoothing.kernel.kernels import Kernel
 from tests.estimators.test_sun import moderator_blocks
 from tests.helpers import assert_same, sample
 from tests.reference import dense

@@ -3,8 +3,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from semivc.core.clusters import Clusters
-from semivc.smoothing.kernels import Kernel
-from semivc.smoothing.local import LocalSmoother
+from semivc.smoothing.kernel.kernels import Kernel
+from semivc.smoothing.kernel.local import LocalSmoother
 from tests.reference import dense
 
 

@@ -5,11 +5,11 @@ from __future__ import annotations
 from dataclasses import replace
 
 from semivc.covariance.components import Component
-from semivc.inference.bootstrap import Draws
+from semivc.inference.errors.bootstrap import Draws
 from semivc.inference.first_stage import InstrumentTests
 from semivc.inference.record import Fit, IndexFrame, Level, Nuisance, RowResults, Search
 from semivc.published.cai_jin_wang import Gumbel
-from semivc.smoothing.exact import LocalProblem
+from semivc.smoothing.kernel.exact import LocalProblem
 from semivc.storage.schema.entry import Entry, Fields
 
 

@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-from semivc.formula.coding import Column
-from semivc.formula.layout import Layout, RandomCurve
-from semivc.formula.panel import Panel
+from semivc.formula.data.panel import Panel
+from semivc.formula.data.table import Kept
+from semivc.formula.data.times import Clock
+from semivc.formula.design.coding import Column
+from semivc.formula.design.layout import Layout, RandomCurve
+from semivc.formula.expressions.variables import Shift, Variable
 from semivc.formula.recipe import Recipe
 from semivc.formula.sample import Sample
 from semivc.formula.state import ModelState
-from semivc.formula.table import Kept
-from semivc.formula.times import Clock
-from semivc.formula.variables import Shift, Variable
 from semivc.storage.schema.entry import Entry, Fields
 
 

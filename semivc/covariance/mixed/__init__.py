@@ -1,0 +1,1 @@
+"""Random effects: their covariance, its factorisations, and REML."""

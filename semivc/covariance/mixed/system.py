@@ -1,0 +1,220 @@
+"""The random effects' equations for any number of factors, by a blocked Cholesky factor.
+
+With effects b = root u and spherical u, and U = Z root, the matrix is A = I + U'U. The factor
+with the most levels is block diagonal in it, and so in turn is each factor that contains all
+those before. They are eliminated level by level, which is linear in the rows. What is left,
+the smaller crossed factors, is one dense matrix.
+"""
+
+from __future__ import annotations
+
+import itertools
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import lapack, solve_triangular
+
+from semivc.core import linalg
+from semivc.core.linalg import Array
+from semivc.covariance.mixed.layout import EffectLayout
+
+_CHUNK_CELLS = 2_000_000
+
+
+def _block_diagonal(blocks: Array) -> sparse.csr_matrix:
+    """An (m, q, q) array as a sparse matrix."""
+    m, q = blocks.shape[:2]
+    columns = np.repeat(np.arange(m * q, dtype=np.int32).reshape(m, q), q, axis=0)
+    parts = (blocks.ravel(), columns.ravel(), np.arange(m * q + 1, dtype=np.int32) * q)
+    return sparse.csr_matrix(parts, (m * q, m * q))
+
+
+def _diagonal_blocks(matrix: sparse.csr_matrix, q: int) -> Array:
+    """The (m, q, q) blocks of a block diagonal matrix."""
+    if q == 1:
+        return matrix.diagonal()[:, None, None]
+    entries, blocks = matrix.tocoo(), np.zeros((matrix.shape[0], q))
+    blocks[entries.row, entries.col % q] = entries.data
+    return blocks.reshape(-1, q, q)
+
+
+def _sample(matrix: sparse.csr_matrix, rows: Array, columns: Array) -> Array:
+    return np.asarray(matrix[rows, columns]).ravel() if len(rows) else np.zeros(0)
+
+
+@dataclass(frozen=True)
+class _Stage:
+    """One factor's part of the Cholesky factor: a stack of its diagonal blocks, their inverses
+    as a matrix, and the transpose of what lies below them."""
+
+    low: Array
+    inverse: sparse.csr_matrix
+    across: sparse.csr_matrix
+
+    @cached_property
+    def shifted(self) -> sparse.csr_matrix:
+        """The inverses of the diagonal blocks plus the identity."""
+        stack = linalg.stack_lower_inverse(self.low + np.eye(len(self.low))[:, :, None])
+        return _block_diagonal(stack.transpose(2, 0, 1))
+
+
+@dataclass(frozen=True)
+class _Inverse:
+    """The entries of A^-1 that lie in the Cholesky factor's pattern, from one stage onwards."""
+
+    blocks: Array
+    across: sparse.csr_matrix
+    rest: _Inverse | Array
+
+
+def _entries(inverse: _Inverse | Array, rows: Array, columns: Array) -> Array:
+    if not isinstance(inverse, _Inverse):
+        return inverse[rows, columns]
+    size, q = inverse.across.shape[0], inverse.blocks.shape[1]
+    first, last = np.minimum(rows, columns), np.maximum(rows, columns)
+    own, later, result = last < size, first >= size, np.empty(len(rows))
+    mixed = ~(own | later)
+    result[own] = inverse.blocks.reshape(size, q)[first[own], last[own] % q]
+    result[mixed] = _sample(inverse.across, first[mixed], last[mixed] - size)
+    result[later] = _entries(inverse.rest, first[later] - size, last[later] - size)
+    return result
+
+
+def _sampled_product(left: sparse.csr_matrix, right: _Inverse | Array) -> Array:
+    """``left @ right`` at the stored entries of `left`."""
+    counts = np.diff(left.indptr)
+    rows, result = np.repeat(np.arange(len(counts)), counts), np.zeros(left.nnz)
+    if isinstance(right, _Inverse):
+        for step in range(counts.max(initial=0)):
+            live = np.flatnonzero(counts[rows] > step)
+            other = left.indptr[rows[live]] + step
+            result[live] += left.data[other] * _entries(
+                right, left.indices[other], left.indices[live]
+            )
+        return result
+    step = max(_CHUNK_CELLS // max(len(right), 1), 1)
+    for start in range(0, len(counts) * bool(left.nnz), step):
+        part = slice(left.indptr[start], left.indptr[min(start + step, len(counts))])
+        result[part] = (left[start : start + step] @ right)[rows[part] - start, left.indices[part]]
+    return result
+
+
+class EffectSystem:
+    """A = I + U'U = L L', factorised.
+
+    Parameters
+    ----------
+    layout : EffectLayout
+    u : (n, sum(widths)) array
+        Each factor's columns times its root, and the rows times their root weights.
+
+    Attributes
+    ----------
+    matrix : sparse matrix
+        U itself.
+    logdet : float
+        log |A|, which is log |I + U U'|.
+    """
+
+    def __init__(self, layout: EffectLayout, u: Array) -> None:
+        self.layout, self.u, self.matrix = layout, u, layout.matrix(u)
+        self.stages: list[_Stage] = []
+        self.logdet, rest = 0.0, self.matrix.T.tocsr() @ self.matrix
+        for k in layout.chain:
+            q = layout.widths[k]
+            size = len(layout.factors[k]) * q
+            blocks = _diagonal_blocks(rest[:size, :size], q) + np.eye(q)
+            low = linalg.stack_cholesky(np.ascontiguousarray(blocks.transpose(1, 2, 0)))
+            inverse = _block_diagonal(linalg.stack_lower_inverse(low).transpose(2, 0, 1))
+            across = inverse @ rest[:size, size:]
+            rest = rest[size:, size:] - across.T.tocsr() @ across
+            self.stages.append(_Stage(low, inverse, across))
+            self.logdet += 2 * float(np.log(np.einsum("aam->am", low)).sum())
+        self.dense = rest.toarray().T
+        if len(self.dense):
+            self.dense[np.diag_indices_from(self.dense)] += 1
+            self.dense, failed = lapack.dpotrf(self.dense, lower=True, overwrite_a=True)
+            if failed:
+                raise np.linalg.LinAlgError("The random effects' equations are singular.")
+            self.logdet += 2 * float(np.log(np.diag(self.dense)).sum())
+
+    def _dense_solve(self, b: Array, trans: int, shifted: bool = False) -> Array:
+        if not len(b):
+            return b
+        low = self.dense + np.eye(len(b)) if shifted else self.dense
+        return solve_triangular(low, b, trans, lower=True, check_finite=False)
+
+    def forward(self, b: Array) -> Array:
+        """L^-1 b."""
+        parts = []
+        for stage in self.stages:
+            size = stage.across.shape[0]
+            parts.append(stage.inverse @ b[:size])
+            b = b[size:] - stage.across.T @ parts[-1]
+        return np.concatenate([*parts, self._dense_solve(b, 0)])
+
+    def backward(self, b: Array, shifted: bool = False) -> Array:
+        """L^-T b, or (L + I)^-T b if `shifted`."""
+        end = len(b) - len(self.dense)
+        result = np.empty(b.shape)
+        result[end:] = self._dense_solve(b[end:], 1, shifted)
+        for stage in reversed(self.stages):
+            start, inverse = (
+                end - stage.across.shape[0],
+                stage.shifted if shifted else stage.inverse,
+            )
+            result[start:end] = inverse.T @ (b[start:end] - stage.across @ result[end:])
+            end = start
+        return result
+
+    def solve(self, b: Array) -> Array:
+        """A^-1 b."""
+        return self.backward(self.forward(b))
+
+    @cached_property
+    def _inverse(self) -> _Inverse | Array:
+        """Takahashi's recursion, from the dense part back to the first factor."""
+        found: _Inverse | Array = self.dense
+        if len(self.dense):
+            lower = lapack.dpotri(self.dense, lower=True)[0]
+            found = np.ascontiguousarray(lower + np.tril(lower, -1).T)
+        for stage, fill in zip(self.stages[::-1], self.layout.fill[::-1]):
+            q, rows = len(stage.low), np.repeat(np.arange(fill.shape[0]), np.diff(fill.indptr))
+            pull, across = fill.copy(), fill.copy()
+            pull.data = _sample(
+                (stage.inverse.T.tocsr() @ stage.across).sorted_indices(), rows, fill.indices
+            )
+            across.data = -_sampled_product(pull, found)
+            blocks = _diagonal_blocks(stage.inverse.T @ stage.inverse, q)
+            # The rows of one level share a pattern, so their entries pair off in order.
+            counts = np.diff(fill.indptr)[rows]
+            for other in range(q):
+                partner = np.arange(fill.nnz) + (other - rows % q) * counts
+                products = np.bincount(rows, across.data * pull.data[partner], fill.shape[0])
+                blocks[:, :, other] -= products.reshape(-1, q)
+            found = _Inverse(blocks, across, found)
+        return found
+
+    def level_blocks(self) -> list[Array]:
+        """For each factor, the (levels, q, q) diagonal blocks of A^-1."""
+        found, inverse, layout = {}, self._inverse, self.layout
+        for k in layout.chain:
+            assert isinstance(inverse, _Inverse)
+            found[k], inverse = inverse.blocks, inverse.rest
+        assert not isinstance(inverse, _Inverse)
+        for k, at in enumerate(layout.split(np.arange(layout.size) - layout.size + len(inverse))):
+            if k not in found:
+                found[k] = inverse[at[:, :, None], at[:, None, :]]
+        return [found[k] for k in range(len(found))]
+
+    def solved_rows(self) -> Array:
+        """U A^-1 at each row's own effects, as an array like `u`."""
+        places, result = self.layout.places, np.zeros(self.u.shape)
+        for a, b in itertools.combinations_with_replacement(range(places.shape[1]), 2):
+            entry = _entries(self._inverse, places[:, a], places[:, b])
+            result[:, a] += entry * self.u[:, b]
+            if a != b:
+                result[:, b] += entry * self.u[:, a]
+        return result

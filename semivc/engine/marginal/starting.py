@@ -1,0 +1,93 @@
+"""A place for the ascent to start from."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from semivc.core import linalg, memory
+from semivc.core.design import Design
+from semivc.core.families import Family
+from semivc.core.linalg import Array
+from semivc.core.options import Options
+from semivc.engine import failures
+from semivc.engine.marginal.ascent import Position
+from semivc.engine.marginal.integrators import Laplace
+from semivc.engine.marginal.modes import Infeasible
+from semivc.engine.marginal.nodes import integrator_for
+from semivc.engine.marginal.predictors import Predictors
+
+
+def check_size(design: Design, width: int) -> None:
+    """Refuse a likelihood whose working arrays cannot fit in memory."""
+    terms, effects = design.terms, len(design.terms.random)
+    sizes = [len(terms.random_columns(k)) for k in range(len(design.factors))]
+    levels = sum(q * len(factor) for q, factor in zip(sizes, design.factors))
+    parameters = len(design.family.labels) + effects * (effects + 1) // 2
+    largest = int(design.factors[0].sizes.max()) if len(sizes) == 1 else 0
+    by_row = design.nobs * (45 + 12 * effects + 3 * parameters)
+    memory.require(by_row + 3 * width * (levels + largest), "the likelihood")
+
+
+def _nearest(x: Predictors, target: Array, weights: Array) -> Array:
+    """Least-squares coefficients, with a ridge that keeps those of empty stretches small."""
+    gram = x.gram(weights)
+    inverse = linalg.pseudo_inverse(gram + 1e-13 * np.diag(np.diag(gram)))
+    return inverse @ x.project(weights * target)
+
+
+def _first_roots(integrator: Laplace, family: Family, eta: Array) -> Array:
+    """Uncorrelated effects, whose variances follow from a few of MacKay's (1992) updates."""
+    unit, mode = family.unit(eta), None
+    sizes = [np.full(len(own), unit / np.sqrt(len(own))) for own in integrator.columns]
+    for _ in range(3):
+        a = integrator.loadings([np.diag(size) for size in sizes])
+        mode = integrator.find(family, eta, a, mode)
+        effects, blocks = integrator.layout.split(mode.u), mode.system.blocks()
+        for size, u, block in zip(sizes, effects, blocks):
+            explained = (1 - np.einsum("aam->am", block)).sum(axis=1)
+            size *= np.clip(np.sqrt((u**2).sum(axis=0) / explained), 0.3, 5)
+    return np.concatenate(
+        [term.parameters(np.diag(size)) for term, size in zip(integrator.terms, sizes)]
+    )
+
+
+def cold(design: Design, options: Options, x: Predictors, scale: float | None) -> Position:
+    """A start from the response itself, or from its mean if the link allows no other."""
+    family, y, offset = design.family, design.endog, design.x.offset
+    crude, weights = family.start(y), design.weights
+    targets = [crude, np.full(len(y), crude.mean())]
+    if not family.ordered:
+        level = np.full(len(y), family.start(np.array([np.average(y, weights=weights)] * 2))[0])
+        if family.link_name == "log":
+            level += offset - np.log(np.average(np.exp(offset), weights=weights))
+        # One step of iterated least squares from a constant is all that a binary response allows.
+        stepped = level + family.working(y, level)[0]
+        targets = [stepped if family.binomial or family.side else crude, level]
+    for target in targets:
+        coef = _nearest(x, target - offset, weights)
+        eta = offset + x @ coef
+        try:
+            started = family.started(design.response, eta, scale)
+            integrator = integrator_for(design, started, options.integration)
+            parameters = started.parameters
+            if isinstance(integrator, Laplace):
+                parameters = np.concatenate([parameters, _first_roots(integrator, started, eta)])
+            return Position(integrator, x, coef, integrator(eta, parameters))
+        except Infeasible:
+            continue
+    raise failures.out_of_range(design)
+
+
+def warm(design: Design, x: Predictors, old: Position) -> Position:
+    """The nearest position to an earlier one, on another model matrix."""
+    assert old.curvature is not None
+    point, offset = old.point, design.x.offset
+    target, parameters = point.eta - offset, point.parameters.copy()
+    if x.centred:
+        parameters[: old.integrator.own] -= target.mean()
+        target -= target.mean()
+    coef = _nearest(x, target, old.curvature.weights)
+    point = old.integrator(offset + x @ coef, parameters, point)
+    return replace(old, x=x, coef=coef, point=point, curvature=None)

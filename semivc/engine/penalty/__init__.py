@@ -1,0 +1,1 @@
+"""The spline solver: penalised equations, and the choice of their penalties."""

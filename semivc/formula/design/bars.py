@@ -1,0 +1,105 @@
+"""Bar terms to random columns, in blocks of correlated effects."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+from semivc.core import limits
+from semivc.core.linalg import Array
+from semivc.errors import listing
+from semivc.formula.design.coding import Column, Kind, code
+from semivc.formula.design.layout import Layout, RandomCurve, curve_name
+from semivc.formula.syntax.spec import Bar, Spec, fault
+from semivc.smoothing.trajectories import TrajectoryBasis
+
+
+class _Factor:
+    """The random columns of one grouping factor, gathered bar by bar."""
+
+    def __init__(
+        self, position: int, spec: Spec, kinds: Mapping[str, Kind], values: Mapping[str, Array]
+    ) -> None:
+        self.position, self.spec, self.kinds, self.values = position, spec, kinds, values
+        self.columns: list[Column] = []
+        self.blocks: list[int] = []
+        self.wiggles: list[bool] = []
+        self.curves: list[RandomCurve] = []
+
+    def _append(self, columns: list[Column], joined: bool, wiggles: bool) -> range:
+        start = len(self.columns)
+        self.blocks += [start + (0 if joined else i) for i in range(len(columns))]
+        self.wiggles += [wiggles] * len(columns)
+        self.columns += columns
+        return range(start, len(self.columns))
+
+    def add(self, bar: Bar) -> None:
+        """A bar's plain terms and its curves' levels and slopes, then each curve's wiggles."""
+        smooth = {column.name: column for column in code(self.spec, bar.terms, self.kinds)}
+        pending = []
+        for curve in bar.curves:
+            (index,) = curve.columns
+            u = self.values[index][:, 0]
+            basis = TrajectoryBasis.for_index(u, curve.size)
+            width = basis.columns(u[:1]).shape[1]
+            for column in code(self.spec, curve.terms, self.kinds):
+                name = curve_name(column, index)
+                record = RandomCurve(self.position, name, column.name, index, basis, ())
+                slope = f"{column.name}:{index}" if column.parts else index
+                own = [
+                    Column(label, (*column.parts, (record.key, j)), column.term)
+                    for j, label in enumerate([column.name, slope, *[name] * (width - 2)])
+                ]
+                if slope in smooth:
+                    raise fault(
+                        self.spec.text,
+                        bar.where,
+                        f"{slope!r} is already the slope of a random curve. Remove it.",
+                    )
+                smooth.setdefault(column.name, own[0])
+                smooth[slope] = own[1]
+                pending.append((record, slope, own[2:]))
+        if twice := {column.name for column in self.columns} & smooth.keys():
+            remedy = (
+                "A random curve has its own level and slope; put other effects in its bar."
+                if self.curves or bar.curves
+                else "Write (0 + x|g) to omit an intercept."
+            )
+            message = f"{listing(sorted(twice))} is already a random effect of {bar.group.name!r}."
+            raise fault(self.spec.text, bar.where, f"{message} {remedy}")
+        at = dict(zip(smooth, self._append(list(smooth.values()), bar.correlated, False)))
+        for record, slope, bends in pending:
+            columns = (at[record.coefficient], at[slope], *self._append(bends, True, True))
+            self.curves.append(replace(record, columns=columns))
+
+
+def with_bars(
+    layout: Layout, spec: Spec, kinds: Mapping[str, Kind], values: Mapping[str, Array]
+) -> Layout:
+    """The layout with the random columns of every bar."""
+    for position, group in enumerate(spec.factors if spec.bars else ()):
+        factor = _Factor(position, spec, kinds, values)
+        for bar in spec.bars:
+            if bar.group.key == group.key:
+                factor.add(bar)
+        count, terms = len(factor.columns), layout.terms
+        limits.check(
+            count,
+            limits.MAX_RANDOM,
+            "random effects",
+            f"Simplify the bar term of {group.name!r}, or give its curves a smaller k=.",
+        )
+        terms = replace(
+            terms,
+            random=(*terms.random, *(column.name for column in factor.columns)),
+            random_factor=terms.random_factor + (position,) * count,
+            random_blocks=(*terms.random_blocks, *(len(terms.random) + b for b in factor.blocks)),
+            random_wiggles=(*terms.random_wiggles, *factor.wiggles),
+        )
+        layout = replace(
+            layout,
+            terms=terms,
+            random=(*layout.random, *factor.columns),
+            random_curves=(*layout.random_curves, *factor.curves),
+        )
+    return layout

@@ -1,0 +1,228 @@
+"""A spec and a frame to a design: evaluate, code, and sort by cluster."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from semivc.core import limits, memory
+from semivc.core.clusters import Clusters
+from semivc.core.design import Design
+from semivc.core.families import Family
+from semivc.core.groupings import Grouping
+from semivc.core.linalg import Array
+from semivc.errors import DataError, SemivcError
+from semivc.formula.data import frames, response
+from semivc.formula.data.table import Kept
+from semivc.formula.design import bars, checks, coding, factors, identification, levels
+from semivc.formula.design.instruments import instruments
+from semivc.formula.design.layout import Layout, lay_out, without
+from semivc.formula.design.notes import data_notes
+from semivc.formula.design.settings import Settings, family_of, structure
+from semivc.formula.expressions.evaluate import Evaluator
+from semivc.formula.recipe import Recipe, covariates
+from semivc.formula.sample import Sample
+from semivc.formula.syntax import dot
+from semivc.formula.syntax.spec import Spec
+
+
+@dataclass(frozen=True)
+class Source:
+    """What a model was built from, so that a changed formula can be built the same way."""
+
+    spec: Spec
+    frame: pd.DataFrame
+    settings: Settings
+    namespace: dict[str, Any]
+    kinds: dict[str, coding.Kind]
+    levelled: bool
+    carried: frozenset[str]
+
+
+@dataclass(frozen=True)
+class Built:
+    """A formula evaluated on data. `dropped` counts the rows with missing values."""
+
+    recipe: Recipe
+    sample: Sample
+    source: Source
+    dropped: int
+    notes: tuple[str, ...]
+
+
+def _known(
+    function: Callable[[pd.DataFrame], Any],
+    rows: pd.DataFrame,
+    order: Array,
+    clusters: Clusters,
+    labels: pd.Index,
+) -> Array:
+    """Each cluster's matrix from the user's function, which sees its rows in the input's order."""
+    limits.check(
+        int((clusters.sizes**2).sum()),
+        limits.MAX_CELLS // 2,
+        "covariance entries",
+        "Use a named cov_struct.",
+    )
+    parts = []
+    for label, positions in zip(labels, np.split(order, clusters.edges[1:-1])):
+        ascending = np.argsort(positions)
+        matrix = checks.covariance_matrix(
+            function(rows.iloc[positions[ascending]].copy()), len(positions), label
+        )
+        back = np.argsort(ascending)
+        parts.append(matrix[np.ix_(back, back)].ravel())
+    return np.concatenate(parts)
+
+
+def _drop_idle(rows: Evaluator, family: Family) -> None:
+    """Drop the rows that say nothing: no weight, no trials, or a fixed effect of their own."""
+    if rows.weight:
+        checks.weights(weights := rows.vector(rows.weight), rows.weight.name)
+        rows.drop(weights == 0, "for having zero weight")
+    if rows.spec.counts:
+        rows.drop(response.counts(rows).sum(axis=0) == 0, "for having no trials")
+    if rows.spec.absorbed:
+        absorbed = [rows.factor(group) for group in rows.groups]
+        factors.check(absorbed, [], per_row=False)
+        counts = None if family.gaussian else response.response(rows, family)[0]
+        alone, zero = factors.idle_rows(absorbed, counts)
+        names = " or ".join(each.name for each in absorbed)
+        rows.drop(zero, f"for lying in a level of {names} whose counts are all zero")
+        rows.drop(
+            alone[~zero] if zero.any() else alone, f"as singletons, alone in their level of {names}"
+        )
+
+
+def _layout(
+    rows: Evaluator,
+    values: Mapping[str, Array],
+    kinds: Mapping[str, coding.Kind],
+    levelled: bool,
+    drop_cols: Any,
+) -> tuple[Layout, frozenset[str]]:
+    """Every block's columns, and the names of those whose level the data shows to be carried."""
+    spec, carried = rows.spec, set[str]()
+    absorbed = [rows.factor(group).rows for group in rows.groups] if spec.absorbed else []
+    if levelled and not absorbed:
+        absorbed = [Grouping(np.zeros(rows.nobs, int))]
+
+    def redundant(columns: list[coding.Column], places: list[Any]) -> set[str]:
+        spanned = levels.carried([c.values(values, rows.nobs) for c in columns], places, absorbed)
+        carried.update(column.name for column, found in zip(columns, spanned) if found)
+        return carried
+
+    checks.intercept_column(spec, values)
+    layout = without(lay_out(spec, kinds, rows.nobs, levelled, redundant), drop_cols)
+    layout = bars.with_bars(layout, spec, kinds, values)
+    offsets = (*layout.offsets, *(variable.name for variable in rows.offsets))
+    return replace(layout, offsets=offsets), frozenset(carried)
+
+
+def _recipe(
+    formula: str,
+    rows: Evaluator,
+    layout: Layout,
+    group_labels: pd.Index,
+    factor_labels: tuple[pd.Index, ...],
+) -> Recipe:
+    return Recipe(
+        formula,
+        layout,
+        {variable.name: variable for variable in (*rows.numeric, *rows.coded)},
+        rows.time,
+        group_labels,
+        tuple(map(tuple, rows.groups)),
+        factor_labels,
+        rows.panel,
+        rows.clocks,
+    )
+
+
+def build(written: Spec, data: Any, settings: Settings, namespace: Mapping[str, Any]) -> Built:
+    """Evaluate a formula on data."""
+    given, family = frames.as_frame(data), family_of(settings)
+    kind = structure(written, settings, family)
+    if not len(given):
+        raise DataError("The data has no rows. Check the file, and any filter applied to it.")
+    frame = frames.with_index(given)
+    spec, notes = dot.expand(written, frame, given.columns, settings, namespace)
+    # Each variable is copied as it is cleaned, evaluated, sorted and coded.
+    memory.require(4 * len(frame) * len(spec.constant), "its data")
+    rows = Evaluator(spec, frame, settings, namespace)
+    if len(rows.ways) == 2 and (spec.bars or kind != "independence"):
+        raise SemivcError(
+            "Two-way clustered errors cannot be combined with a bar term or a cov_struct, whose "
+            "weighting mixes the rows of the second way's clusters. Use fe(...), or one column "
+            "in groups=."
+        )
+    _drop_idle(rows, family)
+    endog, family = response.response(rows, family)
+    values, kinds = rows.covariates()
+    times = rows.times(occasions=kind == "unstructured")
+
+    effects = [rows.factor(group) for group in rows.groups]
+    ways = [rows.factor([way]) for way in rows.ways]
+    factors.check(effects, ways, per_row=family.unit_scale)
+    outer, second = (
+        factors.blocks(effects, ways, bool(spec.absorbed)),
+        ways[1] if ways[1:] else None,
+    )
+    arranged = factors.arranged(outer, effects, times, rows.nobs)
+    order = arranged.order
+    labels = outer.labels[arranged.block_levels] if outer else pd.Index([])
+
+    levelled = bool(spec.absorbed) or family.carries_level
+    layout, carried = _layout(rows, values, kinds, levelled, settings.drop_cols)
+    terms = replace(
+        layout.terms,
+        group=outer.name if outer else None,
+        second_group=second.name if second else None,
+    )
+    layout = replace(layout, terms=terms)
+
+    known = observed = None
+    if callable(function := settings.cov_struct):
+        used = given.iloc[np.flatnonzero(rows.keep)]
+        known = _known(function, used, order, arranged.clusters, labels)
+    if rows.event:
+        observed = checks.events(rows.vector(rows.event), rows.event.name)[order]
+    ordered = {name: arranged.sorted(array) for name, array in values.items()}
+    sampling = settings.weight_type == "sampling"
+    design = Design(
+        terms,
+        covariates(layout, ordered, rows.nobs),
+        arranged.sorted(endog) if arranged.moved else endog.copy(),
+        response.weights(rows, sampling, order),
+        arranged.clusters,
+        family,
+        kind,
+        None if times is None else times[order],
+        known,
+        arranged.factors,
+        Grouping(second.rows.codes[order]) if second else None,
+        sampling,
+        observed,
+        instruments(rows, layout, kinds, ordered) if rows.endogenous else None,
+    )
+    identification.check(design)
+
+    factor_labels = tuple(each.labels[codes] for each, codes in zip(effects, arranged.levels))
+    recipe = _recipe(written.text, rows, layout, labels, factor_labels)
+    variables = (*rows.variables.values(), *rows.sources, *rows.endogenous)
+    outside = {name: value for v in variables for name, value in v.outside.items()}
+    # A user's covariance function may read any column.
+    source = frame[rows.used] if known is None else given.copy()
+    kept = {name: Kept.of(column) for name, column in rows.data.items()}
+    notes += data_notes(rows, design)
+    return Built(
+        recipe,
+        Sample(design, frame.index if rows.keep.all() else frame.index[rows.keep], order, kept),
+        Source(spec, source, settings, outside, kinds, levelled, carried),
+        rows.dropped,
+        tuple(dict.fromkeys(notes)),
+    )

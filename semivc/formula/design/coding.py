@@ -1,0 +1,103 @@
+"""Terms to columns: Patsy's choice of contrasts and names, kept as plain recipes."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import patsy
+
+from semivc.core.linalg import Array
+from semivc.formula.syntax.spec import Spec, Term, fault, term_key
+
+
+@dataclass(frozen=True)
+class Kind:
+    """All that coding needs to know of a variable: its width, or its levels and contrast."""
+
+    width: int = 1
+    levels: tuple[Any, ...] | None = None
+    contrast: Any = None
+
+
+@dataclass(frozen=True)
+class Column:
+    """A product of parts, each a variable with one of its columns or a value for each level.
+
+    `term` names the variables of the term that the column codes. It is empty for the intercept.
+    """
+
+    name: str
+    parts: tuple[tuple[str, Any], ...]
+    term: tuple[str, ...] = ()
+
+    def values(self, variables: Mapping[str, Array], nobs: int, out: Array | None = None) -> Array:
+        """The column, from (n, width) numbers and length-n level codes."""
+        parts = (
+            variables[name][:, pick] if isinstance(pick, int) else pick[variables[name]]
+            for name, pick in self.parts
+        )
+        result = np.empty(nobs) if out is None else out
+        result[:] = next(parts, 1.0)
+        for part in parts:
+            result *= part
+        return result
+
+
+class _Stand:
+    """A Patsy factor that shows one row of a variable's kind, which is all that coding reads."""
+
+    origin = None
+
+    def __init__(self, code: str, kind: Kind) -> None:
+        self.code, self.kind = code, kind
+
+    def name(self) -> str:
+        return self.code
+
+    def memorize_passes_needed(self, state: Any, environment: Any) -> int:
+        return 0
+
+    def eval(self, state: Any, data: Any) -> Any:
+        levels = self.kind.levels
+        if levels is None:
+            return np.zeros((1, self.kind.width))
+        return patsy.builtins.C([levels[0]], self.kind.contrast, list(levels))
+
+
+def code(
+    spec: Spec, terms: Sequence[Term], kinds: Mapping[str, Kind], context: Sequence[Term] = ()
+) -> list[Column]:
+    """Patsy's columns for `terms`, coded as if the `context` terms came before them."""
+    stands = {e.code: _Stand(e.code, kinds[e.code]) for term in (*context, *terms) for e in term}
+    wanted = {term_key(term): tuple(e.code for e in term) for term in terms}
+    unique = {term_key(term): term for term in (*context, *terms)}
+    listed = {patsy.Term([stands[e.code] for e in term]): key for key, term in unique.items()}
+    try:
+        (info,) = patsy.design_matrix_builders(
+            [list(listed)], lambda: iter([{}]), patsy.EvalEnvironment([])
+        )
+    except Exception as error:
+        used = [e for term in (*terms, *context) for e in term]
+        where = next((e for e in used if kinds[e.code].levels is not None), used[0])
+        message = getattr(error, "message", error)
+        raise fault(
+            spec.text, where, f"A factor cannot be coded: {message}. Check its contrast."
+        ) from None
+    columns, names = [], iter(info.column_names)
+    for term, subterms in info.term_codings.items():
+        for subterm in subterms:
+            choices = [
+                [(f.code, np.array(c)) for c in subterm.contrast_matrices[f].matrix.T]
+                if f in subterm.contrast_matrices
+                else [(f.code, c) for c in range(f.kind.width)]
+                for f in subterm.factors
+            ]
+            for parts in itertools.product(*choices[::-1]):  # the first factor moves fastest
+                name = next(names)
+                if listed[term] in wanted:
+                    columns.append(Column(name, parts[::-1], wanted[listed[term]]))
+    return columns

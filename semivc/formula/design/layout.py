@@ -1,0 +1,223 @@
+"""Which columns a formula has in each block, and which curves carry their own level."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from semivc.core import limits
+from semivc.core.design import Domain, Terms
+from semivc.errors import SemivcError, listing, suggestion
+from semivc.formula.design.coding import Column, Kind, code
+from semivc.formula.syntax.spec import Smooth, Spec, Term, fault, term_key, term_name
+from semivc.smoothing.trajectories import TrajectoryBasis
+
+
+@dataclass(frozen=True)
+class RandomCurve:
+    """Each level's own curve in one index.
+
+    A level's curve at ``u`` is ``basis.columns(u)`` times its effects at `columns`.
+
+    Attributes
+    ----------
+    factor : int
+        Its position in ``terms.factors``.
+    name : str
+        ``"s(u)"`` or ``"vc(x, u)"``.
+    coefficient : str
+        What the curve multiplies: ``"Intercept"`` or ``"x"``.
+    index : str
+    basis : TrajectoryBasis
+    columns : tuple of int
+        The positions of its level, slope and wiggles among its factor's random columns.
+    """
+
+    factor: int
+    name: str
+    coefficient: str
+    index: str
+    basis: TrajectoryBasis
+    columns: tuple[int, ...]
+
+    @property
+    def key(self) -> str:
+        """The name under which the basis is a part of a `Column`."""
+        return f"{self.name}|{self.factor}"
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The columns of each block, and the variables that are indices and offsets."""
+
+    terms: Terms
+    constant: tuple[Column, ...]
+    varying: tuple[Column, ...]
+    single: tuple[Column, ...]
+    random: tuple[Column, ...]
+    index: tuple[str, ...]
+    offsets: tuple[str, ...]
+    random_curves: tuple[RandomCurve, ...] = ()
+
+
+def _factors_only(term: Iterable[str], kinds: Mapping[str, Kind]) -> bool:
+    """Whether a term of these variables, fully coded, spans the intercept."""
+    return all(kinds[name].levels is not None for name in term)
+
+
+def _check_width(spec: Spec, kinds: Mapping[str, Kind], nobs: int) -> None:
+    def width(term: Term) -> int:
+        return math.prod(len(kinds[e.code].levels or ()) or kinds[e.code].width for e in term)
+
+    varying = [term for smooth in spec.all_smooths for term in smooth.terms]
+    others = [*spec.constant, *spec.single, *(term for bar in spec.bars for term in bar.terms)]
+    if varying or others:
+        widest = term_name(max(varying + others, key=width))
+        limits.check_columns(nobs, sum(map(width, varying)), sum(map(width, others)), widest)
+
+
+def _place(smooth: Smooth) -> tuple[frozenset[str], float | None]:
+    """Curves with the same place can stand in for each other, whatever their basis size."""
+    return frozenset(smooth.columns), smooth.period
+
+
+def curve_columns(spec: Spec, kinds: Mapping[str, Kind]) -> list[tuple[Column, Smooth]]:
+    """The columns of the vc and s terms, those held constant too, each with its term."""
+    found = []
+    for smooth in spec.smooths:
+        beside = [t for s in spec.smooths if _place(s) == _place(smooth) for t in s.terms]
+        columns = code(spec, smooth.terms, kinds, beside)
+        names = [column.name for column in columns]
+        if unknown := [name for name in smooth.held if name not in names]:
+            message = (
+                f"{listing(unknown)} is not a column of this term, which has {listing(names)}."
+            )
+            raise fault(spec.text, smooth.where, message)
+        found += [(column, smooth) for column in columns]
+    return found
+
+
+def _single(spec: Spec, kinds: Mapping[str, Kind]) -> list[Column]:
+    columns = code(spec, spec.single, kinds, [()]) if spec.single else []
+    if spec.single and len(columns) < 2:
+        where = spec.single[0][0]
+        raise fault(
+            spec.text,
+            where,
+            f"An index of one variable has no direction to find. Write s({where.code}).",
+        )
+    return columns
+
+
+def _domains(
+    smooths: Sequence[Smooth],
+) -> tuple[dict[str, str], tuple[Domain, ...], tuple[str, ...]]:
+    """Each domain's name by its spelling, the domains, and their columns in turn."""
+    unique = {smooth.domain: smooth for smooth in smooths}
+    shared = Counter(smooth.columns for smooth in unique.values())
+    names, domains, columns = {}, [], list[str]()
+    for spelling, smooth in unique.items():
+        names[spelling] = spelling if shared[smooth.columns] > 1 else ", ".join(smooth.columns)
+        positions = tuple(range(len(columns), len(columns) + len(smooth.columns)))
+        domains.append(Domain(positions, smooth.period, smooth.size))
+        columns += smooth.columns
+    return names, tuple(domains), tuple(columns)
+
+
+def lay_out(
+    spec: Spec,
+    kinds: Mapping[str, Kind],
+    nobs: int,
+    levelled: bool,
+    redundant: Callable[[list[Column], list[Any]], Iterable[str]],
+) -> Layout:
+    """Code the constants, the curves and the index.
+
+    With `levelled`, the overall level belongs to fixed effects or to the family's thresholds.
+    Given the curves' columns and places, `redundant` names those whose level others carry.
+    """
+    _check_width(spec, kinds, nobs)
+    every = curve_columns(spec, kinds)
+    varying = [(column, smooth) for column, smooth in every if column.name not in smooth.held]
+    held = [column for column, smooth in every if column.name in smooth.held]
+    smooth_terms = [term for smooth in spec.smooths for term in smooth.terms]
+    spans = any(_factors_only(term_key(term), kinds) for term in smooth_terms)
+    spans = spans or bool(spec.single) or levelled
+    own = [term for term in spec.constant if term or not spans]
+    constant = code(spec, own, kinds, [()] * spans + smooth_terms) if own else []
+
+    # A column's level belongs to the fixed effects, to a curve for every level of a factor, or
+    # else to its first curve. Its other curves are centred, so holding them constant drops them.
+    with_baseline = {_place(smooth) for smooth in spec.smooths if () in smooth.terms}
+    by_level = any(
+        _factors_only(c.term, kinds) and _place(smooth) not in with_baseline
+        for c, smooth in varying
+    )
+    carried = {"Intercept"} if levelled or by_level else set()
+    first: dict[str, tuple[Column, Smooth]] = {}
+    for column, smooth in every:
+        first.setdefault(column.name, (column, smooth))
+    asked = [pair for name, pair in first.items() if name not in carried]
+    carried |= set(redundant([c for c, _ in asked], [_place(smooth) for _, smooth in asked]))
+    taken = carried | {column.name for column, _ in varying}
+    constant += [column for name, column in {c.name: c for c in held}.items() if name not in taken]
+    centred = []
+    for column, _ in varying:
+        centred.append(column.name in carried)
+        carried.add(column.name)
+
+    single = _single(spec, kinds)
+    index, domains, index_columns = _domains([smooth for _, smooth in varying])
+    counts = Counter(column.name for column, _ in varying)
+    terms = Terms(
+        response=spec.response.code,
+        constant=tuple(column.name for column in constant),
+        varying=tuple(
+            c.name if counts[c.name] == 1 else curve_name(c, index[smooth.domain])
+            for c, smooth in varying
+        ),
+        index=tuple(index.values()),
+        single=tuple(column.name for column in single),
+        curve_index=tuple(list(index).index(smooth.domain) for _, smooth in varying),
+        centred=tuple(centred),
+        absorbed=bool(spec.absorbed),
+        domains=domains,
+        index_columns=index_columns,
+        factors=tuple(group.name for group in spec.factors),
+    )
+    columns = tuple(column for column, _ in varying)
+    if single:
+        columns = (Column("link", ()),)
+        terms = replace(
+            terms,
+            varying=("link",),
+            index=("index",),
+            curve_index=(0,),
+            centred=(levelled,),
+            domains=(Domain((0,)),),
+            index_columns=("index",),
+        )
+    offsets = tuple(offset.code for offset in spec.offsets)
+    return Layout(terms, tuple(constant), columns, tuple(single), (), index_columns, offsets)
+
+
+def without(layout: Layout, names: Any) -> Layout:
+    """The layout less the constant columns named in ``drop_cols=``."""
+    names = [] if names is None else [names] if isinstance(names, str) else list(names)
+    for name in names:
+        if name not in layout.terms.constant:
+            raise SemivcError(
+                f"drop_cols= names {name!r}, which is not a constant column of the design. "
+                f"{suggestion(name, layout.terms.constant)}"
+            )
+    kept = tuple(column for column in layout.constant if column.name not in names)
+    terms = replace(layout.terms, constant=tuple(column.name for column in kept))
+    return replace(layout, terms=terms, constant=kept)
+
+
+def curve_name(column: Column, index: str) -> str:
+    """A curve's name in full."""
+    return f"vc({column.name}, {index})" if column.parts else f"s({index})"

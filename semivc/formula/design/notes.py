@@ -1,0 +1,76 @@
+"""What a summary says of the data: its units of time, lagged responses and gaps in an index."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from semivc.core.design import Design
+from semivc.formula.data.panel import shifts_of
+from semivc.formula.expressions.evaluate import Evaluator
+from semivc.formula.expressions.variables import Variable
+from semivc.formula.syntax.spec import Spec
+
+
+def _time_notes(variables: list[Variable | None]) -> list[str]:
+    origins = {v.name: v.origin for v in variables if v and v.origin is not None}
+    return [
+        f"{name} is measured in days" + f" since {origin}" * isinstance(origin, pd.Timestamp) + "."
+        for name, origin in origins.items()
+    ]
+
+
+def _lag_notes(spec: Spec, rows: Evaluator) -> list[str]:
+    """The bias of a lagged response beside effects of the unit."""
+    own = {
+        column
+        for v in (*rows.outcomes, *(s.source for s in shifts_of(rows.outcomes)))
+        for column in v.columns.values()
+    }
+    terms = [rows.variables[e.code] for term in spec.all_terms for e in term]
+    terms += [rows.variables[name] for smooth in spec.smooths for name in smooth.columns]
+    lagged = [
+        s.name for s in shifts_of(terms) if s.steps > 0 and own & {*s.source.columns.values()}
+    ]
+    if not (lagged and spec.absorbed) or rows.endogenous:
+        return []
+    periods = rows.nobs / len(rows.factor(rows.groups[0]).rows)
+    return [
+        f"{lagged[-1]} is a lagged response beside fixed effects, which biases the coefficients "
+        f"by an amount of order 1/T (Nickell's bias); here T is about {periods:.0f}. In a short "
+        "panel, difference the model and instrument the lag with an earlier one."
+    ]
+
+
+def _gap_notes(design: Design) -> list[str]:
+    """A note for each index whose range is mostly one gap."""
+    notes = []
+    for name, u in zip(design.terms.index_columns, design.x.index.T):
+        middle, span = (u.min() + u.max()) / 2, np.ptp(u)
+        # Such a gap covers the middle half of the range, so a few rows usually rule it out.
+        if (np.abs(u[:: len(u) // 1000 + 1] - middle) < 0.24 * span).any():
+            continue
+        upper = u > middle
+        low, high = u[~upper].max(), u[upper].min()
+        few = min(upper.sum(), (~upper).sum())
+        if high - low <= 0.75 * span:
+            continue
+        if few <= 0.02 * len(u):
+            notes.append(
+                f"No value of {name} lies between {low:.4g} and {high:.4g}, and the curves across "
+                f"that gap rest on {few} rows. Check those for a missing-value code, or transform "
+                "the index."
+            )
+        elif len(np.unique(u)) > 3:
+            notes.append(
+                f"No value of {name} lies between {low:.4g} and {high:.4g}, which is most of its "
+                "range, so the data say nothing of the curves there. If it spans orders of "
+                "magnitude, as doses do, use its logarithm."
+            )
+    return list(dict.fromkeys(notes))
+
+
+def data_notes(rows: Evaluator, design: Design) -> list[str]:
+    """All of them, after those that arose as the rows were evaluated."""
+    times = _time_notes([*rows.numeric, *rows.coded, rows.time])
+    return [*rows.notes, *_lag_notes(rows.spec, rows), *times, *_gap_notes(design)]

@@ -1,0 +1,1 @@
+"""A formula's expressions, evaluated on columns and remembered for new data."""

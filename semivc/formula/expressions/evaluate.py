@@ -1,0 +1,235 @@
+"""A formula's expressions, evaluated on the complete rows of a frame."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import pandas as pd
+
+from semivc.core.linalg import Array
+from semivc.errors import DataError, SemivcError, listing
+from semivc.formula.data import frames, labels, table, times
+from semivc.formula.data.frames import is_boxed, is_factor
+from semivc.formula.data.panel import Panel, shifts_of
+from semivc.formula.design import checks, coding, factors
+from semivc.formula.design.settings import Settings, option_variable, ways
+from semivc.formula.expressions.resolve import resolve
+from semivc.formula.expressions.variables import Shift, Variable
+from semivc.formula.recipe import EXPOSURE, OFFSET
+from semivc.formula.syntax.parser import parse_instruments
+from semivc.formula.syntax.spec import Expression, Spec, Term, fault
+
+
+def _complete_rows(columns: Mapping[Any, pd.Series], missing: str) -> Array:
+    keep = table.complete(columns.values(), len(next(iter(columns.values()))))
+    if keep.all() or (missing == "drop" and keep.any()):
+        return keep
+    absent = {name: frames.absent(column) for name, column in columns.items()}
+    counts = ", ".join(f"{name!r} in {a.sum()}" for name, a in absent.items() if a.any())
+    if missing == "raise":
+        raise DataError(f"Values are missing: {counts} rows. Fill them, or use missing='drop'.")
+    raise DataError(f"No row is complete: values are missing for {counts} rows. Drop that column.")
+
+
+class Evaluator:
+    """Evaluates a formula's expressions and a model's options on the rows marked in `keep`.
+
+    Rows are dropped first, so no level or transform is learnt from them.
+    """
+
+    def __init__(
+        self, spec: Spec, frame: pd.DataFrame, settings: Settings, namespace: Mapping[str, Any]
+    ) -> None:
+        self.spec, self.frame, self.namespace = spec, frame, namespace
+        self.variables: dict[str, Variable] = {}
+        self.where: dict[str, tuple[str, Expression]] = {}
+        self.notes: list[str] = []
+        indices = [index for smooth in spec.all_smooths for index in smooth.indices]
+        self.outcomes = self._resolve(spec.text, spec.counts or [spec.response])
+        self.groups = [self._resolve(spec.text, group.parts) for group in spec.factors]
+        self.numeric = self._resolve(spec.text, [*indices, *spec.offsets])
+        self.coded = self._resolve(spec.text, [e for term in spec.all_terms for e in term])
+        self.endogenous: list[Variable] = []
+        self.instruments: tuple[Term, ...] = ()
+        if (text := settings.instruments) is not None:
+            left, self.instruments = parse_instruments(text)
+            self.endogenous = [resolve(text, e, frame, namespace) for e in left]
+            self.coded += self._resolve(text, [e for term in self.instruments for e in term])
+
+        vectors: dict[Any, pd.Series] = {}
+        self.time, self.weight, self.event, offset, exposure = (
+            option_variable(name, getattr(settings, name), frame, vectors)
+            for name in ("time", "weights", "event", "offset", "exposure")
+        )
+        given = (option_variable("groups", g, frame, vectors) for g in ways(settings.groups, frame))
+        self.ways = [variable for variable in given if variable]
+        self.exposure = exposure
+        self.offsets = [
+            Variable(name, code, variable.columns)
+            for name, code, variable in [(OFFSET, "_0", offset), (EXPOSURE, "np.log(_0)", exposure)]
+            if variable
+        ]
+        self.variables |= {variable.name: variable for variable in self.offsets}
+        self.numeric += self.offsets
+        options = [v for v in (self.time, self.weight, self.event, *self.ways) if v]
+        variables = [*self.variables.values(), *options]
+        shifts = shifts_of(variables)
+        self.sources = [shift.source for shift in shifts]
+        extras = {**vectors, **dict.fromkeys(shift.name for shift in shifts)}
+        self.columns = table.gather(frame, [*variables, *self.sources], extras)
+        self.used = [name for name in self.columns if name not in vectors]
+        self.declared = {
+            name for name, c in self.columns.items() if isinstance(c.dtype, pd.CategoricalDtype)
+        }
+        for variable in (*(part for group in self.groups for part in group), *self.ways):
+            for name in self.columns.keys() & variable.columns.values():
+                checks.ids(self.columns[name], name)
+
+        self.clocks = table.clocks(self.columns)
+        self.panel: Panel | None = None
+        if shifts:
+            if settings.missing == "raise":
+                _complete_rows(self.columns, "raise")
+            extended = self._shifted(shifts)
+            self.columns = {c: extended[c] for v in variables for c in v.columns.values()}
+        self.keep = _complete_rows(self.columns, "drop" if shifts else settings.missing)
+        self.dropped = int((~self.keep).sum())
+        self._take()
+
+    def _shifted(self, shifts: Sequence[Shift]) -> dict[Any, pd.Series]:
+        """The columns with their lags, which may reach into rows that will be dropped."""
+        if self.time is None:
+            raise SemivcError(
+                f"{shifts[0].name} goes by time, not by the order of rows. Name the column of "
+                "periods with time=."
+            )
+
+        def evaluate(variables: Sequence[Variable], columns: Mapping[Any, pd.Series]) -> Any:
+            own = {name: columns[name] for v in variables for name in v.columns.values()}
+            data = table.tidy(own, rows := _complete_rows(own, "drop"))
+            return [self.raw(variable, data) for variable in variables], rows
+
+        units = self.groups[:1] if self.spec.absorbed else self.groups
+        units = units or [[way] for way in self.ways[:1]]
+        units = [unit for unit in units if not shifts_of(unit)]
+        if self.groups and not units:
+            raise SemivcError("A lag goes within a unit, so the first factor cannot be one itself.")
+        self.panel = Panel.learn(units, self.time, self.columns, evaluate)
+        self.notes.append(self.panel.describe())
+        extended = self.panel.extend(self.columns, shifts, evaluate)
+        for shift in shifts:
+            if extended[shift.name].isna().all():
+                raise DataError(
+                    f"{shift.name} is missing in every row, as no two rows are that many periods "
+                    f"apart. {self.panel.describe()} Give the gap, as in lag(x, 2), or number "
+                    "the periods 1, 2, 3."
+                )
+            if shift.source.bare and self.declared & set(shift.source.columns.values()):
+                self.declared.add(shift.name)
+        return extended
+
+    def _resolve(self, text: str, expressions: Sequence[Expression]) -> list[Variable]:
+        for e in expressions:
+            if e.code not in self.variables:
+                self.variables[e.code] = resolve(text, e, self.frame, self.namespace)
+                self.where[e.code] = text, e
+        return [self.variables[e.code] for e in expressions]
+
+    def _take(self) -> None:
+        self.data, self.nobs = table.tidy(self.columns, self.keep), int(self.keep.sum())
+        self._factors: dict[tuple[str, ...], factors.Factor] = {}
+
+    def drop(self, rows: Array, why: str) -> None:
+        """Drop some of the rows that are left, and forget what was learnt with them."""
+        if rows.all():
+            raise DataError(f"No row is left: all were dropped {why}. Check the columns named.")
+        if rows.any():
+            count = f"{rows.sum():,} rows were" if rows.sum() > 1 else "1 row was"
+            self.notes.append(f"{count} dropped {why}.")
+            self.keep[self.keep] = ~rows
+            for variable in self.variables.values():
+                variable.forget()
+            self._take()
+
+    def factor(self, parts: Sequence[Variable]) -> factors.Factor:
+        """The grouping factor that some variables make."""
+        names = tuple(part.name for part in parts)
+        if names not in self._factors:
+            made = factors.factor(names, [self.raw(part) for part in parts], self.nobs)
+            for name, own in zip(names, getattr(made.labels, "levels", [made.labels])):
+                self.notes += labels.lookalikes(name, own.tolist() if own.dtype.kind == "O" else [])
+            self._factors[names] = made
+        return self._factors[names]
+
+    def raw(self, variable: Variable, data: Mapping[Any, pd.Series] | None = None) -> Any:
+        """A variable's value, whatever its type."""
+        data = self.data if data is None else data
+        try:
+            return variable.raw(data)
+        except Exception as error:
+            for name in variable.columns.values():
+                if is_factor(data[name]) and name not in self.declared:
+                    frames.refuse_as_factor(name, data[name])
+            reason = f"{type(error).__name__}: {error}".rstrip(".")
+            message = f"This cannot be evaluated: {reason}. Correct the expression."
+            if variable.name not in self.where:
+                raise DataError(f"{variable.name}: {message}") from error
+            raise fault(*self.where[variable.name], message) from error
+
+    def vector(self, variable: Variable) -> Array:
+        """A variable that must give one number a row."""
+        values = variable.numbers(self.raw(variable), self.nobs, True)
+        if values.shape[1] != 1:
+            raise DataError(
+                f"{variable.name!r} gives {values.shape[1]} columns where one is needed."
+            )
+        return values[:, 0]
+
+    def covariates(self) -> tuple[dict[str, Array], dict[str, coding.Kind]]:
+        """Each right-hand variable's numbers or level codes, and its kind."""
+        if self.exposure and (least := self.vector(self.exposure).min()) <= 0:
+            raise DataError(
+                f"The exposure {self.exposure.name!r} includes {least:g}. Give positive numbers, "
+                "and drop the rows that had no exposure."
+            )
+        values = {variable.name: self.vector(variable)[:, None] for variable in self.numeric}
+        kinds = dict.fromkeys(values, coding.Kind())
+        for code in dict.fromkeys(v.name for v in self.coded if v.name not in values):
+            variable = self.variables[code]
+            value = self.raw(variable)
+            if not is_factor(value):
+                values[code] = variable.numbers(value, self.nobs, True)
+                kinds[code] = coding.Kind(values[code].shape[1])
+                continue
+            # Bare text is suspect, unless the user's own dtype declared it categorical.
+            bare = variable.bare and value.dtype.kind != "b"
+            if bare and variable.columns[variable.code] not in self.declared:
+                frames.refuse_as_factor(code, value)
+            values[code] = variable.codes(value, self.nobs, True)
+            levels = tuple(variable.levels or ())
+            if len(levels) < 2:
+                raise DataError(
+                    f"{code!r} is {levels[0]!r} in every row used, so it has no effect to "
+                    "estimate. Drop it."
+                )
+            self.notes += labels.lookalikes(code, levels)
+            kinds[code] = coding.Kind(
+                levels=levels, contrast=value.contrast if is_boxed(value) else None
+            )
+        return values, kinds
+
+    def times(self, occasions: bool) -> Array | None:
+        """Each row's time. Periods are counted, and with `occasions` so are labels."""
+        if (time := self.time) is None:
+            return None
+        value = self.raw(time)
+        if times.is_period(value) and not occasions:
+            self.time = time = Variable(time.name, f"_ordinal({time.code})", time.columns)
+        if not (occasions and is_factor(value)):
+            return self.vector(time)
+        codes = time.codes(value, self.nobs, True)
+        self.notes.append(
+            f"Times 0, 1, ... are the levels {listing(time.levels or [])} of {time.name}."
+        )
+        return codes.astype(float)

@@ -1,0 +1,195 @@
+"""The functions that a formula may call. What a transform learns is kept as plain arguments."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+from patsy import builtins as patsy_builtins
+
+from semivc.errors import listing
+from semivc.formula.data import frames, labels, times
+from semivc.formula.expressions import polynomials
+
+State = dict[str, Any]
+
+
+def _shift(x: Any, mean: Any, sd: Any) -> Any:
+    return (np.asarray(x, float) - mean) / sd
+
+
+def _learn_center(x: Any) -> State:
+    return {"mean": np.asarray(x, float).mean(axis=0), "sd": 1.0}
+
+
+def _learn_standardize(
+    x: Any, center: Any = True, rescale: Any = True, ddof: int = 0, scale: Any = None
+) -> State:
+    """As in R, a number in place of True is the centre or the scale itself; 0 and 1 are flags."""
+    x, rescale = np.asarray(x, float), rescale if scale is None else scale
+    mean = x.mean(axis=0) * center if center in (0, 1) else center
+    sd = x.std(axis=0, ddof=ddof) if rescale == 1 and type(scale) in (bool, type(None)) else rescale
+    return {"mean": mean, "sd": sd if rescale else 1.0}
+
+
+def _learn_spline(name: str, *args: Any, **keywords: Any) -> State:
+    if name == "te" and all(np.ndim(arg) == 1 for arg in args):
+        raise ValueError("a surface is a term of its own: write s(u, v), or vc(x, u, v)")
+    if "intercept" in keywords:
+        keywords["include_intercept"] = keywords.pop("intercept")
+    if "boundary_knots" in keywords:
+        keywords["lower_bound"], keywords["upper_bound"] = keywords.pop("boundary_knots")
+    # Patsy's attributes are read only here, while fitting; the stored form is its public call.
+    learner = getattr(patsy, name).__patsy_stateful_transform__()
+    learner.memorize_chunk(*args, **keywords)
+    learner.memorize_finish()
+    if name == "te":
+        return {"constraints": learner._constraints}
+    knots, edge = learner._all_knots, learner._degree + 1 if name == "bs" else 1
+    learnt = {"knots": knots[edge:-edge], "lower_bound": knots[0], "upper_bound": knots[-1]}
+    if name != "bs":
+        return learnt | {"constraints": learner._constraints}
+    intercept = args[4] if len(args) > 4 else keywords.get("include_intercept", False)
+    return learnt | {"degree": learner._degree, "include_intercept": intercept}
+
+
+def _learn_relevel(x: Any, ref: Any) -> State:
+    stated = x.levels if frames.is_boxed(x) else None
+    levels = list(stated or pd.factorize(frames.unboxed(x), sort=True)[1].tolist())
+    if (first := labels.match([ref], levels)[0]) < 0:
+        raise ValueError(f"{ref!r} is not one of the levels, {listing(levels)}")
+    return {"levels": [levels.pop(first), *levels]}
+
+
+def _learn_cut(
+    x: Any, breaks: Any, right: bool = True, include_lowest: bool = False, labels: Any = None
+) -> State:
+    if not np.ndim(breaks) and not 1 < breaks <= 1000:
+        raise ValueError("give from 2 to 1,000 intervals, or the breaks themselves")
+    options = {"right": right, "include_lowest": include_lowest, "labels": labels}
+    return {"bins": pd.cut(x, breaks, retbins=True, **options)[1], **options}
+
+
+_TRANSFORMS: dict[str, tuple[Callable[..., State], Callable[..., Any]]] = {
+    "center": (_learn_center, _shift),
+    "standardize": (_learn_standardize, _shift),
+    "scale": (_learn_standardize, _shift),
+    **{n: (partial(_learn_spline, n), getattr(patsy, n)) for n in ("bs", "cr", "cc", "te")},
+    "poly": (polynomials.learn_poly, polynomials.poly),
+    "ns": (polynomials.learn_ns, polynomials.ns),
+    "cut": (_learn_cut, pd.cut),
+    "relevel": (
+        _learn_relevel,
+        lambda x, levels: patsy_builtins.C(frames.unboxed(x), None, levels),
+    ),
+}
+NUMERIC = _TRANSFORMS.keys() - {"relevel"}
+"""The transforms that take numbers, and so take times as days."""
+
+
+def _log(x: Any, base: Any = None) -> Any:
+    logarithm = np.log(np.asarray(times.days(x), float))
+    return logarithm if base is None else logarithm / np.log(base)
+
+
+def _ifelse(test: Any, yes: Any, no: Any) -> Any:
+    if frames.dtype_kind(test) not in ("b", "i", "f"):
+        raise TypeError("the first argument of ifelse is a condition on a column, such as x > 0")
+    sides = [
+        frames.unboxed(v) if frames.is_boxed(v) else v for v in times.beside_numbers((yes, no))
+    ]
+    if times.is_time(sides[0]) != times.is_time(sides[1]):
+        raise TypeError("ifelse chooses between two dates, not a date and something else")
+    if all(frames.dtype_kind(np.asarray(side)) in ("b", "i", "f") for side in sides):
+        return np.where(test, *sides)
+    return np.where(test, *(pd.Series(side).astype(object) for side in sides))
+
+
+def _as_numeric(x: Any) -> Any:
+    """Numbers from booleans, times or numerals. A factor's codes, which R gives, are no data."""
+    values = times.days(frames.unboxed(x))
+    return pd.to_numeric(values.astype(object)) if frames.is_factor(values) else values
+
+
+def _as_date(x: Any) -> Any:
+    dates = times.read_dates(x, getattr(x, "name", "as.Date"))
+    return dates if np.ndim(x) else dates.iloc[0]
+
+
+def _factor(
+    x: Any, contrast: Any = None, levels: Any = None, labels: Any = None, ordered: bool = False
+) -> Any:
+    """Patsy's ``C`` with R's arguments too, of which the second is the levels."""
+    if isinstance(contrast, list) and not any(map(np.ndim, contrast)):
+        contrast, levels, labels = None, contrast, labels if levels is None else levels
+    if labels is None:
+        return _ordered(x, levels) if ordered else patsy_builtins.C(x, contrast, levels)
+    if levels is None or len(levels) != len(labels):
+        raise ValueError("give levels= too, with a level for each label")
+    renamed = frames.unboxed(x).astype(object).map(dict(zip(levels, labels)))
+    return patsy_builtins.C(renamed, contrast, list(dict.fromkeys(labels)))
+
+
+def _ordered(x: Any, levels: Any = None) -> Any:
+    values = frames.unboxed(x)
+    if levels is not None:
+        return patsy_builtins.C(values, None, list(levels))
+    return values if frames.is_factor(values) else values.astype("category").cat.as_ordered()
+
+
+def _summary(name: str) -> Callable[..., Any]:
+    return lambda x, *args: np.asarray(getattr(pd.Series(x), name)(*args))[()]
+
+
+_NUMPY = "log2 log10 log1p exp expm1 sqrt sin cos tan tanh floor ceil sign pi"
+NAMES: dict[str, Any] = {
+    **{name: getattr(patsy_builtins, name) for name in patsy_builtins.__all__},
+    **{name: getattr(np, name) for name in _NUMPY.split()},
+    **{name: _TRANSFORMS[name][1] for name in ("poly", "ns", "cut", "relevel")},
+    **{name: _summary(name) for name in ("mean", "median", "quantile")},
+    "sd": _summary("std"),
+    "log": _log,
+    "ln": np.log,
+    "asinh": np.arcsinh,
+    "ceiling": np.ceil,
+    "pmin": np.minimum,
+    "pmax": np.maximum,
+    "factor": _factor,
+    "as_factor": patsy_builtins.C,
+    "as_character": patsy_builtins.C,
+    "ordered": _ordered,
+    "as_ordered": _ordered,
+    "as_numeric": lambda x: _as_numeric(x) * 1,
+    "as_integer": lambda x: np.trunc(_as_numeric(x) * 1.0),
+    "as_Date": _as_date,
+    "ifelse": _ifelse,
+    "c": lambda *values: list(values),
+    "np": np,
+}
+"""What a formula may use without the caller defining it."""
+
+
+def is_stateful(value: Any) -> bool:
+    """Whether a value is a transform that learns from the data."""
+    return hasattr(value, "__patsy_stateful_transform__")
+
+
+def bind(states: list[State]) -> dict[str, Callable[..., Any]]:
+    """The transforms for one evaluation. Each call replays the next state, or learns it."""
+    position = 0
+
+    def call(name: str, /, *args: Any, **keywords: Any) -> Any:
+        nonlocal position
+        learn, apply = _TRANSFORMS[name]
+        if "x" in keywords:
+            args = (keywords.pop("x"), *args)
+        if position == len(states):
+            states.append(learn(*args, **keywords))
+        state, position = states[position], position + 1
+        return apply(*(args if name == "te" else args[:1]), **state)
+
+    return {name: partial(call, name) for name in _TRANSFORMS}

@@ -1,0 +1,1 @@
+"""Formula text to a spec, and back. Nothing is evaluated here."""

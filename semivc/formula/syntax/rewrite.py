@@ -1,0 +1,68 @@
+"""Writing formulas: for a model given as arrays, and for the outcome of a selection."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+
+from semivc.errors import SemivcError
+from semivc.formula.design.build import Source
+from semivc.formula.design.layout import Layout, curve_columns, lay_out
+from semivc.formula.syntax.dialect import quoted as quoted
+from semivc.formula.syntax.parser import parse
+from semivc.formula.syntax.spec import Spec, Term, term_key, term_name
+
+
+def _tail(spec: Spec) -> list[str]:
+    parts = [f"offset({offset.code})" for offset in spec.offsets]
+    return [
+        *parts,
+        *dict.fromkeys(bar.where.code for bar in spec.bars),
+        *(f"fe({group.name})" for group in spec.absorbed),
+    ]
+
+
+def _write(spec: Spec, smooths: list[str], constant: list[Term], intercept: bool) -> str:
+    parts = [*smooths, *(term_name(term) for term in constant if term), *_tail(spec)]
+    lead = ["0"] if not intercept else [] if smooths or any(constant) else ["1"]
+    return f"{spec.response.code} ~ {' + '.join(lead + parts)}"
+
+
+def with_constants(source: Source, layout: Layout, varying: Collection[int]) -> str:
+    """The formula in which only some curves vary, and every column keeps its name.
+
+    Whole terms move out of ``vc`` where Patsy would code them as before. Otherwise, as when a
+    factor is split, the constant columns are listed in ``constant=[...]``.
+    """
+    spec = source.spec
+    curves = [(c, s) for c, s in curve_columns(spec, source.kinds) if c.name not in s.held]
+    plain, listed, moved = [], [], list(spec.constant)
+    for smooth in spec.smooths:
+        own = [(j, column) for j, (column, its) in enumerate(curves) if its is smooth]
+        held = [*smooth.held, *(column.name for j, column in own if j not in varying)]
+        kept = {frozenset(column.term) for j, column in own if j in varying}
+        staying = [t for t in smooth.terms if term_key(t) in kept]
+        idle = {frozenset(c.term) for _, c in own} - {
+            frozenset(c.term) for _, c in own if c.name not in source.carried
+        }
+        moved += [t for t in smooth.terms if t not in staying and term_key(t) not in idle]
+        inside = " + ".join(map(term_name, smooth.terms))
+        listed.append(
+            f"vc({inside}, {smooth.domain}, constant={held!r})" if held else smooth.where.code
+        )
+        if len(staying) == len(smooth.terms):
+            plain.append(smooth.where.code)
+        elif staying:
+            plain.append(f"vc({' + '.join(map(term_name, staying))}, {smooth.domain})")
+
+    def columns(formula: str) -> tuple[set[str], set[str]]:
+        coded = lay_out(parse(formula), source.kinds, 1, source.levelled, lambda *_: source.carried)
+        return {c.name for c in coded.constant}, {c.name for c in coded.varying}
+
+    exact = _write(spec, listed, list(spec.constant), () in spec.constant)
+    for intercept in (True, False):
+        try:
+            if columns(simple := _write(spec, plain, moved, intercept)) == columns(exact):
+                return simple
+        except SemivcError:
+            continue
+    return exact

@@ -1,0 +1,1 @@
+"""Standard errors: sandwiches, the bootstrap and degrees of freedom."""

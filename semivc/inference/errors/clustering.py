@@ -1,0 +1,185 @@
+"""Robust errors as a design calls for them: by its blocks, two ways, or as in a survey."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from semivc.core import limits, linalg, spectral
+from semivc.core.clusters import Block
+from semivc.core.design import Design
+from semivc.core.groupings import Grouping, arrange
+from semivc.core.linalg import Array
+from semivc.covariance.absorbed import Absorbed
+from semivc.covariance.base import Covariance
+from semivc.inference.errors.sandwich import EXACT_CLUSTERS, Linearisation, Sandwich, sandwich
+
+
+def _with_effects(
+    model: Linearisation, covariance: Covariance, order: Array | None = None
+) -> tuple[Linearisation, float]:
+    """The regression with any absorbed effects' leverage put back, as further columns, and the
+    factor that stands in for what cannot be. Its rows are the design's, in `order`."""
+    if not isinstance(covariance, Absorbed):
+        return model, 1.0
+    clusters = Grouping.of(model.clusters)
+    if order is not None:
+        codes = np.empty_like(order)
+        codes[order] = clusters.codes
+        clusters = Grouping.counted(codes, clusters.sizes)
+    found = covariance.leverage(clusters, len(clusters) <= EXACT_CLUSTERS)
+
+    def places(block: Block) -> Array:
+        return np.arange(block.rows.start, block.rows.stop) if order is None else order[block.rows]
+
+    if within := found.within:
+        model = replace(model, absorbed=lambda block: within(block.fold(places(block))))
+    if not found.width:
+        return model, found.inflation
+
+    def rows(block: Block, own: Linearisation = model) -> Array:
+        return np.concatenate([own.rows(block), block.fold(found.columns(places(block)))], axis=2)
+
+    gram, fitted = (block_diag(a, np.eye(found.width)) for a in (model.gram, model.fitted_cov))
+    return replace(model, rows=rows, gram=gram, fitted_cov=fitted), 1.0
+
+
+def _one_way(
+    model: Linearisation,
+    covariance: Covariance,
+    contrasts: Array,
+    joint: int,
+    cov_type: str,
+    order: Array | None = None,
+) -> Sandwich:
+    width, factor = len(contrasts), 1.0
+    if cov_type != "CR0":
+        model, factor = _with_effects(model, covariance, order)
+    padded = np.pad(contrasts, ((0, len(model.gram) - width), (0, 0)))
+    found = sandwich(model, padded, joint, cov_type, covariance.inflation)
+    notes = (
+        "The fixed effects that cut across the clusters are too many for CR2 to treat them "
+        f"row by row, so the variances are multiplied by {factor:.3f} to allow for their number.",
+    )
+    return replace(
+        found,
+        meat=found.meat[:width, :width] * factor,
+        scores=None if found.scores is None else found.scores[:, :width] * np.sqrt(factor),
+        notes=notes * (factor > 1.005),
+    )
+
+
+def signed_ways(design: Design) -> list[tuple[Grouping, int]]:
+    """The clusterings whose meats add up to the design's, with their signs."""
+    first, second = Grouping.of(design.clusters), design.second_way
+    if second is None:
+        return [(first, 1)]
+    cells = np.unique(first.codes * len(second) + second.codes, return_inverse=True)[1]
+    return [(first, 1), (second, 1), (Grouping(cells), -1)]
+
+
+def _regrouped(
+    model: Linearisation, x: Array, sd: Array, grouping: Grouping
+) -> tuple[Linearisation, Array]:
+    """A regression of independent rows `x`, sorted by other clusters, and that order."""
+    found = arrange(grouping, [], None)
+    order = found.order
+
+    def metric(block: Block) -> Array:
+        return np.eye(block.size) * sd[block.take(order)] ** 2
+
+    regrouped = replace(
+        model,
+        clusters=found.clusters,
+        rows=lambda block: block.fold(x[order[block.rows]]),
+        resid=model.resid[order],
+        plain_scores=None,
+        nuisance=model.nuisance and (model.nuisance[0][order], model.nuisance[1]),
+        metric=metric if model.metric else None,
+    )
+    return regrouped, order
+
+
+def covariance_of(bread: Array, found: Sandwich, gram: Array) -> tuple[Array, tuple[str, ...]]:
+    """The coefficients' covariance with no negative variance, and a note if that mattered.
+
+    A two-way covariance can be negative in some directions. Zero would claim an exact estimate
+    there, so each gets the larger of its one-way variances. The directions are orthogonal in
+    the fitted values, so units play no part.
+    """
+    cov = bread @ found.meat @ bread.T
+    if not found.ways:
+        return cov, ()
+    half = linalg.root(gram)
+    values, vectors = spectral.eigh(half.T @ cov @ half)
+    negative = values < -1e-10 * np.abs(values).max()
+    values, axes = values[negative], half @ vectors[:, negative]
+    larger = np.max([linalg.quadratic_rows(axes.T @ bread, way) for way in found.ways], axis=0)
+    directions = cov @ axes / values
+    note = (
+        "The two-way covariance was negative in some directions, which were given the larger of "
+        "their one-way variances."
+    )
+    material = (larger - values).sum() > 0.1 * np.trace(half.T @ cov @ half)
+    return cov + (directions * (larger - values)) @ directions.T, (note,) * bool(material)
+
+
+def _two_way(
+    design: Design,
+    model: Linearisation,
+    covariance: Covariance,
+    sd: Array,
+    contrasts: Array,
+    cov_type: str,
+) -> Sandwich:
+    """The two ways' meats less their intersection's (Cameron, Gelbach and Miller 2011)."""
+    width = len(model.gram)
+    remedy = "Use fewer terms, or cluster one way."
+    limits.check(design.nobs * width, limits.MAX_CELLS, "cells for two-way errors", remedy)
+    x = np.empty((design.nobs, width))
+    for block in model.clusters.blocks(width):
+        x[block.rows] = model.rows(block).reshape(-1, width)
+    parts = []
+    for grouping, _ in signed_ways(design):
+        regrouped, order = _regrouped(model, x, sd, grouping)
+        parts.append(_one_way(regrouped, covariance, contrasts, 0, cov_type, order))
+    a, b, both = parts
+    meat, notes = a.meat + b.meat - both.meat, tuple((a.notes + b.notes)[:1])
+    # Satterthwaite's rule for the sum, but never fewer than the poorer way has alone.
+    total, *own = (linalg.quadratic_rows(contrasts.T, m) for m in (meat, a.meat, b.meat))
+    noise = own[0] ** 2 / a.df + own[1] ** 2 / b.df
+    df = np.clip(
+        total**2 / np.maximum(noise, 1e-300), np.minimum(a.df, b.df), np.maximum(a.df, b.df)
+    )
+    return Sandwich(meat, df, a.blind | b.blind, notes=notes, ways=(a.meat, b.meat))
+
+
+def robust_errors(
+    design: Design,
+    cov_type: str,
+    model: Linearisation,
+    covariance: Covariance,
+    sd: Array,
+    contrasts: Array,
+    joint: int,
+) -> Sandwich:
+    """The sandwich of a whitened regression. `sd` is each row's error on the response's scale,
+    and the rest is as in `sandwich`."""
+    if design.second_way is not None:
+        return _two_way(design, model, covariance, sd, contrasts, cov_type)
+    found = _one_way(model, covariance, contrasts, joint, cov_type)
+    if not design.sampling or cov_type != "robust":
+        return found
+    # Taylor linearisation for clusters drawn with replacement, as in R's survey package.
+    count, edf = len(model.clusters), float((model.fitted_cov * model.gram).sum())
+    plain = sandwich(model, contrasts, 0, "CR0", 1.0).meat * count / (count - 1)
+    df, name = found.df.copy(), "survey (linearised)"
+    df[:joint] = max(count - edf, 1.0)
+    if joint == len(df):
+        return Sandwich(plain, df, found.blind, name=name)
+    # Bands would be too narrow without CR2, so only the constants' errors are rescaled.
+    own, corrected = (linalg.quadratic_rows(contrasts.T[:joint], m) for m in (plain, found.meat))
+    factors = np.sqrt(own / np.maximum(corrected, 1e-300))
+    return replace(found, df=df, moments=None, name=name, factors=factors)

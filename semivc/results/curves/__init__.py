@@ -1,0 +1,1 @@
+"""Curves by name: values, bands and tests."""

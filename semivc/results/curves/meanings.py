@@ -1,0 +1,110 @@
+"""What a curve means, in the words of an axis: a mean, a difference or an effect."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Hashable
+from dataclasses import dataclass
+
+import numpy as np
+
+from semivc.core.linalg import Array
+from semivc.formula.design.coding import Column
+from semivc.formula.recipe import Recipe
+from semivc.formula.state import ModelState
+
+
+@dataclass(frozen=True)
+class Meaning:
+    """An axis label; whether zero means "no effect"; and a key that a factor's levels share."""
+
+    label: str
+    zero: bool
+    kin: Hashable = None
+
+
+def response_name(state: ModelState) -> str:
+    """The response as it is written; of ``cbind(hits, misses)``, the hits."""
+    return re.sub(r"^cbind\(\s*([^,()]+),.*", r"\1", state.recipe.layout.terms.response)
+
+
+def predictor_scale(state: ModelState) -> str:
+    """The scale of the linear predictor, such as "log odds of y"."""
+    family, response = state.family, response_name(state)
+    if family.ordered:
+        return f"log odds of higher {response}"
+    named = {
+        "identity": response,
+        "logit": f"log odds of {response}",
+        "log": f"log mean {response}",
+    }
+    return named.get(family.link_name, f"{family.link_name}(mean {response})")
+
+
+def _signature(column: Column) -> tuple[Hashable, ...]:
+    """What the columns for the levels of one term have in common."""
+    return tuple((name, pick if isinstance(pick, int) else None) for name, pick in column.parts)
+
+
+def _left_out(recipe: Recipe, column: Column) -> dict[str, list[object]]:
+    """For each factor in a column, the levels that no column of its term stands for."""
+    layout = recipe.layout
+    term = [c for c in (*layout.varying, *layout.constant) if _signature(c) == _signature(column)]
+    result = {}
+    for i, (name, pick) in enumerate(column.parts):
+        if not isinstance(pick, int):
+            covered = np.any([c.parts[i][1] != 0 for c in term], axis=0)
+            levels = recipe.variables[name].levels or []
+            result[name] = [level for level, seen in zip(levels, covered) if not seen]
+    return result
+
+
+def _is_level(recipe: Recipe, j: int) -> bool:
+    """Whether curve j is the whole predictor of some rows, when other covariates are zero."""
+    column = recipe.layout.varying[j]
+    indicators = all(
+        not isinstance(pick, int) and set(pick) == {0, 1} and pick.sum() == 1
+        for _, pick in column.parts
+    )
+    centred = recipe.layout.terms.centred[j]
+    return indicators and not centred and not any(_left_out(recipe, column).values())
+
+
+def _factor_name(recipe: Recipe, name: str) -> str:
+    """The column in ``C(column, ...)``; any other factor as it is written."""
+    columns = set(recipe.variables[name].columns.values())
+    return str(*columns) if len(columns) == 1 and name.startswith(("C(", "factor(")) else name
+
+
+def meaning(state: ModelState, weights: Array) -> Meaning:
+    """The meaning of a combination, which has a weight for each parameter and then each curve."""
+    recipe, scale = state.recipe, predictor_scale(state)
+    layout, terms = recipe.layout, recipe.layout.terms
+    if terms.single:
+        return Meaning(f"Contribution to {scale}", False)
+    on_curves = weights[len(terms.params) :]
+    used = np.flatnonzero(on_curves).tolist()
+    column, domain = layout.varying[used[0]], terms.curve_index[used[0]]
+    levels = [j for j in used if _is_level(recipe, j)]
+    if levels and np.isclose(on_curves[levels].sum(), 1):
+        if state.family.carries_level:
+            return Meaning(f"Contribution to {scale}", False, ("level", domain))
+        whole = not terms.constant and all(_is_level(recipe, j) for j in range(len(on_curves)))
+        if whole and column.parts:
+            label = f"Mean {scale}" if state.family.link_name == "identity" else scale
+            return Meaning(label[0].upper() + label[1:], False, ("level", domain))
+        return Meaning(f"Baseline of {scale}", False, ("level", domain))
+    if levels:
+        return Meaning(f"Difference in {scale}", True, ("difference", domain))
+    if not column.parts:
+        return Meaning(f"Contribution to {scale}", False)
+    references = _left_out(recipe, column)
+    alike = all(_signature(layout.varying[j]) == _signature(column) for j in used)
+    kin = (_signature(column), domain) if references and alike else None
+    if not alike or len(references) < len(column.parts):
+        return Meaning(f"Effect on {scale}", True, kin)
+    label = f"Difference in {scale}"
+    if np.count_nonzero(weights) == 1 and [len(v) for v in references.values()] == [1]:
+        ((name, (reference,)),) = references.items()
+        label += f"\nfrom {_factor_name(recipe, name)} = {reference}"
+    return Meaning(label, True, kin)

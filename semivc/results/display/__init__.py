@@ -1,0 +1,1 @@
+"""What the summary, the tables and the figures show."""

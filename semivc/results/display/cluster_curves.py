@@ -1,0 +1,134 @@
+"""Each cluster's own curve, gathered for a plot."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from semivc.core.linalg import Array
+from semivc.errors import DataError, SemivcError, choose, listing
+from semivc.formula.data.labels import match
+from semivc.formula.design.layout import RandomCurve
+from semivc.formula.state import ModelState
+from semivc.inference import bands
+from semivc.reports.figures import canvas
+from semivc.reports.figures.trajectories import Bundle
+from semivc.results.curves.meanings import predictor_scale
+from semivc.results.curves.named_curves import NamedCurves
+from semivc.results.curves.points import IndexColumns
+from semivc.results.display.mean_lines import MeanLines
+from semivc.results.margins.scenarios import as_numbers
+
+_MOST_CLUSTERS = 100
+
+
+def _shown_levels(state: ModelState, factor: int, levels: Any) -> tuple[Array, pd.Index, str]:
+    """The positions and labels of the clusters to draw, and a word if some are left out."""
+    labels, name = state.recipe.factor_labels[factor], state.recipe.layout.terms.factors[factor]
+    if levels is None:
+        at = canvas.thinned(len(labels), _MOST_CLUSTERS)
+        note = f" {len(at)} of the {len(labels):,} clusters are shown." * (len(at) < len(labels))
+    else:
+        wanted = list(levels) if pd.api.types.is_list_like(levels) else [levels]
+        at, note = match(wanted, labels.tolist()), ""
+        if not len(at) or (at < 0).any():
+            raise DataError(
+                f"levels= takes levels of {name}, such as {listing(labels.tolist(), 3)}."
+            )
+    return at, pd.Index(labels[at].tolist(), name=name, tupleize_cols=False), note
+
+
+def _where_seen(grid: Array, u: Array, codes: Array, levels: Array) -> Array:
+    """(grid, levels): whether each point lies in the stretch of `u` that each level has."""
+    ends = pd.Series(u).groupby(codes).agg(["min", "max"]).loc[levels].to_numpy()
+    reach = np.ptp(grid) / (len(grid) - 1)
+    return (grid[:, None] > ends[:, 0] - reach) & (grid[:, None] < ends[:, 1] + reach)
+
+
+def _mean_curve(named: NamedCurves, curve: RandomCurve) -> str | None:
+    """The curve that the random one departs from: the same coefficient, in the same index."""
+    for j, column in enumerate(named.recipe.layout.varying):
+        if column.name == curve.coefficient and named.columns(j).names == (curve.index,):
+            return named.terms.varying[j]
+    return None
+
+
+def _bundle(
+    state: ModelState, named: NamedCurves, curve: RandomCurve, levels: Any, alpha: float
+) -> Bundle:
+    grid, scale = (
+        np.linspace(curve.basis.knots[0], curve.basis.knots[-1], 101),
+        predictor_scale(state),
+    )
+    axis = IndexColumns((curve.index,), (state.recipe.variables[curve.index],)).label(0, grid)
+    if (name := _mean_curve(named, curve)) is None:
+        band = pd.DataFrame(0.0, axis, ["estimate", "lower", "upper"])
+        ylabel, note = f"Departure from the mean, in {scale}", ""
+    else:
+        band = named.band(name, alpha, "simultaneous", grid, 0)
+        ylabel = (
+            f"Baseline of {scale}" if curve.coefficient == "Intercept" else f"Effect on {scale}"
+        )
+        note = f"Shaded: the mean curve's {canvas.percent(alpha)} simultaneous band."
+    at, labels, left_out = _shown_levels(state, curve.factor, levels)
+    effects = named.fit.effects[curve.factor][at][:, list(curve.columns)]
+    own = band[["estimate"]].to_numpy() + curve.basis.columns(grid) @ effects.T
+    if (sample := state.sample) is not None and sample.data is not None:
+        variable = state.recipe.variables[curve.index]
+        u = variable.replay(variable.raw(sample.data), sample.design.nobs)[sample.order, 0]
+        own[~_where_seen(grid, u, sample.design.factors[curve.factor].codes, at)] = np.nan
+    title = f"({curve.name} | {labels.name})"
+    return Bundle(band, pd.DataFrame(own, axis, labels), ylabel, title, (note + left_out).strip())
+
+
+def random_curves(
+    state: ModelState, named: NamedCurves, name: str | None, levels: Any, alpha: float
+) -> list[Bundle]:
+    """A panel for each random curve, or for those of one name."""
+    if not (curves := state.recipe.layout.random_curves):
+        raise SemivcError(
+            "This model has no random curve such as (s(u)|g). For random intercepts and slopes, "
+            "use plot_predictions(x, by=g)."
+        )
+    if name is not None:
+        choose("name", name, dict.fromkeys(curve.name for curve in curves))
+    return [_bundle(state, named, c, levels, alpha) for c in curves if name in (None, c.name)]
+
+
+def cluster_means(lines: MeanLines, factor: int) -> Bundle:
+    """The mean response, and each cluster's own from its predicted effects and its covariates."""
+    state, fit, terms = lines.population.state, lines.population.margins.fit, lines.terms
+    assert state.sample is not None
+    grid, axis = lines.grid(np.arange(lines.data.nobs))
+    if isinstance(axis, pd.CategoricalIndex) or lines.family.ordered:
+        raise SemivcError(
+            "A line for each cluster needs a quantity as x, and a response that is not ordinal. "
+            "Use predict(random_effects=True)."
+        )
+    lines.settle_seasons(None)
+    overall, factors = lines.along(grid, {}), state.sample.design.factors
+    codes = state.sample.in_input_order(factors[factor].codes)
+    at, labels, left_out = _shown_levels(state, factor, None)
+    effects = {
+        k: fit.effects[k][factors[factor].parents(outer)]
+        for k, outer in enumerate(factors)
+        if factors[factor].within(outer)
+    }
+    own = np.empty((len(grid), len(at)))
+    for i, level in enumerate(at):
+        x = replace(lines.along(grid, {}, np.flatnonzero(codes == level)), offset=overall.offset)
+        eta = bands.linear_predictor(fit, x, terms)
+        for k, values in effects.items():
+            columns = x.random[:, terms.random_columns(k)]
+            eta += values[level] if terms.absorbed else columns @ values[level]
+        own[:, i] = lines.family.mean(eta)
+    like = lines.data.columns[lines.x]
+    own[~_where_seen(as_numbers(grid, like), as_numbers(like, like), codes, at)] = np.nan
+    observed, moved = lines.observed(overall.offset)
+    observed["cluster"] = pd.Index(at).get_indexer(codes)
+    note = f"{lines.note(None, moved)} Each cluster is at its own covariates.{left_out}"
+    (band,), rows = lines.bands(overall, axis), observed[observed["cluster"] >= 0]
+    return Bundle(band, pd.DataFrame(own, axis, labels), lines.ylabel, "", note, rows)

@@ -1,0 +1,233 @@
+"""A result's figures: what each one shows, gathered for the drawing in `reports`."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from semivc.core.options import check_alpha
+from semivc.errors import DataError
+from semivc.inference.curves import Profile, Smoothness
+from semivc.inference.record import Search
+from semivc.reports.figures import (
+    canvas,
+    curves,
+    diagnostics,
+    intervals,
+    predictions,
+    smoothness,
+    trajectories,
+)
+from semivc.results.base import Fitted
+from semivc.results.curves.named_curves import NamedCurves
+from semivc.results.display import cluster_curves, panels
+from semivc.results.display.mean_lines import MeanLines, mean_panels
+from semivc.results.margins.population import Population
+
+
+class FigureResults(Fitted):
+    """The part of a result that plots."""
+
+    params: pd.Series
+    conf_int: Any
+    _curves: NamedCurves
+
+    def plot(
+        self,
+        names: Sequence[Any] | str | None = None,
+        alpha: float = 0.05,
+        deriv: int = 0,
+        ax: Any = None,
+        *,
+        overlay: bool = False,
+        labels: Sequence[str] | str | None = None,
+    ) -> Any:
+        """Plot each curve with its pointwise and simultaneous bands, and each surface as a map.
+
+        The curves of a factor's levels share a scale.
+
+        Parameters
+        ----------
+        names : str or list, optional
+            Curves or combinations. By default all the curves; if there are none, the constants.
+        alpha : float
+        deriv : {0, 1, 2}
+        ax : Axes or list of Axes, optional
+            Curves that are already there stay in view, and a legend tells them apart.
+        overlay : bool
+            Draw the curves of a factor's levels in one panel, with a legend and their
+            simultaneous bands. Curves that are chosen by `names` share a panel for each index.
+        labels : str or list of str, optional
+            What to call each curve in its title or legend.
+
+        Returns
+        -------
+        Figure
+        """
+        if names is None and not self._terms.varying:
+            return self._plot_constants(alpha, ax)
+        wanted = _listed(self._terms.varying if names is None else names)
+        titles = None if labels is None else _listed(labels)
+        shown = panels.gather(self._state, self._curves, wanted, titles, alpha, deriv)
+        one_factor = shown[0].kin is not None and all(one.kin == shown[0].kin for one in shown)
+        if overlay or (one_factor and ax is not None and np.size(ax) == 1):
+            shown = panels.overlaid(shown, by_index=names is not None)
+        return curves.draw(shown, alpha, ax)
+
+    def plot_predictions(
+        self,
+        x: str,
+        by: str | None = None,
+        *,
+        at: Mapping[str, Any] | None = None,
+        random_effects: bool | str = False,
+        alpha: float = 0.05,
+        ax: Any = None,
+    ) -> Any:
+        """Plot the fitted mean against a column, with its pointwise band, over the data.
+
+        Other quantities are held at their means, and other factors at their proportions. Binary
+        and ordinal data appear as shares in bins.
+
+        Parameters
+        ----------
+        x : str
+            A column of the data that the mean depends on: a quantity, a date or a factor.
+        by : str, optional
+            Draw a line for each level of this factor, over the range of that level's data. A
+            quantity is shown at a low, a middle and a high value. The grouping factor of a bar
+            or ``fe`` term gives each cluster's own line.
+        at : dict, optional
+            Values at which to hold other columns.
+        random_effects : {False, "average"}
+            As in `predict`. Under a non-linear link the default adds the average as a dashed line.
+        alpha : float
+        ax : Axes or list of Axes, optional
+            An ordinal response with `by` has a panel for each category.
+
+        Returns
+        -------
+        Figure
+        """
+        check_alpha(alpha)
+        population = Population(self._state, self._fit, random_effects, effects=True)
+        lines = MeanLines(population, x, at, alpha)
+        if isinstance(by, str) and by in self._terms.factors:
+            bundle = cluster_curves.cluster_means(lines, self._terms.factors.index(by))
+            return trajectories.draw([bundle], ax)
+        return predictions.draw(*mean_panels(lines, by), ax)
+
+    def _plot_constants(self, alpha: float, ax: Any) -> Any:
+        frame = self.conf_int(alpha).set_axis(["lower", "upper"], axis=1)
+        frame["estimate"] = self.params
+        # An intercept is on another scale than the effects, and would squeeze them together.
+        frame = frame.drop("Intercept", errors="ignore") if len(frame) > 1 else frame
+        xlabel = f"Estimate and {canvas.percent(alpha)} interval"
+        return intervals.effects(frame, xlabel, "No coefficient varies", ax)
+
+    def plot_bandwidth(self, ax: Any = None) -> Any:
+        """Plot the criterion that chose the smoothness: cross-validation, or REML for each curve.
+
+        Parameters
+        ----------
+        ax : Axes or list of Axes, optional
+
+        Returns
+        -------
+        Figure
+        """
+        fit, terms, tuning = self._fit, self._terms, self._fit.tuning
+        if isinstance(tuning, Smoothness) and tuning.curves:
+            shown = [
+                smoothness.Profile(
+                    self._penalty_name(one),
+                    pd.Series(one.deviance[:-1], one.edf[:-1]),
+                    (one.edf[-1], one.deviance[-1]),
+                )
+                for one in tuning.profiles(fit.curves)
+            ]
+            return smoothness.profiles(shown, ax)
+        if isinstance(tuning, Search):
+            tried = pd.Index(tuning.bandwidths, name=f"Bandwidth in {terms.index[0]}")
+            scores = pd.Series(tuning.scores, tried)
+            return smoothness.search(scores[np.isfinite(scores)], tuning.chosen, ax)
+        if fit.kernel:
+            reason = f"The bandwidth, {fit.bandwidth:.3g}, was given or plugged in."
+            return smoothness.no_search(reason, ax)
+        return smoothness.no_search("The model has no free smoothness.", ax)
+
+    def _penalty_name(self, profile: Profile) -> str:
+        name, columns = self._terms.varying[profile.curve], self._curves.columns(profile.curve)
+        if profile.direction is None:
+            return name
+        ways = [*(f"bending along {column}" for column in columns.names), "twisting"]
+        return f"{name}: {ways[profile.direction]}"
+
+    def plot_diagnostics(self) -> Any:
+        """Plot `resid_standardized` against the fit and each index, and normal plots of the
+        residuals and of each factor's random effects.
+
+        For a discrete or censored response these are randomised quantile residuals, which are
+        standard normal if the model is right.
+
+        Returns
+        -------
+        Figure
+        """
+        fit, sample = self._fit, self._state.sample
+        if sample is None or fit.rows is None:
+            raise DataError(
+                "The data was removed from this result, so it has no residuals. Refit it."
+            )
+        family = fit.fitted_family(self._state.family)
+        quantile = family.discrete or family.side is not None
+        kind = "Quantile residual" if quantile else "Standardised residual"
+        resid = pd.Series(fit.rows.standardized, name=kind)
+        against = {"": pd.Series(family.mean(fit.rows.eta), name="Fitted value")}
+        for j in range(len(fit.curves)):
+            against = {**against, **panels.index_columns(self._curves, sample, j)}
+        normal = [resid.rename("Residuals")] * (family.gaussian or quantile)
+        return diagnostics.draw(resid, list(against.values()), normal + self._effect_columns())
+
+    def plot_random_curves(
+        self, name: str | None = None, levels: Any = None, alpha: float = 0.05, ax: Any = None
+    ) -> Any:
+        """Plot each cluster's own curve around the mean curve, for a term such as ``(s(u)|g)``.
+
+        A cluster's curve covers the stretch in which it was observed. To see them on the
+        response's scale and over the data, use ``plot_predictions(u, by=g)``.
+
+        Parameters
+        ----------
+        name : str, optional
+            ``"s(u)"`` or ``"vc(x, u)"``. By default a panel for each random curve.
+        levels : list, optional
+            The clusters to show. By default all, or 100 of them if there are more.
+        alpha : float
+            One minus the coverage of the mean curve's simultaneous band.
+        ax : Axes or list of Axes, optional
+
+        Returns
+        -------
+        Figure
+        """
+        shown = cluster_curves.random_curves(self._state, self._curves, name, levels, alpha)
+        return trajectories.draw(shown, ax)
+
+    def _effect_columns(self) -> list[pd.Series]:
+        """The predicted random effects, but for a random curve's bends, which have no meaning
+        one by one."""
+        terms = self._terms
+        return [
+            pd.Series(values, name=f"Random effect: {terms.random[j]} | {factor}")
+            for k, factor in enumerate(terms.factors)
+            for j, values in zip(terms.random_columns(k), self._fit.effects[k].T)
+            if not terms.random_wiggles[j]
+        ]
+
+
+def _listed(names: Any) -> list[Any]:
+    return [names] if isinstance(names, (str, dict)) else list(names)

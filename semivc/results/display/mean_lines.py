@@ -1,0 +1,223 @@
+"""The lines of `plot_predictions`: the fitted mean along one column, with the data beside it."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from semivc.core import limits, linalg
+from semivc.core.design import Covariates
+from semivc.core.linalg import Array
+from semivc.errors import SemivcError
+from semivc.inference.bands import linear_predictor
+from semivc.reports.figures import canvas
+from semivc.reports.figures.predictions import Mean, MeanPanel
+from semivc.results.margins.population import Population
+from semivc.results.margins.scenarios import Scenario, as_column, as_numbers
+
+_FEW_VALUES = 7
+
+
+@dataclass(frozen=True)
+class _Group:
+    """One level of `by`: its name, its rows, and the value that its line is drawn at."""
+
+    name: str
+    rows: Array
+    value: Mapping[Any, pd.Series]
+
+
+def _worded(value: Any) -> str:
+    if isinstance(value, pd.Timestamp):
+        return str(value.tz_localize(None).round("s")).removesuffix(" 00:00:00")
+    return f"{value:g}" if isinstance(value, float) else str(value)
+
+
+def _groups(data: Scenario, by: Any) -> list[_Group]:
+    """A factor's levels, a quantity's few values, or else the middles of its thirds."""
+    if by is None:
+        return [_Group("", np.arange(data.nobs), {})]
+    if by in data.factors:
+        values, codes = data.factors[by].values, data.codes(by)
+        what = f"lines, one for each level of {by!r}"
+        limits.check(
+            len(values), canvas.MOST_LINES, what, "Pick a level with at=, or swap x and by."
+        )
+    else:
+        numbers = as_numbers(column := data.columns[by], column)
+        if len(middles := np.unique(numbers)) > _FEW_VALUES:
+            middles = np.quantile(numbers, [1 / 6, 1 / 2, 5 / 6], method="nearest")
+            digits = 1 - int(np.floor(np.log10(np.ptp(middles) or np.ptp(numbers))))
+            middles = np.unique(middles.round(digits).clip(numbers.min(), numbers.max()))
+        values = as_column(middles, column)
+        codes = np.searchsorted((middles[1:] + middles[:-1]) / 2, numbers)
+    names = map(_worded, values)
+    return [
+        _Group(name, np.flatnonzero(codes == i), {by: values.iloc[[i]]})
+        for i, name in enumerate(names)
+    ]
+
+
+class MeanLines:
+    """The mean along `x`, with the columns in `at` fixed and all others at their means."""
+
+    def __init__(self, population: Population, x: Any, at: Any, alpha: float) -> None:
+        self.population, self.alpha, self.data = population, alpha, population.rows
+        self.family, self.terms = population.state.family, population.terms
+        self.x = self.identified(x, "x")
+        at = {} if at is None else at
+        if not isinstance(at, Mapping) or any(map(np.ndim, at.values())):
+            raise SemivcError("at= takes one value for each of some columns, as in {'age': 40}.")
+        columns = [self.data.column_of(name, "at=") for name in at]
+        self.fixed = {c: self.data.chosen(c, value) for c, value in zip(columns, at.values())}
+        if self.x in self.fixed:
+            raise SemivcError(f"{x!r} runs along the axis, so at= cannot fix it. Leave it out.")
+
+    def settle_seasons(self, by: Any) -> None:
+        """Fix other cyclic indices where the predictor is at its average over the cycle.
+
+        Their means would not do: the mean month is midsummer.
+        """
+        grid = self.grid(np.arange(self.data.nobs))[0]
+        middle, fit = {self.x: grid.iloc[[len(grid) // 2]]}, self.population.margins.fit
+        for name, column in self.data.columns.items():
+            if name in (self.x, by, *self.fixed, *self.data.factors):
+                continue
+            if period := self.data.period(name):
+                numbers = as_numbers(column, column)
+                start = max(np.median(numbers) - period / 2, numbers.min())
+                phases = as_column(start + period * np.arange(120) / 120, column)
+                kept = {**self.fixed, **middle, name: phases.iloc[[0]]}
+                typical = self.data.typical("mean", self.population.weights, kept)
+                eta = linear_predictor(fit, typical.along(name, phases).covariates(), self.terms)
+                self.fixed[name] = phases.iloc[[np.abs(eta - eta.mean()).argmin()]]
+
+    def identified(self, name: Any, option: str) -> Any:
+        """The column of this name, if the model says how the mean differs with it."""
+        column = self.data.column_of(name, option)
+        if self.population.absorbed(column):
+            raise SemivcError(
+                f"The fixed effects absorb {name!r}, so the model does not say how the mean "
+                "differs with it. Use plot() for the curves that it has."
+            )
+        return column
+
+    def grid(self, rows: Array) -> tuple[pd.Series, pd.Index]:
+        """The values of x among these rows, and the same as an axis."""
+        column, levels = self.data.columns[self.x], self.data.factors.get(self.x)
+        if levels is not None or column.nunique() == 2:
+            every = column.drop_duplicates().sort_values() if levels is None else levels.values
+            values = every[every.isin(column.iloc[rows])]
+            return values, pd.CategoricalIndex(values.tolist(), every.tolist(), name=self.x)
+        numbers = as_numbers(column, column)[rows]
+        cycles = np.ptp(numbers) / (self.data.period(self.x) or np.inf)
+        count = int(np.clip(30 * cycles, 101, 3001))
+        values = as_column(np.linspace(numbers.min(), numbers.max(), count), column)
+        return values, pd.Index(values, name=self.x)
+
+    def along(
+        self, grid: pd.Series, value: Mapping[Any, pd.Series], rows: Array | None = None
+    ) -> Covariates:
+        """The covariates at each x, with the rest at `value`, or at their means over `rows`."""
+        data, weights = self.data, self.population.weights
+        if rows is not None:
+            data, weights = data.take(rows), weights[rows]
+        typical = data.typical("mean", weights, {**self.fixed, **value, self.x: grid.iloc[[0]]})
+        parts = [
+            typical.along(self.x, grid.iloc[part]).covariates()
+            for part in linalg.runs(len(grid), 20_000 // typical.nobs)
+        ]
+        blocks = ([getattr(part, block.name) for part in parts] for block in fields(Covariates))
+        return Covariates(*map(np.concatenate, blocks))
+
+    def observed(self, offset: Array) -> tuple[pd.DataFrame, bool]:
+        """The rows; and whether they were moved to the line's offset, to be comparable with it."""
+        sample = self.population.state.sample
+        assert sample is not None
+        design, back = sample.design, sample.in_input_order
+        y, weight, link = back(design.endog), self.population.weights, self.family.link_name
+        gap = offset[0] - back(design.x.offset)
+        moved = bool(np.ptp(gap) > 0 and np.ptp(offset) == 0) and link in ("log", "identity")
+        if moved:
+            y, weight = (
+                (y + gap, weight) if link != "log" else (y * np.exp(gap), weight / np.exp(gap))
+            )
+        bound = np.zeros(len(y), int)
+        if design.observed is not None:
+            bound[~back(design.observed)] = -1 if self.family.side == "left" else 1
+        columns = {"x": self.data.columns[self.x], "y": y, "weight": weight, "bound": bound}
+        return pd.DataFrame(columns), moved
+
+    def bands(self, x: Covariates, axis: pd.Index) -> list[pd.DataFrame]:
+        """A frame for the mean, or for each category's probability."""
+        margins = self.population.margins
+        found = margins.interval(x, self.alpha)
+        columns = {"estimate": found.estimate, "lower": found.lower, "upper": found.upper}
+        if self.population.two_means and not margins.averaged:
+            columns["averaged"] = margins.over_clusters(x)
+        return [
+            pd.DataFrame({name: values[:, k] for name, values in columns.items()}, axis)
+            for k in range(found.estimate.shape[1])
+        ]
+
+    def note(self, by: Any, moved: bool) -> str:
+        """What the lines are, in words."""
+        recipe, population = self.data.recipe, self.population
+        used = (v for v in recipe.needed(False).values() if v.name not in recipe.layout.offsets)
+        columns = dict.fromkeys(column for variable in used for column in variable.columns.values())
+        others = [str(c) for c in columns if c not in (self.x, by, *self.fixed)]
+        held = [f"{column} = {_worded(value.iloc[0])}" for column, value in self.fixed.items()]
+        if population.typical_unit:
+            others.append("fixed effect")
+        if others:
+            held.append(f"the average {', '.join(others) if len(others) < 6 else 'of the rest'}")
+        note = f"With {canvas.percent(self.alpha)} pointwise intervals"
+        note += f", at {' and '.join(held)}." if held else "."
+        if population.margins.averaged:
+            note += " Averaged over the random effects."
+        elif population.two_means:
+            note += " Solid: random effects at zero. Dashed: averaged over them."
+        return note + " Rows are scaled to one exposure or offset." * moved
+
+    @property
+    def ylabel(self) -> str:
+        """The name of the mean."""
+        outcome = self.population.outcome
+        plain = self.family.link_name == "identity" and not self.family.side
+        return self.terms.response if plain else outcome[0].upper() + outcome[1:]
+
+
+def mean_panels(lines: MeanLines, by: Any) -> tuple[list[MeanPanel], str]:
+    """The panels, with a line for each level of `by`, and a note on what they show."""
+    by = None if by is None else lines.identified(by, "by=")
+    if by is not None and by in (lines.x, *lines.fixed):
+        raise SemivcError(f"by={by!r} is also x or in at=. Give each column one role.")
+    lines.settle_seasons(by)
+    family, by_group = lines.family, []
+    for group in _groups(lines.data, by):
+        grid, axis = lines.grid(group.rows)
+        x = lines.along(grid, group.value)
+        observed, moved = lines.observed(x.offset)
+        rows, bands = observed.iloc[group.rows], lines.bands(x, axis)
+        shares = [rows.assign(y=rows["y"] == k) for k in range(len(family.labels))] or [rows]
+        by_group.append([Mean(group.name, *pair) for pair in zip(bands, shares)])
+
+    binary = family.ordered or (family.binomial and bool(observed["y"].isin([0, 1]).all()))
+    note = lines.note(by, moved) + " Circles: the data's means in bins." * family.discrete
+    note += " Triangles: censored rows." * bool(observed["bound"].any())
+    panel = partial(MeanPanel, points=not binary, bins=family.discrete)
+    by_category, response = list(zip(*by_group)), lines.terms.response
+    if not family.ordered:
+        return [panel(by_category[0], lines.ylabel, str(by))], note
+    if by is None:
+        means = (replace(one, name=str(name)) for name, one in zip(family.labels, by_group[0]))
+        return [panel(tuple(means), "Probability", response)], note
+    titles = (f"{response} = {name}" for name in family.labels)
+    return [
+        panel(own, "Probability", str(by), title=t) for t, own in zip(titles, by_category)
+    ], note

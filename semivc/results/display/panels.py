@@ -1,0 +1,154 @@
+"""The panels of `plot`: each curve's bands and labels, and where its data lie."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, cast
+
+import numpy as np
+import pandas as pd
+
+from semivc.core.linalg import Array
+from semivc.errors import SemivcError
+from semivc.formula.sample import Sample
+from semivc.formula.state import ModelState
+from semivc.reports.figures import canvas
+from semivc.reports.figures.curves import CurvePanel, Line
+from semivc.reports.figures.surfaces import SurfacePanel
+from semivc.results.curves.meanings import meaning
+from semivc.results.curves.named_curves import NamedCurves
+from semivc.smoothing.surface import Surface
+
+Panel = CurvePanel | SurfacePanel
+
+
+def index_columns(named: NamedCurves, sample: Sample, curve: int) -> pd.DataFrame:
+    """Each fitted row's place on a curve's domain, as numbers, dates or durations."""
+    domain = named.terms.domains[named.terms.curve_index[curve]]
+    points = domain.points(named.fit.index_values(sample.design.x))
+    if domain.period and points.ndim == 1:
+        start = named.fit.curves[curve].support[0]
+        points = start + (points - start) % domain.period
+    return named.axis(points, curve).to_frame(index=False)
+
+
+def _places(named: NamedCurves, sample: Sample, curve: int, used: list[int]) -> pd.DataFrame:
+    """The places of some of the rows that inform the curves `used`."""
+    places = index_columns(named, sample, curve)[sample.design.x.varying[:, used].any(axis=1)]
+    if places.shape[1] == 2:
+        return places.iloc[canvas.thinned(len(places), 2000)]
+    return places.sort_values(list(places)).iloc[canvas.thinned(len(places), 500)]
+
+
+def _on_lattice(named: NamedCurves, curve: int, band: pd.DataFrame) -> pd.DataFrame:
+    """A surface's band on its whole lattice, blank far from the data."""
+    surface, columns = cast(Surface, named.fit.curves[curve].basis), named.columns(curve)
+    values = np.full((surface.near.size, band.shape[1]), np.nan)
+    values[surface.near.ravel()] = band
+    axes = [columns.label(i, axis) for i, axis in enumerate(surface.axes)]
+    return pd.DataFrame(values, pd.MultiIndex.from_product(axes), band.columns)
+
+
+def _baseline_note(named: NamedCurves, weights: Array) -> str:
+    """Where a curve is taken, if that is far from the data and no other term moves it."""
+    on_curves = np.flatnonzero(weights) - len(named.terms.params)
+    if not named.fit.baselines or len(on_curves) > 1:
+        return ""
+    phrase = named.fit.baselines[on_curves[0]]
+    return f"Taken {phrase}." if phrase else ""
+
+
+def _title(name: Any) -> str:
+    if not isinstance(name, Mapping):
+        return str(name)
+    return _signed_sum([(weight, str(term)) for term, weight in name.items()])
+
+
+def _signed_sum(parts: Sequence[tuple[float, str]]) -> str:
+    words = [
+        f"{'-+'[bool(weight >= 0)]} {f'{abs(weight):.3g} ' * bool(abs(weight) != 1)}{name}"
+        for weight, name in parts
+    ]
+    return " ".join(words).removeprefix("+ ")
+
+
+def _index_label(named: NamedCurves, axis: pd.Index) -> str:
+    if not (single := named.terms.single):
+        return canvas.axis_name(axis)
+    parts = list(zip(named.fit.params[-len(single) :], single))
+    # A line may break before a sign, and nowhere else.
+    terms = re.sub(r" (?![-+] )", "\N{NO-BREAK SPACE}", _signed_sum(parts[:4]))
+    return f"index = {terms}" + " ..." * (len(parts) > 4)
+
+
+def _panel(
+    state: ModelState, named: NamedCurves, name: Any, title: str, alpha: float, deriv: int
+) -> Panel:
+    weights, curve = named.resolve(name)
+    used = np.flatnonzero(weights[len(named.terms.params) :]).tolist()
+    means, band = meaning(state, weights), named.band(name, alpha, "simultaneous", None, deriv)
+    places = None if state.sample is None else _places(named, state.sample, curve, used)
+    note = _baseline_note(named, weights)
+    if band.index.nlevels == 2:
+        band = _on_lattice(named, curve, band)
+        return SurfacePanel(band, title, means.label, means.zero, means.kin, places, note)
+    line = Line(title, band, named.band(name, alpha, "pointwise", None, deriv))
+    rug = None if places is None else pd.Index(places.iloc[:, 0])
+    xlabel = _index_label(named, band.index)
+    if deriv:
+        title = f"{('Slope', 'Curvature')[deriv - 1]} of {title}"
+        ylabel = f"{('Derivative', 'Second derivative')[deriv - 1]} in {band.index.name}"
+        return CurvePanel((line,), title, xlabel, ylabel, True, means.kin, rug, note)
+    return CurvePanel((line,), title, xlabel, means.label, means.zero, means.kin, rug, note)
+
+
+def gather(
+    state: ModelState,
+    named: NamedCurves,
+    names: Sequence[Any],
+    titles: Sequence[str] | None,
+    alpha: float,
+    deriv: int,
+) -> list[Panel]:
+    """A panel for each curve or combination."""
+    if not names:
+        raise SemivcError("names= is empty. Name a curve, or leave it out to plot them all.")
+    if titles is not None and len(titles) != len(names):
+        raise SemivcError(
+            f"labels= has {len(titles)} names for {len(names)} curves. Give one each."
+        )
+    return [
+        _panel(state, named, name, str(title), alpha, deriv)
+        for name, title in zip(names, titles or map(_title, names))
+    ]
+
+
+def _joined(together: Sequence[CurvePanel]) -> CurvePanel:
+    if len(together) > canvas.MOST_LINES:
+        raise SemivcError(
+            f"{len(together)} curves in one panel cannot be told apart; the limit is "
+            f"{canvas.MOST_LINES}. Choose some with names=."
+        )
+    first, labels = together[0], {one.ylabel for one in together}
+    rugs = [one.rug for one in together if one.rug is not None]
+    return replace(
+        first,
+        lines=tuple(line for one in together for line in one.lines),
+        title="",
+        ylabel=first.ylabel if len(labels) == 1 else "Estimate",
+        zero=any(one.zero for one in together),
+        kin=None,
+        rug=rugs[0].append(rugs[1:]) if rugs else None,
+        note="\n".join(dict.fromkeys(one.note for one in together if one.note)),
+    )
+
+
+def overlaid(shown: Sequence[Panel], by_index: bool) -> list[Panel]:
+    """One panel for the curves of each factor's levels, or for those of each index."""
+    groups: dict[Hashable, list[Any]] = {}
+    for position, one in enumerate(shown):
+        key = (one.xlabel if by_index else one.kin) if isinstance(one, CurvePanel) else None
+        groups.setdefault(position if key is None else key, []).append(one)
+    return [_joined(group) if len(group) > 1 else group[0] for group in groups.values()]

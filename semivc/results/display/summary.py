@@ -1,0 +1,196 @@
+"""The summary of a fit, and the tidy frames behind it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, Literal, get_args
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from semivc.core.options import check_alpha
+from semivc.errors import SemivcError, choose
+from semivc.inference.tests import shape_test
+from semivc.reports import summary as layout
+from semivc.reports.render import Report
+from semivc.reports.summary import Sheet
+from semivc.results.curves.curves import CurveResults
+from semivc.results.display.description import Described
+from semivc.results.hypotheses.contrasts import ContrastTests
+
+Part = Literal["params", "curves", "tests", "variance", "family", "factors"]
+
+
+class SummaryResults(Described, CurveResults, ContrastTests):
+    """The part of a result that gives its summaries and tidy frames."""
+
+    def summary(
+        self,
+        alpha: float = 0.05,
+        *,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+    ) -> Report:
+        """The constants, a row for each curve, the variance components and notes.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the coverage of the intervals.
+        yname, xname, title : optional
+            Other names for the response, for `params` and for the summary.
+
+        Returns
+        -------
+        Report
+        """
+        return layout.report(self._contents(alpha, yname, xname, title))
+
+    def summary2(
+        self,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+        float_format: str = "%.4f",
+    ) -> layout.FrameSummary:
+        """The `summary` in statsmodels' second form, whose ``tables`` are DataFrames.
+
+        Parameters
+        ----------
+        yname, xname, title, alpha
+            As in `summary`.
+        float_format : str
+
+        Returns
+        -------
+        statsmodels.iolib.summary2.Summary
+        """
+        return layout.FrameSummary(self._contents(alpha, yname, xname, title), float_format)
+
+    def tidy(self, part: Part = "params", alpha: float = 0.05) -> pd.DataFrame:
+        """Results as a long frame.
+
+        Parameters
+        ----------
+        part : {"params", "curves", "tests", "variance", "family", "factors"}
+            The parameters; the curves with pointwise (``lower``, ``upper``) and simultaneous
+            (``band_lower``, ``band_upper``) limits; each curve's range, edf and tests; the
+            variance components; theta or the thresholds; or the grouping factors.
+        alpha : float
+            One minus the coverage of the limits.
+
+        Returns
+        -------
+        DataFrame
+        """
+        check_alpha(alpha)
+        sheets = {
+            "params": lambda: self._tidy_params(alpha),
+            "tests": lambda: self._curve_tests,
+            "variance": lambda: self._tidy_variance(alpha),
+            "family": lambda: self._tidy_family(alpha),
+            "factors": self._tidy_factors,
+        }
+        if choose("part", part, get_args(Part)) == "curves":
+            return self._tidy_curves(alpha)
+        return sheets[part]().frame()
+
+    def _contents(self, alpha: float, yname: Any, xname: Any, title: Any) -> layout.Contents:
+        terms, factors = self._terms, self._tidy_factors()
+        if xname is not None and len(xname) != len(terms.params):
+            raise SemivcError(f"xname needs a name for each of the {len(terms.params)} params.")
+        return layout.Contents(
+            title=self._title if title is None else title,
+            formula=self._state.recipe.formula,
+            left={"Dep. Variable:": terms.response if yname is None else yname, **self._methods()},
+            right=self._sizes(),
+            # The header describes a lone factor that is also the clusters.
+            factors=Sheet(factors.columns, []) if terms.factors == (terms.group,) else factors,
+            params=self._tidy_params(alpha, xname),
+            n_constant=len(terms.constant),
+            use_t=self.use_t,
+            with_df=self.use_t and self._fit.uncertainty.draws is None,
+            alpha=alpha,
+            tests=self._curve_tests,
+            family=self._tidy_family(alpha),
+            ordered=self._state.family.ordered,
+            variance=self._tidy_variance(alpha),
+            first_stage=self.first_stage if self._fit.instruments else None,
+            notes=self._notes(),
+        )
+
+    def _tidy_params(self, alpha: float, names: Sequence[str] | None = None) -> Sheet:
+        values = (
+            self._fit.params,
+            self._se,
+            self._df,
+            self._t,
+            self.pvalues,
+            *self._limits(alpha).T,
+        )
+        columns = ["term", "estimate", "se", "df", "statistic", "pvalue", "lower", "upper"]
+        return Sheet(
+            columns, list(zip(map(str, self._terms.params if names is None else names), *values))
+        )
+
+    @cached_property
+    def _curve_tests(self) -> Sheet:
+        fit, terms, rows = self._fit, self._terms, []
+        for j, (name, curve) in enumerate(zip(terms.varying, fit.curves)):
+            values = curve.basis.evaluate(curve.coef, curve.grid())
+            tests = [shape_test(fit, np.eye(len(fit.curves))[j], k).pvalue for k in range(3)]
+            index = terms.index[terms.curve_index[j]]
+            rows.append([name, index, values.min(), values.max(), curve.edf, *tests])
+        columns = ["curve", "index", "min", "max", "edf", "p_zero", "p_constant", "p_linear"]
+        return Sheet(columns, rows)
+
+    def _tidy_curves(self, alpha: float) -> pd.DataFrame:
+        frames = []
+        for name, domain in zip(self._terms.varying, self._terms.curve_index):
+            frame, whole = self.band(name, alpha, "pointwise"), self.band(name, alpha)
+            frame = frame.assign(band_lower=whole["lower"], band_upper=whole["upper"])
+            labels: dict[str, Any] = {"curve": name, "index": self._terms.index[domain]}
+            for level, key in enumerate(["at", "at_2"][: frame.index.nlevels]):
+                labels[key] = frame.index.get_level_values(level)
+            frames.append(pd.concat([pd.DataFrame(labels), frame.reset_index(drop=True)], axis=1))
+        return pd.concat(frames, ignore_index=True) if frames else pd.DataFrame()
+
+    def _tidy_variance(self, alpha: float) -> Sheet:
+        rows = []
+        for c in self._fit.components:
+            group = self._terms.factors[0] if c.group == "" else c.group
+            limits = (np.nan, np.nan) if c.group is None else c.interval(alpha)
+            rows.append((c.name, c.estimate, c.se, c.correlation, group, *limits))
+        columns = ["term", "estimate", "se", "correlation", "group", "lower", "upper"]
+        return Sheet(columns, rows)
+
+    def _tidy_family(self, alpha: float) -> Sheet:
+        rows = []
+        for c in self._fit.family_params:
+            reach = special.ndtri(1 - alpha / 2) * c.se * np.array([-1, 1])
+            # Thresholds take any sign, but a dispersion's limits must stay positive.
+            ordered = self._state.family.ordered
+            rows.append(
+                (c.name, c.estimate, c.se, *(c.estimate + reach if ordered else c.interval(alpha)))
+            )
+        return Sheet(["term", "estimate", "se", "lower", "upper"], rows)
+
+    def _tidy_factors(self) -> Sheet:
+        names, outline, rows = self._terms.factors, self._outline, []
+        for j, (name, outer) in enumerate(zip(names, outline.outer)):
+            inner = [k for k in range(len(names)) if j in outline.outer[k]]
+            crossed = [names[k] for k in range(len(names)) if k not in (j, *outer, *inner)]
+            words = []
+            if outer:
+                words.append(f"nested in {names[max(outer, key=outline.levels.__getitem__)]}")
+            if crossed:
+                words.append(f"crossed with {', '.join(crossed)}")
+            if not words:
+                words.append("outermost" if inner else "")
+            effects = "fixed" if self._terms.absorbed else "random"
+            rows.append((name, effects, outline.levels[j], "; ".join(words)))
+        return Sheet(["factor", "effects", "levels", "structure"], rows)

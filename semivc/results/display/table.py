@@ -1,0 +1,236 @@
+"""The table that goes into a paper: what each model contributes to it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from semivc.errors import SemivcError, suggestion
+from semivc.reports import side_by_side
+from semivc.reports.render import Report
+from semivc.reports.side_by_side import Column, Estimate
+from semivc.reports.text import number, pvalue
+from semivc.results.hypotheses.comparison import named_results
+from semivc.results.results import Results
+
+Entries = dict[str, Estimate | str]
+
+
+def _constants(res: Any) -> Entries:
+    names = getattr(res.params, "index", None)
+    names = res.model.data.param_names if names is None else names
+    if np.ndim(res.params) != 1:
+        raise SemivcError(f"A {type(res.model).__name__} has several equations; a column has one.")
+    # MixedLM's further params are variances divided by the scale.
+    numbers = np.column_stack([res.params, res.bse, res.pvalues])[: getattr(res, "k_fe", None)]
+    return {str(name): Estimate(*row) for name, row in zip(names, numbers)}
+
+
+def _curve_names(res: Results) -> dict[str, str]:
+    """Each curve's name in the table, where a baseline goes by its formula's ``s(u)``."""
+    terms = res._terms
+    return {
+        name: f"s({terms.index[domain]})" if name == "Intercept" else name
+        for name, domain in zip(terms.varying, terms.curve_index)
+    }
+
+
+def _row_names(res: Any) -> list[str]:
+    return [*_constants(res), *(_curve_names(res).values() if isinstance(res, Results) else ())]
+
+
+def _curves(
+    res: Results, kept: Sequence[str], at: Mapping[str, Any], label: Callable[[str], str]
+) -> Entries:
+    """The kept curves' values at the chosen points, and their tests."""
+    entries: Entries = {}
+    for row, shown in zip(res.tidy("tests").to_dict("records"), _curve_names(res).values()):
+        if shown not in kept:
+            continue
+        if (index := row["index"]) in at:
+            band = res.band(row["curve"], kind="pointwise", at=at[index])
+            for point, values in band.iterrows():
+                place = ", ".join(
+                    f"{v:g}" if isinstance(v, float) else str(v).removesuffix(" 00:00:00")
+                    for v in (point if isinstance(point, tuple) else [point])
+                )
+                name = f"{label(shown)} at {label(index)} = {place}"
+                entries[name] = Estimate(values["estimate"], values["se"])
+        # A baseline's level says nothing, and a coefficient is seldom thought to be a line.
+        baseline = shown in (f"s({index})", "link")
+        for null in ("constant", "linear") if baseline else ("zero", "constant"):
+            if not np.isnan(p := row[f"p_{null}"]):
+                entries[f"{label(shown)}: P({null})"] = pvalue(p)
+    return entries
+
+
+def _ours(
+    res: Results, kept: Sequence[str], at: Mapping[str, Any], label: Callable[[str], str]
+) -> Column:
+    terms, fit, outline = res._terms, res._fit, res._outline
+    coefficients = _constants(res) | dict.fromkeys(_curve_names(res).values(), "curve")
+    kind = "Threshold " * res._state.family.ordered
+    variances: Entries = {
+        kind + label(c.name): Estimate(c.estimate, c.se) for c in fit.family_params
+    }
+    for c in fit.components if terms.random else ():
+        if c.group is not None:
+            term = f", {label(c.term)}" * (c.term not in ("", "Intercept"))
+            variances[f"Variance: {label(c.group or terms.factors[0])}{term}"] = Estimate(
+                c.estimate, c.se
+            )
+    variances |= {label(c.name): Estimate(c.estimate, c.se) for c in fit.cov_params}
+
+    clusters = [label(name) for name in (terms.group, terms.second_group) if name]
+    methods = {
+        "Family": "" if res._state.family.linear else res._family_name,
+        "Weights": outline.weights,
+        "Instruments": ", ".join(map(label, outline.instruments)),
+        **{
+            f"First-stage F: {label(name)}": number(row["F"], 3)
+            for name, row in res.first_stage.iterrows()
+        },
+        "Overidentification P": pvalue(test.pvalue) if (test := res._overidentification()) else "",
+        "Std. errors": res._errors,
+        "Clustered by": ", ".join(clusters) if res._clustering else "",
+    }
+    counts = filter(None, (fit.cluster_sizes[0], outline.second_clusters))
+    sizes = {
+        "Observations": f"{fit.nobs:,}",
+        "Censored": f"{outline.censored:,}" if outline.censored else "",
+        "Clusters": " / ".join(f"{count:,}" for count in counts) if clusters else "",
+        "Converged": "" if fit.converged else "NO",
+    }
+    return Column(
+        {"Response": label(terms.response)},
+        {label(name): entry for name, entry in coefficients.items() if name in kept},
+        {name: text for name, text in methods.items() if text},
+        {name: text for name, text in sizes.items() if text},
+        _curves(res, kept, at, label),
+        variances,
+        [label(name) for name in terms.factors if terms.absorbed],
+    )
+
+
+def _theirs(res: Any, kept: Sequence[str], label: Callable[[str], str]) -> Column:
+    """A statsmodels result. Its dummies may be fixed effects, so those rows stay blank."""
+    errors = getattr(res, "cov_type", "nonrobust").replace("nonrobust", "model-based")
+    nobs = res.nobs if hasattr(res, "nobs") else len(res.model.endog)
+    sizes = {"Observations": f"{int(nobs):,}"}
+    if errors == "cluster" and hasattr(res, "n_groups"):
+        sizes["Clusters"] = " / ".join(f"{count:,}" for count in np.ravel(res.n_groups))
+    family = type(res.model).__name__
+    if link := getattr(getattr(res.model, "family", None), "link", None):
+        family = f"{type(res.model.family).__name__} ({type(link).__name__.lower()})"
+    linear = family in ("Gaussian (identity)", "OLS", "WLS", "GLS", "MixedLM")
+    variances = {}
+    if hasattr(res, "k_fe"):
+        names = [*res.model.data.exog_re_names, *res.model.exog_vc.names, "Residual"]
+        values = [*np.diag(res.cov_re), *res.vcomp, res.scale]
+        variances = {f"Variance: {label(n)}": Estimate(v, np.nan) for n, v in zip(names, values)}
+    return Column(
+        {"Response": label(str(res.model.endog_names))},
+        {label(name): entry for name, entry in _constants(res).items() if name in kept},
+        ({} if linear else {"Family": family}) | {"Std. errors": errors},
+        sizes,
+        variances=variances,
+    )
+
+
+def _notes(
+    models: Sequence[Results], kept: Sequence[str], at: Mapping[str, Any], stars: Sequence[float]
+) -> list[str]:
+    notes = ["Standard errors in parentheses."]
+    if stars:
+        notes[0] += " " + ", ".join(f"{'*' * k} p < {p:g}" for k, p in enumerate(stars, 1)) + "."
+    for res in models:
+        terms = res._terms
+        curves = zip(_curve_names(res).values(), terms.curve_index, terms.centred)
+        for name, domain, centred in curves:
+            if name in kept:
+                notes.append("P(...) tests that a whole curve has that shape.")
+            if name in kept and centred and terms.index[domain] in at:
+                notes.append("A curve whose level belongs to another term averages zero.")
+        if set(terms.single) & set(kept):
+            notes.append("The coefficients of a single index have unit length.")
+    return list(dict.fromkeys(notes))
+
+
+def table(
+    results: Mapping[str, Any] | Sequence[Any],
+    *,
+    keep: Sequence[str] | None = None,
+    labels: Mapping[str, str] | None = None,
+    at: Mapping[str, Any] | None = None,
+    digits: int = 3,
+    stars: Sequence[float] = (0.1, 0.05, 0.01),
+    title: str = "",
+    notes: str | Sequence[str] = (),
+) -> Report:
+    """Several models side by side, for a paper.
+
+    Below the coefficients come the curves' tests, variance components, fixed effects,
+    first-stage F, clustering and sample sizes, where any model has them.
+
+    Parameters
+    ----------
+    results : dict or list of results
+        semivc's or statsmodels'. A dict's keys head the columns.
+    keep : list of str, optional
+        The constants and curves to show, in order; a baseline is ``"s(u)"``. By default all.
+    labels : dict, optional
+        Words to print for names of coefficients, responses, indices, factors and instruments.
+    at : dict, optional
+        For an index's name, the values at which its curves are shown with their errors.
+    digits : int
+        Decimals.
+    stars : sequence of float
+        A constant gets a star for each of these levels that its p-value is below.
+    title : str
+    notes : str or list of str
+        Printed after the table's own notes.
+
+    Returns
+    -------
+    Report
+        It prints as text, and has ``as_latex``, ``as_html`` and ``save``, which also writes Word.
+    """
+    models = named_results([results] if hasattr(results, "params") else results, "table")
+    names = [name for of in (_constants, _row_names) for res in models.values() for name in of(res)]
+    known = list(dict.fromkeys(names))
+    kept = known if keep is None else [keep] if isinstance(keep, str) else list(keep)
+    labels, at, stars = labels or {}, {} if at is None else at, stars or ()
+    indices = [i for res in models.values() if isinstance(res, Results) for i in res._terms.index]
+    if not isinstance(at, Mapping):
+        raise SemivcError(
+            "at= is a dict from an index's name to values, such as {'age': [20, 40]}."
+        )
+    for option, given, allowed in (("keep", kept, known), ("at", at, indices)):
+        for name in given:
+            if name not in allowed:
+                raise SemivcError(f"{option}=: no model has {name!r}. {suggestion(name, allowed)}")
+    if not isinstance(digits, (int, np.integer)) or digits < 0:
+        raise SemivcError(f"digits={digits!r}: give a whole number of decimals.")
+    if np.ndim(stars) != 1 or not all(0 < level < 1 for level in stars):
+        raise SemivcError(f"stars={stars!r}: give levels such as (0.05, 0.01), or () for none.")
+
+    def label(name: str) -> str:
+        return str(labels.get(name, name))
+
+    for name, res in models.items():
+        shown = [label(row) for row in _row_names(res) if row in kept]
+        if twice := {text for text in shown if shown.count(text) > 1}:
+            raise SemivcError(f"labels= gives {twice.pop()!r} to two rows of model {name}.")
+    columns = {
+        str(name): _ours(res, kept, at, label)
+        if isinstance(res, Results)
+        else _theirs(res, kept, label)
+        for name, res in models.items()
+    }
+    order = list(dict.fromkeys(map(label, kept)))
+    levels = sorted(stars, reverse=True)
+    said = _notes([res for res in models.values() if isinstance(res, Results)], kept, at, levels)
+    said += [notes] if isinstance(notes, str) else notes
+    return Report(title, "", [side_by_side.layout(columns, order, digits, levels)], said)

@@ -1,0 +1,291 @@
+"""statsmodels' tests of the constants. A coefficient has the same p-value in all of them."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from scipy.linalg import qr
+from statsmodels.stats.contrast import (
+    ContrastResults,
+    MultiCompResult,
+    WaldTestResults,
+    t_test_multi,
+)
+
+from semivc.core import linalg
+from semivc.core.linalg import Array
+from semivc.errors import EstimationError, SemivcError, suggestion
+from semivc.formula.syntax.combinations import restrictions
+from semivc.inference.tests import restriction_df
+from semivc.results.parameters import ParameterResults, critical_values, two_sided
+
+
+class TTests(ContrastResults):
+    """t tests, each with its own degrees of freedom or its own bootstrap statistics."""
+
+    def __init__(
+        self, effect: Array, t: Array, sd: Array, df: Array, draws: Sequence[Array | None]
+    ) -> None:
+        super().__init__(effect=effect, t=t, sd=sd, df_denom=df if len(df) > 1 else df[0])
+        self._references = list(zip(df, draws))
+        self.pvalue = np.squeeze([two_sided(t[i], df[i], draws[i]) for i in range(len(t))])
+
+    def conf_int(self, alpha: float = 0.05) -> Array:
+        """A lower and an upper limit for each combination."""
+        critical = np.ravel([critical_values(alpha, *pair) for pair in self._references])
+        return self.effect[:, None] + np.outer(critical * self.sd, [-1, 1])
+
+
+def _flag_and_covariance(flag: Any, cov_p: Any) -> tuple[Any, Any]:
+    """A test's second argument is the flag here and the covariance in statsmodels; take both."""
+    return (None, flag) if np.ndim(flag) == 2 and cov_p is None else (flag, cov_p)
+
+
+class ContrastTests(ParameterResults):
+    """The part of a result that tests linear restrictions on `params`."""
+
+    def _require_params(self) -> None:
+        if not len(self._names):
+            raise SemivcError("This model has no constants to test. Test a curve with test_zero.")
+
+    def _restrictions(self, r_matrix: Any, cov_p: Any) -> tuple[Array, Array, Array]:
+        self._require_params()
+        matrix, target = restrictions(r_matrix, list(self._names))
+        cov = matrix @ self._covariance(cov_p) @ matrix.T
+        return matrix, matrix @ self._fit.params - target, cov
+
+    def t_test(
+        self, r_matrix: Any, use_t: bool | None = None, *, cov_p: ArrayLike | None = None
+    ) -> ContrastResults:
+        """Test linear combinations of `params`, one at a time.
+
+        After a bootstrap, one coefficient is referred to its bootstrap statistics, as in
+        `pvalues`, and a combination of several to a t distribution.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            As in statsmodels, such as ``"x1 = x2"``.
+        use_t : bool, optional
+            False refers the statistics to the normal distribution.
+        cov_p : array_like, optional
+            A covariance of `params` to use in place of the fit's.
+
+        Returns
+        -------
+        ContrastResults
+        """
+        use_t, cov_p = _flag_and_covariance(use_t, cov_p)
+        matrix, distance, cov = self._restrictions(r_matrix, cov_p)
+        sd, effect = np.sqrt(np.maximum(np.diag(cov), 0)), matrix @ self._fit.params
+        with np.errstate(divide="ignore", invalid="ignore"):
+            t = distance / sd
+        if not (self.use_t if use_t is None else use_t):
+            return ContrastResults(effect=effect, statistic=t, sd=sd, distribution="norm")
+        df = np.array([restriction_df(self._fit.uncertainty, row[None]) for row in matrix])
+        sizes = self._bootstrap_t(cov_p is None)
+        draws = [
+            sizes[:, used[0]] if sizes is not None and len(used) == 1 else None
+            for used in map(np.flatnonzero, matrix)
+        ]
+        return TTests(effect, t, sd, df, draws)
+
+    def wald_test(
+        self,
+        r_matrix: Any,
+        use_f: bool | None = None,
+        scalar: bool | None = True,
+        *,
+        cov_p: ArrayLike | None = None,
+        invcov: ArrayLike | None = None,
+        df_constraints: int | None = None,
+    ) -> ContrastResults:
+        """Test linear restrictions on `params` jointly.
+
+        With the default errors this is Pustejovsky and Tipton's small-sample F test (HTZ).
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            As in statsmodels, such as ``"x1 = 0, x2 = 0"``.
+        use_f : bool, optional
+            False gives the chi-squared test.
+        scalar : bool
+            Accepted for statsmodels' sake; the statistic is always a scalar.
+        cov_p : array_like, optional
+            A covariance of `params` to use in place of the fit's.
+        invcov : array_like, optional
+            The inverse covariance of the restrictions, in place of the fit's.
+        df_constraints : int, optional
+            The number of restrictions, where some are redundant.
+
+        Returns
+        -------
+        ContrastResults
+        """
+        use_f, cov_p = _flag_and_covariance(use_f, cov_p)
+        matrix, distance, cov = self._restrictions(r_matrix, cov_p)
+        count = len(matrix) if df_constraints is None else df_constraints
+        inverse, rank = (a[0] for a in linalg.generalized_inverse(cov[None]))
+        if invcov is not None:
+            if np.shape(invcov) != cov.shape:
+                raise SemivcError(f"invcov has shape {np.shape(invcov)}; it must be {cov.shape}.")
+            inverse, rank = np.asarray(invcov, float), count
+        df = restriction_df(self._fit.uncertainty, _independent_rows(matrix))
+        own = cov_p is None and invcov is None
+        # A survey's errors have the design's degrees of freedom, for any number of restrictions.
+        corrected = self.cov_type in ("robust", "bootstrap") and self._outline.weights != "sampling"
+        small_sample = own and corrected and np.isfinite(df)
+        if rank < count or (small_sample and count > 1 and df <= count - 1):
+            raise EstimationError(
+                f"{count} restrictions cannot be tested jointly: they are redundant, or too many "
+                f"for the {self._fit.cluster_sizes[0]} clusters. Test fewer, or refit with "
+                "cov_type='model'."
+            )
+        statistic = float(distance @ inverse @ distance)
+        if not (self.use_t if use_f is None else use_f):
+            return ContrastResults(
+                chi2=statistic,
+                statistic=statistic,
+                df_denom=count,
+                distribution="chi2",
+                distargs=(count,),
+            )
+        if small_sample:
+            statistic, df = statistic * (df - count + 1) / df, df - count + 1
+        result = ContrastResults(F=statistic / count, df_denom=min(df, 1e10), df_num=count)
+        if own and len(matrix) == count == 1:
+            result.pvalue = self.t_test(r_matrix, use_t=True).pvalue
+        return result
+
+    def f_test(
+        self, r_matrix: Any, cov_p: ArrayLike | None = None, invcov: ArrayLike | None = None
+    ) -> ContrastResults:
+        """`wald_test` in its F form."""
+        return self.wald_test(r_matrix, use_f=True, cov_p=cov_p, invcov=invcov)
+
+    def _term_columns(self) -> dict[str, list[int]]:
+        """The positions in `params` of each term of the formula."""
+        layout, found = self._state.recipe.layout, dict[str, list[int]]()
+        for position, column in enumerate((*layout.constant, *layout.single)):
+            name = ":".join(column.term) or "Intercept"
+            found.setdefault(name, []).append(position)
+        return found
+
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        extra_constraints: Sequence[tuple[str, Any]] | None = None,
+        combine_terms: Sequence[str] | None = None,
+        scalar: bool | None = True,
+    ) -> WaldTestResults:
+        """Test each constant term as a whole, such as all the levels of a factor.
+
+        Parameters
+        ----------
+        skip_single : bool
+            Leave out terms of one column.
+        extra_constraints : list of (str, restrictions), optional
+            Further rows, each a name and an argument for `wald_test`.
+        combine_terms : list of str, optional
+            For each, a joint test of the terms whose names contain it.
+        scalar : bool
+            As in `wald_test`.
+
+        Returns
+        -------
+        WaldTestResults
+            Its ``table`` has a row a term. The curves' tests are in ``tidy("tests")``.
+        """
+        self._require_params()
+        terms, identity = self._term_columns(), np.eye(len(self._names))
+        tested = [(name, identity[at]) for name, at in terms.items() if len(at) > skip_single]
+        for part in combine_terms or ():
+            at = [j for name, positions in terms.items() if part in name for j in positions]
+            if not at:
+                raise SemivcError(f"No term's name contains {part!r}. {suggestion(part, terms)}")
+            tested.append((part, identity[at]))
+        tested += extra_constraints or ()
+        rows = []
+        for name, restriction in tested:
+            try:
+                test = self.wald_test(restriction)
+            except EstimationError as error:
+                raise EstimationError(f"The term {name!r}: {error}") from None
+            df = [int(test.df_num), test.df_denom] if self.use_t else [int(test.df_denom)]
+            rows.append([test.statistic, float(test.pvalue), *df])
+        columns = ["statistic", "pvalue", "df_constraint", *["df_denom"] * self.use_t]
+        table = pd.DataFrame(rows, index=[name for name, _ in tested], columns=columns)
+        return WaldTestResults(None, "F" if self.use_t else "chi2", None, table=table)
+
+    def t_test_pairwise(
+        self,
+        term_name: str,
+        method: str | list[str] = "hs",
+        alpha: float = 0.05,
+        factor_labels: Sequence[str] | None = None,
+    ) -> MultiCompResult:
+        """Compare every pair of a factor's levels, with p-values corrected for their number.
+
+        Parameters
+        ----------
+        term_name : str
+            A factor among the constants, as the formula writes it.
+        method : str or list of str
+            As in statsmodels' ``multipletests``; Holm and Sidak's by default.
+        alpha : float
+            The level of the corrected tests.
+        factor_labels : list of str, optional
+            Names for the levels.
+
+        Returns
+        -------
+        MultiCompResult
+            Its ``result_frame`` has a row a pair.
+        """
+        recipe = self._state.recipe
+        factors = {
+            name: at
+            for name, at in self._term_columns().items()
+            if name in recipe.variables and recipe.variables[name].levels is not None
+        }
+        if term_name not in factors:
+            raise SemivcError(
+                f"{term_name!r} is not a factor with constant effects. Compare curves with band, "
+                f"and interactions with t_test. {suggestion(term_name, factors)}"
+            )
+        columns, at = (*recipe.layout.constant, *recipe.layout.single), factors[term_name]
+        coding = np.column_stack([columns[j].parts[0][1] for j in at])
+        levels = recipe.variables[term_name].levels if factor_labels is None else factor_labels
+        if levels is None or len(levels) != len(coding):
+            raise SemivcError(f"factor_labels needs a name for each of {len(coding)} levels.")
+        pairs = list(itertools.combinations(range(len(coding)), 2))
+        contrasts = np.zeros((len(pairs), len(columns)))
+        contrasts[:, at] = [coding[b] - coding[a] for a, b in pairs]
+        if not contrasts.any(axis=1).all():
+            raise SemivcError(
+                f"Some levels of {term_name!r} share one effect, as columns were dropped or vary. "
+                "Compare the others with t_test."
+            )
+        labels = [f"{levels[b]}-{levels[a]}" for a, b in pairs]
+        frame = t_test_multi(self, contrasts, method=method, alpha=alpha, contrast_names=labels)
+        return MultiCompResult(
+            result_frame=frame,
+            contrasts=contrasts,
+            term=term_name,
+            contrast_labels=labels,
+            term_encoding_matrix=coding,
+        )
+
+
+def _independent_rows(matrix: Array) -> Array:
+    """The same restrictions, without those that follow from the rest."""
+    rank = np.linalg.matrix_rank(matrix)
+    if rank == len(matrix):
+        return matrix
+    return matrix[qr(matrix.T, mode="r", pivoting=True)[1][:rank]]

@@ -1,0 +1,1 @@
+"""Fitted values, predictions and their intervals."""

@@ -1,0 +1,148 @@
+"""Predictions with their standard errors and intervals."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from semivc.core import linalg
+from semivc.core.linalg import Array
+from semivc.core.options import check_alpha
+from semivc.errors import DataError, SemivcError, warn
+from semivc.formula.recipe import NewRows
+from semivc.formula.state import ModelState
+from semivc.inference import bands
+from semivc.inference.margins import Margins
+from semivc.inference.record import Fit
+from semivc.results.prediction.newdata import Request, spread
+
+
+def _new_row_variance(state: ModelState, fit: Fit, rows: NewRows, weights: Any) -> Array:
+    """The variance of a row of a new cluster about the population's mean."""
+    weights = np.asarray(1.0 if weights is None else weights, float)
+    if weights.shape not in ((), rows.complete.shape) or not (weights > 0).all():
+        raise DataError("weights must be one positive number, or one for each row predicted.")
+    relative = np.ones(len(rows.x.offset))
+    if fit.variance_path is not None and rows.time is not None:
+        relative = np.interp(rows.time, *fit.variance_path)
+    between: Array | float
+    if state.recipe.layout.terms.absorbed:
+        between = sum(float(effects.var()) for effects in fit.effects)
+    else:
+        between = linalg.quadratic_rows(rows.x.random, fit.cov_re)
+    return spread(rows, fit.scale * relative) / weights + spread(rows, between)
+
+
+class Prediction:
+    """Population-level predictions with their uncertainty.
+
+    Attributes
+    ----------
+    predicted_mean, se_mean : ndarray
+        On the response's scale; NaN for an incomplete row. For an ordinal response they have a
+        column for each category's probability.
+    row_labels : Index
+    """
+
+    def __init__(
+        self, state: ModelState, fit: Fit, request: Request, weights: Any, average: bool
+    ) -> None:
+        family, terms = fit.fitted_family(state.family), state.recipe.layout.terms
+        self._family, self._lacking = family, ""
+        self._normal = family.gaussian and family.link_name == "identity"
+        try:
+            random = (self._normal or average) and bool(terms.random)
+            time = self._normal and fit.variance_path is not None
+            rows = request.rows(state, fit, random, time=time)
+        except DataError as error:
+            if not self._normal:
+                raise
+            rows, self._lacking = request.rows(state, fit), str(error)
+        if state.cov_struct == "known":
+            self._lacking = "A known covariance says nothing of a new row's variance."
+        self._df = float(np.median(fit.uncertainty.df[len(fit.params) if fit.curves else 0 :]))
+        self.row_labels = rows.labels
+        # Where the mean is a function of the predictor alone, so are its limits.
+        self._eta: Array | None = None
+        if family.ordered or (average and not self._normal):
+            means = Margins(fit, state.family, terms, average)
+            found = [spread(rows, a) for a in means.errors(rows.x)]
+            self.predicted_mean, self._se, self._shift = (
+                a if family.ordered else a[:, 0] for a in found
+            )
+            self.se_mean = self._se
+        else:
+            self._eta = spread(rows, bands.linear_predictor(fit, rows.x, terms))
+            errors = bands.predictor_errors(fit, rows.x, terms)
+            self._se, self._shift = (spread(rows, a) for a in errors)
+            self.predicted_mean = family.mean(self._eta)
+            self.se_mean = self._se * np.abs(family.slope(self._eta))
+
+        self._noise = np.full(len(rows.complete), np.nan)
+        if self._normal and not self._lacking:
+            sample = state.sample
+            if weights is None and request.given is None and sample and not sample.design.sampling:
+                weights = sample.in_input_order(sample.design.weights)
+            self._noise = _new_row_variance(state, fit, rows, weights)
+
+    def conf_int(self, obs: bool = False, alpha: float = 0.05) -> Array:
+        """Pointwise intervals for the mean, or for a new row of a new cluster.
+
+        Parameters
+        ----------
+        obs : bool
+            Give prediction intervals, which assume Gaussian errors and effects. For a censored
+            response they are for its latent value.
+        alpha : float
+
+        Returns
+        -------
+        (n, 2) ndarray, or (n, categories, 2) for an ordinal response
+        """
+        check_alpha(alpha)
+        if obs and not self._normal:
+            raise SemivcError(
+                "Prediction intervals need a Gaussian response. Use obs=False, or simulate()."
+            )
+        if obs and self._lacking:
+            warn(f"The prediction intervals are NaN. {self._lacking}")
+        sd = np.sqrt(self._se**2 + self._noise) if obs else self._se
+        half = bands.t_quantile(self._df, alpha / 2) * sd
+        moves, family = self._shift[..., None] + np.multiply.outer(half, [-1, 1]), self._family
+        # As in a band, the bias correction never moves the limits past the estimate.
+        moves = np.clip(moves, [-np.inf, 0], [0, np.inf])
+        if self._eta is not None:
+            return family.limits(self._eta[:, None] + moves)
+        # Symmetric on a scale that keeps the limits inside the mean's range.
+        mean = self.predicted_mean[..., None]
+        if family.binomial or family.ordered:
+            mean = np.clip(mean, 1e-15, 1 - 1e-15)
+            return special.expit(special.logit(mean) + moves / (mean * (1 - mean)))
+        return mean + moves if family.gaussian else mean * np.exp(moves / mean)
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The predictions as a frame, with statsmodels' column names.
+
+        Parameters
+        ----------
+        alpha : float
+
+        Returns
+        -------
+        DataFrame
+            ``mean``, ``mean_se``, ``mean_ci_lower`` and ``mean_ci_upper``; for a Gaussian
+            response also ``obs_ci_lower`` and ``obs_ci_upper``. An ordinal response has a row
+            for each category of each row.
+        """
+        columns = {"mean": self.predicted_mean.ravel(), "mean_se": self.se_mean.ravel()}
+        for kind in ("mean", "obs") if self._normal else ("mean",):
+            limits = self.conf_int(kind == "obs", alpha).reshape(-1, 2)
+            columns[f"{kind}_ci_lower"], columns[f"{kind}_ci_upper"] = limits.T
+        if not (labels := self._family.labels):
+            return pd.DataFrame(columns, index=self.row_labels)
+        frame = pd.DataFrame(columns, index=self.row_labels.repeat(len(labels)))
+        categories = pd.Index(labels * len(self.row_labels), name="category")
+        return frame.set_index(categories, append=True)

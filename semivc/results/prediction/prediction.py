@@ -1,0 +1,210 @@
+"""Fitted values, residuals, predictions and simulations."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from semivc import procedures
+from semivc.core import linalg, memory
+from semivc.core.design import Design
+from semivc.core.families import Family
+from semivc.core.linalg import Array
+from semivc.errors import DataError, SemivcError, choose
+from semivc.inference import bands, simulation
+from semivc.inference.means import response_mean
+from semivc.inference.record import RowResults
+from semivc.results.base import Fitted
+from semivc.results.prediction.intervals import Prediction
+from semivc.results.prediction.newdata import Effects, Request, spread
+
+
+class PredictionResults(Fitted):
+    """The part of a result that gives fitted values, residuals and predictions."""
+
+    @property
+    def _family(self) -> Family:
+        return self._fit.fitted_family(self._state.family)
+
+    @property
+    def family_params(self) -> pd.Series:
+        """The negative binomial's ``theta``, or an ordinal model's thresholds; otherwise empty."""
+        return pd.Series({p.name: p.estimate for p in self._fit.family_params}, dtype=float)
+
+    @cached_property
+    def fittedvalues(self) -> pd.Series | None:
+        """Population-level means of the rows used, in the data's order.
+
+        For an ordinal response they are expected scores: of the labels if those are numbers,
+        and otherwise of the codes 0, 1, .... For a censored one they are latent means.
+        """
+        return self._by_row(lambda design, rows: self._family.mean(rows.eta))
+
+    @cached_property
+    def resid(self) -> pd.Series | None:
+        """The response less `fittedvalues`. It is the transformed one, if that was fitted."""
+
+        def values(design: Design, rows: RowResults) -> Array:
+            response = procedures.as_fitted(design, self._fit).endog
+            return self._family.values(response) - self._family.mean(rows.eta)
+
+        return self._by_row(values)
+
+    @cached_property
+    def resid_standardized(self) -> pd.Series | None:
+        """Residuals that are uncorrelated with unit variance if the model is right.
+
+        For a discrete or censored response they are randomised quantile residuals, drawn from
+        the fit's seed, which are then normal too. Those keep any working correlation.
+        """
+        return self._by_row(lambda design, rows: rows.standardized)
+
+    @memory.guard
+    def predict(
+        self,
+        data: Any = None,
+        random_effects: bool | str | list[str] = False,
+        *,
+        which: str = "mean",
+        exog: Any = None,
+        transform: bool = True,
+        offset: Any = None,
+        exposure: Any = None,
+    ) -> Any:
+        """Predict the response.
+
+        Parameters
+        ----------
+        data, exog : DataFrame or dict, optional
+            Two names for the new rows; by default those that were fitted. An incomplete row
+            gets NaN.
+        random_effects : bool, "average", str or list of str
+            False sets the effects to zero, which describes a typical cluster. ``"average"``
+            gives the mean over their distribution, which describes the population; under a
+            non-linear link the two differ. True adds each known cluster's random or fixed
+            effects, and the names of grouping factors add only theirs. A new cluster's are zero.
+        which : {"mean", "linear"}
+            The response's scale or the linear predictor's. For an ordinal response ``"mean"``
+            or ``"prob"`` gives each category's probability, ``"cumprob"`` their running sums,
+            and ``"score"`` the expected score, as in `fittedvalues`.
+        transform : bool
+            If False, the new rows are the columns of `params` already. Not with curves.
+        offset, exposure : array_like, optional
+            For a model that has that option; by default its column of the new data.
+
+        Returns
+        -------
+        Series, or a DataFrame with a column for each category
+        """
+        state, fit, terms, family = self._state, self._fit, self._terms, self._family
+        choose("which", which, ["mean", "linear", *("prob", "cumprob", "score") * family.ordered])
+        effects = Effects.named(terms, random_effects)
+        average = effects.average and which != "linear" and family.link_name != "identity"
+        random = average or bool(effects.factors and terms.random)
+        request = Request(data, exog, transform, offset, exposure)
+        rows = request.rows(state, fit, random, effects.factors)
+        eta = bands.linear_predictor(fit, rows.x, terms) + effects.added(terms, fit, rows)
+        if which == "linear":
+            return pd.Series(spread(rows, eta), index=rows.labels)
+        means = [
+            response_mean(fit, family, eta[part], rows.x.random[part] if average else None)[0]
+            for part in linalg.runs(len(eta), 2_000_000 // max(len(family.labels), 1) ** 2)
+        ]
+        values = spread(rows, np.concatenate(means))
+        if not family.ordered:
+            return pd.Series(values[:, 0], index=rows.labels)
+        if which == "score":
+            scores = family.values(np.arange(len(family.labels)))
+            return pd.Series(values @ scores, index=rows.labels)
+        values = values.cumsum(axis=1) if which == "cumprob" else values
+        return pd.DataFrame(values, index=rows.labels, columns=list(family.labels))
+
+    @memory.guard
+    def get_prediction(
+        self,
+        data: Any = None,
+        weights: Any = None,
+        *,
+        random_effects: bool | str = False,
+        exog: Any = None,
+        transform: bool = True,
+        row_labels: Any = None,
+        offset: Any = None,
+        exposure: Any = None,
+    ) -> Prediction:
+        """Population-level predictions with confidence and prediction intervals.
+
+        Parameters
+        ----------
+        data, exog, transform, offset, exposure
+            As in `predict`.
+        weights : array_like, optional
+            The new rows' precision weights, for prediction intervals.
+        random_effects : False or "average"
+            As in `predict`. The average's errors allow for the estimated variances.
+        row_labels : array_like, optional
+            In place of the data's index.
+
+        Returns
+        -------
+        Prediction
+            Call its ``summary_frame()``.
+        """
+        if (effects := Effects.named(self._terms, random_effects)).factors:
+            raise SemivcError(
+                "Intervals are for the population, so random_effects must be False or 'average'. "
+                "predict() gives each cluster's own prediction."
+            )
+        request = Request(data, exog, transform, offset, exposure)
+        found = Prediction(self._state, self._fit, request, weights, effects.average)
+        if row_labels is not None:
+            if len(row_labels) != len(found.row_labels):
+                raise DataError(
+                    f"row_labels needs one label for each of {len(found.row_labels)} rows."
+                )
+            found.row_labels = pd.Index(row_labels)
+        return found
+
+    @memory.guard
+    def simulate(
+        self,
+        nsim: int = 1,
+        seed: int | None = None,
+        *,
+        random_effects: bool | str | list[str] = False,
+    ) -> pd.DataFrame:
+        """Draw new responses from the fitted model, for the rows that were fitted.
+
+        Parameters
+        ----------
+        nsim : int
+            The number of draws.
+        seed : int, optional
+            By default the fit's, so that calls repeat.
+        random_effects : bool, str or list of str
+            By default each draw has new random effects. True keeps the predicted ones, and the
+            names of grouping factors keep only theirs. Fixed effects are always kept.
+
+        Returns
+        -------
+        DataFrame
+            A column for each draw. Binomial responses are proportions of their trials. Censored
+            ones are cut at the data's limit if it has just one, and are otherwise latent.
+        """
+        seed = self._seed if seed is None else seed
+        for name, value, least in (("nsim", nsim, 1), ("seed", seed, 0)):
+            if isinstance(value, bool) or not isinstance(value, Integral) or value < least:
+                raise SemivcError(f"{name}={value!r}: give a whole number of at least {least}.")
+        if (sample := self._state.sample) is None:
+            raise DataError("The data was removed from this result, so it has no rows to draw.")
+        kept, labels = Effects.named(self._terms, random_effects).factors, self._family.labels
+        drawn = simulation.simulate(sample.design, self._fit, nsim, kept, seed)
+        drawn = sample.in_input_order(drawn)
+        if all(isinstance(label, Real) for label in labels):
+            return pd.DataFrame(self._family.values(drawn), index=sample.labels)
+        columns = (pd.Categorical.from_codes(c.astype(int), labels, ordered=True) for c in drawn.T)
+        return pd.DataFrame(dict(enumerate(columns)), index=sample.labels)

@@ -1,0 +1,1 @@
+"""Kernels, and local fits by least squares and by likelihood."""
