@@ -57,7 +57,7 @@ class Outline:
 
 
 @dataclass(frozen=True)
-class Response:
+class Fingerprint:
     """Checksums that tell whether two likelihoods are of the same data.
 
     Attributes
@@ -80,7 +80,7 @@ class Response:
     @classmethod
     def of(
         cls, name: str, values: Array, weights: Array, censored: Array, labels: pd.Index
-    ) -> Response:
+    ) -> Fingerprint:
         """The checksums of a response, with rows in the data's order."""
         columns = np.column_stack([values, weights, censored]).astype(float)
         by_position = _scramble(pd.RangeIndex(len(values)))
@@ -95,7 +95,7 @@ class Response:
         return cls(name, np.array(sums), _whole(values), _whole(values * weights))
 
     @classmethod
-    def of_sample(cls, sample: Sample) -> Response:
+    def of_sample(cls, sample: Sample) -> Fingerprint:
         """The checksums of a model's response."""
         design = sample.design
         censored = np.zeros(design.nobs) if design.observed is None else ~design.observed
@@ -103,7 +103,7 @@ class Response:
         values, weights, censored = columns
         return cls.of(design.terms.response, values, weights, censored, sample.labels)
 
-    def agreement(self, other: Response) -> tuple[bool, bool, bool]:
+    def agreement(self, other: Fingerprint) -> tuple[bool, bool, bool]:
         """Whether the values agree, and with them the weights, and the censoring."""
         same = np.isclose(self.sums, other.sums, rtol=1e-11, atol=0)
         same[2] &= self.name == other.name

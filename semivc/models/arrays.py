@@ -11,7 +11,7 @@ from semivc.errors import DataError, suggestion
 from semivc.formula.syntax.rewrite import quoted
 
 
-class Columns:
+class ArrayInputs:
     """Collects named columns, starting with the response."""
 
     def __init__(self, endog: Any) -> None:

@@ -9,13 +9,13 @@ from semivc.formula.design.settings import Settings
 from semivc.formula.syntax.parser import parse
 from semivc.formula.syntax.spec import Spec, fault
 from semivc.models import keywords
-from semivc.models.arrays import Columns
+from semivc.models.arrays import ArrayInputs
 from semivc.models.base import Model
 
 
 def _from_arrays(
     model: Model,
-    columns: Columns,
+    columns: ArrayInputs,
     smooth: list[str],
     shared: tuple[Any, Any, Any, Any],
     options: dict[str, Any],
@@ -40,15 +40,15 @@ class VaryingCoefficient(Model):
     endog : (n,) array_like
         Or two columns, of binomial successes and failures.
     exog : (n, k) array_like, optional
-        Columns with constant coefficients. No intercept is added.
+        ArrayInputs with constant coefficients. No intercept is added.
     exog_vc : (n, p) array_like, optional
-        Columns with varying coefficients.
+        ArrayInputs with varying coefficients.
     index : (n,) or (n, 2) array_like, optional
         What they vary with. Two columns make them surfaces.
     period : float, optional
         Make the curves cyclic.
     exog_re : (n, q) array_like, optional
-        Columns with correlated random effects; needs `groups`.
+        ArrayInputs with correlated random effects; needs `groups`.
     offset : (n,) array_like, optional
     absorb : bool or (n, r) array_like
         Give each of the `groups` a fixed effect, or each level of each of these columns.
@@ -78,7 +78,7 @@ class VaryingCoefficient(Model):
                 "Give exog_vc and index together: the columns, and what their coefficients vary "
                 "with."
             )
-        columns, smooth = Columns(endog), []
+        columns, smooth = ArrayInputs(endog), []
         if index is not None:
             varying = " + ".join(columns.add(exog_vc, "exog_vc", "v"))
             indices = ", ".join(columns.few(index, "index", "u"))
@@ -103,7 +103,7 @@ class PartialLinear(Model):
     ----------
     endog : (n,) array_like
     exog : (n, k) array_like or None
-        Columns with constant coefficients, without an intercept: the baseline holds it.
+        ArrayInputs with constant coefficients, without an intercept: the baseline holds it.
     index : (n,) or (n, r) array_like
         A baseline is fitted in each column.
     period, exog_re, offset, absorb, **options
@@ -124,7 +124,7 @@ class PartialLinear(Model):
         absorb: Any = False,
         **options: Any,
     ) -> None:
-        columns = Columns(endog)
+        columns = ArrayInputs(endog)
         smooth = [f"s({name}{_cycle(period)})" for name in columns.add(index, "index", "u")]
         _from_arrays(self, columns, smooth, (exog, exog_re, offset, absorb), options)
 
@@ -146,7 +146,7 @@ class SingleIndex(Model):
     ----------
     endog : (n,) array_like
     exog : (n, k) array_like or None
-        Columns with constant coefficients, without an intercept: the link holds it.
+        ArrayInputs with constant coefficients, without an intercept: the link holds it.
     exog_index : (n, d) array_like
         Two or more columns, at least one of them continuous.
     exog_re, offset, absorb, **options
@@ -166,7 +166,7 @@ class SingleIndex(Model):
         absorb: Any = False,
         **options: Any,
     ) -> None:
-        columns = Columns(endog)
+        columns = ArrayInputs(endog)
         smooth = [f"si({' + '.join(columns.add(exog_index, 'exog_index', 'z'))})"]
         _from_arrays(self, columns, smooth, (exog, exog_re, offset, absorb), options)
 

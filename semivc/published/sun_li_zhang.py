@@ -192,7 +192,7 @@ def fit(design: Design, options: Options) -> Fit:
     )
 
 
-class SelectionCriterion:
+class WeightedCrossValidation:
     """Equation (16) of Sun, Li and Zhang (2012)."""
 
     tolerance, raw_discrepancy = 0.0, True
@@ -220,4 +220,4 @@ def _covers(design: Design, partial_linear: bool) -> bool:
     return design.family.linear and not design.terms.single
 
 
-PAPER = Paper(_covers, fit, SelectionCriterion)
+PAPER = Paper(_covers, fit, WeightedCrossValidation)

@@ -196,7 +196,7 @@ def fit(design: Design, options: Options) -> Fit:
     )
 
 
-class SelectionCriterion:
+class LikelihoodCrossValidation:
     """Equation (3.1) of Zhang (2011), whose backward steps rank by residual sum of squares."""
 
     tolerance, raw_discrepancy = 0.0, True
@@ -226,4 +226,4 @@ def _covers(design: Design, partial_linear: bool) -> bool:
     return not (design.terms.single or design.terms.random) and design.cov_struct == "independence"
 
 
-PAPER = Paper(_covers, fit, SelectionCriterion)
+PAPER = Paper(_covers, fit, LikelihoodCrossValidation)

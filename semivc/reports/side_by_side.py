@@ -23,7 +23,7 @@ Section = Mapping[str, Estimate | str]
 
 
 @dataclass(frozen=True)
-class Column:
+class ModelColumn:
     """One model's entries by row label, in the table's sections.
 
     `absorbed` are its fixed effects, or None if that is not known.
@@ -62,7 +62,7 @@ def _labels(sections: Sequence[Section]) -> list[str]:
 
 
 def layout(
-    columns: Mapping[str, Column], order: Sequence[str], digits: int, stars: Sequence[float]
+    columns: Mapping[str, ModelColumn], order: Sequence[str], digits: int, stars: Sequence[float]
 ) -> Table:
     """The table. `order` lists the coefficients' rows."""
     models = list(columns.values())

@@ -10,7 +10,7 @@ import pandas as pd
 
 from semivc.core.design import Design, Terms
 from semivc.core.linalg import Array
-from semivc.formula.outline import Outline, Response
+from semivc.formula.outline import Fingerprint, Outline
 from semivc.formula.state import ModelState
 from semivc.inference.record import Fit, RowResults
 
@@ -35,9 +35,9 @@ class Fitted:
         return Outline.of(sample.design)
 
     @cached_property
-    def _response(self) -> Response | None:
+    def _response(self) -> Fingerprint | None:
         sample = self._state.sample
-        return None if sample is None else Response.of_sample(sample)
+        return None if sample is None else Fingerprint.of_sample(sample)
 
     def _by_row(self, values: Callable[[Design, RowResults], Array]) -> pd.Series | None:
         sample, rows = self._state.sample, self._fit.rows

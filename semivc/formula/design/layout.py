@@ -12,7 +12,7 @@ from semivc.core import limits
 from semivc.core.design import Domain, Terms
 from semivc.errors import SemivcError, listing, suggestion
 from semivc.formula.design.coding import Column, Kind, code
-from semivc.formula.syntax.spec import Smooth, Spec, Term, fault, term_key, term_name
+from semivc.formula.syntax.spec import SmoothTerm, Spec, Term, fault, term_key, term_name
 from semivc.smoothing.trajectories import TrajectoryBasis
 
 
@@ -79,12 +79,12 @@ def _check_width(spec: Spec, kinds: Mapping[str, Kind], nobs: int) -> None:
         limits.check_columns(nobs, sum(map(width, varying)), sum(map(width, others)), widest)
 
 
-def _place(smooth: Smooth) -> tuple[frozenset[str], float | None]:
+def _place(smooth: SmoothTerm) -> tuple[frozenset[str], float | None]:
     """Curves with the same place can stand in for each other, whatever their basis size."""
     return frozenset(smooth.columns), smooth.period
 
 
-def curve_columns(spec: Spec, kinds: Mapping[str, Kind]) -> list[tuple[Column, Smooth]]:
+def curve_columns(spec: Spec, kinds: Mapping[str, Kind]) -> list[tuple[Column, SmoothTerm]]:
     """The columns of the vc and s terms, those held constant too, each with its term."""
     found = []
     for smooth in spec.smooths:
@@ -113,7 +113,7 @@ def _single(spec: Spec, kinds: Mapping[str, Kind]) -> list[Column]:
 
 
 def _domains(
-    smooths: Sequence[Smooth],
+    smooths: Sequence[SmoothTerm],
 ) -> tuple[dict[str, str], tuple[Domain, ...], tuple[str, ...]]:
     """Each domain's name by its spelling, the domains, and their columns in turn."""
     unique = {smooth.domain: smooth for smooth in smooths}
@@ -157,7 +157,7 @@ def lay_out(
         for c, smooth in varying
     )
     carried = {"Intercept"} if levelled or by_level else set()
-    first: dict[str, tuple[Column, Smooth]] = {}
+    first: dict[str, tuple[Column, SmoothTerm]] = {}
     for column, smooth in every:
         first.setdefault(column.name, (column, smooth))
     asked = [pair for name, pair in first.items() if name not in carried]

@@ -18,7 +18,7 @@ from semivc.formula.syntax.spec import (
     Bar,
     Expression,
     Group,
-    Smooth,
+    SmoothTerm,
     Spec,
     Term,
     term_key,
@@ -75,7 +75,7 @@ def parse_instruments(text: str) -> tuple[tuple[Expression, ...], tuple[Term, ..
 class _Parser(Reader):
     def __init__(self, formula: str) -> None:
         super().__init__(formula)
-        self.smooths: list[Smooth] = []
+        self.smooths: list[SmoothTerm] = []
         self.bars: list[Bar] = []
         self.offsets: list[Expression] = []
         self.single: tuple[Term, ...] = ()

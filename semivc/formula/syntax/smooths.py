@@ -5,10 +5,10 @@ from __future__ import annotations
 import math
 
 from semivc.formula.syntax.reader import Reader
-from semivc.formula.syntax.spec import Expression, Smooth
+from semivc.formula.syntax.spec import Expression, SmoothTerm
 
 
-def smooth(reader: Reader, piece: Expression, kind: str, inside: Expression) -> Smooth:
+def smooth(reader: Reader, piece: Expression, kind: str, inside: Expression) -> SmoothTerm:
     """The term `piece`, which is a call of `kind` on `inside`."""
     args, keywords = reader.arguments(inside)
     by = args.pop(0) if kind == "vc" and args else None
@@ -43,7 +43,7 @@ def smooth(reader: Reader, piece: Expression, kind: str, inside: Expression) -> 
         raise reader.error(piece, "A surface needs two different indices. Remove one.")
     if len(indices) == 2 and period:
         raise reader.error(period, "A surface cannot be cyclic. Give period= with one index.")
-    return Smooth(
+    return SmoothTerm(
         terms,
         indices,
         piece,

@@ -21,7 +21,7 @@ Term = tuple[Expression, ...]
 
 
 @dataclass(frozen=True)
-class Smooth:
+class SmoothTerm:
     """``vc(terms, u)`` or ``s(u)``, in one index or two. `held` columns stay constant."""
 
     terms: tuple[Term, ...]
@@ -71,7 +71,7 @@ class Bar:
     """``(terms + curves|group)``, with a double bar if not `correlated`."""
 
     terms: tuple[Term, ...]
-    curves: tuple[Smooth, ...]
+    curves: tuple[SmoothTerm, ...]
     group: Group
     correlated: bool
     where: Expression
@@ -88,7 +88,7 @@ class Spec:
     text: str
     response: Expression
     constant: tuple[Term, ...]
-    smooths: tuple[Smooth, ...] = ()
+    smooths: tuple[SmoothTerm, ...] = ()
     single: tuple[Term, ...] = ()
     bars: tuple[Bar, ...] = ()
     offsets: tuple[Expression, ...] = ()
@@ -105,14 +105,14 @@ class Spec:
         return list(unique.values())
 
     @property
-    def all_smooths(self) -> list[Smooth]:
+    def all_smooths(self) -> list[SmoothTerm]:
         """The mean's curves, and the random ones."""
         return [*self.smooths, *(curve for bar in self.bars for curve in bar.curves)]
 
     @property
     def all_terms(self) -> list[Term]:
         """Every term that is coded into columns."""
-        holders: list[Smooth | Bar] = [*self.all_smooths, *self.bars]
+        holders: list[SmoothTerm | Bar] = [*self.all_smooths, *self.bars]
         return [*self.constant, *self.single, *(t for holder in holders for t in holder.terms)]
 
 

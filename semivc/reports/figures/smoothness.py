@@ -15,7 +15,7 @@ _DEVIANCE_SHOWN = 60
 
 
 @dataclass(frozen=True)
-class Profile:
+class DevianceLine:
     """The deviance by effective degrees of freedom along one penalty, and the chosen point."""
 
     title: str
@@ -23,7 +23,7 @@ class Profile:
     chosen: tuple[float, float]
 
 
-def profiles(shown: Sequence[Profile], ax: Any) -> Any:
+def profiles(shown: Sequence[DevianceLine], ax: Any) -> Any:
     """A panel for each penalty."""
     figure, axes = canvas.panels(len(shown), ax)
     for panel, one in zip(axes, shown):

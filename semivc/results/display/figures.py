@@ -142,7 +142,7 @@ class FigureResults(Fitted):
         fit, terms, tuning = self._fit, self._terms, self._fit.tuning
         if isinstance(tuning, Smoothness) and tuning.curves:
             shown = [
-                smoothness.Profile(
+                smoothness.DevianceLine(
                     self._penalty_name(one),
                     pd.Series(one.deviance[:-1], one.edf[:-1]),
                     (one.edf[-1], one.deviance[-1]),

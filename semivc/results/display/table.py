@@ -10,7 +10,7 @@ import numpy as np
 from semivc.errors import SemivcError, suggestion
 from semivc.reports import side_by_side
 from semivc.reports.render import Report
-from semivc.reports.side_by_side import Column, Estimate
+from semivc.reports.side_by_side import Estimate, ModelColumn
 from semivc.reports.text import number, pvalue
 from semivc.results.hypotheses.comparison import named_results
 from semivc.results.results import Results
@@ -68,7 +68,7 @@ def _curves(
 
 def _ours(
     res: Results, kept: Sequence[str], at: Mapping[str, Any], label: Callable[[str], str]
-) -> Column:
+) -> ModelColumn:
     terms, fit, outline = res._terms, res._fit, res._outline
     coefficients = _constants(res) | dict.fromkeys(_curve_names(res).values(), "curve")
     kind = "Threshold " * res._state.family.ordered
@@ -103,7 +103,7 @@ def _ours(
         "Clusters": " / ".join(f"{count:,}" for count in counts) if clusters else "",
         "Converged": "" if fit.converged else "NO",
     }
-    return Column(
+    return ModelColumn(
         {"Response": label(terms.response)},
         {label(name): entry for name, entry in coefficients.items() if name in kept},
         {name: text for name, text in methods.items() if text},
@@ -114,7 +114,7 @@ def _ours(
     )
 
 
-def _theirs(res: Any, kept: Sequence[str], label: Callable[[str], str]) -> Column:
+def _theirs(res: Any, kept: Sequence[str], label: Callable[[str], str]) -> ModelColumn:
     """A statsmodels result. Its dummies may be fixed effects, so those rows stay blank."""
     errors = getattr(res, "cov_type", "nonrobust").replace("nonrobust", "model-based")
     nobs = res.nobs if hasattr(res, "nobs") else len(res.model.endog)
@@ -130,7 +130,7 @@ def _theirs(res: Any, kept: Sequence[str], label: Callable[[str], str]) -> Colum
         names = [*res.model.data.exog_re_names, *res.model.exog_vc.names, "Residual"]
         values = [*np.diag(res.cov_re), *res.vcomp, res.scale]
         variances = {f"Variance: {label(n)}": Estimate(v, np.nan) for n, v in zip(names, values)}
-    return Column(
+    return ModelColumn(
         {"Response": label(str(res.model.endog_names))},
         {label(name): entry for name, entry in _constants(res).items() if name in kept},
         ({} if linear else {"Family": family}) | {"Std. errors": errors},

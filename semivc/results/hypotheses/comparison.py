@@ -12,7 +12,7 @@ import pandas as pd
 from scipy import stats
 
 from semivc.errors import SemivcError, warn
-from semivc.formula.outline import Response
+from semivc.formula.outline import Fingerprint
 from semivc.results.results import Results
 
 _DISCRETE = {"Binomial", "Poisson", "NegativeBinomial", "DiscreteModel", "OrderedModel"}
@@ -34,7 +34,7 @@ class _Likelihood:
     scale: float
     llf: float
     count: float
-    response: Response | None
+    response: Fingerprint | None
     discrete: bool
     side: str = ""
     fault: str = ""
@@ -59,7 +59,7 @@ def _lineage(value: Any) -> set[str]:
     return {kind.__name__ for kind in type(value).__mro__}
 
 
-def _not_counts(response: Response | None, binomial: bool) -> str:
+def _not_counts(response: Fingerprint | None, binomial: bool) -> str:
     if response is None or (response.successes if binomial else response.counts):
         return ""
     return "its response is not a whole count, so it has only a quasi-likelihood"
@@ -107,7 +107,7 @@ def _theirs(res: Any) -> _Likelihood:
         weights = np.ones(nobs) * getattr(model, "var_weights", 1) * getattr(model, "n_trials", 1)
         labels = model.data.row_labels
         labels = pd.RangeIndex(nobs) if labels is None else labels
-        response = Response.of(str(model.endog_names), model.endog, weights, 0 * weights, labels)
+        response = Fingerprint.of(str(model.endog_names), model.endog, weights, 0 * weights, labels)
         if {"Binomial", "GLM"} <= kinds and "GEE" not in kinds and response.successes:
             # statsmodels leaves out the binomial coefficient when the trials are weights.
             llf = stats.binom.logpmf(np.round(model.endog * weights), weights, res.mu).sum()

@@ -18,7 +18,7 @@ _ITERATIONS, _LONGEST_STEP = 200, 5.0
 
 
 @dataclass(frozen=True)
-class Windows:
+class LocalFits:
     """Converged fits at neighbouring points, which share one set of rows and columns.
 
     Attributes
@@ -38,7 +38,7 @@ class Windows:
     values : (g, k + p) array
         The local constants and the curves at the points.
     separated : (g,) array
-        Windows where the likelihood had no maximum, and the response was shrunk.
+        LocalFits where the likelihood had no maximum, and the response was shrunk.
     """
 
     points: slice
@@ -66,7 +66,7 @@ class LocalLikelihood:
     family: Family
     kernel: Kernel
 
-    def windows(self, at: Array, bandwidth: float) -> Iterator[Windows]:
+    def windows(self, at: Array, bandwidth: float) -> Iterator[LocalFits]:
         """Fit at sorted points."""
         order = np.argsort(self.u)
         low = np.searchsorted(self.u[order], at - bandwidth * self.kernel.reach)
@@ -86,7 +86,7 @@ class LocalLikelihood:
             coef, inverse, weight, score, separated = self._fit(rows, columns, closeness)
             values = coef[:, : k + p] @ flat.T
             values[:, k:] += coef[:, k + p :] @ sloped.T * ((at[points] - centre) / unit)[:, None]
-            yield Windows(
+            yield LocalFits(
                 points,
                 rows,
                 columns,

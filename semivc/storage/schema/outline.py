@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from semivc.formula.outline import Outline, Response
+from semivc.formula.outline import Fingerprint, Outline
 from semivc.storage.schema.entry import Entry
 
 ENTRIES = {
     "outline": Entry(
         Outline, "levels outer second_clusters weights censored endogenous instruments"
     ),
-    "response": Entry(Response, "name sums counts successes"),
+    "response": Entry(Fingerprint, "name sums counts successes"),
 }
