@@ -12,17 +12,16 @@ import pandas as pd
 from semivc.core.design import Covariates
 from semivc.core.linalg import Array
 from semivc.errors import DataError, SemivcError, warn
-from semivc.formula.data import frames, table
-from semivc.formula.data.panel import Panel, shifts_of
+from semivc.formula.data import columns as table
+from semivc.formula.data import frames
+from semivc.formula.data.factors import locate
 from semivc.formula.data.times import Clock
 from semivc.formula.design import checks
 from semivc.formula.design.coding import Column
-from semivc.formula.design.factors import locate
 from semivc.formula.design.layout import Layout
+from semivc.formula.design.settings import EXPOSURE, OFFSET
+from semivc.formula.expressions.panel import Panel, shifts_of
 from semivc.formula.expressions.variables import Variable
-
-# The variables behind the options of these names.
-OFFSET, EXPOSURE = "offset=", "exposure="
 
 
 def covariates(

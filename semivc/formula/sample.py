@@ -11,7 +11,7 @@ import pandas as pd
 
 from semivc.core.design import Design
 from semivc.core.linalg import Array
-from semivc.formula.data.table import Kept
+from semivc.formula.data.columns import Kept
 
 
 @dataclass(frozen=True)

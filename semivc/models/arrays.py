@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from semivc.errors import DataError, suggestion
-from semivc.formula.syntax.rewrite import quoted
+from semivc.formula.syntax.dialect import quoted
 
 
 class ArrayInputs:

@@ -13,10 +13,11 @@ from semivc import procedures
 from semivc.core import memory
 from semivc.core.options import Options, check_alpha
 from semivc.errors import DataError, SemivcError, choose
-from semivc.formula.design.build import Source, build
+from semivc.formula.build import build
+from semivc.formula.design import rewrite
+from semivc.formula.design.rewrite import Source
 from semivc.formula.design.settings import Settings
 from semivc.formula.state import ModelState
-from semivc.formula.syntax import rewrite
 from semivc.formula.syntax.parser import parse
 from semivc.formula.syntax.spec import Spec
 from semivc.inference.checks.review import review

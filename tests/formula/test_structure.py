@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import semivc
 from semivc.core.design import Domain
-from semivc.formula.syntax import rewrite
+from semivc.formula.design import rewrite
 from tests.formula.tools import frame, reloaded, state
 
 D = frame().sample(frac=1, random_state=0).assign(arm=lambda d: np.where(d.g % 2, "drug", "none"))

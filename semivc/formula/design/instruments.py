@@ -10,10 +10,10 @@ import numpy as np
 from semivc.core.design import Instruments
 from semivc.core.linalg import Array
 from semivc.errors import SemivcError, listing
-from semivc.formula.data.panel import shifts_of
 from semivc.formula.design import coding
+from semivc.formula.design.evaluate import Evaluator
 from semivc.formula.design.layout import Layout
-from semivc.formula.expressions.evaluate import Evaluator
+from semivc.formula.expressions.panel import shifts_of
 from semivc.formula.expressions.variables import Variable
 
 

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from semivc.core.design import Design
-from semivc.formula.data.panel import shifts_of
-from semivc.formula.expressions.evaluate import Evaluator
+from semivc.formula.design.evaluate import Evaluator
+from semivc.formula.expressions.panel import shifts_of
 from semivc.formula.expressions.variables import Variable
 from semivc.formula.syntax.spec import Spec
 

@@ -18,6 +18,9 @@ from semivc.formula.expressions.variables import Variable
 from semivc.formula.syntax.spec import Spec
 from semivc.likelihoods import family_for
 
+# The variables behind the options of these names.
+OFFSET, EXPOSURE = "offset=", "exposure="
+
 
 @dataclass(frozen=True)
 class Settings:

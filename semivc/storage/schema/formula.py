@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from semivc.formula.data.panel import Panel
-from semivc.formula.data.table import Kept
+from semivc.formula.data.columns import Kept
 from semivc.formula.data.times import Clock
 from semivc.formula.design.coding import Column
 from semivc.formula.design.layout import Layout, RandomCurve
+from semivc.formula.expressions.panel import Panel
 from semivc.formula.expressions.variables import Shift, Variable
 from semivc.formula.recipe import Recipe
 from semivc.formula.sample import Sample

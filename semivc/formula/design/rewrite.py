@@ -3,13 +3,30 @@
 from __future__ import annotations
 
 from collections.abc import Collection
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
 
 from semivc.errors import SemivcError
-from semivc.formula.design.build import Source
+from semivc.formula.design.coding import Kind
 from semivc.formula.design.layout import Layout, curve_columns, lay_out
-from semivc.formula.syntax.dialect import quoted as quoted
+from semivc.formula.design.settings import Settings
 from semivc.formula.syntax.parser import parse
 from semivc.formula.syntax.spec import Spec, Term, term_key, term_name
+
+
+@dataclass(frozen=True)
+class Source:
+    """What a model was built from, so that a changed formula can be built the same way."""
+
+    spec: Spec
+    frame: pd.DataFrame
+    settings: Settings
+    namespace: dict[str, Any]
+    kinds: dict[str, Kind]
+    levelled: bool
+    carried: frozenset[str]
 
 
 def _tail(spec: Spec) -> list[str]:

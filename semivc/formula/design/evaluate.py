@@ -9,14 +9,14 @@ import pandas as pd
 
 from semivc.core.linalg import Array
 from semivc.errors import DataError, SemivcError, listing
-from semivc.formula.data import frames, labels, table, times
+from semivc.formula.data import columns as table
+from semivc.formula.data import factors, frames, labels, times
 from semivc.formula.data.frames import is_boxed, is_factor
-from semivc.formula.data.panel import Panel, shifts_of
-from semivc.formula.design import checks, coding, factors
-from semivc.formula.design.settings import Settings, option_variable, ways
+from semivc.formula.design import checks, coding
+from semivc.formula.design.settings import EXPOSURE, OFFSET, Settings, option_variable, ways
+from semivc.formula.expressions.panel import Panel, shifts_of
 from semivc.formula.expressions.resolve import resolve
 from semivc.formula.expressions.variables import Shift, Variable
-from semivc.formula.recipe import EXPOSURE, OFFSET
 from semivc.formula.syntax.parser import parse_instruments
 from semivc.formula.syntax.spec import Expression, Spec, Term, fault
 

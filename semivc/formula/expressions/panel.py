@@ -12,8 +12,7 @@ import pandas as pd
 from semivc.core.groupings import innermost
 from semivc.core.linalg import Array
 from semivc.errors import DataError
-from semivc.formula.data import frames, times
-from semivc.formula.design import factors
+from semivc.formula.data import factors, frames, times
 from semivc.formula.expressions import arithmetic
 from semivc.formula.expressions.variables import Shift, Variable
 

@@ -16,31 +16,18 @@ from semivc.core.families import Family
 from semivc.core.groupings import Grouping
 from semivc.core.linalg import Array
 from semivc.errors import DataError, SemivcError
-from semivc.formula.data import frames, response
-from semivc.formula.data.table import Kept
-from semivc.formula.design import bars, checks, coding, factors, identification, levels
+from semivc.formula.data import factors, frames
+from semivc.formula.data.columns import Kept
+from semivc.formula.design import bars, checks, coding, dot, identification, levels, response
+from semivc.formula.design.evaluate import Evaluator
 from semivc.formula.design.instruments import instruments
 from semivc.formula.design.layout import Layout, lay_out, without
 from semivc.formula.design.notes import data_notes
+from semivc.formula.design.rewrite import Source
 from semivc.formula.design.settings import Settings, family_of, structure
-from semivc.formula.expressions.evaluate import Evaluator
 from semivc.formula.recipe import Recipe, covariates
 from semivc.formula.sample import Sample
-from semivc.formula.syntax import dot
 from semivc.formula.syntax.spec import Spec
-
-
-@dataclass(frozen=True)
-class Source:
-    """What a model was built from, so that a changed formula can be built the same way."""
-
-    spec: Spec
-    frame: pd.DataFrame
-    settings: Settings
-    namespace: dict[str, Any]
-    kinds: dict[str, coding.Kind]
-    levelled: bool
-    carried: frozenset[str]
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from semivc.core.linalg import Array
 from semivc.errors import DataError, listing
 from semivc.formula.data import labels
 from semivc.formula.data.frames import dtype_kind, is_boxed, is_factor, unboxed
-from semivc.formula.expressions.evaluate import Evaluator
+from semivc.formula.design.evaluate import Evaluator
 from semivc.formula.expressions.variables import Variable
 
 

@@ -8,8 +8,8 @@ from typing import Any
 import pandas as pd
 
 from semivc.errors import DataError, listing
-from semivc.formula.data.panel import shifts_of
 from semivc.formula.design.settings import Settings, option_variable, ways
+from semivc.formula.expressions.panel import shifts_of
 from semivc.formula.expressions.resolve import resolve
 from semivc.formula.syntax import dialect
 from semivc.formula.syntax.parser import parse, parse_instruments
