@@ -17,7 +17,6 @@ from semivc.core.groupings import Grouping
 from semivc.core.linalg import Array
 from semivc.errors import DataError, SemivcError
 from semivc.formula.data import factors, frames
-from semivc.formula.data.columns import Kept
 from semivc.formula.design import bars, checks, coding, dot, identification, levels, response
 from semivc.formula.design.evaluate import Evaluator
 from semivc.formula.design.instruments import instruments
@@ -26,7 +25,7 @@ from semivc.formula.design.notes import data_notes
 from semivc.formula.design.rewrite import Source
 from semivc.formula.design.settings import Settings, family_of, structure
 from semivc.formula.recipe import Recipe, covariates
-from semivc.formula.sample import Sample
+from semivc.formula.sample import Sample, StoredColumn
 from semivc.formula.syntax.spec import Spec
 
 
@@ -132,12 +131,11 @@ def _recipe(
 
 def build(written: Spec, data: Any, settings: Settings, namespace: Mapping[str, Any]) -> Built:
     """Evaluate a formula on data."""
-    given, family = frames.as_frame(data), family_of(settings)
+    frame, family = frames.open_frame(data), family_of(settings)
     kind = structure(written, settings, family)
-    if not len(given):
+    if not len(frame):
         raise DataError("The data has no rows. Check the file, and any filter applied to it.")
-    frame = frames.with_index(given)
-    spec, notes = dot.expand(written, frame, given.columns, settings, namespace)
+    spec, notes = dot.expand(written, frame, settings, namespace)
     # Each variable is copied as it is cleaned, evaluated, sorted and coded.
     memory.require(4 * len(frame) * len(spec.constant), "its data")
     rows = Evaluator(spec, frame, settings, namespace)
@@ -174,7 +172,7 @@ def build(written: Spec, data: Any, settings: Settings, namespace: Mapping[str, 
 
     known = observed = None
     if callable(function := settings.cov_struct):
-        used = given.iloc[np.flatnonzero(rows.keep)]
+        used = frame.take(np.flatnonzero(rows.keep)).to_pandas()
         known = _known(function, used, order, arranged.clusters, labels)
     if rows.event:
         observed = checks.events(rows.vector(rows.event), rows.event.name)[order]
@@ -202,9 +200,12 @@ def build(written: Spec, data: Any, settings: Settings, namespace: Mapping[str, 
     recipe = _recipe(written.text, rows, layout, labels, factor_labels)
     variables = (*rows.variables.values(), *rows.sources, *rows.endogenous)
     outside = {name: value for v in variables for name, value in v.outside.items()}
-    # A user's covariance function may read any column.
-    source = frame[rows.used] if known is None else given.copy()
-    kept = {name: Kept.of(column) for name, column in rows.data.items()}
+    if known is None:
+        source = pd.DataFrame(rows.read, copy=False)
+        source.index = frame.index
+    else:  # a user's covariance function may read any column
+        source = frame.to_pandas().copy()
+    kept = {name: StoredColumn.of(column) for name, column in rows.data.items()}
     notes += data_notes(rows, design)
     return Built(
         recipe,

@@ -12,16 +12,15 @@ import pandas as pd
 from semivc.core.design import Covariates
 from semivc.core.linalg import Array
 from semivc.errors import DataError, SemivcError, warn
-from semivc.formula.data import columns as table
-from semivc.formula.data import frames
-from semivc.formula.data.factors import locate
+from semivc.formula.data.columns import Columns, absent, complete, plain_rows
+from semivc.formula.data.factors import check_ids, locate
+from semivc.formula.data.frames import Frame, open_frame
 from semivc.formula.data.times import Clock
-from semivc.formula.design import checks
 from semivc.formula.design.coding import Column
 from semivc.formula.design.layout import Layout
-from semivc.formula.design.settings import EXPOSURE, OFFSET
+from semivc.formula.design.row_options import EXPOSURE, OFFSET
 from semivc.formula.expressions.panel import Panel, shifts_of
-from semivc.formula.expressions.variables import Variable
+from semivc.formula.expressions.variables import Variable, columns_of
 
 
 def covariates(
@@ -52,7 +51,7 @@ def covariates(
     )
 
 
-def _on_new_data(variable: Variable, data: Mapping[Any, pd.Series]) -> Any:
+def _on_new_data(variable: Variable, data: Columns) -> Any:
     try:
         return variable.raw(data)
     except SemivcError:
@@ -125,7 +124,7 @@ class Recipe:
         columns = self.layout.terms.domains[domain].columns if self.layout.index else ()
         return tuple(self.variables[self.layout.index[j]] for j in columns)
 
-    def _given(self, frame: pd.DataFrame, options: Mapping[str, Any]) -> dict[str, Array]:
+    def _given(self, frame: Frame, options: Mapping[str, Any]) -> dict[str, Array]:
         """The offsets that do not come from the new data's columns."""
         given = {}
         for name, value in options.items():
@@ -133,7 +132,7 @@ class Recipe:
                 if value is not None:
                     raise SemivcError(f"The model was fitted without {name}. Leave it out.")
                 continue
-            if value is None and self.variables[name].columns["_0"] in frame.columns:
+            if value is None and self.variables[name].columns["_0"] in frame.names:
                 continue
             if value is None:
                 value = float(name == EXPOSURE)
@@ -152,19 +151,19 @@ class Recipe:
             given[name] = np.broadcast_to(values, len(frame))[:, None]
         return given
 
-    def _tidy(
-        self, variables: Sequence[Variable], columns: Mapping[Any, pd.Series], nobs: int
+    def _plain(
+        self, variables: Sequence[Variable], columns: Columns, nobs: int
     ) -> tuple[dict[Any, pd.Series], Array]:
         """Some variables' columns, read as in the fit, on their complete rows; and those rows."""
-        own = {name: columns[name] for v in variables for name in v.columns.values()}
-        if not (complete := table.complete(own.values(), nobs)).any():
-            empty = [name for name, column in own.items() if frames.absent(column).all()]
+        own = {name: columns[name] for name in columns_of(variables)}
+        if not (keep := complete(own.values(), nobs)).any():
+            empty = [name for name, column in own.items() if absent(column).all()]
             raise DataError(
                 "The new data has no complete row. Give every column that the formula uses"
                 + (f"; {empty[0]!r} is missing in every row" if empty else "")
                 + (", and the earlier periods that its lags reach." if self.panel else ".")
             )
-        data = table.tidy(own, complete, self.verbatim)
+        data = plain_rows(own, keep, self.verbatim)
         for name in data.keys() & self.clocks.keys():
             # A number for a time is days since its origin, which only the bare column has.
             users = (v for v in variables if name in v.columns.values())
@@ -175,32 +174,27 @@ class Recipe:
                     f"{name!r} holds numbers such as {data[name].iloc[0]}, but was fitted as "
                     f"times such as {self.clocks[name].example}. Convert it."
                 )
-        return data, complete
+        return data, keep
 
-    def _read(
-        self, frame: pd.DataFrame, variables: list[Variable]
-    ) -> tuple[dict[Any, pd.Series], Array]:
-        """`_tidy` of a frame's columns. Lags are computed unless the frame has them."""
+    def _read(self, frame: Frame, variables: list[Variable]) -> tuple[dict[Any, pd.Series], Array]:
+        """`_plain` of a frame's columns. Lags are computed unless the frame has them."""
 
-        def evaluate(some: Sequence[Variable], columns: Mapping[Any, pd.Series]) -> Any:
-            data, complete = self._tidy(some, columns, len(frame))
-            return [_on_new_data(variable, data) for variable in some], complete
+        def evaluate(some: Sequence[Variable], columns: Columns) -> Any:
+            data, keep = self._plain(some, columns, len(frame))
+            return [_on_new_data(variable, data) for variable in some], keep
 
-        if self.panel and (shifts := shifts_of(variables, frame.columns)):
+        if self.panel and (shifts := shifts_of(variables, frame.names)):
             behind = [*variables, *(s.source for s in shifts), *self.panel.unit, self.panel.time]
-            columns = table.gather(frame, behind, dict.fromkeys(s.name for s in shifts))
+            columns = {name: frame.read(name) for name in columns_of(behind, less=shifts)}
             columns = self.panel.extend(columns, shifts, evaluate)
         else:
-            columns = table.gather(frame, variables, {})
-        ids = {name for group in self.factors for part in group for name in part.columns.values()}
-        for name in ids & columns.keys():
-            checks.ids(columns[name], name)
-        return self._tidy(variables, columns, len(frame))
+            columns = {name: frame.read(name) for name in columns_of(variables)}
+        check_ids(columns, columns_of(part for group in self.factors for part in group))
+        return self._plain(variables, columns, len(frame))
 
     def columns(self, data: Any, random: bool) -> tuple[dict[Any, pd.Series], Array]:
-        """The tidy columns that the `needed` variables read in new data, and the rows kept."""
-        frame = frames.with_index(frames.as_frame(data))
-        return self._read(frame, list(self.needed(random).values()))
+        """The plain columns that the `needed` variables read in new data, and the rows kept."""
+        return self._read(open_frame(data), list(self.needed(random).values()))
 
     def apply(
         self,
@@ -215,20 +209,23 @@ class Recipe:
 
         `offset` and `exposure` stand in for the columns of those options.
         """
-        frame = frames.with_index(frames.as_frame(data))
+        frame = open_frame(data)
         given = self._given(frame, {OFFSET: offset, EXPOSURE: exposure})
         needed = {name: v for name, v in self.needed(random).items() if name not in given}
-        groups, clock = self.factors if cluster else (), self.time if time else None
-        parts = [part for group in groups for part in group]
-        variables = [*needed.values(), *parts, *([clock] if clock else [])]
-        columns, complete = self._read(frame, variables)
-        raw, nobs = (_on_new_data(v, columns) for v in variables), int(complete.sum())
-        values = {name: variable.replay(next(raw), nobs) for name, variable in needed.items()}
-        values |= {name: array[complete] for name, array in given.items()}
+        groups = self.factors if cluster else ()
+        variables = [*needed.values(), *(part for group in groups for part in group)]
+        if time and self.time:
+            variables.append(self.time)
+        columns, keep = self._read(frame, variables)
+        nobs = int(keep.sum())
+        values = {name: v.replay(_on_new_data(v, columns), nobs) for name, v in needed.items()}
+        values |= {name: array[keep] for name, array in given.items()}
         levels = tuple(
-            locate([next(raw) for _ in group], labels, not self.verbatim)
+            locate([_on_new_data(part, columns) for part in group], labels, not self.verbatim)
             for group, labels in zip(groups, self.factor_labels)
         )
-        times = clock.replay(next(raw), nobs).ravel() if clock else None
+        times = None
+        if time and self.time:
+            times = self.time.replay(_on_new_data(self.time, columns), nobs).ravel()
         x = covariates(self.layout, values, nobs, random)
-        return NewRows(x, frame.index, complete, times, levels)
+        return NewRows(x, frame.index, keep, times, levels)

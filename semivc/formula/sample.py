@@ -11,7 +11,41 @@ import pandas as pd
 
 from semivc.core.design import Design
 from semivc.core.linalg import Array
-from semivc.formula.data.columns import Kept
+from semivc.formula.data import times
+
+
+@dataclass(frozen=True)
+class StoredColumn:
+    """A plain column as an array that can be stored, with its `levels` or its `clock`.
+
+    Numbers are not copied. While their `owner` lives, pandas copies before it changes them.
+    """
+
+    values: Array
+    levels: pd.Index | None = None
+    ordered: bool = False
+    clock: times.Clock | None = None
+    owner: pd.Series | None = None
+
+    @classmethod
+    def of(cls, column: pd.Series) -> StoredColumn:
+        """A column, safe from changes to the frame that it came from."""
+        if isinstance(dtype := column.dtype, pd.CategoricalDtype):
+            return cls(np.array(column.cat.codes), dtype.categories, bool(dtype.ordered))
+        if not times.is_time(column):
+            return cls(column.to_numpy(), owner=column)
+        naive = column.dt.tz_convert(None) if getattr(dtype, "tz", None) else times.dated(column)
+        return cls(np.array(naive), clock=times.Clock.of(column))
+
+    def series(self) -> pd.Series:
+        """The column again."""
+        if self.levels is not None:
+            return pd.Series(pd.Categorical.from_codes(self.values, self.levels, self.ordered))
+        values = pd.Series(self.values, dtype=getattr(self.values, "dtype", object))
+        if self.clock is None or values.dtype.kind == "m":
+            return values
+        zoned = getattr(self.clock.example, "tz", None)
+        return self.clock.read(values.dt.tz_localize("UTC") if zoned else values, None)
 
 
 @dataclass(frozen=True)
@@ -25,11 +59,11 @@ class Sample:
     design: Design
     labels: pd.Index
     order: Array
-    kept: dict[Any, Kept] | None = None
+    kept: dict[Any, StoredColumn] | None = None
 
     @cached_property
     def data(self) -> dict[Any, pd.Series] | None:
-        """The tidy columns that the recipe reads, lags among them, in the input's order."""
+        """The plain columns that the recipe reads, lags among them, in the input's order."""
         if self.kept is None:
             return None
         return {name: column.series().rename(name) for name, column in self.kept.items()}

@@ -14,8 +14,10 @@ from semivc.core import memory
 from semivc.core.options import Options, check_alpha
 from semivc.errors import DataError, SemivcError, choose
 from semivc.formula.build import build
+from semivc.formula.data.frames import open_frame
 from semivc.formula.design import rewrite
 from semivc.formula.design.rewrite import Source
+from semivc.formula.design.row_options import take_subset
 from semivc.formula.design.settings import Settings
 from semivc.formula.state import ModelState
 from semivc.formula.syntax.parser import parse
@@ -23,7 +25,6 @@ from semivc.formula.syntax.spec import Spec
 from semivc.inference.checks.review import review
 from semivc.models import keywords
 from semivc.models.likelihood import ProfileModel
-from semivc.models.subset import take_subset
 from semivc.results.results import MODEL_CLASSES, Results
 from semivc.results.selection import Selection
 from semivc.selection import search as searches
@@ -93,7 +94,7 @@ class Model(ProfileModel):
     ) -> None:
         self._check(spec)
         if subset is not None:
-            data, settings = take_subset(data, settings, subset)
+            data, settings = take_subset(open_frame(data), settings, subset)
         with memory.guarded():
             built = build(spec, data, settings, namespace)
         design = built.sample.design

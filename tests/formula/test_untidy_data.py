@@ -62,7 +62,7 @@ CONVERSIONS = {
     "nullable": lambda d: d.convert_dtypes(),
     "arrow": lambda d: d.convert_dtypes(dtype_backend="pyarrow"),
     "arrow dictionary": lambda d: d.assign(
-        f=pd.array(d.f.to_numpy(), pd.ArrowDtype(pa.dictionary(pa.int8(), pa.string())))
+        f=pd.arrays.ArrowExtensionArray(pa.array(pd.Categorical(d.f)))
     ),
     "objects": lambda d: d.astype(object),
     "decimals": lambda d: d.assign(z=d.z.map(decimal.Decimal)),

@@ -14,7 +14,8 @@ from semivc.core.clusters import Clusters
 from semivc.core.groupings import Arrangement, Grouping, arrange, outermost
 from semivc.core.linalg import Array
 from semivc.errors import DataError, SemivcError, warn
-from semivc.formula.data.frames import unboxed
+from semivc.formula.data.columns import Columns
+from semivc.formula.data.dtypes import EXACT, unboxed
 from semivc.formula.data.labels import match
 
 
@@ -29,6 +30,21 @@ class Factor:
     def label(self, row: int) -> Any:
         """The label in one row, for a message."""
         return self.labels[[self.rows.codes[row]]].tolist()[0]
+
+
+def check_ids(columns: Columns, names: Sequence[Any]) -> None:
+    """Warn of ids that are floats too large to be told from their neighbours."""
+    for name, column in columns.items():
+        if name not in names or column.dtype.kind != "f":
+            continue
+        # A float32 has 24 binary digits.
+        exact = 2**24 if getattr(column.dtype, "itemsize", 8) < 8 else EXACT
+        if (large := column[(column.abs() > exact).fillna(False).astype(bool)]).size:
+            warn(
+                f"The ids in {name!r} are floats, such as {large.iloc[0]:.0f}, with too many "
+                "digits to be exact, so different clusters may have been merged. Read the "
+                "column as text or integers: dtype='Int64'."
+            )
 
 
 def _factorize(values: pd.Series) -> tuple[Grouping, Any]:

@@ -1,36 +1,112 @@
-"""Data as people have it, to a pandas frame with plain dtypes."""
+"""The user's data, of any library, read a column at a time into pandas."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
-from decimal import Decimal
-from numbers import Real
 from typing import Any
 
+import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
-from pandas.api import types
 
-from semivc.errors import DataError, listing
-from semivc.formula.data import labels, times
+from semivc.core.linalg import Array
+from semivc.errors import DataError, listing, suggestion
+from semivc.formula.data import labels
+from semivc.formula.data.dtypes import EXACT
 
-EXACT = 2**53  # floats tell whole numbers apart up to here
-_NUMBER_LIKE = r"\s*[-+$€£(]?\s*(\d[\d.,' \u00a0]*|[.,]\d+)([eE][-+]?\d+)?\s*[%)]?\s*"
-_MAX_TEXT_LEVELS = 100
+
+class Frame:
+    """A pandas or narwhals table, and its rows' labels. No column is converted until it is read.
+
+    `names` are those that a formula may use: the `columns`, and the named levels of the index.
+    """
+
+    def __init__(self, table: Any, index: pd.Index) -> None:
+        self.table, self.index, self.columns = table, index, pd.Index(table.columns)
+        named = [n for n in index.names if n is not None and index.names.count(n) == 1]
+        levels = [name for name in named if name not in self.columns]
+        self.names = self.columns.append(pd.Index(levels)) if levels else self.columns
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    def find(self, name: Any) -> Any:
+        """The column of that name, or else the only one that looks the same; None if neither."""
+        if name in self.names:
+            return name
+        alike = [column for column in self.names if labels.loose(column) == labels.loose(name)]
+        return alike[0] if len(alike) == 1 else None
+
+    def read(self, name: Any) -> pd.Series:
+        """One column, indexed by position."""
+        if (found := self.find(name)) is None:
+            hint = suggestion(name, self.names)
+            raise DataError(f"There is no column {name!r} in the data. {hint}")
+        column = self.table[found] if found in self.columns else self.index.get_level_values(found)
+        if isinstance(column, pd.DataFrame):
+            raise DataError(
+                f"The data has {column.shape[1]} columns named {name!r}. Rename or drop one."
+            )
+        return pd.Series(_vector(column), name=found).reset_index(drop=True)
+
+    def take(self, rows: Array) -> Frame:
+        """The rows at some positions."""
+        table = self.table.iloc if isinstance(self.table, pd.DataFrame) else self.table
+        return Frame(table[rows], self.index[rows])
+
+    def to_pandas(self) -> pd.DataFrame:
+        """Every column, for code that may ask for any of them."""
+        if isinstance(self.table, pd.DataFrame):
+            return self.table
+        return pd.DataFrame({name: self.read(name).array for name in self.columns}, self.index)
+
+
+def open_frame(data: Any) -> Frame:
+    """A pandas or polars frame, an Arrow table, a dict, a record array or one row, as a `Frame`."""
+    if isinstance(data, Frame):
+        return data
+    if _library(data) == "polars":
+        table = nw.from_native(data)
+        table = table.collect() if isinstance(table, nw.LazyFrame) else table
+        return Frame(table, pd.RangeIndex(len(table)))
+    if _library(data) == "pyarrow" and hasattr(data, "num_columns"):
+        return _open_arrow(nw.dependencies.get_pyarrow().table(data))
+    frame = _as_pandas(data)
+    # pandas cannot pick rows of big-endian numbers, which FITS and netCDF files hold.
+    for name, dtype in frame.dtypes.items():
+        if isinstance(dtype, np.dtype) and not dtype.isnative:
+            frame = frame.astype({name: dtype.newbyteorder()})
+    return Frame(frame, frame.index)
+
+
+def _open_arrow(table: Any) -> Frame:
+    # narwhals refuses repeated names, which matter here only if they are used.
+    if not pd.Index(table.column_names).is_unique:
+        return open_frame(table.to_pandas(integer_object_nulls=True))
+    # A table that was written from pandas holds its index, as columns or as a range.
+    saved = (table.schema.pandas_metadata or {}).get("index_columns", [])
+    levels = [name for name in saved if name in table.column_names]
+    index = table.select(levels).to_pandas(integer_object_nulls=True).index
+    return Frame(nw.from_native(table.drop_columns(levels)), index)
 
 
 def as_frame(data: Any) -> pd.DataFrame:
-    """A pandas view of a pandas or polars frame, an Arrow table, a dict or a record array."""
+    """Any data, whole, as a pandas frame."""
+    return open_frame(data).to_pandas()
+
+
+def _library(value: Any) -> str:
+    return type(value).__module__.partition(".")[0]
+
+
+def _as_pandas(data: Any) -> pd.DataFrame:
+    """The containers that do not go through narwhals."""
     if isinstance(data, pd.DataFrame):
         return data
     if isinstance(data, pd.Series):
         return pd.DataFrame({name: _vector([v]) for name, v in data.items()}).set_axis([data.name])
-    library = type(data).__module__.partition(".")[0]
-    if library == "polars":
-        data = data.collect() if hasattr(data, "collect") else data
-        return pd.DataFrame({column.name: _from_polars(column) for column in data})
     if hasattr(data, "to_pandas"):
-        return data.to_pandas(**({"integer_object_nulls": True} if library == "pyarrow" else {}))
+        return data.to_pandas()
     if isinstance(data, np.ndarray) and data.dtype.names:
         return pd.DataFrame(data)
     if not isinstance(data, Mapping):
@@ -38,213 +114,51 @@ def as_frame(data: Any) -> pd.DataFrame:
             "The data must be a pandas or polars frame or a dict of arrays, not "
             f"{type(data).__name__}."
         )
-    shapes = {name: np.shape(values) for name, values in data.items() if np.ndim(values)}
+    columns = {name: _vector(values) for name, values in data.items()}
+    shapes = {name: np.shape(values) for name, values in columns.items() if np.ndim(values)}
     if len(set(shapes.values())) > 1 or any(len(shape) > 1 for shape in shapes.values()):
         found = listing(f"{name}: {shape}" for name, shape in shapes.items())
         raise DataError(f"The columns must be vectors of one length; their shapes are {found}.")
-    columns = {name: _vector(values) for name, values in data.items()}
     return pd.DataFrame(columns, index=None if shapes else [0])
 
 
+def as_series(values: Any) -> pd.Series:
+    """A vector of any library as a pandas column, indexed by position."""
+    return open_frame({"values": values}).read("values")
+
+
 def _vector(values: Any) -> Any:
-    """A column in a form that pandas will not round, as it does integers beside a missing value."""
-    library = type(values).__module__.partition(".")[0]
-    if library == "polars":
-        return _from_polars(values).array
-    values = values.to_pylist() if library == "pyarrow" and np.ndim(values) else values
+    """A vector in a form in which pandas keeps its categories and every digit of its integers."""
+    dtype = getattr(values, "dtype", None)
+    if isinstance(dtype, pd.ArrowDtype) and dtype.name.startswith("dictionary"):
+        column = pd.Series(values)
+        return pd.Series(_vector(column.array.__arrow_array__()), column.index)
+    if _library(values) == "pyarrow" and hasattr(values, "null_count"):
+        # narwhals takes Arrow's arrays only in chunks, which is how a table holds them.
+        values = nw.from_native(nw.dependencies.get_pyarrow().table([values], [""]))[""]
+    if _library(values) in ("polars", "narwhals"):
+        return _from_narwhals(nw.from_native(values, series_only=True)).array
     if isinstance(values, (list, tuple)) and any(type(v) is int and abs(v) > EXACT for v in values):
         return np.array(values, object)
     return values
 
 
-def _from_polars(column: Any) -> pd.Series:
-    """Through NumPy, since polars' own conversion needs pyarrow."""
-    kind = type(column.dtype).__name__
-    if kind.endswith("Int128"):
-        return pd.Series(column.to_list(), dtype=object)
-    if column.dtype.is_integer() and column.null_count():
-        filled, nulls = column.fill_null(0).to_numpy(), column.is_null().to_numpy()
-        return pd.Series(pd.arrays.IntegerArray(filled, nulls))
-    values = pd.Series(column.to_numpy())
-    if kind == "Enum":
-        return pd.Series(pd.Categorical(values, list(column.dtype.categories), ordered=True))
-    zone = getattr(column.dtype, "time_zone", None)
-    return values.dt.tz_localize("UTC").dt.tz_convert(zone) if zone else values
-
-
-def with_index(frame: pd.DataFrame) -> pd.DataFrame:
-    """The frame with each named level of its index as a column too."""
-    names = list(frame.index.names)
-    levels = [n for n in names if n is not None and n not in frame.columns and names.count(n) == 1]
-    if levels:
-        frame = frame.copy(deep=False)
-        for name in levels:
-            frame[name] = frame.index.get_level_values(name)
-    return frame
-
-
-def column_named(frame: pd.DataFrame, name: Any) -> Any:
-    """The column of that name, or else the only one whose name looks the same; None if neither."""
-    if name in frame.columns:
-        return name
-    alike = [column for column in frame.columns if labels.loose(column) == labels.loose(name)]
-    return alike[0] if len(alike) == 1 else None
-
-
-def dtype_kind(value: Any) -> str:
-    """NumPy's letter for the kind of a value's dtype; empty if it has none.
-
-    Numbers that `plain` left as Python objects, to keep every digit, count as integers.
-    """
-    dtype = getattr(value, "dtype", None)
-    exact = isinstance(value, pd.Series) and isinstance(dtype, np.dtype) and dtype.kind == "O"
-    if exact and types.infer_dtype(value) in ("integer", "decimal"):
-        return "i"
-    return getattr(dtype, "kind", "")
-
-
-def is_boxed(value: Any) -> bool:
-    """Whether the value came from ``C(...)``."""
-    return (
-        not isinstance(value, pd.Series) and hasattr(value, "contrast") and hasattr(value, "levels")
-    )
-
-
-def is_factor(value: Any) -> bool:
-    """Whether Patsy would take the value for a factor."""
-    return is_boxed(value) or dtype_kind(value) in ("b", "O", "U", "S")
-
-
-def unboxed(value: Any) -> pd.Series:
-    """The labels, whether or not they came in ``C(...)``."""
-    values = value.data if is_boxed(value) else value
-    if getattr(values, "ndim", 1) > 1:
-        raise DataError("A factor is one column of labels, not a matrix. Give it one column.")
-    return pd.Series(values)
-
-
-def absent(column: pd.Series) -> np.ndarray:
-    """Which entries are missing. Blank text is, and so is a NaN inside a nullable column."""
-    missing = column.isna().to_numpy()
-    if isinstance(column.dtype, np.dtype) and column.dtype != object:
-        return missing
-    if types.is_float_dtype(column.dtype):
-        return np.isnan(column.to_numpy(float, na_value=np.nan))
-    if types.is_numeric_dtype(column.dtype) or times.is_time(column):
-        return missing
-    try:
-        codes, levels = pd.factorize(column)
-    except TypeError:
-        raise DataError(
-            f"Column {column.name!r} holds lists or other objects, such as {column.iloc[0]!r}. "
-            "Give each row one number or label."
-        ) from None
-    blank = [isinstance(level, str) and not labels.clean(level) for level in levels.tolist()]
-    return np.array([*blank, True])[codes]
-
-
-def plain(column: pd.Series, verbatim: bool = False) -> pd.Series:
-    """A complete column as NumPy numbers, booleans or times, or as a categorical of used levels.
-
-    With `verbatim`, labels are read as they were for format 1: text is only stripped, and every
-    Decimal is a float.
-    """
+def _from_narwhals(column: nw.Series) -> pd.Series:
+    """A copy of a polars or Arrow column. polars' own conversion to pandas would need pyarrow."""
     dtype = column.dtype
-    if isinstance(dtype, pd.CategoricalDtype):
-        used = (
-            np.bincount(codes := column.cat.codes.to_numpy(), minlength=len(dtype.categories)) > 0
-        )
-        found = dtype.categories[used]
-        if (
-            not verbatim
-            and found.dtype.kind == "O"
-            and (same := labels.merged(old := found.tolist())) != old
-        ):
-            places, found = pd.factorize(pd.Index(same, dtype=object, tupleize_cols=False))
-            return _categorical(column, places[(np.cumsum(used) - 1)[codes]], found, dtype.ordered)
-        return _categorical(column, (np.cumsum(used) - 1)[codes], found, dtype.ordered)
-    if times.is_time(column) and not isinstance(dtype, pd.ArrowDtype):
-        return column
-    if dtype.kind in "biuf":
-        wide = dtype.kind == "u" and column.max() >= 2**63
-        return column.astype(
-            {"b": bool, "f": float}.get(dtype.kind, np.uint64 if wide else np.int64)
-        )
-    if not isinstance(dtype, pd.StringDtype):
-        column = column.astype(object)
-        if (numbers := from_objects(column, verbatim)) is not None:
-            return numbers
-    codes, levels = pd.factorize(column)
-    same = levels.tolist()
-    same = (
-        [v.strip() if isinstance(v, str) else v for v in same] if verbatim else labels.merged(same)
-    )
-    ordered = list(dict.fromkeys(same))
-    mixed = len(set(map(type, ordered))) > 1
-    ordered.sort(key=(lambda v: (str(type(v)), v)) if mixed else None)
-    places = {label: i for i, label in enumerate(ordered)}
-    found = pd.Index(ordered, dtype=object, tupleize_cols=False)
-    return _categorical(column, np.array([places[v] for v in same])[codes], found, False)
-
-
-def _categorical(like: pd.Series, codes: np.ndarray, levels: pd.Index, ordered: Any) -> pd.Series:
-    values = pd.Categorical.from_codes(codes, levels, ordered)
-    return pd.Series(values, index=like.index, name=like.name)
-
-
-def from_objects(column: pd.Series, verbatim: bool = False) -> pd.Series | None:
-    """Python objects as numbers, booleans or times, losing no digit of an id; None for labels."""
-    kind = types.infer_dtype(column, skipna=False)
-    if kind == "boolean":
-        return column.astype(bool)
-    if kind in ("datetime", "datetime64", "date"):
-        return pd.to_datetime(column, utc=getattr(column.iloc[0], "tzinfo", None) is not None)
-    if kind in ("timedelta", "timedelta64"):
-        return pd.to_timedelta(column)
-    if kind == "period":
-        return column.infer_objects()
-    if kind == "mixed" and not verbatim and all(isinstance(v, (Real, Decimal)) for v in column):
-        kind = "decimal"
-    if kind not in ("floating", "integer", "integer-na", "mixed-integer-float", "decimal"):
-        return None
-    floats = column.astype(float)
-    if kind == "floating" or (verbatim and kind != "integer") or not np.isfinite(floats).all():
-        return floats
-    if kind == "integer" or (floats.abs().max() > EXACT and all(v == int(v) for v in column)):
-        whole = column if kind == "integer" else pd.Series(map(int, column), column.index, object)
-        return whole.astype(np.int64) if floats.abs().max() < 2.0**63 else whole
-    exact = floats.abs().max() <= EXACT and floats.nunique() == column.nunique()
-    return floats if exact or kind != "decimal" else column.map(Decimal)
-
-
-def sample_text(values: pd.Series) -> str:
-    """A value that keeps a text column from being read as numbers, if there is one."""
-    levels = pd.Series(values.unique()).astype(str)
-    unreadable = levels[pd.to_numeric(levels, errors="coerce").isna()]
-    return repr((unreadable if len(unreadable) else levels).iloc[0])
-
-
-def refuse_as_factor(name: str, values: pd.Series) -> None:
-    """Refuse text that was probably not meant to be a factor."""
-    if times.is_period(values):
-        values = values.astype(str)
-    counts = values.value_counts()
-    texts = pd.Series(counts.index.astype(str), dtype=object)
-    numeric = texts.str.fullmatch(_NUMBER_LIKE).to_numpy(bool)
-    # A few codes beside a word, such as 0, 1, 2 and "3+", do make a factor.
-    if (
-        numeric.all()
-        or (numeric.sum() > 6 and numeric.mean() > 0.5)
-        or (numeric.mean() > 0.5 and not texts[~numeric].str.contains(r"\d").all())
-    ):
-        raise DataError(
-            f"Column {name!r} holds numbers as text, such as {sample_text(values)}. Convert it "
-            "with pandas.to_numeric (or read the file with decimal= and na_values=), or write "
-            f"C({name}) if the values are categories."
-        )
-    if len(texts) > _MAX_TEXT_LEVELS:
-        raise DataError(
-            f"Column {name!r} is text with {len(texts):,} different values, such as "
-            f"{texts.iloc[0]!r}; the limit is {_MAX_TEXT_LEVELS}. Convert it to numbers or "
-            f"dates, or write C({name}) if it really is a factor."
-        )
+    if dtype in (nw.Int128, nw.UInt128, nw.Struct, nw.Array):
+        return pd.Series(column.to_list(), dtype=object)
+    if dtype.is_integer() and column.null_count():
+        filled, nulls = column.fill_null(0).to_numpy(), column.is_null().to_numpy()
+        return pd.Series(pd.arrays.IntegerArray(filled, nulls, copy=True))
+    if column.implementation.is_pyarrow():
+        native = column.to_native()
+        if dtype == nw.Categorical and any(part.dictionary.null_count for part in native.chunks):
+            levels = column.cat.get_categories().drop_nulls().to_list()  # pandas refuses a null
+            return pd.Series(pd.Categorical(column.to_list(), levels, native.type.ordered))
+        return native.to_pandas().copy()
+    values = pd.Series(column.to_numpy(), copy=True)
+    if isinstance(dtype, nw.Enum):
+        return values.astype(pd.CategoricalDtype(dtype.categories, ordered=True))
+    zone = getattr(dtype, "time_zone", None)
+    return values.dt.tz_localize("UTC").dt.tz_convert(zone) if zone else values

@@ -6,12 +6,10 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from semivc.core import linalg
 from semivc.core.linalg import Array
-from semivc.errors import DataError, listing, warn
-from semivc.formula.data.frames import EXACT
+from semivc.errors import DataError, listing
 from semivc.formula.syntax.spec import Spec
 
 
@@ -33,18 +31,6 @@ def events(values: Array, name: str) -> Array:
             "it 1 where the response was observed and 0 where it was censored, with some 1s."
         )
     return values == 1
-
-
-def ids(column: pd.Series, name: Any) -> None:
-    """Warn of ids that are floats too large to be told from their neighbours."""
-    if column.dtype.kind == "f":
-        exact = 2**24 if getattr(column.dtype, "itemsize", 8) < 8 else EXACT
-        if (large := column[(column.abs() > exact).fillna(False).astype(bool)]).size:
-            warn(
-                f"The ids in {name!r} are floats, such as {large.iloc[0]:.0f}, with too many "
-                "digits to be exact, so different clusters may have been merged. Read the "
-                "column as text or integers: dtype='Int64'."
-            )
 
 
 def intercept_column(spec: Spec, values: Mapping[str, Array]) -> None:

@@ -5,20 +5,19 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-import pandas as pd
-
 from semivc.errors import DataError, listing
-from semivc.formula.design.settings import Settings, option_variable, ways
+from semivc.formula.data.frames import Frame
+from semivc.formula.design.row_options import option_variables
+from semivc.formula.design.settings import Settings
 from semivc.formula.expressions.panel import shifts_of
 from semivc.formula.expressions.resolve import resolve
+from semivc.formula.expressions.variables import columns_of
 from semivc.formula.syntax import dialect
 from semivc.formula.syntax.parser import parse, parse_instruments
 from semivc.formula.syntax.spec import Expression, Spec
 
 
-def _taken(
-    spec: Spec, frame: pd.DataFrame, settings: Settings, namespace: Mapping[str, Any]
-) -> set[Any]:
+def _taken(spec: Spec, frame: Frame, settings: Settings, namespace: Mapping[str, Any]) -> set[Any]:
     """The columns of the response, the curves, the grouping factors, offsets and options."""
     expressions = [*(spec.counts or [spec.response]), *spec.offsets]
     expressions += [part for group in spec.factors for part in group.parts]
@@ -30,22 +29,14 @@ def _taken(
         written += [(text, e) for term in parse_instruments(text)[1] for e in term]
     variables = [resolve(text, e, frame, namespace) for text, e in written]
     variables += [shift.source for shift in shifts_of(variables[:1])]
-    options = [
-        (n, getattr(settings, n)) for n in ("time", "weights", "event", "offset", "exposure")
-    ]
-    options += [("groups", way) for way in ways(settings.groups, frame)]
-    variables += filter(None, (option_variable(*option, frame, {}) for option in options))
-    return {column for variable in variables for column in variable.columns.values()}
+    options, ways, _ = option_variables(settings, frame)
+    return set(columns_of([*variables, *options.values(), *ways]))
 
 
 def expand(
-    spec: Spec,
-    frame: pd.DataFrame,
-    columns: pd.Index,
-    settings: Settings,
-    namespace: Mapping[str, Any],
+    spec: Spec, frame: Frame, settings: Settings, namespace: Mapping[str, Any]
 ) -> tuple[Spec, list[str]]:
-    """The formula with each dot written out as some of the `columns`, and a note of which."""
+    """The formula with each dot written out as some of the columns, and a note of which."""
     dots = sorted({e.start for term in spec.all_terms for e in term if e.code == "."})
     if not dots:
         return spec, [
@@ -56,7 +47,7 @@ def expand(
     subtracted = [resolve(spec.text, e, frame, namespace) for e in spec.subtracted]
     taken = _taken(spec, frame, settings, namespace)
     taken |= {variable.columns[variable.code] for variable in subtracted if variable.bare}
-    if not (rest := [name for name in columns.unique() if name not in taken]):
+    if not (rest := [name for name in frame.columns.unique() if name not in taken]):
         raise DataError("The dot stands for no column: each has another part. Remove it.")
     spelt = [dialect.quoted(name) for name in rest]
     text = spec.text

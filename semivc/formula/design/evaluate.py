@@ -3,30 +3,33 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from itertools import chain
 from typing import Any
 
 import pandas as pd
 
 from semivc.core.linalg import Array
 from semivc.errors import DataError, SemivcError, listing
-from semivc.formula.data import columns as table
-from semivc.formula.data import factors, frames, labels, times
-from semivc.formula.data.frames import is_boxed, is_factor
-from semivc.formula.design import checks, coding
-from semivc.formula.design.settings import EXPOSURE, OFFSET, Settings, option_variable, ways
+from semivc.formula.data import dtypes, factors, labels, times
+from semivc.formula.data.columns import Columns, absent, clocks, complete, plain_rows
+from semivc.formula.data.dtypes import is_boxed, is_factor
+from semivc.formula.data.frames import Frame
+from semivc.formula.design import coding
+from semivc.formula.design.row_options import EXPOSURE, OFFSET, option_variables
+from semivc.formula.design.settings import Settings
 from semivc.formula.expressions.panel import Panel, shifts_of
 from semivc.formula.expressions.resolve import resolve
-from semivc.formula.expressions.variables import Shift, Variable
+from semivc.formula.expressions.variables import Shift, Variable, columns_of
 from semivc.formula.syntax.parser import parse_instruments
 from semivc.formula.syntax.spec import Expression, Spec, Term, fault
 
 
-def _complete_rows(columns: Mapping[Any, pd.Series], missing: str) -> Array:
-    keep = table.complete(columns.values(), len(next(iter(columns.values()))))
+def _complete_rows(columns: Columns, missing: str) -> Array:
+    keep = complete(columns.values(), len(next(iter(columns.values()))))
     if keep.all() or (missing == "drop" and keep.any()):
         return keep
-    absent = {name: frames.absent(column) for name, column in columns.items()}
-    counts = ", ".join(f"{name!r} in {a.sum()}" for name, a in absent.items() if a.any())
+    gaps = {name: absent(column).sum() for name, column in columns.items()}
+    counts = ", ".join(f"{name!r} in {count}" for name, count in gaps.items() if count)
     if missing == "raise":
         raise DataError(f"Values are missing: {counts} rows. Fill them, or use missing='drop'.")
     raise DataError(f"No row is complete: values are missing for {counts} rows. Drop that column.")
@@ -35,69 +38,72 @@ def _complete_rows(columns: Mapping[Any, pd.Series], missing: str) -> Array:
 class Evaluator:
     """Evaluates a formula's expressions and a model's options on the rows marked in `keep`.
 
-    Rows are dropped first, so no level or transform is learnt from them.
+    The names are resolved to variables, and their columns are `read` from the frame. `columns`
+    adds the lags. `data` is their kept rows, made plain, so nothing is learnt from the others.
     """
 
     def __init__(
-        self, spec: Spec, frame: pd.DataFrame, settings: Settings, namespace: Mapping[str, Any]
+        self, spec: Spec, frame: Frame, settings: Settings, namespace: Mapping[str, Any]
     ) -> None:
-        self.spec, self.frame, self.namespace = spec, frame, namespace
+        self.spec = spec
         self.variables: dict[str, Variable] = {}
         self.where: dict[str, tuple[str, Expression]] = {}
         self.notes: list[str] = []
+
+        def resolved(expressions: Sequence[Expression], text: str = spec.text) -> list[Variable]:
+            for e in expressions:
+                if e.code not in self.variables:
+                    self.variables[e.code] = resolve(text, e, frame, namespace)
+                    self.where[e.code] = text, e
+            return [self.variables[e.code] for e in expressions]
+
         indices = [index for smooth in spec.all_smooths for index in smooth.indices]
-        self.outcomes = self._resolve(spec.text, spec.counts or [spec.response])
-        self.groups = [self._resolve(spec.text, group.parts) for group in spec.factors]
-        self.numeric = self._resolve(spec.text, [*indices, *spec.offsets])
-        self.coded = self._resolve(spec.text, [e for term in spec.all_terms for e in term])
+        self.outcomes = resolved(spec.counts or [spec.response])
+        self.groups = [resolved(group.parts) for group in spec.factors]
+        self.numeric = resolved([*indices, *spec.offsets])
+        self.coded = resolved([e for term in spec.all_terms for e in term])
         self.endogenous: list[Variable] = []
         self.instruments: tuple[Term, ...] = ()
         if (text := settings.instruments) is not None:
             left, self.instruments = parse_instruments(text)
             self.endogenous = [resolve(text, e, frame, namespace) for e in left]
-            self.coded += self._resolve(text, [e for term in self.instruments for e in term])
+            self.coded += resolved([e for term in self.instruments for e in term], text)
 
-        vectors: dict[Any, pd.Series] = {}
-        self.time, self.weight, self.event, offset, exposure = (
-            option_variable(name, getattr(settings, name), frame, vectors)
-            for name in ("time", "weights", "event", "offset", "exposure")
-        )
-        given = (option_variable("groups", g, frame, vectors) for g in ways(settings.groups, frame))
-        self.ways = [variable for variable in given if variable]
-        self.exposure = exposure
-        self.offsets = [
-            Variable(name, code, variable.columns)
-            for name, code, variable in [(OFFSET, "_0", offset), (EXPOSURE, "np.log(_0)", exposure)]
-            if variable
-        ]
+        options, self.ways, vectors = option_variables(settings, frame)
+        self.time, self.weight = options.get("time"), options.get("weights")
+        self.event, self.exposure = options.get("event"), options.get("exposure")
+        self.offsets = []
+        if "offset" in options:
+            self.offsets.append(Variable(OFFSET, "_0", options["offset"].columns))
+        if self.exposure:
+            self.offsets.append(Variable(EXPOSURE, "np.log(_0)", self.exposure.columns))
         self.variables |= {variable.name: variable for variable in self.offsets}
         self.numeric += self.offsets
-        options = [v for v in (self.time, self.weight, self.event, *self.ways) if v]
-        variables = [*self.variables.values(), *options]
+
+        variables = [*self.variables.values(), *options.values(), *self.ways]
         shifts = shifts_of(variables)
         self.sources = [shift.source for shift in shifts]
-        extras = {**vectors, **dict.fromkeys(shift.name for shift in shifts)}
-        self.columns = table.gather(frame, [*variables, *self.sources], extras)
-        self.used = [name for name in self.columns if name not in vectors]
+        names = columns_of([*variables, *self.sources], less=shifts)
+        self.read = {name: frame.read(name) for name in names if name not in vectors}
+        self.columns = self.read | vectors
         self.declared = {
             name for name, c in self.columns.items() if isinstance(c.dtype, pd.CategoricalDtype)
         }
-        for variable in (*(part for group in self.groups for part in group), *self.ways):
-            for name in self.columns.keys() & variable.columns.values():
-                checks.ids(self.columns[name], name)
-
-        self.clocks = table.clocks(self.columns)
+        factors.check_ids(self.columns, columns_of(chain(*self.groups, self.ways)))
+        self.clocks = clocks(self.columns)
         self.panel: Panel | None = None
         if shifts:
             if settings.missing == "raise":
                 _complete_rows(self.columns, "raise")
-            extended = self._shifted(shifts)
-            self.columns = {c: extended[c] for v in variables for c in v.columns.values()}
+            self.panel, extended = self._shifted(shifts)
+            self.columns = {name: extended[name] for name in columns_of(variables)}
         self.keep = _complete_rows(self.columns, "drop" if shifts else settings.missing)
         self.dropped = int((~self.keep).sum())
-        self._take()
+        self.data = plain_rows(self.columns, self.keep)
+        self.nobs = len(frame) - self.dropped
+        self._factors: dict[tuple[str, ...], factors.Factor] = {}
 
-    def _shifted(self, shifts: Sequence[Shift]) -> dict[Any, pd.Series]:
+    def _shifted(self, shifts: Sequence[Shift]) -> tuple[Panel, Columns]:
         """The columns with their lags, which may reach into rows that will be dropped."""
         if self.time is None:
             raise SemivcError(
@@ -105,9 +111,10 @@ class Evaluator:
                 "periods with time=."
             )
 
-        def evaluate(variables: Sequence[Variable], columns: Mapping[Any, pd.Series]) -> Any:
-            own = {name: columns[name] for v in variables for name in v.columns.values()}
-            data = table.tidy(own, rows := _complete_rows(own, "drop"))
+        def evaluate(variables: Sequence[Variable], columns: Columns) -> Any:
+            own = {name: columns[name] for name in columns_of(variables)}
+            rows = _complete_rows(own, "drop")
+            data = plain_rows(own, rows)
             return [self.raw(variable, data) for variable in variables], rows
 
         units = self.groups[:1] if self.spec.absorbed else self.groups
@@ -115,30 +122,19 @@ class Evaluator:
         units = [unit for unit in units if not shifts_of(unit)]
         if self.groups and not units:
             raise SemivcError("A lag goes within a unit, so the first factor cannot be one itself.")
-        self.panel = Panel.learn(units, self.time, self.columns, evaluate)
-        self.notes.append(self.panel.describe())
-        extended = self.panel.extend(self.columns, shifts, evaluate)
+        panel = Panel.learn(units, self.time, self.columns, evaluate)
+        self.notes.append(panel.describe())
+        extended = panel.extend(self.columns, shifts, evaluate)
         for shift in shifts:
             if extended[shift.name].isna().all():
                 raise DataError(
                     f"{shift.name} is missing in every row, as no two rows are that many periods "
-                    f"apart. {self.panel.describe()} Give the gap, as in lag(x, 2), or number "
+                    f"apart. {panel.describe()} Give the gap, as in lag(x, 2), or number "
                     "the periods 1, 2, 3."
                 )
             if shift.source.bare and self.declared & set(shift.source.columns.values()):
                 self.declared.add(shift.name)
-        return extended
-
-    def _resolve(self, text: str, expressions: Sequence[Expression]) -> list[Variable]:
-        for e in expressions:
-            if e.code not in self.variables:
-                self.variables[e.code] = resolve(text, e, self.frame, self.namespace)
-                self.where[e.code] = text, e
-        return [self.variables[e.code] for e in expressions]
-
-    def _take(self) -> None:
-        self.data, self.nobs = table.tidy(self.columns, self.keep), int(self.keep.sum())
-        self._factors: dict[tuple[str, ...], factors.Factor] = {}
+        return panel, extended
 
     def drop(self, rows: Array, why: str) -> None:
         """Drop some of the rows that are left, and forget what was learnt with them."""
@@ -150,7 +146,8 @@ class Evaluator:
             self.keep[self.keep] = ~rows
             for variable in self.variables.values():
                 variable.forget()
-            self._take()
+            self.data, self.nobs = plain_rows(self.columns, self.keep), int(self.keep.sum())
+            self._factors.clear()
 
     def factor(self, parts: Sequence[Variable]) -> factors.Factor:
         """The grouping factor that some variables make."""
@@ -162,7 +159,7 @@ class Evaluator:
             self._factors[names] = made
         return self._factors[names]
 
-    def raw(self, variable: Variable, data: Mapping[Any, pd.Series] | None = None) -> Any:
+    def raw(self, variable: Variable, data: Columns | None = None) -> Any:
         """A variable's value, whatever its type."""
         data = self.data if data is None else data
         try:
@@ -170,7 +167,7 @@ class Evaluator:
         except Exception as error:
             for name in variable.columns.values():
                 if is_factor(data[name]) and name not in self.declared:
-                    frames.refuse_as_factor(name, data[name])
+                    dtypes.refuse_as_factor(name, data[name])
             reason = f"{type(error).__name__}: {error}".rstrip(".")
             message = f"This cannot be evaluated: {reason}. Correct the expression."
             if variable.name not in self.where:
@@ -205,7 +202,7 @@ class Evaluator:
             # Bare text is suspect, unless the user's own dtype declared it categorical.
             bare = variable.bare and value.dtype.kind != "b"
             if bare and variable.columns[variable.code] not in self.declared:
-                frames.refuse_as_factor(code, value)
+                dtypes.refuse_as_factor(code, value)
             values[code] = variable.codes(value, self.nobs, True)
             levels = tuple(variable.levels or ())
             if len(levels) < 2:

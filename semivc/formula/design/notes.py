@@ -8,7 +8,7 @@ import pandas as pd
 from semivc.core.design import Design
 from semivc.formula.design.evaluate import Evaluator
 from semivc.formula.expressions.panel import shifts_of
-from semivc.formula.expressions.variables import Variable
+from semivc.formula.expressions.variables import Variable, columns_of
 from semivc.formula.syntax.spec import Spec
 
 
@@ -22,11 +22,7 @@ def _time_notes(variables: list[Variable | None]) -> list[str]:
 
 def _lag_notes(spec: Spec, rows: Evaluator) -> list[str]:
     """The bias of a lagged response beside effects of the unit."""
-    own = {
-        column
-        for v in (*rows.outcomes, *(s.source for s in shifts_of(rows.outcomes)))
-        for column in v.columns.values()
-    }
+    own = set(columns_of([*rows.outcomes, *(s.source for s in shifts_of(rows.outcomes))]))
     terms = [rows.variables[e.code] for term in spec.all_terms for e in term]
     terms += [rows.variables[name] for smooth in spec.smooths for name in smooth.columns]
     lagged = [

@@ -10,7 +10,7 @@ from semivc.core.families import Family
 from semivc.core.linalg import Array
 from semivc.errors import DataError, listing
 from semivc.formula.data import labels
-from semivc.formula.data.frames import dtype_kind, is_boxed, is_factor, unboxed
+from semivc.formula.data.dtypes import dtype_kind, is_boxed, is_factor, unboxed
 from semivc.formula.design.evaluate import Evaluator
 from semivc.formula.expressions.variables import Variable
 

@@ -7,19 +7,13 @@ from dataclasses import dataclass
 from itertools import chain
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from semivc.core.families import Family
 from semivc.covariance import KNOWN, STRUCTURES
-from semivc.errors import DataError, SemivcError, choose, listing, suggestion
-from semivc.formula.data import frames
-from semivc.formula.expressions.variables import Variable
+from semivc.errors import SemivcError, choose, listing
 from semivc.formula.syntax.spec import Spec
 from semivc.likelihoods import family_for
-
-# The variables behind the options of these names.
-OFFSET, EXPOSURE = "offset=", "exposure="
 
 
 @dataclass(frozen=True)
@@ -131,63 +125,3 @@ def _response_problems(spec: Spec, settings: Settings, family: Family) -> Iterat
             "instruments= cannot be combined with an si term, whose direction is fitted by least "
             "squares. Use vc or s terms of an exogenous index."
         )
-
-
-def ways(groups: Any, frame: pd.DataFrame) -> list[Any]:
-    """What `groups=` gives for each way of clustering: a column's name, or a vector."""
-    if groups is None:
-        return []
-    found = [groups]
-    if isinstance(groups, (list, tuple)):
-        named = (np.ndim(item) or item in frame.columns for item in groups)
-        if 0 < len(groups) != len(frame) and (
-            all(named) or (len(groups) <= 2 and all(isinstance(item, str) for item in groups))
-        ):
-            found = list(groups)
-    elif np.ndim(groups) == 2 and len(groups) == len(frame):
-        table = isinstance(groups, pd.DataFrame)
-        found = [column for _, column in groups.items()] if table else list(np.asarray(groups).T)
-    if len(found) > 2:
-        raise SemivcError(
-            f"groups= has {len(found)} columns. Errors are clustered one way or two: "
-            "groups=['firm', 'year']."
-        )
-    return found
-
-
-def option_variable(
-    name: str, value: Any, frame: pd.DataFrame, extras: dict[Any, pd.Series]
-) -> Variable | None:
-    """A column named by an option, or a vector given in its place (added to `extras`)."""
-    if value is None:
-        return None
-    if np.ndim(value) == 0:
-        if (found := frames.column_named(frame, value)) is None:
-            raise DataError(
-                f"{name}={value!r} is not a column of the data. {suggestion(value, frame.columns)}"
-            )
-        return Variable.column(found)
-    if np.shape(value) != (len(frame),):
-        raise DataError(
-            f"{name}= has shape {np.shape(value)}, but the data has {len(frame)} rows. Give a "
-            "column's name, or one value for each row."
-        )
-    if isinstance(value, pd.Series) and not value.index.equals(frame.index):
-        raise DataError(
-            f"{name}= is a Series whose index differs from the data's, so its rows may not "
-            "match. Give a column's name, or pass .to_numpy() to match by position."
-        )
-    label = getattr(value, "name", None)
-    column = frames.as_frame({name: value})[name].reset_index(drop=True)
-    if (
-        isinstance(label, str)
-        and label in frame.columns
-        and column.equals(frame[label].reset_index(drop=True))
-    ):
-        return Variable.column(label)
-    if not isinstance(label, str) or not label or label in frame.columns:
-        label = f"<{name}>"
-    while label in extras or label in frame.columns:
-        label = f"<{name}>" if label[0] != "<" else f"{label}'"
-    extras[label] = column
-    return Variable.column(label)

@@ -15,8 +15,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from semivc.formula.data import frames, times
-from semivc.formula.data.frames import dtype_kind
+from semivc.formula.data import times
+from semivc.formula.data.columns import from_objects
+from semivc.formula.data.dtypes import dtype_kind
 
 _LARGEST = 2.0**63 * (1 - 1e-9)
 _ARITHMETIC_METHODS = {"add", "sub", "mul", "pow", "multiply", "subtract", "prod", "cumprod"}
@@ -137,7 +138,7 @@ def call(function: Callable[..., Any], *args: Any, **keywords: Any) -> Any:
     if isinstance(result, (pd.Series, np.ndarray)) and result.ndim == 1:
         recoded = any(isinstance(getattr(a, "dtype", None), pd.CategoricalDtype) for a in inputs)
         if result.dtype == object or (recoded and dtype_kind(result) == "O"):
-            numbers = frames.from_objects(pd.Series(result).astype(object))
+            numbers = from_objects(pd.Series(result).astype(object))
             same = any(getattr(a, "dtype", None) is result.dtype for a in inputs)
             return result if numbers is None or same else numbers
     return result

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,11 +12,11 @@ import pandas as pd
 from semivc.core.groupings import innermost
 from semivc.core.linalg import Array
 from semivc.errors import DataError
-from semivc.formula.data import factors, frames, times
+from semivc.formula.data import dtypes, factors, times
+from semivc.formula.data.columns import Columns
 from semivc.formula.expressions import arithmetic
 from semivc.formula.expressions.variables import Shift, Variable
 
-Columns = Mapping[Any, pd.Series]
 # Some variables' values on the rows where their columns are complete, and those rows.
 Evaluate = Callable[[Sequence[Variable], Columns], tuple[list[Any], Array]]
 _SECOND, _DAY = 10**6, 86_400 * 10**6
@@ -155,7 +155,7 @@ class Panel:
             (value,), known = evaluate([shift.source], extended)
             if np.shape(value)[1:] not in ((), (1,)):
                 raise DataError(f"{shift.name} needs one number a row. Put the shift innermost.")
-            values = frames.unboxed(value if np.ndim(value) < 2 else np.ravel(value))
+            values = dtypes.unboxed(value if np.ndim(value) < 2 else np.ravel(value))
             if len(values) != known.sum():
                 raise DataError(f"{shift.source.name!r} does not give a value for each row.")
             # Each row's place among the `known` ones; the last entry serves rows with no source.
@@ -164,7 +164,7 @@ class Panel:
             rows = np.flatnonzero((source >= 0) & ((own >= 0) | (not shift.difference)))
             moved = values.iloc[source[rows]].set_axis(rows)
             if shift.difference:
-                if frames.is_factor(value) and frames.dtype_kind(value) != "b":
+                if dtypes.is_factor(value) and dtypes.dtype_kind(value) != "b":
                     raise DataError(f"{shift.name} needs numbers, but is given text or categories.")
                 with np.errstate(all="ignore"):
                     moved = arithmetic.operate("sub", values.iloc[own[rows]].set_axis(rows), moved)

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from semivc.errors import SemivcError, suggestion
-from semivc.formula.data import frames
+from semivc.formula.data.frames import Frame
 from semivc.formula.expressions import transforms
 from semivc.formula.expressions.variables import Shift, Variable
 from semivc.formula.syntax import dialect
@@ -58,7 +58,7 @@ def _call(function: str, *args: ast.expr) -> ast.Call:
 class _Resolver(ast.NodeTransformer):
     """Replaces columns by aliases, and routes operators and calls through `arithmetic`."""
 
-    def __init__(self, frame: pd.DataFrame, namespace: Mapping[str, Any], root: ast.expr) -> None:
+    def __init__(self, frame: Frame, namespace: Mapping[str, Any], root: ast.expr) -> None:
         self.frame, self.namespace, self.root = frame, namespace, root
         self.columns: dict[str, Any] = {}
         self.outside: dict[str, Any] = {}
@@ -78,11 +78,11 @@ class _Resolver(ast.NodeTransformer):
         return Variable(name, code, self.columns, self.outside, shifts=tuple(self.shifts))
 
     def known(self, name: str) -> bool:
-        return frames.column_named(self.frame, name) is not None
+        return self.frame.find(name) is not None
 
     def alias(self, name: str) -> ast.Name:
-        if (column := frames.column_named(self.frame, name)) is None:
-            hint = suggestion(name, self.frame.columns)
+        if (column := self.frame.find(name)) is None:
+            hint = suggestion(name, self.frame.names)
             if stata := re.fullmatch(r"([iclfd])b?\d*\.(.+)", name, re.IGNORECASE):
                 spelling = dialect.STATA[stata.group(1).lower()].format(stata.group(2))
                 hint = f"For Stata's {name} write {spelling}."
@@ -247,13 +247,11 @@ def _is_provided(name: str, called: bool) -> bool:
     )
 
 
-def resolve(
-    text: str, where: Expression, frame: pd.DataFrame, namespace: Mapping[str, Any]
-) -> Variable:
+def resolve(text: str, where: Expression, frame: Frame, namespace: Mapping[str, Any]) -> Variable:
     """Find the columns and outside names that an expression uses."""
 
     def boolean(name: str) -> bool:
-        return name in frame.columns and pd.api.types.infer_dtype(frame[name]) == "boolean"
+        return name in frame.names and pd.api.types.infer_dtype(frame.read(name)) == "boolean"
 
     try:
         root = dialect.python(where.code, boolean).body

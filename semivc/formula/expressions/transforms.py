@@ -12,7 +12,7 @@ import patsy
 from patsy import builtins as patsy_builtins
 
 from semivc.errors import listing
-from semivc.formula.data import frames, labels, times
+from semivc.formula.data import dtypes, labels, times
 from semivc.formula.expressions import polynomials
 
 State = dict[str, Any]
@@ -58,8 +58,8 @@ def _learn_spline(name: str, *args: Any, **keywords: Any) -> State:
 
 
 def _learn_relevel(x: Any, ref: Any) -> State:
-    stated = x.levels if frames.is_boxed(x) else None
-    levels = list(stated or pd.factorize(frames.unboxed(x), sort=True)[1].tolist())
+    stated = x.levels if dtypes.is_boxed(x) else None
+    levels = list(stated or pd.factorize(dtypes.unboxed(x), sort=True)[1].tolist())
     if (first := labels.match([ref], levels)[0]) < 0:
         raise ValueError(f"{ref!r} is not one of the levels, {listing(levels)}")
     return {"levels": [levels.pop(first), *levels]}
@@ -84,7 +84,7 @@ _TRANSFORMS: dict[str, tuple[Callable[..., State], Callable[..., Any]]] = {
     "cut": (_learn_cut, pd.cut),
     "relevel": (
         _learn_relevel,
-        lambda x, levels: patsy_builtins.C(frames.unboxed(x), None, levels),
+        lambda x, levels: patsy_builtins.C(dtypes.unboxed(x), None, levels),
     ),
 }
 NUMERIC = _TRANSFORMS.keys() - {"relevel"}
@@ -97,22 +97,22 @@ def _log(x: Any, base: Any = None) -> Any:
 
 
 def _ifelse(test: Any, yes: Any, no: Any) -> Any:
-    if frames.dtype_kind(test) not in ("b", "i", "f"):
+    if dtypes.dtype_kind(test) not in ("b", "i", "f"):
         raise TypeError("the first argument of ifelse is a condition on a column, such as x > 0")
     sides = [
-        frames.unboxed(v) if frames.is_boxed(v) else v for v in times.beside_numbers((yes, no))
+        dtypes.unboxed(v) if dtypes.is_boxed(v) else v for v in times.beside_numbers((yes, no))
     ]
     if times.is_time(sides[0]) != times.is_time(sides[1]):
         raise TypeError("ifelse chooses between two dates, not a date and something else")
-    if all(frames.dtype_kind(np.asarray(side)) in ("b", "i", "f") for side in sides):
+    if all(dtypes.dtype_kind(np.asarray(side)) in ("b", "i", "f") for side in sides):
         return np.where(test, *sides)
     return np.where(test, *(pd.Series(side).astype(object) for side in sides))
 
 
 def _as_numeric(x: Any) -> Any:
     """Numbers from booleans, times or numerals. A factor's codes, which R gives, are no data."""
-    values = times.days(frames.unboxed(x))
-    return pd.to_numeric(values.astype(object)) if frames.is_factor(values) else values
+    values = times.days(dtypes.unboxed(x))
+    return pd.to_numeric(values.astype(object)) if dtypes.is_factor(values) else values
 
 
 def _as_date(x: Any) -> Any:
@@ -130,15 +130,15 @@ def _factor(
         return _ordered(x, levels) if ordered else patsy_builtins.C(x, contrast, levels)
     if levels is None or len(levels) != len(labels):
         raise ValueError("give levels= too, with a level for each label")
-    renamed = frames.unboxed(x).astype(object).map(dict(zip(levels, labels)))
+    renamed = dtypes.unboxed(x).astype(object).map(dict(zip(levels, labels)))
     return patsy_builtins.C(renamed, contrast, list(dict.fromkeys(labels)))
 
 
 def _ordered(x: Any, levels: Any = None) -> Any:
-    values = frames.unboxed(x)
+    values = dtypes.unboxed(x)
     if levels is not None:
         return patsy_builtins.C(values, None, list(levels))
-    return values if frames.is_factor(values) else values.astype("category").cat.as_ordered()
+    return values if dtypes.is_factor(values) else values.astype("category").cat.as_ordered()
 
 
 def _summary(name: str) -> Callable[..., Any]:

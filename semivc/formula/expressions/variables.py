@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,8 +11,9 @@ import pandas as pd
 
 from semivc.core.linalg import Array
 from semivc.errors import DataError, listing
-from semivc.formula.data import frames, times
-from semivc.formula.data.frames import dtype_kind, is_factor, unboxed
+from semivc.formula.data import times
+from semivc.formula.data.columns import Columns
+from semivc.formula.data.dtypes import dtype_kind, is_boxed, is_factor, sample_text, unboxed
 from semivc.formula.data.labels import match
 from semivc.formula.expressions import arithmetic, transforms
 
@@ -64,7 +65,7 @@ class Variable:
         """Have the next evaluation learn its transforms afresh."""
         self.states, self.summaries = [], None
 
-    def raw(self, data: Mapping[Any, pd.Series]) -> Any:
+    def raw(self, data: Columns) -> Any:
         """The expression's value on complete, plain columns."""
         scope = {alias: data[column] for alias, column in self.columns.items()}
         for name, value in self.outside.items():
@@ -108,7 +109,7 @@ class Variable:
         elif is_factor(value) and kind != "b":
             raise DataError(
                 f"{self.name!r} must be numeric, but holds text or categories such as "
-                f"{frames.sample_text(unboxed(value))}. Convert it with pandas.to_numeric or "
+                f"{sample_text(unboxed(value))}. Convert it with pandas.to_numeric or "
                 "pandas.to_datetime."
             )
         elif self.origin is None and kind in ("m", "M"):
@@ -141,7 +142,7 @@ class Variable:
             )
         if learn:
             self.levels = present = seen.tolist()
-            if frames.is_boxed(value) and value.levels is not None:
+            if is_boxed(value) and value.levels is not None:
                 stated = list(value.levels)
                 self.levels = [v for v, at in zip(stated, match(stated, present)) if at >= 0]
         positions = match(seen.tolist(), self.levels or [])
@@ -166,3 +167,10 @@ class Shift:
     source: Variable
     steps: int
     difference: bool
+
+
+def columns_of(variables: Iterable[Variable], less: Iterable[Shift] = ()) -> list[Any]:
+    """The names of the columns that some variables use, each once, less those of some shifts."""
+    computed = {shift.name for shift in less}
+    names = dict.fromkeys(name for variable in variables for name in variable.columns.values())
+    return [name for name in names if name not in computed]

@@ -13,7 +13,7 @@ import pandas as pd
 from semivc.core.design import Covariates
 from semivc.core.linalg import Array
 from semivc.errors import DataError, SemivcError, listing, suggestion, warn
-from semivc.formula.data import frames, times
+from semivc.formula.data import dtypes, times
 from semivc.formula.data.labels import match
 from semivc.formula.expressions.variables import Variable
 from semivc.formula.recipe import Recipe, covariates
@@ -94,7 +94,7 @@ def _levels(
             return Levels(
                 key, firsts(codes), [variable.levels[i] for i in seen], int(coded.argmin())
             )
-    if times.is_time(column) or not frames.is_factor(column):
+    if times.is_time(column) or not dtypes.is_factor(column):
         return None
     own = firsts(pd.factorize(column, sort=True)[0])
     return Levels(str(name), own, own.tolist(), 0)

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from semivc.formula.data.columns import Kept
 from semivc.formula.data.times import Clock
 from semivc.formula.design.coding import Column
 from semivc.formula.design.layout import Layout, RandomCurve
 from semivc.formula.expressions.panel import Panel
 from semivc.formula.expressions.variables import Shift, Variable
 from semivc.formula.recipe import Recipe
-from semivc.formula.sample import Sample
+from semivc.formula.sample import Sample, StoredColumn
 from semivc.formula.state import ModelState
 from semivc.storage.schema.entry import Entry, Fields
 
@@ -40,7 +39,7 @@ ENTRIES = {
     "shift": Entry(Shift, "name source steps difference"),
     "panel": Entry(Panel, "unit time monthly step dated"),
     "clock": Entry(Clock, "example unit"),
-    "kept": Entry(Kept, "values levels ordered clock", transient="owner"),
+    "kept": Entry(StoredColumn, "values levels ordered clock", transient="owner"),
     "recipe": Entry(
         Recipe,
         "formula layout variables time group_labels factors factor_labels panel clocks verbatim",
