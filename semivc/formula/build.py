@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -26,18 +26,8 @@ from semivc.formula.design.rewrite import Source
 from semivc.formula.design.settings import Settings, family_of, structure
 from semivc.formula.recipe import Recipe, covariates
 from semivc.formula.sample import Sample, StoredColumn
+from semivc.formula.state import ModelState
 from semivc.formula.syntax.spec import Spec
-
-
-@dataclass(frozen=True)
-class Built:
-    """A formula evaluated on data. `dropped` counts the rows with missing values."""
-
-    recipe: Recipe
-    sample: Sample
-    source: Source
-    dropped: int
-    notes: tuple[str, ...]
 
 
 def _known(
@@ -109,27 +99,9 @@ def _layout(
     return replace(layout, offsets=offsets), frozenset(carried)
 
 
-def _recipe(
-    formula: str,
-    rows: Evaluator,
-    layout: Layout,
-    group_labels: pd.Index,
-    factor_labels: tuple[pd.Index, ...],
-) -> Recipe:
-    return Recipe(
-        formula,
-        layout,
-        {variable.name: variable for variable in (*rows.numeric, *rows.coded)},
-        rows.time,
-        group_labels,
-        tuple(map(tuple, rows.groups)),
-        factor_labels,
-        rows.panel,
-        rows.clocks,
-    )
-
-
-def build(written: Spec, data: Any, settings: Settings, namespace: Mapping[str, Any]) -> Built:
+def build(
+    model_class: str, written: Spec, data: Any, settings: Settings, namespace: Mapping[str, Any]
+) -> tuple[ModelState, Source]:
     """Evaluate a formula on data."""
     frame, family = frames.open_frame(data), family_of(settings)
     kind = structure(written, settings, family)
@@ -153,10 +125,8 @@ def build(written: Spec, data: Any, settings: Settings, namespace: Mapping[str, 
     effects = [rows.factor(group) for group in rows.groups]
     ways = [rows.factor([way]) for way in rows.ways]
     factors.check(effects, ways, per_row=family.unit_scale)
-    outer, second = (
-        factors.blocks(effects, ways, bool(spec.absorbed)),
-        ways[1] if ways[1:] else None,
-    )
+    outer = factors.blocks(effects, ways, bool(spec.absorbed))
+    second = ways[1] if len(ways) == 2 else None
     arranged = factors.arranged(outer, effects, times, rows.nobs)
     order = arranged.order
     labels = outer.labels[arranged.block_levels] if outer else pd.Index([])
@@ -196,8 +166,17 @@ def build(written: Spec, data: Any, settings: Settings, namespace: Mapping[str, 
     )
     identification.check(design)
 
-    factor_labels = tuple(each.labels[codes] for each, codes in zip(effects, arranged.levels))
-    recipe = _recipe(written.text, rows, layout, labels, factor_labels)
+    recipe = Recipe(
+        written.text,
+        layout,
+        {variable.name: variable for variable in (*rows.numeric, *rows.coded)},
+        rows.time,
+        labels,
+        tuple(map(tuple, rows.groups)),
+        tuple(each.labels[codes] for each, codes in zip(effects, arranged.levels)),
+        rows.panel,
+        rows.clocks,
+    )
     variables = (*rows.variables.values(), *rows.sources, *rows.endogenous)
     outside = {name: value for v in variables for name, value in v.outside.items()}
     if known is None:
@@ -206,11 +185,7 @@ def build(written: Spec, data: Any, settings: Settings, namespace: Mapping[str, 
     else:  # a user's covariance function may read any column
         source = frame.to_pandas().copy()
     kept = {name: StoredColumn.of(column) for name, column in rows.data.items()}
-    notes += data_notes(rows, design)
-    return Built(
-        recipe,
-        Sample(design, frame.index if rows.keep.all() else frame.index[rows.keep], order, kept),
-        Source(spec, source, settings, outside, kinds, levelled, carried),
-        rows.dropped,
-        tuple(dict.fromkeys(notes)),
-    )
+    sample = Sample(design, frame.index if rows.keep.all() else frame.index[rows.keep], order, kept)
+    notes = list(dict.fromkeys(notes + data_notes(rows, design)))
+    state = ModelState(model_class, recipe, family, kind, sample, rows.dropped, tuple(notes))
+    return state, Source(spec, source, settings, outside, kinds, levelled, carried)

@@ -9,6 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from statsmodels.genmod.families import Family
 
+from semivc.formula.design.settings import Settings
 from semivc.formula.syntax.parser import parse
 from semivc.models import keywords
 from semivc.models.base import Model
@@ -87,7 +88,21 @@ def model(
         `SingleIndex` if there is an ``si`` term, `PartialLinear` if the only smooth terms are
         ``s``, and `VaryingCoefficient` otherwise.
     """
-    settings, spec = keywords.model_settings(locals()), parse(formula)
-    chosen = Model._for_spec(spec)
+    settings = Settings(
+        family=family,
+        groups=groups,
+        cov_struct=cov_struct,
+        time=time,
+        weights=weights,
+        weight_type=weight_type,
+        offset=offset,
+        exposure=exposure,
+        event=event,
+        censored=censored,
+        instruments=instruments,
+        missing=missing,
+        drop_cols=drop_cols,
+    )
+    chosen = Model._for_spec(spec := parse(formula))
     chosen._build(spec, data, settings, keywords.namespace(eval_env), subset)
     return chosen

@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from semivc.errors import DataError, suggestion
+from semivc.formula.design.settings import PER_ROW, Settings
 from semivc.formula.syntax.dialect import quoted
+
+Shared = tuple[Any, Any, Any, Any]  # what every class takes: exog, exog_re, offset and absorb
 
 
 class ArrayInputs:
@@ -41,9 +45,8 @@ class ArrayInputs:
                 )
             self.labels = values.index
         names = []
-        for number, (label, column) in enumerate(
-            pd.DataFrame(values).reset_index(drop=True).items(), 1
-        ):
+        table = pd.DataFrame(values).reset_index(drop=True)
+        for number, (label, column) in enumerate(table.items(), 1):
             default = prefix if np.ndim(values) == 1 and prefix in "yu" else f"{prefix}{number}"
             name = label if isinstance(label, str) else default
             if not self.columns.setdefault(name, column).equals(column):
@@ -79,15 +82,10 @@ class ArrayInputs:
         return f"{' + '.join(map(quoted, names))} ~ {' + '.join(excluded)}"
 
     def finish(
-        self,
-        smooth: list[str],
-        exog: Any,
-        exog_re: Any,
-        offset: Any,
-        absorb: Any,
-        options: dict[str, Any],
-    ) -> tuple[str, pd.DataFrame]:
-        """The formula and the frame. Options that become columns are rewritten in `options`."""
+        self, smooth: list[str], shared: Shared, settings: Settings
+    ) -> tuple[str, pd.DataFrame, Settings]:
+        """The formula, the frame, and the settings with names for those that became columns."""
+        exog, exog_re, offset, absorb = shared
         parts = ["0", *smooth, *self.add(exog, "exog", "x")]
         if offset is not None:
             parts.append(f"offset({self.one(offset, 'offset', 'offset')})")
@@ -95,19 +93,19 @@ class ArrayInputs:
             parts += [f"fe({name})" for name in self.add(absorb, "absorb", "factor")]
             absorb = False
         if exog_re is not None or absorb:
-            group = self.one(options.pop("groups", None), "groups", "group")
+            group = self.one(settings.groups, "groups", "group")
+            settings = replace(settings, groups=None)
             if exog_re is not None:
                 parts.append(f"(0 + {' + '.join(self.add(exog_re, 'exog_re', 're'))}|{group})")
-            parts += [f"fe({group})"] * absorb
-        elif np.shape(options.get("groups", ()))[1:] == (2,):
-            options["groups"] = self._named(options["groups"], "groups", "group")
-        if options.get("instruments") is not None:
-            options["instruments"] = self._instruments(options["instruments"])
-        for value in options.values():
+            if absorb:
+                parts.append(f"fe({group})")
+        elif np.shape(settings.groups)[1:] == (2,):
+            settings = replace(settings, groups=self._named(settings.groups, "groups", "group"))
+        if settings.instruments is not None:
+            settings = replace(settings, instruments=self._instruments(settings.instruments))
+        for value in (getattr(settings, name) for name in PER_ROW):
             if isinstance(value, pd.Series) and self.labels is None and len(value) == self.nobs:
                 self.labels = value.index
         frame = pd.DataFrame(self.columns)
-        return (
-            f"{self.response} ~ {' + '.join(parts)}",
-            frame if self.labels is None else frame.set_axis(self.labels),
-        )
+        frame = frame if self.labels is None else frame.set_axis(self.labels)
+        return f"{self.response} ~ {' + '.join(parts)}", frame, settings

@@ -39,10 +39,10 @@ class Model(ProfileModel):
     """Base of `VaryingCoefficient`, `PartialLinear` and `SingleIndex`."""
 
     _kind = ""
+    _source: Source | None = None
 
     def __init_subclass__(cls) -> None:
-        if "_kind" in vars(cls):
-            MODEL_CLASSES[cls._kind] = cls
+        MODEL_CLASSES.setdefault(cls._kind, cls)  # a user's subclass replaces none of ours
 
     @classmethod
     @keywords.explains_keywords
@@ -76,7 +76,22 @@ class Model(ProfileModel):
         weight_type, offset, exposure, event, censored, instruments, missing, eval_env
             As in `semivc.model`.
         """
-        settings, model = keywords.model_settings(locals()), cls.__new__(cls)
+        settings = Settings(
+            family=family,
+            groups=groups,
+            cov_struct=cov_struct,
+            time=time,
+            weights=weights,
+            weight_type=weight_type,
+            offset=offset,
+            exposure=exposure,
+            event=event,
+            censored=censored,
+            instruments=instruments,
+            missing=missing,
+            drop_cols=drop_cols,
+        )
+        model = cls.__new__(cls)
         model._build(parse(formula), data, settings, keywords.namespace(eval_env), subset)
         return model
 
@@ -93,28 +108,16 @@ class Model(ProfileModel):
         subset: Any = None,
     ) -> None:
         self._check(spec)
+        settings = keywords.from_statsmodels(settings)
         if subset is not None:
             data, settings = take_subset(open_frame(data), settings, subset)
         with memory.guarded():
-            built = build(spec, data, settings, namespace)
-        design = built.sample.design
-        self._source: Source | None = built.source
-        self._adopt(
-            ModelState(
-                self._kind,
-                built.recipe,
-                design.family,
-                design.cov_struct,
-                built.sample,
-                built.dropped,
-                built.notes,
-            )
-        )
+            state, self._source = build(self._kind, spec, data, settings, namespace)
+        self._adopt(state)
 
     @classmethod
     def _from_state(cls: type[M], state: ModelState) -> M:
         model = cls.__new__(cls)
-        model._source = None
         model._adopt(state)
         return model
 
@@ -207,7 +210,24 @@ class Model(ProfileModel):
         Results
         """
         keywords.refuse_optimiser_hooks(fargs=fargs, callback=callback, retall=retall)
-        results = self._estimate(keywords.fit_options(locals()))
+        options = keywords.fit_options(
+            method=method,
+            bandwidth=bandwidth,
+            pilot_bandwidth=pilot_bandwidth,
+            kernel=kernel,
+            degree=degree,
+            knots=knots,
+            penalty=penalty,
+            scale=scale,
+            integration=integration,
+            cov_type=cov_type,
+            n_boot=n_boot,
+            maxiter=maxiter,
+            seed=seed,
+            n_jobs=n_jobs,
+            progress=progress,
+        )
+        results = self._estimate(options)
         if use_t is not None:
             results.use_t = use_t
         return results
@@ -266,7 +286,23 @@ class Model(ProfileModel):
         -------
         Selection
         """
-        options = keywords.fit_options(locals())
+        options = keywords.fit_options(
+            method=method,
+            bandwidth=bandwidth,
+            pilot_bandwidth=pilot_bandwidth,
+            kernel=kernel,
+            degree=degree,
+            knots=knots,
+            penalty=penalty,
+            scale=scale,
+            integration=integration,
+            cov_type=cov_type,
+            n_boot=n_boot,
+            maxiter=maxiter,
+            seed=seed,
+            n_jobs=n_jobs,
+            progress=progress,
+        )
         choose("search", search, searches.SEARCHES)
         check_alpha(alpha)
         design, source = self._design, self._source

@@ -9,20 +9,16 @@ from semivc.formula.design.settings import Settings
 from semivc.formula.syntax.parser import parse
 from semivc.formula.syntax.spec import Spec, fault
 from semivc.models import keywords
-from semivc.models.arrays import ArrayInputs
+from semivc.models.arrays import ArrayInputs, Shared
 from semivc.models.base import Model
 
 
 def _from_arrays(
-    model: Model,
-    columns: ArrayInputs,
-    smooth: list[str],
-    shared: tuple[Any, Any, Any, Any],
-    options: dict[str, Any],
+    model: Model, inputs: ArrayInputs, smooth: list[str], shared: Shared, options: dict[str, Any]
 ) -> None:
     keywords.refuse_unknown(options, keywords.field_names(Settings), type(model).__name__)
-    formula, frame = columns.finish(smooth, *shared, options)
-    model._build(parse(formula), frame, keywords.model_settings(options), {})
+    formula, frame, settings = inputs.finish(smooth, shared, Settings(**options))
+    model._build(parse(formula), frame, settings, {})
 
 
 def _cycle(period: float | None) -> str:
@@ -40,15 +36,15 @@ class VaryingCoefficient(Model):
     endog : (n,) array_like
         Or two columns, of binomial successes and failures.
     exog : (n, k) array_like, optional
-        ArrayInputs with constant coefficients. No intercept is added.
+        Columns with constant coefficients. No intercept is added.
     exog_vc : (n, p) array_like, optional
-        ArrayInputs with varying coefficients.
+        Columns with varying coefficients.
     index : (n,) or (n, 2) array_like, optional
         What they vary with. Two columns make them surfaces.
     period : float, optional
         Make the curves cyclic.
     exog_re : (n, q) array_like, optional
-        ArrayInputs with correlated random effects; needs `groups`.
+        Columns with correlated random effects; needs `groups`.
     offset : (n,) array_like, optional
     absorb : bool or (n, r) array_like
         Give each of the `groups` a fixed effect, or each level of each of these columns.
@@ -87,11 +83,8 @@ class VaryingCoefficient(Model):
 
     def _check(self, spec: Spec) -> None:
         if spec.single:
-            raise fault(
-                spec.text,
-                spec.single[0][0],
-                "An si term makes this a SingleIndex model. Use semivc.model.",
-            )
+            message = "An si term makes this a SingleIndex model. Use semivc.model."
+            raise fault(spec.text, spec.single[0][0], message)
 
 
 class PartialLinear(Model):
@@ -103,7 +96,7 @@ class PartialLinear(Model):
     ----------
     endog : (n,) array_like
     exog : (n, k) array_like or None
-        ArrayInputs with constant coefficients, without an intercept: the baseline holds it.
+        Columns with constant coefficients, without an intercept: the baseline holds it.
     index : (n,) or (n, r) array_like
         A baseline is fitted in each column.
     period, exog_re, offset, absorb, **options
@@ -132,8 +125,7 @@ class PartialLinear(Model):
         if spec.single or not spec.smooths or any(s.terms != ((),) or s.held for s in spec.smooths):
             raise FormulaError(
                 "PartialLinear takes formulas whose only smooth terms are s(u), not "
-                f"{spec.text!r}. "
-                "Use semivc.model, which chooses the class."
+                f"{spec.text!r}. Use semivc.model, which chooses the class."
             )
 
 
@@ -146,7 +138,7 @@ class SingleIndex(Model):
     ----------
     endog : (n,) array_like
     exog : (n, k) array_like or None
-        ArrayInputs with constant coefficients, without an intercept: the link holds it.
+        Columns with constant coefficients, without an intercept: the link holds it.
     exog_index : (n, d) array_like
         Two or more columns, at least one of them continuous.
     exog_re, offset, absorb, **options

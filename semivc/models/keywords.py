@@ -61,35 +61,28 @@ def explains_keywords(function: Callable[P, T]) -> Callable[P, T]:
     return checked
 
 
-def model_settings(arguments: Mapping[str, Any]) -> Settings:
-    """The model's options among a call's arguments."""
-    given = {name: arguments[name] for name in field_names(Settings) if name in arguments}
-    if "drop_cols" in given:
-        names = given["drop_cols"]
-        given["drop_cols"] = (
-            () if names is None else (names,) if isinstance(names, str) else tuple(names)
-        )
-    if isinstance(given.get("missing"), str) and given["missing"] == "none":
-        given["missing"] = "raise"  # as statsmodels reads it beside a formula
-    return Settings(**given)
+def from_statsmodels(settings: Settings) -> Settings:
+    """The model's options, with statsmodels' spellings of them read as it does beside a formula."""
+    if isinstance(settings.missing, str) and settings.missing == "none":
+        settings = dataclasses.replace(settings, missing="raise")
+    names = () if settings.drop_cols is None else settings.drop_cols
+    return dataclasses.replace(
+        settings, drop_cols=(names,) if isinstance(names, str) else (*names,)
+    )
 
 
-def fit_options(arguments: Mapping[str, Any]) -> Options:
-    """The fit's options among a call's arguments."""
-    given = {name: arguments[name] for name in field_names(Options) if name in arguments}
-    method, cov_type = (str(given[name]) for name in ("method", "cov_type"))
-    if method in _OPTIMISERS:
+def fit_options(*, method: str, cov_type: str, seed: int | None, **others: Any) -> Options:
+    """The fit's options, with statsmodels' spellings of them read or refused."""
+    if str(method) in _OPTIMISERS:
         raise SemivcError(
             f"method={method!r} is an optimiser, but here method names the estimator, which has "
             "its own. Leave it out, or choose 'spline', 'kernel' or 'published'."
         )
-    if cov_type == "cluster":
+    if str(cov_type) == "cluster":
         raise SemivcError(f"cov_type='cluster' is the default, 'robust', here. {_CLUSTERS}")
-    if cov_type == "nonrobust":
-        given["cov_type"] = "model"
-    if given["seed"] is None:  # asks for the default, which repeats
-        del given["seed"]
-    return Options(**given)
+    cov_type = "model" if str(cov_type) == "nonrobust" else cov_type
+    seed = Options.seed if seed is None else seed  # the default, so that fits repeat
+    return Options(method=method, cov_type=cov_type, seed=seed, **others)
 
 
 def refuse_optimiser_hooks(**hooks: Any) -> None:

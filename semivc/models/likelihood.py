@@ -21,6 +21,15 @@ from semivc.inference.record import Fit
 from semivc.results.results import Results
 
 
+class _Labels(PandasData):
+    """statsmodels' record of the data, with the names that label results and no copy of it."""
+
+    xnames = ynames = row_labels = None  # in place of properties that read the copy
+
+    def __init__(self, xnames: Any, ynames: Any, row_labels: Any) -> None:
+        self.xnames, self.ynames, self.row_labels = xnames, ynames, row_labels
+
+
 class ProfileModel(LikelihoodModel):
     """A model whose ``params`` are the constants, with the curves profiled out."""
 
@@ -31,17 +40,7 @@ class ProfileModel(LikelihoodModel):
         self.k_constant = int("Intercept" in terms.constant)
         self._data_attr: list[str] = []
         self._init_keys: list[str] = []
-        self.data = PandasData.__new__(PandasData)
-        self.data.__dict__.update(
-            _cache={
-                "xnames": terms.params,
-                "ynames": terms.response,
-                "row_labels": sample and sample.labels,
-            },
-            xnames=terms.params,
-            ynames=terms.response,
-            row_labels=sample and sample.labels,
-        )
+        self.data = _Labels(terms.params, terms.response, sample and sample.labels)
 
     @property
     def _design(self) -> Design:

@@ -204,9 +204,8 @@ def lay_out(
     return Layout(terms, tuple(constant), columns, tuple(single), (), index_columns, offsets)
 
 
-def without(layout: Layout, names: Any) -> Layout:
+def without(layout: Layout, names: Sequence[str]) -> Layout:
     """The layout less the constant columns named in ``drop_cols=``."""
-    names = [] if names is None else [names] if isinstance(names, str) else list(names)
     for name in names:
         if name not in layout.terms.constant:
             raise SemivcError(

@@ -11,18 +11,17 @@ import pandas as pd
 from semivc.errors import DataError, SemivcError, suggestion
 from semivc.formula.data.columns import Columns
 from semivc.formula.data.frames import Frame, as_series
-from semivc.formula.design.settings import Settings
+from semivc.formula.design.settings import PER_ROW, Settings
 from semivc.formula.expressions.variables import Variable
 
 OFFSET, EXPOSURE = "offset=", "exposure="  # the names of the variables behind these options
-_ONE_COLUMN = ("time", "weights", "event", "offset", "exposure")
 
 
 def option_variables(
     settings: Settings, frame: Frame
 ) -> tuple[dict[str, Variable], list[Variable], dict[Any, pd.Series]]:
     """The options that were given, the ways of clustering, and the columns that came as vectors."""
-    given = [(name, getattr(settings, name)) for name in _ONE_COLUMN]
+    given = [(name, getattr(settings, name)) for name in PER_ROW if name != "groups"]
     given += [("groups", way) for way in _ways(settings.groups, frame)]
     options, ways, vectors = {}, [], dict[Any, pd.Series]()
     for name, value in given:
@@ -100,7 +99,7 @@ def take_subset(frame: Frame, settings: Settings, subset: Any) -> tuple[Frame, S
             "or labels of its index."
         ) from None
     cut: dict[str, Any] = {}
-    for name in (*_ONE_COLUMN, "groups"):
+    for name in PER_ROW:
         value = getattr(settings, name)
         if isinstance(value, pd.Series):
             if value.index.equals(frame.index):

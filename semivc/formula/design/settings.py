@@ -15,6 +15,8 @@ from semivc.errors import SemivcError, choose, listing
 from semivc.formula.syntax.spec import Spec
 from semivc.likelihoods import family_for
 
+PER_ROW = ("time", "weights", "event", "offset", "exposure", "groups")
+
 
 @dataclass(frozen=True)
 class Settings:
