@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from semivc.core import limits, memory
+from semivc.core import limits, linalg, memory
 from semivc.core.clusters import Clusters
 from semivc.core.design import Design
 from semivc.core.families import Family
@@ -17,20 +17,38 @@ from semivc.core.groupings import Grouping
 from semivc.core.linalg import Array
 from semivc.errors import DataError, SemivcError
 from semivc.formula.data import factors, frames
-from semivc.formula.design import bars, checks, coding, dot, identification, levels, response
+from semivc.formula.design import bars, coding, dot, identification, levels, response
 from semivc.formula.design.evaluate import Evaluator
 from semivc.formula.design.instruments import instruments
 from semivc.formula.design.layout import Layout, lay_out, without
 from semivc.formula.design.notes import data_notes
 from semivc.formula.design.rewrite import Source
-from semivc.formula.design.settings import Settings, family_of, structure
+from semivc.formula.design.settings import Settings, cov_struct_of, family_of
 from semivc.formula.recipe import Recipe, covariates
 from semivc.formula.sample import Sample, StoredColumn
 from semivc.formula.state import ModelState
 from semivc.formula.syntax.spec import Spec
 
 
-def _known(
+def _check_covariance(matrix: Array, size: int, label: Any) -> None:
+    """Refuse what a user's function returned for one cluster, unless it is a covariance matrix."""
+    # Asymmetry below sqrt(eps) is rounding, and so is an eigenvalue below some thousand eps.
+    largest = np.abs(matrix).max(initial=0)
+    if matrix.shape != (size, size):
+        problem = f"has shape {matrix.shape}, but the cluster has {size} complete rows"
+    elif not np.isfinite(largest) or np.abs(matrix - matrix.T).max() > 1e-8 * largest:
+        problem = "is not finite and symmetric"
+    elif np.linalg.eigvalsh(linalg.unit_diagonal(matrix)[0])[0] < 1e-12:
+        problem = "is not positive definite"
+    else:
+        return
+    raise DataError(
+        f"The matrix that cov_struct returned for cluster {label!r} {problem}. Return a "
+        "covariance matrix with a row for each row of the frame passed in."
+    )
+
+
+def _known_covariances(
     function: Callable[[pd.DataFrame], Any],
     rows: pd.DataFrame,
     order: Array,
@@ -38,27 +56,28 @@ def _known(
     labels: pd.Index,
 ) -> Array:
     """Each cluster's matrix from the user's function, which sees its rows in the input's order."""
-    limits.check(
-        int((clusters.sizes**2).sum()),
-        limits.MAX_CELLS // 2,
-        "covariance entries",
-        "Use a named cov_struct.",
-    )
+    entries = int((clusters.sizes**2).sum())
+    limits.check(entries, limits.MAX_CELLS // 2, "covariance entries", "Use a named cov_struct.")
     parts = []
     for label, positions in zip(labels, np.split(order, clusters.edges[1:-1])):
         ascending = np.argsort(positions)
-        matrix = checks.covariance_matrix(
-            function(rows.iloc[positions[ascending]].copy()), len(positions), label
-        )
+        returned = function(rows.iloc[positions[ascending]].copy())
+        matrix = np.atleast_2d(np.asarray(returned, float))
+        _check_covariance(matrix, len(positions), label)
         back = np.argsort(ascending)
         parts.append(matrix[np.ix_(back, back)].ravel())
     return np.concatenate(parts)
 
 
-def _drop_idle(rows: Evaluator, family: Family) -> None:
+def _drop_uninformative(rows: Evaluator, family: Family) -> None:
     """Drop the rows that say nothing: no weight, no trials, or a fixed effect of their own."""
     if rows.weight:
-        checks.weights(weights := rows.vector(rows.weight), rows.weight.name)
+        weights = rows.vector(rows.weight)
+        if weights.min() < 0 or not weights.any():
+            raise DataError(
+                f"The weights {rows.weight.name!r} include {weights.min():g}. They are precisions "
+                "or inverse probabilities: give positive numbers, or zero to drop a row."
+            )
         rows.drop(weights == 0, "for having zero weight")
     if rows.spec.counts:
         rows.drop(response.counts(rows).sum(axis=0) == 0, "for having no trials")
@@ -66,12 +85,10 @@ def _drop_idle(rows: Evaluator, family: Family) -> None:
         absorbed = [rows.factor(group) for group in rows.groups]
         factors.check(absorbed, [], per_row=False)
         counts = None if family.gaussian else response.response(rows, family)[0]
-        alone, zero = factors.idle_rows(absorbed, counts)
+        alone, zero = factors.uninformative_rows(absorbed, counts)
         names = " or ".join(each.name for each in absorbed)
         rows.drop(zero, f"for lying in a level of {names} whose counts are all zero")
-        rows.drop(
-            alone[~zero] if zero.any() else alone, f"as singletons, alone in their level of {names}"
-        )
+        rows.drop(alone[~zero], f"as singletons, alone in their level of {names}")
 
 
 def _layout(
@@ -79,7 +96,7 @@ def _layout(
     values: Mapping[str, Array],
     kinds: Mapping[str, coding.Kind],
     levelled: bool,
-    drop_cols: Any,
+    drop_cols: Sequence[str],
 ) -> tuple[Layout, frozenset[str]]:
     """Every block's columns, and the names of those whose level the data shows to be carried."""
     spec, carried = rows.spec, set[str]()
@@ -87,12 +104,12 @@ def _layout(
     if levelled and not absorbed:
         absorbed = [Grouping(np.zeros(rows.nobs, int))]
 
-    def redundant(columns: list[coding.Column], places: list[Any]) -> set[str]:
-        spanned = levels.carried([c.values(values, rows.nobs) for c in columns], places, absorbed)
+    def redundant(columns: list[coding.Column], domains: list[Any]) -> set[str]:
+        spanned = levels.carried([c.values(values, rows.nobs) for c in columns], domains, absorbed)
         carried.update(column.name for column, found in zip(columns, spanned) if found)
         return carried
 
-    checks.intercept_column(spec, values)
+    identification.check_intercept_column(spec, values)
     layout = without(lay_out(spec, kinds, rows.nobs, levelled, redundant), drop_cols)
     layout = bars.with_bars(layout, spec, kinds, values)
     offsets = (*layout.offsets, *(variable.name for variable in rows.offsets))
@@ -104,23 +121,23 @@ def build(
 ) -> tuple[ModelState, Source]:
     """Evaluate a formula on data."""
     frame, family = frames.open_frame(data), family_of(settings)
-    kind = structure(written, settings, family)
+    cov_struct = cov_struct_of(written, settings, family)
     if not len(frame):
         raise DataError("The data has no rows. Check the file, and any filter applied to it.")
     spec, notes = dot.expand(written, frame, settings, namespace)
     # Each variable is copied as it is cleaned, evaluated, sorted and coded.
     memory.require(4 * len(frame) * len(spec.constant), "its data")
     rows = Evaluator(spec, frame, settings, namespace)
-    if len(rows.ways) == 2 and (spec.bars or kind != "independence"):
+    if len(rows.ways) == 2 and (spec.bars or cov_struct != "independence"):
         raise SemivcError(
             "Two-way clustered errors cannot be combined with a bar term or a cov_struct, whose "
             "weighting mixes the rows of the second way's clusters. Use fe(...), or one column "
             "in groups=."
         )
-    _drop_idle(rows, family)
+    _drop_uninformative(rows, family)
     endog, family = response.response(rows, family)
     values, kinds = rows.covariates()
-    times = rows.times(occasions=kind == "unstructured")
+    times = rows.times(occasions=cov_struct == "unstructured")
 
     effects = [rows.factor(group) for group in rows.groups]
     ways = [rows.factor([way]) for way in rows.ways]
@@ -143,9 +160,9 @@ def build(
     known = observed = None
     if callable(function := settings.cov_struct):
         used = frame.take(np.flatnonzero(rows.keep)).to_pandas()
-        known = _known(function, used, order, arranged.clusters, labels)
+        known = _known_covariances(function, used, order, arranged.clusters, labels)
     if rows.event:
-        observed = checks.events(rows.vector(rows.event), rows.event.name)[order]
+        observed = response.events(rows, rows.event)[order]
     ordered = {name: arranged.sorted(array) for name, array in values.items()}
     sampling = settings.weight_type == "sampling"
     design = Design(
@@ -155,7 +172,7 @@ def build(
         response.weights(rows, sampling, order),
         arranged.clusters,
         family,
-        kind,
+        cov_struct,
         None if times is None else times[order],
         known,
         arranged.factors,
@@ -187,5 +204,5 @@ def build(
     kept = {name: StoredColumn.of(column) for name, column in rows.data.items()}
     sample = Sample(design, frame.index if rows.keep.all() else frame.index[rows.keep], order, kept)
     notes = list(dict.fromkeys(notes + data_notes(rows, design)))
-    state = ModelState(model_class, recipe, family, kind, sample, rows.dropped, tuple(notes))
+    state = ModelState(model_class, recipe, family, cov_struct, sample, rows.dropped, tuple(notes))
     return state, Source(spec, source, settings, outside, kinds, levelled, carried)

@@ -27,7 +27,6 @@ class Outline:
     weights : {"", "precision", "sampling"}
     censored : int
         The number of censored rows.
-    endogenous, instruments : tuple of str
     """
 
     levels: tuple[int, ...]
@@ -62,9 +61,8 @@ class Fingerprint:
 
     Attributes
     ----------
-    name : str
     sums : (3, 3) array
-        Scrambled sums of the values, the weights and the censoring (the columns), with rows
+        Hash-weighted sums of the values, the weights and the censoring (the columns), with rows
         matched by position, by label and by rank. The last is NaN where values are much tied.
     counts : bool
         Whether the values are whole numbers.
@@ -83,13 +81,13 @@ class Fingerprint:
     ) -> Fingerprint:
         """The checksums of a response, with rows in the data's order."""
         columns = np.column_stack([values, weights, censored]).astype(float)
-        by_position = _scramble(pd.RangeIndex(len(values)))
+        by_position = _hashes(pd.RangeIndex(len(values)))
         ranked = columns[np.lexsort(columns.T[::-1])]
         # Two yes-or-no questions can have the same answers in another order; measurements cannot.
         distinct = 2 * np.count_nonzero(np.diff(ranked[:, 0])) >= len(values)
         sums = [
             by_position @ columns,
-            _scramble(labels) @ columns if labels.is_unique else np.full(3, np.nan),
+            _hashes(labels) @ columns if labels.is_unique else np.full(3, np.nan),
             by_position @ ranked if distinct else np.full(3, np.nan),
         ]
         return cls(name, np.array(sums), _whole(values), _whole(values * weights))
@@ -99,22 +97,23 @@ class Fingerprint:
         """The checksums of a model's response."""
         design = sample.design
         censored = np.zeros(design.nobs) if design.observed is None else ~design.observed
-        columns = (sample.in_input_order(a) for a in (design.endog, design.weights, censored))
-        values, weights, censored = columns
+        columns = (design.endog, design.weights, censored)
+        values, weights, censored = map(sample.in_input_order, columns)
         return cls.of(design.terms.response, values, weights, censored, sample.labels)
 
     def agreement(self, other: Fingerprint) -> tuple[bool, bool, bool]:
         """Whether the values agree, and with them the weights, and the censoring."""
+        # Sums in another order differ by about sqrt(n) eps, under 1e-11 up to a billion rows.
         same = np.isclose(self.sums, other.sums, rtol=1e-11, atol=0)
         same[2] &= self.name == other.name
         values, weights, censoring = (bool(column.any()) for column in (same & same[:, :1]).T)
         return values, weights, censoring
 
 
-def _scramble(labels: pd.Index) -> Array:
+def _hashes(labels: pd.Index) -> Array:
     """A number between 0 and 1 for each label, the same in every process."""
     return pd.util.hash_pandas_object(labels).to_numpy() / 2.0**64
 
 
 def _whole(values: Array) -> bool:
-    return bool(np.allclose(values, np.round(values), rtol=0, atol=1e-6))
+    return bool(np.allclose(values, np.round(values), rtol=0, atol=1e-6))  # eps of counts to 1e9

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -30,8 +30,7 @@ def covariates(
     curves = layout.random_curves if random else ()
     values = {**values, **{c.key: c.basis.columns(values[c.index][:, 0]) for c in curves}}
 
-    def block(columns: Iterable[Column]) -> Array:
-        columns = list(columns)
+    def block(columns: Sequence[Column]) -> Array:
         # Column-major, since the estimators mostly walk down one column at a time.
         built = np.empty((len(columns), nobs))
         for row, column in zip(built, columns):
@@ -39,7 +38,7 @@ def covariates(
         return built.T
 
     def of(names: tuple[str, ...]) -> Array:
-        return block(Column(name, ((name, 0),)) for name in names)
+        return block([Column(name, ((name, 0),)) for name in names])
 
     return Covariates(
         block(layout.constant),
@@ -114,7 +113,9 @@ class Recipe:
     def needed(self, random: bool) -> dict[str, Variable]:
         """The variables behind the population-level predictor, and the random effects' if asked."""
         layout = self.layout
-        columns = (*layout.constant, *layout.varying, *layout.single, *layout.random * random)
+        columns = layout.constant + layout.varying + layout.single
+        if random:
+            columns += layout.random
         names = [*(name for c in columns for name, _ in c.parts), *layout.index, *layout.offsets]
         bases = {curve.key: curve.index for curve in layout.random_curves}
         return {name: self.variables[name] for name in (bases.get(n, n) for n in names)}
@@ -135,7 +136,7 @@ class Recipe:
             if value is None and self.variables[name].columns["_0"] in frame.names:
                 continue
             if value is None:
-                value = float(name == EXPOSURE)
+                value = 1.0 if name == EXPOSURE else 0.0
                 warn(
                     f"The model was fitted with {name}, which the new data does not give, so it "
                     f"is taken as {value:g}. Pass {name} to say otherwise."
@@ -185,8 +186,8 @@ class Recipe:
 
         if self.panel and (shifts := shifts_of(variables, frame.names)):
             behind = [*variables, *(s.source for s in shifts), *self.panel.unit, self.panel.time]
-            columns = {name: frame.read(name) for name in columns_of(behind, less=shifts)}
-            columns = self.panel.extend(columns, shifts, evaluate)
+            read = {name: frame.read(name) for name in columns_of(behind, less=shifts)}
+            columns = self.panel.extend(read, shifts, evaluate)
         else:
             columns = {name: frame.read(name) for name in columns_of(variables)}
         check_ids(columns, columns_of(part for group in self.factors for part in group))

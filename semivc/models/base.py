@@ -325,7 +325,6 @@ class Model(ProfileModel):
     def _for_spec(spec: Spec) -> Model:
         """An empty model of the class that a formula calls for."""
         partial = bool(spec.smooths) and all(smooth.written_as_s for smooth in spec.smooths)
-        found = MODEL_CLASSES[
-            "SingleIndex" if spec.single else "PartialLinear" if partial else "VaryingCoefficient"
-        ]
+        kind = "PartialLinear" if partial else "VaryingCoefficient"
+        found = MODEL_CLASSES["SingleIndex" if spec.single else kind]
         return found.__new__(found)

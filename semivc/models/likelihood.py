@@ -61,9 +61,8 @@ class ProfileModel(LikelihoodModel):
         """The columns that go with ``params``, in the data's order."""
         if (sample := self._state.sample) is None:
             return None
-        return sample.in_input_order(
-            np.column_stack([sample.design.x.constant, sample.design.x.single])
-        )
+        x = sample.design.x
+        return sample.in_input_order(np.column_stack([x.constant, x.single]))
 
     @cached_property
     def _default_likelihood(self) -> Likelihood:

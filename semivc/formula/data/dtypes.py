@@ -13,7 +13,7 @@ from semivc.formula.data import times
 
 EXACT = 2**53  # floats tell whole numbers apart up to here
 _NUMBER_LIKE = r"\s*[-+$€£(]?\s*(\d[\d.,' \u00a0]*|[.,]\d+)([eE][-+]?\d+)?\s*[%)]?\s*"
-_MAX_TEXT_LEVELS = 100
+_MAX_TEXT_LEVELS = 100  # like the counts below, this only refuses, and C(...) overrides it
 
 
 def dtype_kind(value: Any) -> str:

@@ -1,4 +1,4 @@
-"""Grouping factors: their levels, the clusters that follow from them, and idle fixed effects."""
+"""Grouping factors: their levels, the clusters that follow from them, and singletons."""
 
 from __future__ import annotations
 
@@ -97,7 +97,7 @@ def locate(values: Sequence[Any], labels: pd.Index, loosely: bool = True) -> Arr
     return pd.MultiIndex.from_arrays(known).get_indexer(pd.MultiIndex.from_arrays(new))
 
 
-def idle_rows(factors: Sequence[Factor], counts: Array | None) -> tuple[Array, Array]:
+def uninformative_rows(factors: Sequence[Factor], counts: Array | None) -> tuple[Array, Array]:
     """Rows that their own fixed effects fit exactly: singletons, and levels of zero `counts`.
 
     Dropping a row can leave another alone in its level, so the search repeats.
@@ -121,10 +121,6 @@ def idle_rows(factors: Sequence[Factor], counts: Array | None) -> tuple[Array, A
     return alone, zero
 
 
-def _same(a: Factor, b: Factor) -> bool:
-    return len(a.rows) == len(b.rows) and a.rows.within(b.rows)
-
-
 def check(factors: Sequence[Factor], ways: Sequence[Factor], per_row: bool) -> None:
     """Refuse factors that cannot be told from the mean, the noise (unless `per_row`) or another."""
     for each in (*factors, *ways):
@@ -140,7 +136,7 @@ def check(factors: Sequence[Factor], ways: Sequence[Factor], per_row: bool) -> N
                 "the noise. Check the column, or fit without it."
             )
     for a, b in (*itertools.combinations(factors, 2), *itertools.combinations(ways, 2)):
-        if _same(a, b):
+        if len(a.rows) == len(b.rows) and a.rows.within(b.rows):
             raise DataError(
                 f"{a.name!r} and {b.name!r} are the same factor twice: they divide the rows into "
                 f"the same {len(a.rows):,} groups. Keep one of them."

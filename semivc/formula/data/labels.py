@@ -72,9 +72,9 @@ def match(labels: Sequence[Any], known: Sequence[Any], loosely: bool = True) -> 
 def loose(name: Any) -> str:
     """Text without the differences that cannot be seen."""
     text = str(name)
-    return " ".join(
-        (text if text.isascii() else unicodedata.normalize("NFKC", clean(text))).split()
-    )
+    if not text.isascii():
+        text = unicodedata.normalize("NFKC", clean(text))
+    return " ".join(text.split())
 
 
 def lookalikes(name: str, labels: Sequence[Any]) -> list[str]:
@@ -82,10 +82,8 @@ def lookalikes(name: str, labels: Sequence[Any]) -> list[str]:
     seen: dict[Any, Any] = {}
     for label in labels if any(isinstance(label, str) for label in labels) else ():
         number = _number(label)
-        first = seen.setdefault(
-            loose(label).casefold().rstrip(".,;") if number is None else number, label
-        )
-        if first is not label:
+        key = loose(label).casefold().rstrip(".,;") if number is None else number
+        if (first := seen.setdefault(key, label)) is not label:
             return [
                 f"{name} has the labels {first!r} and {label!r}, which are taken as different. "
                 "If they mean the same, recode one."

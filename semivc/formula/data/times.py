@@ -54,9 +54,8 @@ def days(value: Any) -> Any:
 def beside_numbers(values: tuple[Any, ...]) -> tuple[Any, ...]:
     """Some values, with durations as days if any of the others is a number."""
     kinds = [getattr(getattr(v, "dtype", None), "kind", "") for v in values]
-    if not any(
-        kind in ("i", "u", "f") or type(v) in (int, float) for kind, v in zip(kinds, values)
-    ):
+    numbers = (kind in ("i", "u", "f") or type(v) in (int, float) for kind, v in zip(kinds, values))
+    if not any(numbers):
         return values
     return tuple(days(v) if kind == "m" else v for kind, v in zip(kinds, values))
 

@@ -14,7 +14,7 @@ from semivc.formula.syntax.spec import Bar, Spec, fault
 from semivc.smoothing.trajectories import TrajectoryBasis
 
 
-class _Factor:
+class _RandomColumns:
     """The random columns of one grouping factor, gathered bar by bar."""
 
     def __init__(
@@ -51,11 +51,8 @@ class _Factor:
                     for j, label in enumerate([column.name, slope, *[name] * (width - 2)])
                 ]
                 if slope in smooth:
-                    raise fault(
-                        self.spec.text,
-                        bar.where,
-                        f"{slope!r} is already the slope of a random curve. Remove it.",
-                    )
+                    message = f"{slope!r} is already the slope of a random curve. Remove it."
+                    raise fault(self.spec.text, bar.where, message)
                 smooth.setdefault(column.name, own[0])
                 smooth[slope] = own[1]
                 pending.append((record, slope, own[2:]))
@@ -68,8 +65,8 @@ class _Factor:
             message = f"{listing(sorted(twice))} is already a random effect of {bar.group.name!r}."
             raise fault(self.spec.text, bar.where, f"{message} {remedy}")
         at = dict(zip(smooth, self._append(list(smooth.values()), bar.correlated, False)))
-        for record, slope, bends in pending:
-            columns = (at[record.coefficient], at[slope], *self._append(bends, True, True))
+        for record, slope, wiggles in pending:
+            columns = (at[record.coefficient], at[slope], *self._append(wiggles, True, True))
             self.curves.append(replace(record, columns=columns))
 
 
@@ -78,17 +75,13 @@ def with_bars(
 ) -> Layout:
     """The layout with the random columns of every bar."""
     for position, group in enumerate(spec.factors if spec.bars else ()):
-        factor = _Factor(position, spec, kinds, values)
+        factor = _RandomColumns(position, spec, kinds, values)
         for bar in spec.bars:
             if bar.group.key == group.key:
                 factor.add(bar)
         count, terms = len(factor.columns), layout.terms
-        limits.check(
-            count,
-            limits.MAX_RANDOM,
-            "random effects",
-            f"Simplify the bar term of {group.name!r}, or give its curves a smaller k=.",
-        )
+        remedy = f"Simplify the bar term of {group.name!r}, or give its curves a smaller k=."
+        limits.check(count, limits.MAX_RANDOM, "random effects", remedy)
         terms = replace(
             terms,
             random=(*terms.random, *(column.name for column in factor.columns)),

@@ -47,7 +47,7 @@ class Column:
         return result
 
 
-class _Stand:
+class _Placeholder:
     """A Patsy factor that shows one row of a variable's kind, which is all that coding reads."""
 
     origin = None
@@ -72,16 +72,16 @@ def code(
     spec: Spec, terms: Sequence[Term], kinds: Mapping[str, Kind], context: Sequence[Term] = ()
 ) -> list[Column]:
     """Patsy's columns for `terms`, coded as if the `context` terms came before them."""
-    stands = {e.code: _Stand(e.code, kinds[e.code]) for term in (*context, *terms) for e in term}
+    used = [e for term in (*terms, *context) for e in term]
+    factors = {e.code: _Placeholder(e.code, kinds[e.code]) for e in used}
     wanted = {term_key(term): tuple(e.code for e in term) for term in terms}
     unique = {term_key(term): term for term in (*context, *terms)}
-    listed = {patsy.Term([stands[e.code] for e in term]): key for key, term in unique.items()}
+    listed = {patsy.Term([factors[e.code] for e in term]): key for key, term in unique.items()}
     try:
         (info,) = patsy.design_matrix_builders(
             [list(listed)], lambda: iter([{}]), patsy.EvalEnvironment([])
         )
     except Exception as error:
-        used = [e for term in (*terms, *context) for e in term]
         where = next((e for e in used if kinds[e.code].levels is not None), used[0])
         message = getattr(error, "message", error)
         raise fault(

@@ -211,9 +211,8 @@ class Evaluator:
                     "estimate. Drop it."
                 )
             self.notes += labels.lookalikes(code, levels)
-            kinds[code] = coding.Kind(
-                levels=levels, contrast=value.contrast if is_boxed(value) else None
-            )
+            contrast = value.contrast if is_boxed(value) else None
+            kinds[code] = coding.Kind(levels=levels, contrast=contrast)
         return values, kinds
 
     def times(self, occasions: bool) -> Array | None:

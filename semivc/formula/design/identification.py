@@ -2,20 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
 
 from semivc.core import linalg
-from semivc.core.design import Design
+from semivc.core.design import Design, Instruments
 from semivc.core.groupings import innermost
 from semivc.core.linalg import Array
 from semivc.covariance.projection import Projection
 from semivc.errors import DataError, listing
 from semivc.estimators.conditioning import Conditioning
+from semivc.formula.design.levels import ENOUGH_ROWS, ROUNDING
+from semivc.formula.syntax.spec import Spec
 from semivc.smoothing import kinds
-
-_ENOUGH_ROWS = 20_000
 
 
 def _independent(columns: list[Array], names: list[str], role: str, remedy: str) -> None:
@@ -50,13 +51,14 @@ def _within(design: Design, columns: list[Array], names: list[str]) -> list[Arra
     within = matrix - projection.at_rows(projection.fit(matrix))
     left, whole = (np.einsum("nk,nk->k", a, a) for a in (within, matrix))
     varied = np.maximum(whole - design.nobs * matrix.mean(axis=0) ** 2, 0)
-    lost = np.flatnonzero((left <= 1e-20 * whole + 1e-14 * varied) & (whole > 0))
+    # Normal equations are good to about sqrt(eps), 1e-7 of a column's spread; this is its square.
+    lost = np.flatnonzero((left <= ROUNDING * whole + 1e-14 * varied) & (whole > 0))
     if not len(lost):
         return list(within.T)
     factors, first = design.terms.factors, matrix[:, lost[:1]]
     for name, factor in zip(factors, design.factors):
         rest = first - (factor.sum(first) / factor.sizes[:, None])[factor.codes]
-        if (rest**2).sum() <= 1e-20 * whole[lost[0]]:
+        if (rest**2).sum() <= ROUNDING * whole[lost[0]]:
             factors = (name,)
     reason = (
         "does not change within their levels" if len(factors) == 1 else "is a sum of such effects"
@@ -83,34 +85,30 @@ def _random(design: Design) -> None:
 def _serial(design: Design) -> None:
     terms = design.terms
     unit = innermost(design.factors)
-    if across := [
-        n for n, f in zip(terms.factors, design.factors) if not design.factors[unit].within(f)
-    ]:
+    factors = zip(terms.factors, design.factors)
+    if across := [name for name, other in factors if not design.factors[unit].within(other)]:
         raise DataError(
             f"Serial errors run within {terms.factors[unit]!r}, and {listing(across)} is crossed "
             "with it. Drop cov_struct, or enter the crossed factor as a constant, C(...)."
         )
 
 
-def _instruments(design: Design, columns: list[Array], names: list[str]) -> None:
+def _instruments(design: Design, iv: Instruments, columns: list[Array], names: list[str]) -> None:
     """There are enough instruments, and each adds to the exogenous ones of these `columns`."""
-    found = design.instruments
-    assert found is not None
-    for rest in found.rests.T:
-        same = [
-            name for name, other in zip(found.endogenous, found.rests.T) if (other == rest).all()
-        ]
-        if len(same) > len(found.names):
+    for rest in iv.rests.T:
+        pairs = zip(iv.endogenous, iv.rests.T)
+        same = [name for name, other in pairs if (other == rest).all()]
+        if len(same) > len(iv.names):
             raise DataError(
-                f"There are too few instruments: {len(found.names)} ({listing(found.names)}) for "
+                f"There are too few instruments: {len(iv.names)} ({listing(iv.names)}) for "
                 f"the {len(same)} endogenous columns {listing(same)}. Give at least one for each."
             )
-        own = list((found.excluded * rest[:, None]).T)
-        own = _within(design, own, list(found.names)) if design.terms.absorbed else own
-        kept = [j for j, name in enumerate(names) if name not in found.endogenous]
+        own = list((iv.excluded * rest[:, None]).T)
+        own = _within(design, own, list(iv.names)) if design.terms.absorbed else own
+        kept = [j for j, name in enumerate(names) if name not in iv.endogenous]
         _independent(
             [*(columns[j] for j in kept), *own],
-            [*(names[j] for j in kept), *found.names],
+            [*(names[j] for j in kept), *iv.names],
             "instrument",
             "Drop it: an instrument must add something to the other terms.",
         )
@@ -137,9 +135,9 @@ def _single_index(design: Design, columns: list[Array]) -> None:
         )
 
 
-def _tail(design: Design) -> Design:
+def _last_rows(design: Design) -> Design:
     """The last rows, with all that `_full_rank` reads."""
-    rows, found = slice(-_ENOUGH_ROWS, None), design.instruments
+    rows, found = slice(-ENOUGH_ROWS, None), design.instruments
     return replace(
         design,
         x=design.x.take(rows),
@@ -157,9 +155,9 @@ def _full_rank(design: Design) -> None:
     columns, names = _parametric_part(design)
     if not (columns or terms.varying or design.family.carries_level):
         raise DataError("The model has no term to estimate. Add a covariate or an intercept.")
-    needed = (
-        len(columns) + len(terms.single) + terms.absorbed * max(map(len, design.factors), default=0)
-    )
+    needed = len(columns) + len(terms.single)
+    if terms.absorbed:
+        needed += max(map(len, design.factors))
     if design.nobs <= needed + 1:
         raise DataError(
             f"There are {design.nobs} complete rows, too few for a model that has {needed} "
@@ -168,10 +166,8 @@ def _full_rank(design: Design) -> None:
     remedy = "Drop one of them, or centre a variable whose mean dwarfs its spread."
     if terms.absorbed:
         columns = _within(design, columns, names)
-        remedy = (
-            f"That holds once the fixed effects of {listing(terms.factors)} are swept out. Drop "
-            "one."
-        )
+        factors = listing(terms.factors)
+        remedy = f"That holds once the fixed effects of {factors} are swept out. Drop one."
     elif design.family.carries_level:
         columns, names = [np.ones(design.nobs), *columns], ["the thresholds", *names]
     if columns:
@@ -181,14 +177,26 @@ def _full_rank(design: Design) -> None:
     if terms.random:
         _random(design)
     if design.instruments:
-        _instruments(design, columns, names)
+        _instruments(design, design.instruments, columns, names)
+
+
+def check_intercept_column(spec: Spec, values: Mapping[str, Array]) -> None:
+    """A column called Intercept may stand in for the intercept, but not be taken for it."""
+    if "Intercept" not in {e.code for term in spec.all_terms for e in term}:
+        return
+    implied = spec.smooths or spec.single or spec.absorbed
+    if () in spec.constant or ((implied or () in spec.all_terms) and np.ptp(values["Intercept"])):
+        raise DataError(
+            "The column 'Intercept' has the name of the model's own intercept. Rename it or write "
+            'Q("Intercept"); if it is the intercept, leave it out.'
+        )
 
 
 def check(design: Design) -> None:
     """Refuse a design whose parametric limit is not identified."""
     x, terms = design.x, design.terms
     for name, u in zip(terms.index_columns, x.index.T):
-        if np.ptp(u) <= 1e-14 * abs(u[0]):  # up to rounding
+        if np.ptp(u) <= 1e-14 * abs(u[0]):  # some 50 eps: what a few operations round away
             raise DataError(
                 f"The index {name!r} is constant ({u[0]:g} in every row), so nothing can vary "
                 "with it. Choose another index, or make the terms constant."
@@ -196,7 +204,7 @@ def check(design: Design) -> None:
     kinds.check(design)
     # More rows never lose rank, so on a large sample a part of it usually settles the matter.
     try:
-        _full_rank(_tail(design) if design.nobs > 4 * _ENOUGH_ROWS else design)
+        _full_rank(_last_rows(design) if design.nobs > 4 * ENOUGH_ROWS else design)
     except DataError:
         _full_rank(design)
     if terms.random and design.cov_struct != "independence":

@@ -28,7 +28,7 @@ def _pieces(variable: Variable) -> list[str]:
     return [ast.unparse(node) for node in ast.walk(tree) if isinstance(node, ast.expr)]
 
 
-def _reach(variable: Variable) -> list[str]:
+def _pieces_with_shifts(variable: Variable) -> list[str]:
     """The pieces of a variable, and of whatever it holds a lag, lead or difference of."""
     sources = (shift.source for shift in shifts_of([variable]))
     return [piece for each in (variable, *sources) for piece in _pieces(each)]
@@ -38,22 +38,19 @@ def _spelt(column: object) -> str:
     return f"<{column!r}>"
 
 
-def _mark(variable: Variable) -> str:
+def _endogenous_piece(variable: Variable) -> str:
     """What is endogenous: the column behind a transform of one, or else the whole expression."""
     columns = set(variable.columns.values())
     return _spelt(*columns) if len(columns) == 1 else _pieces(variable)[0]
 
 
 def instruments(
-    rows: Evaluator,
-    layout: Layout,
-    kinds: Mapping[str, coding.Kind],
-    values: Mapping[str, Array],
+    rows: Evaluator, layout: Layout, kinds: Mapping[str, coding.Kind], values: Mapping[str, Array]
 ) -> Instruments:
     """The design's record, from the variables' `values` in the design's order."""
     terms, variables, nobs = rows.instruments, rows.variables, rows.nobs
-    marks = {_mark(variable): variable.name for variable in rows.endogenous}
-    holds = {name: marks.keys() & _reach(variables[name]) for name in values}
+    marks = {_endogenous_piece(variable): variable.name for variable in rows.endogenous}
+    holds = {name: marks.keys() & _pieces_with_shifts(variables[name]) for name in values}
     if index := [name for name in layout.index if holds[name]]:
         raise SemivcError(
             f"The index {index[0]!r} is endogenous. A curve in an endogenous variable needs a "
@@ -65,9 +62,9 @@ def instruments(
     names = (*layout.terms.constant, *layout.terms.varying)
     columns = dict(zip(names, (*layout.constant, *layout.varying)))
     used = {mark for c in columns.values() for part, _ in c.parts for mark in holds[part]}
-    if idle := [name for mark, name in marks.items() if mark not in used]:
+    if unused := [name for mark, name in marks.items() if mark not in used]:
         raise SemivcError(
-            f"instruments= makes {listing(idle)} endogenous, but the formula has no such term. "
+            f"instruments= makes {listing(unused)} endogenous, but the formula has no such term. "
             "Add it to the formula."
         )
     rests = {

@@ -30,8 +30,6 @@ class RandomCurve:
         ``"s(u)"`` or ``"vc(x, u)"``.
     coefficient : str
         What the curve multiplies: ``"Intercept"`` or ``"x"``.
-    index : str
-    basis : TrajectoryBasis
     columns : tuple of int
         The positions of its level, slope and wiggles among its factor's random columns.
     """
@@ -79,8 +77,8 @@ def _check_width(spec: Spec, kinds: Mapping[str, Kind], nobs: int) -> None:
         limits.check_columns(nobs, sum(map(width, varying)), sum(map(width, others)), widest)
 
 
-def _place(smooth: SmoothTerm) -> tuple[frozenset[str], float | None]:
-    """Curves with the same place can stand in for each other, whatever their basis size."""
+def _domain_key(smooth: SmoothTerm) -> tuple[frozenset[str], float | None]:
+    """Curves with the same key can stand in for each other, whatever their basis size."""
     return frozenset(smooth.columns), smooth.period
 
 
@@ -88,7 +86,7 @@ def curve_columns(spec: Spec, kinds: Mapping[str, Kind]) -> list[tuple[Column, S
     """The columns of the vc and s terms, those held constant too, each with its term."""
     found = []
     for smooth in spec.smooths:
-        beside = [t for s in spec.smooths if _place(s) == _place(smooth) for t in s.terms]
+        beside = [t for s in spec.smooths if _domain_key(s) == _domain_key(smooth) for t in s.terms]
         columns = code(spec, smooth.terms, kinds, beside)
         names = [column.name for column in columns]
         if unknown := [name for name in smooth.held if name not in names]:
@@ -104,11 +102,8 @@ def _single(spec: Spec, kinds: Mapping[str, Kind]) -> list[Column]:
     columns = code(spec, spec.single, kinds, [()]) if spec.single else []
     if spec.single and len(columns) < 2:
         where = spec.single[0][0]
-        raise fault(
-            spec.text,
-            where,
-            f"An index of one variable has no direction to find. Write s({where.code}).",
-        )
+        message = f"An index of one variable has no direction to find. Write s({where.code})."
+        raise fault(spec.text, where, message)
     return columns
 
 
@@ -137,7 +132,7 @@ def lay_out(
     """Code the constants, the curves and the index.
 
     With `levelled`, the overall level belongs to fixed effects or to the family's thresholds.
-    Given the curves' columns and places, `redundant` names those whose level others carry.
+    Given the curves' columns and domain keys, `redundant` names those whose level others carry.
     """
     _check_width(spec, kinds, nobs)
     every = curve_columns(spec, kinds)
@@ -147,13 +142,13 @@ def lay_out(
     spans = any(_factors_only(term_key(term), kinds) for term in smooth_terms)
     spans = spans or bool(spec.single) or levelled
     own = [term for term in spec.constant if term or not spans]
-    constant = code(spec, own, kinds, [()] * spans + smooth_terms) if own else []
+    constant = code(spec, own, kinds, [(), *smooth_terms] if spans else smooth_terms) if own else []
 
     # A column's level belongs to the fixed effects, to a curve for every level of a factor, or
     # else to its first curve. Its other curves are centred, so holding them constant drops them.
-    with_baseline = {_place(smooth) for smooth in spec.smooths if () in smooth.terms}
+    with_baseline = {_domain_key(smooth) for smooth in spec.smooths if () in smooth.terms}
     by_level = any(
-        _factors_only(c.term, kinds) and _place(smooth) not in with_baseline
+        _factors_only(c.term, kinds) and _domain_key(smooth) not in with_baseline
         for c, smooth in varying
     )
     carried = {"Intercept"} if levelled or by_level else set()
@@ -161,7 +156,7 @@ def lay_out(
     for column, smooth in every:
         first.setdefault(column.name, (column, smooth))
     asked = [pair for name, pair in first.items() if name not in carried]
-    carried |= set(redundant([c for c, _ in asked], [_place(smooth) for _, smooth in asked]))
+    carried |= set(redundant([c for c, _ in asked], [_domain_key(smooth) for _, smooth in asked]))
     taken = carried | {column.name for column, _ in varying}
     constant += [column for name, column in {c.name: c for c in held}.items() if name not in taken]
     centred = []

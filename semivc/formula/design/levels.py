@@ -9,25 +9,25 @@ import numpy as np
 from semivc.core.groupings import Grouping
 from semivc.core.linalg import Array
 
-_ENOUGH_ROWS = 10_000
+ENOUGH_ROWS = 20_000  # rank is tried on this many first, which saves time and changes no answer
+# A sum of n terms is good to n eps, 1e-10 at a million rows. This is the same for sums of squares.
+ROUNDING = 1e-20
 
 
 def _spanned(columns: Array, gram: Array, size: float, j: int, others: list[int]) -> bool:
     """Whether a column is a combination of others, up to rounding in a column of that `size`."""
     rest = gram[j, j]
-    if others and rest > 1e-20 * size:
+    if others and rest > ROUNDING * size:
         scale = np.sqrt(np.diag(gram)[others])
-        inner, cross = (
-            gram[np.ix_(others, others)] / np.outer(scale, scale),
-            gram[others, j] / scale,
-        )
+        inner = gram[np.ix_(others, others)] / np.outer(scale, scale)
+        cross = gram[others, j] / scale
         if rest - cross @ np.linalg.lstsq(inner, cross, rcond=None)[0] > 1e-8 * rest:
-            return False
+            return False  # more is left than the sqrt(eps) that cross-products lose
         # Cross-products cannot tell a large mean from exact dependence, so look at the rows.
         basis = columns[others].T / scale
         residual = columns[j] - basis @ np.linalg.lstsq(basis, columns[j], rcond=None)[0]
         rest = residual @ residual
-    return bool(rest <= 1e-20 * size)
+    return bool(rest <= ROUNDING * size)
 
 
 def _dependent(columns: Sequence[Array], absorbed: Sequence[Grouping]) -> list[bool]:
@@ -50,20 +50,20 @@ def _dependent(columns: Sequence[Array], absorbed: Sequence[Grouping]) -> list[b
 
 
 def carried(
-    columns: Sequence[Array], places: Sequence[Hashable], absorbed: Sequence[Grouping]
+    columns: Sequence[Array], domains: Sequence[Hashable], absorbed: Sequence[Grouping]
 ) -> list[bool]:
     """For each curve's column, whether its level is spoken for while its shape is its own.
 
     A column that others in the same index span is left alone, to be refused as collinear.
     """
-    if columns and len(columns[0]) > 4 * _ENOUGH_ROWS:
+    if columns and len(columns[0]) > 4 * ENOUGH_ROWS:
         # More rows never lose rank, so a part of them usually settles the matter.
-        part = [column[(rows := slice(_ENOUGH_ROWS))] for column in columns]
+        part = [column[(rows := slice(ENOUGH_ROWS))] for column in columns]
         if all(map(np.any, part)) and not any(_dependent(part, [f.take(rows) for f in absorbed])):
             return [False] * len(columns)
     found = _dependent(columns, absorbed)
-    for place in {place for place, spanned in zip(places, found) if spanned}:
-        own = [j for j, other in enumerate(places) if other == place]
+    for domain in {domain for domain, spanned in zip(domains, found) if spanned}:
+        own = [j for j, other in enumerate(domains) if other == domain]
         for j, collinear in zip(own, _dependent([columns[j] for j in own], [])):
             found[j] = found[j] and not collinear
     return found

@@ -9,26 +9,27 @@ from semivc.core.design import Design
 from semivc.formula.design.evaluate import Evaluator
 from semivc.formula.expressions.panel import shifts_of
 from semivc.formula.expressions.variables import Variable, columns_of
-from semivc.formula.syntax.spec import Spec
 
 
 def _time_notes(variables: list[Variable | None]) -> list[str]:
     origins = {v.name: v.origin for v in variables if v and v.origin is not None}
     return [
-        f"{name} is measured in days" + f" since {origin}" * isinstance(origin, pd.Timestamp) + "."
+        f"{name} is measured in days since {origin}."
+        if isinstance(origin, pd.Timestamp)
+        else f"{name} is measured in days."
         for name, origin in origins.items()
     ]
 
 
-def _lag_notes(spec: Spec, rows: Evaluator) -> list[str]:
+def _lag_notes(rows: Evaluator) -> list[str]:
     """The bias of a lagged response beside effects of the unit."""
     own = set(columns_of([*rows.outcomes, *(s.source for s in shifts_of(rows.outcomes))]))
-    terms = [rows.variables[e.code] for term in spec.all_terms for e in term]
-    terms += [rows.variables[name] for smooth in spec.smooths for name in smooth.columns]
+    terms = [rows.variables[e.code] for term in rows.spec.all_terms for e in term]
+    terms += [rows.variables[name] for smooth in rows.spec.smooths for name in smooth.columns]
     lagged = [
         s.name for s in shifts_of(terms) if s.steps > 0 and own & {*s.source.columns.values()}
     ]
-    if not (lagged and spec.absorbed) or rows.endogenous:
+    if not (lagged and rows.spec.absorbed) or rows.endogenous:
         return []
     periods = rows.nobs / len(rows.factor(rows.groups[0]).rows)
     return [
@@ -39,7 +40,7 @@ def _lag_notes(spec: Spec, rows: Evaluator) -> list[str]:
 
 
 def _gap_notes(design: Design) -> list[str]:
-    """A note for each index whose range is mostly one gap."""
+    """A note for each index whose range is mostly one gap. The thresholds change no estimate."""
     notes = []
     for name, u in zip(design.terms.index_columns, design.x.index.T):
         middle, span = (u.min() + u.max()) / 2, np.ptp(u)
@@ -69,4 +70,4 @@ def _gap_notes(design: Design) -> list[str]:
 def data_notes(rows: Evaluator, design: Design) -> list[str]:
     """All of them, after those that arose as the rows were evaluated."""
     times = _time_notes([*rows.numeric, *rows.coded, rows.time])
-    return [*rows.notes, *_lag_notes(rows.spec, rows), *times, *_gap_notes(design)]
+    return [*rows.notes, *_lag_notes(rows), *times, *_gap_notes(design)]

@@ -1,4 +1,4 @@
-"""The left-hand side as numbers: measurements, two labels, ordered categories or counts."""
+"""The left-hand side as numbers, with its weights and censoring."""
 
 from __future__ import annotations
 
@@ -69,7 +69,7 @@ def _numbers(rows: Evaluator, variable: Variable, family: Family) -> Array:
             f"The model is for the probability that {variable.name} is {levels[1]!r}."
         )
         return codes.astype(float)
-    if len(levels) == 2 or (family.binomial and len(levels) < 10):
+    if len(levels) == 2 or (family.binomial and len(levels) < 10):  # more are refused as text
         raise DataError(
             f"The response {variable.name!r} is text with the values {listing(levels)}. Text "
             "needs exactly two values and family='binomial'; otherwise recode it as numbers."
@@ -87,6 +87,18 @@ def counts(rows: Evaluator) -> Array:
                 f"{values.min():g}). cbind takes the successes and the failures."
             )
     return both
+
+
+def events(rows: Evaluator, event: Variable) -> Array:
+    """Where the response was observed, and not censored."""
+    values = rows.vector(event)
+    if not np.isin(values, (0, 1)).all() or not values.any():
+        raise DataError(
+            f"The event column {event.name!r} has the values "
+            f"{listing(np.unique(values).tolist())}. Code it 1 where the response was observed "
+            "and 0 where it was censored, with some 1s."
+        )
+    return values == 1
 
 
 def weights(rows: Evaluator, sampling: bool, order: Array) -> Array:

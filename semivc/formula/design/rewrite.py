@@ -1,4 +1,4 @@
-"""Writing formulas: for a model given as arrays, and for the outcome of a selection."""
+"""The formula that a selection ends with."""
 
 from __future__ import annotations
 
@@ -29,17 +29,11 @@ class Source:
     carried: frozenset[str]
 
 
-def _tail(spec: Spec) -> list[str]:
-    parts = [f"offset({offset.code})" for offset in spec.offsets]
-    return [
-        *parts,
-        *dict.fromkeys(bar.where.code for bar in spec.bars),
-        *(f"fe({group.name})" for group in spec.absorbed),
-    ]
-
-
 def _write(spec: Spec, smooths: list[str], constant: list[Term], intercept: bool) -> str:
-    parts = [*smooths, *(term_name(term) for term in constant if term), *_tail(spec)]
+    parts = [*smooths, *(term_name(term) for term in constant if term)]
+    parts += [f"offset({offset.code})" for offset in spec.offsets]
+    parts += dict.fromkeys(bar.where.code for bar in spec.bars)
+    parts += [f"fe({group.name})" for group in spec.absorbed]
     lead = ["0"] if not intercept else [] if smooths or any(constant) else ["1"]
     return f"{spec.response.code} ~ {' + '.join(lead + parts)}"
 
@@ -58,10 +52,9 @@ def with_constants(source: Source, layout: Layout, varying: Collection[int]) -> 
         held = [*smooth.held, *(column.name for j, column in own if j not in varying)]
         kept = {frozenset(column.term) for j, column in own if j in varying}
         staying = [t for t in smooth.terms if term_key(t) in kept]
-        idle = {frozenset(c.term) for _, c in own} - {
-            frozenset(c.term) for _, c in own if c.name not in source.carried
-        }
-        moved += [t for t in smooth.terms if t not in staying and term_key(t) not in idle]
+        with_level = {frozenset(c.term) for _, c in own if c.name not in source.carried}
+        centred = {frozenset(c.term) for _, c in own} - with_level
+        moved += [t for t in smooth.terms if t not in staying and term_key(t) not in centred]
         inside = " + ".join(map(term_name, smooth.terms))
         listed.append(
             f"vc({inside}, {smooth.domain}, constant={held!r})" if held else smooth.where.code

@@ -64,9 +64,7 @@ def _labelled(name: str, value: Any, frame: Frame, taken: Columns) -> tuple[str,
 
 
 def _ways(groups: Any, frame: Frame) -> list[Any]:
-    """What `groups=` gives for each way of clustering: a column's name, or a vector."""
-    if groups is None:
-        return []
+    """What `groups=` gives for each way of clustering: a column's name, a vector, or None."""
     found = [groups]
     if isinstance(groups, (list, tuple)):
         named = (np.ndim(item) or item in frame.names for item in groups)

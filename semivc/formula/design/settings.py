@@ -48,45 +48,45 @@ def family_of(settings: Settings) -> Family:
     return family_for(settings.family, None if settings.event is None else side)
 
 
-def structure(spec: Spec, settings: Settings, family: Family) -> str:
+def cov_struct_of(spec: Spec, settings: Settings, family: Family) -> str:
     """The working covariance's name, once the options are known to fit together."""
     choose("missing", settings.missing, ["drop", "raise"])
     choose("weight_type", settings.weight_type, ["precision", "sampling"])
-    kind = settings.cov_struct
-    if not isinstance(kind, str) and not callable(kind):
+    name = settings.cov_struct
+    if not isinstance(name, str) and not callable(name):
         raise SemivcError(
             f"cov_struct takes a function or one of {listing(STRUCTURES)}, not "
-            f"{type(kind).__name__}."
+            f"{type(name).__name__}."
         )
-    kind = "known" if callable(kind) else choose("cov_struct", kind.lower(), STRUCTURES)
+    name = "known" if callable(name) else choose("cov_struct", name.lower(), STRUCTURES)
     for problem in chain(
-        _covariance_problems(spec, settings, kind), _response_problems(spec, settings, family)
+        _covariance_problems(spec, settings, name), _response_problems(spec, settings, family)
     ):
         raise SemivcError(problem)
-    return kind
+    return name
 
 
-def _covariance_problems(spec: Spec, settings: Settings, kind: str) -> Iterator[str]:
-    if kind == "independence":
+def _covariance_problems(spec: Spec, settings: Settings, name: str) -> Iterator[str]:
+    if name == "independence":
         return
     if spec.absorbed:
         yield (
-            f"cov_struct={kind!r} cannot be combined with an fe term. Drop it: the clustered "
+            f"cov_struct={name!r} cannot be combined with an fe term. Drop it: the clustered "
             "errors allow for any correlation within a cluster."
         )
-    if spec.bars and not STRUCTURES.get(kind, KNOWN).beside_bars:
+    if spec.bars and not STRUCTURES.get(name, KNOWN).beside_bars:
         yield (
-            f"cov_struct={kind!r} cannot be combined with a bar term, since both describe what "
+            f"cov_struct={name!r} cannot be combined with a bar term, since both describe what "
             "the rows of a cluster share. Keep one of them, or use 'ar1' or 'arma11'."
         )
     if not spec.bars and settings.groups is None:
         yield (
-            f"cov_struct={kind!r} describes rows of one cluster. Name the cluster column with "
+            f"cov_struct={name!r} describes rows of one cluster. Name the cluster column with "
             "groups=."
         )
-    if STRUCTURES.get(kind, KNOWN).timed and settings.time is None:
+    if STRUCTURES.get(name, KNOWN).timed and settings.time is None:
         yield (
-            f"cov_struct={kind!r} depends on when each row was observed. Name that column with "
+            f"cov_struct={name!r} depends on when each row was observed. Name that column with "
             "time=."
         )
 

@@ -19,7 +19,7 @@ from semivc.formula.data import times
 from semivc.formula.data.columns import from_objects
 from semivc.formula.data.dtypes import dtype_kind
 
-_LARGEST = 2.0**63 * (1 - 1e-9)
+_LARGEST = 2.0**63 * (1 - 1e-9)  # int64's range, less a margin for the floats that test it
 _ARITHMETIC_METHODS = {"add", "sub", "mul", "pow", "multiply", "subtract", "prod", "cumprod"}
 
 
@@ -37,14 +37,14 @@ def _floats(value: Any) -> Any:
     return np.float64(value) if isinstance(value, int) else value.astype(float)
 
 
-def _counted(value: Any) -> Any:
+def _int64(value: Any) -> Any:
     """Booleans and narrow integers as 64-bit ones."""
     if isinstance(value, int) or not _is_whole(value) or value.dtype.itemsize >= 8:
         return value
     return value.astype(np.int64)
 
 
-def _finely(value: Any) -> Any:
+def _fine_times(value: Any) -> Any:
     """Times at a resolution at which dividing them does not round."""
     value = times.dated(value)
     coarse = dtype_kind(value) == "m" and isinstance(value, pd.Series) and value.dt.unit != "ns"
@@ -57,22 +57,22 @@ def _calculate(function: Callable[..., Any], *args: Any) -> Any:
         # NumPy would take a number beside a time in the time's own resolution.
         if all(map(times.is_time, args)) or function in (operator.mul, operator.truediv):
             with contextlib.suppress(TypeError):
-                return function(*map(_finely, args))
+                return function(*map(_fine_times, args))
         args = tuple(map(times.days, args))
     try:
-        rough = function(*map(_floats, args))
+        floating = function(*map(_floats, args))
     except TypeError:  # a function of bits, or of text
         return function(*args)
-    if not all(map(_is_whole, args)) or not _is_numeric(rough):
-        return rough
-    size = np.abs(np.asarray(rough))
-    unsigned = any(dtype_kind(arg) == "u" for arg in args) and np.min(rough) < 0
+    if not all(map(_is_whole, args)) or not _is_numeric(floating):
+        return floating
+    size = np.abs(np.asarray(floating))
+    unsigned = any(dtype_kind(arg) == "u" for arg in args) and np.min(floating) < 0
     if unsigned or not (size < _LARGEST).all() or (size != np.floor(size)).any():
-        return rough
+        return floating
     try:
-        return function(*map(_counted, args))
+        return function(*map(_int64, args))
     except (ValueError, TypeError, OverflowError):  # such as an integer to a negative power
-        return rough
+        return floating
 
 
 def _is_numeric(value: Any) -> bool:
@@ -100,18 +100,18 @@ def logic(name: str, *args: Any) -> Any:
         if dtype_kind(arg) in ("O", "U", "m", "M"):
             raise TypeError("&, | and ! join conditions such as x > 0, not text or dates")
     result = function(*(np.not_equal(arg, 0) for arg in args))
-    return result if name == "invert" or any(map(_is_bool, args)) else _counted(result)
+    return result if name == "invert" or any(map(_is_bool, args)) else _int64(result)
 
 
-def _guarded(function: Callable[..., Any], args: tuple[Any, ...]) -> Any:
+def _without_wrapping(function: Callable[..., Any], args: tuple[Any, ...]) -> Any:
     """Any other function, on floats if its integers would wrap."""
     result = function(*args)
     columns = [np.ndim(arg) > 0 and _is_whole(arg) for arg in args if hasattr(arg, "dtype")]
     if dtype_kind(result) in ("i", "u") and any(columns):
         with contextlib.suppress(Exception):
-            rough = function(*(_floats(arg) if hasattr(arg, "dtype") else arg for arg in args))
-            if np.max(np.abs(rough)) >= _LARGEST:
-                return rough
+            floating = function(*(_floats(arg) if hasattr(arg, "dtype") else arg for arg in args))
+            if np.max(np.abs(floating)) >= _LARGEST:
+                return floating
     return result
 
 
@@ -123,9 +123,9 @@ def call(function: Callable[..., Any], *args: Any, **keywords: Any) -> Any:
         logical = function.__name__.startswith(("logical", "bitwise", "invert", "maxi", "mini"))
         if len(args) > function.nin:
             raise TypeError(f"{function.__name__} takes {function.nin} arguments")
-        return (
-            function(*args) if logical and all(map(_is_bool, args)) else _calculate(function, *args)
-        )
+        if logical and all(map(_is_bool, args)):
+            return function(*args)
+        return _calculate(function, *args)
     method = function.__name__ if isinstance(owner, pd.Series) else ""
     if method in _ARITHMETIC_METHODS:
         return _calculate(partial(getattr(pd.Series, method), **keywords), *inputs)
@@ -134,7 +134,7 @@ def call(function: Callable[..., Any], *args: Any, **keywords: Any) -> Any:
         function = getattr(pd.Series(owner).astype(object), method)
     if function in (np.where, np.clip):
         args = times.beside_numbers(args)
-    result = _guarded(partial(function, **keywords), args)
+    result = _without_wrapping(partial(function, **keywords), args)
     if isinstance(result, (pd.Series, np.ndarray)) and result.ndim == 1:
         recoded = any(isinstance(getattr(a, "dtype", None), pd.CategoricalDtype) for a in inputs)
         if result.dtype == object or (recoded and dtype_kind(result) == "O"):
@@ -156,14 +156,10 @@ def remembering(summaries: dict[int, Any], learn: bool) -> Callable[..., Any]:
         result = call(function, *args, **keywords)
         inputs = (getattr(function, "__self__", None), *args)
         rows = [len(a) for a in inputs if isinstance(a, (pd.Series, np.ndarray)) and a.ndim]
-        rows = [] if function in (len, np.size) else rows
-        short = isinstance(result, np.ndarray) and result.ndim == 1 and _is_numeric(result)
-        if (
-            learn
-            and rows
-            and (pd.api.types.is_scalar(result) or (short and len(result) < max(rows)))
-        ):
-            summaries[position] = result
+        if learn and rows and function not in (len, np.size):
+            vector = isinstance(result, np.ndarray) and result.ndim == 1 and _is_numeric(result)
+            if pd.api.types.is_scalar(result) or (vector and len(result) < max(rows)):
+                summaries[position] = result
         return result
 
     return remember

@@ -32,12 +32,14 @@ def shifts_of(variables: Iterable[Variable], skip: Iterable[Any] = ()) -> list[S
     return found
 
 
-def _months(dates: pd.Series) -> Array | None:
-    """The dates' months, if each has the same place in its month."""
+def _months(dates: pd.Series) -> Array:
+    return (12 * dates.dt.year + dates.dt.month).to_numpy(np.int64)
+
+
+def _is_monthly(dates: pd.Series) -> bool:
+    """Whether each date has the same place in its month."""
     aligned = dates.dt.day.nunique() == 1 or dates.dt.is_month_end.all()
-    if aligned and (dates - dates.dt.normalize()).nunique() == 1:
-        return (12 * dates.dt.year + dates.dt.month).to_numpy(np.int64)
-    return None
+    return bool(aligned and (dates - dates.dt.normalize()).nunique() == 1)
 
 
 def _microseconds(values: pd.Series) -> Array:
@@ -64,11 +66,7 @@ class Panel:
 
     @classmethod
     def learn(
-        cls,
-        units: Sequence[Sequence[Variable]],
-        time: Variable,
-        columns: Columns,
-        evaluate: Evaluate,
+        cls, units: list[list[Variable]], time: Variable, columns: Columns, evaluate: Evaluate
     ) -> Panel:
         """The innermost of the `units`, and the longest period that fits between all the dates."""
         position = 0
@@ -85,32 +83,32 @@ class Panel:
         if values.dtype.kind not in ("m", "M"):
             return cls(unit, time)
         values = values.drop_duplicates()
-        months = _months(values) if values.dtype.kind == "M" else None
-        ticks = _microseconds(values) if months is None else months
-        return cls(
-            unit, time, months is not None, max(int(np.gcd.reduce(ticks - ticks[0])), 1), True
-        )
+        monthly = values.dtype.kind == "M" and _is_monthly(values)
+        ticks = _months(values) if monthly else _microseconds(values)
+        return cls(unit, time, monthly, max(int(np.gcd.reduce(ticks - ticks[0])), 1), True)
 
     def describe(self) -> str:
         """A note on what lags go by."""
-        within = f" within {':'.join(part.name for part in self.unit)}" * bool(self.unit)
-        sizes = [(1, "month")] if self.monthly else [(_DAY, "day"), (_SECOND, "second")]
-        size, word = next((pair for pair in sizes if self.step >= pair[0]), sizes[-1])
-        period = f", in periods of {self.step / size:g} {word}{'s' * (self.step != size)}"
-        return f"Lags, leads and differences go by {self.time.name}{within}{period * self.dated}."
+        note = f"Lags, leads and differences go by {self.time.name}"
+        if self.unit:
+            note += f" within {':'.join(part.name for part in self.unit)}"
+        if not self.dated:
+            return f"{note}."
+        size, word = (_DAY, "day") if self.step >= _DAY else (_SECOND, "second")
+        if self.monthly:
+            size, word = 1, "month"
+        word += "" if self.step == size else "s"
+        return f"{note}, in periods of {self.step / size:g} {word}."
 
     def _ticks(self, value: Any) -> Array:
         values = pd.Series(value)
         if times.is_period(values):
             return values.array.asi8
         if self.monthly and values.dtype.kind == "M":
-            return (12 * values.dt.year + values.dt.month).to_numpy(np.int64)
+            return _months(values)
         if values.dtype.kind in ("m", "M"):
             return _microseconds(values)
-        if (
-            isinstance(values.dtype, pd.CategoricalDtype)
-            and values.cat.categories.dtype.kind in "if"
-        ):
+        if values.dtype == "category" and values.cat.categories.dtype.kind in "if":
             values = values.astype(float)
         odd = values[values % 1 != 0] if values.dtype.kind in ("i", "f") else values
         if len(odd):
@@ -146,9 +144,7 @@ class Panel:
 
         return find
 
-    def extend(
-        self, columns: Columns, shifts: Sequence[Shift], evaluate: Evaluate
-    ) -> dict[Any, pd.Series]:
+    def extend(self, columns: Columns, shifts: Sequence[Shift], evaluate: Evaluate) -> Columns:
         """The columns, and one more for each shift, which is missing where its period is."""
         find, extended = self._finder(columns, evaluate), dict(columns)
         for shift in shifts:
@@ -168,11 +164,11 @@ class Panel:
                     raise DataError(f"{shift.name} needs numbers, but is given text or categories.")
                 with np.errstate(all="ignore"):
                     moved = arithmetic.operate("sub", values.iloc[own[rows]].set_axis(rows), moved)
-            extended[shift.name] = _spread(moved, len(known))
+            extended[shift.name] = _whole_column(moved, len(known))
         return extended
 
 
-def _spread(values: pd.Series, length: int) -> pd.Series:
+def _whole_column(values: pd.Series, length: int) -> pd.Series:
     """A whole column from some of its rows, keeping integers and booleans what they are."""
     if values.dtype.kind == "f":
         # The logarithm of a negative number is a fault to report, not a row to drop.

@@ -9,10 +9,10 @@ from scipy.interpolate import BSpline
 
 from semivc.core.linalg import Array
 
-_MOST = 100
+_MAX_COLUMNS = 100  # a limit on what may be asked for
 
 
-def _whole(name: str, value: Any, most: int) -> int:
+def _whole_number(name: str, value: Any, most: int) -> int:
     if np.ndim(value) or value != int(value) or not 1 <= value <= most:
         raise ValueError(
             f"{name} must be one whole number from 1 to {most}, and below the number of "
@@ -24,7 +24,7 @@ def _whole(name: str, value: Any, most: int) -> int:
 def learn_poly(x: Any, degree: Any = 1, raw: bool = False) -> dict[str, Any]:
     """The three-term recurrence of the polynomials that are orthonormal over `x`."""
     x = np.asarray(x, float)
-    degree = _whole("the degree", degree, min(len(np.unique(x)) - 1, _MOST))
+    degree = _whole_number("the degree", degree, min(len(np.unique(x)) - 1, _MAX_COLUMNS))
     if raw:
         return {"centres": np.zeros(degree), "norms": None}
     centres, norms = [], [np.sqrt(len(x))]
@@ -55,7 +55,10 @@ def learn_ns(
     x = np.asarray(x, float)
     low, high = (x.min(), x.max()) if boundary_knots is None else sorted(boundary_knots)
     if knots is None:
-        count = 1 if df is None else _whole("df", df, min(len(np.unique(x)), _MOST)) - intercept
+        count = 1
+        if df is not None:
+            df = _whole_number("df", df, min(len(np.unique(x)), _MAX_COLUMNS))
+            count = df - 1 if intercept else df
         knots = np.quantile(x[(x >= low) & (x <= high)], np.linspace(0, 1, count + 1)[1:-1])
     inner = np.sort(np.ravel(knots)).astype(float)
     if not (low < high and (inner > low).all() and (inner < high).all()):
@@ -66,7 +69,7 @@ def learn_ns(
 def ns(x: Any, knots: Array, intercept: bool) -> Array:
     """Cubic B-splines, combined so that they go on as straight lines beyond the outer knots."""
     x = np.asarray(x, float)
-    splines = BSpline(knots, np.eye(len(knots) - 4)[:, not intercept :], 3)
+    splines = BSpline(knots, np.eye(len(knots) - 4)[:, 0 if intercept else 1 :], 3)
     natural = np.linalg.qr(splines(knots[[0, -1]], 2).T, mode="complete")[0][:, 2:]
     inside = np.clip(x, knots[0], knots[-1])
     return (splines(inside) + (x - inside)[:, None] * splines(inside, 1)) @ natural

@@ -20,32 +20,29 @@ from semivc.formula.expressions.variables import Shift, Variable
 from semivc.formula.syntax import dialect
 from semivc.formula.syntax.spec import Expression, fault
 
-_OPERATORS: dict[type, str] = {
-    ast.Add: "add",
-    ast.Sub: "sub",
-    ast.Mult: "mul",
-    ast.Div: "truediv",
-    ast.FloorDiv: "floordiv",
-    ast.Mod: "mod",
-    ast.Pow: "pow",
-    ast.BitXor: "caret",
-    ast.USub: "neg",
-}
-_LOGIC: dict[type, str] = {
-    ast.And: "and_",
-    ast.BitAnd: "and_",
-    ast.Or: "or_",
-    ast.BitOr: "or_",
-    ast.Not: "invert",
-    ast.Invert: "invert",
-}
-_COMPARISONS: dict[type, str] = {
-    ast.Lt: "lt",
-    ast.LtE: "le",
-    ast.Gt: "gt",
-    ast.GtE: "ge",
-    ast.Eq: "eq",
-    ast.NotEq: "ne",
+# For each operator, the function of `arithmetic.SCOPE` that evaluates it and its name there.
+_OPERATORS: dict[type, tuple[str, str]] = {
+    ast.Add: ("_operate", "add"),
+    ast.Sub: ("_operate", "sub"),
+    ast.Mult: ("_operate", "mul"),
+    ast.Div: ("_operate", "truediv"),
+    ast.FloorDiv: ("_operate", "floordiv"),
+    ast.Mod: ("_operate", "mod"),
+    ast.Pow: ("_operate", "pow"),
+    ast.BitXor: ("_operate", "caret"),
+    ast.USub: ("_operate", "neg"),
+    ast.And: ("_logic", "and_"),
+    ast.BitAnd: ("_logic", "and_"),
+    ast.Or: ("_logic", "or_"),
+    ast.BitOr: ("_logic", "or_"),
+    ast.Not: ("_logic", "invert"),
+    ast.Invert: ("_logic", "invert"),
+    ast.Lt: ("_compare", "lt"),
+    ast.LtE: ("_compare", "le"),
+    ast.Gt: ("_compare", "gt"),
+    ast.GtE: ("_compare", "ge"),
+    ast.Eq: ("_compare", "eq"),
+    ast.NotEq: ("_compare", "ne"),
 }
 _SHIFTS = ("lag", "lead", "diff")
 _CODINGS = ("C", "factor", "as_factor", "relevel", "bs", "cr", "cc", "ns", "poly")
@@ -93,7 +90,7 @@ class _Resolver(ast.NodeTransformer):
         self.columns[alias := f"_{len(self.columns)}"] = column
         return ast.Name(alias, ast.Load())
 
-    def callers(self, name: str, called: bool) -> bool:
+    def is_callers(self, name: str, called: bool) -> bool:
         """Whether a name is the caller's own, rather than one that formulas provide."""
         if name not in self.namespace:
             return False
@@ -117,10 +114,10 @@ class _Resolver(ast.NodeTransformer):
         return self.generic_visit(node)
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
-        kind, right = type(node.op), node.right
-        if kind is ast.Pow and isinstance(right, ast.UnaryOp) and isinstance(right.op, ast.UAdd):
-            kind, right = ast.BitXor, right.operand
-        return self._operator(kind, node.left, right) or self.generic_visit(node)
+        op, right = type(node.op), node.right
+        if op is ast.Pow and isinstance(right, ast.UnaryOp) and isinstance(right.op, ast.UAdd):
+            op, right = ast.BitXor, right.operand
+        return self._operator(op, node.left, right) or self.generic_visit(node)
 
     def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
         if isinstance(node.operand, ast.Constant):
@@ -130,28 +127,25 @@ class _Resolver(ast.NodeTransformer):
     def visit_Compare(self, node: ast.Compare) -> ast.AST:
         if len(node.ops) > 1 and id(node) not in self.repeated:
             raise SemivcError("Make one comparison at a time: I(1 < x & x < 2).")
-        kind = type(node.ops[0]) if len(node.ops) == 1 else ast.Compare
-        return self._operator(kind, node.left, *node.comparators) or self.generic_visit(node)
+        op = type(node.ops[0]) if len(node.ops) == 1 else ast.Compare
+        return self._operator(op, node.left, *node.comparators) or self.generic_visit(node)
 
     def visit_BoolOp(self, node: ast.BoolOp) -> ast.AST:
-        name = ast.Constant(_LOGIC[type(node.op)])
-        return reduce(lambda a, b: _call("_logic", name, a, b), map(self.visit, node.values))
+        function, name = _OPERATORS[type(node.op)]
+        operands = map(self.visit, node.values)
+        return reduce(lambda a, b: _call(function, ast.Constant(name), a, b), operands)
 
-    def _operator(self, kind: type, *operands: ast.expr) -> ast.Call | None:
-        for function, names in (
-            ("_operate", _OPERATORS),
-            ("_logic", _LOGIC),
-            ("_compare", _COMPARISONS),
-        ):
-            if kind in names:
-                return _call(function, ast.Constant(names[kind]), *map(self.visit, operands))
-        return None
+    def _operator(self, op: type, *operands: ast.expr) -> ast.Call | None:
+        if op not in _OPERATORS:
+            return None
+        function, name = _OPERATORS[op]
+        return _call(function, ast.Constant(name), *map(self.visit, operands))
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
         name = getattr(node.func, "id", "")
         if name == "Q" and [type(a) for a in node.args] == [ast.Constant]:
             return self.alias(str(getattr(node.args[0], "value", "")))
-        provided = not self.callers(name, True)
+        provided = not self.is_callers(name, True)
         if name in _SHIFTS and provided:
             return self.shift(name, node)
         self.generic_visit(node)
@@ -170,11 +164,9 @@ class _Resolver(ast.NodeTransformer):
         if given:
             text = ast.unparse(given[0])
             steps = int(text) if re.fullmatch(r"-?\d{1,9}", text) else self.namespace.get(text)
-        if (
-            not node.args
-            or len(node.args) + len(node.keywords) != 1 + bool(given)
-            or not isinstance(steps, (int, np.integer))
-        ):
+        arity = 2 if given else 1
+        well_formed = node.args and len(node.args) + len(node.keywords) == arity
+        if not well_formed or not isinstance(steps, (int, np.integer)):
             raise SemivcError(
                 f"Write {name}(x), or {name}(x, 2) with one whole number of periods. For several, "
                 "write a term for each."
@@ -188,9 +180,8 @@ class _Resolver(ast.NodeTransformer):
         text = re.sub(r"Q\('([^'\\]+)'\)", r"`\1`", ast.unparse(inner)).replace(" ** +", " ^ ")
         label = f"{name}({text})" if steps == 1 else f"{name}({text}, {steps})"
         source = _Resolver(self.frame, self.namespace, inner).variable(text)
-        self.shifts.append(
-            Shift(label, source, int(-steps if name == "lead" else steps), name == "diff")
-        )
+        back = int(-steps if name == "lead" else steps)
+        self.shifts.append(Shift(label, source, back, name == "diff"))
         return self._stand_in(label)
 
     def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
@@ -216,7 +207,7 @@ class _Resolver(ast.NodeTransformer):
             return node
         if not called and (self.known(name) or node is self.root):
             return self.alias(name)
-        if self.callers(name, called) and (callable(self.namespace[name]) or not called):
+        if self.is_callers(name, called) and (callable(self.namespace[name]) or not called):
             value = self.namespace[name]
             if transforms.is_stateful(value):
                 raise SemivcError(
@@ -240,11 +231,8 @@ def _is_provided(name: str, called: bool) -> bool:
     if called:
         return name in transforms.NAMES or hasattr(builtins, name)
     value = transforms.NAMES.get(name, print)
-    return (
-        name in ("int", "float", "str")
-        or isinstance(value, (type, np.ufunc))
-        or not callable(value)
-    )
+    is_type = name in ("int", "float", "str") or isinstance(value, (type, np.ufunc))
+    return is_type or not callable(value)
 
 
 def resolve(text: str, where: Expression, frame: Frame, namespace: Mapping[str, Any]) -> Variable:

@@ -18,7 +18,7 @@ from semivc.formula.expressions import polynomials
 State = dict[str, Any]
 
 
-def _shift(x: Any, mean: Any, sd: Any) -> Any:
+def _standardize(x: Any, mean: Any, sd: Any) -> Any:
     return (np.asarray(x, float) - mean) / sd
 
 
@@ -31,7 +31,7 @@ def _learn_standardize(
 ) -> State:
     """As in R, a number in place of True is the centre or the scale itself; 0 and 1 are flags."""
     x, rescale = np.asarray(x, float), rescale if scale is None else scale
-    mean = x.mean(axis=0) * center if center in (0, 1) else center
+    mean = x.mean(axis=0) if center == 1 else center
     sd = x.std(axis=0, ddof=ddof) if rescale == 1 and type(scale) in (bool, type(None)) else rescale
     return {"mean": mean, "sd": sd if rescale else 1.0}
 
@@ -75,9 +75,9 @@ def _learn_cut(
 
 
 _TRANSFORMS: dict[str, tuple[Callable[..., State], Callable[..., Any]]] = {
-    "center": (_learn_center, _shift),
-    "standardize": (_learn_standardize, _shift),
-    "scale": (_learn_standardize, _shift),
+    "center": (_learn_center, _standardize),
+    "standardize": (_learn_standardize, _standardize),
+    "scale": (_learn_standardize, _standardize),
     **{n: (partial(_learn_spline, n), getattr(patsy, n)) for n in ("bs", "cr", "cc", "te")},
     "poly": (polynomials.learn_poly, polynomials.poly),
     "ns": (polynomials.learn_ns, polynomials.ns),
@@ -99,9 +99,8 @@ def _log(x: Any, base: Any = None) -> Any:
 def _ifelse(test: Any, yes: Any, no: Any) -> Any:
     if dtypes.dtype_kind(test) not in ("b", "i", "f"):
         raise TypeError("the first argument of ifelse is a condition on a column, such as x > 0")
-    sides = [
-        dtypes.unboxed(v) if dtypes.is_boxed(v) else v for v in times.beside_numbers((yes, no))
-    ]
+    given = times.beside_numbers((yes, no))
+    sides = [dtypes.unboxed(side) if dtypes.is_boxed(side) else side for side in given]
     if times.is_time(sides[0]) != times.is_time(sides[1]):
         raise TypeError("ifelse chooses between two dates, not a date and something else")
     if all(dtypes.dtype_kind(np.asarray(side)) in ("b", "i", "f") for side in sides):

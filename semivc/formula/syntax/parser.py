@@ -17,7 +17,7 @@ from semivc.formula.syntax.smooths import smooth
 from semivc.formula.syntax.spec import (
     Bar,
     Expression,
-    Group,
+    GroupTerm,
     SmoothTerm,
     Spec,
     Term,
@@ -57,13 +57,10 @@ def parse_instruments(text: str) -> tuple[tuple[Expression, ...], tuple[Term, ..
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         reader = Reader(text)
-        whole = reader.span(0, len(text))
-        sides = reader.split(whole, reader.find(whole, "~"))
-        if len(sides) != 2 or not all(side.code for side in sides):
-            raise reader.error(whole, usage)
+        sides = reader.sides(usage)
         left, right = ([t for t in reader.terms(side, intercept=False) if t] for side in sides)
     if not left or not right:
-        raise reader.error(whole, usage)
+        raise reader.error(reader.whole, usage)
     if any(len(term) > 1 for term in left):
         raise reader.error(
             sides[0],
@@ -79,13 +76,10 @@ class _Parser(Reader):
         self.bars: list[Bar] = []
         self.offsets: list[Expression] = []
         self.single: tuple[Term, ...] = ()
-        self.absorbed: list[Group] = []
+        self.absorbed: list[GroupTerm] = []
 
     def spec(self) -> Spec:
-        whole = self.span(0, len(self.text))
-        sides = self.split(whole, self.find(whole, "~"))
-        if len(sides) != 2 or not sides[0].code or not sides[1].code:
-            raise self.error(whole, "A formula is a response, one '~', and terms: y ~ vc(x, u).")
+        sides = self.sides("A formula is a response, one '~', and terms: y ~ vc(x, u).")
         response, counts = self.response(sides[0])
         taken = [piece for piece, negated in self.pieces(sides[1]) if self.special(piece, negated)]
         # mgcv needs f beside s(u, by=f) for the levels, which our curves hold themselves.
@@ -139,38 +133,39 @@ class _Parser(Reader):
             start = sign if sign >= where.start and self.text[sign] == "+" else piece.start
             rest[start : piece.end] = " " * (piece.end - start)
         remainder = replace(where, code="".join(rest[where.start : where.end]))
-        return self.terms(remainder, intercept) if remainder.code.strip() else ((),) * intercept
+        if remainder.code.strip():
+            return self.terms(remainder, intercept)
+        return ((),) if intercept else ()
 
     def special(self, piece: Expression, negated: bool) -> bool:
         """Record the piece if it is one of our own terms."""
         if not (call := self.call(piece)):
             return False
-        kind, inside = call
-        if not (
-            kind in USAGE or self.is_surface(kind, inside) or (not kind and self.find(inside, "|"))
-        ):
+        name, inside = call
+        is_bar = not name and self.find(inside, "|")
+        if not (is_bar or name in USAGE or self.is_surface(name, inside)):
             return False
-        if negated and kind != "const":
+        if negated and name != "const":
             raise self.error(piece, "This term cannot be subtracted. Leave it out instead.")
-        if not kind:
+        if is_bar:
             self.bar(piece, inside)
-        elif kind in ("vc", "s", "te"):
-            self.smooths.append(smooth(self, piece, kind, inside))
+        elif name in ("vc", "s", "te"):
+            self.smooths.append(smooth(self, piece, name, inside))
         else:
-            self.simple(piece, kind, inside)
+            self.simple(piece, name, inside)
         return True
 
-    def is_surface(self, kind: str, inside: Expression) -> bool:
+    def is_surface(self, name: str, inside: Expression) -> bool:
         """Whether a call is mgcv's ``te`` of columns, and not Patsy's of bases."""
         called = re.findall(r"([\w.]+) *\(", self.plain[inside.start : inside.end])
-        return kind == "te" and all(re.fullmatch(_ONE_COLUMN, name) for name in called)
+        return name == "te" and all(re.fullmatch(_ONE_COLUMN, inner) for inner in called)
 
-    def simple(self, piece: Expression, kind: str, inside: Expression) -> None:
+    def simple(self, piece: Expression, name: str, inside: Expression) -> None:
         """A term of one argument."""
         args, keywords = self.arguments(inside)
         if len(args) != 1 or keywords or not args[0].code:
-            raise self.error(piece, f"Wrong arguments for {kind}. Write it as {USAGE[kind]}.")
-        if kind == "si":
+            raise self.error(piece, f"Wrong arguments for {name}. Write it as {USAGE[name]}.")
+        if name == "si":
             if self.single:
                 raise self.error(
                     piece, "Only one si term is supported. Put all its variables in one."
@@ -178,9 +173,9 @@ class _Parser(Reader):
             self.single = self.terms(inside, intercept=False)
             if not self.single or () in self.single:
                 raise self.error(inside, "An index has no intercept. Write it as si(z1 + z2).")
-        elif kind == "offset":
+        elif name == "offset":
             self.offsets.append(self.expression(inside))
-        elif kind == "fe":
+        elif name == "fe":
             for group in (replace(g, where=piece) for g in self.groups(inside)):
                 if any(group.key == other.key for other in self.absorbed):
                     raise self.error(piece, f"{group.name!r} is absorbed twice. Remove one.")
@@ -190,7 +185,7 @@ class _Parser(Reader):
         bars = self.find(inside, "|")
         parts = self.split(inside, bars)
         double = len(bars) == 2 and bars[1] == bars[0] + 1
-        if len(parts) != 2 + double or not parts[0].code or not parts[-1].code:
+        if len(parts) != (3 if double else 2) or not parts[0].code or not parts[-1].code:
             raise self.error(piece, "Write random effects as (1|g), (x|g), (0 + x|g) or (x||g).")
         curves = []
         for part, negated in self.pieces(parts[0]):
@@ -207,17 +202,14 @@ class _Parser(Reader):
         for group in self.groups(parts[-1]):
             self.bars.append(Bar(terms, tuple(curves), group, not double, piece))
 
-    def groups(self, where: Expression) -> list[Group]:
+    def groups(self, where: Expression) -> list[GroupTerm]:
         """The factors of ``a``, ``a:b``, ``a/b`` or ``a + b``."""
         if self.find(where, "^"):
             raise self.error(where, "Write a:b for the factor of two columns' combinations.")
-        if (
-            self.find(where, "-")
-            or not (terms := self.terms(where, intercept=False))
-            or () in terms
-        ):
+        terms = () if self.find(where, "-") else self.terms(where, intercept=False)
+        if not terms or () in terms:
             raise self.error(where, "Name the grouping factors, as in g, a:b or a/b.")
-        return [Group(tuple(map(self.unwrapped, term)), where) for term in terms]
+        return [GroupTerm(tuple(map(self.unwrapped, term)), where) for term in terms]
 
     def unwrapped(self, part: Expression) -> Expression:
         """A grouping factor is a factor already, so ``factor(g)`` is ``g``."""
@@ -246,8 +238,7 @@ class _Parser(Reader):
                 seen.add(key)
         if not (spec.constant or spec.smooths or spec.single):
             raise self.error(
-                self.span(0, len(self.text)),
-                "This leaves no term to estimate. Add a covariate or an intercept.",
+                self.whole, "This leaves no term to estimate. Add a covariate or an intercept."
             )
         if spec.single and spec.smooths:
             raise self.error(

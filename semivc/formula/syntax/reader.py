@@ -18,6 +18,7 @@ from semivc.errors import FormulaError
 from semivc.formula.syntax import dialect, trees
 from semivc.formula.syntax.spec import Expression, Term, fault
 
+# Limits on what is read, so that any text is parsed or refused at once. They change no fit.
 MAX_DEPTH, MAX_TERMS, MAX_ORDER = 25, 500, 8
 USAGE = {
     "vc": "vc(x1 + x2, u)",
@@ -49,6 +50,7 @@ class Reader:
         self.plain = _STRING.sub(lambda match: "_" * len(match.group()), self.text)
         self.closing: dict[int, int] = {}
         self.subtracted: list[Expression] = []
+        self.whole = self.span(0, len(self.text))
         self._match_brackets()
         if found := re.search(r"%(in|[*>])%", self.plain):
             raise self.error(
@@ -73,10 +75,8 @@ class Reader:
             if char in _CLOSERS:
                 stack.append(i)
                 if len(stack) > MAX_DEPTH:
-                    message = (
-                        f"Brackets nest more than {MAX_DEPTH} deep. Compute this column first."
-                    )
-                    raise self.error(self.span(i, i + 1), message)
+                    message = f"Brackets nest more than {MAX_DEPTH} deep."
+                    raise self.error(self.span(i, i + 1), f"{message} Compute this column first.")
             elif char in _CLOSERS.values():
                 if not stack or _CLOSERS[self.plain[stack[-1]]] != char:
                     raise self.error(self.span(i, i + 1), "This bracket closes nothing. Remove it.")
@@ -96,6 +96,13 @@ class Reader:
     def split(self, where: Expression, cuts: list[int]) -> list[Expression]:
         edges = [where.start - 1, *cuts, where.end]
         return [self.span(a + 1, b) for a, b in itertools.pairwise(edges)]
+
+    def sides(self, usage: str) -> list[Expression]:
+        """What stands on each side of the one ``~``."""
+        sides = self.split(self.whole, self.find(self.whole, "~"))
+        if len(sides) != 2 or not all(side.code for side in sides):
+            raise self.error(self.whole, usage)
+        return sides
 
     def call(self, where: Expression) -> tuple[str, Expression] | None:
         """The name and inside of a piece that is one call. Bare brackets have no name."""
@@ -139,19 +146,18 @@ class Reader:
         try:
             tree = dialect.python(where.code)
         except (SyntaxError, ValueError, MemoryError, RecursionError):
-            raise self.error(
-                where,
+            message = (
                 "This is not a Python expression. Join terms with '+', and write "
                 "`my name` for a column whose name has spaces or symbols."
-                + " Write c(1, 2, 3) for 1:3, and a term for each lag."
-                * bool(re.search(r"\d *: *\d", where.code)),
-            ) from None
+            )
+            if re.search(r"\d *: *\d", where.code):
+                message += " Write c(1, 2, 3) for 1:3, and a term for each lag."
+            raise self.error(where, message) from None
         nodes = list(ast.walk(tree))
         if len(nodes) > 400:
             raise self.error(where, "This expression is too long. Compute the column first.")
         for node in nodes:
-            if isinstance(node, ast.Call) and getattr(node.func, "id", None) in USAGE:
-                name = getattr(node.func, "id", "")
+            if isinstance(node, ast.Call) and (name := getattr(node.func, "id", "")) in USAGE:
                 hint = " For an interaction write vc(x:z, u)." if name in ("vc", "s") else ""
                 raise self.error(
                     where, f"{name}(...) must be a term of its own, joined by '+'.{hint}"

@@ -8,15 +8,15 @@ from semivc.formula.syntax.reader import Reader
 from semivc.formula.syntax.spec import Expression, SmoothTerm
 
 
-def smooth(reader: Reader, piece: Expression, kind: str, inside: Expression) -> SmoothTerm:
-    """The term `piece`, which is a call of `kind` on `inside`."""
+def smooth(reader: Reader, piece: Expression, name: str, inside: Expression) -> SmoothTerm:
+    """The term `piece`, which is a call of `name` on `inside`."""
     args, keywords = reader.arguments(inside)
-    by = args.pop(0) if kind == "vc" and args else None
-    if kind != "vc":
+    by = args.pop(0) if name == "vc" and args else None
+    if name != "vc":
         by = keywords.pop("by", None)
     held = _held(reader, keywords.pop("constant")) if by and "constant" in keywords else ()
     period, size = keywords.pop("period", None), keywords.pop("k", None)
-    usage = "vc(x1 + x2, u)" if kind == "vc" else "s(u)"
+    usage = "vc(x1 + x2, u)" if name == "vc" else "s(u)"
     if "bs" in keywords:
         raise reader.error(
             piece,
@@ -26,7 +26,7 @@ def smooth(reader: Reader, piece: Expression, kind: str, inside: Expression) -> 
     if keywords or len(args) not in (1, 2) or not all(e.code for e in (*args, by) if e):
         raise reader.error(
             piece,
-            f"Wrong arguments for {kind}. Write it as {usage}, with one index or two and "
+            f"Wrong arguments for {name}. Write it as {usage}, with one index or two and "
             "without a keyword for them. It takes k= and period=. Smoothness is an option "
             "of fit().",
         )
@@ -49,7 +49,7 @@ def smooth(reader: Reader, piece: Expression, kind: str, inside: Expression) -> 
         piece,
         held,
         _period(reader, period) if period else None,
-        _size(reader, size, len(indices) if kind == "te" else 1) if size else None,
+        _size(reader, size, len(indices) if name == "te" else 1) if size else None,
     )
 
 
@@ -69,11 +69,8 @@ def _size(reader: Reader, where: Expression, directions: int) -> int:
     call = reader.call(where)
     parts = reader.arguments(call[1])[0] if call and call[0] == "c" else [where] * directions
     values = [reader.number(part) for part in parts]
-    if (
-        len(parts) != directions
-        or len(set(values)) > 1
-        or not (values[0] >= 3 and values[0].is_integer())
-    ):
+    one_size = len(parts) == directions and len(set(values)) == 1
+    if not (one_size and values[0] >= 3 and values[0].is_integer()):  # a level, a slope and a bend
         raise reader.error(
             where, "k is the number of basis functions: give one whole number, 3 or more."
         )

@@ -49,7 +49,7 @@ class SmoothTerm:
 
 
 @dataclass(frozen=True)
-class Group:
+class GroupTerm:
     """A grouping factor: one expression, or several crossed as in ``a:b``."""
 
     parts: Term
@@ -72,7 +72,7 @@ class Bar:
 
     terms: tuple[Term, ...]
     curves: tuple[SmoothTerm, ...]
-    group: Group
+    group: GroupTerm
     correlated: bool
     where: Expression
 
@@ -92,14 +92,14 @@ class Spec:
     single: tuple[Term, ...] = ()
     bars: tuple[Bar, ...] = ()
     offsets: tuple[Expression, ...] = ()
-    absorbed: tuple[Group, ...] = ()
+    absorbed: tuple[GroupTerm, ...] = ()
     counts: tuple[Expression, ...] = ()
     subtracted: tuple[Expression, ...] = ()
 
     @property
-    def factors(self) -> list[Group]:
+    def factors(self) -> list[GroupTerm]:
         """The grouping factors that have effects, each once."""
-        unique: dict[frozenset[str], Group] = {}
+        unique: dict[frozenset[str], GroupTerm] = {}
         for group in (*self.absorbed, *(bar.group for bar in self.bars)):
             unique.setdefault(group.key, group)
         return list(unique.values())
@@ -129,7 +129,7 @@ def term_key(term: Term) -> frozenset[str]:
 def fault(text: str, where: Expression, message: str) -> FormulaError:
     """An error that shows the formula, or the part near the fault, and underlines the fault."""
     start, end = max(where.start - 70, 0), min(where.end, where.start + 120) + 70
-    lead, tail = "..." * (start > 0), "..." * (end < len(text))
+    lead, tail = "..." if start else "", "..." if end < len(text) else ""
     shown = "".join(c if c.isprintable() else " " for c in text[start:end])
     carets = "^" * max(min(where.end - where.start, 120), 1)
     return FormulaError(

@@ -63,11 +63,11 @@ def is_sum(node: Any) -> bool:
 
 def summands(node: Any) -> list[Any]:
     """The single variables of a sum."""
-    found, waiting = [], [node]
+    waiting = [node]
     for each in waiting:
-        waiting += each.args if each.type == "+" else []
-        found += [each] * (each.type == "PYTHON_EXPR")
-    return found
+        if each.type == "+":
+            waiting += each.args
+    return [each for each in waiting if each.type == "PYTHON_EXPR"]
 
 
 def bottom_up(root: Any) -> list[Any]:
@@ -78,7 +78,7 @@ def bottom_up(root: Any) -> list[Any]:
     return nodes[::-1]
 
 
-class _Remembering(Evaluator):
+class _Memoised(Evaluator):
     def __init__(self) -> None:
         super().__init__()
         self.done: dict[int, Any] = {}
@@ -91,7 +91,7 @@ class _Remembering(Evaluator):
 
 def evaluated(nodes: list[Any]) -> Any:
     """Patsy's terms. Its recursion would overflow on a long sum, so sums are done from below."""
-    evaluator = _Remembering()
+    evaluator = _Memoised()
     for node in nodes:
         if node.type in ("+", "-"):
             evaluator.eval(node)
@@ -99,7 +99,10 @@ def evaluated(nodes: list[Any]) -> Any:
 
 
 def size(nodes: list[Any]) -> tuple[int, int]:
-    """Upper bounds on the number of terms and their order, before Patsy expands anything."""
+    """Upper bounds on the number of terms and their order, before Patsy expands anything.
+
+    The caps on powers and counts lie beyond what the reader accepts, and keep this quick.
+    """
     sizes: dict[int, tuple[int, int]] = {}
     for node in nodes:
         parts = [sizes[id(arg)] for arg in node.args]
@@ -114,9 +117,7 @@ def size(nodes: list[Any]) -> tuple[int, int]:
             elif node.type == "**":
                 power = getattr(node.args[1].token, "extra", "")
                 power = min(int(power[:6]) if str(power).isdecimal() else 1, a)
-                count, order = (
-                    sum(math.comb(a, k) for k in range(1, min(power, 9) + 1)),
-                    first * power,
-                )
+                count = sum(math.comb(a, k) for k in range(1, min(power, 9) + 1))
+                order = first * power
         sizes[id(node)] = (min(count, 10**6), min(order, 10**6))
     return sizes[id(nodes[-1])]
