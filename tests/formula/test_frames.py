@@ -143,7 +143,7 @@ def test_big_endian_records(container):
 @pytest.mark.parametrize(
     "groups",
     [
-        np.ma.masked_equal(D.g, 5),
+        np.ma.masked_equal(D.g.to_numpy(), 5),
         np.ma.masked_equal(np.c_[D.g, D.t + 20], 5),
         pl.Series([None if g == 5 else 2**60 + g for g in D.g.tolist()]),
         pa.array([None if g == 5 else 2**60 + g for g in D.g.tolist()]),
