@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from semivc.results.base import Fitted
+from semivc.results.fitted import Fitted
 
 
 def _sorted(values: Any) -> Any:
@@ -18,21 +18,23 @@ def _sorted(values: Any) -> Any:
     return values if mixed else values.sort_index()
 
 
-class EffectResults(Fitted):
-    """The part of a result that describes its grouping factors."""
+class GroupEffects:
+    """What a fit says of its grouping factors."""
+
+    def __init__(self, fitted: Fitted) -> None:
+        self.fit, self.terms, self.recipe = fitted.fit, fitted.terms, fitted.state.recipe
 
     def _by_factor(self, describe: Callable[[int], Any]) -> Any:
-        found = {name: describe(k) for k, name in enumerate(self._terms.factors)}
-        return found if len(found) > 1 else found[self._terms.factors[0]]
+        found = {name: describe(k) for k, name in enumerate(self.terms.factors)}
+        return found if len(found) > 1 else found[self.terms.factors[0]]
 
     def _shown(self, factor: int) -> tuple[list[int], list[str]]:
         """A factor's random columns, and their names; a random curve's bends are numbered."""
-        terms, own = self._terms, self._terms.random_columns(factor)
+        terms, own = self.terms, self.terms.random_columns(factor)
         names = [terms.random[j] for j in own]
         numbers = [f"[{names[:i].count(name)}]" for i, name in enumerate(names)]
         return own, [a + b * terms.random_wiggles[j] for a, b, j in zip(names, numbers, own)]
 
-    @property
     def cov_re(self) -> Any:
         """The covariance matrix of the random effects, as a DataFrame.
 
@@ -41,40 +43,36 @@ class EffectResults(Fitted):
 
         def frame(factor: int) -> pd.DataFrame:
             own, names = self._shown(factor)
-            return pd.DataFrame(self._fit.cov_re[np.ix_(own, own)], index=names, columns=names)
+            return pd.DataFrame(self.fit.cov_re[np.ix_(own, own)], index=names, columns=names)
 
-        return self._by_factor(frame) if self._terms.random else pd.DataFrame(np.eye(0), [], [])
+        return self._by_factor(frame) if self.terms.random else pd.DataFrame(np.eye(0), [], [])
 
-    @property
     def random_effects(self) -> Any:
         """The predicted random effects, as a DataFrame with a row a level.
 
         It has no columns without a bar term. With several factors it is a dict of them, by name.
         """
-        recipe = self._state.recipe
 
         def frame(k: int) -> pd.DataFrame:
-            effects, names = self._fit.effects[k], self._shown(k)[1]
-            return _sorted(pd.DataFrame(effects, recipe.factor_labels[k], names, copy=True))
+            effects, names = self.fit.effects[k], self._shown(k)[1]
+            return _sorted(pd.DataFrame(effects, self.recipe.factor_labels[k], names, copy=True))
 
-        if not self._terms.random:
-            return _sorted(pd.DataFrame(index=recipe.group_labels, columns=[]))
+        if not self.terms.random:
+            return _sorted(pd.DataFrame(index=self.recipe.group_labels, columns=[]))
         return self._by_factor(frame)
 
-    @property
     def fixed_effects(self) -> Any:
         """Each level's own intercept under ``fe(g)``, as a Series; otherwise None.
 
         With several factors it is a dict of them, by name. The first then carries the overall
         level and the others average zero. Effects of disconnected sets of levels do not compare.
         """
-        level, labels = self._fit.level, self._state.recipe.factor_labels
-        if level is None or not self._terms.absorbed:
+        level, labels = self.fit.level, self.recipe.factor_labels
+        if level is None or not self.terms.absorbed:
             return None
-        effects = [own[:, 0] + level.value * (k == 0) for k, own in enumerate(self._fit.effects)]
+        effects = [own[:, 0] + level.value * (k == 0) for k, own in enumerate(self.fit.effects)]
         return self._by_factor(lambda k: _sorted(pd.Series(effects[k], labels[k], name="effect")))
 
-    @property
     def variance_components(self) -> pd.DataFrame:
         """The variance of each random effect and of the residuals, with 95% intervals.
 
@@ -82,17 +80,16 @@ class EffectResults(Fitted):
         and ``upper``. The limits are from a shifted chi-squared, and stay positive.
         """
         rows = [
-            (c.group or self._terms.factors[0], c.term, c.estimate, c.se, *c.interval(0.05))
-            for c in self._fit.components
+            (c.group or self.terms.factors[0], c.term, c.estimate, c.se, *c.interval(0.05))
+            for c in self.fit.components
             if c.group is not None
         ]
         columns = ["group", "term", "variance", "se", "lower", "upper"]
         return pd.DataFrame(rows, columns=columns).set_index(columns[:2]).astype(float)
 
-    @property
     def cov_struct_params(self) -> pd.Series:
         """The working correlation's parameters: ``rho`` and any ``nugget``.
 
         Under serial errors ``rho`` is the correlation one unit of ``time`` apart.
         """
-        return pd.Series({c.name: c.estimate for c in self._fit.cov_params}, dtype=float)
+        return pd.Series({c.name: c.estimate for c in self.fit.cov_params}, dtype=float)

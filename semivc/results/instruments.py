@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import special
 
 from semivc.errors import SemivcError
-from semivc.results.base import Fitted
+from semivc.results.fitted import Fitted
 
 
 @dataclass(frozen=True, repr=False)
@@ -33,10 +33,12 @@ class OveridTest:
         )
 
 
-class InstrumentResults(Fitted):
-    """The part of a result that describes its instruments."""
+class InstrumentChecks:
+    """The strength and the agreement of a fit's instruments."""
 
-    @property
+    def __init__(self, fitted: Fitted) -> None:
+        self.found = fitted.fit.instruments
+
     def first_stage(self) -> pd.DataFrame:
         """The instruments' strength, a row for each instrumented column; empty without any.
 
@@ -46,7 +48,7 @@ class InstrumentResults(Fitted):
         instruments' trends in the index count as well.
         """
         columns = ["F", "partial_r2", "conditional_F", "df_num", "df_denom"]
-        if (found := self._fit.instruments) is None:
+        if (found := self.found) is None:
             return pd.DataFrame(columns=columns, dtype=float)
         values = (found.f, found.partial_r2, found.conditional_f, found.count, found.df_denom)
         return pd.DataFrame(dict(zip(columns, values)), index=list(found.names))
@@ -58,7 +60,7 @@ class InstrumentResults(Fitted):
         -------
         OveridTest
         """
-        if (found := self._fit.instruments) is None:
+        if (found := self.found) is None:
             raise SemivcError("This model has no instruments to test. Give them in instruments=.")
         if not found.overid_df:
             raise SemivcError(

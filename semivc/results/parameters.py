@@ -8,13 +8,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import special
-from statsmodels.base.model import LikelihoodModelResults
 
 from semivc.core.linalg import Array
 from semivc.core.options import check_alpha
 from semivc.errors import SemivcError, suggestion
 from semivc.inference.bands import t_quantile
-from semivc.results.base import Fitted
+from semivc.results.fitted import Fitted
 
 
 def two_sided(t: Array, df: Array, draws: Array | None) -> Array:
@@ -30,56 +29,38 @@ def critical_values(alpha: float, df: Array, draws: Array | None) -> Array:
     return t_quantile(df, alpha / 2) if draws is None else np.quantile(draws, 1 - alpha, axis=0)
 
 
-class ParameterResults(Fitted, LikelihoodModelResults):
+class Parameters:
     """The constants and index coefficients of a fit, labelled."""
 
-    params: pd.Series
-    scale: float
-    use_t: bool
-
-    def __init__(self, model: Any, cov_type: str) -> None:
-        fit, names = self._fit, self._terms.params
-        joint, k = fit.uncertainty, len(names)
-        self._names = pd.Index(names, dtype=None if names else object)
-        self._cov = joint.cov[:k, :k]
-        self._se = np.sqrt(np.maximum(np.diag(self._cov), 0))
+    def __init__(self, fitted: Fitted) -> None:
+        self.fit, self.use_t = fitted.fit, fitted.use_t
+        names, joint = fitted.terms.params, fitted.fit.uncertainty
+        k = len(names)
+        self.names = pd.Index(names, dtype=None if names else object)
+        self.cov = joint.cov[:k, :k]
+        self.se = np.sqrt(np.maximum(np.diag(self.cov), 0))
+        self.df = joint.df[:k] if self.use_t else np.full(k, np.inf)
         with np.errstate(divide="ignore", invalid="ignore"):
-            self._t = fit.params / self._se
-        super().__init__(model, self._labelled(fit.params), scale=fit.scale)
-        self.cov_type = "model" if self._terms.crossed else cov_type
-        self.use_t = bool(np.isfinite(joint.df[: k or None]).any()) or joint.draws is not None
-        self.normalized_cov_params = self.cov_params() / fit.scale
+            self.t = self.fit.params / self.se
 
-    def initialize(self, model: Any, params: Any, **kwargs: Any) -> None:
-        """Refused once the result exists: its curves and errors belong to its own `params`."""
-        if "params" in vars(self):
-            raise SemivcError(
-                "A result cannot take other params, as its curves and errors were estimated with "
-                "its own. Fit the model again."
-            )
-        super().initialize(model, params, **kwargs)
+    def labelled(self, values: Array) -> pd.Series:
+        return pd.Series(values, index=self.names, dtype=float, copy=True)
 
-    def _labelled(self, values: Array) -> pd.Series:
-        return pd.Series(values, index=self._names, dtype=float, copy=True)
-
-    @property
-    def _df(self) -> Array:
-        k = len(self._names)
-        return self._fit.uncertainty.df[:k] if self.use_t else np.full(k, np.inf)
-
-    def _bootstrap_t(self, use_t: bool) -> Array | None:
-        draws, k = self._fit.uncertainty.draws, len(self._names)
+    def bootstrap_t(self, use_t: bool) -> Array | None:
+        """The (B, k) sizes of the bootstrap's t statistics, if they are to be used."""
+        draws, k = self.fit.uncertainty.draws, len(self.names)
         if draws is None or not use_t:
             return None
-        return np.abs(draws.errors[:, :k]) / (draws.ratios[:, :k] * np.maximum(self._se, 1e-300))
+        return np.abs(draws.errors[:, :k]) / (draws.ratios[:, :k] * np.maximum(self.se, 1e-300))
 
-    def _limits(self, alpha: float) -> Array:
-        critical = critical_values(alpha, self._df, self._bootstrap_t(self.use_t))
-        return self._fit.params[:, None] + np.outer(critical * self._se, [-1, 1])
+    def limits(self, alpha: float) -> Array:
+        """The (k, 2) confidence limits."""
+        critical = critical_values(alpha, self.df, self.bootstrap_t(self.use_t))
+        return self.fit.params[:, None] + np.outer(critical * self.se, [-1, 1])
 
     def _positions(self, columns: Any) -> list[int]:
         """The positions of some parameters, given by name or by position."""
-        names, found = list(self._names), []
+        names, found = list(self.names), []
         unspaced = [name.replace(" ", "") for name in names]
         for column in [columns] if np.ndim(columns) == 0 else columns:
             if column in names:
@@ -95,35 +76,31 @@ class ParameterResults(Fitted, LikelihoodModelResults):
                 )
         return found
 
-    def _covariance(self, cov_p: Any) -> Array:
+    def covariance(self, cov_p: Any) -> Array:
         """The fit's covariance, or the user's in its place."""
         if cov_p is None:
-            return self._cov
-        if np.shape(cov_p) != self._cov.shape:
-            raise SemivcError(f"cov_p has shape {np.shape(cov_p)}; it must be {self._cov.shape}.")
-        if isinstance(cov_p, pd.DataFrame) and {*cov_p.index} == {*cov_p} == {*self._names}:
-            cov_p = cov_p.loc[self._names, self._names]
+            return self.cov
+        if np.shape(cov_p) != self.cov.shape:
+            raise SemivcError(f"cov_p has shape {np.shape(cov_p)}; it must be {self.cov.shape}.")
+        if isinstance(cov_p, pd.DataFrame) and {*cov_p.index} == {*cov_p} == {*self.names}:
+            cov_p = cov_p.loc[self.names, self.names]
         return np.asarray(cov_p, float)
 
-    @property
     def bse(self) -> pd.Series:
         """Standard errors of `params`."""
-        return self._labelled(self._se)
+        return self.labelled(self.se)
 
-    @property
     def tvalues(self) -> pd.Series:
         """`params` over their standard errors."""
-        return self._labelled(self._t)
+        return self.labelled(self.t)
 
-    @property
     def pvalues(self) -> pd.Series:
         """Two-sided p-values, from each parameter's own t distribution or the bootstrap."""
-        return self._labelled(two_sided(self._t, self._df, self._bootstrap_t(self.use_t)))
+        return self.labelled(two_sided(self.t, self.df, self.bootstrap_t(self.use_t)))
 
-    @property
     def df_params(self) -> pd.Series:
         """Each parameter's degrees of freedom: Satterthwaite's by default."""
-        return self._labelled(self._df)
+        return self.labelled(self.df)
 
     def conf_int(self, alpha: float = 0.05, cols: Any = None) -> pd.DataFrame:
         """Confidence intervals for `params`.
@@ -142,7 +119,7 @@ class ParameterResults(Fitted, LikelihoodModelResults):
         """
         # summary_col can format a model with no constants only if this is of object dtype.
         limits = pd.DataFrame(
-            self._limits(alpha), index=self._names, dtype=float if len(self._names) else object
+            self.limits(alpha), index=self.names, dtype=float if len(self.names) else object
         )
         return limits if cols is None else limits.iloc[self._positions(cols)]
 
@@ -177,15 +154,15 @@ class ParameterResults(Fitted, LikelihoodModelResults):
             raise SemivcError("Give column or r_matrix, not both.")
         if other is not None and r_matrix is None:
             raise SemivcError("other is the second of two sets of combinations. Give r_matrix too.")
-        cov = self._covariance(cov_p)
+        cov = self.covariance(cov_p)
         if scale is not None and cov_p is None:
-            cov = cov * scale / self.scale
+            cov = cov * scale / self.fit.scale
         if r_matrix is not None:
             left, right = np.asarray(r_matrix), np.asarray(r_matrix if other is None else other)
             if {left.shape[-1:], right.shape[-1:]} != {(len(cov),)}:
                 raise SemivcError(f"A combination needs a weight for each of {len(cov)} params.")
             return left @ cov @ right.T
-        frame = pd.DataFrame(cov.copy(), index=self._names, columns=self._names)
+        frame = pd.DataFrame(cov.copy(), index=self.names, columns=self.names)
         if column is None:
             return frame
         at = self._positions(column)

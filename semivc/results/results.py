@@ -1,36 +1,62 @@
-"""The results of every model class."""
+"""The results of every model class.
+
+To add a member, write it as a method of one of the `Delegates`, and list it in `Results`.
+"""
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-from statsmodels.base.model import LikelihoodResultsWrapper
+import pandas as pd
+from statsmodels.base.model import LikelihoodModelResults, LikelihoodResultsWrapper
 
 from semivc import storage
+from semivc.core.design import Terms
+from semivc.errors import SemivcError
+from semivc.formula.state import ModelState
 from semivc.inference.record import Fit
-from semivc.results.display import other_tables
-from semivc.results.display.figures import FigureResults
-from semivc.results.display.summary import SummaryResults
-from semivc.results.effects import EffectResults
-from semivc.results.margins.margins import MarginResults
-from semivc.results.prediction.prediction import PredictionResults
+from semivc.results.curves.curves import Curves
+from semivc.results.display.description import Description
+from semivc.results.display.figures import Figures
+from semivc.results.display.stargazer import tell_stargazer
+from semivc.results.display.summary import Summaries
+from semivc.results.effects import GroupEffects
+from semivc.results.fitted import Fitted
+from semivc.results.forwarding import as_method, as_property
+from semivc.results.hypotheses.contrasts import Contrasts
+from semivc.results.instruments import InstrumentChecks
+from semivc.results.margins.margins import MarginalAnalysis
+from semivc.results.parameters import Parameters
+from semivc.results.prediction.predictions import Predictions
 
 # The model classes enter themselves here, under the names by which files know them.
 MODEL_CLASSES: dict[str, Any] = {}
 
 
-class Results(
-    PredictionResults,
-    EffectResults,
-    MarginResults,
-    FigureResults,
-    SummaryResults,
-    LikelihoodResultsWrapper,
-):
+class Delegates:
+    """An object for each group of members. None changes: another `fitted` gets new ones."""
+
+    def __init__(self, fitted: Fitted) -> None:
+        self.fitted = fitted
+        self.parameters = Parameters(fitted)
+        self.contrasts = Contrasts(fitted, self.parameters)
+        self.curves = Curves(fitted)
+        self.effects = GroupEffects(fitted)
+        self.instruments = InstrumentChecks(fitted)
+        self.predictions = Predictions(fitted)
+        self.margins = MarginalAnalysis(fitted)
+        self.description = Description(fitted, self.instruments)
+        self.summaries = Summaries(fitted, self.parameters, self.curves, self.description)
+        self.figures = Figures(fitted, self.parameters, self.curves)
+
+
+class Results(LikelihoodModelResults, LikelihoodResultsWrapper):
     """A fitted model. ``fit`` returns one, and ``semivc.load`` reopens one.
 
     Attributes
@@ -54,6 +80,10 @@ class Results(
         statsmodels, not the scale.
     """
 
+    model: Any
+    params: pd.Series
+    scale: float
+
     # statsmodels' tools look for a wrapper around a result. This class labels its own output, so
     # it is both, and has nothing to forward.
     __getattribute__ = object.__getattribute__
@@ -64,22 +94,77 @@ class Results(
         return self
 
     def __init__(self, model: Any, fit: Fit, cov_type: str, seed: int) -> None:
-        self._state, self._fit, self._seed = model._state, fit, seed
-        super().__init__(model, cov_type)
+        terms, joint = model._state.recipe.layout.terms, fit.uncertainty
+        self.cov_type = "model" if terms.crossed else cov_type
+        finite_df = bool(np.isfinite(joint.df[: len(terms.params) or None]).any())
+        use_t = finite_df or joint.draws is not None
+        self._delegates = Delegates(Fitted(fit, model._state, self.cov_type, seed, use_t))
+        super().__init__(model, self._delegates.parameters.labelled(fit.params), scale=fit.scale)
+        self.normalized_cov_params = self.cov_params() / fit.scale
         self.method, self.converged = fit.method, fit.converged
         self.mle_retvals = {"converged": fit.converged}
         self.bandwidth, self.pilot_bandwidth = fit.bandwidth, fit.pilot_bandwidth
         self.nobs, self.n_groups = fit.nobs, fit.cluster_sizes[0]
         self.edf, self.df_resid = fit.edf, fit.df_resid
-        self.df_model = fit.edf - ("Intercept" in (*self._terms.constant, *self._terms.varying))
-        count = fit.edf + fit.n_cov_params + len(fit.family_params)
-        self.aic, self.bic = 2 * (count - fit.llf), float(np.log(fit.nobs) * count - 2 * fit.llf)
+        self.df_model = fit.edf - 1 if "Intercept" in (*terms.constant, *terms.varying) else fit.edf
+        self.aic, self.bic = self._delegates.description.criteria()
+
+    bse = as_property("parameters", Parameters.bse)
+    tvalues = as_property("parameters", Parameters.tvalues)
+    pvalues = as_property("parameters", Parameters.pvalues)
+    df_params = as_property("parameters", Parameters.df_params)
+    conf_int = as_method("parameters", Parameters.conf_int)
+    cov_params = as_method("parameters", Parameters.cov_params)
+    t_test = as_method("contrasts", Contrasts.t_test)
+    wald_test = as_method("contrasts", Contrasts.wald_test)
+    f_test = as_method("contrasts", Contrasts.f_test)
+    wald_test_terms = as_method("contrasts", Contrasts.wald_test_terms)
+    t_test_pairwise = as_method("contrasts", Contrasts.t_test_pairwise)
+    curves = as_method("curves", Curves.curves)
+    band = as_method("curves", Curves.band)
+    test_zero = as_method("curves", Curves.test_zero)
+    test_constant = as_method("curves", Curves.test_constant)
+    test_linear = as_method("curves", Curves.test_linear)
+    curve_table = as_method("curves", Curves.curve_table)
+    cov_re = as_property("effects", GroupEffects.cov_re)
+    random_effects = as_property("effects", GroupEffects.random_effects)
+    fixed_effects = as_property("effects", GroupEffects.fixed_effects)
+    variance_components = as_property("effects", GroupEffects.variance_components)
+    cov_struct_params = as_property("effects", GroupEffects.cov_struct_params)
+    first_stage = as_property("instruments", InstrumentChecks.first_stage)
+    test_overid = as_method("instruments", InstrumentChecks.test_overid)
+    family_params = as_property("predictions", Predictions.family_params)
+    fittedvalues = cached_property(as_method("predictions", Predictions.fittedvalues))
+    resid = cached_property(as_method("predictions", Predictions.resid))
+    resid_standardized = cached_property(as_method("predictions", Predictions.resid_standardized))
+    predict = as_method("predictions", Predictions.predict)
+    get_prediction = as_method("predictions", Predictions.get_prediction)
+    simulate = as_method("predictions", Predictions.simulate)
+    get_margeff = as_method("margins", MarginalAnalysis.get_margeff)
+    summary = as_method("summaries", Summaries.summary)
+    summary2 = as_method("summaries", Summaries.summary2)
+    tidy = as_method("summaries", Summaries.tidy)
+    plot = as_method("figures", Figures.plot)
+    plot_predictions = as_method("figures", Figures.plot_predictions)
+    plot_bandwidth = as_method("figures", Figures.plot_bandwidth)
+    plot_diagnostics = as_method("figures", Figures.plot_diagnostics)
+    plot_random_curves = as_method("figures", Figures.plot_random_curves)
+
+    @property
+    def _fit(self) -> Fit:
+        return self._delegates.fitted.fit
+
+    @property
+    def _state(self) -> ModelState:
+        return self._delegates.fitted.state
+
+    @property
+    def _terms(self) -> Terms:
+        return self._delegates.fitted.terms
 
     def __repr__(self) -> str:
-        return (
-            f"<{self._state.kind} results: {self._state.recipe.formula}; {self.method}, "
-            f"{self.nobs} rows>"
-        )
+        kind, formula = self._state.kind, self._state.recipe.formula
+        return f"<{kind} results: {formula}; {self.method}, {self.nobs} rows>"
 
     @property
     def llf(self) -> float:
@@ -87,32 +172,48 @@ class Results(
         return self._fit.llf
 
     @property
+    def use_t(self) -> bool:
+        """Flag indicating to use the Student's distribution in inference."""
+        return self._delegates.fitted.use_t
+
+    @use_t.setter
+    def use_t(self, value: bool) -> None:
+        self._delegates = Delegates(replace(self._delegates.fitted, use_t=bool(value)))
+
+    @property
     def default_model_infos(self) -> dict[str, Any]:
         """The rows that ``summary_col`` adds below the constants: one an absorbed factor."""
-        return {
-            f"{name} FE": lambda _: "Yes" for name in self._terms.factors * self._terms.absorbed
-        }
+        absorbed = self._terms.factors if self._terms.absorbed else ()
+        return {f"{name} FE": lambda _: "Yes" for name in absorbed}
+
+    def initialize(self, model: Any, params: Any, **kwargs: Any) -> None:
+        """Refused once the result exists: its curves and errors belong to its own `params`."""
+        if hasattr(self, "params"):  # statsmodels' constructor makes the first call
+            raise SemivcError(
+                "A result cannot take other params, as its curves and errors were estimated with "
+                "its own. Fit the model again."
+            )
+        super().initialize(model, params, **kwargs)
 
     def remove_data(self) -> None:
         """Drop the rows from this result. It still predicts, plots and summarises.
 
         The model that it was fitted from keeps its own data.
         """
-        kept = self._stored(remove_data=True)
-        for name in list(vars(self)):
-            if isinstance(getattr(type(self), name, None), cached_property):
-                delattr(self, name)
-        self._state, self._fit = kept["model"], kept["fit"]
-        self._outline, self._response = kept["outline"], kept["response"]
+        self._delegates = Delegates(self._delegates.fitted.without_data())
         self.model = self.model._from_state(self._state)
+        for name, member in inspect.getmembers(type(self)):
+            if isinstance(member, cached_property):
+                with suppress(AttributeError):  # it was never computed
+                    delattr(self, name)
 
     def _stored(self, remove_data: bool = False) -> dict[str, Any]:
-        state, fit = self._state, self._fit
-        stored = {"cov_type": self.cov_type, "seed": self._seed, "use_t": self.use_t}
-        if remove_data or state.sample is None:
-            stored |= {"outline": self._outline, "response": self._response}
-            state, fit = replace(state, sample=None), replace(fit, rows=None)
-        return {"model": state, "fit": fit, **stored}
+        fitted = self._delegates.fitted
+        stored = {"cov_type": self.cov_type, "seed": fitted.seed, "use_t": fitted.use_t}
+        if remove_data or fitted.state.sample is None:
+            fitted = fitted.without_data()
+            stored |= {"outline": fitted.outline, "response": fitted.fingerprint}
+        return {"model": fitted.state, "fit": fitted.fit, **stored}
 
     def save(self, path: Any = None, remove_data: bool = False, *, fname: Any = None) -> None:
         """Store the result in a versioned file that ``semivc.load`` opens.
@@ -148,9 +249,9 @@ def _one_path(path: Any, fname: Any) -> Any:
 def _restored(stored: dict[str, Any]) -> Results:
     model = MODEL_CLASSES[stored["model"].kind]._from_state(stored["model"])
     results = Results(model, stored["fit"], stored["cov_type"], stored["seed"])
-    results.use_t = stored.get("use_t", results.use_t)
-    if "outline" in stored:
-        results._outline, results._response = stored["outline"], stored["response"]
+    use_t = stored.get("use_t", results.use_t)
+    removed = (stored["outline"], stored["response"]) if "outline" in stored else None
+    results._delegates = Delegates(replace(results._delegates.fitted, use_t=use_t, removed=removed))
     return results
 
 
@@ -175,4 +276,4 @@ def load(path: Any, namespace: Mapping[str, Any] | None = None) -> Results:
 
 # Pickles record this name, which must not change when modules move.
 load.__module__ = "semivc"
-other_tables.tell_stargazer(Results)
+tell_stargazer(Results)

@@ -16,8 +16,8 @@ from semivc.formula.state import ModelState
 from semivc.inference import bands
 from semivc.reports.figures import canvas
 from semivc.reports.figures.trajectories import Bundle
+from semivc.results.curves.curves import Curves
 from semivc.results.curves.meanings import predictor_scale
-from semivc.results.curves.named_curves import NamedCurves
 from semivc.results.curves.points import IndexColumns
 from semivc.results.display.mean_lines import MeanLines
 from semivc.results.margins.scenarios import as_numbers
@@ -48,33 +48,29 @@ def _where_seen(grid: Array, u: Array, codes: Array, levels: Array) -> Array:
     return (grid[:, None] > ends[:, 0] - reach) & (grid[:, None] < ends[:, 1] + reach)
 
 
-def _mean_curve(named: NamedCurves, curve: RandomCurve) -> str | None:
+def _mean_curve(curves: Curves, curve: RandomCurve) -> str | None:
     """The curve that the random one departs from: the same coefficient, in the same index."""
-    for j, column in enumerate(named.recipe.layout.varying):
-        if column.name == curve.coefficient and named.columns(j).names == (curve.index,):
-            return named.terms.varying[j]
+    for j, column in enumerate(curves.recipe.layout.varying):
+        if column.name == curve.coefficient and curves.columns(j).names == (curve.index,):
+            return curves.terms.varying[j]
     return None
 
 
-def _bundle(
-    state: ModelState, named: NamedCurves, curve: RandomCurve, levels: Any, alpha: float
-) -> Bundle:
-    grid, scale = (
-        np.linspace(curve.basis.knots[0], curve.basis.knots[-1], 101),
-        predictor_scale(state),
-    )
+def _bundle(curves: Curves, curve: RandomCurve, levels: Any, alpha: float) -> Bundle:
+    state, scale = curves.state, predictor_scale(curves.state)
+    grid = np.linspace(curve.basis.knots[0], curve.basis.knots[-1], 101)
     axis = IndexColumns((curve.index,), (state.recipe.variables[curve.index],)).label(0, grid)
-    if (name := _mean_curve(named, curve)) is None:
+    if (name := _mean_curve(curves, curve)) is None:
         band = pd.DataFrame(0.0, axis, ["estimate", "lower", "upper"])
         ylabel, note = f"Departure from the mean, in {scale}", ""
     else:
-        band = named.band(name, alpha, "simultaneous", grid, 0)
+        band = curves.band(name, alpha, "simultaneous", grid, 0)
         ylabel = (
             f"Baseline of {scale}" if curve.coefficient == "Intercept" else f"Effect on {scale}"
         )
         note = f"Shaded: the mean curve's {canvas.percent(alpha)} simultaneous band."
     at, labels, left_out = _shown_levels(state, curve.factor, levels)
-    effects = named.fit.effects[curve.factor][at][:, list(curve.columns)]
+    effects = curves.fit.effects[curve.factor][at][:, list(curve.columns)]
     own = band[["estimate"]].to_numpy() + curve.basis.columns(grid) @ effects.T
     if (sample := state.sample) is not None and sample.data is not None:
         variable = state.recipe.variables[curve.index]
@@ -84,18 +80,16 @@ def _bundle(
     return Bundle(band, pd.DataFrame(own, axis, labels), ylabel, title, (note + left_out).strip())
 
 
-def random_curves(
-    state: ModelState, named: NamedCurves, name: str | None, levels: Any, alpha: float
-) -> list[Bundle]:
+def random_curves(curves: Curves, name: str | None, levels: Any, alpha: float) -> list[Bundle]:
     """A panel for each random curve, or for those of one name."""
-    if not (curves := state.recipe.layout.random_curves):
+    if not (random := curves.recipe.layout.random_curves):
         raise SemivcError(
             "This model has no random curve such as (s(u)|g). For random intercepts and slopes, "
             "use plot_predictions(x, by=g)."
         )
     if name is not None:
-        choose("name", name, dict.fromkeys(curve.name for curve in curves))
-    return [_bundle(state, named, c, levels, alpha) for c in curves if name in (None, c.name)]
+        choose("name", name, dict.fromkeys(curve.name for curve in random))
+    return [_bundle(curves, c, levels, alpha) for c in random if name in (None, c.name)]
 
 
 def cluster_means(lines: MeanLines, factor: int) -> Bundle:

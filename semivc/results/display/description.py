@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from semivc.reports.text import number, pvalue
-from semivc.results.instruments import InstrumentResults, OveridTest
+from semivc.results.fitted import Fitted
+from semivc.results.instruments import InstrumentChecks, OveridTest
 
 _KINDS = {
     "VaryingCoefficient": "Varying-Coefficient ",
@@ -13,46 +16,48 @@ _KINDS = {
 _ERRORS = {"robust": "CR2", "CR0": "CR0", "model": "model-based", "bootstrap": "wild bootstrap"}
 
 
-class Described(InstrumentResults):
-    """The part of a result that words its methods, sizes and cautions."""
+class Description:
+    """A fit's methods, sizes and cautions, in words."""
 
-    cov_type: str
-    aic: float
-    bic: float
+    def __init__(self, fitted: Fitted, instruments: InstrumentChecks) -> None:
+        self.fitted, self.instruments = fitted, instruments
+        self.fit, self.state, self.terms = fitted.fit, fitted.state, fitted.terms
+        # What the information criteria count: as in statsmodels, not the scale.
+        self.n_params = self.fit.edf + self.fit.n_cov_params + len(self.fit.family_params)
 
-    @property
-    def _clustering(self) -> str:
+    def criteria(self) -> tuple[float, float]:
+        """AIC and BIC."""
+        fit, count = self.fit, self.n_params
+        return 2 * (count - fit.llf), float(np.log(fit.nobs) * count - 2 * fit.llf)
+
+    def clustering(self) -> str:
         """What the errors are clustered by; empty if they are not."""
-        names = filter(None, (self._terms.group, self._terms.second_group))
-        return "" if self.cov_type == "model" else " and ".join(names)
+        names = filter(None, (self.terms.group, self.terms.second_group))
+        return "" if self.fitted.cov_type == "model" else " and ".join(names)
 
-    @property
-    def _errors(self) -> str:
-        name = self._fit.errors or _ERRORS[self.cov_type]
-        return name if self._terms.group else name.replace("CR", "HC")
+    def errors(self) -> str:
+        name = self.fit.errors or _ERRORS[self.fitted.cov_type]
+        return name if self.terms.group else name.replace("CR", "HC")
 
-    @property
-    def _no_likelihood(self) -> str:
+    def no_likelihood(self) -> str:
         """Why `llf` is no measure of this fit; empty if it is one."""
-        if self._outline.endogenous:
+        if self.fitted.outline.endogenous:
             return "it has instruments, and so does not maximise a likelihood"
-        if self._outline.weights == "sampling":
+        if self.fitted.outline.weights == "sampling":
             return "it has sampling weights, which give a pseudo-likelihood"
-        return "it was fitted by quasi-likelihood" * self._fit.quasi
+        return "it was fitted by quasi-likelihood" * self.fit.quasi
 
-    @property
-    def _title(self) -> str:
-        terms = self._terms
+    def title(self) -> str:
+        terms = self.terms
         kind = "Mixed-Effects " * bool(terms.random) + "Fixed-Effects " * terms.absorbed
-        return f"{_KINDS[self._state.kind] if terms.varying else kind}Regression Results"
+        return f"{_KINDS[self.state.kind] if terms.varying else kind}Regression Results"
 
-    @property
-    def _family_name(self) -> str:
-        family = self._state.family
+    def family_name(self) -> str:
+        family = self.state.family
         return family.name if family.side else f"{family.name} ({family.link_name})"
 
-    def _methods(self) -> dict[str, str]:
-        fit, state, terms = self._fit, self._state, self._terms
+    def methods(self) -> dict[str, str]:
+        fit, state, terms = self.fit, self.state, self.terms
         covariance = ["random effects"] * bool(terms.random) + ["fixed effects"] * terms.absorbed
         if state.cov_struct != "independence" or not covariance:
             covariance.append(state.cov_struct)
@@ -60,55 +65,55 @@ class Described(InstrumentResults):
         if width and fit.pilot_bandwidth not in (None, fit.bandwidth):
             width += f" (pilot {fit.pilot_bandwidth:.3g})"
         rows = {
-            "Family:": self._family_name,
+            "Family:": self.family_name(),
             "Method:": fit.description,
             "Covariance:": " + ".join(covariance),
             "Integration:": fit.integration,
-            "Std. errors:": " by ".join(filter(None, (self._errors, self._clustering))),
+            "Std. errors:": " by ".join(filter(None, (self.errors(), self.clustering()))),
             "Converged:": "yes" if fit.converged else "NO",
             "Bandwidth:": width,
         }
         return {label: text for label, text in rows.items() if text}
 
-    def _sizes(self) -> dict[str, str]:
-        fit, outline = self._fit, self._outline
+    def sizes(self) -> dict[str, str]:
+        fit, outline = self.fit, self.fitted.outline
         count, smallest, largest = fit.cluster_sizes
         rows = {"No. Observations:": f"{fit.nobs}"}
         if outline.censored:
-            side = self._state.family.side or "right"
+            side = self.state.family.side or "right"
             rows[f"{side.capitalize()}-censored:"] = f"{outline.censored}"
         if outline.second_clusters:
             rows["No. Clusters:"] = f"{count} and {outline.second_clusters}"
-        elif self._terms.group:
+        elif self.terms.group:
             rows["No. Clusters:"] = f"{count}"
             rows["Cluster size:"] = f"{smallest}" + f" to {largest}" * (smallest < largest)
-        elif not self._terms.crossed:
+        elif not self.terms.crossed:
             rows["No. Clusters:"] = "none"
         if outline.weights:
-            trials = outline.weights == "precision" and self._state.family.binomial
+            trials = outline.weights == "precision" and self.state.family.binomial
             rows["Weights:"] = "trials" if trials else outline.weights
         rows["Effective df:"] = f"{fit.edf:.1f}"
-        if not self._no_likelihood:
+        if not self.no_likelihood():
             rows["Log-Likelihood:"] = f"{fit.llf:.1f}"
-            rows["AIC / BIC:"] = f"{self.aic:.1f} / {self.bic:.1f}"
+            rows["AIC / BIC:"] = " / ".join(f"{value:.1f}" for value in self.criteria())
         if fit.kernel:
             rows["Kernel:"] = fit.kernel
         return rows
 
-    def _overidentification(self) -> OveridTest | None:
+    def overidentification(self) -> OveridTest | None:
         """The test of the spare instruments; None if there are none."""
-        found = self._fit.instruments
-        return self.test_overid() if found and found.overid_df else None
+        found = self.fit.instruments
+        return self.instruments.test_overid() if found and found.overid_df else None
 
-    def _notes(self) -> list[str]:
-        fit, terms, outline, notes = self._fit, self._terms, self._outline, []
-        if self._state.dropped:
-            notes.append(f"{self._state.dropped} rows were dropped for missing values.")
+    def notes(self) -> list[str]:
+        fit, terms, outline, notes = self.fit, self.terms, self.fitted.outline, []
+        if self.state.dropped:
+            notes.append(f"{self.state.dropped} rows were dropped for missing values.")
         if fit.curves:
             notes.append("P(zero), P(const) and P(linear) test that a whole curve has that shape.")
         if terms.single:
             notes.append("Index coefficients have unit length, the first one positive.")
-        if self._state.family.ordered:
+        if self.state.family.ordered:
             notes.append("A positive effect moves the response up, past the thresholds.")
         for domain in terms.domains:
             if domain.period:
@@ -116,7 +121,7 @@ class Described(InstrumentResults):
                 notes.append(f"Cyclic curves repeat every {domain.period:g} units of {name}.")
         if centred := [name for name, flag in zip(terms.varying, terms.centred) if flag]:
             owner = "another term carries it"
-            if terms.absorbed or self._state.family.carries_level:
+            if terms.absorbed or self.state.family.carries_level:
                 owner = (
                     "the fixed effects absorb it" if terms.absorbed else "the thresholds carry it"
                 )
@@ -127,24 +132,24 @@ class Described(InstrumentResults):
         if terms.crossed:
             notes.append(
                 "The random effects are crossed, so no clusters are independent: the errors are "
-                "model-based" + ", with Satterthwaite's df" * self._state.family.linear + "."
+                "model-based" + ", with Satterthwaite's df" * self.state.family.linear + "."
             )
         if outline.endogenous:
             notes.append(
                 f"Instrumented: {', '.join(outline.endogenous)}. Excluded instruments: "
                 f"{', '.join(outline.instruments)}."
             )
-        if test := self._overidentification():
+        if test := self.overidentification():
             notes.append(
                 f"Overidentification test: chi2({test.df}) = {number(test.statistic, 3)}, p-value "
                 f"{pvalue(test.pvalue)}. A small one says that some instrument is not valid."
             )
-        if terms.random and not self._state.family.linear:
+        if terms.random and not self.state.family.linear:
             if fit.integration in ("PQL", None):  # format 1 did not say, and had only this
                 notes.append(
                     "Fitted by penalised quasi-likelihood: effects are cluster-specific, and are "
                     "pulled towards zero when clusters are small and their variance is large."
                 )
-            elif self._state.family.link_name != "identity":
+            elif self.state.family.link_name != "identity":
                 notes.append("Coefficients and curves are conditional on the random effects.")
-        return [*notes, *self._state.notes, *fit.notes]
+        return [*notes, *self.state.notes, *fit.notes]

@@ -21,19 +21,20 @@ from semivc.reports.figures import (
     smoothness,
     trajectories,
 )
-from semivc.results.base import Fitted
-from semivc.results.curves.named_curves import NamedCurves
+from semivc.results.curves.curves import Curves
 from semivc.results.display import cluster_curves, panels
 from semivc.results.display.mean_lines import MeanLines, mean_panels
+from semivc.results.fitted import Fitted
 from semivc.results.margins.population import Population
+from semivc.results.parameters import Parameters
 
 
-class FigureResults(Fitted):
-    """The part of a result that plots."""
+class Figures:
+    """A fit's plots."""
 
-    params: pd.Series
-    conf_int: Any
-    _curves: NamedCurves
+    def __init__(self, fitted: Fitted, parameters: Parameters, curves: Curves) -> None:
+        self.fitted, self.fit, self.terms = fitted, fitted.fit, fitted.terms
+        self.parameters, self.curves = parameters, curves
 
     def plot(
         self,
@@ -67,11 +68,11 @@ class FigureResults(Fitted):
         -------
         Figure
         """
-        if names is None and not self._terms.varying:
+        if names is None and not self.terms.varying:
             return self._plot_constants(alpha, ax)
-        wanted = _listed(self._terms.varying if names is None else names)
+        wanted = _listed(self.terms.varying if names is None else names)
         titles = None if labels is None else _listed(labels)
-        shown = panels.gather(self._state, self._curves, wanted, titles, alpha, deriv)
+        shown = panels.gather(self.curves, wanted, titles, alpha, deriv)
         one_factor = shown[0].kin is not None and all(one.kin == shown[0].kin for one in shown)
         if overlay or (one_factor and ax is not None and np.size(ax) == 1):
             shown = panels.overlaid(shown, by_index=names is not None)
@@ -113,16 +114,16 @@ class FigureResults(Fitted):
         Figure
         """
         check_alpha(alpha)
-        population = Population(self._state, self._fit, random_effects, effects=True)
+        population = Population(self.fitted, random_effects, effects=True)
         lines = MeanLines(population, x, at, alpha)
-        if isinstance(by, str) and by in self._terms.factors:
-            bundle = cluster_curves.cluster_means(lines, self._terms.factors.index(by))
+        if isinstance(by, str) and by in self.terms.factors:
+            bundle = cluster_curves.cluster_means(lines, self.terms.factors.index(by))
             return trajectories.draw([bundle], ax)
         return predictions.draw(*mean_panels(lines, by), ax)
 
     def _plot_constants(self, alpha: float, ax: Any) -> Any:
-        frame = self.conf_int(alpha).set_axis(["lower", "upper"], axis=1)
-        frame["estimate"] = self.params
+        frame = self.parameters.conf_int(alpha).set_axis(["lower", "upper"], axis=1)
+        frame["estimate"] = self.fit.params
         # An intercept is on another scale than the effects, and would squeeze them together.
         frame = frame.drop("Intercept", errors="ignore") if len(frame) > 1 else frame
         xlabel = f"Estimate and {canvas.percent(alpha)} interval"
@@ -139,7 +140,7 @@ class FigureResults(Fitted):
         -------
         Figure
         """
-        fit, terms, tuning = self._fit, self._terms, self._fit.tuning
+        fit, terms, tuning = self.fit, self.terms, self.fit.tuning
         if isinstance(tuning, Smoothness) and tuning.curves:
             shown = [
                 smoothness.DevianceLine(
@@ -160,7 +161,7 @@ class FigureResults(Fitted):
         return smoothness.no_search("The model has no free smoothness.", ax)
 
     def _penalty_name(self, profile: Profile) -> str:
-        name, columns = self._terms.varying[profile.curve], self._curves.columns(profile.curve)
+        name, columns = self.terms.varying[profile.curve], self.curves.columns(profile.curve)
         if profile.direction is None:
             return name
         ways = [*(f"bending along {column}" for column in columns.names), "twisting"]
@@ -177,18 +178,18 @@ class FigureResults(Fitted):
         -------
         Figure
         """
-        fit, sample = self._fit, self._state.sample
+        fit, sample = self.fit, self.fitted.state.sample
         if sample is None or fit.rows is None:
             raise DataError(
                 "The data was removed from this result, so it has no residuals. Refit it."
             )
-        family = fit.fitted_family(self._state.family)
+        family = fit.fitted_family(self.fitted.state.family)
         quantile = family.discrete or family.side is not None
         kind = "Quantile residual" if quantile else "Standardised residual"
         resid = pd.Series(fit.rows.standardized, name=kind)
         against = {"": pd.Series(family.mean(fit.rows.eta), name="Fitted value")}
         for j in range(len(fit.curves)):
-            against = {**against, **panels.index_columns(self._curves, sample, j)}
+            against = {**against, **panels.index_columns(self.curves, sample, j)}
         normal = [resid.rename("Residuals")] * (family.gaussian or quantile)
         return diagnostics.draw(resid, list(against.values()), normal + self._effect_columns())
 
@@ -214,17 +215,17 @@ class FigureResults(Fitted):
         -------
         Figure
         """
-        shown = cluster_curves.random_curves(self._state, self._curves, name, levels, alpha)
+        shown = cluster_curves.random_curves(self.curves, name, levels, alpha)
         return trajectories.draw(shown, ax)
 
     def _effect_columns(self) -> list[pd.Series]:
         """The predicted random effects, but for a random curve's bends, which have no meaning
         one by one."""
-        terms = self._terms
+        terms = self.terms
         return [
             pd.Series(values, name=f"Random effect: {terms.random[j]} | {factor}")
             for k, factor in enumerate(terms.factors)
-            for j, values in zip(terms.random_columns(k), self._fit.effects[k].T)
+            for j, values in zip(terms.random_columns(k), self.fit.effects[k].T)
             if not terms.random_wiggles[j]
         ]
 

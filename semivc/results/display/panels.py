@@ -13,50 +13,49 @@ import pandas as pd
 from semivc.core.linalg import Array
 from semivc.errors import SemivcError
 from semivc.formula.sample import Sample
-from semivc.formula.state import ModelState
 from semivc.reports.figures import canvas
 from semivc.reports.figures.curves import CurvePanel, Line
 from semivc.reports.figures.surfaces import SurfacePanel
+from semivc.results.curves.curves import Curves
 from semivc.results.curves.meanings import meaning
-from semivc.results.curves.named_curves import NamedCurves
 from semivc.smoothing.surface import Surface
 
 Panel = CurvePanel | SurfacePanel
 
 
-def index_columns(named: NamedCurves, sample: Sample, curve: int) -> pd.DataFrame:
+def index_columns(curves: Curves, sample: Sample, curve: int) -> pd.DataFrame:
     """Each fitted row's place on a curve's domain, as numbers, dates or durations."""
-    domain = named.terms.domains[named.terms.curve_index[curve]]
-    points = domain.points(named.fit.index_values(sample.design.x))
+    domain = curves.terms.domains[curves.terms.curve_index[curve]]
+    points = domain.points(curves.fit.index_values(sample.design.x))
     if domain.period and points.ndim == 1:
-        start = named.fit.curves[curve].support[0]
+        start = curves.fit.curves[curve].support[0]
         points = start + (points - start) % domain.period
-    return named.axis(points, curve).to_frame(index=False)
+    return curves.axis(points, curve).to_frame(index=False)
 
 
-def _places(named: NamedCurves, sample: Sample, curve: int, used: list[int]) -> pd.DataFrame:
+def _places(curves: Curves, sample: Sample, curve: int, used: list[int]) -> pd.DataFrame:
     """The places of some of the rows that inform the curves `used`."""
-    places = index_columns(named, sample, curve)[sample.design.x.varying[:, used].any(axis=1)]
+    places = index_columns(curves, sample, curve)[sample.design.x.varying[:, used].any(axis=1)]
     if places.shape[1] == 2:
         return places.iloc[canvas.thinned(len(places), 2000)]
     return places.sort_values(list(places)).iloc[canvas.thinned(len(places), 500)]
 
 
-def _on_lattice(named: NamedCurves, curve: int, band: pd.DataFrame) -> pd.DataFrame:
+def _on_lattice(curves: Curves, curve: int, band: pd.DataFrame) -> pd.DataFrame:
     """A surface's band on its whole lattice, blank far from the data."""
-    surface, columns = cast(Surface, named.fit.curves[curve].basis), named.columns(curve)
+    surface, columns = cast(Surface, curves.fit.curves[curve].basis), curves.columns(curve)
     values = np.full((surface.near.size, band.shape[1]), np.nan)
     values[surface.near.ravel()] = band
     axes = [columns.label(i, axis) for i, axis in enumerate(surface.axes)]
     return pd.DataFrame(values, pd.MultiIndex.from_product(axes), band.columns)
 
 
-def _baseline_note(named: NamedCurves, weights: Array) -> str:
+def _baseline_note(curves: Curves, weights: Array) -> str:
     """Where a curve is taken, if that is far from the data and no other term moves it."""
-    on_curves = np.flatnonzero(weights) - len(named.terms.params)
-    if not named.fit.baselines or len(on_curves) > 1:
+    on_curves = np.flatnonzero(weights) - len(curves.terms.params)
+    if not curves.fit.baselines or len(on_curves) > 1:
         return ""
-    phrase = named.fit.baselines[on_curves[0]]
+    phrase = curves.fit.baselines[on_curves[0]]
     return f"Taken {phrase}." if phrase else ""
 
 
@@ -74,29 +73,31 @@ def _signed_sum(parts: Sequence[tuple[float, str]]) -> str:
     return " ".join(words).removeprefix("+ ")
 
 
-def _index_label(named: NamedCurves, axis: pd.Index) -> str:
-    if not (single := named.terms.single):
+def _index_label(curves: Curves, axis: pd.Index) -> str:
+    if not (single := curves.terms.single):
         return canvas.axis_name(axis)
-    parts = list(zip(named.fit.params[-len(single) :], single))
+    parts = list(zip(curves.fit.params[-len(single) :], single))
     # A line may break before a sign, and nowhere else.
     terms = re.sub(r" (?![-+] )", "\N{NO-BREAK SPACE}", _signed_sum(parts[:4]))
     return f"index = {terms}" + " ..." * (len(parts) > 4)
 
 
-def _panel(
-    state: ModelState, named: NamedCurves, name: Any, title: str, alpha: float, deriv: int
-) -> Panel:
-    weights, curve = named.resolve(name)
-    used = np.flatnonzero(weights[len(named.terms.params) :]).tolist()
-    means, band = meaning(state, weights), named.band(name, alpha, "simultaneous", None, deriv)
-    places = None if state.sample is None else _places(named, state.sample, curve, used)
-    note = _baseline_note(named, weights)
+def _panel(curves: Curves, name: Any, title: str, alpha: float, deriv: int) -> Panel:
+    weights, curve = curves.resolve(name)
+    used = np.flatnonzero(weights[len(curves.terms.params) :]).tolist()
+    means, band = (
+        meaning(curves.state, weights),
+        curves.band(name, alpha, "simultaneous", None, deriv),
+    )
+    sample = curves.state.sample
+    places = None if sample is None else _places(curves, sample, curve, used)
+    note = _baseline_note(curves, weights)
     if band.index.nlevels == 2:
-        band = _on_lattice(named, curve, band)
+        band = _on_lattice(curves, curve, band)
         return SurfacePanel(band, title, means.label, means.zero, means.kin, places, note)
-    line = Line(title, band, named.band(name, alpha, "pointwise", None, deriv))
+    line = Line(title, band, curves.band(name, alpha, "pointwise", None, deriv))
     rug = None if places is None else pd.Index(places.iloc[:, 0])
-    xlabel = _index_label(named, band.index)
+    xlabel = _index_label(curves, band.index)
     if deriv:
         title = f"{('Slope', 'Curvature')[deriv - 1]} of {title}"
         ylabel = f"{('Derivative', 'Second derivative')[deriv - 1]} in {band.index.name}"
@@ -105,12 +106,7 @@ def _panel(
 
 
 def gather(
-    state: ModelState,
-    named: NamedCurves,
-    names: Sequence[Any],
-    titles: Sequence[str] | None,
-    alpha: float,
-    deriv: int,
+    curves: Curves, names: Sequence[Any], titles: Sequence[str] | None, alpha: float, deriv: int
 ) -> list[Panel]:
     """A panel for each curve or combination."""
     if not names:
@@ -120,7 +116,7 @@ def gather(
             f"labels= has {len(titles)} names for {len(names)} curves. Give one each."
         )
     return [
-        _panel(state, named, name, str(title), alpha, deriv)
+        _panel(curves, name, str(title), alpha, deriv)
         for name, title in zip(names, titles or map(_title, names))
     ]
 

@@ -16,15 +16,22 @@ from semivc.inference.tests import shape_test
 from semivc.reports import summary as layout
 from semivc.reports.render import Report
 from semivc.reports.summary import Sheet
-from semivc.results.curves.curves import CurveResults
-from semivc.results.display.description import Described
-from semivc.results.hypotheses.contrasts import ContrastTests
+from semivc.results.curves.curves import Curves
+from semivc.results.display.description import Description
+from semivc.results.fitted import Fitted
+from semivc.results.parameters import Parameters
 
 Part = Literal["params", "curves", "tests", "variance", "family", "factors"]
 
 
-class SummaryResults(Described, CurveResults, ContrastTests):
-    """The part of a result that gives its summaries and tidy frames."""
+class Summaries:
+    """A fit's summaries and tidy frames."""
+
+    def __init__(
+        self, fitted: Fitted, parameters: Parameters, curves: Curves, description: Description
+    ) -> None:
+        self.fitted, self.fit, self.terms = fitted, fitted.fit, fitted.terms
+        self.parameters, self.curves, self.description = parameters, curves, description
 
     def summary(
         self,
@@ -100,46 +107,39 @@ class SummaryResults(Described, CurveResults, ContrastTests):
         return sheets[part]().frame()
 
     def _contents(self, alpha: float, yname: Any, xname: Any, title: Any) -> layout.Contents:
-        terms, factors = self._terms, self._tidy_factors()
+        terms, words, factors = self.terms, self.description, self._tidy_factors()
         if xname is not None and len(xname) != len(terms.params):
             raise SemivcError(f"xname needs a name for each of the {len(terms.params)} params.")
         return layout.Contents(
-            title=self._title if title is None else title,
-            formula=self._state.recipe.formula,
-            left={"Dep. Variable:": terms.response if yname is None else yname, **self._methods()},
-            right=self._sizes(),
+            title=words.title() if title is None else title,
+            formula=self.fitted.state.recipe.formula,
+            left={"Dep. Variable:": terms.response if yname is None else yname, **words.methods()},
+            right=words.sizes(),
             # The header describes a lone factor that is also the clusters.
             factors=Sheet(factors.columns, []) if terms.factors == (terms.group,) else factors,
             params=self._tidy_params(alpha, xname),
             n_constant=len(terms.constant),
-            use_t=self.use_t,
-            with_df=self.use_t and self._fit.uncertainty.draws is None,
+            use_t=self.fitted.use_t,
+            with_df=self.fitted.use_t and self.fit.uncertainty.draws is None,
             alpha=alpha,
             tests=self._curve_tests,
             family=self._tidy_family(alpha),
-            ordered=self._state.family.ordered,
+            ordered=self.fitted.state.family.ordered,
             variance=self._tidy_variance(alpha),
-            first_stage=self.first_stage if self._fit.instruments else None,
-            notes=self._notes(),
+            first_stage=words.instruments.first_stage() if self.fit.instruments else None,
+            notes=words.notes(),
         )
 
     def _tidy_params(self, alpha: float, names: Sequence[str] | None = None) -> Sheet:
-        values = (
-            self._fit.params,
-            self._se,
-            self._df,
-            self._t,
-            self.pvalues,
-            *self._limits(alpha).T,
-        )
+        own = self.parameters
+        values = (self.fit.params, own.se, own.df, own.t, own.pvalues(), *own.limits(alpha).T)
         columns = ["term", "estimate", "se", "df", "statistic", "pvalue", "lower", "upper"]
-        return Sheet(
-            columns, list(zip(map(str, self._terms.params if names is None else names), *values))
-        )
+        labels = map(str, self.terms.params if names is None else names)
+        return Sheet(columns, list(zip(labels, *values)))
 
     @cached_property
     def _curve_tests(self) -> Sheet:
-        fit, terms, rows = self._fit, self._terms, []
+        fit, terms, rows = self.fit, self.terms, []
         for j, (name, curve) in enumerate(zip(terms.varying, fit.curves)):
             values = curve.basis.evaluate(curve.coef, curve.grid())
             tests = [shape_test(fit, np.eye(len(fit.curves))[j], k).pvalue for k in range(3)]
@@ -150,10 +150,10 @@ class SummaryResults(Described, CurveResults, ContrastTests):
 
     def _tidy_curves(self, alpha: float) -> pd.DataFrame:
         frames = []
-        for name, domain in zip(self._terms.varying, self._terms.curve_index):
-            frame, whole = self.band(name, alpha, "pointwise"), self.band(name, alpha)
+        for name, domain in zip(self.terms.varying, self.terms.curve_index):
+            frame, whole = self.curves.band(name, alpha, "pointwise"), self.curves.band(name, alpha)
             frame = frame.assign(band_lower=whole["lower"], band_upper=whole["upper"])
-            labels: dict[str, Any] = {"curve": name, "index": self._terms.index[domain]}
+            labels: dict[str, Any] = {"curve": name, "index": self.terms.index[domain]}
             for level, key in enumerate(["at", "at_2"][: frame.index.nlevels]):
                 labels[key] = frame.index.get_level_values(level)
             frames.append(pd.concat([pd.DataFrame(labels), frame.reset_index(drop=True)], axis=1))
@@ -161,8 +161,8 @@ class SummaryResults(Described, CurveResults, ContrastTests):
 
     def _tidy_variance(self, alpha: float) -> Sheet:
         rows = []
-        for c in self._fit.components:
-            group = self._terms.factors[0] if c.group == "" else c.group
+        for c in self.fit.components:
+            group = self.terms.factors[0] if c.group == "" else c.group
             limits = (np.nan, np.nan) if c.group is None else c.interval(alpha)
             rows.append((c.name, c.estimate, c.se, c.correlation, group, *limits))
         columns = ["term", "estimate", "se", "correlation", "group", "lower", "upper"]
@@ -170,17 +170,17 @@ class SummaryResults(Described, CurveResults, ContrastTests):
 
     def _tidy_family(self, alpha: float) -> Sheet:
         rows = []
-        for c in self._fit.family_params:
+        for c in self.fit.family_params:
             reach = special.ndtri(1 - alpha / 2) * c.se * np.array([-1, 1])
             # Thresholds take any sign, but a dispersion's limits must stay positive.
-            ordered = self._state.family.ordered
+            ordered = self.fitted.state.family.ordered
             rows.append(
                 (c.name, c.estimate, c.se, *(c.estimate + reach if ordered else c.interval(alpha)))
             )
         return Sheet(["term", "estimate", "se", "lower", "upper"], rows)
 
     def _tidy_factors(self) -> Sheet:
-        names, outline, rows = self._terms.factors, self._outline, []
+        names, outline, rows = self.terms.factors, self.fitted.outline, []
         for j, (name, outer) in enumerate(zip(names, outline.outer)):
             inner = [k for k in range(len(names)) if j in outline.outer[k]]
             crossed = [names[k] for k in range(len(names)) if k not in (j, *outer, *inner)]
@@ -191,6 +191,6 @@ class SummaryResults(Described, CurveResults, ContrastTests):
                 words.append(f"crossed with {', '.join(crossed)}")
             if not words:
                 words.append("outermost" if inner else "")
-            effects = "fixed" if self._terms.absorbed else "random"
+            effects = "fixed" if self.terms.absorbed else "random"
             rows.append((name, effects, outline.levels[j], "; ".join(words)))
         return Sheet(["factor", "effects", "levels", "structure"], rows)

@@ -69,7 +69,8 @@ def _curves(
 def _ours(
     res: Results, kept: Sequence[str], at: Mapping[str, Any], label: Callable[[str], str]
 ) -> ModelColumn:
-    terms, fit, outline = res._terms, res._fit, res._outline
+    terms, fit, outline = res._terms, res._fit, res._delegates.fitted.outline
+    words = res._delegates.description
     coefficients = _constants(res) | dict.fromkeys(_curve_names(res).values(), "curve")
     kind = "Threshold " * res._state.family.ordered
     variances: Entries = {
@@ -85,16 +86,16 @@ def _ours(
 
     clusters = [label(name) for name in (terms.group, terms.second_group) if name]
     methods = {
-        "Family": "" if res._state.family.linear else res._family_name,
+        "Family": "" if res._state.family.linear else words.family_name(),
         "Weights": outline.weights,
         "Instruments": ", ".join(map(label, outline.instruments)),
         **{
             f"First-stage F: {label(name)}": number(row["F"], 3)
             for name, row in res.first_stage.iterrows()
         },
-        "Overidentification P": pvalue(test.pvalue) if (test := res._overidentification()) else "",
-        "Std. errors": res._errors,
-        "Clustered by": ", ".join(clusters) if res._clustering else "",
+        "Overidentification P": pvalue(test.pvalue) if (test := words.overidentification()) else "",
+        "Std. errors": words.errors(),
+        "Clustered by": ", ".join(clusters) if words.clustering() else "",
     }
     counts = filter(None, (fit.cluster_sizes[0], outline.second_clusters))
     sizes = {

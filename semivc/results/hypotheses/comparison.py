@@ -66,19 +66,14 @@ def _not_counts(response: Fingerprint | None, binomial: bool) -> str:
 
 
 def _ours(res: Results) -> _Likelihood:
-    fit, family, response = res._fit, res._state.family, res._response
-    return _Likelihood(
-        fit.method,
-        fit.nobs,
-        fit.edf,
-        fit.scale,
-        fit.llf,
-        fit.edf + fit.n_cov_params + len(fit.family_params),
-        response,
-        family.discrete,
-        (family.side or "right") if res._outline.censored else "",
-        res._no_likelihood or _not_counts(response, family.binomial) * family.discrete,
-    )
+    fitted, words = res._delegates.fitted, res._delegates.description
+    fit, family, response = fitted.fit, fitted.state.family, fitted.fingerprint
+    side = (family.side or "right") if fitted.outline.censored else ""
+    fault = words.no_likelihood()
+    if family.discrete and not fault:
+        fault = _not_counts(response, family.binomial)
+    row = (fit.method, fit.nobs, fit.edf, fit.scale, fit.llf)
+    return _Likelihood(*row, words.n_params, response, family.discrete, side, fault)
 
 
 def _theirs(res: Any) -> _Likelihood:
@@ -177,7 +172,7 @@ def compare(results: Mapping[str, Any] | Sequence[Any]) -> pd.DataFrame:
         name: _ours(res) if isinstance(res, Results) else _theirs(res)
         for name, res in named_results(results, "compare").items()
     }
-    frame = pd.DataFrame([vars(model) for model in models.values()], index=list(models))
+    frame = pd.DataFrame(list(models.values()), index=list(models))
     count, frame = frame["count"], frame[["method", "nobs", "edf", "scale", "llf"]]
     aic, bic = 2 * (count - frame["llf"]), np.log(frame["nobs"]) * count - 2 * frame["llf"]
     if obstacle := _obstacle(models):

@@ -22,7 +22,8 @@ from semivc.core.linalg import Array
 from semivc.errors import EstimationError, SemivcError, suggestion
 from semivc.formula.syntax.combinations import restrictions
 from semivc.inference.tests import restriction_df
-from semivc.results.parameters import ParameterResults, critical_values, two_sided
+from semivc.results.fitted import Fitted
+from semivc.results.parameters import Parameters, critical_values, two_sided
 
 
 class TTests(ContrastResults):
@@ -46,18 +47,22 @@ def _flag_and_covariance(flag: Any, cov_p: Any) -> tuple[Any, Any]:
     return (None, flag) if np.ndim(flag) == 2 and cov_p is None else (flag, cov_p)
 
 
-class ContrastTests(ParameterResults):
-    """The part of a result that tests linear restrictions on `params`."""
+class Contrasts:
+    """Tests of linear restrictions on `params`."""
+
+    def __init__(self, fitted: Fitted, parameters: Parameters) -> None:
+        self.fitted, self.fit, self.use_t = fitted, fitted.fit, fitted.use_t
+        self.parameters = parameters
 
     def _require_params(self) -> None:
-        if not len(self._names):
+        if not len(self.parameters.names):
             raise SemivcError("This model has no constants to test. Test a curve with test_zero.")
 
     def _restrictions(self, r_matrix: Any, cov_p: Any) -> tuple[Array, Array, Array]:
         self._require_params()
-        matrix, target = restrictions(r_matrix, list(self._names))
-        cov = matrix @ self._covariance(cov_p) @ matrix.T
-        return matrix, matrix @ self._fit.params - target, cov
+        matrix, target = restrictions(r_matrix, list(self.parameters.names))
+        cov = matrix @ self.parameters.covariance(cov_p) @ matrix.T
+        return matrix, matrix @ self.fit.params - target, cov
 
     def t_test(
         self, r_matrix: Any, use_t: bool | None = None, *, cov_p: ArrayLike | None = None
@@ -82,13 +87,13 @@ class ContrastTests(ParameterResults):
         """
         use_t, cov_p = _flag_and_covariance(use_t, cov_p)
         matrix, distance, cov = self._restrictions(r_matrix, cov_p)
-        sd, effect = np.sqrt(np.maximum(np.diag(cov), 0)), matrix @ self._fit.params
+        sd, effect = np.sqrt(np.maximum(np.diag(cov), 0)), matrix @ self.fit.params
         with np.errstate(divide="ignore", invalid="ignore"):
             t = distance / sd
         if not (self.use_t if use_t is None else use_t):
             return ContrastResults(effect=effect, statistic=t, sd=sd, distribution="norm")
-        df = np.array([restriction_df(self._fit.uncertainty, row[None]) for row in matrix])
-        sizes = self._bootstrap_t(cov_p is None)
+        df = np.array([restriction_df(self.fit.uncertainty, row[None]) for row in matrix])
+        sizes = self.parameters.bootstrap_t(cov_p is None)
         draws = [
             sizes[:, used[0]] if sizes is not None and len(used) == 1 else None
             for used in map(np.flatnonzero, matrix)
@@ -136,15 +141,16 @@ class ContrastTests(ParameterResults):
             if np.shape(invcov) != cov.shape:
                 raise SemivcError(f"invcov has shape {np.shape(invcov)}; it must be {cov.shape}.")
             inverse, rank = np.asarray(invcov, float), count
-        df = restriction_df(self._fit.uncertainty, _independent_rows(matrix))
+        df = restriction_df(self.fit.uncertainty, _independent_rows(matrix))
         own = cov_p is None and invcov is None
         # A survey's errors have the design's degrees of freedom, for any number of restrictions.
-        corrected = self.cov_type in ("robust", "bootstrap") and self._outline.weights != "sampling"
+        survey = self.fitted.outline.weights == "sampling"
+        corrected = self.fitted.cov_type in ("robust", "bootstrap") and not survey
         small_sample = own and corrected and np.isfinite(df)
         if rank < count or (small_sample and count > 1 and df <= count - 1):
             raise EstimationError(
                 f"{count} restrictions cannot be tested jointly: they are redundant, or too many "
-                f"for the {self._fit.cluster_sizes[0]} clusters. Test fewer, or refit with "
+                f"for the {self.fit.cluster_sizes[0]} clusters. Test fewer, or refit with "
                 "cov_type='model'."
             )
         statistic = float(distance @ inverse @ distance)
@@ -171,7 +177,7 @@ class ContrastTests(ParameterResults):
 
     def _term_columns(self) -> dict[str, list[int]]:
         """The positions in `params` of each term of the formula."""
-        layout, found = self._state.recipe.layout, dict[str, list[int]]()
+        layout, found = self.fitted.state.recipe.layout, dict[str, list[int]]()
         for position, column in enumerate((*layout.constant, *layout.single)):
             name = ":".join(column.term) or "Intercept"
             found.setdefault(name, []).append(position)
@@ -203,7 +209,7 @@ class ContrastTests(ParameterResults):
             Its ``table`` has a row a term. The curves' tests are in ``tidy("tests")``.
         """
         self._require_params()
-        terms, identity = self._term_columns(), np.eye(len(self._names))
+        terms, identity = self._term_columns(), np.eye(len(self.parameters.names))
         tested = [(name, identity[at]) for name, at in terms.items() if len(at) > skip_single]
         for part in combine_terms or ():
             at = [j for name, positions in terms.items() if part in name for j in positions]
@@ -248,7 +254,7 @@ class ContrastTests(ParameterResults):
         MultiCompResult
             Its ``result_frame`` has a row a pair.
         """
-        recipe = self._state.recipe
+        recipe = self.fitted.state.recipe
         factors = {
             name: at
             for name, at in self._term_columns().items()

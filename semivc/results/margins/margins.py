@@ -15,7 +15,7 @@ from semivc.core import limits, memory
 from semivc.core.linalg import Array
 from semivc.core.progress import progress_bar
 from semivc.errors import DataError, SemivcError, choose, listing, suggestion
-from semivc.results.base import Fitted
+from semivc.results.fitted import Fitted
 from semivc.results.margins.changes import Input, inputs
 from semivc.results.margins.margin_table import METHODS, Errors, MarginalEffects
 from semivc.results.margins.population import Population
@@ -172,10 +172,11 @@ def _index(labels: Sequence[tuple[Any, ...]], names: Sequence[Any]) -> pd.Index:
     return pd.MultiIndex.from_tuples(labels, names=[*names, None])
 
 
-class MarginResults(Fitted):
-    """The part of a result that gives marginal effects."""
+class MarginalAnalysis:
+    """A fit's marginal effects."""
 
-    use_t: bool
+    def __init__(self, fitted: Fitted) -> None:
+        self.fitted = fitted
 
     @memory.guard
     def get_margeff(
@@ -229,9 +230,9 @@ class MarginResults(Fitted):
             the effects on each category's probability.
         """
         at, method = choose("at", at, _PLACES), choose("method", method, METHODS)
-        population = Population(self._state, self._fit, random_effects, data)
-        settings, groups = _settings(population.fitted, atexog), population.groups(by)
-        found = _wanted(inputs(population.fitted, dummy, count), variables)
+        population = Population(self.fitted, random_effects, data)
+        settings, groups = _settings(population.reference, atexog), population.groups(by)
+        found = _wanted(inputs(population.reference, dummy, count), variables)
         keys = [*(c for c, values in settings.items() if len(values) > 1), *groups.columns]
         if at == "all" and keys:
             raise SemivcError(
@@ -247,15 +248,15 @@ class MarginResults(Fitted):
         if not values:
             raise SemivcError(f"There is no marginal effect to give. {' '.join(reasons)}".strip())
         rows = itertools.product(labels, population.categories, values)
-        keys += [self._terms.response] * self._state.family.ordered
+        keys += [self.fitted.terms.response] * self.fitted.state.family.ordered
         index = _index([(*case, *category, name) for case, category, name in rows], keys)
         table = np.stack(list(values.values()), axis=2).reshape(len(index), -1)
         notes = _notes(population, [one for one in found if one.name in values], at, settings)
-        described = method, self._state.recipe.formula, notes + reasons
+        described = method, self.fitted.state.recipe.formula, notes + reasons
         if at == "all":
             return MarginalEffects(table.T, index, None, *described)
         margins, gradient = population.margins, table[:, 1:]
-        if self.use_t:
+        if self.fitted.use_t:
             errors = Errors(
                 gradient, margins.cov, margins.df(gradient), margins.bootstrap_t(gradient)
             )

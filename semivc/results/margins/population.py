@@ -10,10 +10,9 @@ import pandas as pd
 from semivc.core.groupings import Grouping
 from semivc.errors import DataError, SemivcError, suggestion
 from semivc.formula.data import frames
-from semivc.formula.state import ModelState
 from semivc.inference.margins import Margins
-from semivc.inference.record import Fit
 from semivc.results.curves.meanings import response_name
+from semivc.results.fitted import Fitted
 from semivc.results.margins.scenarios import Scenario
 
 
@@ -22,7 +21,7 @@ class Population:
 
     Attributes
     ----------
-    rows, fitted : Scenario
+    rows, reference : Scenario
         The rows to average; and those that say what each column's levels and range are, which
         are the fitted ones if the result has them.
     weights : array
@@ -33,20 +32,15 @@ class Population:
     """
 
     def __init__(
-        self,
-        state: ModelState,
-        fit: Fit,
-        random_effects: Any,
-        data: Any = None,
-        effects: bool = False,
+        self, fitted: Fitted, random_effects: Any, data: Any = None, effects: bool = False
     ) -> None:
         if random_effects not in (False, "average"):
             raise SemivcError(
                 f"random_effects={random_effects!r} is not available here. Give False for a "
                 "cluster whose effects are zero, or 'average' for the mean over the clusters."
             )
-        recipe, sample, family = state.recipe, state.sample, state.family
-        self.state, self.terms = state, recipe.layout.terms
+        self.state, self.terms = fitted.state, fitted.terms
+        recipe, sample, family = self.state.recipe, self.state.sample, self.state.family
         self.two_means = bool(self.terms.random) and family.link_name != "identity"
         averaged = self.two_means and random_effects == "average"
         self.typical_unit = self.terms.absorbed and family.link_name != "identity"
@@ -55,7 +49,7 @@ class Population:
                 "Fixed effects have no distribution to average over. Leave random_effects out; "
                 "get_margeff(method='eydx') gives effects that hold for every unit."
             )
-        self.margins = Margins(fit, family, self.terms, averaged)
+        self.margins = Margins(fitted.fit, family, self.terms, averaged)
         self.categories = [(label,) for label in family.labels] or [()]
 
         stored, random = None, averaged or (effects and bool(self.terms.random))
@@ -80,7 +74,7 @@ class Population:
                 design.weights if counted else np.ones(design.nobs)
             )
             self.rows, self.columns, self.labels = stored, sample.data or {}, sample.labels
-        self.fitted = stored or self.rows
+        self.reference = stored or self.rows
 
     @property
     def outcome(self) -> str:
@@ -122,7 +116,7 @@ class Population:
                 "Which columns the fixed effects absorb cannot be told without the fitted rows. "
                 "Refit the model."
             )
-        values = Grouping(pd.factorize(self.fitted.columns[column])[0][sample.order])
+        values = Grouping(pd.factorize(self.reference.columns[column])[0][sample.order])
         return any(factor.within(values) for factor in sample.design.factors)
 
     def groups(self, by: Any) -> pd.DataFrame:

@@ -17,6 +17,7 @@ from semivc.formula.state import ModelState
 from semivc.inference import bands
 from semivc.inference.margins import Margins
 from semivc.inference.record import Fit
+from semivc.results.fitted import Fitted
 from semivc.results.prediction.newdata import Request, spread
 
 
@@ -47,20 +48,19 @@ class Prediction:
     row_labels : Index
     """
 
-    def __init__(
-        self, state: ModelState, fit: Fit, request: Request, weights: Any, average: bool
-    ) -> None:
-        family, terms = fit.fitted_family(state.family), state.recipe.layout.terms
+    def __init__(self, fitted: Fitted, request: Request, weights: Any, average: bool) -> None:
+        state, fit, terms = fitted.state, fitted.fit, fitted.terms
+        family = fit.fitted_family(state.family)
         self._family, self._lacking = family, ""
         self._normal = family.gaussian and family.link_name == "identity"
         try:
             random = (self._normal or average) and bool(terms.random)
             time = self._normal and fit.variance_path is not None
-            rows = request.rows(state, fit, random, time=time)
+            rows = request.rows(fitted, random, time=time)
         except DataError as error:
             if not self._normal:
                 raise
-            rows, self._lacking = request.rows(state, fit), str(error)
+            rows, self._lacking = request.rows(fitted), str(error)
         if state.cov_struct == "known":
             self._lacking = "A known covariance says nothing of a new row's variance."
         self._df = float(np.median(fit.uncertainty.df[len(fit.params) if fit.curves else 0 :]))

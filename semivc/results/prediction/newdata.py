@@ -14,17 +14,18 @@ from semivc.errors import DataError, SemivcError, listing, suggestion, warn
 from semivc.formula.recipe import NewRows
 from semivc.formula.state import ModelState
 from semivc.inference.record import Fit
+from semivc.results.fitted import Fitted
 
 
 @dataclass(frozen=True)
-class Effects:
+class ChosenEffects:
     """The factors whose predicted effects are added, or else whether all are averaged over."""
 
     factors: tuple[int, ...] = ()
     average: bool = False
 
     @classmethod
-    def named(cls, terms: Terms, value: Any) -> Effects:
+    def named(cls, terms: Terms, value: Any) -> ChosenEffects:
         """Read the keyword ``random_effects``."""
         if isinstance(value, str) and value == "average" and value not in terms.factors:
             if terms.absorbed:
@@ -84,18 +85,17 @@ class Request:
 
     def rows(
         self,
-        state: ModelState,
-        fit: Fit,
+        fitted: Fitted,
         random: bool = False,
         factors: tuple[int, ...] = (),
         time: bool = False,
     ) -> NewRows:
         """The rows, with their random columns, their levels of some factors and their times."""
-        recipe, terms = state.recipe, state.recipe.layout.terms
+        fit, recipe, terms = fitted.fit, fitted.state.recipe, fitted.terms
         if self.given is None:
             if self.offset is not None or self.exposure is not None:
                 raise SemivcError("offset and exposure go with new rows. Pass the data as well.")
-            return _fitted_rows(state, factors)
+            return _fitted_rows(fitted.state, factors)
         if not self.transform:
             if random or factors or time:
                 raise DataError("With transform=False the rows have no clusters. Pass a frame.")

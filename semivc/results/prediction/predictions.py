@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from collections.abc import Callable
 from numbers import Integral, Real
 from typing import Any
 
@@ -12,49 +12,50 @@ import pandas as pd
 from semivc import procedures
 from semivc.core import linalg, memory
 from semivc.core.design import Design
-from semivc.core.families import Family
 from semivc.core.linalg import Array
 from semivc.errors import DataError, SemivcError, choose
 from semivc.inference import bands, simulation
 from semivc.inference.means import response_mean
 from semivc.inference.record import RowResults
-from semivc.results.base import Fitted
+from semivc.results.fitted import Fitted
 from semivc.results.prediction.intervals import Prediction
-from semivc.results.prediction.newdata import Effects, Request, spread
+from semivc.results.prediction.newdata import ChosenEffects, Request, spread
 
 
-class PredictionResults(Fitted):
-    """The part of a result that gives fitted values, residuals and predictions."""
+class Predictions:
+    """A fit's fitted values, residuals, predictions and simulations."""
 
-    @property
-    def _family(self) -> Family:
-        return self._fit.fitted_family(self._state.family)
+    def __init__(self, fitted: Fitted) -> None:
+        self.fitted, self.fit, self.terms = fitted, fitted.fit, fitted.terms
+        self.family = fitted.fit.fitted_family(fitted.state.family)
 
-    @property
+    def _by_row(self, values: Callable[[Design, RowResults], Array]) -> pd.Series | None:
+        sample, rows = self.fitted.state.sample, self.fit.rows
+        if sample is None or rows is None:
+            return None
+        return pd.Series(sample.in_input_order(values(sample.design, rows)), index=sample.labels)
+
     def family_params(self) -> pd.Series:
         """The negative binomial's ``theta``, or an ordinal model's thresholds; otherwise empty."""
-        return pd.Series({p.name: p.estimate for p in self._fit.family_params}, dtype=float)
+        return pd.Series({p.name: p.estimate for p in self.fit.family_params}, dtype=float)
 
-    @cached_property
     def fittedvalues(self) -> pd.Series | None:
         """Population-level means of the rows used, in the data's order.
 
         For an ordinal response they are expected scores: of the labels if those are numbers,
         and otherwise of the codes 0, 1, .... For a censored one they are latent means.
         """
-        return self._by_row(lambda design, rows: self._family.mean(rows.eta))
+        return self._by_row(lambda design, rows: self.family.mean(rows.eta))
 
-    @cached_property
     def resid(self) -> pd.Series | None:
         """The response less `fittedvalues`. It is the transformed one, if that was fitted."""
 
         def values(design: Design, rows: RowResults) -> Array:
-            response = procedures.as_fitted(design, self._fit).endog
-            return self._family.values(response) - self._family.mean(rows.eta)
+            response = procedures.as_fitted(design, self.fit).endog
+            return self.family.values(response) - self.family.mean(rows.eta)
 
         return self._by_row(values)
 
-    @cached_property
     def resid_standardized(self) -> pd.Series | None:
         """Residuals that are uncorrelated with unit variance if the model is right.
 
@@ -100,13 +101,13 @@ class PredictionResults(Fitted):
         -------
         Series, or a DataFrame with a column for each category
         """
-        state, fit, terms, family = self._state, self._fit, self._terms, self._family
+        fit, terms, family = self.fit, self.terms, self.family
         choose("which", which, ["mean", "linear", *("prob", "cumprob", "score") * family.ordered])
-        effects = Effects.named(terms, random_effects)
+        effects = ChosenEffects.named(terms, random_effects)
         average = effects.average and which != "linear" and family.link_name != "identity"
         random = average or bool(effects.factors and terms.random)
         request = Request(data, exog, transform, offset, exposure)
-        rows = request.rows(state, fit, random, effects.factors)
+        rows = request.rows(self.fitted, random, effects.factors)
         eta = bands.linear_predictor(fit, rows.x, terms) + effects.added(terms, fit, rows)
         if which == "linear":
             return pd.Series(spread(rows, eta), index=rows.labels)
@@ -154,13 +155,13 @@ class PredictionResults(Fitted):
         Prediction
             Call its ``summary_frame()``.
         """
-        if (effects := Effects.named(self._terms, random_effects)).factors:
+        if (effects := ChosenEffects.named(self.terms, random_effects)).factors:
             raise SemivcError(
                 "Intervals are for the population, so random_effects must be False or 'average'. "
                 "predict() gives each cluster's own prediction."
             )
         request = Request(data, exog, transform, offset, exposure)
-        found = Prediction(self._state, self._fit, request, weights, effects.average)
+        found = Prediction(self.fitted, request, weights, effects.average)
         if row_labels is not None:
             if len(row_labels) != len(found.row_labels):
                 raise DataError(
@@ -195,16 +196,16 @@ class PredictionResults(Fitted):
             A column for each draw. Binomial responses are proportions of their trials. Censored
             ones are cut at the data's limit if it has just one, and are otherwise latent.
         """
-        seed = self._seed if seed is None else seed
+        seed = self.fitted.seed if seed is None else seed
         for name, value, least in (("nsim", nsim, 1), ("seed", seed, 0)):
             if isinstance(value, bool) or not isinstance(value, Integral) or value < least:
                 raise SemivcError(f"{name}={value!r}: give a whole number of at least {least}.")
-        if (sample := self._state.sample) is None:
+        if (sample := self.fitted.state.sample) is None:
             raise DataError("The data was removed from this result, so it has no rows to draw.")
-        kept, labels = Effects.named(self._terms, random_effects).factors, self._family.labels
-        drawn = simulation.simulate(sample.design, self._fit, nsim, kept, seed)
+        kept, labels = ChosenEffects.named(self.terms, random_effects).factors, self.family.labels
+        drawn = simulation.simulate(sample.design, self.fit, nsim, kept, seed)
         drawn = sample.in_input_order(drawn)
         if all(isinstance(label, Real) for label in labels):
-            return pd.DataFrame(self._family.values(drawn), index=sample.labels)
+            return pd.DataFrame(self.family.values(drawn), index=sample.labels)
         columns = (pd.Categorical.from_codes(c.astype(int), labels, ordered=True) for c in drawn.T)
         return pd.DataFrame(dict(enumerate(columns)), index=sample.labels)

@@ -1,0 +1,53 @@
+"""The record from which every member of a result is computed."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+from semivc.core.design import Terms
+from semivc.formula.outline import Fingerprint, Outline
+from semivc.formula.state import ModelState
+from semivc.inference.record import Fit
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    """A fit, the model state that labels it, and the choices that its inference follows.
+
+    `seed` is that of simulated critical values. `removed` stands in for a removed sample.
+    """
+
+    fit: Fit
+    state: ModelState
+    cov_type: str
+    seed: int
+    use_t: bool
+    removed: tuple[Outline, Fingerprint | None] | None = None
+
+    @property
+    def terms(self) -> Terms:
+        """The names and kinds of the model's coefficients."""
+        return self.state.recipe.layout.terms
+
+    @cached_property
+    def outline(self) -> Outline:
+        """The facts of the sample that summaries report."""
+        if self.state.sample is not None:
+            return Outline.of(self.state.sample.design)
+        if self.removed is not None:
+            return self.removed[0]
+        count = len(self.terms.factors)  # format 1 kept no outline, and had one factor at most
+        return Outline(self.fit.cluster_sizes[:count], ((),) * count)
+
+    @cached_property
+    def fingerprint(self) -> Fingerprint | None:
+        """Checksums of the response, if they are known."""
+        if self.state.sample is not None:
+            return Fingerprint.of_sample(self.state.sample)
+        return None if self.removed is None else self.removed[1]
+
+    def without_data(self) -> Fitted:
+        """The same, with nothing that grows with the rows."""
+        state, fit = replace(self.state, sample=None), replace(self.fit, rows=None)
+        return replace(self, state=state, fit=fit, removed=(self.outline, self.fingerprint))
