@@ -5,6 +5,7 @@ from __future__ import annotations
 import csv
 import html
 import io
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -64,13 +65,13 @@ class Table:
         sizes, spare, align, ruled = list(self.sizes), width - self.width, self.align, self.ruled
         values = [i for i, side in enumerate(align) if side != "l"]
         for count, i in enumerate(values):
-            sizes[i] += spare // len(values) + (count < spare % len(values))
+            sizes[i] += math.ceil((spare - count) / len(values))
         text = []
         for i, line in enumerate(zip(*self._columns)):
-            text += ["-" * width] * (i in ruled)
-            text.append(
-                "  ".join(f"{c:{_PADS[side]}{n}}" for c, side, n in zip(line, align, sizes))
-            )
+            if i in ruled:
+                text.append("-" * width)
+            cells = (f"{cell:{_PADS[side]}{size}}" for cell, side, size in zip(line, align, sizes))
+            text.append("  ".join(cells))
         return text
 
     def as_html(self) -> str:
@@ -82,7 +83,7 @@ class Table:
                 tag = "th" if side == "l" or (self.header and i == 0) else "td"
                 style = f"text-align:{_SIDES[side]};padding:0.15em 0.6em"
                 cells.append(f'<{tag} style="{style}">{html.escape(cell)}</{tag}>')
-            rule = ' style="border-top:1px solid"' * (i in ruled)
+            rule = ' style="border-top:1px solid"' if i in ruled else ""
             rows.append(f"<tr{rule}>{''.join(cells)}</tr>")
         head = f"<thead>{rows.pop(0)}</thead>" if self.header else ""
         body = "\n".join(rows)
@@ -94,11 +95,12 @@ class Table:
         """A booktabs tabular of the line's width."""
         rows, ruled = [], self.ruled
         for i, line in enumerate(self.lines):
-            rows += [r"\midrule"] * (i in ruled)
+            if i in ruled:
+                rows.append(r"\midrule")
             cells = (latex_cell(cell, side == "c") for cell, side in zip(line, self.align))
             rows.append(" & ".join(cells) + r" \\")
         # Stars hang to the right of a centred number, so they need room at the edge.
-        edge = r"\hspace{1em}" * self.align.endswith("c")
+        edge = r"\hspace{1em}" if self.align.endswith("c") else ""
         columns = rf"@{{\extracolsep{{\fill}}}}{self.align}@{{{edge}}}"
         opening = rf"\begin{{tabular*}}{{\linewidth}}{{{columns}}}"
         return "\n".join([opening, r"\toprule", *rows, r"\bottomrule", r"\end{tabular*}"])

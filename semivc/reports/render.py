@@ -45,19 +45,19 @@ class Report(Summary):
     ) -> None:
         self.title, self.subtitle, self.notes = title, subtitle, list(notes)
         self.extra_txt: str | None = None
-        self._parts = [table for table in tables if table.rows]
+        self._tables = [table for table in tables if table.rows]
 
     @cached_property
     def tables(self) -> list[SimpleTable]:
         """The tables as statsmodels' own."""
-        return [_LiteralTable(table) for table in self._parts]
+        return [_LiteralTable(table) for table in self._tables]
 
     def _all_notes(self) -> list[str]:
         return [*self.notes, *(self.extra_txt or "").splitlines()]
 
     @property
     def _width(self) -> int:
-        return max([_WIDTH, *(table.width for table in self._parts)])
+        return max([_WIDTH, *(table.width for table in self._tables)])
 
     def __repr__(self) -> str:
         return self.as_text()
@@ -67,7 +67,7 @@ class Report(Summary):
         width = self._width
         lines = [self.title.center(width)] if self.title else []
         lines += textwrap.wrap(self.subtitle, width, subsequent_indent="    ")
-        for table in self._parts:
+        for table in self._tables:
             lines += ["=" * width, *table.text_lines(width)]
         lines.append("=" * width)
         for note in self._all_notes():
@@ -79,7 +79,7 @@ class Report(Summary):
         parts = [
             f"<p><b>{html.escape(self.title)}</b><br><code>{html.escape(self.subtitle)}</code></p>"
         ]
-        parts += [table.as_html() for table in self._parts]
+        parts += [table.as_html() for table in self._tables]
         parts.append(f"<p><small>{'<br>'.join(map(html.escape, self._all_notes()))}</small></p>")
         # Notebooks would typeset text between two dollar signs; these classes opt out.
         opening = '<div class="tex2jax_ignore mathjax_ignore" style="max-width:52em">'
@@ -95,7 +95,7 @@ class Report(Summary):
         """
         heads = [rf"\textbf{{{latex_text(self.title)}}}"] if self.title and not label else []
         heads += [latex_text(self.subtitle)] if self.subtitle else []
-        parts = [table.as_latex() for table in self._parts]
+        parts = [table.as_latex() for table in self._tables]
         parts += [rf"{{\footnotesize {' '.join(map(latex_text, self._all_notes()))}\par}}"]
         body = "\\par\\nopagebreak\\smallskip\n".join([*heads, "\\par\\smallskip\n".join(parts)])
         # Roughly the characters that fit an article's line at each size.
@@ -115,11 +115,11 @@ class Report(Summary):
         """The report as CSV. Text that a spreadsheet would calculate starts with an apostrophe."""
         heads = csv_lines([[text] for text in (self.title, self.subtitle) if text])
         notes = csv_lines([[note] for note in self._all_notes()])
-        return "\n".join(filter(None, [heads, *(t.as_csv() for t in self._parts), notes]))
+        return "\n".join(filter(None, [heads, *(t.as_csv() for t in self._tables), notes]))
 
     def as_docx(self) -> bytes:
         """The report as the content of a Word file. It needs the python-docx package."""
-        return word.document(self.title, self.subtitle, self._parts, self._all_notes())
+        return word.document(self.title, self.subtitle, self._tables, self._all_notes())
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the report to a file.

@@ -85,5 +85,7 @@ def layout(
             breaks.append(len(rows))
         for label in labels:
             above, below = zip(*(_cells(own.get(label, ""), digits, stars) for own in section))
-            rows += [[label, *above]] + [["", *below]] * any(below)
+            rows.append([label, *above])
+            if any(below):
+                rows.append(["", *below])
     return Table(["", *columns], rows, "l" + "c" * len(models), breaks)

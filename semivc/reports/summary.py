@@ -82,7 +82,7 @@ def _header(shown: Contents) -> list[tuple[str, ...]]:
 
 def _parameters(shown: Contents, limits: list[str]) -> list[Table]:
     letter, with_df = "t" if shown.use_t else "z", shown.with_df
-    header = ["coef", "std err", *["df"] * with_df, letter, f"P>|{letter}|", *limits]
+    header = ["coef", "std err", *(["df"] if with_df else []), letter, f"P>|{letter}|", *limits]
     rows = []
     for row in (SimpleNamespace(**row) for row in shown.params):
         # As many decimals as the standard error warrants, so that a row reads at one precision.
@@ -92,7 +92,7 @@ def _parameters(shown: Contents, limits: list[str]) -> list[Table]:
             f"{v:.{decimals}f}" if plain else number(v)
             for v in (row.estimate, row.se, row.lower, row.upper)
         )
-        df = [f"{row.df:.{int(row.df < 10)}f}"] if with_df else []
+        df = [format(row.df, ".1f" if row.df < 10 else ".0f")] if with_df else []
         t = row.statistic
         test = [f"{t:.2f}" if abs(t) < 1e6 else number(t), pvalue(row.pvalue)]
         rows.append([row.term, coef, se, *df, *test, lower, upper])
@@ -162,15 +162,14 @@ class FrameSummary(summary2.Summary):
     def _report(self) -> Report:
         tables = []
         for frame, settings in zip(self.tables, self.settings):
+            style = settings["float_format"]
             rows = [
-                [str(label)] * settings["index"]
-                + [settings["float_format"] % v if isinstance(v, Real) else str(v) for v in values]
+                [str(label), *(style % v if isinstance(v, Real) else str(v) for v in values)]
                 for label, *values in frame.itertuples()
             ]
-            header = [""] * settings["index"] + [str(name) for name in frame.columns]
-            sides = "".join(
-                "l" if i < settings["index"] else settings["align"] for i in range(len(header))
-            )
+            header, sides = ["", *map(str, frame.columns)], "l" + settings["align"] * frame.shape[1]
+            if not settings["index"]:
+                header, sides, rows = header[1:], sides[1:], [row[1:] for row in rows]
             tables.append(Table(header if settings["header"] else None, rows, sides))
         return Report(self.title or "", "", tables, self.extra_txt)
 

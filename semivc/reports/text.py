@@ -67,7 +67,7 @@ def latex_cell(text: str, centred: bool) -> str:
 def spreadsheet_text(text: str) -> str:
     """A cell that no spreadsheet calculates: an apostrophe marks it as text where needed."""
     formula = text.lstrip().startswith(tuple("=+-@")) and not is_number(text)
-    return "'" * formula + text
+    return f"'{text}" if formula else text
 
 
 def number(value: float, digits: int = 4) -> str:

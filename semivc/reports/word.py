@@ -49,7 +49,9 @@ def _add_table(made: Any, table: Table) -> None:
     for column, width in zip(grid.columns, widths):
         column.width = width
     for i, (row, line) in enumerate(zip(grid.rows, lines)):
-        edges = ["top"] * (i == 0 or i in table.ruled) + ["bottom"] * (i == len(lines) - 1)
+        edges = ["top"] if i == 0 or i in table.ruled else []
+        if i == len(lines) - 1:
+            edges.append("bottom")
         for cell, text, side, width in zip(row.cells, line, table.align, widths):
             cell.text, cell.width = text, width
             cell.paragraphs[0].alignment = sides[side]

@@ -32,8 +32,10 @@ class GroupEffects:
         """A factor's random columns, and their names; a random curve's bends are numbered."""
         terms, own = self.terms, self.terms.random_columns(factor)
         names = [terms.random[j] for j in own]
-        numbers = [f"[{names[:i].count(name)}]" for i, name in enumerate(names)]
-        return own, [a + b * terms.random_wiggles[j] for a, b, j in zip(names, numbers, own)]
+        return own, [
+            f"{name}[{names[:i].count(name)}]" if terms.random_wiggles[j] else name
+            for i, (name, j) in enumerate(zip(names, own))
+        ]
 
     def cov_re(self) -> Any:
         """The covariance matrix of the random effects, as a DataFrame.
@@ -70,7 +72,8 @@ class GroupEffects:
         level, labels = self.fit.level, self.recipe.factor_labels
         if level is None or not self.terms.absorbed:
             return None
-        effects = [own[:, 0] + level.value * (k == 0) for k, own in enumerate(self.fit.effects)]
+        effects = [own[:, 0].copy() for own in self.fit.effects]
+        effects[0] += level.value
         return self._by_factor(lambda k: _sorted(pd.Series(effects[k], labels[k], name="effect")))
 
     def variance_components(self) -> pd.DataFrame:

@@ -61,10 +61,8 @@ class Selection:
         table = self.table
         if len(table) <= _LISTED:
             return table
-        return table[
-            table["chosen"]
-            | (table["score"] == table.groupby("n_varying")["score"].transform("min"))
-        ]
+        best = table["score"] == table.groupby("n_varying")["score"].transform("min")
+        return table[table["chosen"] | best]
 
     def summary(self) -> Report:
         """The choice and the models tried.
@@ -73,27 +71,16 @@ class Selection:
         -------
         Summary
         """
-        shown, base = self._shown(), float(self.table.loc[self.table["chosen"], "score"].iloc[0])
-        tests = self._search == "test"
-        rows = [
-            [_short(row.varying or "(none)"), number(row.score, 5)]
-            + (
-                []
-                if tests
-                else ["", ""]
-                if row.chosen
-                else [number(row.score - base, 2), number(row.se, 2)]
-            )
-            + ["chosen" * row.chosen]
-            for row in shown.itertuples()
-        ]
-        header = (
-            ["Varying", "p-value", ""]
-            if tests
-            else ["Varying", "score", "difference", "std err", ""]
-        )
-        if not tests and shown["se"].isna().all():
-            header, rows = header[:3] + header[4:], [row[:3] + row[4:] for row in rows]
+        shown, tests = self._shown(), self._search == "test"
+        score, chosen = shown["score"], shown["chosen"]
+        columns = {"Varying": [_short(text) for text in shown["varying"]]}
+        columns["p-value" if tests else "score"] = [number(value, 5) for value in score]
+        if not tests:
+            differences = score - score[chosen].iloc[0]
+            columns["difference"] = [number(value, 2) for value in differences.mask(chosen)]
+            if shown["se"].notna().any():
+                columns["std err"] = [number(value, 2) for value in shown["se"].mask(chosen)]
+        columns[""] = ["chosen" if flag else "" for flag in chosen]
         notes = [
             f"Varying: {', '.join(self.varying) or 'none'}. Constant: "
             f"{', '.join(self.constant) or 'none'}.",
@@ -104,9 +91,8 @@ class Selection:
             notes.append(f"Bandwidth for the search: {self._choice.bandwidth:.3g}.")
         if len(shown) < len(self.table):
             notes.append("The best model of each size is shown; the table attribute has all.")
-        return Report(
-            "Selection of Varying Coefficients", self.formula, [Table(header, rows)], notes
-        )
+        table = Table(list(columns), list(zip(*columns.values())))
+        return Report("Selection of Varying Coefficients", self.formula, [table], notes)
 
     def plot(self, ax: Any = None) -> Any:
         """Plot each model's score, with the standard error of its gap to the chosen one.
@@ -122,7 +108,7 @@ class Selection:
         shown = self._shown()
         score, se = shown["score"], shown["se"].fillna(0)
         frame = pd.DataFrame({"estimate": score, "lower": score - se, "upper": score + se})
-        frame.index = [_short(text or "(none)") for text in shown["varying"]]
+        frame.index = [_short(text) for text in shown["varying"]]
         xlabel = (
             "Largest p-value for constancy" if self._search == "test" else "Score (lower is better)"
         )
@@ -131,4 +117,5 @@ class Selection:
 
 
 def _short(text: str) -> str:
+    text = text or "(none)"
     return text if len(text) <= 42 else f"{text[:28]}... ({text.count(', ') + 1} in all)"

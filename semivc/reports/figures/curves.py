@@ -32,7 +32,7 @@ class CurvePanel:
     ----------
     zero : bool
         Whether zero means "no effect", and so must be in view.
-    kin : hashable
+    scale_group : hashable
         Panels with the same value, other than None, share their vertical scale.
     rug : Index, optional
         Where the data lie.
@@ -43,7 +43,7 @@ class CurvePanel:
     xlabel: str
     ylabel: str
     zero: bool
-    kin: Hashable = None
+    scale_group: Hashable = None
     rug: pd.Index | None = None
     note: str = ""
 
@@ -106,17 +106,20 @@ def draw(shown: Sequence[CurvePanel | SurfacePanel], alpha: float, ax: Any) -> A
     """A figure with these panels."""
     maps = any(isinstance(one, SurfacePanel) for one in shown)
     noted = any(one.note for one in shown)
-    figure, axes = canvas.panels(len(shown), ax, (4.2 + 0.9 * maps, 3.3 + 0.6 * (maps or noted)))
-    kin: dict[Hashable, list[Any]] = {}
+    size = (5.1 if maps else 4.2, 3.9 if maps or noted else 3.3)
+    figure, axes = canvas.panels(len(shown), ax, size)
+    scale_group: dict[Hashable, list[Any]] = {}
     for panel, one in zip(axes, shown):
         if isinstance(one, SurfacePanel):
-            others = [o for o in shown if isinstance(o, SurfacePanel) and o.kin == one.kin]
-            surfaces.draw(panel, one, others if one.kin is not None else [one], alpha)
+            others = [
+                o for o in shown if isinstance(o, SurfacePanel) and o.scale_group == one.scale_group
+            ]
+            surfaces.draw(panel, one, others if one.scale_group is not None else [one], alpha)
             continue
         _panel(panel, one, alpha)
-        if one.kin is not None:
-            kin.setdefault(one.kin, []).append(panel)
-    for together in kin.values():
+        if one.scale_group is not None:
+            scale_group.setdefault(one.scale_group, []).append(panel)
+    for together in scale_group.values():
         canvas.share_scale(together)
     if ax is None:
         _key(figure, axes, alpha)

@@ -72,9 +72,9 @@ def _mean(panel: Any, shown: MeanPanel, position: int) -> Any:
     band, data, colour = mean.band, mean.data, look["color"]
     x, rows, room = _places(mean, position, len(shown.means))
     if shown.points and len(data):
-        spread = np.random.default_rng(0).uniform(-room, room, len(data)) / 4
+        jitter = np.random.default_rng(0).uniform(-room, room, len(data)) / 4
         total = sum(len(one.data) for one in shown.means)
-        points(panel, rows + spread if room else rows, data, colour, total)
+        points(panel, rows + jitter if room else rows, data, colour, total)
     if shown.bins and len(data):
         y, weights = data["y"].to_numpy(float), data["weight"].to_numpy()
         means = binned(rows, y, weights, 12, by_value=bool(room))

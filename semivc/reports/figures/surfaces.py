@@ -22,7 +22,7 @@ class SurfacePanel:
         ``estimate``, ``lower`` and ``upper`` on a grid of both indices; NaN far from the data.
     scale : str
         The label of the colour bar.
-    zero, kin, note
+    zero, scale_group, note
         As for a curve's panel.
     places : DataFrame, optional
         Both indices of some rows of the data.
@@ -32,7 +32,7 @@ class SurfacePanel:
     title: str
     scale: str
     zero: bool
-    kin: Hashable = None
+    scale_group: Hashable = None
     places: pd.DataFrame | None = None
     note: str = ""
 

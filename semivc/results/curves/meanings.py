@@ -20,7 +20,7 @@ class Meaning:
 
     label: str
     zero: bool
-    kin: Hashable = None
+    scale_group: Hashable = None
 
 
 def response_name(state: ModelState) -> str:
@@ -100,11 +100,11 @@ def meaning(state: ModelState, weights: Array) -> Meaning:
         return Meaning(f"Contribution to {scale}", False)
     references = _left_out(recipe, column)
     alike = all(_signature(layout.varying[j]) == _signature(column) for j in used)
-    kin = (_signature(column), domain) if references and alike else None
+    scale_group = (_signature(column), domain) if references and alike else None
     if not alike or len(references) < len(column.parts):
-        return Meaning(f"Effect on {scale}", True, kin)
+        return Meaning(f"Effect on {scale}", True, scale_group)
     label = f"Difference in {scale}"
     if np.count_nonzero(weights) == 1 and [len(v) for v in references.values()] == [1]:
         ((name, (reference,)),) = references.items()
         label += f"\nfrom {_factor_name(recipe, name)} = {reference}"
-    return Meaning(label, True, kin)
+    return Meaning(label, True, scale_group)

@@ -15,7 +15,7 @@ from semivc.formula.design.layout import RandomCurve
 from semivc.formula.state import ModelState
 from semivc.inference import bands
 from semivc.reports.figures import canvas
-from semivc.reports.figures.trajectories import Bundle
+from semivc.reports.figures.trajectories import ClusterPanel
 from semivc.results.curves.curves import Curves
 from semivc.results.curves.meanings import predictor_scale
 from semivc.results.curves.points import IndexColumns
@@ -28,12 +28,14 @@ _MOST_CLUSTERS = 100
 def _shown_levels(state: ModelState, factor: int, levels: Any) -> tuple[Array, pd.Index, str]:
     """The positions and labels of the clusters to draw, and a word if some are left out."""
     labels, name = state.recipe.factor_labels[factor], state.recipe.layout.terms.factors[factor]
+    note = ""
     if levels is None:
         at = canvas.thinned(len(labels), _MOST_CLUSTERS)
-        note = f" {len(at)} of the {len(labels):,} clusters are shown." * (len(at) < len(labels))
+        if len(at) < len(labels):
+            note = f" {len(at)} of the {len(labels):,} clusters are shown."
     else:
         wanted = list(levels) if pd.api.types.is_list_like(levels) else [levels]
-        at, note = match(wanted, labels.tolist()), ""
+        at = match(wanted, labels.tolist())
         if not len(at) or (at < 0).any():
             raise DataError(
                 f"levels= takes levels of {name}, such as {listing(labels.tolist(), 3)}."
@@ -44,8 +46,8 @@ def _shown_levels(state: ModelState, factor: int, levels: Any) -> tuple[Array, p
 def _where_seen(grid: Array, u: Array, codes: Array, levels: Array) -> Array:
     """(grid, levels): whether each point lies in the stretch of `u` that each level has."""
     ends = pd.Series(u).groupby(codes).agg(["min", "max"]).loc[levels].to_numpy()
-    reach = np.ptp(grid) / (len(grid) - 1)
-    return (grid[:, None] > ends[:, 0] - reach) & (grid[:, None] < ends[:, 1] + reach)
+    step = np.ptp(grid) / (len(grid) - 1)
+    return (grid[:, None] > ends[:, 0] - step) & (grid[:, None] < ends[:, 1] + step)
 
 
 def _mean_curve(curves: Curves, curve: RandomCurve) -> str | None:
@@ -56,7 +58,7 @@ def _mean_curve(curves: Curves, curve: RandomCurve) -> str | None:
     return None
 
 
-def _bundle(curves: Curves, curve: RandomCurve, levels: Any, alpha: float) -> Bundle:
+def _panel(curves: Curves, curve: RandomCurve, levels: Any, alpha: float) -> ClusterPanel:
     state, scale = curves.state, predictor_scale(curves.state)
     grid = np.linspace(curve.basis.knots[0], curve.basis.knots[-1], 101)
     axis = IndexColumns((curve.index,), (state.recipe.variables[curve.index],)).label(0, grid)
@@ -77,10 +79,14 @@ def _bundle(curves: Curves, curve: RandomCurve, levels: Any, alpha: float) -> Bu
         u = variable.replay(variable.raw(sample.data), sample.design.nobs)[sample.order, 0]
         own[~_where_seen(grid, u, sample.design.factors[curve.factor].codes, at)] = np.nan
     title = f"({curve.name} | {labels.name})"
-    return Bundle(band, pd.DataFrame(own, axis, labels), ylabel, title, (note + left_out).strip())
+    return ClusterPanel(
+        band, pd.DataFrame(own, axis, labels), ylabel, title, (note + left_out).strip()
+    )
 
 
-def random_curves(curves: Curves, name: str | None, levels: Any, alpha: float) -> list[Bundle]:
+def random_curves(
+    curves: Curves, name: str | None, levels: Any, alpha: float
+) -> list[ClusterPanel]:
     """A panel for each random curve, or for those of one name."""
     if not (random := curves.recipe.layout.random_curves):
         raise SemivcError(
@@ -89,10 +95,10 @@ def random_curves(curves: Curves, name: str | None, levels: Any, alpha: float) -
         )
     if name is not None:
         choose("name", name, dict.fromkeys(curve.name for curve in random))
-    return [_bundle(curves, c, levels, alpha) for c in random if name in (None, c.name)]
+    return [_panel(curves, c, levels, alpha) for c in random if name in (None, c.name)]
 
 
-def cluster_means(lines: MeanLines, factor: int) -> Bundle:
+def cluster_means(lines: MeanLines, factor: int) -> ClusterPanel:
     """The mean response, and each cluster's own from its predicted effects and its covariates."""
     state, fit, terms = lines.population.state, lines.population.margins.fit, lines.terms
     assert state.sample is not None
@@ -125,4 +131,4 @@ def cluster_means(lines: MeanLines, factor: int) -> Bundle:
     observed["cluster"] = pd.Index(at).get_indexer(codes)
     note = f"{lines.note(None, moved)} Each cluster is at its own covariates.{left_out}"
     (band,), rows = lines.bands(overall, axis), observed[observed["cluster"] >= 0]
-    return Bundle(band, pd.DataFrame(own, axis, labels), lines.ylabel, "", note, rows)
+    return ClusterPanel(band, pd.DataFrame(own, axis, labels), lines.ylabel, "", note, rows)

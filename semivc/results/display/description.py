@@ -45,12 +45,13 @@ class Description:
             return "it has instruments, and so does not maximise a likelihood"
         if self.fitted.outline.weights == "sampling":
             return "it has sampling weights, which give a pseudo-likelihood"
-        return "it was fitted by quasi-likelihood" * self.fit.quasi
+        return "it was fitted by quasi-likelihood" if self.fit.quasi else ""
 
     def title(self) -> str:
-        terms = self.terms
-        kind = "Mixed-Effects " * bool(terms.random) + "Fixed-Effects " * terms.absorbed
-        return f"{_KINDS[self.state.kind] if terms.varying else kind}Regression Results"
+        if self.terms.varying:
+            return f"{_KINDS[self.state.kind]}Regression Results"
+        mixed = "Mixed-Effects " if self.terms.random else ""
+        return f"{mixed}{'Fixed-Effects ' if self.terms.absorbed else ''}Regression Results"
 
     def family_name(self) -> str:
         family = self.state.family
@@ -58,7 +59,9 @@ class Description:
 
     def methods(self) -> dict[str, str]:
         fit, state, terms = self.fit, self.state, self.terms
-        covariance = ["random effects"] * bool(terms.random) + ["fixed effects"] * terms.absorbed
+        covariance = ["random effects"] if terms.random else []
+        if terms.absorbed:
+            covariance.append("fixed effects")
         if state.cov_struct != "independence" or not covariance:
             covariance.append(state.cov_struct)
         width = f"{fit.bandwidth:.3g}" if fit.kernel and fit.bandwidth else ""
@@ -86,7 +89,9 @@ class Description:
             rows["No. Clusters:"] = f"{count} and {outline.second_clusters}"
         elif self.terms.group:
             rows["No. Clusters:"] = f"{count}"
-            rows["Cluster size:"] = f"{smallest}" + f" to {largest}" * (smallest < largest)
+            rows["Cluster size:"] = (
+                f"{smallest} to {largest}" if smallest < largest else f"{largest}"
+            )
         elif not self.terms.crossed:
             rows["No. Clusters:"] = "none"
         if outline.weights:
@@ -121,18 +126,19 @@ class Description:
                 notes.append(f"Cyclic curves repeat every {domain.period:g} units of {name}.")
         if centred := [name for name, flag in zip(terms.varying, terms.centred) if flag]:
             owner = "another term carries it"
-            if terms.absorbed or self.state.family.carries_level:
-                owner = (
-                    "the fixed effects absorb it" if terms.absorbed else "the thresholds carry it"
-                )
+            if terms.absorbed:
+                owner = "the fixed effects absorb it"
+            elif self.state.family.carries_level:
+                owner = "the thresholds carry it"
             notes.append(
                 f"The level of {', '.join(centred)} is normalised to average zero over the rows: "
                 f"{owner}."
             )
         if terms.crossed:
+            df = ", with Satterthwaite's df" if self.state.family.linear else ""
             notes.append(
                 "The random effects are crossed, so no clusters are independent: the errors are "
-                "model-based" + ", with Satterthwaite's df" * self.state.family.linear + "."
+                f"model-based{df}."
             )
         if outline.endogenous:
             notes.append(

@@ -73,7 +73,9 @@ class Figures:
         wanted = _listed(self.terms.varying if names is None else names)
         titles = None if labels is None else _listed(labels)
         shown = panels.gather(self.curves, wanted, titles, alpha, deriv)
-        one_factor = shown[0].kin is not None and all(one.kin == shown[0].kin for one in shown)
+        one_factor = shown[0].scale_group is not None and all(
+            one.scale_group == shown[0].scale_group for one in shown
+        )
         if overlay or (one_factor and ax is not None and np.size(ax) == 1):
             shown = panels.overlaid(shown, by_index=names is not None)
         return curves.draw(shown, alpha, ax)
@@ -117,8 +119,8 @@ class Figures:
         population = Population(self.fitted, random_effects, effects=True)
         lines = MeanLines(population, x, at, alpha)
         if isinstance(by, str) and by in self.terms.factors:
-            bundle = cluster_curves.cluster_means(lines, self.terms.factors.index(by))
-            return trajectories.draw([bundle], ax)
+            panel = cluster_curves.cluster_means(lines, self.terms.factors.index(by))
+            return trajectories.draw([panel], ax)
         return predictions.draw(*mean_panels(lines, by), ax)
 
     def _plot_constants(self, alpha: float, ax: Any) -> Any:
@@ -190,7 +192,7 @@ class Figures:
         against = {"": pd.Series(family.mean(fit.rows.eta), name="Fitted value")}
         for j in range(len(fit.curves)):
             against = {**against, **panels.index_columns(self.curves, sample, j)}
-        normal = [resid.rename("Residuals")] * (family.gaussian or quantile)
+        normal = [resid.rename("Residuals")] if family.gaussian or quantile else []
         return diagnostics.draw(resid, list(against.values()), normal + self._effect_columns())
 
     def plot_random_curves(

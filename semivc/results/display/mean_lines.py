@@ -143,10 +143,10 @@ class MeanLines:
         y, weight, link = back(design.endog), self.population.weights, self.family.link_name
         gap = offset[0] - back(design.x.offset)
         moved = bool(np.ptp(gap) > 0 and np.ptp(offset) == 0) and link in ("log", "identity")
-        if moved:
-            y, weight = (
-                (y + gap, weight) if link != "log" else (y * np.exp(gap), weight / np.exp(gap))
-            )
+        if moved and link == "log":
+            y, weight = y * np.exp(gap), weight / np.exp(gap)
+        elif moved:
+            y = y + gap
         bound = np.zeros(len(y), int)
         if design.observed is not None:
             bound[~back(design.observed)] = -1 if self.family.side == "left" else 1
@@ -158,7 +158,7 @@ class MeanLines:
         margins = self.population.margins
         found = margins.interval(x, self.alpha)
         columns = {"estimate": found.estimate, "lower": found.lower, "upper": found.upper}
-        if self.population.two_means and not margins.averaged:
+        if self.population.marginal_differs and not margins.averaged:
             columns["averaged"] = margins.over_clusters(x)
         return [
             pd.DataFrame({name: values[:, k] for name, values in columns.items()}, axis)
@@ -180,9 +180,9 @@ class MeanLines:
         note += f", at {' and '.join(held)}." if held else "."
         if population.margins.averaged:
             note += " Averaged over the random effects."
-        elif population.two_means:
+        elif population.marginal_differs:
             note += " Solid: random effects at zero. Dashed: averaged over them."
-        return note + " Rows are scaled to one exposure or offset." * moved
+        return f"{note} Rows are scaled to one exposure or offset." if moved else note
 
     @property
     def ylabel(self) -> str:
@@ -208,8 +208,11 @@ def mean_panels(lines: MeanLines, by: Any) -> tuple[list[MeanPanel], str]:
         by_group.append([Mean(group.name, *pair) for pair in zip(bands, shares)])
 
     binary = family.ordered or (family.binomial and bool(observed["y"].isin([0, 1]).all()))
-    note = lines.note(by, moved) + " Circles: the data's means in bins." * family.discrete
-    note += " Triangles: censored rows." * bool(observed["bound"].any())
+    note = lines.note(by, moved)
+    if family.discrete:
+        note += " Circles: the data's means in bins."
+    if observed["bound"].any():
+        note += " Triangles: censored rows."
     panel = partial(MeanPanel, points=not binary, bins=family.discrete)
     by_category, response = list(zip(*by_group)), lines.terms.response
     if not family.ordered:

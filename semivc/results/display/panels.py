@@ -66,10 +66,10 @@ def _title(name: Any) -> str:
 
 
 def _signed_sum(parts: Sequence[tuple[float, str]]) -> str:
-    words = [
-        f"{'-+'[bool(weight >= 0)]} {f'{abs(weight):.3g} ' * bool(abs(weight) != 1)}{name}"
-        for weight, name in parts
-    ]
+    words = []
+    for weight, name in parts:
+        size = "" if abs(weight) == 1 else f"{abs(weight):.3g} "
+        words.append(f"{'+' if weight >= 0 else '-'} {size}{name}")
     return " ".join(words).removeprefix("+ ")
 
 
@@ -79,7 +79,7 @@ def _index_label(curves: Curves, axis: pd.Index) -> str:
     parts = list(zip(curves.fit.params[-len(single) :], single))
     # A line may break before a sign, and nowhere else.
     terms = re.sub(r" (?![-+] )", "\N{NO-BREAK SPACE}", _signed_sum(parts[:4]))
-    return f"index = {terms}" + " ..." * (len(parts) > 4)
+    return f"index = {terms} ..." if len(parts) > 4 else f"index = {terms}"
 
 
 def _panel(curves: Curves, name: Any, title: str, alpha: float, deriv: int) -> Panel:
@@ -94,15 +94,15 @@ def _panel(curves: Curves, name: Any, title: str, alpha: float, deriv: int) -> P
     note = _baseline_note(curves, weights)
     if band.index.nlevels == 2:
         band = _on_lattice(curves, curve, band)
-        return SurfacePanel(band, title, means.label, means.zero, means.kin, places, note)
+        return SurfacePanel(band, title, means.label, means.zero, means.scale_group, places, note)
     line = Line(title, band, curves.band(name, alpha, "pointwise", None, deriv))
     rug = None if places is None else pd.Index(places.iloc[:, 0])
     xlabel = _index_label(curves, band.index)
     if deriv:
         title = f"{('Slope', 'Curvature')[deriv - 1]} of {title}"
         ylabel = f"{('Derivative', 'Second derivative')[deriv - 1]} in {band.index.name}"
-        return CurvePanel((line,), title, xlabel, ylabel, True, means.kin, rug, note)
-    return CurvePanel((line,), title, xlabel, means.label, means.zero, means.kin, rug, note)
+        return CurvePanel((line,), title, xlabel, ylabel, True, means.scale_group, rug, note)
+    return CurvePanel((line,), title, xlabel, means.label, means.zero, means.scale_group, rug, note)
 
 
 def gather(
@@ -135,7 +135,7 @@ def _joined(together: Sequence[CurvePanel]) -> CurvePanel:
         title="",
         ylabel=first.ylabel if len(labels) == 1 else "Estimate",
         zero=any(one.zero for one in together),
-        kin=None,
+        scale_group=None,
         rug=rugs[0].append(rugs[1:]) if rugs else None,
         note="\n".join(dict.fromkeys(one.note for one in together if one.note)),
     )
@@ -145,6 +145,6 @@ def overlaid(shown: Sequence[Panel], by_index: bool) -> list[Panel]:
     """One panel for the curves of each factor's levels, or for those of each index."""
     groups: dict[Hashable, list[Any]] = {}
     for position, one in enumerate(shown):
-        key = (one.xlabel if by_index else one.kin) if isinstance(one, CurvePanel) else None
+        key = (one.xlabel if by_index else one.scale_group) if isinstance(one, CurvePanel) else None
         groups.setdefault(position if key is None else key, []).append(one)
     return [_joined(group) if len(group) > 1 else group[0] for group in groups.values()]

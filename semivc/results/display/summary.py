@@ -169,14 +169,12 @@ class Summaries:
         return Sheet(columns, rows)
 
     def _tidy_family(self, alpha: float) -> Sheet:
-        rows = []
+        ordered, rows = self.fitted.state.family.ordered, []
         for c in self.fit.family_params:
-            reach = special.ndtri(1 - alpha / 2) * c.se * np.array([-1, 1])
+            half = special.ndtri(1 - alpha / 2) * c.se
             # Thresholds take any sign, but a dispersion's limits must stay positive.
-            ordered = self.fitted.state.family.ordered
-            rows.append(
-                (c.name, c.estimate, c.se, *(c.estimate + reach if ordered else c.interval(alpha)))
-            )
+            limits = (c.estimate - half, c.estimate + half) if ordered else c.interval(alpha)
+            rows.append((c.name, c.estimate, c.se, *limits))
         return Sheet(["term", "estimate", "se", "lower", "upper"], rows)
 
     def _tidy_factors(self) -> Sheet:

@@ -72,16 +72,13 @@ def _ours(
     terms, fit, outline = res._terms, res._fit, res._delegates.fitted.outline
     words = res._delegates.description
     coefficients = _constants(res) | dict.fromkeys(_curve_names(res).values(), "curve")
-    kind = "Threshold " * res._state.family.ordered
-    variances: Entries = {
-        kind + label(c.name): Estimate(c.estimate, c.se) for c in fit.family_params
-    }
-    for c in fit.components if terms.random else ():
-        if c.group is not None:
-            term = f", {label(c.term)}" * (c.term not in ("", "Intercept"))
-            variances[f"Variance: {label(c.group or terms.factors[0])}{term}"] = Estimate(
-                c.estimate, c.se
-            )
+    kind = "Threshold " if res._state.family.ordered else ""
+    variances = {kind + label(c.name): Estimate(c.estimate, c.se) for c in fit.family_params}
+    for c in fit.components:
+        if terms.random and c.group is not None:
+            group = label(c.group or terms.factors[0])
+            term = "" if c.term in ("", "Intercept") else f", {label(c.term)}"
+            variances[f"Variance: {group}{term}"] = Estimate(c.estimate, c.se)
     variances |= {label(c.name): Estimate(c.estimate, c.se) for c in fit.cov_params}
 
     clusters = [label(name) for name in (terms.group, terms.second_group) if name]

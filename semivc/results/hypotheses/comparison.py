@@ -107,7 +107,7 @@ def _theirs(res: Any) -> _Likelihood:
             # statsmodels leaves out the binomial coefficient when the trials are weights.
             llf = stats.binom.logpmf(np.round(model.endog * weights), weights, res.mu).sum()
 
-    fault = _not_counts(response, "Binomial" in kinds) * discrete
+    fault = _not_counts(response, "Binomial" in kinds) if discrete else ""
     if getattr(model, "reml", False):
         fault = "its likelihood is the restricted one (REML); refit it with reml=False"
     elif kinds & {"GEE", "Tweedie"} or (discrete and scale != 1):
@@ -142,7 +142,8 @@ def _difference(a: _Likelihood, b: _Likelihood) -> str:
 
 def _obstacle(models: Mapping[Any, _Likelihood]) -> str:
     for name, model in models.items():
-        if fault := model.fault or "its likelihood is not finite" * (not np.isfinite(model.llf)):
+        if model.fault or not np.isfinite(model.llf):
+            fault = model.fault or "its likelihood is not finite"
             return f"Model {name} cannot be ranked: {fault}. Compare the models by tests."
     for (first, a), (second, b) in itertools.combinations(models.items(), 2):
         if difference := _difference(a, b):

@@ -210,7 +210,8 @@ class Contrasts:
         """
         self._require_params()
         terms, identity = self._term_columns(), np.eye(len(self.parameters.names))
-        tested = [(name, identity[at]) for name, at in terms.items() if len(at) > skip_single]
+        fewest = 2 if skip_single else 1
+        tested = [(name, identity[at]) for name, at in terms.items() if len(at) >= fewest]
         for part in combine_terms or ():
             at = [j for name, positions in terms.items() if part in name for j in positions]
             if not at:
@@ -225,7 +226,7 @@ class Contrasts:
                 raise EstimationError(f"The term {name!r}: {error}") from None
             df = [int(test.df_num), test.df_denom] if self.use_t else [int(test.df_denom)]
             rows.append([test.statistic, float(test.pvalue), *df])
-        columns = ["statistic", "pvalue", "df_constraint", *["df_denom"] * self.use_t]
+        columns = ["statistic", "pvalue", "df_constraint"] + (["df_denom"] if self.use_t else [])
         table = pd.DataFrame(rows, index=[name for name, _ in tested], columns=columns)
         return WaldTestResults(None, "F" if self.use_t else "chi2", None, table=table)
 

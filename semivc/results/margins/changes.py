@@ -119,7 +119,7 @@ def _as_slope(switch: Callable[[Scenario], Change], dummy: Any, rows: Scenario) 
         blocks = ([getattr(c, f.name) for c in (x, change.high, change.low)] for f in fields(x))
         return Covariates(*(own + share * (high - low) for own, high, low in blocks))
 
-    return Change(moved(_STEP), moved(-_STEP), 2 * _STEP, rows.mixed(dummy(rows) * 1.0))
+    return Change(moved(_STEP), moved(-_STEP), 2 * _STEP, rows.mixed(dummy(rows).astype(float)))
 
 
 def _discrete(

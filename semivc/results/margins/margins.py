@@ -108,7 +108,7 @@ def _notes(
     population: Population, found: list[Input], at: str, settings: Mapping[Any, pd.Series]
 ) -> list[str]:
     fixed = ", ".join(f"{c} = {v.iloc[0]}" for c, v in settings.items() if len(v) == 1)
-    weighted = " (weighted)" * bool(np.ptp(population.weights))
+    weighted = " (weighted)" if np.ptp(population.weights) else ""
     notes = [
         f"Effects on the {population.outcome}, {_PLACES[at]}{weighted}"
         + (f", with {fixed}." if fixed else "."),
@@ -132,7 +132,7 @@ def _check_size(population: Population, effects: int, groups: int, at: str) -> N
         what = "steps (effects times rows times coefficients)"
         limits.check(effects * nobs * width, _MOST_STEPS, what, f"{remedy} at='mean' is quick.")
         layout = population.state.recipe.layout
-        columns = len(layout.constant) + len(layout.varying) + 3 * count * (at == "all")
+        columns = len(layout.constant) + len(layout.varying) + (3 * count if at == "all" else 0)
         memory.require(4 * nobs * columns, "its marginal effects", f"{remedy} at='mean' is small.")
 
 
@@ -147,23 +147,23 @@ def _effects(
     """By input, its (cases, categories, ...) values; the cases' labels; and why any has none."""
     margins, labels = population.margins, []
     absorbed = (one for one in found if all(map(population.absorbed, one.columns)))
-    lacking = {one.name: "the fixed effects absorb it" for one in absorbed}
+    left_out = {one.name: "the fixed effects absorb it" for one in absorbed}
     values: dict[str, list[Array]] = {one.name: [] for one in found}
     for own, rows, shares in cases:
         labels += own
-        for one in (one for one in found if one.name not in lacking):
+        for one in (one for one in found if one.name not in left_out):
             bar.update()
             try:
                 change = one.change(rows)
             except DataError as error:
-                lacking[one.name] = str(error).split(". ")[0].rstrip(".")
+                left_out[one.name] = str(error).split(". ")[0].rstrip(".")
                 continue
             values[one.name].append(
                 margins.by_row(change, method).T[None]
                 if at == "all"
                 else margins.average(change, method, shares)
             )
-    return {n: np.concatenate(v) for n, v in values.items() if n not in lacking}, labels, lacking
+    return {n: np.concatenate(v) for n, v in values.items() if n not in left_out}, labels, left_out
 
 
 def _index(labels: Sequence[tuple[Any, ...]], names: Sequence[Any]) -> pd.Index:
@@ -243,12 +243,13 @@ class MarginalAnalysis:
 
         cases = _cases(population, at, groups, settings)
         with progress_bar(None, "Marginal effects") as bar:
-            values, labels, lacking = _effects(population, found, cases, at, method, bar)
-        reasons = [f"{name} is left out: {why}." for name, why in lacking.items()]
+            values, labels, left_out = _effects(population, found, cases, at, method, bar)
+        reasons = [f"{name} is left out: {why}." for name, why in left_out.items()]
         if not values:
             raise SemivcError(f"There is no marginal effect to give. {' '.join(reasons)}".strip())
         rows = itertools.product(labels, population.categories, values)
-        keys += [self.fitted.terms.response] * self.fitted.state.family.ordered
+        if self.fitted.state.family.ordered:
+            keys.append(self.fitted.terms.response)
         index = _index([(*case, *category, name) for case, category, name in rows], keys)
         table = np.stack(list(values.values()), axis=2).reshape(len(index), -1)
         notes = _notes(population, [one for one in found if one.name in values], at, settings)

@@ -41,8 +41,8 @@ class Population:
             )
         self.state, self.terms = fitted.state, fitted.terms
         recipe, sample, family = self.state.recipe, self.state.sample, self.state.family
-        self.two_means = bool(self.terms.random) and family.link_name != "identity"
-        averaged = self.two_means and random_effects == "average"
+        self.marginal_differs = bool(self.terms.random) and family.link_name != "identity"
+        averaged = self.marginal_differs and random_effects == "average"
         self.typical_unit = self.terms.absorbed and family.link_name != "identity"
         if self.typical_unit and random_effects:
             raise SemivcError(
@@ -91,7 +91,7 @@ class Population:
         notes = []
         if self.margins.averaged:
             notes.append("The mean is averaged over the random effects: it is the population's.")
-        elif self.two_means:
+        elif self.marginal_differs:
             notes.append(
                 "The mean is that of a cluster whose random effects are zero. "
                 "random_effects='average' gives the population's."

@@ -18,7 +18,7 @@ from semivc.inference import bands
 from semivc.inference.margins import Margins
 from semivc.inference.record import Fit
 from semivc.results.fitted import Fitted
-from semivc.results.prediction.newdata import Request, spread
+from semivc.results.prediction.newdata import Request, pad_missing
 
 
 def _new_row_variance(state: ModelState, fit: Fit, rows: NewRows, weights: Any) -> Array:
@@ -34,7 +34,7 @@ def _new_row_variance(state: ModelState, fit: Fit, rows: NewRows, weights: Any) 
         between = sum(float(effects.var()) for effects in fit.effects)
     else:
         between = linalg.quadratic_rows(rows.x.random, fit.cov_re)
-    return spread(rows, fit.scale * relative) / weights + spread(rows, between)
+    return pad_missing(rows, fit.scale * relative) / weights + pad_missing(rows, between)
 
 
 class Prediction:
@@ -51,7 +51,7 @@ class Prediction:
     def __init__(self, fitted: Fitted, request: Request, weights: Any, average: bool) -> None:
         state, fit, terms = fitted.state, fitted.fit, fitted.terms
         family = fit.fitted_family(state.family)
-        self._family, self._lacking = family, ""
+        self._family, self._why_unknown = family, ""
         self._normal = family.gaussian and family.link_name == "identity"
         try:
             random = (self._normal or average) and bool(terms.random)
@@ -60,33 +60,33 @@ class Prediction:
         except DataError as error:
             if not self._normal:
                 raise
-            rows, self._lacking = request.rows(fitted), str(error)
+            rows, self._why_unknown = request.rows(fitted), str(error)
         if state.cov_struct == "known":
-            self._lacking = "A known covariance says nothing of a new row's variance."
+            self._why_unknown = "A known covariance says nothing of a new row's variance."
         self._df = float(np.median(fit.uncertainty.df[len(fit.params) if fit.curves else 0 :]))
         self.row_labels = rows.labels
         # Where the mean is a function of the predictor alone, so are its limits.
         self._eta: Array | None = None
         if family.ordered or (average and not self._normal):
             means = Margins(fit, state.family, terms, average)
-            found = [spread(rows, a) for a in means.errors(rows.x)]
-            self.predicted_mean, self._se, self._shift = (
+            found = [pad_missing(rows, a) for a in means.errors(rows.x)]
+            self.predicted_mean, self._se, self._correction = (
                 a if family.ordered else a[:, 0] for a in found
             )
             self.se_mean = self._se
         else:
-            self._eta = spread(rows, bands.linear_predictor(fit, rows.x, terms))
+            self._eta = pad_missing(rows, bands.linear_predictor(fit, rows.x, terms))
             errors = bands.predictor_errors(fit, rows.x, terms)
-            self._se, self._shift = (spread(rows, a) for a in errors)
+            self._se, self._correction = (pad_missing(rows, a) for a in errors)
             self.predicted_mean = family.mean(self._eta)
             self.se_mean = self._se * np.abs(family.slope(self._eta))
 
-        self._noise = np.full(len(rows.complete), np.nan)
-        if self._normal and not self._lacking:
+        self._new_variance = np.full(len(rows.complete), np.nan)
+        if self._normal and not self._why_unknown:
             sample = state.sample
             if weights is None and request.given is None and sample and not sample.design.sampling:
                 weights = sample.in_input_order(sample.design.weights)
-            self._noise = _new_row_variance(state, fit, rows, weights)
+            self._new_variance = _new_row_variance(state, fit, rows, weights)
 
     def conf_int(self, obs: bool = False, alpha: float = 0.05) -> Array:
         """Pointwise intervals for the mean, or for a new row of a new cluster.
@@ -107,11 +107,11 @@ class Prediction:
             raise SemivcError(
                 "Prediction intervals need a Gaussian response. Use obs=False, or simulate()."
             )
-        if obs and self._lacking:
-            warn(f"The prediction intervals are NaN. {self._lacking}")
-        sd = np.sqrt(self._se**2 + self._noise) if obs else self._se
+        if obs and self._why_unknown:
+            warn(f"The prediction intervals are NaN. {self._why_unknown}")
+        sd = np.sqrt(self._se**2 + self._new_variance) if obs else self._se
         half = bands.t_quantile(self._df, alpha / 2) * sd
-        moves, family = self._shift[..., None] + np.multiply.outer(half, [-1, 1]), self._family
+        moves, family = self._correction[..., None] + np.multiply.outer(half, [-1, 1]), self._family
         # As in a band, the bias correction never moves the limits past the estimate.
         moves = np.clip(moves, [-np.inf, 0], [0, np.inf])
         if self._eta is not None:

@@ -60,7 +60,7 @@ class ChosenEffects:
                     "effects were added for it. If they should be known, check their type: the "
                     "number 1 and the text '1' differ."
                 )
-            own = fit.effects[k][levels] * (levels >= 0)[:, None]
+            own = np.where((levels >= 0)[:, None], fit.effects[k][levels], 0)
             columns = 1 if terms.absorbed else rows.x.random[:, terms.random_columns(k)]
             total = total + (own * columns).sum(axis=1)
         return total
@@ -150,7 +150,7 @@ def _fitted_rows(state: ModelState, factors: tuple[int, ...]) -> NewRows:
     )
 
 
-def spread(rows: NewRows, values: Array | float) -> Array:
+def pad_missing(rows: NewRows, values: Array | float) -> Array:
     """Values of the complete rows, with NaN for the others."""
     result = np.full((len(rows.complete), *np.shape(values)[1:]), np.nan)
     result[rows.complete] = values

@@ -19,7 +19,7 @@ from semivc.inference.means import response_mean
 from semivc.inference.record import RowResults
 from semivc.results.fitted import Fitted
 from semivc.results.prediction.intervals import Prediction
-from semivc.results.prediction.newdata import ChosenEffects, Request, spread
+from semivc.results.prediction.newdata import ChosenEffects, Request, pad_missing
 
 
 class Predictions:
@@ -102,7 +102,8 @@ class Predictions:
         Series, or a DataFrame with a column for each category
         """
         fit, terms, family = self.fit, self.terms, self.family
-        choose("which", which, ["mean", "linear", *("prob", "cumprob", "score") * family.ordered])
+        ordinal = ["prob", "cumprob", "score"] if family.ordered else []
+        choose("which", which, ["mean", "linear", *ordinal])
         effects = ChosenEffects.named(terms, random_effects)
         average = effects.average and which != "linear" and family.link_name != "identity"
         random = average or bool(effects.factors and terms.random)
@@ -110,12 +111,12 @@ class Predictions:
         rows = request.rows(self.fitted, random, effects.factors)
         eta = bands.linear_predictor(fit, rows.x, terms) + effects.added(terms, fit, rows)
         if which == "linear":
-            return pd.Series(spread(rows, eta), index=rows.labels)
+            return pd.Series(pad_missing(rows, eta), index=rows.labels)
         means = [
             response_mean(fit, family, eta[part], rows.x.random[part] if average else None)[0]
             for part in linalg.runs(len(eta), 2_000_000 // max(len(family.labels), 1) ** 2)
         ]
-        values = spread(rows, np.concatenate(means))
+        values = pad_missing(rows, np.concatenate(means))
         if not family.ordered:
             return pd.Series(values[:, 0], index=rows.labels)
         if which == "score":
