@@ -136,16 +136,12 @@ class FrameSummary(summary2.Summary):
     def __init__(self, shown: Contents, float_format: str) -> None:
         super().__init__()
         letter, alpha = "t" if shown.use_t else "z", shown.alpha
-        columns = {"estimate": "Coef.", "se": "Std.Err.", "statistic": letter}
-        columns |= {
-            "pvalue": f"P>|{letter}|",
-            "lower": f"[{alpha / 2}",
-            "upper": f"{1 - alpha / 2}]",
-        }
+        columns = ["estimate", "se", "statistic", "pvalue", "lower", "upper"]
+        names = ["Coef.", "Std.Err.", letter, f"P>|{letter}|", f"[{alpha / 2}", f"{1 - alpha / 2}]"]
         self.add_title(shown.title)
         self.add_df(pd.DataFrame(_header(shown)), index=False, header=False, align="l")
         frames = [
-            shown.params.frame().set_index("term")[list(columns)].rename(columns=columns),
+            shown.params.frame().set_index("term")[columns].set_axis(names, axis=1),
             shown.tests.frame().set_index("curve"),
             shown.family.frame().set_index("term"),
             shown.variance.frame().set_index("term").drop(columns="group"),

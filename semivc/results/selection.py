@@ -113,7 +113,7 @@ class Selection:
             "Largest p-value for constancy" if self._search == "test" else "Score (lower is better)"
         )
         chosen = int(shown["chosen"].to_numpy().argmax())
-        return intervals.scores(frame, chosen, xlabel, "Coefficients that vary", ax)
+        return intervals.draw(frame, ax, xlabel, "Coefficients that vary", chosen=chosen)
 
 
 def _short(text: str) -> str:

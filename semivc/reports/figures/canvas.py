@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,18 @@ INK, BAND, INNER, GREY, ACCENT = "#14365c", "#d3e1f0", "#9dbcdd", "#666666", "#b
 _COLOURS = (INK, "#d55e00", "#009e73", "#cc79a7", "#56b4e9", "#e69f00", "#777777")
 _DASHES = ("-", "--", "-.", ":")
 MOST_LINES = len(_COLOURS) * len(_DASHES)
+
+
+@dataclass(frozen=True)
+class ValueAxis:
+    """The vertical axis of a curve, or the colour bar of a surface.
+
+    `zero` says that zero means "no effect". Panels of one `group`, if it is given, share a range.
+    """
+
+    label: str
+    zero: bool
+    group: Hashable = None
 
 
 def panels(

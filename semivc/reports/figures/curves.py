@@ -26,24 +26,12 @@ class Line:
 
 @dataclass(frozen=True)
 class CurvePanel:
-    """What one panel shows.
-
-    Attributes
-    ----------
-    zero : bool
-        Whether zero means "no effect", and so must be in view.
-    scale_group : hashable
-        Panels with the same value, other than None, share their vertical scale.
-    rug : Index, optional
-        Where the data lie.
-    """
+    """What one panel shows. The `rug` is where the data lie."""
 
     lines: tuple[Line, ...]
     title: str
     xlabel: str
-    ylabel: str
-    zero: bool
-    scale_group: Hashable = None
+    axis: canvas.ValueAxis
     rug: pd.Index | None = None
     note: str = ""
 
@@ -84,14 +72,14 @@ def _panel(panel: Any, shown: CurvePanel, alpha: float) -> None:
     alone = len(shown.lines) == 1 and not earlier
     for line in shown.lines:
         _line(panel, line, alpha, alone)
-    if shown.zero:
+    if shown.axis.zero:
         canvas.zero_line(panel)
         panel.update_datalim([(0, 0)], updatex=False)
     if shown.rug is not None:
         _rug(panel, shown.rug)
     canvas.ticks(panel.xaxis, shown.lines[0].simultaneous.index)
     users_title = panel.get_title()
-    canvas.label(panel, shown.xlabel, shown.ylabel, shown.title)
+    canvas.label(panel, shown.xlabel, shown.axis.label, shown.title)
     if earlier:
         # A title that names the first curve would be wrong now that another has joined it.
         first = earlier[0].get_gid().removeprefix(_TAG)
@@ -104,22 +92,21 @@ def _panel(panel: Any, shown: CurvePanel, alpha: float) -> None:
 
 def draw(shown: Sequence[CurvePanel | SurfacePanel], alpha: float, ax: Any) -> Any:
     """A figure with these panels."""
-    maps = any(isinstance(one, SurfacePanel) for one in shown)
+    maps = [one for one in shown if isinstance(one, SurfacePanel)]
     noted = any(one.note for one in shown)
     size = (5.1 if maps else 4.2, 3.9 if maps or noted else 3.3)
     figure, axes = canvas.panels(len(shown), ax, size)
-    scale_group: dict[Hashable, list[Any]] = {}
+    sharing: dict[Hashable, list[Any]] = {}
     for panel, one in zip(axes, shown):
+        group = one.axis.group
         if isinstance(one, SurfacePanel):
-            others = [
-                o for o in shown if isinstance(o, SurfacePanel) and o.scale_group == one.scale_group
-            ]
-            surfaces.draw(panel, one, others if one.scale_group is not None else [one], alpha)
+            together = [other for other in maps if other.axis.group == group] if group else [one]
+            surfaces.draw(panel, one, together, alpha)
             continue
         _panel(panel, one, alpha)
-        if one.scale_group is not None:
-            scale_group.setdefault(one.scale_group, []).append(panel)
-    for together in scale_group.values():
+        if group:
+            sharing.setdefault(group, []).append(panel)
+    for together in sharing.values():
         canvas.share_scale(together)
     if ax is None:
         _key(figure, axes, alpha)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
@@ -14,28 +13,17 @@ from semivc.reports.figures import canvas
 _DEVIANCE_SHOWN = 60
 
 
-@dataclass(frozen=True)
-class DevianceLine:
-    """The deviance by effective degrees of freedom along one penalty, and the chosen point."""
-
-    title: str
-    deviance: pd.Series
-    chosen: tuple[float, float]
-
-
-def profiles(shown: Sequence[DevianceLine], ax: Any) -> Any:
-    """A panel for each penalty."""
+def profiles(shown: Sequence[pd.Series], ax: Any) -> Any:
+    """A panel for each penalty's deviance by edf, whose last entry is the chosen one."""
     figure, axes = canvas.panels(len(shown), ax)
     for panel, one in zip(axes, shown):
-        least = min(one.deviance.min(), one.chosen[1])
-        edf, deviance = one.chosen[0], one.chosen[1] - least
-        panel.plot(one.deviance.index, one.deviance - least, color=canvas.INK)
-        canvas.mark(panel, edf, deviance)
-        if one.deviance.max() - least > _DEVIANCE_SHOWN:
-            panel.set_ylim(-2, max(_DEVIANCE_SHOWN, 1.2 * deviance))
-        canvas.label(
-            panel, "Effective degrees of freedom", "REML deviance above its minimum", one.title
-        )
+        deviance, chosen = one.iloc[:-1] - one.min(), one.iloc[-1] - one.min()
+        panel.plot(deviance.index, deviance, color=canvas.INK)
+        canvas.mark(panel, one.index[-1], chosen)
+        if deviance.max() > _DEVIANCE_SHOWN:
+            panel.set_ylim(-2, max(_DEVIANCE_SHOWN, 1.2 * chosen))
+        ylabel = "REML deviance above its minimum"
+        canvas.label(panel, "Effective degrees of freedom", ylabel, str(one.name))
     return figure
 
 

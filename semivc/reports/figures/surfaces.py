@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,19 +20,13 @@ class SurfacePanel:
     ----------
     band : DataFrame
         ``estimate``, ``lower`` and ``upper`` on a grid of both indices; NaN far from the data.
-    scale : str
-        The label of the colour bar.
-    zero, scale_group, note
-        As for a curve's panel.
     places : DataFrame, optional
         Both indices of some rows of the data.
     """
 
     band: pd.DataFrame
     title: str
-    scale: str
-    zero: bool
-    scale_group: Hashable = None
+    axis: canvas.ValueAxis
     places: pd.DataFrame | None = None
     note: str = ""
 
@@ -53,12 +47,12 @@ def draw(panel: Any, shown: SurfacePanel, together: Sequence[SurfacePanel], alph
     across, up = estimate.columns, estimate.index
     x, y, levels = canvas.positions(across), canvas.positions(up), _levels(together)
     colours: dict[str, Any] = {"cmap": "viridis"}
-    if shown.zero:
+    if shown.axis.zero:
         colours = {"cmap": "RdBu_r", "norm": CenteredNorm(0, 1.15 * np.abs(levels).max())}
     heights = np.ma.masked_invalid(estimate.to_numpy())
     filled = panel.contourf(x, y, heights, levels, **colours)
     panel.contour(x, y, heights, levels, colors="white", linewidths=0.4, linestyles="solid")
-    panel.figure.colorbar(filled, ax=panel, label=canvas.literal(shown.scale, 38))
+    panel.figure.colorbar(filled, ax=panel, label=canvas.literal(shown.axis.label, 38))
 
     clearance = np.ma.masked_invalid(np.maximum(lower.to_numpy(), -upper.to_numpy()))
     band = f"{canvas.percent(alpha)} simultaneous band"

@@ -15,7 +15,7 @@ _NAMED = 6
 
 
 @dataclass(frozen=True)
-class ClusterPanel:
+class Trajectories:
     """What one panel shows.
 
     Attributes
@@ -37,7 +37,7 @@ class ClusterPanel:
     data: pd.DataFrame | None = None
 
 
-def _panel(panel: Any, shown: ClusterPanel) -> None:
+def _panel(panel: Any, shown: Trajectories) -> None:
     band, own, data = shown.band, shown.own, shown.data
     x, named = canvas.positions(band.index), own.shape[1] <= _NAMED
     colours = [canvas.style(i + 1)["color"] for i in range(own.shape[1])] if named else []
@@ -60,7 +60,7 @@ def _panel(panel: Any, shown: ClusterPanel) -> None:
     canvas.footnote(panel, shown.note, 72)
 
 
-def draw(shown: Sequence[ClusterPanel], ax: Any) -> Any:
+def draw(shown: Sequence[Trajectories], ax: Any) -> Any:
     """A figure with these panels."""
     figure, axes = canvas.panels(len(shown), ax, (5.4, 4.0))
     for panel, one in zip(axes, shown):

@@ -71,10 +71,8 @@ class Curves:
             for index in (terms.index[terms.curve_index[j]], self.columns(j))
             if f"s({index})" not in terms.varying
         }
-        weights = combination(
-            aliases.get(name, name) if isinstance(name, str) else name,
-            [*terms.params, *terms.varying],
-        )
+        spelling = aliases.get(name, name) if isinstance(name, str) else name
+        weights = combination(spelling, [*terms.params, *terms.varying])
         used = np.flatnonzero(weights[len(terms.params) :]).tolist()
         if not len(used):
             raise SemivcError(
@@ -142,11 +140,9 @@ class Curves:
     def _axis_of(self, own: list[int], points: Array) -> pd.Index:
         """Labels for points that several curves share, perhaps of different indices."""
         names = dict.fromkeys(str(self.columns(j)) for j in own)
-        return (
-            self.axis(points, own[0])
-            if len(names) == 1
-            else pd.Index(points, name=", ".join(names))
-        )
+        if len(names) == 1:
+            return self.axis(points, own[0])
+        return pd.Index(points, name=", ".join(names))
 
     def _at(self, own: list[int], at: Any) -> pd.DataFrame:
         """Some curves at the points asked for."""

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import re
 from collections.abc import Hashable
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -12,15 +11,7 @@ from semivc.core.linalg import Array
 from semivc.formula.design.coding import Column
 from semivc.formula.recipe import Recipe
 from semivc.formula.state import ModelState
-
-
-@dataclass(frozen=True)
-class Meaning:
-    """An axis label; whether zero means "no effect"; and a key that a factor's levels share."""
-
-    label: str
-    zero: bool
-    scale_group: Hashable = None
+from semivc.reports.figures.canvas import ValueAxis
 
 
 def response_name(state: ModelState) -> str:
@@ -33,12 +24,9 @@ def predictor_scale(state: ModelState) -> str:
     family, response = state.family, response_name(state)
     if family.ordered:
         return f"log odds of higher {response}"
-    named = {
-        "identity": response,
-        "logit": f"log odds of {response}",
-        "log": f"log mean {response}",
-    }
-    return named.get(family.link_name, f"{family.link_name}(mean {response})")
+    link = family.link_name
+    words = {"identity": "", "logit": "log odds of ", "log": "log mean "}
+    return words[link] + response if link in words else f"{link}(mean {response})"
 
 
 def _signature(column: Column) -> tuple[Hashable, ...]:
@@ -76,35 +64,35 @@ def _factor_name(recipe: Recipe, name: str) -> str:
     return str(*columns) if len(columns) == 1 and name.startswith(("C(", "factor(")) else name
 
 
-def meaning(state: ModelState, weights: Array) -> Meaning:
+def meaning(state: ModelState, weights: Array) -> ValueAxis:
     """The meaning of a combination, which has a weight for each parameter and then each curve."""
     recipe, scale = state.recipe, predictor_scale(state)
     layout, terms = recipe.layout, recipe.layout.terms
     if terms.single:
-        return Meaning(f"Contribution to {scale}", False)
+        return ValueAxis(f"Contribution to {scale}", False)
     on_curves = weights[len(terms.params) :]
     used = np.flatnonzero(on_curves).tolist()
     column, domain = layout.varying[used[0]], terms.curve_index[used[0]]
     levels = [j for j in used if _is_level(recipe, j)]
     if levels and np.isclose(on_curves[levels].sum(), 1):
         if state.family.carries_level:
-            return Meaning(f"Contribution to {scale}", False, ("level", domain))
+            return ValueAxis(f"Contribution to {scale}", False, ("level", domain))
         whole = not terms.constant and all(_is_level(recipe, j) for j in range(len(on_curves)))
         if whole and column.parts:
             label = f"Mean {scale}" if state.family.link_name == "identity" else scale
-            return Meaning(label[0].upper() + label[1:], False, ("level", domain))
-        return Meaning(f"Baseline of {scale}", False, ("level", domain))
+            return ValueAxis(label[0].upper() + label[1:], False, ("level", domain))
+        return ValueAxis(f"Baseline of {scale}", False, ("level", domain))
     if levels:
-        return Meaning(f"Difference in {scale}", True, ("difference", domain))
+        return ValueAxis(f"Difference in {scale}", True, ("difference", domain))
     if not column.parts:
-        return Meaning(f"Contribution to {scale}", False)
+        return ValueAxis(f"Contribution to {scale}", False)
     references = _left_out(recipe, column)
     alike = all(_signature(layout.varying[j]) == _signature(column) for j in used)
-    scale_group = (_signature(column), domain) if references and alike else None
+    group = (_signature(column), domain) if references and alike else None
     if not alike or len(references) < len(column.parts):
-        return Meaning(f"Effect on {scale}", True, scale_group)
+        return ValueAxis(f"Effect on {scale}", True, group)
     label = f"Difference in {scale}"
     if np.count_nonzero(weights) == 1 and [len(v) for v in references.values()] == [1]:
         ((name, (reference,)),) = references.items()
         label += f"\nfrom {_factor_name(recipe, name)} = {reference}"
-    return Meaning(label, True, scale_group)
+    return ValueAxis(label, True, group)

@@ -15,7 +15,7 @@ from semivc.formula.design.layout import RandomCurve
 from semivc.formula.state import ModelState
 from semivc.inference import bands
 from semivc.reports.figures import canvas
-from semivc.reports.figures.trajectories import ClusterPanel
+from semivc.reports.figures.trajectories import Trajectories
 from semivc.results.curves.curves import Curves
 from semivc.results.curves.meanings import predictor_scale
 from semivc.results.curves.points import IndexColumns
@@ -58,7 +58,7 @@ def _mean_curve(curves: Curves, curve: RandomCurve) -> str | None:
     return None
 
 
-def _panel(curves: Curves, curve: RandomCurve, levels: Any, alpha: float) -> ClusterPanel:
+def _panel(curves: Curves, curve: RandomCurve, levels: Any, alpha: float) -> Trajectories:
     state, scale = curves.state, predictor_scale(curves.state)
     grid = np.linspace(curve.basis.knots[0], curve.basis.knots[-1], 101)
     axis = IndexColumns((curve.index,), (state.recipe.variables[curve.index],)).label(0, grid)
@@ -78,15 +78,13 @@ def _panel(curves: Curves, curve: RandomCurve, levels: Any, alpha: float) -> Clu
         variable = state.recipe.variables[curve.index]
         u = variable.replay(variable.raw(sample.data), sample.design.nobs)[sample.order, 0]
         own[~_where_seen(grid, u, sample.design.factors[curve.factor].codes, at)] = np.nan
-    title = f"({curve.name} | {labels.name})"
-    return ClusterPanel(
-        band, pd.DataFrame(own, axis, labels), ylabel, title, (note + left_out).strip()
-    )
+    title, note = f"({curve.name} | {labels.name})", (note + left_out).strip()
+    return Trajectories(band, pd.DataFrame(own, axis, labels), ylabel, title, note)
 
 
 def random_curves(
     curves: Curves, name: str | None, levels: Any, alpha: float
-) -> list[ClusterPanel]:
+) -> list[Trajectories]:
     """A panel for each random curve, or for those of one name."""
     if not (random := curves.recipe.layout.random_curves):
         raise SemivcError(
@@ -98,7 +96,7 @@ def random_curves(
     return [_panel(curves, c, levels, alpha) for c in random if name in (None, c.name)]
 
 
-def cluster_means(lines: MeanLines, factor: int) -> ClusterPanel:
+def cluster_means(lines: MeanLines, factor: int) -> Trajectories:
     """The mean response, and each cluster's own from its predicted effects and its covariates."""
     state, fit, terms = lines.population.state, lines.population.margins.fit, lines.terms
     assert state.sample is not None
@@ -131,4 +129,4 @@ def cluster_means(lines: MeanLines, factor: int) -> ClusterPanel:
     observed["cluster"] = pd.Index(at).get_indexer(codes)
     note = f"{lines.note(None, moved)} Each cluster is at its own covariates.{left_out}"
     (band,), rows = lines.bands(overall, axis), observed[observed["cluster"] >= 0]
-    return ClusterPanel(band, pd.DataFrame(own, axis, labels), lines.ylabel, "", note, rows)
+    return Trajectories(band, pd.DataFrame(own, axis, labels), lines.ylabel, "", note, rows)

@@ -80,7 +80,7 @@ class Description:
 
     def sizes(self) -> dict[str, str]:
         fit, outline = self.fit, self.fitted.outline
-        count, smallest, largest = fit.cluster_sizes
+        count, least, most = fit.cluster_sizes
         rows = {"No. Observations:": f"{fit.nobs}"}
         if outline.censored:
             side = self.state.family.side or "right"
@@ -89,9 +89,7 @@ class Description:
             rows["No. Clusters:"] = f"{count} and {outline.second_clusters}"
         elif self.terms.group:
             rows["No. Clusters:"] = f"{count}"
-            rows["Cluster size:"] = (
-                f"{smallest} to {largest}" if smallest < largest else f"{largest}"
-            )
+            rows["Cluster size:"] = f"{least} to {most}" if least < most else f"{least}"
         elif not self.terms.crossed:
             rows["No. Clusters:"] = "none"
         if outline.weights:

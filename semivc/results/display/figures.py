@@ -73,9 +73,8 @@ class Figures:
         wanted = _listed(self.terms.varying if names is None else names)
         titles = None if labels is None else _listed(labels)
         shown = panels.gather(self.curves, wanted, titles, alpha, deriv)
-        one_factor = shown[0].scale_group is not None and all(
-            one.scale_group == shown[0].scale_group for one in shown
-        )
+        groups = {one.axis.group for one in shown}
+        one_factor = len(groups) == 1 and None not in groups
         if overlay or (one_factor and ax is not None and np.size(ax) == 1):
             shown = panels.overlaid(shown, by_index=names is not None)
         return curves.draw(shown, alpha, ax)
@@ -129,7 +128,7 @@ class Figures:
         # An intercept is on another scale than the effects, and would squeeze them together.
         frame = frame.drop("Intercept", errors="ignore") if len(frame) > 1 else frame
         xlabel = f"Estimate and {canvas.percent(alpha)} interval"
-        return intervals.effects(frame, xlabel, "No coefficient varies", ax)
+        return intervals.draw(frame, ax, xlabel, title="No coefficient varies")
 
     def plot_bandwidth(self, ax: Any = None) -> Any:
         """Plot the criterion that chose the smoothness: cross-validation, or REML for each curve.
@@ -144,14 +143,8 @@ class Figures:
         """
         fit, terms, tuning = self.fit, self.terms, self.fit.tuning
         if isinstance(tuning, Smoothness) and tuning.curves:
-            shown = [
-                smoothness.DevianceLine(
-                    self._penalty_name(one),
-                    pd.Series(one.deviance[:-1], one.edf[:-1]),
-                    (one.edf[-1], one.deviance[-1]),
-                )
-                for one in tuning.profiles(fit.curves)
-            ]
+            profiles = tuning.profiles(fit.curves)
+            shown = [pd.Series(p.deviance, p.edf, name=self._penalty_name(p)) for p in profiles]
             return smoothness.profiles(shown, ax)
         if isinstance(tuning, Search):
             tried = pd.Index(tuning.bandwidths, name=f"Bandwidth in {terms.index[0]}")

@@ -85,24 +85,19 @@ def _index_label(curves: Curves, axis: pd.Index) -> str:
 def _panel(curves: Curves, name: Any, title: str, alpha: float, deriv: int) -> Panel:
     weights, curve = curves.resolve(name)
     used = np.flatnonzero(weights[len(curves.terms.params) :]).tolist()
-    means, band = (
-        meaning(curves.state, weights),
-        curves.band(name, alpha, "simultaneous", None, deriv),
-    )
+    axis, band = meaning(curves.state, weights), curves.band(name, alpha, deriv=deriv)
     sample = curves.state.sample
     places = None if sample is None else _places(curves, sample, curve, used)
     note = _baseline_note(curves, weights)
     if band.index.nlevels == 2:
-        band = _on_lattice(curves, curve, band)
-        return SurfacePanel(band, title, means.label, means.zero, means.scale_group, places, note)
+        return SurfacePanel(_on_lattice(curves, curve, band), title, axis, places, note)
     line = Line(title, band, curves.band(name, alpha, "pointwise", None, deriv))
     rug = None if places is None else pd.Index(places.iloc[:, 0])
-    xlabel = _index_label(curves, band.index)
     if deriv:
         title = f"{('Slope', 'Curvature')[deriv - 1]} of {title}"
         ylabel = f"{('Derivative', 'Second derivative')[deriv - 1]} in {band.index.name}"
-        return CurvePanel((line,), title, xlabel, ylabel, True, means.scale_group, rug, note)
-    return CurvePanel((line,), title, xlabel, means.label, means.zero, means.scale_group, rug, note)
+        axis = replace(axis, label=ylabel, zero=True)
+    return CurvePanel((line,), title, _index_label(curves, band.index), axis, rug, note)
 
 
 def gather(
@@ -127,24 +122,20 @@ def _joined(together: Sequence[CurvePanel]) -> CurvePanel:
             f"{len(together)} curves in one panel cannot be told apart; the limit is "
             f"{canvas.MOST_LINES}. Choose some with names=."
         )
-    first, labels = together[0], {one.ylabel for one in together}
+    first, labels = together[0], {one.axis.label for one in together}
     rugs = [one.rug for one in together if one.rug is not None]
-    return replace(
-        first,
-        lines=tuple(line for one in together for line in one.lines),
-        title="",
-        ylabel=first.ylabel if len(labels) == 1 else "Estimate",
-        zero=any(one.zero for one in together),
-        scale_group=None,
-        rug=rugs[0].append(rugs[1:]) if rugs else None,
-        note="\n".join(dict.fromkeys(one.note for one in together if one.note)),
-    )
+    rug = rugs[0].append(rugs[1:]) if rugs else None
+    lines = tuple(line for one in together for line in one.lines)
+    label = first.axis.label if len(labels) == 1 else "Estimate"
+    axis = canvas.ValueAxis(label, any(one.axis.zero for one in together))
+    note = "\n".join(dict.fromkeys(one.note for one in together if one.note))
+    return CurvePanel(lines, "", first.xlabel, axis, rug, note)
 
 
 def overlaid(shown: Sequence[Panel], by_index: bool) -> list[Panel]:
     """One panel for the curves of each factor's levels, or for those of each index."""
     groups: dict[Hashable, list[Any]] = {}
     for position, one in enumerate(shown):
-        key = (one.xlabel if by_index else one.scale_group) if isinstance(one, CurvePanel) else None
+        key = (one.xlabel if by_index else one.axis.group) if isinstance(one, CurvePanel) else None
         groups.setdefault(position if key is None else key, []).append(one)
     return [_joined(group) if len(group) > 1 else group[0] for group in groups.values()]

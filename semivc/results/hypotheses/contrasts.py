@@ -155,13 +155,7 @@ class Contrasts:
             )
         statistic = float(distance @ inverse @ distance)
         if not (self.use_t if use_f is None else use_f):
-            return ContrastResults(
-                chi2=statistic,
-                statistic=statistic,
-                df_denom=count,
-                distribution="chi2",
-                distargs=(count,),
-            )
+            return ContrastResults(statistic=statistic, df_denom=count, distribution="chi2")
         if small_sample:
             statistic, df = statistic * (df - count + 1) / df, df - count + 1
         result = ContrastResults(F=statistic / count, df_denom=min(df, 1e10), df_num=count)

@@ -104,11 +104,8 @@ def _switch(column: Any, high: pd.Series, low: pd.Series, rows: Scenario) -> Cha
 
 
 def _step(name: str, high: Array, low: Array, rows: Scenario) -> Change:
-    to, start = (
-        rows.with_values({name: value.repeat(rows.nobs, axis=0)}).covariates()
-        for value in (high, low)
-    )
-    return Change(to, start, 1.0)
+    to, start = (rows.with_values({name: v.repeat(rows.nobs, axis=0)}) for v in (high, low))
+    return Change(to.covariates(), start.covariates(), 1.0)
 
 
 def _as_slope(switch: Callable[[Scenario], Change], dummy: Any, rows: Scenario) -> Change:
@@ -119,44 +116,31 @@ def _as_slope(switch: Callable[[Scenario], Change], dummy: Any, rows: Scenario) 
         blocks = ([getattr(c, f.name) for c in (x, change.high, change.low)] for f in fields(x))
         return Covariates(*(own + share * (high - low) for own, high, low in blocks))
 
-    return Change(moved(_STEP), moved(-_STEP), 2 * _STEP, rows.mixed(dummy(rows).astype(float)))
-
-
-def _discrete(
-    name: str, columns: tuple[Any, ...], how: str, switch: Any, dummy: Any, slopes: bool
-) -> Input:
-    if slopes:
-        return Input(name, columns, partial(_as_slope, switch, dummy))
-    return Input(name, columns, switch, how)
+    size = rows.mixed(dummy(rows).ravel().astype(float))
+    return Change(moved(_STEP), moved(-_STEP), 2 * _STEP, size)
 
 
 def _levels(column: Any, levels: Levels, slopes: bool) -> Iterator[Input]:
     base = levels.reference
     for i, label in enumerate(levels.labels):
         if i != base:
-            yield _discrete(
-                f"{levels.name}[T.{label}]",
-                (column,),
-                f"{levels.name} from {levels.labels[base]}",
-                partial(_switch, column, levels.values.iloc[[i]], levels.values.iloc[[base]]),
-                lambda rows, i=i: rows.codes(column) == i,
-                slopes,
-            )
+            change = partial(_switch, column, levels.values.iloc[[i]], levels.values.iloc[[base]])
+            if slopes:
+                change = partial(_as_slope, change, lambda rows, i=i: rows.codes(column) == i)
+            how = "" if slopes else f"{levels.name} from {levels.labels[base]}"
+            yield Input(f"{levels.name}[T.{label}]", (column,), change, how)
 
 
 def _steps(data: Scenario, variable: Variable, slopes: bool) -> Iterator[Input]:
-    name, columns = variable.name, tuple(variable.columns.values())
+    name, columns, levels = variable.name, tuple(variable.columns.values()), variable.levels
     first, *others = np.unique(data.values[name], axis=0)[:, None]
-    levels = variable.levels
+    base = first.item() if levels is None else levels[first.item()]
     for value in others:
-        yield _discrete(
-            name if levels is None else f"{name}[T.{levels[value.item()]}]",
-            columns,
-            f"{name} from {first.item() if levels is None else levels[first.item()]}",
-            partial(_step, name, value, first),
-            lambda rows, value=value: (rows.values[name] == value).ravel(),
-            slopes,
-        )
+        change = partial(_step, name, value, first)
+        if slopes:
+            change = partial(_as_slope, change, lambda rows, v=value: rows.values[name] == v)
+        label = name if levels is None else f"{name}[T.{levels[value.item()]}]"
+        yield Input(label, columns, change, "" if slopes else f"{name} from {base}")
 
 
 def _quantity(data: Scenario, column: Any, held: list[str], dummy: bool, count: bool) -> Input:

@@ -181,4 +181,4 @@ class MarginalEffects:
         ]
         frame = pd.DataFrame(self.conf_int(alpha), index=names, columns=["lower", "upper"])
         xlabel = f"{self._heading} and {canvas.percent(alpha)} interval"
-        return intervals.effects(frame.assign(estimate=self.margeff), xlabel, "", ax)
+        return intervals.draw(frame.assign(estimate=self.margeff), ax, xlabel)

@@ -137,32 +137,27 @@ def _check_size(population: Population, effects: int, groups: int, at: str) -> N
 
 
 def _effects(
-    population: Population,
-    found: list[Input],
-    cases: Iterable[Case],
-    at: str,
-    method: str,
-    bar: Any,
+    population: Population, found: list[Input], cases: Iterable[Case], at: str, method: str
 ) -> tuple[dict[str, Array], list[tuple[Any, ...]], dict[str, str]]:
     """By input, its (cases, categories, ...) values; the cases' labels; and why any has none."""
     margins, labels = population.margins, []
     absorbed = (one for one in found if all(map(population.absorbed, one.columns)))
     left_out = {one.name: "the fixed effects absorb it" for one in absorbed}
     values: dict[str, list[Array]] = {one.name: [] for one in found}
-    for own, rows, shares in cases:
-        labels += own
-        for one in (one for one in found if one.name not in left_out):
-            bar.update()
-            try:
-                change = one.change(rows)
-            except DataError as error:
-                left_out[one.name] = str(error).split(". ")[0].rstrip(".")
-                continue
-            values[one.name].append(
-                margins.by_row(change, method).T[None]
-                if at == "all"
-                else margins.average(change, method, shares)
-            )
+    with progress_bar(None, "Marginal effects") as bar:
+        for own, rows, shares in cases:
+            labels += own
+            for one in (one for one in found if one.name not in left_out):
+                bar.update()
+                try:
+                    change = one.change(rows)
+                except DataError as error:
+                    left_out[one.name] = str(error).split(". ")[0].rstrip(".")
+                    continue
+                if at == "all":
+                    values[one.name].append(margins.by_row(change, method).T[None])
+                else:
+                    values[one.name].append(margins.average(change, method, shares))
     return {n: np.concatenate(v) for n, v in values.items() if n not in left_out}, labels, left_out
 
 
@@ -242,8 +237,7 @@ class MarginalAnalysis:
         _check_size(population, len(found) * math.prod(map(len, settings.values())), n_groups, at)
 
         cases = _cases(population, at, groups, settings)
-        with progress_bar(None, "Marginal effects") as bar:
-            values, labels, left_out = _effects(population, found, cases, at, method, bar)
+        values, labels, left_out = _effects(population, found, cases, at, method)
         reasons = [f"{name} is left out: {why}." for name, why in left_out.items()]
         if not values:
             raise SemivcError(f"There is no marginal effect to give. {' '.join(reasons)}".strip())
@@ -257,10 +251,7 @@ class MarginalAnalysis:
         if at == "all":
             return MarginalEffects(table.T, index, None, *described)
         margins, gradient = population.margins, table[:, 1:]
-        if self.fitted.use_t:
-            errors = Errors(
-                gradient, margins.cov, margins.df(gradient), margins.bootstrap_t(gradient)
-            )
-        else:
-            errors = Errors(gradient, margins.cov, np.full(len(index), np.inf))
+        df = margins.df(gradient) if self.fitted.use_t else np.full(len(index), np.inf)
+        draws = margins.bootstrap_t(gradient) if self.fitted.use_t else None
+        errors = Errors(gradient, margins.cov, df, draws)
         return MarginalEffects(table[:, 0], index, errors, *described)

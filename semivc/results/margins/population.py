@@ -70,9 +70,8 @@ class Population:
         else:
             design = sample.design
             counted = design.sampling or family.binomial
-            self.weights = sample.in_input_order(
-                design.weights if counted else np.ones(design.nobs)
-            )
+            weights = design.weights if counted else np.ones(design.nobs)
+            self.weights = sample.in_input_order(weights)
             self.rows, self.columns, self.labels = stored, sample.data or {}, sample.labels
         self.reference = stored or self.rows
 
@@ -147,6 +146,5 @@ class Population:
                 f"by= has {len(labels)} labels for the {len(self.labels)} rows used. Pass a "
                 "column's name, or a Series with the data's own index."
             )
-        return labels.reset_index(drop=True).to_frame(
-            "group" if labels.name is None else labels.name
-        )
+        name = "group" if labels.name is None else labels.name
+        return labels.reset_index(drop=True).to_frame(name)

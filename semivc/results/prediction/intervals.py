@@ -17,7 +17,6 @@ from semivc.formula.state import ModelState
 from semivc.inference import bands
 from semivc.inference.margins import Margins
 from semivc.inference.record import Fit
-from semivc.results.fitted import Fitted
 from semivc.results.prediction.newdata import Request, pad_missing
 
 
@@ -48,19 +47,19 @@ class Prediction:
     row_labels : Index
     """
 
-    def __init__(self, fitted: Fitted, request: Request, weights: Any, average: bool) -> None:
-        state, fit, terms = fitted.state, fitted.fit, fitted.terms
+    def __init__(self, request: Request, weights: Any, average: bool) -> None:
+        state, fit, terms = request.fitted.state, request.fitted.fit, request.fitted.terms
         family = fit.fitted_family(state.family)
         self._family, self._why_unknown = family, ""
         self._normal = family.gaussian and family.link_name == "identity"
         try:
             random = (self._normal or average) and bool(terms.random)
             time = self._normal and fit.variance_path is not None
-            rows = request.rows(fitted, random, time=time)
+            rows = request.rows(random, time=time)
         except DataError as error:
             if not self._normal:
                 raise
-            rows, self._why_unknown = request.rows(fitted), str(error)
+            rows, self._why_unknown = request.rows(random=False), str(error)
         if state.cov_struct == "known":
             self._why_unknown = "A known covariance says nothing of a new row's variance."
         self._df = float(np.median(fit.uncertainty.df[len(fit.params) if fit.curves else 0 :]))
@@ -68,16 +67,14 @@ class Prediction:
         # Where the mean is a function of the predictor alone, so are its limits.
         self._eta: Array | None = None
         if family.ordered or (average and not self._normal):
-            means = Margins(fit, state.family, terms, average)
-            found = [pad_missing(rows, a) for a in means.errors(rows.x)]
-            self.predicted_mean, self._se, self._correction = (
-                a if family.ordered else a[:, 0] for a in found
-            )
+            errors = Margins(fit, state.family, terms, average).errors(rows.x)
+            found = (pad_missing(rows, a if family.ordered else a[:, 0]) for a in errors)
+            self.predicted_mean, self._se, self._correction = found
             self.se_mean = self._se
         else:
             self._eta = pad_missing(rows, bands.linear_predictor(fit, rows.x, terms))
-            errors = bands.predictor_errors(fit, rows.x, terms)
-            self._se, self._correction = (pad_missing(rows, a) for a in errors)
+            se, correction = bands.predictor_errors(fit, rows.x, terms)
+            self._se, self._correction = pad_missing(rows, se), pad_missing(rows, correction)
             self.predicted_mean = family.mean(self._eta)
             self.se_mean = self._se * np.abs(family.slope(self._eta))
 

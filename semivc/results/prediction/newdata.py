@@ -68,13 +68,14 @@ class ChosenEffects:
 
 @dataclass(frozen=True)
 class Request:
-    """The keywords that say what to predict for, as `predict` documents them."""
+    """A fit, and the keywords that say what to predict for, as `predict` documents them."""
 
-    data: Any = None
-    exog: Any = None
-    transform: bool = True
-    offset: Any = None
-    exposure: Any = None
+    fitted: Fitted
+    data: Any
+    exog: Any
+    transform: bool
+    offset: Any
+    exposure: Any
 
     @property
     def given(self) -> Any:
@@ -83,19 +84,13 @@ class Request:
             raise SemivcError("data and exog are two names for the new rows. Give one of them.")
         return self.exog if self.data is None else self.data
 
-    def rows(
-        self,
-        fitted: Fitted,
-        random: bool = False,
-        factors: tuple[int, ...] = (),
-        time: bool = False,
-    ) -> NewRows:
+    def rows(self, random: bool, factors: tuple[int, ...] = (), time: bool = False) -> NewRows:
         """The rows, with their random columns, their levels of some factors and their times."""
-        fit, recipe, terms = fitted.fit, fitted.state.recipe, fitted.terms
+        fit, recipe, terms = self.fitted.fit, self.fitted.state.recipe, self.fitted.terms
         if self.given is None:
             if self.offset is not None or self.exposure is not None:
                 raise SemivcError("offset and exposure go with new rows. Pass the data as well.")
-            return _fitted_rows(fitted.state, factors)
+            return _fitted_rows(self.fitted.state, factors)
         if not self.transform:
             if random or factors or time:
                 raise DataError("With transform=False the rows have no clusters. Pass a frame.")

@@ -107,8 +107,8 @@ class Predictions:
         effects = ChosenEffects.named(terms, random_effects)
         average = effects.average and which != "linear" and family.link_name != "identity"
         random = average or bool(effects.factors and terms.random)
-        request = Request(data, exog, transform, offset, exposure)
-        rows = request.rows(self.fitted, random, effects.factors)
+        request = Request(self.fitted, data, exog, transform, offset, exposure)
+        rows = request.rows(random, effects.factors)
         eta = bands.linear_predictor(fit, rows.x, terms) + effects.added(terms, fit, rows)
         if which == "linear":
             return pd.Series(pad_missing(rows, eta), index=rows.labels)
@@ -161,8 +161,8 @@ class Predictions:
                 "Intervals are for the population, so random_effects must be False or 'average'. "
                 "predict() gives each cluster's own prediction."
             )
-        request = Request(data, exog, transform, offset, exposure)
-        found = Prediction(self.fitted, request, weights, effects.average)
+        request = Request(self.fitted, data, exog, transform, offset, exposure)
+        found = Prediction(request, weights, effects.average)
         if row_labels is not None:
             if len(row_labels) != len(found.row_labels):
                 raise DataError(
