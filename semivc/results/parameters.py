@@ -18,8 +18,9 @@ from semivc.results.fitted import Fitted
 
 def two_sided(t: Array, df: Array, draws: Array | None) -> Array:
     """P-values of t statistics, from their (B, k) bootstrap sizes if there are any."""
-    if draws is None:
+    if draws is None:  # t differs from the normal by O(1/df), so 1e12 stands for infinity
         return 2 * special.stdtr(np.minimum(df, 1e12), -np.abs(t))
+    # Under the null the observed statistic is one more draw.
     return (1 + (draws >= np.abs(t)).sum(axis=0)) / (1 + len(draws))
 
 
@@ -51,7 +52,8 @@ class Parameters:
         draws, k = self.fit.uncertainty.draws, len(self.names)
         if draws is None or not use_t:
             return None
-        return np.abs(draws.errors[:, :k]) / (draws.ratios[:, :k] * np.maximum(self.se, 1e-300))
+        se = np.maximum(self.se, 1e-300)  # so that an exact estimate has t = 0, and not 0/0
+        return np.abs(draws.errors[:, :k]) / (draws.ratios[:, :k] * se)
 
     def limits(self, alpha: float) -> Array:
         """The (k, 2) confidence limits."""

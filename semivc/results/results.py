@@ -173,7 +173,7 @@ class Results(LikelihoodModelResults, LikelihoodResultsWrapper):
 
     @property
     def use_t(self) -> bool:
-        """Flag indicating to use the Student's distribution in inference."""
+        """Flag indicating to use the Student's distribution in inference"""
         return self._delegates.fitted.use_t
 
     @use_t.setter

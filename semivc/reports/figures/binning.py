@@ -23,8 +23,9 @@ def binned(
         return_inverse=True,
         return_counts=True,
     )
+    # The mean of 30 rows has under a fifth of their scatter, and 3 bins can show a bend.
     count = int(np.clip(len(x) // 30, min(3, len(x)), most))
-    few = len(counts) <= (most if counts.min() >= 5 else count)
+    few = len(counts) <= (most if counts.min() >= 5 else count)  # 5: under half the scatter
     if not (few or by_value):
         middles = np.cumsum(counts) - counts / 2
         tie = np.unique((middles * count // len(x)).astype(int), return_inverse=True)[1][tie]

@@ -30,7 +30,7 @@ def _normal(panel: Any, values: pd.Series) -> None:
     count, kept = len(values), canvas.thinned(len(values))
     tail = np.arange(min(count, 50))
     kept = np.union1d(kept, [*tail, *(count - 1 - tail)])
-    theory = special.ndtri((kept + 0.5) / count)
+    theory = special.ndtri((kept + 0.5) / count)  # the middle of each rank's share
     panel.scatter(theory, np.sort(values)[kept], s=8, color=canvas.INK, alpha=0.6, lw=0)
     panel.axline((0, values.mean()), slope=values.std(ddof=0), color=canvas.GREY, lw=0.8, ls="--")
     canvas.label(panel, "Normal quantile", "Observed quantile", str(values.name))

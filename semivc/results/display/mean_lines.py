@@ -20,7 +20,7 @@ from semivc.reports.figures.predictions import Mean, MeanPanel
 from semivc.results.margins.population import Population
 from semivc.results.margins.scenarios import Scenario, as_column, as_numbers
 
-_FEW_VALUES = 7
+_FEW_VALUES = 7  # as many as there are colours, so that each value's line has its own
 
 
 @dataclass(frozen=True)
@@ -52,6 +52,7 @@ def _groups(data: Scenario, by: Any) -> list[_Group]:
         numbers = as_numbers(column := data.columns[by], column)
         if len(middles := np.unique(numbers)) > _FEW_VALUES:
             middles = np.quantile(numbers, [1 / 6, 1 / 2, 5 / 6], method="nearest")
+            # Rounded at the second significant figure of their range, for the legend.
             digits = 1 - int(np.floor(np.log10(np.ptp(middles) or np.ptp(numbers))))
             middles = np.unique(middles.round(digits).clip(numbers.min(), numbers.max()))
         values = as_column(middles, column)
@@ -91,6 +92,7 @@ class MeanLines:
             if period := self.data.period(name):
                 numbers = as_numbers(column, column)
                 start = max(np.median(numbers) - period / 2, numbers.min())
+                # Steps of 3 degrees miss a sine's mean by at most 3% of its amplitude.
                 phases = as_column(start + period * np.arange(120) / 120, column)
                 kept = {**self.fixed, **middle, name: phases.iloc[[0]]}
                 typical = self.data.typical("mean", self.population.weights, kept)
@@ -116,7 +118,7 @@ class MeanLines:
             return values, pd.CategoricalIndex(values.tolist(), every.tolist(), name=self.x)
         numbers = as_numbers(column, column)[rows]
         cycles = np.ptp(numbers) / (self.data.period(self.x) or np.inf)
-        count = int(np.clip(30 * cycles, 101, 3001))
+        count = int(np.clip(30 * cycles, 101, 3001))  # 30 points a cycle, up to 100 cycles
         values = as_column(np.linspace(numbers.min(), numbers.max(), count), column)
         return values, pd.Index(values, name=self.x)
 

@@ -156,8 +156,9 @@ class Contrasts:
         statistic = float(distance @ inverse @ distance)
         if not (self.use_t if use_f is None else use_f):
             return ContrastResults(statistic=statistic, df_denom=count, distribution="chi2")
-        if small_sample:
+        if small_sample:  # Hotelling's T^2 on df, as an F
             statistic, df = statistic * (df - count + 1) / df, df - count + 1
+        # SciPy's F is NaN at infinite df, and is within O(1/df) of its limit at 1e10.
         result = ContrastResults(F=statistic / count, df_denom=min(df, 1e10), df_num=count)
         if own and len(matrix) == count == 1:
             result.pvalue = self.t_test(r_matrix, use_t=True).pvalue

@@ -21,6 +21,7 @@ from semivc.formula.expressions.variables import Variable
 from semivc.inference.margins import Change
 from semivc.results.margins.scenarios import Levels, Scenario, as_column, as_numbers
 
+# A central difference errs by O(h^2) + O(eps / h), which is least near h = eps^(1/3) = 6e-6.
 _STEP = 1e-5
 
 
@@ -69,13 +70,15 @@ def _slope(data: Scenario, column: Any, held: list[str], rows: Scenario) -> Chan
         return high, low, as_numbers(ends[0], like) - as_numbers(ends[1], like)
 
     h = np.full(rows.nobs, _STEP * (seen.std() or 1))
-    for _ in range(6):
+    for _ in range(6):  # the last compares h = 1e-10 with 1e-11, where eps / h nears 1e-4
         (high, low, step), (near_high, near_low, near_step) = sides(h), sides(h / 10)
         rough, jumps = np.zeros(rows.nobs, bool), {}
         for name in moving:
             far = high.values[name] - low.values[name]
             near = near_high.values[name] - near_low.values[name]
             slope, usual = far / step[:, None], np.ptp(data.values[name]) / (np.ptp(seen) or 1)
+            # A smooth slope is the same at h and h / 10, here to the four figures that are printed.
+            # Across a jump the difference does not shrink at all, where a slope's falls to a tenth.
             apart = np.abs(slope - near / near_step[:, None]) > 1e-4 * (np.abs(slope) + usual)
             jumps[name] = apart & (np.abs(near) > 0.99 * np.abs(far))
             rough |= (apart & ~jumps[name]).any(axis=1)

@@ -28,7 +28,7 @@ _PLACES = {
     "zero": "where the covariates are zero, with factors at their reference levels",
     "all": "for each row",
 }
-_MOST_STEPS = 20_000_000_000
+_MOST_STEPS = 20_000_000_000  # about seven minutes, at a measured 5e7 steps a second
 
 Case = tuple[list[tuple[Any, ...]], Scenario, sparse.csc_matrix]
 
@@ -127,12 +127,14 @@ def _check_size(population: Population, effects: int, groups: int, at: str) -> N
     remedy = "Ask for fewer groups or values, or choose some effects with variables=."
     nobs, width = population.rows.nobs, len(population.margins.cov)
     count = effects * groups * len(population.categories)
+    # Each effect keeps a gradient of `width`. A tenth of the cells leaves room for its copies.
     limits.check(count, limits.MAX_CELLS // (10 * width), "marginal effects", remedy)
     if at in ("overall", "all"):
         what = "steps (effects times rows times coefficients)"
         limits.check(effects * nobs * width, _MOST_STEPS, what, f"{remedy} at='mean' is quick.")
         layout = population.state.recipe.layout
         columns = len(layout.constant) + len(layout.varying) + (3 * count if at == "all" else 0)
+        # A slope holds four copies of the columns: at two steps, on both sides of each row.
         memory.require(4 * nobs * columns, "its marginal effects", f"{remedy} at='mean' is small.")
 
 

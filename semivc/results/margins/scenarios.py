@@ -280,6 +280,7 @@ class Scenario:
         if at == "median":
             order = np.argsort(numbers)
             below = np.cumsum(weights[order]) / weights.sum()
+            # Where half the weight falls between two rows, to rounding error, take their middle.
             middle = numbers[order][np.searchsorted(below, [0.5 - 1e-12, 0.5 + 1e-12])].mean()
         else:
             middle = np.average(numbers, weights=weights)

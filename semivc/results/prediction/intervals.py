@@ -116,7 +116,7 @@ class Prediction:
         # Symmetric on a scale that keeps the limits inside the mean's range.
         mean = self.predicted_mean[..., None]
         if family.binomial or family.ordered:
-            mean = np.clip(mean, 1e-15, 1 - 1e-15)
+            mean = np.clip(mean, 1e-15, 1 - 1e-15)  # a few ulps from 1: the logit stays finite
             return special.expit(special.logit(mean) + moves / (mean * (1 - mean)))
         return mean + moves if family.gaussian else mean * np.exp(moves / mean)
 

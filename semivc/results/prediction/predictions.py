@@ -112,7 +112,7 @@ class Predictions:
         eta = bands.linear_predictor(fit, rows.x, terms) + effects.added(terms, fit, rows)
         if which == "linear":
             return pd.Series(pad_missing(rows, eta), index=rows.labels)
-        means = [
+        means = [  # in runs whose (rows, categories, categories) arrays hold about 16 MB
             response_mean(fit, family, eta[part], rows.x.random[part] if average else None)[0]
             for part in linalg.runs(len(eta), 2_000_000 // max(len(family.labels), 1) ** 2)
         ]
