@@ -156,7 +156,7 @@ def _solve(design: Design, options: Options, partial_linear: bool) -> Fit:
         return link(design, options)
     if method == "kernel" and terms.varying:
         return kernel.fit(design, options)
-    return spline.finish(design, options, *spline.solve(design, options), method=method)
+    return spline.finish(design, options, spline.solve(design, options), method=method)
 
 
 def _labelled(fit: Fit, given: Design, design: Design, options: Options) -> Fit:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -83,9 +83,19 @@ class Clusters:
         """Sum rows within clusters."""
         return run_sums(x, self.edges, self._balanced)
 
-    def apply(self, operation: Callable[[Block, Array], Array], x: Array) -> Array:
+    @property
+    def whole(self) -> Block:
+        """All the rows as one block, for operations that do not look at the clusters."""
+        return Block(slice(0, int(self.edges[-1])), slice(0, len(self)), 1, int(self.edges[-1]))
+
+    def apply(
+        self,
+        operation: Callable[[Block, Array], Array],
+        x: Array,
+        blocks: Iterable[Block] | None = None,
+    ) -> Array:
         """Apply a blockwise operation to a whole-sample vector or matrix."""
         result = np.empty(x.shape)
-        for block in self.blocks(x.size // len(x)):
+        for block in blocks or self.blocks(x.size // len(x)):
             result[block.rows] = operation(block, block.take(x)).reshape(x[block.rows].shape)
         return result

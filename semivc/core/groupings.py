@@ -8,7 +8,7 @@ large as the errors' clusters, so one pass over the blocks serves both.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -38,20 +38,13 @@ class Grouping:
     """Each row's level of one factor, numbered from zero with none unused."""
 
     codes: Array
-
-    @classmethod
-    def counted(cls, codes: Array, sizes: Array) -> Grouping:
-        """A grouping whose `sizes` are known already."""
-        found = cls(codes)
-        vars(found)["sizes"] = sizes
-        return found
+    counts: Array | None = field(default=None, repr=False)
+    """The `sizes`, if they are known already."""
 
     @classmethod
     def of(cls, clusters: Clusters) -> Grouping:
         """The grouping whose levels are the clusters."""
-        found = cls.counted(clusters.codes, clusters.sizes)
-        vars(found)["edges"] = clusters.edges
-        return found
+        return cls(clusters.codes, clusters.sizes)
 
     def take(self, rows: slice) -> Grouping:
         """The grouping of some rows, with the levels that they have."""
@@ -60,7 +53,7 @@ class Grouping:
     @cached_property
     def sizes(self) -> Array:
         """The number of rows at each level."""
-        return np.bincount(self.codes)
+        return np.bincount(self.codes) if self.counts is None else self.counts
 
     def __len__(self) -> int:
         return len(self.sizes)
@@ -162,7 +155,7 @@ class Arrangement:
 def _relabelled(factor: Grouping, codes: Array, levels: Array) -> Grouping:
     """A factor's sorted `codes`, numbered by their places in `levels`."""
     numbers = codes if _ascending(levels) else np.argsort(levels)[codes]
-    return Grouping.counted(numbers, factor.sizes[levels])
+    return Grouping(numbers, factor.sizes[levels])
 
 
 def arrange(blocks: Grouping, factors: Sequence[Grouping], time: Array | None) -> Arrangement:

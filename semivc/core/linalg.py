@@ -19,6 +19,8 @@ Array: TypeAlias = NDArray[Any]
 
 # A direction whose share of a unit-diagonal cross-product matrix is below this is rounding error.
 SINGULAR = 1e-11
+# Matrices with more rows than this are worth a call to BLAS each.
+FEW = 3
 
 
 def transpose(x: Array) -> Array:
@@ -75,6 +77,15 @@ def pseudo_inverse(matrix: Array) -> Array:
     return generalized_inverse(matrix[None])[0][0] if len(matrix) else matrix
 
 
+def block_diagonal(*blocks: Array) -> Array:
+    """SciPy's block_diag for square blocks, without checks that cost more than a step of REML."""
+    result, start = np.zeros((sum(map(len, blocks)),) * 2), 0
+    for block in blocks:
+        result[start : start + len(block), start : start + len(block)] = block
+        start += len(block)
+    return result
+
+
 def runs(count: int, step: int) -> list[slice]:
     """Consecutive slices of at most `step` that cover `count` items."""
     step = max(step, 1)
@@ -98,13 +109,13 @@ def times(x: Array, weights: Array) -> Array:
     return weights if all_ones(x) else (x.T * weights).T
 
 
-def batch_product(batch: Array, matrix: Array) -> Array:
+def batch_product(matrices: Array, matrix: Array) -> Array:
     """Each matrix of a batch times one matrix, as a single BLAS call."""
-    rows = batch.reshape(-1, len(matrix))
+    rows = matrices.reshape(-1, len(matrix))
     # A batch of a wide matrix touches few of its columns.
     if min(matrix.shape) > 200 and (live := rows.any(axis=0)).mean() < 0.6:
         rows, matrix = rows[:, live], matrix[live]
-    return (rows @ matrix).reshape(*batch.shape[:2], matrix.shape[1])
+    return (rows @ matrix).reshape(*matrices.shape[:2], matrix.shape[1])
 
 
 def sparse_gram(x: sparse.csr_matrix) -> Array:
@@ -171,9 +182,16 @@ def quadratic_rows(rows: Array, matrix: Array) -> Array:
     return np.einsum("ij,ij->i", rows @ matrix, rows)
 
 
+def batch(stack: Array) -> Array:
+    """A stack as an (m, q, q) array."""
+    return np.ascontiguousarray(stack.transpose(2, 0, 1))
+
+
 def stack_product(a: Array, b: Array) -> Array:
     """Multiply two stacks."""
-    return np.einsum("abm,bcm->acm", a, b)
+    if len(a) <= FEW:
+        return np.einsum("abm,bcm->acm", a, b)
+    return (batch(a) @ batch(b)).transpose(1, 2, 0)
 
 
 def stack_left(matrix: Array, stack: Array) -> Array:

@@ -1,53 +1,96 @@
-"""Newton's method for the small REML problems, whose optima often lie on a boundary."""
+"""Newton's steps on a deviance of a few parameters, whose minimum often lies on a boundary.
+
+SciPy's bounded solvers ignore the Hessian, or cost more per step than these deviances do.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Protocol, TypeVar
 
 import numpy as np
 
-from semivc.core import progress, spectral
+from semivc.core import maximiser, spectral
 from semivc.core.linalg import Array
+from semivc.core.maximiser import Convergence, Step
 
-Objective = Callable[[Array], tuple[float, Array, Array]]
+D = TypeVar("D", bound="Deviance")
+Bounds = tuple[Array | float, Array | float]
+UNBOUNDED = (-np.inf, np.inf)
 
 
-def minimize(
-    objective: Objective,
-    start: Array,
-    *,
-    longest_step: float,
-    tolerance: float,
-    bounds: tuple[Array, Array] | None = None,
-) -> Array:
-    """Minimise a function that returns its value, gradient and Hessian.
+class Deviance(Protocol):
+    """Minus twice a log-likelihood, at the parameters `x`. It is worked out only when asked for."""
 
-    The objective is a deviance, so `tolerance`, the predicted gain at which to stop, is
-    the square of an error in standard errors. SciPy's bounded solvers ignore the Hessian
-    or cost more per step than these objectives do.
-    """
-    low, high = bounds or (np.full(len(start), -np.inf), np.full(len(start), np.inf))
-    x = np.clip(start, low, high)
-    value, gradient, hessian = objective(x)
-    for _ in range(200):
-        free = ~(((x <= low) & (gradient > 0)) | ((x >= high) & (gradient < 0)))
-        if not free.any():
-            break
-        curvature, axes = spectral.eigh(hessian[np.ix_(free, free)])
-        along = -(axes.T @ gradient[free]) / np.maximum(np.abs(curvature), 1e-12)
-        step = np.zeros_like(x)
-        step[free] = axes @ np.clip(along, -longest_step, longest_step)
-        gain = -gradient @ step
-        if gain < max(tolerance, 1e-13 * abs(value)) and np.abs(step).max() < longest_step / 10:
-            return np.clip(x + step, low, high)
-        for _ in range(12):
-            progress.tick()
-            trial = np.clip(x + step, low, high)
-            outcome = objective(trial)
-            if outcome[0] < value:
-                break
-            step /= 3
-        else:
-            break
-        x, (value, gradient, hessian) = trial, outcome
-    return x
+    @property
+    def x(self) -> Array: ...
+
+    @property
+    def units(self) -> Array | float:
+        """The longest step in each parameter over which a quadratic is to be trusted."""
+
+    @property
+    def value(self) -> float: ...
+
+    @property
+    def derivatives(self) -> tuple[Array, Array]:
+        """The gradient and the Hessian."""
+
+    def at(self: D, x: Array) -> D:
+        """The same function at other parameters."""
+
+
+@dataclass(frozen=True)
+class Function:
+    """The `Deviance` of a function that returns its value, gradient and Hessian together."""
+
+    function: Callable[[Array], tuple[float, Array, Array]]
+    x: Array
+    units: float
+
+    @cached_property
+    def _all(self) -> tuple[float, Array, Array]:
+        return self.function(self.x)
+
+    @property
+    def value(self) -> float:
+        return self._all[0]
+
+    @property
+    def derivatives(self) -> tuple[Array, Array]:
+        return self._all[1:]
+
+    def at(self, x: Array) -> Function:
+        return replace(self, x=x)
+
+
+def _step(bounds: Bounds, here: D) -> Step[D, Array]:
+    """Downhill along each axis of the Hessian, whatever the sign of its curvature there."""
+    x, (low, high), (gradient, hessian) = here.x, bounds, here.derivatives
+    free = ~(((x <= low) & (gradient > 0)) | ((x >= high) & (gradient < 0)))
+    units = np.broadcast_to(here.units, len(x))[free]
+    curvature, axes = spectral.eigh(hessian[np.ix_(free, free)] * np.outer(units, units))
+    slope, change = axes.T @ (gradient[free] * units), np.zeros(len(x))
+    along = np.clip(-slope / np.maximum(np.abs(curvature), 1e-12), -1, 1)
+    change[free] = units * (axes @ along)
+
+    def take(length: float) -> D | None:
+        trial = here.at(np.clip(x + length * change, low, high))
+        # Armijo's rule, at half of a quadratic's gain: an approximate Hessian can overshoot.
+        wanted = min(gradient @ (trial.x - x), 0) / 4 + 1e-13 * abs(here.value)
+        return trial if trial.value - here.value < wanted else None
+
+    largest = float(np.abs(change / here.units).max())
+    return Step(np.clip(x + change, low, high), float(-slope @ along / 2), largest, take)
+
+
+def minimise(
+    start: D, bounds: Bounds = UNBOUNDED, maxiter: int = 200, tolerance: float = maximiser.NEWTON
+) -> tuple[D, Convergence]:
+    """The deviance at its minimum, or after `maxiter` steps towards it."""
+    found = maximiser.maximise(partial(_step, bounds), start, maxiter, tolerance)
+    if found.convergence.reason == maximiser.CONVERGED:
+        return found.point.at(found.step.state), found.convergence
+    return found.point, found.convergence

@@ -168,6 +168,21 @@ class Columns:
     scale: Array
     last: Array | None = None
 
+    @classmethod
+    def of_vector(cls, values: Array) -> Columns:
+        """One column."""
+        matrix = SparseRows(values[:, None], np.zeros((len(values), 1), np.int32), 1, None)
+        return cls(matrix, linalg.ones(len(values)))
+
+    def __matmul__(self, weights: Array) -> Array:
+        product = linalg.times(self.matrix @ weights[: self.matrix.width], self.scale)
+        return product if self.last is None else product + weights[-1] * self.last
+
+    def project(self, values: Array) -> Array:
+        """Its transpose times an (n, k) array."""
+        product = self.matrix.sparse.T @ linalg.times(values, self.scale)
+        return product if self.last is None else np.vstack([product, self.last @ values])
+
     @property
     def width(self) -> int:
         """The number of columns."""

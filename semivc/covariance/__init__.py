@@ -14,25 +14,29 @@ from semivc.covariance.absorbed import Absorbed
 from semivc.covariance.base import Covariance, Independence
 from semivc.covariance.dense import Known, Unstructured
 from semivc.covariance.exchangeable import Exchangeable
-from semivc.covariance.mixed.one_factor import RandomEffects
-from semivc.covariance.mixed.reml import MixedEffects
+from semivc.covariance.mixed.effects import RandomEffects
+from semivc.covariance.mixed.factors import EffectColumns
+from semivc.covariance.mixed.layout import EffectLayout
+from semivc.covariance.mixed.one_factor import OneFactor
 from semivc.covariance.mixed.terms import RandomTerm
+from semivc.covariance.schedule import Schedule
 from semivc.covariance.serial import Serial
 
 
 def _serial(design: Design, nugget: bool) -> Serial:
     """Beside random effects, the errors are stationary and run within the panel unit."""
     assert design.time is not None
-    if not design.factors:
-        return Serial(design.clusters, design.time, nugget, trend=design.family.gaussian)
-    codes = design.factors[innermost(design.factors)].codes
-    starts = np.flatnonzero(np.diff(codes, prepend=-1))
-    return Serial(design.clusters, design.time, nugget, trend=False, starts=starts)
+    starts, trend = design.clusters.edges[:-1], design.family.gaussian and not design.factors
+    if design.factors:
+        starts = np.flatnonzero(
+            np.diff(design.factors[innermost(design.factors)].codes, prepend=-1)
+        )
+    return Serial.starting(design.clusters, Schedule.of(design.time, starts, trend), nugget)
 
 
 def _unstructured(design: Design) -> Unstructured:
     assert design.time is not None
-    return Unstructured(design.clusters, design.time)
+    return Unstructured.starting(design.clusters, design.time)
 
 
 def _known(design: Design) -> Known:
@@ -63,12 +67,14 @@ def initial_covariance(design: Design) -> Covariance:
     """The structure that a design asks for, at its starting values."""
     terms, clusters, root_weights = design.terms, design.clusters, design.root_weights
     if terms.absorbed:
-        return Absorbed(clusters, design.factors, design.weights, root_weights)
+        return Absorbed(clusters, design.factors, root_weights)
     errors = STRUCTURES.get(design.cov_struct, KNOWN).start(design)
     if not terms.random:
         return errors
-    random = [RandomTerm(design, k) for k in range(len(design.factors))]
-    serial = errors if isinstance(errors, Serial) else None
-    if design.one_level and not serial and not any(terms.random_wiggles):
-        return RandomEffects(clusters, random[0]).reweighted(root_weights)
-    return MixedEffects(clusters, design.factors, random, serial).reweighted(root_weights)
+    random = tuple(RandomTerm(design, k) for k in range(len(design.factors)))
+    layout = EffectLayout(design.factors, [len(term.names) for term in random])
+    effects = EffectColumns(layout, random, root_weights)
+    roots = tuple(np.eye(q) / 2 for q in layout.widths)
+    if isinstance(errors, Serial):
+        return RandomEffects(clusters, effects, roots, errors)
+    return (OneFactor if design.one_level else RandomEffects)(clusters, effects, roots)

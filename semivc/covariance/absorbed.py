@@ -3,18 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import ClassVar
 
 import numpy as np
 
 from semivc.core import limits
-from semivc.core.clusters import Block, Clusters
+from semivc.core.clusters import Block
 from semivc.core.groupings import Grouping, only_blocks
 from semivc.core.linalg import Array, times, transpose
 from semivc.core.rows import Columns, SparseRows
-from semivc.covariance.base import Covariance, CrossProducts, FixedProducts, Rows
+from semivc.covariance.base import (
+    Covariance,
+    CrossProducts,
+    FixedProducts,
+    Residuals,
+    Rows,
+    gram_of,
+)
 from semivc.covariance.components import Dependence
 from semivc.covariance.projection import LevelFit, Projection
 
@@ -44,27 +50,35 @@ class EffectLeverage:
     inflation: float
 
 
+@dataclass(frozen=True, eq=False)
 class Absorbed(Covariance):
     """Whitening sweeps the effects out.
 
     The blockwise operations, which the kernel uses, need the blocks to be the only factor.
     """
 
-    independent, at_least_identity = False, True
-    _depends: ClassVar = {"unit": {"root_weights"}}
+    factors: tuple[Grouping, ...]
+    root_weights: Array
+    _remembered: dict[SparseRows, LevelFit] = field(default_factory=dict, init=False)
 
-    def __init__(
-        self, clusters: Clusters, factors: tuple[Grouping, ...], weights: Array, root_weights: Array
-    ) -> None:
-        super().__init__(clusters)
-        self.factors, self.root_weights = factors, root_weights
-        self.projection = Projection(factors, weights)
-        self.absorbed_df, self._by_blocks = self.projection.rank, only_blocks(factors, clusters)
-        self._remembered: dict[SparseRows, LevelFit] = {}
+    independent = False
+    at_least_identity = True
 
     def reweighted(self, root_weights: Array) -> Absorbed:
-        projection = Projection(self.factors, root_weights**2)
-        return self._with(root_weights=root_weights, projection=projection, _remembered={})
+        return replace(self, root_weights=root_weights)
+
+    @cached_property
+    def projection(self) -> Projection:
+        """The regression on the effects."""
+        return Projection(self.factors, times(self.root_weights, self.root_weights))
+
+    @property
+    def absorbed_df(self) -> int:
+        return self.projection.rank
+
+    @cached_property
+    def _by_blocks(self) -> bool:
+        return only_blocks(self.factors, self.clusters)
 
     @cached_property
     def unit(self) -> Array:
@@ -133,8 +147,7 @@ class Absorbed(Covariance):
         gram = plain - found.explained()
         # The difference would lose digits if the effects explain nearly all of a column.
         if not self.projection.direct or (np.diag(gram) < 1e-4 * np.diag(plain)).any():
-            swept = CrossProducts(self.clusters, self._sweeper(columns, found), len(gram))
-            gram = swept.gram(Covariance(self.clusters))
+            gram = gram_of(self._sweeper(columns, found), self.clusters.blocks(len(gram)))
         return FixedProducts(self.clusters, columns, (gram + gram.T) / 2)
 
     def cluster_scores(self, columns: Columns, residuals: Array, white: Array) -> Array:
@@ -153,8 +166,8 @@ class Absorbed(Covariance):
     def cluster_part(self, residuals: Array) -> Array:
         return self.projection.at_rows(self._effects(residuals))[:, 0]
 
-    def describe(self, residuals: Array, scale: float, free_scale: bool) -> Dependence:
-        return Dependence(effects=tuple(self._effects(residuals)))
+    def describe(self, residuals: Residuals, scale: float, information: Array | None) -> Dependence:
+        return Dependence(effects=tuple(self._effects(residuals.values)))
 
     def _within(self, rows: Array) -> Array:
         codes, unit = self.factors[self.projection.main].codes[rows], self.unit[rows]

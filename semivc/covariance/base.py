@@ -2,21 +2,19 @@
 
 from __future__ import annotations
 
-import copy
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import ClassVar, TypeVar
+from typing import ClassVar
 
 import numpy as np
 
 from semivc.core.clusters import Block, Clusters
 from semivc.core.groupings import Grouping
-from semivc.core.linalg import Array, transpose
+from semivc.core.linalg import Array
 from semivc.core.rows import Columns
 from semivc.covariance.components import Component, Dependence
 
 Rows = Callable[[Block], Array]
-Self = TypeVar("Self", bound="Covariance")
 
 
 @dataclass(frozen=True)
@@ -31,43 +29,65 @@ class Residuals:
         Degrees of freedom spent on the mean.
     scale : float or None
         The dispersion, if it is known.
-    fitted_cov : (P, P) array or None
-        Unscaled covariance of the mean's coefficients, for REML.
+    coef, fitted_cov : arrays, optional
+        The mean's coefficients and their unscaled covariance, for REML.
     """
 
     values: Array
     edf: float
     scale: float | None = None
+    coef: Array | None = None
     fitted_cov: Array | None = None
 
 
+@dataclass(frozen=True)
+class Update:
+    """The next estimate of a covariance, and the step's squared length in standard errors.
+
+    REML also gives its `information` at the estimate that it started from.
+    """
+
+    covariance: Covariance
+    decrement: float
+    information: Array | None = None
+
+
+@dataclass(frozen=True, eq=False)
 class Covariance:
     """V in cov(errors) = scale * V, for rows already multiplied by root weights.
 
-    This class is working independence. Blockwise methods take and return arrays of shape
-    (clusters, size, columns). Instances are never changed: `estimate` returns a new one.
+    The methods here are those of V = I. Blockwise ones take and return arrays of shape
+    (clusters, size, columns).
     """
 
-    independent = True
-    flexible = False
-    # Whether V - I is positive semi-definite, so that whitening never adds to a leverage.
-    at_least_identity = False
-    absorbed_df = 0
-    n_params = 0
-    notes: tuple[str, ...] = ()
-    _depends: ClassVar[dict[str, set[str]]] = {}
+    clusters: Clusters
 
-    def __init__(self, clusters: Clusters) -> None:
-        self.clusters = clusters
+    independent: ClassVar[bool] = True
+    flexible: ClassVar[bool] = False
 
-    def _with(self: Self, **changes: object) -> Self:
-        """A copy with other attributes, less the cached values that `_depends` on them."""
-        other = copy.copy(self)
-        vars(other).update(changes)
-        for name, sources in self._depends.items():
-            if changes.keys() & sources:
-                vars(other).pop(name, None)
-        return other
+    @property
+    def n_params(self) -> int:
+        """The number of estimated parameters, besides the scale."""
+        return 0
+
+    @property
+    def absorbed_df(self) -> int:
+        """The number of fixed effects that whitening sweeps out."""
+        return 0
+
+    @property
+    def at_least_identity(self) -> bool:
+        """Whether V - I is positive semi-definite, so that whitening never adds to a leverage."""
+        return self.independent
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What the summary must say of the estimate."""
+        return ()
+
+    def blocks(self, width: int) -> Iterable[Block]:
+        """The batches that suit the blockwise methods best, for so many columns."""
+        return self.clusters.blocks(width)
 
     def whiten(self, block: Block, x: Array) -> Array:
         """L^-1 x, where V = L L'."""
@@ -83,7 +103,15 @@ class Covariance:
 
     def whitened(self, x: Array) -> Array:
         """`whiten` for a whole-sample vector or matrix."""
-        return self.clusters.apply(self.whiten, x)
+        return self.clusters.apply(self.whiten, x, self.blocks(x.size // len(x)))
+
+    def multiplied(self, x: Array) -> Array:
+        """The same for `multiply`."""
+        return self.clusters.apply(self.multiply, x, self.blocks(x.size // len(x)))
+
+    def solved(self, x: Array) -> Array:
+        """The same for `solve`."""
+        return self.clusters.apply(self.solve, x, self.blocks(x.size // len(x)))
 
     def whitener(self, columns: Columns) -> Rows:
         """`whiten` for these columns, a block at a time."""
@@ -91,16 +119,22 @@ class Covariance:
 
     def cluster_scores(self, columns: Columns, residuals: Array, white: Array) -> Array:
         """X_i'V_i^-1 r_i for each cluster, without making X dense. `white` is r, whitened."""
-        pulls = self.clusters.apply(self.solve, residuals)
-        return columns.sums(Grouping.of(self.clusters), pulls)
+        return columns.sums(Grouping.of(self.clusters), self.solved(residuals))
 
     def logdet(self) -> float:
         """log |V|."""
         return 0.0
 
-    def estimate(self, residuals: Residuals, products: CrossProducts | None = None) -> Covariance:
-        """The same structure with parameters estimated from residuals."""
+    def estimate(self, residuals: Residuals) -> Covariance:
+        """The same structure, estimated from residuals as if they were the errors."""
         return self
+
+    def improved(self, residuals: Residuals, products: CrossProducts) -> Update:
+        """The next estimate, in a fit that alternates between the mean and V."""
+        updated, count = self.estimate(residuals), len(self.clusters)
+        # The mean depends on V, and V on the mean, only to the order edf / clusters.
+        feedback = min(1.0, max(residuals.edf, 1.0) / count)
+        return Update(updated, (feedback * updated.distance(self)) ** 2 * count / 2)
 
     @property
     def inflation(self) -> float:
@@ -134,8 +168,8 @@ class Covariance:
         """The correlation's parameters, by their short names."""
         return []
 
-    def describe(self, residuals: Array, scale: float, free_scale: bool) -> Dependence:
-        """The estimate as it is reported, given the population-level weighted residuals."""
+    def describe(self, residuals: Residuals, scale: float, information: Array | None) -> Dependence:
+        """The estimate as it is reported. `information` is that of the last `Update`."""
         return Dependence(
             tuple(self.components(scale)),
             None if self.independent else np.nan,
@@ -153,7 +187,7 @@ class Covariance:
 
     def cross_products(self, columns: Columns) -> CrossProducts:
         """Prepare X'V^-1 X for this and later estimates of V."""
-        return CrossProducts(self.clusters, columns.rows, columns.width)
+        return CrossProducts(self.clusters, columns)
 
     def color(self, block: Block, x: Array) -> Array:
         """L' x."""
@@ -172,7 +206,8 @@ class Covariance:
 class Independence(Covariance):
     """V = I."""
 
-    at_least_identity = True
+    def whitened(self, x: Array) -> Array:
+        return x
 
     def cross_products(self, columns: Columns) -> CrossProducts:
         if columns.matrix.small:
@@ -188,32 +223,35 @@ def identity(block: Block) -> Array:
     return np.broadcast_to(np.eye(block.size), (block.count, block.size, block.size))
 
 
+def gram_of(rows: Rows, blocks: Iterable[Block]) -> Array:
+    """X'X, from X a block at a time."""
+    flat = (x.reshape(x.shape[0] * x.shape[1], -1) for x in map(rows, blocks))
+    return np.asarray(sum(x.T @ x for x in flat))
+
+
 class CrossProducts:
-    """X'V^-1 X for a fixed X, by one pass over the rows for each V."""
+    """W'V^-1 W for fixed columns W, by one pass over the rows for each V."""
 
-    def __init__(self, clusters: Clusters, rows: Rows, width: int) -> None:
-        self.clusters, self.rows, self.width = clusters, rows, width
-
-    def batches(self) -> Iterator[tuple[Block, Array]]:
-        """X, a block at a time."""
-        for block in self.clusters.blocks(self.width):
-            yield block, self.rows(block)
+    def __init__(self, clusters: Clusters, columns: Columns) -> None:
+        self.clusters, self.columns = clusters, columns
+        self._last: tuple[Covariance, Array] | None = None
 
     def gram(self, covariance: Covariance) -> Array:
-        """X'V^-1 X."""
-        total = np.zeros((self.width, self.width))
-        for block, x in self.batches():
-            white = covariance.whiten(block, x).reshape(-1, self.width)
-            total += transpose(white) @ white
-        return total
+        """W'V^-1 W. The last is remembered, as the smoother and REML both ask for it."""
+        if self._last is None or self._last[0] is not covariance:
+            self._last = covariance, self._gram(covariance)
+        return self._last[1]
+
+    def _gram(self, covariance: Covariance) -> Array:
+        return gram_of(covariance.whitener(self.columns), covariance.blocks(self.columns.width))
 
 
 class FixedProducts(CrossProducts):
-    """X'V^-1 X for a V that has no parameters."""
+    """W'V^-1 W for a V that has no parameters."""
 
     def __init__(self, clusters: Clusters, columns: Columns, gram: Array) -> None:
-        super().__init__(clusters, columns.rows, columns.width)
-        self._gram = gram
+        super().__init__(clusters, columns)
+        self.fixed = gram
 
-    def gram(self, covariance: Covariance) -> Array:
-        return self._gram
+    def _gram(self, covariance: Covariance) -> Array:
+        return self.fixed

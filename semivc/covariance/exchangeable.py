@@ -2,25 +2,38 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+from functools import cached_property
+
 import numpy as np
 
-from semivc.core.clusters import Block, Clusters
+from semivc.core.clusters import Block
 from semivc.core.linalg import Array
-from semivc.covariance.base import Covariance, CrossProducts, Residuals
+from semivc.covariance.base import Covariance, Residuals
 from semivc.covariance.components import Component
+from semivc.covariance.reml import Parametric
 
 
-class Exchangeable(Covariance):
+@dataclass(frozen=True, eq=False)
+class Exchangeable(Parametric):
     """One correlation for every pair of rows in a cluster, by Liang and Zeger's moments."""
+
+    moment: float = 0.0
 
     independent = False
     n_params = 1
 
-    def __init__(self, clusters: Clusters, rho: float = 0.0) -> None:
-        super().__init__(clusters)
-        # Below -1 / (size - 1) the largest cluster's matrix is not a covariance.
-        self.rho = float(np.clip(rho, -0.95 / max(clusters.sizes[-1] - 1, 1), 0.9999))
-        self.clipped = self.rho != rho
+    @cached_property
+    def rho(self) -> float:
+        """The `moment` estimate, kept where the largest cluster's matrix is a covariance."""
+        return float(np.clip(self.moment, -0.95 / max(self.clusters.sizes[-1] - 1, 1), 0.9999))
+
+    @property
+    def theta(self) -> Array:
+        return np.log1p([-self.rho])
+
+    def at(self, theta: Array) -> Exchangeable:
+        return Exchangeable(self.clusters, float(-np.expm1(theta[0])))
 
     def _power(self, block: Block, x: Array, power: float) -> Array:
         within, between = (1 - self.rho) ** power, (1 + (block.size - 1) * self.rho) ** power
@@ -43,7 +56,7 @@ class Exchangeable(Covariance):
         size = self.clusters.sizes[self.clusters.codes]
         return (1 - self.rho / (1 + (size - 1) * self.rho)) / (1 - self.rho)
 
-    def estimate(self, residuals: Residuals, products: CrossProducts | None = None) -> Covariance:
+    def estimate(self, residuals: Residuals) -> Covariance:
         r, sizes = residuals.values, self.clusters.sizes
         pairs = float((sizes * (sizes - 1)).sum() / 2)
         product = ((self.clusters.sum(r) ** 2).sum() - r @ r) / 2
@@ -66,4 +79,4 @@ class Exchangeable(Covariance):
         return [Component("Correlation", self.rho)]
 
     def parameters(self) -> list[Component]:
-        return [Component("rho", self.rho, clipped=self.clipped)]
+        return [Component("rho", self.rho, clipped=self.rho != self.moment)]

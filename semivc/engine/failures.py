@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
+from semivc.core import maximiser
 from semivc.core.design import Design
 from semivc.core.linalg import Array
+from semivc.core.maximiser import Convergence
 from semivc.errors import EstimationError, listing
 
 REMEDY = (
@@ -90,12 +92,14 @@ def singular(design: Design, eta: Array) -> EstimationError:
     )
 
 
-def check(design: Design, population: Array, eta: Array, converged: bool) -> None:
+def check(design: Design, population: Array, eta: Array, convergence: Convergence) -> None:
     """Refuse a non-Gaussian fit that is invalid or separated. `eta` has the cluster effects."""
     family, y = design.family, design.endog
-    if np.isnan(family.working(y, population)[1]).any():
+    invalid = np.isnan(family.working(y, population)[1]).any()
+    if invalid or convergence.reason == maximiser.STALLED:
         raise out_of_range(design)
     perfect = family.binomial and np.isin(y, (0, 1)).all()
     perfect = perfect and ((family.mean(population) > 0.5) == y).all()
-    if (perfect or not converged) and saturated(design, eta).any():
+    at_edge = (perfect or not convergence.converged) and saturated(design, eta).any()
+    if at_edge or convergence.reason == maximiser.DIVERGING:
         raise separation(design, eta)

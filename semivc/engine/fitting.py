@@ -6,10 +6,9 @@ import numpy as np
 
 from semivc.core.design import Design
 from semivc.core.options import Options
+from semivc.engine import iteration
 from semivc.engine.instruments import two_stage
-from semivc.engine.iteration import iterate
-from semivc.engine.marginal.fitting import maximise
-from semivc.engine.penalty.penalised import PenalisedSolver
+from semivc.engine.marginal import fitting as marginal
 from semivc.engine.working import Solver, WorkingFit, WorkingModel
 from semivc.smoothing.matrix import ModelMatrix
 
@@ -52,35 +51,17 @@ def converge(
     matrix: ModelMatrix,
     solver: Solver,
     start: WorkingModel | None = None,
-    *,
-    steps: int | None = None,
-    hold_covariance: bool = False,
 ) -> WorkingFit:
-    """Estimate the coefficients, their smoothness and the covariance together.
-
-    With `steps`, take only that many towards the estimate. `hold_covariance` keeps a working
-    covariance as it is; a likelihood's parameters always move.
-    """
+    """Estimate the coefficients, their smoothness and the covariance together."""
     if design.instruments:
         return two_stage(design, options, matrix, solver)
+    algorithm = marginal.climb if integrated(design, options) else iteration.iterate
+    return algorithm(design, options, matrix, solver, start)
 
-    def run(start: WorkingModel | None) -> WorkingFit:
-        if integrated(design, options):
-            return maximise(design, options, matrix, solver, start, steps)
-        return iterate(
-            design, options, matrix, solver, start, steps=steps, hold_covariance=hold_covariance
-        )
 
-    work = run(start)
-    if steps or options.integration == "pql" or not isinstance(solver, PenalisedSolver):
-        return work
-    # REML would take extra-Poisson noise for wiggles, so it is told of that noise.
-    if solver.space.penalised and solver.penalty is None:
-        for _ in range(3):
-            noise = (dispersion(design, work) or 0) * (work.normal.scale or 1)
-            assumed = solver.inflated_scale or work.normal.scale or 1
-            if not noise > assumed * (1.1 + 3 * np.sqrt(2 / work.normal.df)):
-                break
-            solver.inflated_scale = noise
-            work = run(work.following)
-    return work
+def advance(
+    design: Design, options: Options, matrix: ModelMatrix, solver: Solver, start: WorkingModel
+) -> WorkingFit:
+    """Take one of `converge`'s steps, for a caller whose model matrix moves between them."""
+    algorithm = marginal.advance if integrated(design, options) else iteration.advance
+    return algorithm(design, options, matrix, solver, start)

@@ -15,10 +15,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from semivc.core import linalg, spectral
+from semivc.core import linalg, maximiser, spectral
 from semivc.core.clusters import Block
 from semivc.core.design import Design
 from semivc.core.linalg import Array
+from semivc.core.maximiser import Convergence
 from semivc.core.options import Options
 from semivc.core.rows import Columns
 from semivc.covariance.base import Rows
@@ -35,7 +36,10 @@ from semivc.engine.working import (
 from semivc.errors import EstimationError, listing
 from semivc.smoothing.matrix import ModelMatrix
 
+# One each to choose the smoothness, renew the error variance, find the bias, and renew that. Each
+# is a consistent estimate, and with weak instruments further ones can drift, so they are counted.
 _ROUNDS = 4
+_FIXED_ROUNDS = Convergence(True, "the estimator takes a fixed number of steps", _ROUNDS, np.nan)
 
 
 def _with_instruments(design: Design) -> Design:
@@ -203,15 +207,16 @@ def two_stage(
     coef = lines @ linalg.inverse(lines.T @ gram @ lines)[0] @ (lines.T @ score)
     pull = np.zeros(len(coef))
     resid = linear.covariance.whitened((linear.response - matrix @ coef) * linear.root_weights)
+    convergence = _FIXED_ROUNDS if matrix.bases else maximiser.SOLVED
     for step in range(_ROUNDS if matrix.bases else 1):
         # The total is set so that the residual sum of squares at `coef` is the structural one.
         own = score - pull - leak @ coef
         total = float(resid @ resid + coef @ (2 * own - gram @ coef))
         normal = NormalEquations(gram, own, total, df, scale)
         solution = solver(normal, linear)
-        coef, fitted = solution.coef, matrix @ solution.coef
+        solver, coef, fitted = solution.solver or solver, solution.coef, matrix @ solution.coef
         work = InstrumentedFit(
-            matrix, linear, normal, solution, fitted, True, linear, stage, projected, leak
+            matrix, linear, normal, solution, fitted, convergence, linear, stage, projected, leak
         )
         resid = work.white_resid
         if matrix.bases and options.penalty is None and 0 < step < _ROUNDS - 1:

@@ -1,19 +1,24 @@
-"""The loop that the estimators share: a working linear model, its smoother and its covariance."""
+"""Iterated least squares: a working linear model, its smoother and its covariance, in turn.
+
+With random effects the response is linearised at the cluster-level predictor, which is penalised
+quasi-likelihood. With a working correlation it is a GEE.
+"""
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from semivc.core import linalg, progress
+from semivc.core import linalg, maximiser
 from semivc.core.design import Design
 from semivc.core.linalg import Array
+from semivc.core.maximiser import Step
 from semivc.core.options import Options
-from semivc.covariance.base import Covariance, Residuals
+from semivc.covariance.base import CrossProducts, Residuals, Update
 from semivc.engine import failures
 from semivc.engine.working import (
-    NormalEquations,
     Solver,
     WorkingFit,
     WorkingModel,
@@ -24,17 +29,99 @@ from semivc.engine.working import (
 )
 from semivc.smoothing.matrix import ModelMatrix
 
-# Moment estimates of a working covariance may never settle, and need not: any V is valid.
-_COVARIANCE_UPDATES = 30
-# The relative change in V still to come at which iteration stops.
-SETTLED = 2e-5
+# Moment estimates of a working covariance can cycle for ever, and need not settle: any V is valid.
+MOMENT_UPDATES = 30
 
 
-def _cancelling_part(normal: NormalEquations, lines: Array) -> Array | None:
-    """The parametric fit, if it is so close that the residual sum of squares would cancel."""
-    score = lines.T @ normal.score
-    coef = linalg.pseudo_inverse(lines.T @ normal.gram @ lines) @ score
-    return lines @ coef if coef @ score > (1 - 1e-4) * normal.total else None
+@dataclass(frozen=True)
+class _Iterate:
+    """A working model, with the cross-products of its matrix and its response less ``matrix @
+    base``."""
+
+    matrix: ModelMatrix
+    solver: Solver
+    linear: WorkingModel
+    products: CrossProducts
+    base: Array
+
+    @classmethod
+    def at(cls, matrix: ModelMatrix, solver: Solver, linear: WorkingModel) -> _Iterate:
+        """The base is the parametric fit, if that is so close that sums of squares would cancel."""
+        products, lines = cross_products(matrix, linear), solver.lines
+        normal = normal_equations(products, linear.covariance, None)
+        score = lines.T @ normal.score
+        coef = linalg.pseudo_inverse(lines.T @ normal.gram @ lines) @ score
+        if not coef @ score > (1 - 1e-4) * normal.total:
+            return cls(matrix, solver, linear, products, np.zeros(matrix.width))
+        base = lines @ coef
+        return cls(matrix, solver, linear, cross_products(matrix, linear, base), base)
+
+    def solved(self, design: Design, options: Options) -> WorkingFit:
+        """The smoother's solution."""
+        linear, base = self.linear, self.base
+        normal = normal_equations(self.products, linear.covariance, known_scale(design, options))
+        try:
+            solution = self.solver(normal, linear)
+        except np.linalg.LinAlgError:
+            raise failures.singular(design, linear.eta) from None
+        solution, score = replace(solution, coef=solution.coef + base), normal.score
+        whole = score + normal.gram @ base
+        normal = replace(normal, score=whole, total=normal.total + base @ (whole + score))
+        fitted = self.matrix @ solution.coef
+        return WorkingFit(self.matrix, linear, normal, solution, fitted, maximiser.SOLVED, linear)
+
+
+def _updated(design: Design, here: _Iterate, work: WorkingFit) -> Update:
+    """The covariance's next estimate."""
+    covariance, solution = here.linear.covariance, work.solution
+    spent = here.linear.updates >= MOMENT_UPDATES and not design.terms.random
+    if spent or not covariance.n_params:
+        return Update(covariance, 0.0)
+    residuals = Residuals(
+        work.resid, solution.edf, work.normal.scale, solution.coef - here.base, solution.fitted_cov
+    )
+    return covariance.improved(residuals, here.products)
+
+
+def _propose(
+    design: Design, options: Options, hold_covariance: bool, here: _Iterate
+) -> Step[_Iterate, WorkingFit]:
+    work, linear = here.solved(design, options), here.linear
+    update = Update(linear.covariance, 0.0) if hold_covariance else _updated(design, here, work)
+    covariance, decrement = update.covariance, update.decrement
+    work = replace(work, information=update.information)
+    solver, updates = work.solution.solver or here.solver, linear.updates + 1
+    if design.family.linear:
+        following = replace(linear, covariance=covariance, updates=updates)
+        return Step(work, decrement, 0.0, lambda _: replace(here, solver=solver, linear=following))
+
+    change = design.x.offset + work.fitted + covariance.cluster_part(work.resid) - linear.eta
+
+    def take(length: float) -> _Iterate | None:
+        following = linearise(design, covariance, linear.eta + length * change)
+        if not np.isfinite(following.root_weights * following.response).all():
+            return None
+        return _Iterate.at(here.matrix, solver, replace(following, updates=updates))
+
+    weighted = change * linear.root_weights
+    largest = float(np.abs(change).max()) / design.family.unit(linear.eta)
+    return Step(work, decrement + float(weighted @ weighted) / work.noise, largest, take, weighted)
+
+
+def solve(
+    design: Design, options: Options, matrix: ModelMatrix, solver: Solver, linear: WorkingModel
+) -> WorkingFit:
+    """Solve one working model as it stands."""
+    return _Iterate.at(matrix, solver, linear).solved(design, options)
+
+
+def advance(
+    design: Design, options: Options, matrix: ModelMatrix, solver: Solver, start: WorkingModel
+) -> WorkingFit:
+    """Take one step. Its end is the result's `following`."""
+    propose = partial(_propose, design, options, False)
+    found = maximiser.maximise(propose, _Iterate.at(matrix, solver, start), 1, 0.0)
+    return replace(found.step.state, convergence=found.convergence, following=found.point.linear)
 
 
 def iterate(
@@ -43,73 +130,22 @@ def iterate(
     matrix: ModelMatrix,
     solver: Solver,
     start: WorkingModel | None = None,
-    *,
-    steps: int | None = None,
-    hold_covariance: bool = False,
 ) -> WorkingFit:
-    """Alternate the smoother, the covariance and (if not Gaussian) the working response.
-
-    With random effects the response is linearised at the cluster-level predictor, which is
-    penalised quasi-likelihood; with a working correlation it is a GEE.
-    """
-    family, scale = design.family, known_scale(design, options)
-    following = start or linearise(design)
-    products, base, settled, converged = None, None, False, False
-    for step in range(steps or options.maxiter):
-        progress.tick()
-        linear, covariance = following, following.covariance
-        fresh = products is None or not family.linear
-        if products is None or fresh:
-            products, base = cross_products(matrix, linear), None
-        normal = normal_equations(products, covariance, scale)
-        if fresh and (base := _cancelling_part(normal, solver.lines)) is not None:
-            products = cross_products(matrix, linear, base)
-            normal = normal_equations(products, covariance, scale)
-        try:
-            solution = solver(normal, linear)
-        except np.linalg.LinAlgError:
-            raise failures.singular(design, linear.eta) from None
-        if base is not None:
-            solution = replace(solution, coef=solution.coef + base)
-        fitted = matrix @ solution.coef
-        spent = step >= _COVARIANCE_UPDATES and not design.terms.random
-        held = hold_covariance or spent or not covariance.n_params
-        if converged := settled or (family.linear and held):
-            break
-        resid, settled = (linear.response - fitted) * linear.root_weights, True
+    """Take steps until the coefficients and the covariance have settled."""
+    family = design.family
+    point = _Iterate.at(matrix, solver, replace(start, updates=0) if start else linearise(design))
+    if family.linear and not point.linear.covariance.n_params:
+        return point.solved(design, options)
+    if not (family.linear or start):
         # A GLM's first residuals reflect its starting values more than its data.
-        if not held and (family.linear or step or start):
-            updated = covariance.estimate(
-                Residuals(resid, solution.edf, scale, solution.fitted_cov), products
-            )
-            # The mean depends on V, and V on the mean, only to the order edf / clusters.
-            feedback = min(1.0, max(solution.edf, 1.0) / len(design.clusters))
-            settled, covariance = updated.distance(covariance) * feedback < SETTLED, updated
-        if family.linear:
-            following = replace(linear, covariance=covariance)
-            continue
-        eta = design.x.offset + fitted + covariance.cluster_part(resid)
-        following, change = _advance(design, covariance, linear.eta, eta)
-        settled = settled and change < 1e-5
-    if base is not None:
-        score = normal.score + normal.gram @ base
-        normal = replace(normal, score=score, total=normal.total + base @ (score + normal.score))
-    if steps is not None:
-        converged = settled or converged
-    elif not family.linear:
-        failures.check(design, design.x.offset + fitted, following.eta, converged)
-    return WorkingFit(matrix, linear, normal, solution, fitted, converged, following)
-
-
-def _advance(
-    design: Design, covariance: Covariance, old: Array, new: Array
-) -> tuple[WorkingModel, float]:
-    """Step towards `new` as far as the mean stays valid; also give the full step's size."""
-    unit = 1.0 if design.family.unit_scale else max(float(np.abs(old).mean()), 1e-300)
-    change = float(np.abs(new - old).max()) / unit
-    for _ in range(40):
-        linear = linearise(design, covariance, new)
-        if np.isfinite(linear.root_weights).all() and np.isfinite(linear.response).all():
-            return linear, change
-        new = (old + new) / 2
-    raise failures.out_of_range(design)
+        point = maximiser.line_search(_propose(design, options, True, point))[0] or point
+    propose = partial(_propose, design, options, False)
+    tolerance = maximiser.NEWTON if family.linear else maximiser.LINEAR
+    found = maximiser.maximise(propose, point, options.maxiter, tolerance)
+    work = replace(found.step.state, following=found.point.linear)
+    if found.convergence.converged and (last := found.step.take(1.0)):
+        work = replace(last.solved(design, options), information=work.information)
+    work = replace(work, convergence=found.convergence)
+    if not family.linear:
+        failures.check(design, design.x.offset + work.fitted, work.following.eta, work.convergence)
+    return work

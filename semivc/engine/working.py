@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Protocol
 
@@ -12,10 +12,11 @@ from semivc.core import limits, linalg
 from semivc.core.clusters import Block
 from semivc.core.design import Design
 from semivc.core.linalg import Array
+from semivc.core.maximiser import Convergence
 from semivc.core.options import Options
 from semivc.core.rows import Columns
 from semivc.covariance import initial_covariance
-from semivc.covariance.base import Covariance, CrossProducts, Rows
+from semivc.covariance.base import Covariance, CrossProducts, Residuals, Rows
 from semivc.covariance.components import Dependence
 from semivc.engine.likelihood import gaussian_loglike, loglike
 from semivc.smoothing.matrix import ModelMatrix
@@ -38,13 +39,17 @@ class NormalEquations:
 
 @dataclass(frozen=True)
 class Solution:
-    """Coefficients ``bread @ score``. Residuals have covariance V - X fitted_cov X'."""
+    """Coefficients ``bread @ score``. Residuals have covariance V - X fitted_cov X'.
+
+    `solver` is the one to use for the next equations, if it has learnt anything from these.
+    """
 
     coef: Array
     bread: Array
     fitted_cov: Array
     edf: float
     curve_edf: Array
+    solver: Solver | None = field(default=None, kw_only=True)
 
 
 @dataclass(frozen=True)
@@ -52,7 +57,7 @@ class WorkingModel:
     """A working response (offset removed), its root weights, and its covariance.
 
     `slope` is d mean / d eta, and `eta` the predictor, cluster effects included, that the
-    working response was built at.
+    working response was built at. `updates` counts the estimates of the covariance so far.
     """
 
     response: Array
@@ -60,28 +65,32 @@ class WorkingModel:
     slope: Array
     eta: Array
     covariance: Covariance
+    updates: int = field(default=0, kw_only=True)
 
 
 class Solver(Protocol):
     """Turns normal equations into coefficients."""
 
-    lines: Array
-    """Coefficient vectors, as columns, that the solver reproduces exactly."""
+    @property
+    def lines(self) -> Array:
+        """Coefficient vectors, as columns, that the solver reproduces exactly."""
 
     def __call__(self, normal: NormalEquations, linear: WorkingModel) -> Solution: ...
 
 
 @dataclass(frozen=True)
 class WorkingFit:
-    """A solved working model. `fitted` is population-level and has no offset."""
+    """A solved working model. `fitted` is population-level and has no offset, and `following` is
+    where a further fit should start. `information` is REML's, on the covariance."""
 
     matrix: ModelMatrix
     linear: WorkingModel
     normal: NormalEquations
     solution: Solution
     fitted: Array
-    converged: bool
+    convergence: Convergence
     following: WorkingModel
+    information: Array | None = field(default=None, kw_only=True)
 
     @cached_property
     def resid(self) -> Array:
@@ -99,9 +108,15 @@ class WorkingFit:
         df = max(self.normal.df - self.solution.edf, 1.0)
         return self.normal.scale or max(float(self.white_resid @ self.white_resid) / df, 1e-300)
 
+    @property
+    def noise(self) -> float:
+        """The dispersion by which a step is measured: never rounding error, as in an exact fit."""
+        return max(self.scale, 1e-14 * self.normal.total / self.normal.df)
+
     def dependence(self, scale: float) -> Dependence:
         """The covariance's parameters and the predicted effects."""
-        return self.linear.covariance.describe(self.resid, scale, self.normal.scale is None)
+        residuals = Residuals(self.resid, self.solution.edf, self.normal.scale)
+        return self.linear.covariance.describe(residuals, scale, self.information)
 
     def loglike(self, design: Design, eta: Array, scale: float) -> float:
         """The log-likelihood at the population-level predictor `eta`."""

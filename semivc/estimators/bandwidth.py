@@ -65,7 +65,7 @@ def _first_order(
 ) -> Array:
     """The summed losses to first order in the leverages: deletion adds 2 tr(bread meat)."""
     clusters, root = design.clusters, pilot.linear.root_weights
-    pull = root * clusters.apply(pilot.linear.covariance.solve, pilot.resid)
+    pull = root * pilot.linear.covariance.solved(pilot.resid)
     scores = sparse.csr_matrix((pull, np.arange(design.nobs), clusters.edges)) @ matrix.sparse
     meat = linalg.sparse_gram(scores)
     return np.array(
@@ -136,7 +136,8 @@ def cross_validate(
         trial = ratio * windows.allowed(trial / ratio)
         solver = KernelSolver(design, matrix, windows.kernel, trial[0], windows.ruler)
         normal = normal_equations(cross_products(matrix, linear), linear.covariance, None)
-        breads = [solver.bread(normal.gram, solver.local_gram(linear), h) for h in trial]
+        local = solver.local_gram(linear)
+        breads = [solver.bread(normal.gram, local, h) for h in trial]
         fits = [(bread @ normal.score, bread) for bread in breads]
         if many:
             found = _first_order(design, matrix, pilot, normal, fits)

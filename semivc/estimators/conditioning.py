@@ -14,7 +14,7 @@ from scipy.linalg import block_diag, solve_triangular
 from semivc.core import linalg
 from semivc.core.design import Design
 from semivc.core.linalg import Array
-from semivc.inference.errors.sandwich import joint_df
+from semivc.inference.contrasts import Contrasts
 from semivc.inference.record import Fit, Level
 
 # With less of its length than this to itself, a column's predictions would lose their errors.
@@ -75,18 +75,14 @@ class Conditioning:
         joint, k = fit.uncertainty, len(fit.params)
         back = block_diag(self.units, np.eye(len(joint.cov) - len(self.units)))
         own, df, moments, draws = back[:k, :k], joint.df.copy(), joint.moments, joint.draws
-        df[:k] = [
-            joint_df(moments, r[None]) if moments else joint.df[:k][r != 0].min() for r in own
-        ]
-        if moments:
-            fourth = np.einsum("abcd,ia,jb,kc,ld->ijkl", moments[1], *[own] * 4, optimize=True)
-            moments = own @ moments[0] @ own.T, fourth
+        df[:k] = Contrasts.of_params(fit, own).df
         joint = replace(
             joint,
             cov=back @ joint.cov @ back.T,
             shift=back @ joint.shift,
             df=df,
-            moments=moments,
+            moments=moments and moments.mapped(back[: moments.width, : moments.width]),
+            local=tuple(at.mapped(back[: at.width, : at.width]) for at in joint.local),
             draws=draws and replace(draws, errors=draws.errors @ back.T),
         )
         params, level, notes = own @ fit.params, fit.level, fit.notes

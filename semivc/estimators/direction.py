@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -17,23 +17,28 @@ from semivc.inference.shapes import index_whitener
 
 _SEARCH_ROWS = 2000
 _LINK_DEGREE = 8
+# In radians. A longer turn moves rows so far along the link that its slope is no guide.
+_LONGEST_TURN = 0.3
 
 
+@dataclass(frozen=True)
 class Direction:
-    """A unit vector `axis` among the whitened index covariates, moved by Gauss-Newton steps."""
+    """A unit vector `axis` among the index covariates, which less their `centre` and times the
+    `whitener` are `white`."""
 
-    def __init__(self, design: Design) -> None:
+    base: Design
+    centre: Array
+    whitener: Array
+    white: Array
+    axis: Array
+
+    @classmethod
+    def starting(cls, design: Design) -> Direction:
+        """The direction that a search of the data suggests."""
         z = design.x.single
-        self.base, self.centre = design, z.mean(axis=0)
-        self.cov = np.cov(z.T, bias=True)
-        self.whitener = index_whitener(z)
-        self.white = (z - self.centre) @ self.whitener
-        self.axis = _starting_axis(design, self.white)
-        self.restart()
-
-    def restart(self) -> None:
-        """Forget the earlier steps, as the equations have changed."""
-        self._last, self._gain = np.zeros(len(self.axis)), 1.0
+        centre, whitener = z.mean(axis=0), index_whitener(z)
+        white = (z - centre) @ whitener
+        return cls(design, centre, whitener, white, _starting_axis(design, white))
 
     @property
     def stretch(self) -> float:
@@ -67,15 +72,11 @@ class Direction:
             terms = replace(terms, constant=terms.constant + terms.single[1:])
         return replace(self.base, x=x, terms=terms)
 
-    def step(self, delta: Array) -> None:
-        """Move along `tangent`, less far if the steps oscillate and further if they crawl."""
-        move = self.tangent @ delta
-        if self._last.any():
-            repeated = move @ self._last / (self._last @ self._last)
-            self._gain = float(np.clip(self._gain / max(1 - repeated, 0.5), 0.05, 2.0))
-        self._last = move
-        axis = self.axis + move * min(self._gain, 0.3 / max(float(np.linalg.norm(move)), 1e-300))
-        self.axis = axis / np.linalg.norm(axis)
+    def turned(self, delta: Array) -> Direction:
+        """The direction after a step along `tangent`, of at most `_LONGEST_TURN`."""
+        shrinkage = max(float(np.linalg.norm(delta)) / _LONGEST_TURN, 1)
+        axis = self.axis + self.tangent @ delta / shrinkage
+        return replace(self, axis=axis / np.linalg.norm(axis))
 
     def details(self, constants: Array) -> dict[str, Any]:
         """The reported parameters, their derivative in the working ones, and the link's frame."""
@@ -83,10 +84,11 @@ class Direction:
         report = np.eye(k + len(theta), k + len(theta) - 1)
         across = np.eye(len(theta)) - np.outer(theta, theta)
         report[k:, k:] = across @ self.whitener @ self.tangent * self.stretch
+        cov = np.cov(self.base.x.single.T, bias=True)
         return {
             "params": np.concatenate([constants[:k], theta]),
             "report": report,
-            "index_frame": IndexFrame(self.centre, self.cov @ theta / self.stretch**2),
+            "index_frame": IndexFrame(self.centre, cov @ theta / self.stretch**2),
         }
 
 

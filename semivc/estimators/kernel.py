@@ -22,7 +22,7 @@ from semivc.engine.working import (
 from semivc.estimators import spline
 from semivc.estimators.bandwidth import pilot_ratio, searched
 from semivc.estimators.uneven import ruler_notes, widened
-from semivc.estimators.wang import KernelSolver, summarise
+from semivc.estimators.wang import KernelSolver, local_gram, summarise
 from semivc.estimators.windows import Windows, edge_note
 from semivc.inference.assemble import assemble
 from semivc.inference.errors.uncertainty import Influence
@@ -44,13 +44,13 @@ def _exact_curves(
 ) -> tuple[Basis, Array, Array]:
     """A fine grid, the (points, p) curves on it free of binning error, and their fitted values."""
     matrix, gram, linear, x = work.matrix, work.normal.gram, work.linear, design.x
-    k, root, local = matrix.n_constant, linear.root_weights, solver.local_gram(linear)
+    k, root, local = matrix.n_constant, linear.root_weights, local_gram(work)
     partial = linear.response - x.constant @ work.solution.coef[:k]
     weights = linear.covariance.inverse_diagonal() * root**2
     points = Basis(windows.table_points(bandwidth), 1, solver.basis.reach)
 
     def precision(values: Array) -> Array:
-        return root * design.clusters.apply(linear.covariance.solve, values * root)
+        return root * linear.covariance.solved(values * root)
 
     def solved(smoother: Array, scores: Array) -> Array:
         return (smoother @ (matrix.sparse.T @ scores)[k:]).reshape(x.varying.shape[1], -1).T
@@ -90,11 +90,11 @@ def finish(
     `reference` is a spline fit, from which the bands take a further allowance for bias.
     """
     matrix, normal, k = work.matrix, work.normal, work.matrix.n_constant
-    local = solver.local_gram(work.linear)
+    local = local_gram(work)
     wang = solver.wang(normal.gram, local, bandwidth)
     curves = solver.relevelled(normal.gram, local, wang)
-    solution = summarise(matrix, normal, join(normal.gram, work.solution.bread[:k], curves))
-    solution.coef[:k] = work.solution.coef[:k]
+    solution = summarise(matrix, normal, join(normal.gram, work.solution.bread[:k], curves), local)
+    solution = replace(solution, coef=np.concatenate([work.solution.coef[:k], solution.coef[k:]]))
     points, table, fitted = _exact_curves(design, windows, work, solver, bandwidth, wang)
 
     # Robust bias correction: centre the band at the curve plus its smoothed residuals.
@@ -129,11 +129,11 @@ def fit(design: Design, options: Options) -> Fit:
         windows, bandwidth = Windows(design, kernel), options.bandwidth
     else:
         # The search needs working weights and a covariance that owe nothing to a bandwidth.
-        start, splines = spline.solve(design, options)
+        start = spline.solve(design, options)
         windows, search = searched(design, options, kernel, start)
         bandwidth = search.chosen
         if windows.ruler.uneven:
-            reference = spline.finish(design, replace(options, cov_type="model"), start, splines)
+            reference = spline.finish(design, replace(options, cov_type="model"), start)
     pilot = windows.pilot(options, bandwidth, pilot_ratio(design))
     # Six nodes to the narrower window, or as few as four on a grid that is fine already.
     narrow = min(bandwidth, pilot)

@@ -3,15 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
-from typing import Any, cast
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import cast
 
 import numpy as np
 
+from semivc.core import linalg, maximiser
 from semivc.core.design import Design
+from semivc.core.linalg import Array
+from semivc.core.maximiser import Step
 from semivc.core.options import Options
-from semivc.engine.fitting import converge
-from semivc.engine.penalty.penalised import PenalisedSolver
+from semivc.engine.fitting import advance
+from semivc.engine.penalty.penalised import penalised
 from semivc.engine.working import Solver, WorkingFit
 from semivc.estimators import kernel, spline
 from semivc.estimators.bandwidth import bandwidths, pilot_ratio
@@ -23,86 +27,87 @@ from semivc.smoothing.bases import Basis
 from semivc.smoothing.kernel.kernels import Kernel
 from semivc.smoothing.matrix import ModelMatrix
 
-Prepare = Callable[[Design], tuple[ModelMatrix, Solver]]
+# The model matrix and its solver at a new direction, given the fit at the last one.
+Prepare = Callable[[Design, WorkingFit], tuple[ModelMatrix, Solver]]
 
 
-def _descend(
-    direction: Direction, options: Options, prepare: Prepare, work: WorkingFit, tolerance: float
-) -> tuple[Design, WorkingFit]:
+@dataclass(frozen=True)
+class _Iterate:
+    """A fit at a direction, and the `turn` along its tangent that is to follow."""
+
+    direction: Direction
+    design: Design
+    work: WorkingFit
+    turn: Array
+
+
+def _propose(options: Options, prepare: Prepare, last: _Iterate) -> Step[_Iterate, _Iterate]:
+    """Turn, refit the link with its slopes as further constants, and propose their coefficients."""
+    old, direction = last.direction, last.direction.turned(last.turn)
+    basis, coef = cast(Basis, last.work.matrix.bases[0]), last.work.solution.coef
+    at = old.centre @ old.theta + old.stretch * (direction.white @ direction.axis)
+    design = direction.design(old.stretch * basis.evaluate(coef[last.work.matrix.slices[0]], at, 1))
+    work = advance(design, options, *prepare(design, last.work), last.work.following)
+    own = slice(direction.base.x.constant.shape[1], work.matrix.n_constant)
+    turn = work.solution.coef[own]
+    # The slopes are the last fit's, so the last turn must have been short too.
+    squares = linalg.quadratic_rows(np.stack([turn, last.turn / 100]), work.normal.gram[own, own])
+    here = _Iterate(direction, design, work, turn)
+    return Step(
+        here,
+        float(squares.sum() / work.noise) + work.convergence.gradient**2,
+        0.0,
+        lambda length: replace(here, turn=length * turn),
+        direction.tangent @ turn,
+    )
+
+
+def _settle(options: Options, prepare: Prepare, start: _Iterate, tolerance: float) -> _Iterate:
     """Step until the direction, the link and the covariance have all settled."""
-    k = direction.base.x.constant.shape[1]
-    direction.restart()
-    size = np.inf
-    for count in range(options.maxiter):
-        link = cast(Basis, work.matrix.bases[0]), work.solution.coef[work.matrix.slices[0]]
-        origin, stretch = direction.centre @ direction.theta, direction.stretch
-        if count:
-            direction.step(work.solution.coef[k : work.matrix.n_constant])
-        at = origin + stretch * (direction.white @ direction.axis)
-        design = direction.design(stretch * link[0].evaluate(link[1], at, 1))
-        matrix, solver = prepare(design)
-        # Late on, the covariance is held so that it cannot keep the direction from settling.
-        work = converge(
-            design, options, matrix, solver, work.following, steps=1, hold_covariance=count > 30
-        )
-        moved = slice(k, matrix.n_constant)
-        delta = work.solution.coef[moved]
-        # The slope is the previous fit's, so the previous step must have been small too.
-        near = size < max(1e-4, 100 * tolerance)
-        size = delta @ work.normal.gram[moved, moved] @ delta / max(np.mean(work.resid**2), 1e-300)
-        if (
-            count
-            and work.converged
-            and ((near and size < tolerance) or np.abs(delta).max() < 1e-10)
-        ):
-            break
-    else:
-        work = replace(work, converged=False)
-    work.solution.coef[moved] = 0
-    return design, replace(work, fitted=matrix @ work.solution.coef)
+    following = replace(start.work.following, updates=0)
+    start = replace(start, work=replace(start.work, following=following))
+    propose = partial(_propose, options, prepare)
+    found = maximiser.maximise(propose, start, options.maxiter, tolerance, longest=2.0)
+    last, k = found.step.state, start.direction.base.x.constant.shape[1]
+    matrix, coef = last.work.matrix, last.work.solution.coef.copy()
+    coef[k : matrix.n_constant] = 0
+    solution = replace(last.work.solution, coef=coef)
+    work = replace(
+        last.work, solution=solution, fitted=matrix @ coef, convergence=found.convergence
+    )
+    return replace(last, work=work, turn=np.zeros(len(last.turn)))
 
 
-class _Splines:
-    """Builds the spline model at each new direction, starting from the last penalty."""
-
-    def __init__(self, options: Options, size: int, solver: PenalisedSolver) -> None:
-        self.options, self.size, self.solver = options, size, solver
-
-    def __call__(self, design: Design) -> tuple[ModelMatrix, Solver]:
-        matrix, solver = spline.prepare(design, self.options, self.size)
-        solver.inflated_scale = self.solver.inflated_scale
-        if len(solver.space.penalised) == len(self.solver.space.penalised):
-            solver.log_penalty = self.solver.log_penalty
-        self.solver = solver
-        return matrix, solver
-
-
-def _spline_direction(
-    design: Design, options: Options
-) -> tuple[Direction, Design, WorkingFit, Any]:
-    direction = Direction(design)
-    work, solver = spline.solve(direction.design(), options)
+def _with_splines(design: Design, options: Options) -> _Iterate:
+    direction = Direction.starting(design)
+    work = spline.solve(direction.design(), options)
     size = max(work.matrix.bases[0].size, spline.starting_size(design, options))
-    splines = _Splines(options, size, solver)
-    design, work = _descend(direction, options, splines, work, 1e-9)
-    return direction, design, work, splines.solver
+
+    def prepare(moved: Design, last: WorkingFit) -> tuple[ModelMatrix, Solver]:
+        (matrix, solver), old = spline.prepare(moved, options, size), penalised(last).solver
+        if len(solver.space.penalised) == len(old.space.penalised):
+            solver = replace(solver, log_penalty=old.log_penalty)
+        return matrix, replace(solver, noise=old.noise)
+
+    start = _Iterate(direction, design, work, np.zeros(len(direction.axis) - 1))
+    return _settle(options, prepare, start, maximiser.LINEAR)
 
 
 def fit_spline(design: Design, options: Options) -> Fit:
     """A penalised spline link."""
-    direction, design, work, solver = _spline_direction(design, options)
-    return spline.finish(design, options, work, solver, **direction.details(work.solution.coef))
+    found = _with_splines(design, options)
+    details = found.direction.details(found.work.solution.coef)
+    return spline.finish(found.design, options, found.work, **details)
 
 
 def fit_kernel(design: Design, options: Options) -> Fit:
     """A local linear link, starting from the spline fit's direction."""
-    direction, design, work, _ = _spline_direction(design, options)
-    shape = Kernel(options.kernel or "epanechnikov")
-    windows = Windows(design, shape)
-    bandwidth, pilot, search = bandwidths(design, options, windows, work)
+    start, shape = _with_splines(design, options), Kernel(options.kernel or "epanechnikov")
+    windows = Windows(start.design, shape)
+    bandwidth, pilot, search = bandwidths(start.design, options, windows, start.work)
     given = options.pilot_bandwidth or options.bandwidth
 
-    def prepare(moved: Design) -> tuple[ModelMatrix, KernelSolver]:
+    def prepare(moved: Design, last: WorkingFit) -> tuple[ModelMatrix, KernelSolver]:
         nonlocal pilot, windows
         # The gaps in the tails change with the direction, and a window that barely spans one
         # gives wild slopes. So a chosen bandwidth keeps a margin over the widest.
@@ -114,9 +119,11 @@ def fit_kernel(design: Design, options: Options) -> Fit:
         matrix = windows.hat_matrix(min(bandwidth, pilot))
         return matrix, KernelSolver(moved, matrix, shape, pilot)
 
-    design, work = _descend(direction, options, prepare, work, 1e-5)
+    # Rows that cross the bins' edges keep a local line from settling any closer.
+    found = _settle(options, prepare, start, maximiser.NEWTON)
+    design, work = found.design, found.work
     if not given:
         bandwidth = pilot * pilot_ratio(design)
     solver = KernelSolver(design, work.matrix, shape, pilot)
-    details = direction.details(work.solution.coef)
+    details = found.direction.details(work.solution.coef)
     return kernel.finish(design, options, windows, work, solver, bandwidth, search, **details)

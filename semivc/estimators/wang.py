@@ -6,6 +6,7 @@ of V^-1. On a hat basis that is a small linear system, solved directly.
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import cast
 
 import numpy as np
@@ -14,12 +15,7 @@ from semivc.core import linalg
 from semivc.core.design import Design
 from semivc.core.linalg import Array
 from semivc.engine.penalty.coordinates import coordinates
-from semivc.engine.working import (
-    NormalEquations,
-    Solution,
-    WorkingModel,
-    join,
-)
+from semivc.engine.working import NormalEquations, Solution, WorkingFit, WorkingModel, join
 from semivc.smoothing.bases import Basis
 from semivc.smoothing.kernel.binned import local_map, unblurred
 from semivc.smoothing.kernel.kernels import Kernel
@@ -27,12 +23,26 @@ from semivc.smoothing.kernel.ruler import PLAIN, Ruler
 from semivc.smoothing.matrix import ModelMatrix
 
 
-def summarise(matrix: ModelMatrix, normal: NormalEquations, bread: Array) -> Solution:
+@dataclass(frozen=True)
+class KernelSolution(Solution):
+    """Adds the `KernelSolver.local_gram` that it was found with."""
+
+    local: Array
+
+
+def local_gram(work: WorkingFit) -> Array:
+    """That of a kernel fit."""
+    assert isinstance(work.solution, KernelSolution)
+    return work.solution.local
+
+
+def summarise(matrix: ModelMatrix, normal: NormalEquations, bread: Array, local: Array) -> Solution:
     """The solution of a smoother that is not a projection."""
     hat = bread @ normal.gram
     curve_edf = np.array([np.trace(hat[s, s]) for s in matrix.slices])
     fitted_cov = bread + bread.T - hat @ bread.T
-    return Solution(bread @ normal.score, bread, fitted_cov, float(np.trace(hat)), curve_edf)
+    coef, edf = bread @ normal.score, float(np.trace(hat))
+    return KernelSolution(coef, bread, fitted_cov, edf, curve_edf, local)
 
 
 class KernelSolver:
@@ -53,15 +63,12 @@ class KernelSolver:
         self.spacing = float(np.median(np.diff(ruler(nodes)))) * binned
         self.centred = [j for j, flag in enumerate(design.terms.centred) if flag]
         self.lines = coordinates(design, matrix, most=0).lines
-        self._local: tuple[WorkingModel, Array] | None = None
 
     def local_gram(self, linear: WorkingModel) -> Array:
         """The curves' cross-products under the weights d."""
-        if self._local is None or self._local[0] is not linear:
-            k = self.matrix.n_constant
-            weights = linear.covariance.inverse_diagonal() * linear.root_weights**2
-            self._local = linear, self.matrix.gram(np.maximum(weights, 0))[k:, k:]
-        return self._local[1]
+        k = self.matrix.n_constant
+        weights = linear.covariance.inverse_diagonal() * linear.root_weights**2
+        return self.matrix.gram(np.maximum(weights, 0))[k:, k:]
 
     def wang(self, gram: Array, local: Array, bandwidth: float) -> Array:
         """The map from the curves' scores to Wang's fixed point at the nodes."""
@@ -99,5 +106,5 @@ class KernelSolver:
         return join(gram, linalg.inverse(profile.T @ gram @ profile)[0] @ rest, curves)
 
     def __call__(self, normal: NormalEquations, linear: WorkingModel) -> Solution:
-        bread = self.bread(normal.gram, self.local_gram(linear), self.bandwidth)
-        return summarise(self.matrix, normal, bread)
+        local = self.local_gram(linear)
+        return summarise(self.matrix, normal, self.bread(normal.gram, local, self.bandwidth), local)

@@ -87,7 +87,7 @@ def assemble(
         own = nuisance.parameter_errors(design, options, work, influence.bread, errors.meat, report)
         family_params, scale_se = nuisance.components(work, own)
         scale = work.family.scale
-        free, integration = scale_se is not None, work.position.integrator.name
+        free, integration = scale_se is not None, work.iterate.integrator.name
         details |= {"nuisance": own, "family_params": family_params, "integration": integration}
     if free:
         se = scale * np.sqrt(2 / max(df_resid, 1.0)) if scale_se is None else scale_se
@@ -115,7 +115,7 @@ def assemble(
         cov_state=covariance.state(),
         nobs=design.nobs,
         cluster_sizes=(len(sizes), int(sizes[0]), int(sizes[-1])),
-        converged=work.converged,
+        converged=work.convergence.converged,
         notes=(*notes, *found.notes, *errors.notes),
         errors=errors.name,
         blind=tuple(name for name, flag in zip(design.terms.params, errors.blind) if flag),

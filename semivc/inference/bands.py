@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,16 +12,12 @@ from scipy import special
 from semivc.core import linalg, spectral
 from semivc.core.design import Covariates, Terms
 from semivc.core.linalg import Array
+from semivc.inference.contrasts import Contrasts, t_quantile
 from semivc.inference.curves import Interval
 from semivc.inference.record import Fit
 from semivc.smoothing.smooth import GRID
 
 _DRAWS = 20_000
-
-
-def t_quantile(df: Array | float, tail: Array | float) -> Array:
-    """The value that Student's t exceeds with probability `tail`."""
-    return -special.stdtrit(np.minimum(df, 1e12), tail)
 
 
 def _index_motion(fit: Fit, at: Array) -> Array:
@@ -31,38 +28,27 @@ def _index_motion(fit: Fit, at: Array) -> Array:
     return frame.centre + np.outer(at - origin, frame.stretch)
 
 
-def _contrast(fit: Fit, combination: Array, at: Array, deriv: int) -> Array:
-    """The (points, P) map from the joint vector to a combination."""
+def _held(fit: Fit, combination: Array, at: Array, deriv: int) -> Array:
+    """The (points, P) map from the joint vector to a combination, with any single index held."""
     joint, weights = fit.uncertainty, combination[len(fit.params) :]
     contrast = np.zeros((len(at), len(joint.cov)))
-    contrast[:, : len(fit.params)] = combination[: len(fit.params)] * (deriv == 0)
+    contrast[:, : len(fit.params)] = 0.0 if deriv else combination[: len(fit.params)]
     for j in np.flatnonzero(weights).tolist():
         contrast[:, joint.slices[j]] = weights[j] * joint.bases[j].matrix(at, deriv)
+    return contrast
+
+
+def _contrasts(fit: Fit, combination: Array, at: Array, deriv: int, estimate: Array) -> Contrasts:
+    """The same with the index free to move."""
+    contrast = _held(fit, combination, at, deriv)
     if fit.index_frame is not None:
-        link, k = fit.curves[0], joint.n_params
+        link, k = fit.curves[0], len(fit.params)
         motion = link.basis.evaluate(link.coef, at, deriv + 1)[:, None] * _index_motion(fit, at)
         motion += deriv * np.outer(
             link.basis.evaluate(link.coef, at, deriv), fit.index_frame.stretch
         )
-        contrast[:, k - motion.shape[1] : k] -= weights[0] * motion
-    return contrast
-
-
-def _between_nodes(fit: Fit, weights: Array, at: Array, values: Array) -> Array:
-    """Interpolate (..., contrasts) `values`, held at each curve's nodes, and average them
-    over a combination's curves in proportion to their variances."""
-    joint, total, shares = (
-        fit.uncertainty,
-        np.zeros((*values.shape[:-1], len(at))),
-        np.zeros(len(at)),
-    )
-    for j in np.flatnonzero(weights).tolist():
-        hats, part = joint.bases[j].between(fit.curves[j].df_points, at), joint.slices[j]
-        variance = linalg.quadratic_rows(joint.bases[j].matrix(at), joint.cov[part, part])
-        share = weights[j] ** 2 * np.abs(variance) + 1e-300
-        total += share * (values[..., joint.df_slice(j)] @ hats)
-        shares += share
-    return total / shares
+        contrast[:, k - motion.shape[1] : k] -= combination[k] * motion
+    return Contrasts(fit, estimate, contrast, [at] * len(fit.curves))
 
 
 def _se(contrast: Array, cov: Array) -> Array:
@@ -126,47 +112,41 @@ def band(
     """
     constants, weights = np.split(combination, [len(fit.params)])
     used, joint = np.flatnonzero(weights).tolist(), fit.uncertainty
-    estimate = np.full(len(at), constants @ fit.params * (deriv == 0))
+    estimate = np.full(len(at), 0.0 if deriv else constants @ fit.params)
     for j in used:
         estimate += weights[j] * fit.curve(j, at, deriv)
     if fit.rule is not None and not deriv and not constants.any():
         se, half = (abs(weights[0]) * a for a in fit.rule.half_width(at, alpha, simultaneous))
         return Interval(estimate, se, estimate - half, estimate + half)
 
-    contrast = _contrast(fit, combination, at, deriv)
-    se, kinds = _se(contrast, joint.cov), {type(joint.bases[j]): fit.curves[j] for j in used}
+    found = _contrasts(fit, combination, at, deriv, estimate)
+    kinds = {type(joint.bases[j]): fit.curves[j] for j in used}
     grid = np.concatenate([curve.basis.cover(curve.support, at) for curve in kinds.values()])
-    df = 1 / np.maximum(_between_nodes(fit, weights, at, 1 / joint.df), 1e-12)
+    across = _contrasts(fit, combination, grid, deriv, np.zeros(len(grid)))
+    # Those of the curves' own values serve for their slopes, and for the movement of an index.
+    df = np.minimum(replace(found, matrix=_held(fit, combination, at, 0)).df, 1e12)
     best = max(joint.df[joint.df_slice(j)].max() for j in used)
     gain = np.maximum(min(joint.bases[used[0]].least_df, best) - df, 0)
-    # Satterthwaite's t is too heavy far out, unless all clusters count equally.
-    own, pooled = (
-        np.maximum(each, np.minimum(each + simultaneous, fit.cluster_sizes[0] - 1))
-        for each in (df, df + gain)
-    )
-    if joint.draws is not None:
-        points = grid if simultaneous else at
-        across = _contrast(fit, combination, points, deriv)
-        scale = _between_nodes(fit, weights, points, joint.draws.ratios)
-        errors = joint.draws.errors @ across.T
-        t = np.abs(errors) / np.maximum(scale * np.sqrt((errors**2).mean(axis=0)), 1e-300)
+    own, pooled = df, df + gain
+    if simultaneous:
+        # Satterthwaite's t is too heavy far out, unless all clusters count equally.
+        own, pooled = (np.maximum(a, np.minimum(a + 1, fit.between_df)) for a in (own, pooled))
+    if (t := (across if simultaneous else found).bootstrap_t) is not None:
         critical = np.quantile(t.max(axis=1) if simultaneous else t, 1 - alpha, axis=0)
         # Multipliers cannot mimic the sandwich's noise where few clusters inform the curve.
-        tail = special.stdtr(fit.cluster_sizes[0] - 1, -np.minimum(critical, 30))
-    elif simultaneous:
-        tail = _supremum_tail(_contrast(fit, combination, grid, deriv), joint.cov, alpha, seed)
+        tail = special.stdtr(fit.between_df, -np.minimum(critical, 30))
     else:
-        tail = alpha / 2
+        tail = _supremum_tail(across.matrix, joint.cov, alpha, seed) if simultaneous else alpha / 2
     critical = t_quantile(own, tail)
     if gain.any() and joint.model_cov is not None:
-        factor = _borrowing(fit, contrast, _contrast(fit, combination, grid, deriv), df, gain)
+        factor = _borrowing(fit, found.matrix, across.matrix, df, gain)
         critical = np.minimum(critical, factor * t_quantile(pooled, tail))
-    centre = estimate + contrast @ joint.shift
-    lower, upper = centre - critical * se, centre + critical * se
-    return Interval(estimate, se, np.minimum(lower, estimate), np.maximum(upper, estimate))
+    centre = estimate + found.shift
+    lower, upper = centre - critical * found.se, centre + critical * found.se
+    return Interval(estimate, found.se, np.minimum(lower, estimate), np.maximum(upper, estimate))
 
 
-def _places(fit: Fit, x: Covariates, terms: Terms) -> list[Array]:
+def places(fit: Fit, x: Covariates, terms: Terms) -> list[Array]:
     """Where each curve is evaluated for these rows."""
     index = fit.index_values(x)
     return [terms.domains[i].points(index) for i in terms.curve_index]
@@ -177,20 +157,20 @@ def linear_predictor(fit: Fit, x: Covariates, terms: Terms) -> Array:
     eta = x.offset + x.constant @ fit.params[: x.constant.shape[1]]
     if fit.level is not None:
         eta += fit.level.value
-    for j, points in enumerate(_places(fit, x, terms)):
+    for j, points in enumerate(places(fit, x, terms)):
         eta = eta + x.varying[:, j] * fit.curve(j, points)
     return eta
 
 
 def _beyond_constants(fit: Fit, x: Covariates, terms: Terms) -> Array:
     """The predictor's derivative in any index coefficients, and then in the curves'."""
-    places, parts = _places(fit, x, terms), [x.single]
+    at, parts = places(fit, x, terms), [x.single]
     if fit.index_frame is not None:
         link = fit.curves[0]
-        slope = link.basis.evaluate(link.coef, places[0], 1)[:, None]
-        parts = [slope * (x.single - _index_motion(fit, places[0]))]
-    bases = enumerate(zip(fit.uncertainty.bases, places))
-    return np.hstack(parts + [x.varying[:, [j]] * basis.matrix(at) for j, (basis, at) in bases])
+        slope = link.basis.evaluate(link.coef, at[0], 1)[:, None]
+        parts = [slope * (x.single - _index_motion(fit, at[0]))]
+    bases = enumerate(zip(fit.uncertainty.bases, at))
+    return np.hstack(parts + [x.varying[:, [j]] * basis.matrix(own) for j, (basis, own) in bases])
 
 
 def predictor_contrast(fit: Fit, x: Covariates, terms: Terms, weights: Any = None) -> Array:
@@ -204,11 +184,13 @@ def predictor_contrast(fit: Fit, x: Covariates, terms: Terms, weights: Any = Non
     return contrast
 
 
-def predictor_errors(fit: Fit, x: Covariates, terms: Terms) -> tuple[Array, Array]:
-    """Standard error and bias correction of the linear predictor."""
-    joint = fit.uncertainty
-    se, shift = np.empty(len(x.offset)), np.empty(len(x.offset))
-    for rows in linalg.runs(len(se), 500_000 // len(joint.cov)):
-        contrast = predictor_contrast(fit, x.take(rows), terms)
-        se[rows], shift[rows] = _se(contrast, joint.cov), contrast @ joint.shift
-    return (se if fit.level is None else np.sqrt(se**2 + fit.level.variance)), shift
+def predictor_errors(fit: Fit, x: Covariates, terms: Terms, eta: Array) -> Array:
+    """The linear predictor's standard errors, bias corrections and degrees of freedom: (3, n)."""
+    errors = np.empty((3, len(eta)))
+    for rows in linalg.runs(len(eta), 500_000 // len(fit.uncertainty.cov)):
+        contrast = predictor_contrast(fit, part := x.take(rows), terms)
+        if fit.level is not None:
+            contrast = np.pad(contrast, ((0, 0), (0, 1)), constant_values=1)
+        found = Contrasts(fit, eta[rows], contrast, places(fit, part, terms))
+        errors[:, rows] = found.se, found.shift, found.df
+    return errors

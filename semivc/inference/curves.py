@@ -12,6 +12,7 @@ from semivc.core.design import Design
 from semivc.core.linalg import Array
 from semivc.engine.working import WorkingFit
 from semivc.inference.errors.bootstrap import Draws
+from semivc.inference.errors.moments import Moments
 from semivc.smoothing.bases import Basis
 from semivc.smoothing.matrix import ModelMatrix, curve_slices
 from semivc.smoothing.penalty import RidgeProblem
@@ -49,21 +50,29 @@ class Uncertainty:
         Bias correction: intervals are centred at the estimate plus this.
     df : array
         Degrees of freedom of each parameter, then of each curve at its `df_points`.
-    moments : tuple of arrays, optional
-        For joint tests on the parameters; see `sandwich.joint_df`.
+    moments : Moments, optional
+        They give the same for combinations; see `Contrasts.df`.
+    local : tuple of Moments
+        A sandwich's `moments` cover the parameters alone. These cover the parameters and then the
+        curves `together`, at each of their `df_points`.
     draws : Draws, optional
         Replaces the t distribution.
     model_cov : array, optional
         The curves' block of `cov` under the working model.
+    prediction_df : float, optional
+        One figure for all predictions, as results stored in formats 1 and 2 had.
     """
 
     bases: tuple[Smooth, ...]
     cov: Array
     shift: Array
     df: Array
-    moments: tuple[Array, Array] | None = None
+    moments: Moments | None = None
     draws: Draws | None = None
     model_cov: Array | None = None
+    prediction_df: float | None = None
+    local: tuple[Moments, ...] = ()
+    together: tuple[int, ...] = ()
 
     @property
     def n_params(self) -> int:

@@ -72,7 +72,7 @@ class _Tester:
         model = Linearisation(
             self.design.clusters, rows, resid, eye, eye, metric if np.ptp(sd) else None
         )
-        found = robust_errors(self.design, cov_type, model, linear.covariance, sd, eye[:, -1:], 1)
+        found = robust_errors(self.design, cov_type, model, linear.covariance, sd, eye[:, -1:], ())
         return float(score @ linalg.pseudo_inverse(found.meat[-count:, -count:]) @ score)
 
 

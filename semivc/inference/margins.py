@@ -7,7 +7,6 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import block_diag
 
 from semivc.core import linalg
 from semivc.core.design import Covariates, Terms
@@ -15,10 +14,10 @@ from semivc.core.families import Family
 from semivc.core.linalg import Array
 from semivc.errors import SemivcError
 from semivc.inference import bands
+from semivc.inference.contrasts import Contrasts, joint_cov, t_quantile
 from semivc.inference.curves import Interval
-from semivc.inference.means import joint_cov, response_mean
+from semivc.inference.means import response_mean
 from semivc.inference.record import Fit
-from semivc.inference.tests import restriction_df
 
 _CELLS, _FEW_SUMS = 1_000_000, 20
 
@@ -72,7 +71,7 @@ class Margins:
         return (high - low) * self._divisors(change, method)[:, None]
 
     def _chunks(self, nobs: int) -> list[slice]:
-        return linalg.runs(nobs, _CELLS // (len(self.cov) * max(len(self.family.labels), 1)))
+        return linalg.runs(nobs, _CELLS // (self.width * max(len(self.family.labels), 1)))
 
     def average(self, change: Change, method: str, shares: sparse.csc_matrix) -> Array:
         """(groups, K, 1 + parameters): each effect, averaged with the (groups, n) `shares`, and
@@ -108,68 +107,28 @@ class Margins:
         return replace(self, averaged=True)._mean(x, False)[0]
 
     def errors(self, x: Covariates) -> list[Array]:
-        """The (n, K) means, their standard errors and their bias corrections."""
-        shift, parts = self.fit.uncertainty.shift, []
+        """The (n, K) means, and their standard errors, bias corrections and degrees of freedom."""
+        parts = []
         for rows in self._chunks(len(x.offset)):
-            mean, gradient = np.split(self._linearised(x.take(rows)), [1], axis=2)
-            variance = (linalg.batch_product(gradient, self.cov) * gradient).sum(axis=2)
-            se = np.sqrt(np.maximum(variance, 0))
-            parts.append((mean[..., 0].copy(), se, gradient[..., : len(shift)] @ shift))
-        return [np.concatenate(column) for column in zip(*parts)]
+            both = self._linearised(part := x.take(rows))
+            at = [np.repeat(a, both.shape[1], 0) for a in bands.places(self.fit, part, self.terms)]
+            flat = both.reshape(-1, both.shape[2])
+            found = Contrasts(self.fit, flat[:, 0], flat[:, 1:], at)
+            parts.append(np.stack([found.estimate, found.se, found.shift, found.df]))
+        return list(np.hstack(parts).reshape(4, len(x.offset), -1))
 
     def interval(self, x: Covariates, alpha: float) -> Interval:
         """(n, K) means with pointwise limits, which are symmetric on the link's scale."""
-        mean, se, shift = (part.ravel() for part in self.errors(x))
-        df = self.df(self._linearised(x)[..., 1:].reshape(len(mean), -1))
+        mean, se, shift, df = (part.ravel() for part in self.errors(x))
         family = Family("binomial") if self.family.ordered else self.family
         stretch = family.sm.link.deriv(mean)
         centre = family.sm.link(mean) + shift * stretch
-        half = bands.t_quantile(df, alpha / 2) * se * np.abs(stretch)
+        half = t_quantile(df, alpha / 2) * se * np.abs(stretch)
         lower, upper = family.limits(centre[:, None] + np.outer(half, [-1, 1])).T
         parts = mean, se, np.minimum(lower, mean), np.maximum(upper, mean)
         return Interval(*(part.reshape(len(x.offset), -1) for part in parts))
 
     @cached_property
-    def cov(self) -> Array:
-        """The covariance of the parameters that the gradients refer to: those of `joint_cov`, then
-        any average of fixed effects."""
-        cov, level = joint_cov(self.fit), self.fit.level
-        return cov if level is None else block_diag(cov, level.variance)
-
-    def df(self, gradient: Array) -> Array:
-        """Degrees of freedom for each row of a gradient.
-
-        The constants' part has its own Satterthwaite figure, and a curve's part the median of
-        that curve's. The parts come from the same clusters, so their reciprocals are averaged
-        in proportion to their variances, and do not add up as independent estimates' would.
-        """
-        joint = self.fit.uncertainty
-        parts = [slice(joint.n_params), *joint.slices]
-        variances = np.abs([linalg.quadratic_rows(gradient[:, p], joint.cov[p, p]) for p in parts])
-        df = np.empty_like(variances)
-        df[0] = [
-            restriction_df(joint, g[None]) if g.any() else np.inf for g in gradient[:, parts[0]]
-        ]
-        for j in range(len(joint.bases)):
-            df[1 + j] = np.median(joint.df[joint.df_slice(j)])
-        with np.errstate(divide="ignore"):
-            return (variances.sum(axis=0) + 1e-300) / (variances / df).sum(axis=0)
-
-    def bootstrap_t(self, gradient: Array) -> Array | None:
-        """After a bootstrap, the (B, rows) sizes of the t statistics of a gradient's rows.
-
-        Each draw's standard errors are blended as the degrees of freedom are.
-        """
-        joint = self.fit.uncertainty
-        if joint.draws is None:
-            return None
-        own, k = gradient[:, : len(joint.cov)], joint.n_params
-        shares = np.full((len(own), len(joint.df)), 1e-300)
-        shares[:, :k] += own[:, :k] ** 2 * np.diag(joint.cov)[:k]
-        for j, part in enumerate(joint.slices):
-            nodes = shares[:, joint.df_slice(j)]
-            variance = linalg.quadratic_rows(own[:, part], joint.cov[part, part])
-            nodes += np.abs(variance)[:, None] / nodes.shape[1]
-        ratios = joint.draws.ratios @ (shares.T / shares.sum(axis=1))
-        se = np.sqrt(np.maximum(linalg.quadratic_rows(own, joint.cov), 1e-300))
-        return np.abs(joint.draws.errors @ own.T) / (ratios * se)
+    def width(self) -> int:
+        """The length of a gradient."""
+        return len(joint_cov(self.fit))

@@ -63,10 +63,3 @@ def response_mean(
     for j, move in enumerate(fit.nuisance.moves if fit.nuisance else ()):
         extra[:, :, j] += widening * linalg.quadratic_rows(random, move)[:, None]
     return value, slope, extra
-
-
-def joint_cov(fit: Fit) -> Array:
-    """The covariance of the joint vector and then the parameters of `Fit.nuisance`."""
-    if (nuisance := fit.nuisance) is None:
-        return fit.uncertainty.cov
-    return np.block([[fit.uncertainty.cov, nuisance.across], [nuisance.across.T, nuisance.cov]])

@@ -17,7 +17,7 @@ from semivc.engine.likelihood import loglike
 from semivc.engine.marginal.modes import Infeasible
 from semivc.engine.marginal.nodes import integrator_for
 from semivc.inference.bands import linear_predictor, predictor_contrast
-from semivc.inference.means import joint_cov
+from semivc.inference.contrasts import joint_cov
 from semivc.inference.record import Fit
 
 _CHUNK_CELLS = 500_000
@@ -56,7 +56,10 @@ class Likelihood:
         cov, x, width = joint_cov(fit), design.x, len(fit.uncertainty.cov)
         precision = linalg.pseudo_inverse(cov[:k, :k])
         path = cov[:, :k] @ precision
-        self.others, self.drift = path[width:], None
+        self.others, self.drift = (
+            path[width : width + len(fit.nuisance.cov) if fit.nuisance else width],
+            None,
+        )
         # Differences are taken on the scale of each parameter's error, given the others.
         self.steps = np.diag(np.diag(precision).clip(1e-300) ** -0.5)
         if fit.index_frame is not None:

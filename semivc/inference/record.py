@@ -166,6 +166,11 @@ class Fit:
     nuisance: Nuisance | None = None
     cautions: tuple[str, ...] = ()
 
+    @property
+    def between_df(self) -> float:
+        """The degrees of freedom of a variance between clusters."""
+        return max(self.cluster_sizes[0] - 1, 1)
+
     def fitted_family(self, family: Family) -> Family:
         """The model's family at the estimates in `family_params`."""
         return family.fitted(np.array([param.estimate for param in self.family_params]))

@@ -47,16 +47,18 @@ def of_curves(design: Design, work: WorkingFit, meat: Array) -> Shapes:
     to, normal, kept = space.matrix, work.normal, space.owner >= 0
     gram, score = to.T @ normal.gram @ to, normal.score
     model_cov = _ridged_inverse(gram, space.groups)
-    if isinstance(work, MarginalFit) and (curvature := work.position.curvature):
+    if isinstance(work, MarginalFit) and (curvature := work.iterate.hessian):
         # A likelihood's equations let its variances follow the coefficients. The step from the
         # fit to the unsmoothed curves fits noise, so they would shrink and it would overshoot.
         # Along that one direction they are held instead.
         gradient = score - normal.gram @ work.solution.coef
         step = to @ (model_cov @ (gradient @ to))
         if (gain := step @ gradient) > work.scale:
-            drag = curvature.drag @ step
+            regression = curvature.regression @ step
             held = (
-                gradient * np.sqrt(work.scale * drag @ spectral.pinv(curvature.cov) @ drag) / gain
+                gradient
+                * np.sqrt(work.scale * regression @ spectral.pinv(curvature.cov) @ regression)
+                / gain
             )
             model_cov = _ridged_inverse(gram + np.outer(held @ to, held @ to), space.groups)
             score = score + held * (held @ work.solution.coef)
@@ -103,6 +105,6 @@ def of_surface(design: Design, options: Options, work: WorkingFit) -> Shapes:
     else:
         model = Linearisation(clusters, lambda block: block.take(rows), resid, gram, bread)
         sd, first = np.abs(linear.slope) / linear.root_weights, bread[:, :1]
-        meat = robust_errors(design, options.cov_type, model, linear.covariance, sd, first, 0).meat
+        meat = robust_errors(design, options.cov_type, model, linear.covariance, sd, first, ()).meat
     cov = bread[kept] @ meat @ bread[:, kept]
     return Shapes(coef[kept], cov, bread[kept, kept], np.zeros(len(cov), int), order[kept])

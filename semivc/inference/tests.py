@@ -9,8 +9,6 @@ from scipy import optimize, special
 
 from semivc.core import linalg, spectral
 from semivc.core.linalg import Array
-from semivc.inference.curves import Uncertainty
-from semivc.inference.errors.sandwich import joint_df
 from semivc.inference.record import Fit, Outcome
 from semivc.inference.shapes import Shapes
 
@@ -185,11 +183,3 @@ def _component_weights(roughness: Array, wiggles: int) -> Array:
         lambda log_t: (1 / (1 + np.exp(log_t) * relative[:wiggles])).sum() - _WIGGLE_DF, -80, 10
     )
     return 1 / (1 + np.exp(log_t) * relative)
-
-
-def restriction_df(joint: Uncertainty, contrast: Array) -> float:
-    """Degrees of freedom of the estimated covariance of some combinations of parameters."""
-    involved = np.flatnonzero(np.abs(contrast).sum(axis=0))
-    if joint.moments is None or len(involved) == 1:
-        return float(joint.df[involved].min())
-    return joint_df(joint.moments, contrast)

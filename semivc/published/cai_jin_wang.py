@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy import special
 
+from semivc.core import maximiser
 from semivc.core.design import Design
 from semivc.core.linalg import Array
+from semivc.core.maximiser import Convergence, Step
 from semivc.core.options import Options
 from semivc.covariance.base import Independence, Residuals
 from semivc.engine.working import WorkingModel, linearise
@@ -50,29 +53,33 @@ def _sgee(
     linear: WorkingModel,
     beta: Array,
     maxiter: int,
-) -> tuple[Design, two_step.Constants, Array, bool]:
+) -> tuple[Direction, Design, two_step.Constants, Array, Convergence]:
     """Solve the estimating equations of Chen, Li, Liang and Wang (2015) for one covariance."""
     k, x = len(beta), direction.base.x
-    direction.restart()
-    for count in range(maxiter):
-        plain = direction.design()
-        partial = (linear.response - x.constant @ beta)[:, None]
-        slope, full = smoother(plain, kernel, x.varying, partial).fit(
-            plain.x.index[:, 0], bandwidth, 1
-        )
+
+    def propose(point: tuple[Direction, Array]) -> Step[tuple[Direction, Array], Any]:
+        direction, beta = point
+        plain, partial = direction.design(), (linear.response - x.constant @ beta)[:, None]
+        local = smoother(plain, kernel, x.varying, partial)
+        slope, full = local.fit(plain.x.index[:, 0], bandwidth, 1)
         slope = direction.stretch * slope[:, 0, 0] * full
         moves = direction.white @ direction.tangent
         constants, resid = _slopes(plain, kernel, bandwidth, linear, moves, slope)
-        beta, delta = constants.values[:k], constants.values[k:]
-        size = (
-            delta @ np.linalg.solve(constants.bread[k:, k:], delta) / max(np.mean(resid**2), 1e-300)
+        updated, turn = np.split(constants.values, [k])
+        change = np.concatenate([updated - beta, turn])
+        noise = max(np.mean(resid**2), 1e-14 * np.mean(partial**2))
+        constants = replace(constants, values=np.pad(updated, (0, len(turn))))
+        return Step(
+            (direction, direction.design(slope), constants, resid),
+            float(change @ np.linalg.solve(constants.bread, change) / noise),
+            0.0,
+            lambda length: (direction.turned(length * turn), updated),
+            direction.tangent @ turn,
         )
-        converged = count > 0 and bool(size < 1e-8 or np.abs(delta).max() < 1e-10)
-        if converged or count == maxiter - 1:
-            break
-        direction.step(delta)
-    values = np.concatenate([beta, np.zeros(len(delta))])
-    return direction.design(slope), replace(constants, values=values), resid, converged
+
+    found = maximiser.maximise(propose, (direction, beta), maxiter, maximiser.LINEAR, longest=2.0)
+    direction, design, constants, resid = found.step.state
+    return direction, design, constants, resid, found.convergence
 
 
 @dataclass(frozen=True)
@@ -123,7 +130,7 @@ def gumbel_band(design: Design, problem: LocalProblem, table: tuple[Array, Array
 
 def fit(design: Design, options: Options) -> Fit:
     """Profile least squares, a covariance from its residuals, SGEE, then the link (2.3)."""
-    direction, kernel = Direction(design), Kernel(options.kernel or "quartic")
+    direction, kernel = Direction.starting(design), Kernel(options.kernel or "quartic")
     x, k, linear = design.x, len(design.terms.constant), linearise(design)
     independent = replace(linear, covariance=Independence(design.clusters))
 
@@ -146,13 +153,13 @@ def fit(design: Design, options: Options) -> Fit:
     if options.bandwidth or options.pilot_bandwidth:
         windows = Windows(start, kernel, trim=0.01)
         windows.pilot(options, options.bandwidth or pilot, 1.0)
-    moved, constants, resid, converged = _sgee(
+    direction, moved, constants, resid, convergence = _sgee(
         direction, kernel, pilot, independent, beta, options.maxiter
     )
     if not linear.covariance.independent:
         covariance = linear.covariance.estimate(Residuals(resid * linear.root_weights, 0.0))
         linear = replace(linear, covariance=covariance)
-        moved, constants, _, converged = _sgee(
+        direction, moved, constants, _, convergence = _sgee(
             direction, kernel, pilot, linear, constants.values[:k], options.maxiter
         )
 
@@ -175,7 +182,7 @@ def fit(design: Design, options: Options) -> Fit:
         constants,
         problem,
         table,
-        converged,
+        convergence,
         description="Cai, Jin and Wang (2020)",
         pilot_bandwidth=pilot,
         rule=gumbel,

@@ -11,7 +11,7 @@ from semivc.core.design import Design
 from semivc.core.linalg import Array
 from semivc.core.options import Options
 from semivc.covariance.base import Independence, Residuals
-from semivc.engine.iteration import iterate
+from semivc.engine.iteration import iterate, solve
 from semivc.engine.working import NormalEquations, Solution, WorkingFit, WorkingModel, linearise
 from semivc.errors import EstimationError
 from semivc.estimators.bandwidth import cluster_losses
@@ -58,17 +58,11 @@ def _slopes(design: Design, options: Options, width: float, degree: int) -> Work
         return iterate(design, options, matrix, solver)
     start = linearise(design)
     if start.covariance.n_params:
-        first = iterate(
-            design,
-            options,
-            matrix,
-            solver,
-            replace(start, covariance=Independence(design.clusters)),
-        )
-        start = replace(
-            start, covariance=start.covariance.estimate(Residuals(first.resid, first.solution.edf))
-        )
-    return iterate(design, options, matrix, solver, start, hold_covariance=True)
+        independent = replace(start, covariance=Independence(design.clusters))
+        first = solve(design, options, matrix, solver, independent)
+        covariance = start.covariance.estimate(Residuals(first.resid, first.solution.edf))
+        start = replace(start, covariance=covariance)
+    return solve(design, options, matrix, solver, start)
 
 
 def _occupancy(design: Design, bins: Bins) -> Array:
@@ -101,15 +95,7 @@ def cross_validate(design: Design, options: Options, degree: int) -> Search:
             if width < span and filled[filled > 0].min() < degree + 2:
                 continue
             try:
-                work = iterate(
-                    design,
-                    options,
-                    matrix,
-                    PiecewiseSolver(matrix),
-                    linear,
-                    steps=1,
-                    hold_covariance=True,
-                )
+                work = solve(design, options, matrix, PiecewiseSolver(matrix), linear)
             except EstimationError:
                 continue
             fits = [(work.solution.coef, work.solution.bread)]
@@ -172,7 +158,7 @@ def fit(design: Design, options: Options) -> Fit:
         constants,
         problem,
         two_step.tabulate(problem, windows.table_points(bandwidth)),
-        work.converged,
+        work.convergence,
         scale=work.scale,
         description="Chen and Jin (2006)",
         pilot_bandwidth=width,

@@ -6,7 +6,7 @@ Equation numbers with a dot are the first paper's, and the others the second's.
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -15,8 +15,8 @@ from semivc.core.design import Design
 from semivc.core.linalg import Array
 from semivc.core.options import Options
 from semivc.covariance.base import Covariance, Residuals
-from semivc.covariance.mixed.one_factor import RandomEffects
-from semivc.engine.iteration import iterate
+from semivc.covariance.mixed.one_factor import OneFactor
+from semivc.engine.iteration import solve
 from semivc.engine.working import WorkingModel, linearise
 from semivc.errors import EstimationError
 from semivc.estimators import spline
@@ -26,7 +26,7 @@ from semivc.estimators.windows import Windows, best_bandwidth, edge_note
 from semivc.inference.record import Fit, Search
 from semivc.published import two_step
 from semivc.published.paper import Paper
-from semivc.published.sun_zhang_tong import Moments
+from semivc.published.sun_zhang_tong import MomentEffects, Moments
 from semivc.smoothing.kernel.exact import LocalProblem
 from semivc.smoothing.kernel.kernels import Kernel
 from semivc.smoothing.kernel.local import LocalSmoother
@@ -52,14 +52,14 @@ class Components:
         self.moments = Moments(design, resid) if design.terms.random else None
         if self.moments:
             sigma = self.moments.cov_re / self.moments.scale
-            assert isinstance(linear.covariance, RandomEffects)
-            covariance: Covariance = linear.covariance.restored((sigma,)).with_errors(
-                self.moments.errors
+            found = cast(OneFactor, linear.covariance).restored((sigma,))
+            covariance: Covariance = MomentEffects(
+                found.clusters, found.effects, found.roots, given=self.moments.errors
             )
         else:
             covariance = linear.covariance.estimate(Residuals(resid, 0.0))
         self.linear: WorkingModel = replace(linear, covariance=covariance)
-        white = design.clusters.apply(covariance.whiten, resid)
+        white = covariance.whitened(resid)
         self.scale = self.moments.scale if self.moments else max(float(np.mean(white**2)), 1e-300)
 
     @classmethod
@@ -73,7 +73,7 @@ class Components:
         clusters, resid = self.design.clusters, resid * self.linear.root_weights
         if self.moments:
             return self.moments.left_out_losses(resid)
-        return clusters.sum(clusters.apply(self.linear.covariance.whiten, resid) ** 2) / self.scale
+        return clusters.sum(self.linear.covariance.whitened(resid) ** 2) / self.scale
 
     def details(self, *notes: str) -> dict[str, Any]:
         """What the fit record takes from here."""
@@ -130,7 +130,7 @@ def left_out_residuals(
             return deleted[:, 0]
         rest = targets - local.fitted(pilot)
     clusters = design.clusters
-    white = clusters.apply(linear.covariance.whiten, rest * linear.root_weights[:, None])
+    white = linear.covariance.whitened(rest * linear.root_weights[:, None])
     own = np.concatenate(
         [linalg.transpose(b.take(white)) @ b.take(white) for b in clusters.blocks()]
     )
@@ -156,8 +156,8 @@ def _parametric(design: Design, options: Options) -> Fit:
     coef = np.linalg.lstsq(design.x.constant * root[:, None], y * root, rcond=None)[0]
     components = Components(design, y - design.x.constant @ coef)
     matrix, solver = spline.prepare(design, options, 4)
-    work = iterate(design, options, matrix, solver, components.linear, hold_covariance=True)
-    return spline.finish(design, options, work, solver, method="published", **components.details())
+    work = solve(design, options, matrix, solver, components.linear)
+    return spline.finish(design, options, work, method="published", **components.details())
 
 
 def fit(design: Design, options: Options) -> Fit:

@@ -2,17 +2,32 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from semivc.core import linalg, spectral
 from semivc.core.design import Design
 from semivc.core.linalg import Array
+from semivc.covariance.mixed.one_factor import OneFactor
 from semivc.errors import EstimationError, listing
 
 
 def _project(matrices: Array) -> Array:
     values, vectors = spectral.eigh(matrices)
     return (vectors * np.maximum(values, 0)[..., None, :]) @ linalg.transpose(vectors)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class MomentEffects(OneFactor):
+    """Random effects whose errors are `Moments.errors`, and not a likelihood's."""
+
+    given: tuple[Array, float]
+
+    def standard_errors(
+        self, information: Array, scale: float, free_scale: bool
+    ) -> tuple[list[Array], Array]:
+        return [self.given[0]], np.array([self.given[1]])
 
 
 class Moments:

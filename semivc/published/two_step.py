@@ -11,6 +11,7 @@ from semivc.core import linalg
 from semivc.core.clusters import Block
 from semivc.core.design import Design
 from semivc.core.linalg import Array
+from semivc.core.maximiser import SOLVED, Convergence
 from semivc.core.options import Options
 from semivc.covariance.base import Rows
 from semivc.engine.working import (
@@ -50,7 +51,7 @@ def gls_constants(
 ) -> Constants:
     """Generalised least squares on columns from which the curves have been profiled out."""
     both = np.column_stack([columns, response]) * linear.root_weights[:, None]
-    white = design.clusters.apply(linear.covariance.whiten, both)
+    white = linear.covariance.whitened(both)
     x = np.ascontiguousarray(white[:, :-1])
     bread = linalg.inverse(x.T @ x)[0]
     return Constants(bread @ (x.T @ white[:, -1]), bread, lambda block: block.take(x))
@@ -71,7 +72,7 @@ def finish(
     constants: Constants,
     problem: LocalProblem,
     table: tuple[Array, Array],
-    converged: bool = True,
+    convergence: Convergence = SOLVED,
     notes: tuple[str, ...] = (),
     **details: Any,
 ) -> Fit:
@@ -114,7 +115,7 @@ def finish(
     return assemble(
         design,
         options,
-        WorkingFit(matrix, linear, normal, solution, fitted, converged, linear),
+        WorkingFit(matrix, linear, normal, solution, fitted, convergence, linear),
         Influence(bread, rows=rows, fitted_cov=constants.fitted_cov, resid=constants.resid),
         tables=[(points, column) for column in table[1].T],
         exact=problem,

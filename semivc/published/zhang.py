@@ -147,7 +147,7 @@ def _averaged(
 def fit(design: Design, options: Options) -> Fit:
     """Constants as the average of local estimates, then curves given the constants."""
     if not design.terms.varying:
-        return spline.finish(design, options, *spline.solve(design, options), method="published")
+        return spline.finish(design, options, spline.solve(design, options), method="published")
     x, kernel = design.x, Kernel(options.kernel or "epanechnikov")
     windows = Windows(design, kernel, constants=True)
     search = None if options.bandwidth else cross_validate(design, windows)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,22 +14,46 @@ from scipy import special
 from semivc.core.linalg import Array
 from semivc.core.options import check_alpha
 from semivc.errors import SemivcError, suggestion
-from semivc.inference.bands import t_quantile
+from semivc.inference.contrasts import Contrasts, t_quantile
 from semivc.results.fitted import Fitted
 
 
-def two_sided(t: Array, df: Array, draws: Array | None) -> Array:
-    """P-values of t statistics, from their (B, k) bootstrap sizes if there are any."""
-    if draws is None:  # t differs from the normal by O(1/df), so 1e12 stands for infinity
-        return 2 * special.stdtr(np.minimum(df, 1e12), -np.abs(t))
-    # Under the null the observed statistic is one more draw.
-    return (1 + (draws >= np.abs(t)).sum(axis=0)) / (1 + len(draws))
+@dataclass(frozen=True)
+class Reference:
+    """What t statistics are referred to: t, the bootstrap's draws, or without `use_t` the normal.
 
+    Only the contrasts marked as `resampled` use the draws.
+    """
 
-def critical_values(alpha: float, df: Array, draws: Array | None) -> Array:
-    """The multiples of the standard errors that go with `two_sided`."""
-    check_alpha(alpha)
-    return t_quantile(df, alpha / 2) if draws is None else np.quantile(draws, 1 - alpha, axis=0)
+    contrasts: Contrasts
+    use_t: bool
+    resampled: Array | bool = True
+
+    @cached_property
+    def df(self) -> Array:
+        return self.contrasts.df if self.use_t else np.full(len(self.contrasts.estimate), np.inf)
+
+    @cached_property
+    def draws(self) -> Array | None:
+        return self.contrasts.bootstrap_t if self.use_t else None
+
+    def pvalues(self, t: Array) -> Array:
+        """Two-sided ones."""
+        # t differs from the normal by O(1/df), so 1e12 stands for infinity.
+        plain = 2 * special.stdtr(np.minimum(self.df, 1e12), -np.abs(t))
+        if self.draws is None:
+            return plain
+        # Under the null the observed statistic is one more draw.
+        drawn = (1 + (self.draws >= np.abs(t)).sum(axis=0)) / (1 + len(self.draws))
+        return np.where(self.resampled, drawn, plain)
+
+    def critical_values(self, alpha: float) -> Array:
+        """The multiples of the standard errors that go with `pvalues`."""
+        check_alpha(alpha)
+        plain = t_quantile(self.df, alpha / 2)
+        if self.draws is None:
+            return plain
+        return np.where(self.resampled, np.quantile(self.draws, 1 - alpha, axis=0), plain)
 
 
 class Parameters:
@@ -39,25 +65,17 @@ class Parameters:
         k = len(names)
         self.names = pd.Index(names, dtype=None if names else object)
         self.cov = joint.cov[:k, :k]
+        self.reference = Reference(Contrasts.of_params(self.fit, np.eye(k)), self.use_t)
         self.se = np.sqrt(np.maximum(np.diag(self.cov), 0))
-        self.df = joint.df[:k] if self.use_t else np.full(k, np.inf)
         with np.errstate(divide="ignore", invalid="ignore"):
             self.t = self.fit.params / self.se
 
     def labelled(self, values: Array) -> pd.Series:
         return pd.Series(values, index=self.names, dtype=float, copy=True)
 
-    def bootstrap_t(self, use_t: bool) -> Array | None:
-        """The (B, k) sizes of the bootstrap's t statistics, if they are to be used."""
-        draws, k = self.fit.uncertainty.draws, len(self.names)
-        if draws is None or not use_t:
-            return None
-        se = np.maximum(self.se, 1e-300)  # so that an exact estimate has t = 0, and not 0/0
-        return np.abs(draws.errors[:, :k]) / (draws.ratios[:, :k] * se)
-
     def limits(self, alpha: float) -> Array:
         """The (k, 2) confidence limits."""
-        critical = critical_values(alpha, self.df, self.bootstrap_t(self.use_t))
+        critical = self.reference.critical_values(alpha)
         return self.fit.params[:, None] + np.outer(critical * self.se, [-1, 1])
 
     def _positions(self, columns: Any) -> list[int]:
@@ -98,11 +116,11 @@ class Parameters:
 
     def pvalues(self) -> pd.Series:
         """Two-sided p-values, from each parameter's own t distribution or the bootstrap."""
-        return self.labelled(two_sided(self.t, self.df, self.bootstrap_t(self.use_t)))
+        return self.labelled(self.reference.pvalues(self.t))
 
     def df_params(self) -> pd.Series:
         """Each parameter's degrees of freedom: Satterthwaite's by default."""
-        return self.labelled(self.df)
+        return self.labelled(self.reference.df)
 
     def conf_int(self, alpha: float = 0.05, cols: Any = None) -> pd.DataFrame:
         """Confidence intervals for `params`.

@@ -29,7 +29,7 @@ from semivc.results.display.summary import Summaries
 from semivc.results.effects import GroupEffects
 from semivc.results.fitted import Fitted
 from semivc.results.forwarding import as_method, as_property
-from semivc.results.hypotheses.contrasts import Contrasts
+from semivc.results.hypotheses.restrictions import Restrictions
 from semivc.results.instruments import InstrumentChecks
 from semivc.results.margins.margins import MarginalAnalysis
 from semivc.results.parameters import Parameters
@@ -45,7 +45,7 @@ class Delegates:
     def __init__(self, fitted: Fitted) -> None:
         self.fitted = fitted
         self.parameters = Parameters(fitted)
-        self.contrasts = Contrasts(fitted, self.parameters)
+        self.restrictions = Restrictions(fitted, self.parameters)
         self.curves = Curves(fitted)
         self.effects = GroupEffects(fitted)
         self.instruments = InstrumentChecks(fitted)
@@ -115,11 +115,11 @@ class Results(LikelihoodModelResults, LikelihoodResultsWrapper):
     df_params = as_property("parameters", Parameters.df_params)
     conf_int = as_method("parameters", Parameters.conf_int)
     cov_params = as_method("parameters", Parameters.cov_params)
-    t_test = as_method("contrasts", Contrasts.t_test)
-    wald_test = as_method("contrasts", Contrasts.wald_test)
-    f_test = as_method("contrasts", Contrasts.f_test)
-    wald_test_terms = as_method("contrasts", Contrasts.wald_test_terms)
-    t_test_pairwise = as_method("contrasts", Contrasts.t_test_pairwise)
+    t_test = as_method("restrictions", Restrictions.t_test)
+    wald_test = as_method("restrictions", Restrictions.wald_test)
+    f_test = as_method("restrictions", Restrictions.f_test)
+    wald_test_terms = as_method("restrictions", Restrictions.wald_test_terms)
+    t_test_pairwise = as_method("restrictions", Restrictions.t_test_pairwise)
     curves = as_method("curves", Curves.curves)
     band = as_method("curves", Curves.band)
     test_zero = as_method("curves", Curves.test_zero)

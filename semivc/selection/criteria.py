@@ -10,7 +10,7 @@ from semivc import procedures, published
 from semivc.core.design import Design
 from semivc.core.options import Options
 from semivc.engine.penalty.coordinates import coordinates, covariate_means
-from semivc.engine.penalty.penalised import ridge_problem
+from semivc.engine.penalty.penalised import penalised, ridge_problem
 from semivc.engine.working import Solver, cross_products, normal_equations
 from semivc.errors import SemivcError
 from semivc.estimators import spline
@@ -43,9 +43,9 @@ class Evidence:
             raise SemivcError(
                 "select() chooses each candidate's penalties itself. Leave out penalty=."
             )
-        work, solver = spline.solve(design, options)
-        fit = spline.finish(design, replace(options, cov_type="robust"), work, solver)
-        self.normal = replace(work.normal, scale=solver.inflated_scale or work.normal.scale)
+        work = spline.solve(design, options)
+        fit = spline.finish(design, replace(options, cov_type="robust"), work)
+        self.normal = replace(work.normal, scale=penalised(work).problem.scale)
         noise, curves = self.normal.scale or work.scale, np.eye(len(fit.curves))
         # Where the sandwich finds more noise than the working model allows, a curve costs more.
         self.charges = np.array(
@@ -79,7 +79,7 @@ class Deletion:
 
     def __init__(self, design: Design, options: Options) -> None:
         self.design, self.options, self.count = design, options, design.nobs
-        start = spline.solve(design, options)[0]
+        start = spline.solve(design, options)
         self.linear, self.scale = start.linear, start.normal.scale
         self.windows = Windows(design, Kernel(options.kernel or "epanechnikov"))
         self.width = bandwidths(design, options, self.windows, start)[0]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,9 +11,9 @@ import numpy as np
 from semivc.core import linalg, newton
 from semivc.core.linalg import Array
 
-# A log penalty, relative to the term's information, at which under 0.001 df of wiggle is left.
-_STIFFEST = 7.0
-_SLACKEST = -25.0
+# Log penalties, relative to the term's information. The lowest is at `linalg.SINGULAR`, the highest
+# leaves under 0.001 df of wiggle, and the start a few.
+_BOUNDS, _START = (-25.0, 7.0), -7.0
 
 
 @dataclass(frozen=True)
@@ -68,11 +69,11 @@ class RidgeProblem:
         value = rss / scale + df * np.log(scale) + logdet - np.log(ridge[penalised]).sum()
         return float(value), roughness + shrunk - ranks, hessian
 
-    def _profiled(self) -> RidgeProblem:
-        """The problem in the penalised coefficients alone, if the others are many."""
+    def _profiled(self) -> Callable[[Array], tuple[float, Array, Array]]:
+        """`reml` by way of the penalised coefficients alone, if the others are many."""
         own = self.groups.any(axis=0)
         if (~own).sum() < 50:
-            return self
+            return self.reml
         inverse, across = linalg.inverse(self.gram[np.ix_(~own, ~own)])[0], self.gram[~own][:, own]
         coef = inverse @ self.score[~own]
         reduced = RidgeProblem(
@@ -83,18 +84,13 @@ class RidgeProblem:
             self.groups[:, own],
             self.scale,
         )
-        vars(reduced)["reference"] = self.reference
-        return reduced
+        shift = np.log(self.reference / reduced.reference)
+        return lambda log_penalty: reduced.reml(log_penalty + shift)
 
     def tune(self, start: Array | None = None) -> Array:
         """The log penalties that REML chooses."""
         count = len(self.groups)
         if not count:
             return np.zeros(0)
-        return newton.minimize(
-            self._profiled().reml,
-            np.full(count, -7.0) if start is None else start,
-            longest_step=4.0,
-            tolerance=1e-6,
-            bounds=(np.full(count, _SLACKEST), np.full(count, _STIFFEST)),
-        )
+        start = np.full(count, _START) if start is None else np.clip(start, *_BOUNDS)
+        return newton.minimise(newton.Function(self._profiled(), start, 4.0), _BOUNDS)[0].x

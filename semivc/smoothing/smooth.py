@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
@@ -144,6 +145,12 @@ class Smooth(ABC):
         """Where degrees of freedom are computed: closer together at the ends, where they fall."""
         low, high = support
         return low + (high - low) * (1 - np.cos(np.linspace(0, np.pi, self.n_nodes))) / 2
+
+    @cached_property
+    def peaks(self) -> Array:
+        """Roughly where each function is highest."""
+        points = self.grid(self.extent, int(10 * self.size ** (1 / self.dimension)))
+        return points[self.matrix(points).argmax(axis=0)]
 
     def between(self, nodes: Array, at: Array) -> Array:
         """The (nodes, points) weights that interpolate values held at the nodes."""

@@ -29,7 +29,7 @@ from semivc.core.families import Family
 from semivc.errors import DataError, warn
 from semivc.storage.schema import ENTRIES
 
-FORMAT = 2
+FORMAT = 3
 T = TypeVar("T")
 _DOCUMENT = "semivc.json"
 _TAGS = {entry.kind: tag for tag, entry in ENTRIES.items()}

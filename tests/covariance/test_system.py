@@ -34,9 +34,13 @@ def test_system_agrees_with_dense_algebra(names, widths, chain):
     assert layout.chain == chain
     assert system.logdet == pytest.approx(np.linalg.slogdet(np.eye(150) + u @ u.T)[1])
     assert_allclose(system.solve(eye), inverse, atol=1e-12)
-    assert_allclose((system.solved_rows() * system.u).sum(axis=1), np.diag(u @ inverse @ u.T))
-    for at, blocks in zip(layout.split(np.arange(layout.size)), system.level_blocks()):
-        assert_allclose(blocks, inverse[at[:, :, None], at[:, None, :]], atol=1e-12)
+    assert_allclose(
+        (system.solved_rows(system.matrix) * system.u).sum(axis=1), np.diag(u @ inverse @ u.T)
+    )
+    for at, blocks in zip(layout.split(np.arange(layout.size)), system.blocks()):
+        assert_allclose(
+            blocks.transpose(2, 0, 1), inverse[at[:, :, None], at[:, None, :]], atol=1e-12
+        )
     white = np.eye(150) - u @ system.backward(system.forward(u.T), shifted=True)
     assert_allclose(white @ (np.eye(150) + u @ u.T) @ white.T, np.eye(150), atol=1e-11)
 

@@ -150,7 +150,7 @@ def test_shortcuts_for_many_or_large_clusters_change_errors_little(monkeypatch, 
 def test_early_stopping_moves_estimates_under_a_hundredth_of_an_error(monkeypatch):
     d = datasets.simulate_sun_zhang_tong(5000, seed=3)
     fast = fit_design(d)
-    monkeypatch.setattr("semivc.engine.iteration.SETTLED", 1e-11)
+    monkeypatch.setattr("semivc.core.maximiser.LINEAR", 1e-14)
     monkeypatch.setattr("semivc.covariance.mixed.one_factor._KEPT_CELLS", 0)
     exact = fit_design(d)
     assert (np.abs(fast.curves().x1 - exact.curves().x1) < 0.01 * exact.band("x1").se).all()

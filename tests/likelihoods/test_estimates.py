@@ -238,7 +238,9 @@ def test_many_effects_agree_with_the_general_path(response, monkeypatch):
     quick = model.fit()
     monkeypatch.setattr(integrators, "_FEW_PARAMETERS", 100)
     monkeypatch.setattr(
-        modes.ModeFinder, "_system", lambda self, _, a, w: modes.Factors(self.layout, a, w)
+        modes.ModeFinder,
+        "_system",
+        lambda self, a, w: modes.EffectSystem(self.layout, a * w[:, None] ** 0.5),
     )
     exact = model.fit()
     assert quick.converged and exact.converged

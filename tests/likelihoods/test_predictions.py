@@ -77,6 +77,7 @@ def test_effects_of_some_factors(terms):
         assert_allclose(both, smf.ols("y ~ x + C(g) + C(h)", d).fit().fittedvalues, atol=1e-6)
     else:
         assert_allclose(h - none, res.random_effects["h"].Intercept[d.h])
+        res.use_t = False
         frame = res.get_prediction({"x": [0.0]}).summary_frame().iloc[0]
         ratio = (frame.obs_ci_upper - frame["mean"]) / (frame.mean_ci_upper - frame["mean"])
         total = res.variance_components.variance.drop(("g", "x")).sum()

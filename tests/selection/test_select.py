@@ -147,7 +147,7 @@ def test_kernel_deletion_equals_refitting():
     x = np.column_stack([design.x.varying, design.x.varying[:, :2] * design.x.index])
     codes, y = design.clusters.codes, design.endog
     precision = np.linalg.inv(
-        np.eye(len(y)) + rule.linear.covariance.sigma[0, 0] * np.equal.outer(codes, codes)
+        np.eye(len(y)) + rule.linear.covariance.state()[0][0, 0] * np.equal.outer(codes, codes)
     )
     want = []
     for i in range(20):

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from semivc.core import limits, memory
+from semivc.core import limits, linalg, memory
 from semivc.core.groupings import Grouping
 from semivc.core.linalg import Array
 
@@ -29,8 +29,6 @@ class EffectLayout:
         The factors that are eliminated level by level, in order. They lead the joint vector.
     slices : list of slice
         Each factor's part of the joint vector, level after level.
-    places : (n, sum(widths)) array
-        The position in that vector of each row's effects.
     """
 
     def __init__(self, factors: Sequence[Grouping], widths: Sequence[int]) -> None:
@@ -49,15 +47,26 @@ class EffectLayout:
         )
         cells = len(factors[0].codes) * sum(widths)
         blocks = sum(len(factor) * q**2 for factor, q in zip(factors, widths))
-        memory.require(8 * dense**2 + 12 * cells + 20 * blocks, "its random effects")
+        by_row = 12 * cells if len(factors) > 1 else 2 * cells
+        memory.require(8 * dense**2 + by_row + 12 * blocks, "its random effects")
         edges = dict(zip(self.order, itertools.pairwise(np.cumsum([0, *sizes]).tolist())))
         self.slices, self.size = [slice(*edges[k]) for k in range(len(factors))], sum(sizes)
-        self.places = np.column_stack(
-            [
-                part.start + factor.codes[:, None] * q + np.arange(q)
-                for part, factor, q in zip(self.slices, factors, widths)
-            ]
-        ).astype(np.int32)
+
+    @cached_property
+    def places(self) -> Array:
+        """The (n, sum(widths)) positions in the joint vector of each row's effects."""
+        parts = zip(self.slices, self.factors, self.widths)
+        found = [part.start + factor.codes[:, None] * q + np.arange(q) for part, factor, q in parts]
+        return np.column_stack(found).astype(np.int32)
+
+    def level_products(self, z: Array, other: Array) -> Array:
+        """For one factor, the stack of Z_i' times each level's rows of an (n, k) array."""
+        if z.shape[1] > linalg.FEW:
+            sums = self.matrix(z).T @ other
+            return np.ascontiguousarray(
+                sums.reshape(-1, *z.shape[1:], other.shape[1]).transpose(1, 2, 0)
+            )
+        return np.array([[self.factors[0].sum(a * b) for b in other.T] for a in z.T])
 
     def matrix(self, z: Array, rows: slice = slice(None)) -> sparse.csr_matrix:
         """Z for some rows, from their (n, sum(widths)) columns."""

@@ -95,7 +95,7 @@ def _sampled_product(left: sparse.csr_matrix, right: _Inverse | Array) -> Array:
             )
         return result
     step = max(_CHUNK_CELLS // max(len(right), 1), 1)
-    for start in range(0, len(counts) * bool(left.nnz), step):
+    for start in range(0, len(counts) if left.nnz else 0, step):
         part = slice(left.indptr[start], left.indptr[min(start + step, len(counts))])
         result[part] = (left[start : start + step] @ right)[rows[part] - start, left.indices[part]]
     return result
@@ -197,8 +197,8 @@ class EffectSystem:
             found = _Inverse(blocks, across, found)
         return found
 
-    def level_blocks(self) -> list[Array]:
-        """For each factor, the (levels, q, q) diagonal blocks of A^-1."""
+    def blocks(self) -> list[Array]:
+        """For each factor, the stack of its levels' diagonal blocks of A^-1."""
         found, inverse, layout = {}, self._inverse, self.layout
         for k in layout.chain:
             assert isinstance(inverse, _Inverse)
@@ -207,14 +207,15 @@ class EffectSystem:
         for k, at in enumerate(layout.split(np.arange(layout.size) - layout.size + len(inverse))):
             if k not in found:
                 found[k] = inverse[at[:, :, None], at[:, None, :]]
-        return [found[k] for k in range(len(found))]
+        return [found[k].transpose(1, 2, 0) for k in range(len(found))]
 
-    def solved_rows(self) -> Array:
-        """U A^-1 at each row's own effects, as an array like `u`."""
+    def solved_rows(self, matrix: sparse.csr_matrix) -> Array:
+        """An `EffectLayout.matrix` times A^-1, at each row's own effects, as an array like `u`."""
         places, result = self.layout.places, np.zeros(self.u.shape)
+        own = matrix.data.reshape(result.shape)
         for a, b in itertools.combinations_with_replacement(range(places.shape[1]), 2):
             entry = _entries(self._inverse, places[:, a], places[:, b])
-            result[:, a] += entry * self.u[:, b]
+            result[:, a] += entry * own[:, b]
             if a != b:
-                result[:, b] += entry * self.u[:, a]
+                result[:, b] += entry * own[:, a]
         return result

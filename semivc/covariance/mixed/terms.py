@@ -16,17 +16,15 @@ SINGULAR_NOTE = (
 )
 
 
-def symmetric_root(matrix: Array, floor: float = 0.0) -> Array:
-    """The symmetric square root, with the eigenvalues raised to `floor` first."""
-    values, vectors = spectral.eigh(matrix)
-    return (vectors * np.sqrt(np.maximum(values, floor))) @ vectors.T
+def inside(root: Array, information: float) -> Array:
+    """A root kept just off the boundary, where every gradient in it would be zero.
 
-
-def root_distance(mine: Array, theirs: Array, information: float) -> float:
-    """The relative difference of two roots' squares, given the average of an effect's Z'Z."""
-    square = mine @ mine
-    floored = square + np.eye(len(mine)) / information
-    return float(np.abs(np.linalg.solve(floored, square - theirs @ theirs)).max())
+    `information` is the average of an effect's Z'Z, so the variance added is 1e-10 of the noise.
+    """
+    (values, vectors), floor = spectral.eigh(root), 1e-5 / np.sqrt(information)
+    if values[0] >= floor:
+        return root
+    return (vectors * np.maximum(np.abs(values), floor)) @ vectors.T
 
 
 class RandomTerm:
@@ -84,11 +82,18 @@ class RandomTerm:
     def root_of(self, sigma: Array) -> Array:
         """The inverse of `sigma`."""
         back = np.linalg.inv(self.units)
-        return symmetric_root(back @ sigma @ back.T)
+        values, vectors = spectral.eigh(back @ sigma @ back.T)
+        return (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
 
     def moves(self, root: Array) -> Array:
         """The derivative of the root's square in each parameter."""
         return self.directions @ root + root @ self.directions
+
+    def positive_part(self, slope: Array) -> Array:
+        """That of a gradient in the root's square, within the structure of `directions`."""
+        shares = np.tensordot(self.directions, slope) / self.directions.sum(axis=(1, 2))
+        values, vectors = spectral.eigh(self.root(shares))
+        return (vectors * np.maximum(values, 0)) @ vectors.T
 
     def bend(self, slope: Array) -> Array:
         """What squaring the root adds to a Hessian, given the gradient in its square."""
@@ -111,7 +116,7 @@ class RandomTerm:
     def table(self, cov: Array, se: Array, named: bool = False) -> list[Component]:
         """Rows for the variances, then the covariances; `named` adds the factor to their names."""
         names, sd = self.names, np.sqrt(np.maximum(np.diag(cov), 0))
-        of = f" | {self.group}" * named
+        of = f" | {self.group}" if named else ""
         rows = [
             Component(
                 f"Var({names[a]}{of})",

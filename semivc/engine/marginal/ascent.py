@@ -20,6 +20,8 @@ from semivc.engine.working import NormalEquations
 
 # A curvature is used again until the predictor or a parameter has moved by this many units.
 _STALE = 1e-3
+# With up to this many coefficients, an approximate information is worth a gradient for each.
+_DIFFERENCED = 16
 
 
 def _positive(matrix: Array, reference: Array) -> Array:
@@ -37,54 +39,67 @@ def _positive(matrix: Array, reference: Array) -> Array:
 
 @dataclass(frozen=True)
 class Curvature:
-    """Minus the Hessian at one point, made positive where it is not.
+    """Minus the Hessian, H, in the coefficients b and the parameters t, made positive if it is not.
 
     Attributes
     ----------
     gram, inverse : (P, P) arrays
-        That of the coefficients with the parameters profiled out, and a generalised inverse of
-        that with the parameters held.
+        The Schur complement H_bb - H_bt H_tt^-1 H_tb, and a generalised inverse of H_bb.
     cov : (A, A) array
-        The inverse of that of the parameters, with the coefficients held.
-    drag : (A, P) array
-        How far the best parameters fall as each coefficient rises.
+        H_tt^-1.
+    regression : (A, P) array
+        H_tt^-1 H_tb: how far the best parameters fall as each coefficient rises.
     weights : (n,) array
         Of a working linear model.
-    sketched : bool
-        Whether the parameters' part is only good enough to steer by.
+    exact : bool
+        Whether it is good enough to give errors.
+    nodes : int
+        Of the quadrature that gave it.
     """
 
     point: Point
     gram: Array
     inverse: Array
     cov: Array
-    drag: Array
+    regression: Array
     weights: Array
-    sketched: bool
+    exact: bool
+    nodes: int
 
 
 @dataclass(frozen=True)
-class Step:
-    """A change in the coefficients, the predictor and the parameters. `size` is its squared
-    length in standard errors, and `slope` the log-likelihood's derivative along it."""
+class Increment:
+    """A change in the coefficients, the predictor and the parameters. `decrement` is its
+    squared length in standard errors, and `slope` the log-likelihood's derivative along it."""
 
     coef: Array
     eta: Array
     parameters: Array
-    size: float
+    decrement: float
     slope: float
 
 
 @dataclass(frozen=True)
-class Position:
-    """Where the ascent stands."""
+class Iterate:
+    """The coefficients, the likelihood at them and at the parameters, and a recent curvature.
+
+    With quadrature, more nodes would move the estimates by `error` standard errors, when they were
+    last tried, at the roots `checked`.
+    """
 
     integrator: Independent
     x: Predictors
     coef: Array
     point: Point
     curvature: Curvature | None = None
-    stale: bool = False
+    checked: Array | None = None
+    error: float = 0.0
+
+    @property
+    def hessian(self) -> Curvature:
+        """The curvature, which must have been `measured`."""
+        assert self.curvature is not None
+        return self.curvature
 
     @property
     def unit(self) -> float:
@@ -96,11 +111,6 @@ class Position:
         """The same for each parameter."""
         own = np.arange(len(self.point.parameters)) < self.integrator.own
         return np.where(own, 1.0, self.unit)
-
-    @property
-    def sketched(self) -> bool:
-        """Whether the curvature is too rough to give errors."""
-        return self.curvature is not None and self.curvature.sketched
 
     def _differenced(self, approximate: Array) -> Array:
         """Minus the Hessian in the coefficients, by differences along orthonormal directions."""
@@ -115,42 +125,43 @@ class Position:
         back = approximate @ axes
         return back @ np.array(columns) @ back.T
 
-    def _in_parameters(self, sketch: Array | None) -> tuple[Array, Array]:
-        """Minus the Hessian's rows for the parameters: among them, and with the coefficients.
+    def _in_parameters(self, of_roots: Array | None) -> tuple[Array, Array]:
+        """Minus the Hessian's rows for the parameters: H_tt and H_tb.
 
-        They are differences of the exact gradient, but for the roots' if there is a `sketch`.
+        They are differences of the exact gradient, unless the block `of_roots` is given.
         """
         point, integrator = self.point, self.integrator
         count, gradient = len(point.parameters), integrator.parameter_gradient(point)
         own, across = np.zeros((count, count)), np.zeros((count, self.x.width))
-        last = count if sketch is None else integrator.own
+        last = count if of_roots is None else integrator.own
         for j, h in enumerate(1e-5 * self.units[:last]):
             shifted = integrator(point.eta, point.parameters + h * np.eye(count)[j], point, True)
             own[j] = (gradient - integrator.parameter_gradient(shifted)) / h
             across[j] = self.x.project(point.gradient - shifted.gradient) / h
-        if sketch is not None:
-            own[last:] = np.hstack([own[:last, last:].T, sketch])
+        if of_roots is not None:
+            own[last:] = np.hstack([own[:last, last:].T, of_roots])
         return own, across
 
-    def measured(self, exactly: bool = False, roughly: bool = False) -> Position:
-        """The same with a curvature that holds here.
+    def holds(self, curvature: Curvature, exactly: bool) -> bool:
+        """Whether an earlier curvature will do here."""
+        change = (self.point.eta - curvature.point.eta) / self.unit
+        turned = np.abs(self.point.parameters - curvature.point.parameters) / self.units
+        near = max(np.sqrt(np.mean(change**2)), np.abs(change).max() / 20, *turned) < _STALE
+        return near and curvature.nodes == self.integrator.count and curvature.exact >= exactly
 
-        `exactly` is for an integrator whose own information is approximate, and costs a gradient
-        for each coefficient. `roughly` allows a sketch in place of one for each parameter.
-        """
+    def measured(self, exactly: bool) -> Iterate:
+        """The same with a curvature that holds here. Unless it is wanted `exactly`, for errors,
+        it need only be good enough to steer by."""
         point, integrator, old = self.point, self.integrator, self.curvature
-        if old is not None and not (self.stale or exactly or (old.sketched and not roughly)):
-            moved = np.sqrt(np.mean((point.eta - old.point.eta) ** 2)) / self.unit
-            turned = np.abs(point.parameters - old.point.parameters) / self.units
-            far = np.abs(point.eta - old.point.eta).max() / self.unit
-            if max(moved, far / 20, *turned) < _STALE:
-                return self
+        if old is not None and self.holds(old, exactly):
+            return self
         gram, weights = integrator.information(point, self.x)
         gram = _positive(gram, np.diag(gram))
-        if exactly:
+        improvable = not integrator.exact and 0 < self.x.width <= _DIFFERENCED
+        if exactly and improvable:
             gram = _positive(self._differenced(gram), np.diag(gram))
-        sketch = integrator.sketch(point) if roughly else None
-        own, across = self._in_parameters(sketch)
+        of_roots = None if exactly else integrator.approximate_hessian(point)
+        own, across = self._in_parameters(of_roots)
         inverse = linalg.pseudo_inverse(gram)
         shared = across @ inverse @ across.T
         net = _positive(own - shared, np.abs(np.diag(own)) + np.diag(shared))
@@ -158,17 +169,25 @@ class Position:
         at = point.eta if point.mode is None else point.mode.eta
         weights = point.family.working_weights(integrator.response, at, weights)
         weights = np.maximum(weights, 1e-12 * weights.mean() + 1e-300)
-        profiled = gram - across.T @ cov @ across
-        profiled, sketched = (profiled + profiled.T) / 2, sketch is not None
-        found = Curvature(point, profiled, inverse, cov, cov @ across, weights, sketched)
-        return replace(self, curvature=found, stale=False)
+        schur = gram - across.T @ cov @ across
+        exact = exactly or (of_roots is None and not improvable)
+        found = Curvature(
+            point,
+            (schur + schur.T) / 2,
+            inverse,
+            cov,
+            cov @ across,
+            weights,
+            exact,
+            integrator.count,
+        )
+        return replace(self, curvature=found)
 
     def normal_equations(self) -> NormalEquations:
         """The quadratic approximation, times the dispersion as a linear model's would be."""
-        curvature, point, scale = self.curvature, self.point, self.point.family.scale
-        assert curvature is not None
+        curvature, point, scale = self.hessian, self.point, self.point.family.scale
         gradient = self.x.project(point.gradient)
-        gradient -= curvature.drag.T @ self.integrator.parameter_gradient(point)
+        gradient -= curvature.regression.T @ self.integrator.parameter_gradient(point)
         score, nobs = gradient + curvature.gram @ self.coef, len(point.eta)
         # With the scale known, the total need only exceed what any fit could explain.
         total = (
@@ -176,47 +195,39 @@ class Position:
         )
         return NormalEquations(scale * curvature.gram, scale * score, scale * total, nobs, scale)
 
-    def towards(self, coef: Array) -> Step:
+    def towards(self, coef: Array) -> Increment:
         """The step to these coefficients and the best parameters for them."""
-        curvature, gradient = self.curvature, self.integrator.parameter_gradient(self.point)
-        assert curvature is not None
+        curvature, gradient = self.hessian, self.integrator.parameter_gradient(self.point)
         change, own = coef - self.coef, curvature.cov @ gradient
-        eta, parameters = self.x @ change, own - curvature.drag @ change
+        eta, parameters = self.x @ change, own - curvature.regression @ change
         size = change @ curvature.gram @ change + gradient @ own
         slope = self.point.gradient @ eta + gradient @ parameters
-        return Step(change, eta, parameters, float(size), float(slope))
+        return Increment(change, eta, parameters, float(size), float(slope))
 
-    def moved(self, step: Step, length: float = 1.0) -> Position | None:
-        """Go as far along a step as the approximation holds; None if that is nowhere.
+    def moved(self, step: Increment, length: float) -> Iterate | None:
+        """The end of some share of a step, if the quadratic approximation holds that far.
 
         The penalty is unknown here. But it is quadratic, so the penalised likelihood rises if
         the likelihood keeps near enough to its approximation.
         """
         point = self.point
-        reach = self.units + np.abs(point.parameters)
-        length /= max(1.0, *np.abs(step.parameters) / (2 * reach))
-        for _ in range(12):
-            try:
-                trial = self.integrator(
-                    point.eta + length * step.eta,
-                    point.parameters + length * step.parameters,
-                    point,
-                )
-            except Infeasible:
-                length /= 8
-                continue
-            expected = length * step.slope - length**2 * step.size / 2
-            allowance = 0.8 * (length - length**2 / 2) * step.size + point.rounding + 1e-9
-            if trial.value - point.value > expected - allowance:
-                return replace(self, coef=self.coef + length * step.coef, point=trial)
-            length /= 3
-        return None
+        length /= max(1.0, *np.abs(step.parameters) / (2 * (self.units + np.abs(point.parameters))))
+        try:
+            trial = self.integrator(
+                point.eta + length * step.eta, point.parameters + length * step.parameters, point
+            )
+        except Infeasible:
+            return None
+        expected = length * step.slope - length**2 * step.decrement / 2
+        allowance = 0.8 * (length - length**2 / 2) * step.decrement + point.rounding + 1e-9
+        if not trial.value - point.value > expected - allowance:
+            return None
+        return replace(self, coef=self.coef + length * step.coef, point=trial)
 
     def distance(self, other: Point) -> float:
         """How many standard errors the maximum moves if `other`'s gradient replaces this one."""
-        curvature, gradient = self.curvature, self.integrator.parameter_gradient
-        assert curvature is not None
+        curvature, gradient = self.hessian, self.integrator.parameter_gradient
         own = gradient(other) - gradient(self.point)
-        rest = self.x.project(other.gradient - self.point.gradient) - curvature.drag.T @ own
+        rest = self.x.project(other.gradient - self.point.gradient) - curvature.regression.T @ own
         size = own @ curvature.cov @ own + rest @ linalg.pseudo_inverse(curvature.gram) @ rest
         return float(np.sqrt(abs(size)))

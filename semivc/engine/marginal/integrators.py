@@ -16,8 +16,9 @@ from semivc.core.design import Design
 from semivc.core.families import Family
 from semivc.core.linalg import Array
 from semivc.covariance.mixed.layout import EffectLayout
+from semivc.covariance.mixed.levels import LevelSystem
 from semivc.covariance.mixed.terms import RandomTerm
-from semivc.engine.marginal.modes import FEW_EFFECTS, Infeasible, Mode, ModeFinder, WideFactor
+from semivc.engine.marginal.modes import Infeasible, Mode, ModeFinder
 from semivc.engine.marginal.predictors import Predictors
 
 _FEW_PARAMETERS = 12
@@ -117,7 +118,7 @@ class Independent:
         weights = -point.family.derivatives(self.response, point.eta, 2)[2]
         return x.gram(weights), weights
 
-    def sketch(self, point: Point) -> Array | None:
+    def approximate_hessian(self, point: Point) -> Array | None:
         """Roughly minus the Hessian in the roots' parameters, if differences would be slow."""
         return None
 
@@ -162,7 +163,7 @@ class Laplace(Independent):
         self.columns = [design.terms.random_columns(k) for k in factors]
         self.layout = EffectLayout(design.factors, [len(own) for own in self.columns])
         self.find = ModeFinder(self.layout, design.clusters, self.response)
-        self.exact = self.find.simple
+        self.exact = len(self.terms) == 1 and self.layout.widths[0] <= linalg.FEW
 
     def loadings(self, roots: list[Array]) -> Array:
         """Each row's entries of A."""
@@ -172,7 +173,9 @@ class Laplace(Independent):
         height, score = mode.derivatives[:2]
         kernel = height.sum() - (mode.u @ mode.u + mode.system.logdet) / 2
         in_effects = score[:, None] * mode.u[self.layout.places]
-        return Posterior(kernel, score, in_family, in_effects, 0.0, mode.system.solved_rows())
+        return Posterior(
+            kernel, score, in_family, in_effects, 0.0, mode.system.solved_rows(mode.matrix)
+        )
 
     def __call__(
         self, eta: Array, parameters: Array, near: Point | None = None, close: bool = False
@@ -213,7 +216,9 @@ class Laplace(Independent):
         a, weights, third = mode.matrix, -mode.derivatives[2], mode.derivatives[3]
         h = 1e-5 * family.unit(point.eta)
         fourth = np.nan_to_num((family.derivatives(self.response, mode.eta + h, 3)[3] - third) / h)
-        spread = np.einsum("nq,nq->n", mode.system.solved_rows(), mode.a) * mode.concave / 2
+        spread = (
+            np.einsum("nq,nq->n", mode.system.solved_rows(mode.matrix), mode.a) * mode.concave / 2
+        )
         bent = weights - fourth * spread - third * (a @ mode.solve(a.T @ (third * spread)))
 
         # A change in the coefficients reaches the predictor less what the modes take up.
@@ -224,7 +229,7 @@ class Laplace(Independent):
             gram += net.T @ (bent[rows, None] * net)
         starts = np.arange(len(weights) + 1)
         for factor, own, blocks in zip(self.layout.factors, self.columns, mode.system.blocks()):
-            if len(own) > FEW_EFFECTS:
+            if len(own) > linalg.FEW:
                 continue
             half = linalg.stack_cholesky(blocks)[:, :, factor.codes]
             white = np.einsum("abn,na->bn", half, mode.a[:, own])
@@ -235,16 +240,18 @@ class Laplace(Independent):
                 gram -= change.T @ change / (1 + (i == j))
         return gram, weights
 
-    def sketch(self, point: Point) -> Array | None:
+    def approximate_hessian(self, point: Point) -> Array | None:
         """That of a linear mixed model with the rows' weights at the mode, for one factor."""
         mode, term = point.mode, self.terms[0]
         assert mode is not None
-        if not isinstance(mode.system, WideFactor) or len(term.pairs) <= _FEW_PARAMETERS:
+        if not isinstance(mode.system, LevelSystem) or len(term.pairs) <= _FEW_PARAMETERS:
             return None
         (root,), z, q = self.roots(point.parameters), term.plain, len(term.names)
         by_level, weights = self.layout.matrix(z).T, np.maximum(-mode.derivatives[2], 0)
         zz = (by_level @ (z * weights[:, None])).reshape(-1, q, q)
-        precision = (zz - zz @ root @ mode.system.inverse @ root @ zz).transpose(1, 2, 0)
+        precision = (zz - zz @ root @ linalg.batch(mode.system.inverse) @ root @ zz).transpose(
+            1, 2, 0
+        )
         scores = (by_level @ mode.derivatives[1]).reshape(-1, q).T
         squares = scores[:, None] * scores
         # The gradient in the covariance is known exactly, but where its root is singular.

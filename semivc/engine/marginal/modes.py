@@ -12,89 +12,18 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from semivc.core import linalg
 from semivc.core.clusters import Clusters
 from semivc.core.families import Family, Response
 from semivc.core.linalg import Array
 from semivc.covariance.mixed.layout import EffectLayout
+from semivc.covariance.mixed.levels import LevelSystem
 from semivc.covariance.mixed.system import EffectSystem
 
-FEW_EFFECTS = 3
 _ITERATIONS, _CUTS = 60, 20
 
 
 class Infeasible(Exception):
     """The likelihood cannot be evaluated at these parameters."""
-
-
-class OneFactor:
-    """H for one factor with few effects, as a stack. It is several times quicker than `Factors`."""
-
-    def __init__(self, levels: Clusters, a: Array, weights: Array) -> None:
-        self.levels, self.a, q = levels, a, a.shape[1]
-        stack = np.empty((q, q, len(levels)))
-        for i, j in zip(*np.tril_indices(q)):
-            stack[i, j] = stack[j, i] = levels.sum(weights * a[:, i] * a[:, j]) + (i == j)
-        low = linalg.stack_cholesky(stack)
-        self.logdet = 2 * float(np.log(np.einsum("aam->am", low)).sum())
-        half = linalg.stack_lower_inverse(low)
-        self.inverse = linalg.stack_product(half.swapaxes(0, 1), half)
-
-    def solve(self, b: Array) -> Array:
-        """H^-1 b."""
-        parts = b.reshape(len(self.levels), len(self.inverse), -1)
-        return np.einsum("abm,mbk->mak", self.inverse, parts).reshape(b.shape)
-
-    def blocks(self) -> list[Array]:
-        """For each factor, the stack of its levels' blocks of H^-1."""
-        return [self.inverse]
-
-    def times_rows(self, stack: Array) -> Array:
-        """Each row of A times its level's matrix."""
-        return np.einsum("abn,nb->na", np.repeat(stack, self.levels.sizes, axis=2), self.a)
-
-    def solved_rows(self) -> Array:
-        """A H^-1 at each row's own effects."""
-        return self.times_rows(self.inverse)
-
-
-class WideFactor:
-    """H for one factor with many effects, whose products are worth a call to BLAS."""
-
-    def __init__(self, matrix: sparse.csr_matrix, a: Array, weights: Array) -> None:
-        self.matrix, q = matrix, a.shape[1]
-        blocks = (matrix.T @ (a * weights[:, None])).reshape(-1, q, q) + np.eye(q)
-        low = np.ascontiguousarray(np.linalg.cholesky(blocks).transpose(1, 2, 0))
-        self.logdet = 2 * float(np.log(np.einsum("aam->am", low)).sum())
-        half = linalg.stack_lower_inverse(low)
-        self.inverse = half.T.copy() @ half.transpose(2, 0, 1).copy()
-
-    def solve(self, b: Array) -> Array:
-        return (self.inverse @ b.reshape(*self.inverse.shape[:2], -1)).reshape(b.shape)
-
-    def blocks(self) -> list[Array]:
-        return [self.inverse.transpose(1, 2, 0)]
-
-    def solved_rows(self) -> Array:
-        return np.asarray(self.matrix @ self.inverse.reshape(-1, self.inverse.shape[2]))
-
-
-class Factors:
-    """The same for any factors."""
-
-    def __init__(self, layout: EffectLayout, a: Array, weights: Array) -> None:
-        self.root = np.sqrt(np.maximum(weights, 1e-100))[:, None]
-        self.system = EffectSystem(layout, a * self.root)
-        self.logdet, self.solve = self.system.logdet, self.system.solve
-
-    def blocks(self) -> list[Array]:
-        return [blocks.transpose(1, 2, 0) for blocks in self.system.level_blocks()]
-
-    def solved_rows(self) -> Array:
-        return self.system.solved_rows() / self.root
-
-
-System = OneFactor | WideFactor | Factors
 
 
 @dataclass(frozen=True)
@@ -110,7 +39,7 @@ class Mode:
     a: Array
     matrix: sparse.csr_matrix
     derivatives: list[Array]
-    system: System
+    system: LevelSystem | EffectSystem
 
     @cached_property
     def concave(self) -> Array | bool:
@@ -140,18 +69,15 @@ class ModeFinder:
 
     def __init__(self, layout: EffectLayout, clusters: Clusters, response: Response) -> None:
         self.layout, self.response = layout, response
-        self.simple = len(layout.factors) == 1 and layout.widths[0] <= FEW_EFFECTS
         self.sets = Clusters(layout.factors[0].sizes) if len(layout.factors) == 1 else clusters
         self.owner = np.empty(layout.size, int)
         self.owner[layout.places] = self.sets.codes[:, None]
 
-    def _system(self, matrix: sparse.csr_matrix, a: Array, weights: Array) -> System:
+    def _system(self, a: Array, weights: Array) -> LevelSystem | EffectSystem:
+        if len(self.layout.factors) == 1:
+            return LevelSystem(self.layout.level_products(a, a * weights[:, None]))
         try:
-            if self.simple:
-                return OneFactor(self.sets, a, weights)
-            if len(self.layout.factors) == 1:
-                return WideFactor(matrix, a, weights)
-            return Factors(self.layout, a, weights)
+            return EffectSystem(self.layout, a * np.sqrt(weights)[:, None])
         except np.linalg.LinAlgError:
             raise Infeasible from None
 
@@ -178,7 +104,7 @@ class ModeFinder:
             at, found, height = visit(u := u + near.solve(across @ found[1] - u))
         previous = np.inf
         for _ in range(_ITERATIONS):
-            mode = Mode(u, at, a, matrix, found, self._system(matrix, a, np.maximum(-found[2], 0)))
+            mode = Mode(u, at, a, matrix, found, self._system(a, np.maximum(-found[2], 0)))
             # Convergence is quadratic, so after a step this small there is nothing left.
             if previous < 1e-5:
                 return mode

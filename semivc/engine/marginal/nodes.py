@@ -9,9 +9,8 @@ import numpy as np
 from semivc.core import limits
 from semivc.core.design import Design
 from semivc.core.families import Family
-from semivc.core.linalg import Array
 from semivc.core.options import Options
-from semivc.engine.marginal.ascent import Position, Step
+from semivc.engine.marginal.ascent import Increment, Iterate
 from semivc.engine.marginal.integrators import Independent, Laplace
 from semivc.engine.marginal.quadrature import LADDERS, Quadrature
 from semivc.errors import SemivcError
@@ -52,40 +51,31 @@ def integrator_for(design: Design, family: Family, integration: str | int) -> In
     return Quadrature(design, family, int(integration))
 
 
-class NodeCheck:
-    """Adds quadrature nodes while they make a difference. `error` is the difference that is left,
-    in standard errors."""
+def _due(here: Iterate, step: Increment) -> bool:
+    """Once the variances are nearly known, and again if they move on."""
+    own = here.integrator.own
+    roots = np.abs(here.point.parameters[own:])
+    size = max(roots.max(), here.unit)
+    if here.checked is not None and np.abs(roots - here.checked).max() < 0.15 * size:
+        return False
+    return bool(np.abs(step.parameters[own:]).max() < 0.1 * size)
 
-    def __init__(self, design: Design, options: Options) -> None:
-        self.design, self.wanted, self.error = design, options.integration == "auto", 0.0
-        self.checked: Array | None = None
 
-    def _due(self, position: Position, step: Step, count: int) -> bool:
-        """Once the variances are nearly known or slow to settle, and again if they move on."""
-        own, unit = position.integrator.own, position.unit
-        roots = np.abs(position.point.parameters[own:]) / unit
-        size = max(roots.max(), 1)
-        if self.checked is not None and np.abs(roots - self.checked).max() < 0.15 * size:
-            return False
-        if np.abs(step.parameters[own:]).max() > 0.1 * size * unit and count % 5 != 4:
-            return False
-        self.checked = roots
-        return True
-
-    def __call__(self, position: Position, step: Step, count: int) -> Position:
-        """The position itself, or the same place with more nodes."""
-        rule, design = position.integrator, self.design
-        if not (self.wanted and isinstance(rule, Quadrature) and self._due(position, step, count)):
-            return position
-        # Each cluster adds to the log-likelihood's error, but alike for the models compared.
-        slack = max(1, len(design.factors[0]) / 500)
-        for nodes in LADDERS[rule.effects]:
-            if nodes <= rule.count or not affordable(design, nodes):
-                continue
-            finer, point = rule.with_nodes(nodes), position.point
-            trial = finer(point.eta, point.parameters, point, True)
-            self.error = position.distance(trial)
-            if max(self.error, abs(trial.value - point.value) / slack) < _ACCURATE:
-                break
-            position = replace(position, integrator=finer, point=trial, stale=True)
-        return position
+def refined(design: Design, options: Options, here: Iterate, step: Increment) -> Iterate:
+    """The same iterate, with more quadrature nodes while those make a difference."""
+    rule = here.integrator
+    if not (options.integration == "auto" and isinstance(rule, Quadrature) and _due(here, step)):
+        return here
+    here = replace(here, checked=np.abs(here.point.parameters[rule.own :]))
+    # Each cluster adds to the log-likelihood's error, but alike for the models compared.
+    slack = max(1, len(design.factors[0]) / 500)
+    for nodes in LADDERS[rule.effects]:
+        if nodes <= rule.count or not affordable(design, nodes):
+            continue
+        finer, point = rule.with_nodes(nodes), here.point
+        trial = finer(point.eta, point.parameters, point, True)
+        here = replace(here, error=here.distance(trial))
+        if max(here.error, abs(trial.value - point.value) / slack) < _ACCURATE:
+            break
+        here = replace(here, integrator=finer, point=trial)
+    return here

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import copy
 import itertools
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy import special
@@ -18,13 +18,23 @@ from semivc.core.clusters import Clusters
 from semivc.core.design import Design
 from semivc.core.families import Family
 from semivc.core.linalg import Array, transpose
+from semivc.covariance.mixed.levels import LevelSystem, times_levels
 from semivc.engine.marginal.integrators import Laplace, Point, Posterior
-from semivc.engine.marginal.modes import Mode, OneFactor
+from semivc.engine.marginal.modes import Mode
 from semivc.engine.marginal.predictors import Predictors
 
 # The nodes for each effect that are tried in turn, by the number of effects.
 LADDERS = {1: (7, 11, 17, 27, 43, 69, 111, 179), 2: (7, 11, 17, 27, 43), 3: (5, 7, 11, 17)}
 _CHUNK_CELLS = 40_000
+
+
+@lru_cache(maxsize=32)
+def product_rule(count: int, effects: int) -> tuple[Array, Array]:
+    """The (K, q) standard nodes, and the logs of their weights over the normal density."""
+    nodes, weights = special.roots_hermitenorm(count)
+    log_weights = np.log(weights / weights.sum()) + nodes**2 / 2
+    index = np.array(list(itertools.product(range(count), repeat=effects)))
+    return nodes[index], log_weights[index].sum(axis=1)
 
 
 class _Nodes:
@@ -77,20 +87,16 @@ class Quadrature(Laplace):
         """The same with another number of nodes."""
         other = copy.copy(self)
         other.count = count
-        other.__dict__.pop("grid", None)
         return other
 
     @property
     def name(self) -> str:  # type: ignore[override]
         return f"quadrature, {' x '.join([str(self.count)] * self.effects)} nodes"
 
-    @cached_property
+    @property
     def grid(self) -> tuple[Array, Array]:
-        """The (K, q) standard nodes, and the logs of their weights over the normal density."""
-        nodes, weights = special.roots_hermitenorm(self.count)
-        log_weights = np.log(weights / weights.sum()) + nodes**2 / 2
-        index = np.array(list(itertools.product(range(self.count), repeat=self.effects)))
-        return nodes[index], log_weights[index].sum(axis=1)
+        """The `product_rule`."""
+        return product_rule(self.count, self.effects)
 
     def _chunks(self) -> list[tuple[slice, slice]]:
         """Runs of whole levels that fit in the cache: their rows, and their numbers."""
@@ -100,7 +106,7 @@ class Quadrature(Laplace):
 
     def _posterior(self, family: Family, mode: Mode, in_family: Array) -> Posterior:
         system, nodes, q = mode.system, self.grid[0], self.effects
-        assert isinstance(system, OneFactor)
+        assert isinstance(system, LevelSystem)
         factor, sets = linalg.stack_cholesky(system.inverse), self.find.sets
         # Posterior means of g and g t for each row, and of t and t t' for each level.
         first = np.vstack([np.ones(len(nodes)), nodes.T])
@@ -126,7 +132,7 @@ class Quadrature(Laplace):
         weight = linalg.stack_product(linalg.stack_product(factor, inner), factor.swapaxes(0, 1))
         in_effects = scores[0][:, None] * mode.u[self.layout.places]
         in_effects += np.einsum("abn,bn->na", np.repeat(factor, sets.sizes, axis=2), scores[1:])
-        solved = system.times_rows(weight)
+        solved = times_levels(mode.matrix, weight)
         return Posterior(kernel, scores[0], in_family, in_effects, drift.T.ravel(), solved)
 
     @cached_property
@@ -145,7 +151,7 @@ class Quadrature(Laplace):
         if self.count < LADDERS[self.effects][0]:
             return self.with_nodes(LADDERS[self.effects][0]).information(point, x)
         mode, count = point.mode, len(self.grid[0])
-        assert mode is not None and isinstance(mode.system, OneFactor)
+        assert mode is not None and isinstance(mode.system, LevelSystem)
         factor = linalg.stack_cholesky(mode.system.inverse)
         gram, weights = np.zeros((x.width, x.width)), np.empty(len(point.eta))
         clusters, level_order, row_order = self._by_size
@@ -168,7 +174,7 @@ class Quadrature(Laplace):
 
     def posterior_draw(self, point: Point, rng: np.random.Generator) -> Array:
         mode, drawn = point.mode, np.empty(len(point.eta))
-        assert mode is not None and isinstance(mode.system, OneFactor)
+        assert mode is not None and isinstance(mode.system, LevelSystem)
         factor = linalg.stack_cholesky(mode.system.inverse)
         for rows, levels in self._chunks():
             at = _Nodes(self, point.family, mode, factor, rows, levels, 0)

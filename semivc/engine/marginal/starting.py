@@ -12,7 +12,7 @@ from semivc.core.families import Family
 from semivc.core.linalg import Array
 from semivc.core.options import Options
 from semivc.engine import failures
-from semivc.engine.marginal.ascent import Position
+from semivc.engine.marginal.ascent import Iterate
 from semivc.engine.marginal.integrators import Laplace
 from semivc.engine.marginal.modes import Infeasible
 from semivc.engine.marginal.nodes import integrator_for
@@ -53,7 +53,7 @@ def _first_roots(integrator: Laplace, family: Family, eta: Array) -> Array:
     )
 
 
-def cold(design: Design, options: Options, x: Predictors, scale: float | None) -> Position:
+def cold(design: Design, options: Options, x: Predictors, scale: float | None) -> Iterate:
     """A start from the response itself, or from its mean if the link allows no other."""
     family, y, offset = design.family, design.endog, design.x.offset
     crude, weights = family.start(y), design.weights
@@ -74,20 +74,19 @@ def cold(design: Design, options: Options, x: Predictors, scale: float | None) -
             parameters = started.parameters
             if isinstance(integrator, Laplace):
                 parameters = np.concatenate([parameters, _first_roots(integrator, started, eta)])
-            return Position(integrator, x, coef, integrator(eta, parameters))
+            return Iterate(integrator, x, coef, integrator(eta, parameters))
         except Infeasible:
             continue
     raise failures.out_of_range(design)
 
 
-def warm(design: Design, x: Predictors, old: Position) -> Position:
-    """The nearest position to an earlier one, on another model matrix."""
-    assert old.curvature is not None
+def warm(design: Design, x: Predictors, old: Iterate) -> Iterate:
+    """The nearest iterate to an earlier one, on another model matrix."""
     point, offset = old.point, design.x.offset
     target, parameters = point.eta - offset, point.parameters.copy()
     if x.centred:
         parameters[: old.integrator.own] -= target.mean()
         target -= target.mean()
-    coef = _nearest(x, target, old.curvature.weights)
+    coef = _nearest(x, target, old.hessian.weights)
     point = old.integrator(offset + x @ coef, parameters, point)
     return replace(old, x=x, coef=coef, point=point, curvature=None)

@@ -8,28 +8,28 @@ from dataclasses import replace
 import numpy as np
 
 from semivc.core import linalg
-from semivc.engine.penalty.penalised import PenalisedSolver
+from semivc.engine.penalty.penalised import PenalisedSolution, PenalisedSolver
 from semivc.smoothing.evidence import WiggleEvidence
 from semivc.smoothing.smooth import Smooth
 
 
 def adapted(
-    solver: PenalisedSolver, bases: Sequence[Smooth], noise: float
+    solution: PenalisedSolution, bases: Sequence[Smooth], noise: float
 ) -> PenalisedSolver | None:
     """A solver whose penalties suit each smooth better, or None if the present ones will do.
 
-    `solver` has been run, and `noise` is the dispersion.
+    `noise` is the dispersion.
     """
-    space, problem = solver.space, solver.problem
-    coef, roots = solver.inner @ problem.score, {}
+    space, problem = solution.space, solution.problem
+    coef, roots = solution.inner @ problem.score, {}
     for j in space.penalised:
         own = space.wiggles(j)
-        precision, ridge = linalg.inverse(solver.inner[np.ix_(own, own)])[0], solver.ridge[own]
+        precision, ridge = linalg.inverse(solution.inner[np.ix_(own, own)])[0], solution.ridge[own]
         evidence = WiggleEvidence(
             (precision - np.diag(ridge)) / noise,
             precision @ coef[own] / noise,
             noise / ridge,
-            float(solver.shares[own].sum()),
+            float(solution.shares[own].sum()),
         )
         if (root := bases[j].adapted(evidence)) is not None:
             roots[j] = root
@@ -43,9 +43,11 @@ def adapted(
     new = np.isin(owners, list(roots))
     kept = ~new | (np.diff(owners, prepend=-1) > 0)
     groups = np.where(new[:, None], [space.wiggles(j) for j in owners], space.groups)[kept]
-    result = PenalisedSolver(replace(space, matrix=space.matrix @ change, groups=groups))
     reference = replace(problem, gram=change.T @ problem.gram @ change, groups=groups).reference
-    assert solver.log_penalty is not None
-    result.log_penalty = np.where(new[kept], np.log(noise / reference), solver.log_penalty[kept])
-    result.inflated_scale = solver.inflated_scale
-    return result
+    old = solution.solver.log_penalty
+    assert old is not None
+    return replace(
+        solution.solver,
+        space=replace(space, matrix=space.matrix @ change, groups=groups),
+        log_penalty=np.where(new[kept], np.log(noise / reference), old[kept]),
+    )

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from semivc.core import linalg, spectral
 from semivc.core.linalg import Array
 from semivc.engine.penalty.coordinates import Coordinates
-from semivc.engine.working import NormalEquations, Solution, WorkingModel
+from semivc.engine.working import NormalEquations, Solution, WorkingFit, WorkingModel
 from semivc.smoothing.penalty import RidgeProblem
 
 
@@ -33,40 +33,71 @@ def ridge_problem(normal: NormalEquations, space: Coordinates) -> RidgeProblem:
     return RidgeProblem(gram, score, normal.total, normal.df, space.groups, normal.scale)
 
 
+@dataclass(frozen=True)
 class PenalisedSolver:
-    """Solves the penalised normal equations, keeping the penalties as the next start.
+    """Solves the penalised normal equations.
 
-    Parameters
+    Attributes
     ----------
-    penalty : float or None
-        A fixed penalty relative to each term's information, or None for REML.
+    penalty : float, optional
+        A fixed penalty relative to each term's information, in place of REML's.
+    log_penalty : array, optional
+        Where REML starts from.
+    noise : float, optional
+        The dispersion by which smoothness is judged, if that exceeds the model's.
     """
 
-    def __init__(self, space: Coordinates, penalty: float | None = None) -> None:
-        self.space = space.subset(space.order < 2) if penalty == np.inf else space
-        self.lines, self.penalty = space.lines, penalty
-        self.log_penalty: Array | None = None
-        self.inflated_scale: float | None = None
+    space: Coordinates
+    penalty: float | None = None
+    log_penalty: Array | None = None
+    noise: float | None = None
 
-    def __call__(self, normal: NormalEquations, linear: WorkingModel | None = None) -> Solution:
+    @property
+    def lines(self) -> Array:
+        return self.space.lines
+
+    def __call__(self, normal: NormalEquations, linear: WorkingModel) -> PenalisedSolution:
         space, to = self.space, self.space.matrix
-        self.problem = ridge_problem(
-            replace(normal, scale=self.inflated_scale or normal.scale), space
-        )
-        gram = self.problem.gram
+        problem = ridge_problem(replace(normal, scale=self.noise or normal.scale), space)
         if self.penalty is None:
-            self.log_penalty = self.problem.tune(self.log_penalty)
+            log_penalty = problem.tune(self.log_penalty)
         else:
-            self.log_penalty = np.full(len(space.groups), np.log(max(self.penalty, 1e-300)))
-        self.ridge = self.problem.diagonal(self.log_penalty)
-        self.inner = linalg.inverse(gram + np.diag(self.ridge))[0]
-        self.shares = shares = 1 - self.ridge * np.diag(self.inner)
-        bread = linalg.congruent(to, self.inner)
-        curve_edf = np.bincount(space.owner + 1, shares)[1:]
-        coef = self.inner @ self.problem.score
+            log_penalty = np.full(len(space.groups), np.log(max(self.penalty, 1e-300)))
+        ridge = problem.diagonal(log_penalty)
+        inner = linalg.inverse(problem.gram + np.diag(ridge))[0]
+        shares, bread = 1 - ridge * np.diag(inner), linalg.congruent(to, inner)
+        coef = inner @ problem.score
         # A step of refinement, for covariates whose mean dwarfs their spread.
-        coef += self.inner @ (self.problem.score - gram @ coef - self.ridge * coef)
-        return Solution(to @ coef, bread, bread, float(shares.sum()), curve_edf)
+        coef += inner @ (problem.score - problem.gram @ coef - ridge * coef)
+        return PenalisedSolution(
+            coef=to @ coef,
+            bread=bread,
+            fitted_cov=bread,
+            edf=float(shares.sum()),
+            curve_edf=np.bincount(space.owner + 1, shares)[1:],
+            solver=replace(self, log_penalty=log_penalty),
+            problem=problem,
+            ridge=ridge,
+            inner=inner,
+            shares=shares,
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class PenalisedSolution(Solution):
+    """Adds, in the solver's coordinates, the penalty's diagonal `ridge`, the inverse `inner` of
+    the penalised equations, and each coordinate's `shares` of a degree of freedom."""
+
+    solver: PenalisedSolver = field()
+    problem: RidgeProblem
+    ridge: Array
+    inner: Array
+    shares: Array
+
+    @property
+    def space(self) -> Coordinates:
+        """The solver's coordinates."""
+        return self.solver.space
 
     def bias_cov(self) -> Array:
         """The variance of the smoothing bias, were the curves drawn from the penalty's prior."""
@@ -74,7 +105,7 @@ class PenalisedSolver:
         return (half * self.ridge) @ half.T
 
     def spectra(self) -> list[Spectrum]:
-        """The components of each penalised curve, in the last problem solved."""
+        """The components of each penalised curve."""
         space, gram, score = self.space, self.problem.gram, self.problem.score
         free, found = space.order < 2, []
         lines = linalg.inverse(gram[np.ix_(free, free)])[0]
@@ -88,3 +119,9 @@ class PenalisedSolver:
             shapes = (space.matrix[:, own] - space.matrix[:, free] @ (lines @ across)) @ axes
             found.append(Spectrum(j, np.maximum(sizes, 1e-14 * sizes[-1]), squares, shapes))
         return found
+
+
+def penalised(work: WorkingFit) -> PenalisedSolution:
+    """The solution of a spline fit."""
+    assert isinstance(work.solution, PenalisedSolution)
+    return work.solution

@@ -12,7 +12,7 @@ import numpy as np
 
 from semivc.core import linalg
 from semivc.core.linalg import Array
-from semivc.engine.penalty.penalised import PenalisedSolver, Spectrum
+from semivc.engine.penalty.penalised import PenalisedSolution, Spectrum
 from semivc.smoothing.matrix import ModelMatrix
 from semivc.smoothing.smooth import Smooth
 
@@ -51,16 +51,16 @@ def _affordable(found: Spectrum, values: Array, shares: Array, current: float) -
     return float(np.interp(_DEAREST * np.interp(current, edf, cost), dearest, edf))
 
 
-def _loosened(solver: PenalisedSolver, matrix: ModelMatrix, noise: float) -> Array:
+def _loosened(solution: PenalisedSolution, matrix: ModelMatrix, noise: float) -> Array:
     """The penalty of the centre."""
-    ridge, grids = solver.ridge.copy(), {}
-    for found in solver.spectra():
-        own, basis = solver.space.wiggles(found.curve), cast(Smooth, matrix.bases[found.curve])
+    ridge, grids = solution.ridge.copy(), {}
+    for found in solution.spectra():
+        own, basis = solution.space.wiggles(found.curve), cast(Smooth, matrix.bases[found.curve])
         trial = np.geomspace(1e-11, 1, 120) * found.sizes[-1]
         shares = found.sizes / (found.sizes + trial[:, None])
-        edf, current = shares.sum(axis=1), float(solver.shares[own].sum())
+        edf, current = shares.sum(axis=1), float(solution.shares[own].sum())
         wanted = _FACTOR * current + _EXTRA
-        if solver.penalty is None:
+        if solution.solver.penalty is None:
             excess = _roughest_plausible(found, trial, edf, noise) - current - _USUAL
             wanted += _HINT * np.clip(excess, 0, 2) * min(current, 1)
         if id(basis) not in grids:
@@ -78,14 +78,14 @@ def _loosened(solver: PenalisedSolver, matrix: ModelMatrix, noise: float) -> Arr
 
 
 def undersmoothed(
-    solver: PenalisedSolver, matrix: ModelMatrix, noise: float
+    solution: PenalisedSolution, matrix: ModelMatrix, noise: float
 ) -> tuple[Array, Array]:
     """The map from the curves' scores to the centre, and the covariance of the bias that is left.
 
     That bias matters only where data are lacking. `noise` is the dispersion.
     """
-    ridge, curves = _loosened(solver, matrix, noise), solver.space.owner >= 0
-    to = solver.space.matrix[matrix.n_constant :, curves]
-    half = to @ linalg.inverse((solver.problem.gram + np.diag(ridge))[np.ix_(curves, curves)])[0]
-    pull = ridge**2 / np.maximum(solver.ridge, 1e-300) * (solver.penalty is None)
+    ridge, curves = _loosened(solution, matrix, noise), solution.space.owner >= 0
+    to = solution.space.matrix[matrix.n_constant :, curves]
+    half = to @ linalg.inverse((solution.problem.gram + np.diag(ridge))[np.ix_(curves, curves)])[0]
+    pull = ridge**2 / np.maximum(solution.ridge, 1e-300) * (solution.solver.penalty is None)
     return half @ to.T, _BIAS_SHARE * noise * (half * pull[curves]) @ half.T

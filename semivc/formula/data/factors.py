@@ -55,7 +55,7 @@ def _factorize(values: pd.Series) -> tuple[Grouping, Any]:
             sizes = np.bincount(codes := np.subtract(ids, low, dtype=np.intp))
             if not (seen := sizes > 0).all():
                 codes = (np.cumsum(seen) - 1)[codes]
-            return Grouping.counted(codes, sizes[seen]), np.flatnonzero(seen) + low
+            return Grouping(codes, sizes[seen]), np.flatnonzero(seen) + low
     codes, labels = pd.factorize(values, sort=True)
     return Grouping(np.asarray(codes)), labels
 

@@ -24,7 +24,7 @@ def _quantile_residuals(design: Design, work: WorkingFit, seed: int) -> Array | 
     rng = np.random.default_rng([seed, 1996])
     family, eta = design.family, work.linear.eta
     if isinstance(work, MarginalFit):
-        family, (integrator, point) = work.family, (work.position.integrator, work.position.point)
+        family, (integrator, point) = work.family, (work.iterate.integrator, work.iterate.point)
         if not (family.discrete or family.side):
             return None
         eta = point.eta + work.level + integrator.posterior_draw(point, rng)

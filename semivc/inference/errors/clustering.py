@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -28,7 +29,7 @@ def _with_effects(
     if order is not None:
         codes = np.empty_like(order)
         codes[order] = clusters.codes
-        clusters = Grouping.counted(codes, clusters.sizes)
+        clusters = Grouping(codes, clusters.sizes)
     found = covariance.leverage(clusters, len(clusters) <= EXACT_CLUSTERS)
 
     def places(block: Block) -> Array:
@@ -50,7 +51,7 @@ def _one_way(
     model: Linearisation,
     covariance: Covariance,
     contrasts: Array,
-    joint: int,
+    groups: Sequence[Array],
     cov_type: str,
     order: Array | None = None,
 ) -> Sandwich:
@@ -58,7 +59,7 @@ def _one_way(
     if cov_type != "CR0":
         model, factor = _with_effects(model, covariance, order)
     padded = np.pad(contrasts, ((0, len(model.gram) - width), (0, 0)))
-    found = sandwich(model, padded, joint, cov_type, covariance.inflation)
+    found = sandwich(model, padded, groups, cov_type, covariance.inflation)
     notes = (
         "The fixed effects that cut across the clusters are too many for CR2 to treat them "
         f"row by row, so the variances are multiplied by {factor:.3f} to allow for their number.",
@@ -144,7 +145,7 @@ def _two_way(
     parts = []
     for grouping, _ in signed_ways(design):
         regrouped, order = _regrouped(model, x, sd, grouping)
-        parts.append(_one_way(regrouped, covariance, contrasts, 0, cov_type, order))
+        parts.append(_one_way(regrouped, covariance, contrasts, (), cov_type, order))
     a, b, both = parts
     meat, notes = a.meat + b.meat - both.meat, tuple((a.notes + b.notes)[:1])
     # Satterthwaite's rule for the sum, but never fewer than the poorer way has alone.
@@ -163,18 +164,19 @@ def robust_errors(
     covariance: Covariance,
     sd: Array,
     contrasts: Array,
-    joint: int,
+    groups: Sequence[Array],
 ) -> Sandwich:
     """The sandwich of a whitened regression. `sd` is each row's error on the response's scale,
     and the rest is as in `sandwich`."""
     if design.second_way is not None:
         return _two_way(design, model, covariance, sd, contrasts, cov_type)
-    found = _one_way(model, covariance, contrasts, joint, cov_type)
+    found = _one_way(model, covariance, contrasts, groups, cov_type)
     if not design.sampling or cov_type != "robust":
         return found
     # Taylor linearisation for clusters drawn with replacement, as in R's survey package.
     count, edf = len(model.clusters), float((model.fitted_cov * model.gram).sum())
-    plain = sandwich(model, contrasts, 0, "CR0", 1.0).meat * count / (count - 1)
+    plain = sandwich(model, contrasts, (), "CR0", 1.0).meat * count / (count - 1)
+    joint = len(groups[0]) if groups else 0
     df, name = found.df.copy(), "survey (linearised)"
     df[:joint] = max(count - edf, 1.0)
     if joint == len(df):
@@ -182,4 +184,4 @@ def robust_errors(
     # Bands would be too narrow without CR2, so only the constants' errors are rescaled.
     own, corrected = (linalg.quadratic_rows(contrasts.T[:joint], m) for m in (plain, found.meat))
     factors = np.sqrt(own / np.maximum(corrected, 1e-300))
-    return replace(found, df=df, moments=None, name=name, factors=factors)
+    return replace(found, df=df, moments=(), name=name, factors=factors)

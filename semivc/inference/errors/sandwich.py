@@ -6,7 +6,7 @@ with Satterthwaite degrees of freedom under the working covariance.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -15,13 +15,13 @@ import numpy as np
 from semivc.core import linalg, spectral
 from semivc.core.clusters import Block, Clusters
 from semivc.core.linalg import Array, batch_product, transpose
+from semivc.inference.errors.moments import Moments, MomentSums
 
 # With more clusters than this, those of low leverage are corrected to first order.
 EXACT_CLUSTERS = 1000
 _LOW_LEVERAGE = 0.1
 # Larger clusters are corrected in whitened coordinates: as unbiased, and free of size^2 arrays.
 EXACT_SIZE = 200
-_JOINT_PARAMS = 16
 _KEPT_CELLS = 50_000_000
 
 
@@ -70,8 +70,8 @@ class Sandwich:
     """The summed outer products of cluster scores, and how well they are estimated.
 
     `df` has an entry for each contrast, and `blind` marks those that rest largely on single
-    clusters, whose variance no sandwich can see. `moments` holds the mean and the fourth-order
-    moments of the leading contrasts' estimated covariance, for joint tests. `name` is set for
+    clusters, whose variance no sandwich can see. `moments` give degrees of freedom
+    to combinations within groups of them. `name` is set for
     a sandwich that `cov_type` does not describe. A two-way meat, which need not be positive,
     comes with those of its `ways`. `factors` multiply the parameters' standard errors.
     """
@@ -79,7 +79,7 @@ class Sandwich:
     meat: Array
     df: Array
     blind: Array
-    moments: tuple[Array, Array] | None = None
+    moments: tuple[Moments, ...] = ()
     scores: Array | None = None
     name: str | None = None
     notes: tuple[str, ...] = ()
@@ -119,14 +119,13 @@ def _adjustment(
 class _Correction:
     """Corrects each block's residuals, and gathers what the degrees of freedom need."""
 
-    def __init__(self, model: Linearisation, contrasts: Array, joint: int) -> None:
+    def __init__(self, model: Linearisation, contrasts: Array, groups: Sequence[Array]) -> None:
         self.model, self.contrasts = model, contrasts
         self.factor, self.share = _leverage_factor(model)
-        m = len(model.clusters)
-        self.exact = m <= EXACT_CLUSTERS and m * contrasts.shape[1] * len(self.share) <= _KEPT_CELLS
-        self.joint = joint if joint <= _JOINT_PARAMS and joint * len(self.share) <= 2000 else 0
+        m, rank = len(model.clusters), len(self.share)
+        self.exact = m <= EXACT_CLUSTERS and m * contrasts.shape[1] * rank <= _KEPT_CELLS
         self.mean, self.square, self.unseen = np.zeros((3, contrasts.shape[1]))
-        self.own: list[Array] = []
+        self.moments = MomentSums(model.clusters, groups, self.share if self.exact else None)
         self.shared: list[Array] = []
 
     @cached_property
@@ -155,11 +154,11 @@ class _Correction:
             adjustment, dead = _adjustment(y, share, rotate, own)
             self.unseen += ((transpose(dead) @ g) ** 2).sum(axis=(0, 1))
             corrected, g = adjustment @ r, transpose(adjustment) @ g
-            self.own.append(transpose(g[:, :, : self.joint]) @ g[:, :, : self.joint])
             self.shared.append(f := transpose(g) @ y)
             inner = np.einsum("mck,mck,k->mc", f, f, share)
         else:
-            corrected, inner = self._approximate(x, r, g), 0.0
+            corrected, inner, y = self._approximate(x, r, g), 0.0, None
+        self.moments.add(g, y)
         size = np.einsum("msc,msc->mc", g, g)
         self.mean += (size - inner).sum(axis=0)
         self.square += (size * (size - 2 * inner)).sum(axis=0)
@@ -177,16 +176,15 @@ class _Correction:
         return corrected
 
     def finish(self, meat: Array, scores: Array | None) -> Sandwich:
-        square, moments = self.square.copy(), None
+        square, lost, f = self.square.copy(), 0.0, None
         if self.exact:
             f = np.concatenate(self.shared)
             square += [self.share @ (c.T @ c) ** 2 @ self.share for c in f.swapaxes(0, 1)]
-            if self.joint:
-                moments = _joint_moments(np.concatenate(self.own), f[:, : self.joint], self.share)
-        # The terms between clusters, left out when there are many, cost about one.
-        df = self.mean**2 / np.where(square > 0, square, np.inf) - (not self.exact)
+        else:
+            lost = 1.0  # about what the terms between clusters would cost
+        df = self.mean**2 / np.where(square > 0, square, np.inf) - lost
         blind = self.unseen > 0.25 * linalg.quadratic_rows(self.contrasts.T, self.model.gram)
-        return Sandwich(meat, np.maximum(df, 1.0), blind, moments, scores)
+        return Sandwich(meat, np.maximum(df, 1.0), blind, self.moments.finished(f), scores)
 
 
 def _uncorrected(scores: Array, contrasts: Array, cov_type: str, inflation: float) -> Sandwich:
@@ -205,7 +203,7 @@ def _uncorrected(scores: Array, contrasts: Array, cov_type: str, inflation: floa
 
 
 def sandwich(
-    model: Linearisation, contrasts: Array, joint: int, cov_type: str, inflation: float
+    model: Linearisation, contrasts: Array, groups: Sequence[Array], cov_type: str, inflation: float
 ) -> Sandwich:
     """One pass over the clusters.
 
@@ -213,8 +211,8 @@ def sandwich(
     ----------
     contrasts : (P, C) array
         Estimates, as linear maps of the score, that need degrees of freedom.
-    joint : int
-        How many leading contrasts may be tested jointly.
+    groups : sequence of arrays
+        The positions of contrasts that may be combined: the parameters, and then other sets.
     cov_type : {"robust", "CR0", "bootstrap"}
         All but CR0 correct the residuals. The bootstrap keeps each cluster's scores.
     inflation : float
@@ -226,7 +224,7 @@ def sandwich(
         and (scores := model.plain_scores()) is not None
     ):
         return _uncorrected(scores, contrasts, cov_type, inflation)
-    correction = _Correction(model, contrasts, joint) if cov_type != "CR0" else None
+    correction = _Correction(model, contrasts, groups) if cov_type != "CR0" else None
     meat, kept, count = np.zeros_like(model.gram), [], contrasts.shape[1]
     for block in model.clusters.blocks(len(meat)):
         x, r = model.rows(block), block.take(model.resid)
@@ -241,29 +239,6 @@ def sandwich(
     if correction:
         return correction.finish(meat, np.concatenate(kept) if kept else None)
     return Sandwich(meat, np.full(count, np.inf), np.zeros(count, bool))
-
-
-def _joint_moments(own: Array, f: Array, share: Array) -> tuple[Array, Array]:
-    """Sums of W_ii and of W_ij x W_ij, for W_ij = [i = j] own_i - f_i s f_j'."""
-    m, k, rank = f.shape
-    inner = ((f * share) @ transpose(f)).reshape(m, -1)
-    own = own.reshape(m, -1)
-    fourth = (own.T @ own - own.T @ inner - inner.T @ own).reshape(k, k, k, k)
-    flat = f.reshape(m, -1)
-    pairs = (flat.T @ flat).reshape(k, rank, k, rank).transpose(0, 2, 1, 3).reshape(k * k, -1)
-    cross = (pairs * np.outer(share, share).ravel()) @ pairs.T
-    mean = (own - inner).sum(axis=0).reshape(k, k)
-    return mean, fourth + cross.reshape(k, k, k, k).transpose(0, 2, 1, 3)
-
-
-def joint_df(moments: tuple[Array, Array], contrast: Array) -> float:
-    """Wishart degrees of freedom for the rows of `contrast`; Satterthwaite's for one row."""
-    mean, fourth = moments
-    weight = contrast.T @ linalg.pseudo_inverse(contrast @ mean @ contrast.T) @ contrast
-    variance = sum(
-        np.einsum(f"abcd,{pair}->", fourth, weight, weight) for pair in ("ad,bc", "ab,cd")
-    )
-    return float(len(contrast) * (len(contrast) + 1) / variance)
 
 
 def deleted_residuals(x: Array, resid: Array, bread: Array) -> Array:

@@ -13,8 +13,9 @@ from semivc.core.clusters import Block
 from semivc.core.design import Design
 from semivc.core.linalg import Array, transpose
 from semivc.core.options import Options
-from semivc.covariance.base import CrossProducts, Independence, identity
-from semivc.covariance.mixed.reml import MixedEffects
+from semivc.core.rows import Columns
+from semivc.covariance.base import Residuals, gram_of, identity
+from semivc.covariance.reml import Deviance, Parametric
 from semivc.engine.marginal.fitting import MarginalFit
 from semivc.engine.working import WorkingFit
 from semivc.inference import shapes
@@ -22,6 +23,7 @@ from semivc.inference.curves import Curve, Uncertainty, node_contrasts
 from semivc.inference.errors import nuisance
 from semivc.inference.errors.bootstrap import wild_bootstrap
 from semivc.inference.errors.clustering import covariance_of, robust_errors
+from semivc.inference.errors.moments import ModelMoments
 from semivc.inference.errors.sandwich import Linearisation, Sandwich
 from semivc.inference.shapes import Shapes
 from semivc.smoothing.smooth import Smooth
@@ -71,7 +73,7 @@ def _linearisation(
             return np.concatenate([work.white_rows(block), extra(block)], axis=2)
 
         bread = np.pad(influence.bread, ((0, 0), (width, 0)))
-        gram = CrossProducts(clusters, rows, bread.shape[1]).gram(Independence(clusters))
+        gram = gram_of(rows, clusters.blocks(bread.shape[1]))
         if influence.fitted_cov is None:
             refit = np.pad(bread, ((0, bread.shape[1] - width), (0, 0)))
             fitted_cov = refit + refit.T - refit @ gram @ refit.T
@@ -85,18 +87,38 @@ def _linearisation(
     return replace(model, plain_scores=None if extra else work.cluster_scores), refit, bread
 
 
+def _model_moments(design: Design, work: WorkingFit, bread: Array) -> ModelMoments | None:
+    """Those of the coefficients' covariance. They rest on a Gaussian likelihood, as lmerTest's."""
+    linear, matrix, solution = work.linear, work.matrix, work.solution
+    if not (design.family.linear and isinstance(linear.covariance, Parametric)):
+        return None
+    cov = solution.fitted_cov
+    if bread.shape[1] != matrix.width:  # A two-step estimator's are taken to be those of GLS.
+        bread = cov = linalg.pseudo_inverse(work.normal.gram)
+    products = linear.covariance.cross_products(Columns(matrix, linear.root_weights, work.resid))
+    residuals = Residuals(work.resid, solution.edf, work.normal.scale, np.zeros(len(cov)), cov)
+    spread = Deviance.of(linear.covariance, residuals, products).spread()
+    return ModelMoments(work.normal.gram, spread).mapped(bread)
+
+
 def _model_based(
-    work: WorkingFit, model: Linearisation, contrasts: Array, scale: float
+    design: Design, work: WorkingFit, meat: Array, bread: Array, to_joint: Array, rows: Array
 ) -> Sandwich:
-    """The working model's own errors, in the form of a sandwich's."""
-    free, count, linear = work.normal.scale is None, contrasts.shape[1], work.linear
-    df = np.full(count, work.normal.df - work.solution.edf if free else np.inf)
-    # Satterthwaite's degrees of freedom rest on a Gaussian likelihood, as lmerTest's do.
-    if free and isinstance(linear.covariance, MixedEffects) and np.ptp(linear.slope) == 0:
-        for part in linalg.runs(count, 4_000_000 // len(linear.slope)):
-            estimates = (work.matrix @ contrasts[:, part]) * linear.root_weights[:, None]
-            df[part] = np.minimum(df[part], linear.covariance.satterthwaite(estimates))
-    return Sandwich(scale * model.gram, df, np.zeros(count, bool))
+    """The working model's own errors, in the form of a sandwich's. `rows` are the contrasts of the
+    coefficients that need degrees of freedom."""
+    blind, residual = np.zeros(len(rows), bool), work.normal.df - work.solution.edf
+    if (moments := _model_moments(design, work, bread)) is None:
+        return Sandwich(meat, np.full(len(rows), np.inf if work.normal.scale else residual), blind)
+    return Sandwich(meat, moments.each(rows), blind, (moments.mapped(to_joint),))
+
+
+def _groups(design: Design, curves: tuple[Curve, ...], k: int) -> tuple[list[Array], list[int]]:
+    """The contrasts that a prediction combines: the parameters, and then those with the first
+    index's curves at each of their points. Also which curves those are."""
+    domains, starts = design.terms.curve_index, np.cumsum([k, *(c.basis.n_nodes for c in curves)])
+    together = [j for j, domain in enumerate(domains) if domain == domains[0]]
+    nodes = range(curves[0].basis.n_nodes if curves else 0)
+    return [np.arange(k), *(np.r_[:k, starts[together] + node] for node in nodes)], together
 
 
 def uncertainty(
@@ -129,15 +151,18 @@ def uncertainty(
 
     if (feedback := work.feedback()) is not None:
         bread = bread @ feedback
-    contrasts = np.concatenate([reported(bread[:k]), *node_contrasts(curves, matrix, bread)]).T
+
+    def tabulated(array: Array) -> Array:
+        return np.concatenate([reported(array[:k]), *node_contrasts(curves, matrix, array)])
+
     covariance, draws = work.linear.covariance, None
+    groups, together = _groups(design, curves, len(report))
     if not robust:
-        found = _model_based(work, model, contrasts, scale)
+        eye = np.eye(matrix.width)
+        found = _model_based(design, work, scale * model.gram, bread, reported(eye), tabulated(eye))
     else:
-        sd = np.abs(work.linear.slope) / work.linear.root_weights
-        found = robust_errors(
-            design, options.cov_type, model, covariance, sd, contrasts, len(report)
-        )
+        sd, contrasts = np.abs(work.linear.slope) / work.linear.root_weights, tabulated(bread).T
+        found = robust_errors(design, options.cov_type, model, covariance, sd, contrasts, groups)
         if found.scores is not None:
             draws = wild_bootstrap(model, found.scores, refit, reported(bread), contrasts, options)
     if draws is None:
@@ -149,7 +174,11 @@ def uncertainty(
     else:
         cov = draws.errors.T @ draws.errors / options.n_boot
     shift = np.zeros(len(cov)) if influence.shift is None else reported(influence.shift)
-    joint = Uncertainty(bases, (cov + cov.T) / 2, shift, found.df, found.moments, draws)
+    moments, local = found.moments[0] if found.moments else None, found.moments[1:]
+    moments = moments if moments and moments.width else None
+    joint = Uncertainty(bases, (cov + cov.T) / 2, shift, found.df, moments, draws)
+    if local:
+        joint = replace(joint, local=local, together=tuple(together))
     meat = found.meat[: matrix.width, : matrix.width]
     meat = meat if feedback is None else feedback @ meat @ feedback.T
     return joint, shapes.of_curves(design, work, meat), found

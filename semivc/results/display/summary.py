@@ -132,7 +132,14 @@ class Summaries:
 
     def _tidy_params(self, alpha: float, names: Sequence[str] | None = None) -> Sheet:
         own = self.parameters
-        values = (self.fit.params, own.se, own.df, own.t, own.pvalues(), *own.limits(alpha).T)
+        values = (
+            self.fit.params,
+            own.se,
+            own.reference.df,
+            own.t,
+            own.pvalues(),
+            *own.limits(alpha).T,
+        )
         columns = ["term", "estimate", "se", "df", "statistic", "pvalue", "lower", "upper"]
         labels = map(str, self.terms.params if names is None else names)
         return Sheet(columns, list(zip(labels, *values)))

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,20 +12,9 @@ from semivc.core.linalg import Array
 from semivc.errors import SemivcError
 from semivc.reports.figures import canvas, intervals
 from semivc.reports.render import Report, Table, number, pvalue
-from semivc.results.parameters import critical_values, two_sided
+from semivc.results.parameters import Reference
 
 METHODS = {"dydx": "dy/dx", "eyex": "d(lny)/d(lnx)", "dyex": "dy/d(lnx)", "eydx": "d(lny)/dx"}
-
-
-@dataclass(frozen=True)
-class Errors:
-    """The effects' covariance, as ``gradient @ cov @ gradient.T``; their degrees of freedom; and
-    any bootstrap draws of their t statistics."""
-
-    gradient: Array
-    cov: Array
-    df: Array
-    draws: Array | None = None
 
 
 class MarginalEffects:
@@ -47,7 +35,7 @@ class MarginalEffects:
         self,
         estimates: Array,
         index: pd.Index,
-        errors: Errors | None,
+        errors: Reference | None,
         method: str,
         formula: str,
         notes: Sequence[str],
@@ -64,7 +52,7 @@ class MarginalEffects:
         return None if self._known_errors is None else self.summary().as_html()
 
     @property
-    def _errors(self) -> Errors:
+    def _errors(self) -> Reference:
         if self._known_errors is None:
             raise SemivcError(
                 "at='all' gives each row's effects, in margeff, and no errors. Use at='overall'."
@@ -74,13 +62,12 @@ class MarginalEffects:
     @property
     def margeff_cov(self) -> Array:
         """The covariance matrix of the effects."""
-        return self._errors.gradient @ self._errors.cov @ self._errors.gradient.T
+        return self._errors.contrasts.cov
 
     @property
     def margeff_se(self) -> Array:
         """Standard errors, by the delta method from the fit's own covariance."""
-        gradient = self._errors.gradient
-        return np.sqrt(np.maximum(((gradient @ self._errors.cov) * gradient).sum(axis=1), 0))
+        return self._errors.contrasts.se.copy()
 
     @property
     def df(self) -> Array:
@@ -96,7 +83,7 @@ class MarginalEffects:
     @property
     def pvalues(self) -> Array:
         """Two-sided p-values."""
-        return two_sided(self.tvalues, self.df, self._errors.draws)
+        return self._errors.pvalues(self.tvalues)
 
     def conf_int(self, alpha: float = 0.05) -> Array:
         """Confidence intervals, from each effect's own t distribution or the bootstrap.
@@ -109,7 +96,7 @@ class MarginalEffects:
         -------
         (effects, 2) ndarray
         """
-        half = critical_values(alpha, self.df, self._errors.draws) * self.margeff_se
+        half = self._errors.critical_values(alpha) * self.margeff_se
         return self.margeff[:, None] + np.outer(half, [-1, 1])
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:

@@ -15,11 +15,13 @@ from semivc.core import limits, memory
 from semivc.core.linalg import Array
 from semivc.core.progress import progress_bar
 from semivc.errors import DataError, SemivcError, choose, listing, suggestion
+from semivc.inference.contrasts import Contrasts
 from semivc.results.fitted import Fitted
 from semivc.results.margins.changes import Input, inputs
-from semivc.results.margins.margin_table import METHODS, Errors, MarginalEffects
+from semivc.results.margins.margin_table import METHODS, MarginalEffects
 from semivc.results.margins.population import Population
 from semivc.results.margins.scenarios import Scenario
+from semivc.results.parameters import Reference
 
 _PLACES = {
     "overall": "averaged over the rows",
@@ -125,7 +127,7 @@ def _notes(
 def _check_size(population: Population, effects: int, groups: int, at: str) -> None:
     """Refuse a table that is too large, or whose `effects` each need too long a pass."""
     remedy = "Ask for fewer groups or values, or choose some effects with variables=."
-    nobs, width = population.rows.nobs, len(population.margins.cov)
+    nobs, width = population.rows.nobs, population.margins.width
     count = effects * groups * len(population.categories)
     # Each effect keeps a gradient of `width`. A tenth of the cells leaves room for its copies.
     limits.check(count, limits.MAX_CELLS // (10 * width), "marginal effects", remedy)
@@ -252,8 +254,5 @@ class MarginalAnalysis:
         described = method, self.fitted.state.recipe.formula, notes + reasons
         if at == "all":
             return MarginalEffects(table.T, index, None, *described)
-        margins, gradient = population.margins, table[:, 1:]
-        df = margins.df(gradient) if self.fitted.use_t else np.full(len(index), np.inf)
-        draws = margins.bootstrap_t(gradient) if self.fitted.use_t else None
-        errors = Errors(gradient, margins.cov, df, draws)
+        errors = Reference(Contrasts(self.fitted.fit, table[:, 0], table[:, 1:]), self.fitted.use_t)
         return MarginalEffects(table[:, 0], index, errors, *described)

@@ -15,25 +15,25 @@ from semivc.errors import DataError, SemivcError, warn
 from semivc.formula.recipe import NewRows
 from semivc.formula.state import ModelState
 from semivc.inference import bands
+from semivc.inference.contrasts import t_quantile
 from semivc.inference.margins import Margins
 from semivc.inference.record import Fit
 from semivc.results.prediction.newdata import Request, pad_missing
 
 
 def _new_row_variance(state: ModelState, fit: Fit, rows: NewRows, weights: Any) -> Array:
-    """The variance of a row of a new cluster about the population's mean."""
+    """The variance of a row of a new cluster about the population's mean: within, and between."""
     weights = np.asarray(1.0 if weights is None else weights, float)
     if weights.shape not in ((), rows.complete.shape) or not (weights > 0).all():
         raise DataError("weights must be one positive number, or one for each row predicted.")
     relative = np.ones(len(rows.x.offset))
     if fit.variance_path is not None and rows.time is not None:
         relative = np.interp(rows.time, *fit.variance_path)
-    between: Array | float
     if state.recipe.layout.terms.absorbed:
-        between = sum(float(effects.var()) for effects in fit.effects)
+        between = np.full(len(relative), sum(effects.var() for effects in fit.effects))
     else:
         between = linalg.quadratic_rows(rows.x.random, fit.cov_re)
-    return pad_missing(rows, fit.scale * relative) / weights + pad_missing(rows, between)
+    return np.stack([pad_missing(rows, fit.scale * relative) / weights, pad_missing(rows, between)])
 
 
 class Prediction:
@@ -62,23 +62,24 @@ class Prediction:
             rows, self._why_unknown = request.rows(random=False), str(error)
         if state.cov_struct == "known":
             self._why_unknown = "A known covariance says nothing of a new row's variance."
-        self._df = float(np.median(fit.uncertainty.df[len(fit.params) if fit.curves else 0 :]))
         self.row_labels = rows.labels
         # Where the mean is a function of the predictor alone, so are its limits.
         self._eta: Array | None = None
         if family.ordered or (average and not self._normal):
             errors = Margins(fit, state.family, terms, average).errors(rows.x)
             found = (pad_missing(rows, a if family.ordered else a[:, 0]) for a in errors)
-            self.predicted_mean, self._se, self._correction = found
+            self.predicted_mean, self._se, self._correction, self._df = found
             self.se_mean = self._se
         else:
-            self._eta = pad_missing(rows, bands.linear_predictor(fit, rows.x, terms))
-            se, correction = bands.predictor_errors(fit, rows.x, terms)
-            self._se, self._correction = pad_missing(rows, se), pad_missing(rows, correction)
+            self._eta = pad_missing(rows, eta := bands.linear_predictor(fit, rows.x, terms))
+            found = (pad_missing(rows, a) for a in bands.predictor_errors(fit, rows.x, terms, eta))
+            self._se, self._correction, self._df = found
             self.predicted_mean = family.mean(self._eta)
             self.se_mean = self._se * np.abs(family.slope(self._eta))
 
-        self._new_variance = np.full(len(rows.complete), np.nan)
+        self._new_variance = np.full((2, len(rows.complete)), np.nan)
+        self._new_df = np.array([max(fit.df_resid, 1), fit.between_df])
+        self._fixed_df = fit.uncertainty.prediction_df if request.fitted.use_t else np.inf
         if self._normal and not self._why_unknown:
             sample = state.sample
             if weights is None and request.given is None and sample and not sample.design.sampling:
@@ -106,8 +107,12 @@ class Prediction:
             )
         if obs and self._why_unknown:
             warn(f"The prediction intervals are NaN. {self._why_unknown}")
-        sd = np.sqrt(self._se**2 + self._new_variance) if obs else self._se
-        half = bands.t_quantile(self._df, alpha / 2) * sd
+        variance, df = self._se**2, self._df
+        if obs:  # The parts' degrees of freedom are blended as in `Contrasts.df`.
+            noise = variance / df + (1 / self._new_df) @ self._new_variance
+            variance = variance + self._new_variance.sum(axis=0)
+            df = variance / noise
+        half = t_quantile(self._fixed_df or df, alpha / 2) * np.sqrt(variance)
         moves, family = self._correction[..., None] + np.multiply.outer(half, [-1, 1]), self._family
         # As in a band, the bias correction never moves the limits past the estimate.
         moves = np.clip(moves, [-np.inf, 0], [0, np.inf])

@@ -29,7 +29,7 @@ def _design_2(old: Fields) -> Fields:
 ENTRIES = {
     "trajectory_basis": Entry(TrajectoryBasis, "knots values"),
     "clusters": Entry(Clusters, "sizes"),
-    "grouping": Entry(Grouping, "codes"),
+    "grouping": Entry(Grouping, "codes", transient="counts"),
     "domain": Entry(Domain, "columns period size"),
     "terms": Entry(
         Terms,

@@ -21,25 +21,23 @@ from semivc.core import linalg
 from semivc.core.linalg import Array
 from semivc.errors import EstimationError, SemivcError, suggestion
 from semivc.formula.syntax.combinations import restrictions
-from semivc.inference.tests import restriction_df
+from semivc.inference.contrasts import Contrasts
 from semivc.results.fitted import Fitted
-from semivc.results.parameters import Parameters, critical_values, two_sided
+from semivc.results.parameters import Parameters, Reference
 
 
 class TTests(ContrastResults):
     """t tests, each with its own degrees of freedom or its own bootstrap statistics."""
 
-    def __init__(
-        self, effect: Array, t: Array, sd: Array, df: Array, draws: Sequence[Array | None]
-    ) -> None:
+    def __init__(self, t: Array, sd: Array, reference: Reference) -> None:
+        effect, df = reference.contrasts.estimate, reference.df
         super().__init__(effect=effect, t=t, sd=sd, df_denom=df if len(df) > 1 else df[0])
-        self._references = list(zip(df, draws))
-        self.pvalue = np.squeeze([two_sided(t[i], df[i], draws[i]) for i in range(len(t))])
+        self._reference, self.pvalue = reference, np.squeeze(reference.pvalues(t))
 
     def conf_int(self, alpha: float = 0.05) -> Array:
         """A lower and an upper limit for each combination."""
-        critical = np.ravel([critical_values(alpha, *pair) for pair in self._references])
-        return self.effect[:, None] + np.outer(critical * self.sd, [-1, 1])
+        half = self._reference.critical_values(alpha) * self.sd
+        return self.effect[:, None] + np.outer(half, [-1, 1])
 
 
 def _flag_and_covariance(flag: Any, cov_p: Any) -> tuple[Any, Any]:
@@ -47,7 +45,7 @@ def _flag_and_covariance(flag: Any, cov_p: Any) -> tuple[Any, Any]:
     return (None, flag) if np.ndim(flag) == 2 and cov_p is None else (flag, cov_p)
 
 
-class Contrasts:
+class Restrictions:
     """Tests of linear restrictions on `params`."""
 
     def __init__(self, fitted: Fitted, parameters: Parameters) -> None:
@@ -92,13 +90,8 @@ class Contrasts:
             t = distance / sd
         if not (self.use_t if use_t is None else use_t):
             return ContrastResults(effect=effect, statistic=t, sd=sd, distribution="norm")
-        df = np.array([restriction_df(self.fit.uncertainty, row[None]) for row in matrix])
-        sizes = self.parameters.bootstrap_t(cov_p is None)
-        draws = [
-            sizes[:, used[0]] if sizes is not None and len(used) == 1 else None
-            for used in map(np.flatnonzero, matrix)
-        ]
-        return TTests(effect, t, sd, df, draws)
+        resampled = (np.count_nonzero(matrix, axis=1) == 1) & (cov_p is None)
+        return TTests(t, sd, Reference(Contrasts.of_params(self.fit, matrix), True, resampled))
 
     def wald_test(
         self,
@@ -141,7 +134,7 @@ class Contrasts:
             if np.shape(invcov) != cov.shape:
                 raise SemivcError(f"invcov has shape {np.shape(invcov)}; it must be {cov.shape}.")
             inverse, rank = np.asarray(invcov, float), count
-        df = restriction_df(self.fit.uncertainty, _independent_rows(matrix))
+        df = Contrasts.of_params(self.fit, _independent_rows(matrix)).joint_df
         own = cov_p is None and invcov is None
         # A survey's errors have the design's degrees of freedom, for any number of restrictions.
         survey = self.fitted.outline.weights == "sampling"

@@ -1,0 +1,170 @@
+"""Random effects as REML sees them: their parameters, their derivatives and their report."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import cast
+
+import numpy as np
+
+from semivc.core import linalg, newton
+from semivc.core.linalg import Array
+from semivc.core.rows import Columns
+from semivc.covariance.base import CrossProducts, Residuals, Update
+from semivc.covariance.components import Dependence
+from semivc.covariance.mixed.factors import MixedCovariance
+from semivc.covariance.mixed.products import EffectProducts
+from semivc.covariance.mixed.terms import SINGULAR_NOTE, inside
+from semivc.covariance.reml import Derivatives, Deviance, maximum_likelihood
+
+
+@dataclass(frozen=True, eq=False)
+class RandomEffects(MixedCovariance):
+    """Random coefficients with covariance ``scale * Sigma``.
+
+    `theta` holds the parameters of each root and then the serial ones. Until they have been
+    `estimated`, the roots are a guess.
+    """
+
+    estimated: bool = False
+
+    @property
+    def n_params(self) -> int:
+        return sum(len(term.pairs) for term in self.effects.terms) + self.errors.n_params
+
+    @property
+    def theta(self) -> Array:
+        own = [term.parameters(root) for term, root in zip(self.effects.terms, self.roots)]
+        return np.concatenate([*own, self.serial.theta if self.serial else []])
+
+    @property
+    def bounds(self) -> newton.Bounds:
+        if not self.serial:
+            return newton.UNBOUNDED
+        free, (low, high) = (
+            np.full(self.n_params - self.serial.n_params, np.inf),
+            self.serial.bounds,
+        )
+        return np.append(-free, low), np.append(free, high)
+
+    @property
+    def units(self) -> Array:
+        parts = zip(self.effects.terms, self.roots, self.effects.information)
+        own = [[max(np.abs(root).max(), size**-0.5)] * len(t.pairs) for t, root, size in parts]
+        return np.concatenate([*own, np.ones(self.errors.n_params)])
+
+    @property
+    def observed_information(self) -> bool:
+        # With 1,000 levels the two differ by a few percent, of as many degrees of freedom.
+        return not self.serial and self.n_params <= 21 and min(map(len, self.layout.factors)) < 1000
+
+    def at(self, theta: Array) -> RandomEffects:
+        terms = self.effects.terms
+        *own, rest = np.split(theta, np.cumsum([len(term.pairs) for term in terms]))
+        roots = map(inside, (t.root(x) for t, x in zip(terms, own)), self.effects.information)
+        serial = self.serial and self.serial.at(rest)
+        return replace(self, roots=tuple(roots), serial=serial, estimated=True)
+
+    def reweighted(self, root_weights: Array) -> RandomEffects:
+        return replace(self, effects=replace(self.effects, root_weights=root_weights))
+
+    def state(self) -> tuple[Array, ...]:
+        sigmas = (term.sigma(root) for term, root in zip(self.effects.terms, self.roots))
+        return (*sigmas, *self.errors.state())
+
+    def restored(self, state: tuple[Array, ...]) -> RandomEffects:
+        roots = tuple(term.root_of(sigma) for term, sigma in zip(self.effects.terms, state))
+        serial = self.serial and self.serial.restored(state[len(roots) :])
+        return replace(self, roots=roots, serial=serial, estimated=False)
+
+    def cross_products(self, columns: Columns) -> CrossProducts:
+        return EffectProducts(self, columns)
+
+    def estimate(self, residuals: Residuals) -> RandomEffects:
+        """Maximum likelihood."""
+        start = replace(self, serial=self.serial.warmed()) if self.serial else self
+        found = maximum_likelihood(start.at(start.theta), residuals)
+        return cast(RandomEffects, found.covariance)
+
+    def improved(self, residuals: Residuals, products: CrossProducts) -> Update:
+        """A step of REML. Maximum likelihood, whose steps are far cheaper, gives the start."""
+        if not self.estimated:
+            return Update(self.estimate(residuals), np.inf)
+        here = Deviance.of(self, residuals, products)
+        there, found = newton.minimise(here, self.bounds, maxiter=1, tolerance=0)
+        return Update(there.covariance, found.gradient**2, here.information)
+
+    def _precisions(self) -> list[Array]:
+        """For each factor, the sum over its levels of Z_i'V^-1 Z_i."""
+        found = []
+        for root, blocks in zip(self.roots, self.system.blocks()):
+            back = np.linalg.inv(root)
+            found.append(back @ (np.eye(len(root))[:, :, None] - blocks).sum(axis=2) @ back)
+        return found
+
+    def _moments(
+        self, here: Deviance, scores: list[Array], serial: list[Array]
+    ) -> tuple[Array, Array]:
+        """`Deviance.moments`, given each level's Z_i'V^-1 r and the serial working variates."""
+        parts = zip(self.effects.terms, self.effects.split(self.effects.z), scores)
+        variates = [
+            np.einsum("nq,nq->n", z, (score @ direction)[factor.codes])
+            for (term, z, score), factor in zip(parts, self.layout.factors)
+            for direction in term.directions
+        ]
+        return here.moments(variates + serial)
+
+    def derivatives(self, here: Deviance) -> Derivatives:
+        """With K = Z_i'V^-1 X and s = Z_i'V^-1 r, the slope in a factor's Sigma is the sum over
+        its levels of Z_i'V^-1 Z_i - K C K' - s s' / scale."""
+        (weights, cov, _, _), terms, slopes = here.refitted, self.effects.terms, self._precisions()
+        parts: list[list[Array]] = [[] for _ in terms]
+        for k, part in cast(EffectProducts, here.mean.products).projected(self):
+            parts[k].append(score := linalg.batch_product(part, weights[:, None])[:, :, 0])
+            fitted = np.einsum("map,mbp->ab", linalg.batch_product(part, cov), part)
+            slopes[k] -= fitted + score.T @ score / here.scale
+        count = self.errors.n_params
+        rest, variates = here.differences(range(self.n_params - count, self.n_params))
+        moves = [term.moves(root) for term, root in zip(terms, self.roots)]
+        jacobians = [term.parameters(move.T) for term, move in zip(terms, moves)]
+        # At a minimum no slope is negative. Short of it, one would only hide the way out of zero.
+        bends = [term.bend(term.positive_part(slope)) for term, slope in zip(terms, slopes)]
+        return Derivatives(
+            np.concatenate([*map(np.tensordot, moves, slopes), rest]),
+            *self._moments(here, [np.concatenate(part) for part in parts], variates),
+            linalg.block_diagonal(*jacobians, np.eye(count)),
+            linalg.block_diagonal(*bends, np.zeros((count, count))),
+        )
+
+    def standard_errors(
+        self, information: Array, scale: float, free_scale: bool
+    ) -> tuple[list[Array], Array]:
+        """Those of each ``scale * Sigma``, and then of the serial parameters and the scale."""
+        cov, kept = np.zeros(information.shape), slice(self.n_params + free_scale)
+        cov[kept, kept] = 2 * linalg.pseudo_inverse(information[kept, kept])
+        found, first = [], 0
+        for term, root in zip(self.effects.terms, self.roots):
+            own = [*range(first, first := first + len(term.pairs)), -1]
+            found.append(scale * term.errors(term.sigma(root), cov[np.ix_(own, own)]))
+        rest = np.sqrt(np.maximum(np.diag(cov)[first:], 0))
+        return found, np.append(rest[:-1], scale * rest[-1] if free_scale else np.nan)
+
+    def describe(self, residuals: Residuals, scale: float, information: Array | None) -> Dependence:
+        if information is None:
+            information = Deviance.of(self.at(self.theta), residuals).information
+        errors, rest = self.standard_errors(information, scale, residuals.scale is None)
+        terms, rows, sigmas, notes = self.effects.terms, [], [], list(self.errors.notes)
+        for term, root, se, size in zip(terms, self.roots, errors, self.effects.information):
+            sigmas.append(scale * term.sigma(root))
+            rows += term.table(sigmas[-1], se, named=len(terms) > 1)
+            if term.singular(root, size):
+                notes.append(SINGULAR_NOTE.format(term.group))
+        params = []
+        if self.serial:
+            params = self.serial.parameters(rest[:-1])
+            rows += self.serial.components(scale, rest[:-1])
+        effects = (b @ term.units.T for b, term in zip(self.predicted(residuals.values), terms))
+        cov_re = linalg.block_diagonal(*sigmas)
+        return Dependence(
+            tuple(rows), rest[-1], cov_re, tuple(effects), tuple(params), tuple(notes)
+        )

@@ -1,0 +1,223 @@
+"""REML for every covariance that has a likelihood, by Newton's method on the average information.
+
+With G = X'V^-1 X, the penalty S and the residuals r, the deviance is
+
+    log |V| + log |G + S| + (r'V^-1 r + b'Sb) / scale + df log scale.
+
+S is held while V moves. It is known only through the last fit, whose coefficients have the
+covariance C = (G + S)^-1, so any smoother can stand in for it. With C = 0 the mean is held too,
+and this is maximum likelihood.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import lapack
+
+from semivc.core import linalg, newton
+from semivc.core.linalg import Array
+from semivc.core.rows import Columns
+from semivc.covariance.base import Covariance, CrossProducts, Residuals
+
+
+@dataclass(frozen=True)
+class Derivatives:
+    """What a covariance adds to the deviance's derivatives.
+
+    Second derivatives are simplest in parameters psi that V is linear in, such as variances.
+
+    Attributes
+    ----------
+    gradient : array
+        In theta.
+    inner, across : arrays
+        The working variates (dV / dpsi) V^-1 r, times V^-1, times themselves and times [X, y].
+    jacobian, bend : arrays
+        d psi / d theta, and what the curvature of that map adds to the Hessian.
+    """
+
+    gradient: Array
+    inner: Array
+    across: Array
+    jacobian: Array
+    bend: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Parametric(Covariance):
+    """A covariance that is a smooth function of a few parameters, `theta`."""
+
+    @property
+    def theta(self) -> Array:
+        raise NotImplementedError
+
+    @property
+    def bounds(self) -> newton.Bounds:
+        """The lower and the upper limits of `theta`, with room to take differences."""
+        return newton.UNBOUNDED
+
+    @property
+    def units(self) -> Array:
+        """The size of a substantial change in each of `theta`."""
+        return np.ones(len(self.theta))
+
+    @property
+    def observed_information(self) -> bool:
+        """Whether that is worth a gradient for each parameter, in place of the average one."""
+        return False
+
+    def at(self, theta: Array) -> Parametric:
+        """The same structure at another `theta`."""
+        raise NotImplementedError
+
+    def derivatives(self, here: Deviance) -> Derivatives:
+        """By differences, unless the structure knows better."""
+        gradient, variates = here.differences(range(count := len(here.x)))
+        inner, across = here.moments(variates)
+        return Derivatives(np.array(gradient), inner, across, np.eye(count), np.zeros(inner.shape))
+
+
+@dataclass(frozen=True)
+class Mean:
+    """A fitted mean: the `gram` of [X, y] that it was fitted with, the `weights` (-b, 1) that
+    make those columns the residuals, and C padded with zeros. `scale` is the dispersion if known.
+    """
+
+    products: CrossProducts
+    gram: Array
+    weights: Array
+    cov: Array
+    scale: float | None
+
+    @cached_property
+    def df(self) -> float:
+        """The residual degrees of freedom."""
+        return max(float(self.products.clusters.edges[-1] - (self.cov * self.gram).sum()), 1.0)
+
+
+@dataclass(frozen=True)
+class Deviance:
+    """Minus twice the restricted log-likelihood of a covariance, whose `theta` is `x`."""
+
+    covariance: Parametric
+    x: Array
+    mean: Mean
+
+    @classmethod
+    def of(
+        cls, covariance: Parametric, residuals: Residuals, products: CrossProducts | None = None
+    ) -> Deviance:
+        """At the covariance that gave these residuals. Without `products` the mean is held."""
+        weights, cov = np.ones(1), np.zeros((1, 1))
+        if products is None:
+            products = covariance.cross_products(Columns.of_vector(residuals.values))
+        else:
+            assert residuals.coef is not None and residuals.fitted_cov is not None
+            weights, cov = np.append(-residuals.coef, 1), np.pad(residuals.fitted_cov, (0, 1))
+        mean = Mean(products, products.gram(covariance), weights, cov, residuals.scale)
+        return cls(covariance, covariance.theta, mean)
+
+    def at(self, x: Array) -> Deviance:
+        return replace(self, covariance=self.covariance.at(x), x=x)
+
+    @property
+    def units(self) -> Array:
+        return self.covariance.units
+
+    @cached_property
+    def refitted(self) -> tuple[Array, Array, float, float]:
+        """The mean's weights and covariance under this V, what log |G + S| has gained, and the
+        penalised sum of squares. If G changes by D, then C becomes (I + CD)^-1 C."""
+        mean, gram = self.mean, self.mean.products.gram(self.covariance)
+        weights, cov, gained, pull = mean.weights, mean.cov, 0.0, (gram - mean.gram) @ mean.weights
+        if cov.any() and pull.any():
+            size = np.outer(*[linalg.unit_diagonal(mean.gram)[1]] * 2)
+            growth = np.eye(len(cov)) + (cov / size) @ ((gram - mean.gram) * size)
+            factors, _, cov, _ = lapack.dgesv(growth, cov / size)
+            cov, gained = cov * size, float(np.log(np.abs(np.diag(factors))).sum())
+        rss = weights @ gram @ weights - pull @ cov @ pull
+        return weights - cov @ pull, cov, gained, max(rss, 1e-14 * gram[-1, -1], 1e-300)
+
+    @property
+    def scale(self) -> float:
+        """The dispersion: known, or profiled out."""
+        return self.mean.scale or self.refitted[3] / self.mean.df
+
+    @cached_property
+    def value(self) -> float:
+        try:
+            with np.errstate(all="ignore"):
+                _, _, gained, rss = self.refitted
+                spread = self.covariance.logdet() + self.mean.df * np.log(self.scale)
+        except np.linalg.LinAlgError:
+            return np.inf
+        return float(spread + gained + rss / self.scale)
+
+    def differences(self, places: Iterable[int]) -> tuple[list[float], list[Array]]:
+        """The gradient and the working variates of some of `x`, by differences."""
+        gradient, variates, h = [], [], 1e-6
+        for shifted in (self.at(self.x + h * np.eye(len(self.x))[j]) for j in places):
+            resid, solved = self._residuals
+            gradient.append((shifted.value - self.value) / h)
+            variates.append((shifted.covariance.multiplied(solved) - resid) / h)
+        return gradient, variates
+
+    @cached_property
+    def _residuals(self) -> tuple[Array, Array]:
+        """r and V^-1 r."""
+        resid = self.mean.products.columns @ self.refitted[0]
+        return resid, self.covariance.solved(resid)
+
+    def moments(self, variates: list[Array]) -> tuple[Array, Array]:
+        """The `inner` and `across` of `Derivatives`, by a pass over the rows."""
+        solved = self.covariance.solved(columns := np.column_stack(variates))
+        return columns.T @ solved, self.mean.products.columns.project(solved).T
+
+    @cached_property
+    def parts(self) -> Derivatives:
+        """The covariance's own."""
+        return self.covariance.derivatives(self)
+
+    @cached_property
+    def information(self) -> Array:
+        """The mean of the observed and the expected Hessian (Gilmour, Thompson and Cullis 1995),
+        in psi and last the log scale."""
+        (weights, cov, _, _), across = self.refitted, self.parts.across
+        inner, edge = self.parts.inner - across @ cov @ across.T, across @ weights
+        return np.block([[inner, edge[:, None]], [edge, self.mean.df * self.scale]]) / self.scale
+
+    @property
+    def derivatives(self) -> tuple[Array, Array]:
+        jacobian = linalg.block_diagonal(self.parts.jacobian, np.eye(1))
+        hessian = jacobian.T @ self.information @ jacobian
+        if self.mean.scale is None:
+            hessian -= np.outer(hessian[-1], hessian[-1]) / hessian[-1, -1]
+        return self.parts.gradient, hessian[:-1, :-1] + self.parts.bend
+
+    def spread(self) -> Array:
+        """How the error in the estimates moves a model-based variance.
+
+        For w = C c, the variance of c'b is ``scale * w'Gw``. It errs by ``scale * w'Ew`` times an
+        independent N(0, 2) for each matrix E in the result.
+        """
+        gram, steps, slopes, rows = self.mean.gram[:-1, :-1], 1e-5 * self.units, [], []
+        gradient, hessian = self.derivatives
+        for h, step in zip(steps, np.diag(steps)):
+            there = self.at(self.x + step)
+            fall = gram - self.mean.products.gram(there.covariance)[:-1, :-1]
+            slopes.append((fall + gram * np.log(there.scale / self.scale)) / h)
+            if self.covariance.observed_information:
+                rows.append((there.parts.gradient - gradient) / h)
+        if rows:
+            hessian = (np.array(rows) + np.array(rows).T) / 2
+        spread = np.tensordot(linalg.root(linalg.pseudo_inverse(hessian)).T, slopes, 1)
+        return spread if self.mean.scale else np.concatenate([spread, [gram / self.mean.df**0.5]])
+
+
+def maximum_likelihood(start: Parametric, residuals: Residuals) -> Deviance:
+    """The deviance at its minimum, with the mean held."""
+    return newton.minimise(Deviance.of(start, residuals), start.bounds)[0]

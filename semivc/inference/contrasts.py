@@ -1,0 +1,170 @@
+"""Errors and degrees of freedom of contrasts. Tests, predictions, bands and margins all come here.
+
+A contrast is a row of weights on the *joint vector*: the parameters, then each curve's
+coefficients, then any of `Fit.nuisance`, then any average of fixed effects. A row may stop after
+the parameters, or after the curves.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from semivc.core import linalg
+from semivc.core.linalg import Array
+from semivc.inference.record import Fit
+
+
+def t_quantile(df: Array | float, tail: Array | float) -> Array:
+    """The value that Student's t exceeds with probability `tail`."""
+    distinct, places = np.unique(np.minimum(df, 1e12), return_inverse=True)
+    if np.ndim(tail) or len(distinct) <= 200:
+        return -special.stdtrit(distinct[places].reshape(np.shape(df)), tail)
+    # Its logarithm is so nearly linear in 1 / df that a table is right to six digits.
+    knots = np.linspace(0, 1 / np.sqrt(np.nanmin(distinct)), 1000) ** 2
+    table = np.log(-special.stdtrit(1 / np.maximum(knots, 1e-12), tail))
+    return np.exp(np.interp(1 / np.asarray(df), knots, table))
+
+
+def joint_cov(fit: Fit) -> Array:
+    """The covariance of the whole joint vector."""
+    cov, nuisance = fit.uncertainty.cov, fit.nuisance
+    if nuisance is not None:
+        cov = np.block([[cov, nuisance.across], [nuisance.across.T, nuisance.cov]])
+    return (
+        cov if fit.level is None else linalg.block_diagonal(cov, np.array([[fit.level.variance]]))
+    )
+
+
+@dataclass(frozen=True)
+class Contrasts:
+    """Estimates with their contrasts, or for a nonlinear function its gradients, as `matrix`.
+
+    `places` says where each row evaluates each curve, if that is one point.
+    """
+
+    fit: Fit
+    estimate: Array
+    matrix: Array
+    places: Sequence[Array] = ()
+
+    @classmethod
+    def of_params(cls, fit: Fit, matrix: Array) -> Contrasts:
+        """Combinations of the parameters."""
+        return cls(fit, matrix @ fit.params, matrix)
+
+    @cached_property
+    def _cov(self) -> Array:
+        width, cov = self.matrix.shape[1], self.fit.uncertainty.cov
+        return (cov if width <= len(cov) else joint_cov(self.fit))[:width, :width]
+
+    @property
+    def cov(self) -> Array:
+        """The estimates' covariance."""
+        return self.matrix @ self._cov @ self.matrix.T
+
+    @cached_property
+    def se(self) -> Array:
+        """Their standard errors."""
+        return np.sqrt(np.maximum(linalg.quadratic_rows(self.matrix, self._cov), 0))
+
+    @property
+    def shift(self) -> Array:
+        """Their bias corrections. Intervals are centred at the estimates plus these."""
+        shift = self.fit.uncertainty.shift[: self.matrix.shape[1]]
+        return self.matrix[:, : len(shift)] @ shift
+
+    def _variance(self, part: slice) -> Array:
+        return np.abs(linalg.quadratic_rows(self.matrix[:, part], self._cov[part, part]))
+
+    @cached_property
+    def _shares(self) -> Array:
+        """The variance that falls to each entry of `Uncertainty.df`, were they uncorrelated."""
+        joint, k = self.fit.uncertainty, len(self.fit.params)
+        shares = np.zeros((len(self.matrix), len(joint.df)))
+        shares[:, :k] = self.matrix[:, :k] ** 2 * np.abs(np.diag(self._cov)[:k])
+        for j, part in enumerate(joint.slices if self.matrix.shape[1] > k else ()):
+            if self.matrix[:, part].any():
+                shares[:, joint.df_slice(j)] = (self._nearness(j) * self._variance(part)).T
+        return shares
+
+    def _nearness(self, curve: int) -> Array:
+        """The (points, rows) weights that interpolate a curve's tabulated points for each row."""
+        joint, points = self.fit.uncertainty, self.fit.curves[curve].df_points
+        basis = joint.bases[curve]
+        if self.places:
+            return basis.between(points, self.places[curve])
+        weights = basis.between(points, basis.peaks) @ np.abs(self.matrix[:, joint.slices[curve]]).T
+        return weights / np.maximum(weights.sum(axis=0), 1e-300)
+
+    def _exact_part(self) -> tuple[Array, Array]:
+        """The columns that the fit's moments cover, and 1 / df of their part of each row."""
+        joint, k, width = self.fit.uncertainty, len(self.fit.params), self.matrix.shape[1]
+        own = self.matrix[:, :k]
+        if self.fit.nuisance is not None and width > len(joint.cov):
+            # Thresholds move with the constants, and would cancel what a far origin adds to them.
+            slopes = linalg.pseudo_inverse(joint.cov[:k, :k]) @ self.fit.nuisance.across[:k]
+            own = own + self.matrix[:, len(joint.cov) :] @ slopes.T
+        if joint.local and self.places:
+            parts, noise = [joint.slices[j] for j in joint.together], np.zeros(len(own))
+            # A basis sums to one, so a row's sum over a curve is its weight on that curve.
+            own = np.column_stack([own, *(self.matrix[:, part].sum(axis=1) for part in parts)])
+            for moments, near in zip(joint.local, self._nearness(0)):
+                noise[near > 0] += near[near > 0] / moments.each(own[near > 0])
+            return np.r_[(slice(k), *parts)], noise
+        if joint.moments is None:
+            return np.arange(0), np.zeros(len(own))
+        covered = min(joint.moments.width, width)
+        own = np.hstack([own, self.matrix[:, k:covered]])
+        own = np.pad(own, ((0, 0), (0, joint.moments.width - covered)))
+        return np.arange(covered), 1 / joint.moments.each(own)
+
+    @cached_property
+    def df(self) -> Array:
+        """Satterthwaite's degrees of freedom for each estimate.
+
+        What the fit's moments do not cover has those of the nearest tabulated points. All the parts
+        come from the same clusters, so reciprocals are averaged in proportion to their variances.
+        """
+        joint, k = self.fit.uncertainty, len(self.fit.params)
+        if self.matrix.shape[1] == k > 0 and (np.count_nonzero(self.matrix, axis=1) == 1).all():
+            return joint.df[self.matrix.nonzero()[1]]
+        covered, noise = self._exact_part()
+        rest = self.matrix.copy()
+        rest[:, covered] = 0
+        if self.fit.nuisance is not None:
+            rest[:, len(joint.cov) :] = 0
+        shares = replace(self, matrix=rest)._shares
+        others, other_noise = shares.sum(axis=1), shares @ (1 / joint.df)
+        if self.fit.level is not None and rest.shape[1] > len(joint.cov):
+            others += (variance := self._variance(slice(-1, None)))
+            other_noise += variance / self.fit.between_df
+        own = (replace(self, matrix=self.matrix - rest).se ** 2 if others.any() else 1) * (
+            noise > 0
+        )
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.where(others > 0, (own + others) / (own * noise + other_noise), 1 / noise)
+
+    @property
+    def joint_df(self) -> float:
+        """The degrees of freedom of `cov`, for independent combinations of the parameters."""
+        joint, moments = self.fit.uncertainty, self.fit.uncertainty.moments
+        if len(self.matrix) == 1:
+            return float(self.df[0])
+        if moments is None:
+            return float(joint.df[np.flatnonzero(self.matrix.any(axis=0))].min())
+        return moments.joint(np.pad(self.matrix, ((0, 0), (0, moments.width - joint.n_params))))
+
+    @property
+    def bootstrap_t(self) -> Array | None:
+        """After a bootstrap, the (B, estimates) sizes of the t statistics of its draws."""
+        if (draws := self.fit.uncertainty.draws) is None:
+            return None
+        width, shares = min(self.matrix.shape[1], draws.errors.shape[1]), self._shares + 1e-300
+        errors = draws.errors[:, :width] @ self.matrix[:, :width].T
+        ratios = draws.ratios @ (shares.T / shares.sum(axis=1))
+        return np.abs(errors) / np.maximum(ratios * np.sqrt((errors**2).mean(axis=0)), 1e-300)

@@ -1,0 +1,202 @@
+"""The mean and the variance of an estimated covariance, which give degrees of freedom.
+
+Satterthwaite's (1946) rule is 2 E(v)^2 / Var(v) for the estimated variance v of a contrast. The
+classes here hold what it needs for any contrast of the first `width` entries of the joint vector.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from semivc.core import linalg, spectral
+from semivc.core.clusters import Clusters
+from semivc.core.linalg import Array, transpose
+
+_CHUNK_CELLS = 500_000
+# Limits on the contrasts of a tensor, the multiplications that build it, and the size of factors.
+_FEW, _MOST_WORK, _FACTOR_CELLS = 16, 1e9, 10_000_000
+
+
+def _ratio(mean: Array, half_variance: Array) -> Array:
+    """Never under 1, nor so large that rounding sets it."""
+    return np.maximum(mean**2 / np.maximum(half_variance, 1e-12 * mean**2 + 1e-300), 1.0)
+
+
+@dataclass(frozen=True)
+class ModelMoments:
+    """Of a model-based covariance, by the delta method, as in lmerTest.
+
+    Its error is the sum of the matrices `spread`, each times an independent N(0, 2).
+    """
+
+    mean: Array
+    spread: Array
+
+    @property
+    def width(self) -> int:
+        return len(self.mean)
+
+    def each(self, matrix: Array) -> Array:
+        """The degrees of freedom of each row."""
+        half = sum(linalg.quadratic_rows(matrix, part) ** 2 for part in self.spread)
+        return _ratio(linalg.quadratic_rows(matrix, self.mean), np.asarray(half))
+
+    def joint(self, matrix: Array) -> float:
+        """Those of the F that has the mean of the rows' squared t's (Fai and Cornelius 1996)."""
+        df = self.each(spectral.eigh(matrix @ self.mean @ matrix.T)[1].T @ matrix)
+        if df.min() <= 2:
+            return float(min(df.max(), 2.0))
+        return float(2 + len(df) / (1 / (df - 2)).sum())
+
+    def mapped(self, matrix: Array) -> ModelMoments:
+        """Those of `matrix` times the estimates."""
+        return ModelMoments(matrix @ self.mean @ matrix.T, matrix @ self.spread @ matrix.T)
+
+
+@dataclass(frozen=True)
+class SandwichMoments:
+    """Of a sandwich in a few parameters, under the working model, as in clubSandwich.
+
+    With W_ij the covariance of the corrected scores of clusters i and j, `mean` is the sum of
+    W_ii and `fourth` that of W_ij x W_ij. Leaving out the pairs i != j costs `lost` degrees.
+    """
+
+    mean: Array
+    fourth: Array
+    lost: float = 0.0
+
+    @classmethod
+    def of(cls, own: Array, shared: Array | None, share: Array | None) -> SandwichMoments:
+        """For W_ij = [i = j] own_i - shared_i diag(share) shared_j', or its first term alone."""
+        m, k, own = len(own), own.shape[1], own.reshape(len(own), -1)
+        if shared is None or share is None:
+            return cls(own.sum(axis=0).reshape(k, k), (own.T @ own).reshape(k, k, k, k), lost=1.0)
+        inner = ((shared * share) @ transpose(shared)).reshape(m, -1)
+        flat, rank = shared.reshape(m, -1), len(share)
+        fourth = (own.T @ own - own.T @ inner - inner.T @ own).reshape(k, k, k, k)
+        pairs = (flat.T @ flat).reshape(k, rank, k, rank).swapaxes(1, 2).reshape(k * k, rank**2)
+        cross = ((pairs * np.outer(share, share).ravel()) @ pairs.T).reshape(k, k, k, k)
+        return cls((own - inner).sum(axis=0).reshape(k, k), fourth + cross.transpose(0, 2, 1, 3))
+
+    @property
+    def width(self) -> int:
+        return len(self.mean)
+
+    def each(self, matrix: Array) -> Array:
+        fourth, half = self.fourth.reshape(self.mean.size, -1), np.empty(len(matrix))
+        for rows in linalg.runs(len(matrix), _CHUNK_CELLS // len(fourth)):
+            squares = (matrix[rows, :, None] * matrix[rows, None]).reshape(-1, len(fourth))
+            half[rows] = linalg.quadratic_rows(squares, fourth)
+        return np.maximum(_ratio(linalg.quadratic_rows(matrix, self.mean), half) - self.lost, 1.0)
+
+    def joint(self, matrix: Array) -> float:
+        """Those of the Wishart that has the same total variance (Pustejovsky and Tipton 2018)."""
+        weight = matrix.T @ linalg.pseudo_inverse(matrix @ self.mean @ matrix.T) @ matrix
+        pairs = ("abcd,ad,bc->", "abcd,ab,cd->")
+        variance = sum(np.einsum(pair, self.fourth, weight, weight) for pair in pairs)
+        return float(len(matrix) * (len(matrix) + 1) / variance - self.lost)
+
+    def mapped(self, matrix: Array) -> SandwichMoments:
+        fourth = np.einsum("abcd,ia,jb,kc,ld->ijkl", self.fourth, *[matrix] * 4, optimize=True)
+        return replace(self, mean=matrix @ self.mean @ matrix.T, fourth=fourth)
+
+
+@dataclass(frozen=True)
+class FactoredMoments:
+    """The same for many parameters, whose `fourth` would be too large, by its factors.
+
+    With G_i and Y_i a cluster's rows of `g` and `y`, own_i is G_i'G_i and shared_i is G_i'Y_i.
+    """
+
+    clusters: Clusters
+    g: Array
+    y: Array
+    share: Array
+
+    @property
+    def width(self) -> int:
+        return self.g.shape[1]
+
+    def _by_cluster(self, left: Array, right: Array) -> Array:
+        blocks = self.clusters.blocks()
+        return np.concatenate([transpose(b.take(left)) @ b.take(right) for b in blocks])
+
+    @cached_property
+    def _shared(self) -> Array:
+        return np.ascontiguousarray(self._by_cluster(self.g, self.y).swapaxes(0, 1))
+
+    def each(self, matrix: Array) -> Array:
+        matrix, places = np.unique(matrix, axis=0, return_inverse=True)
+        df, share = np.empty(len(matrix)), self.share
+        for rows in linalg.runs(len(df), _CHUNK_CELLS // (self._shared[0].size + len(self.g))):
+            own = self.clusters.sum((self.g @ matrix[rows].T) ** 2).T
+            shared = np.tensordot(matrix[rows], self._shared, 1)
+            inner, cross = shared**2 @ share, (transpose(shared) @ shared) ** 2 @ share @ share
+            df[rows] = _ratio((own - inner).sum(1), (own * (own - 2 * inner)).sum(1) + cross)
+        return df[places.ravel()]
+
+    def joint(self, matrix: Array) -> float:
+        g, share = self.g @ matrix.T, self.share
+        shared = self._by_cluster(g, self.y)
+        mean = g.T @ g - np.tensordot(shared * share, shared, ([0, 2], [0, 2]))
+        unit = linalg.root(linalg.pseudo_inverse(mean))
+        g, shared = g @ unit, unit.T @ shared
+        own, inner = self._by_cluster(g, g), (shared * share) @ transpose(shared)
+        traces = [np.einsum("mii->m", part) for part in (own, own - 2 * inner)]
+        flat, weighted = shared.reshape(len(own), -1), (shared * share).reshape(len(own), -1)
+        variance = (own * (own - 2 * inner)).sum() + traces[0] @ traces[1]
+        variance += ((weighted @ flat.T) ** 2).sum()
+        for row in shared.swapaxes(0, 1):
+            pairs = (row.T @ weighted).reshape(len(share), -1, len(share))
+            variance += (pairs * pairs.T).sum()
+        return float(len(matrix) * (len(matrix) + 1) / variance)
+
+    def mapped(self, matrix: Array) -> FactoredMoments:
+        return replace(self, g=self.g @ matrix.T)
+
+
+Moments = ModelMoments | SandwichMoments | FactoredMoments
+
+
+class MomentSums:
+    """Gathers a sandwich's moments, block by block, for as many groups of contrasts as it can.
+
+    `share` is None where the terms between clusters are left out.
+    """
+
+    def __init__(self, clusters: Clusters, groups: Sequence[Array], share: Array | None) -> None:
+        rank, width = 0 if share is None else len(share), len(groups[0]) if groups else 0
+
+        def affordable(some: Sequence[Array]) -> bool:
+            work = sum(len(group) ** 2 * max(len(group), rank) ** 2 for group in some)
+            return max(map(len, some)) <= _FEW and len(clusters) * work <= _MOST_WORK
+
+        self.groups = next((some for some in (groups, groups[:1]) if some and affordable(some)), [])
+        cells = np.minimum(clusters.sizes, width + rank).sum() * (width + rank)
+        self.factored = width if rank and not self.groups and cells <= _FACTOR_CELLS else 0
+        self.share = share
+        self.parts: list[list[Array]] = [[] for _ in range(len(self.groups) or 1)]
+
+    def add(self, g: Array, y: Array | None) -> None:
+        """A block's corrected (clusters, size, contrasts) weights, and its leverages' factor."""
+        for group, parts in zip(self.groups, self.parts):
+            parts.append(transpose(own := g[:, :, group]) @ own)
+        if self.factored and y is not None:
+            both = np.concatenate([g[:, :, : self.factored], y], axis=2)
+            self.parts[0].append(linalg.compress(both) if both.shape[1] > both.shape[2] else both)
+
+    def finished(self, shared: Array | None) -> tuple[Moments, ...]:
+        """The moments of each group, given every cluster's G_i'Y_i."""
+        if self.factored and self.share is not None:
+            sizes = np.concatenate([np.full(len(part), part.shape[1]) for part in self.parts[0]])
+            both = np.concatenate([part.reshape(-1, part.shape[2]) for part in self.parts[0]])
+            g, y = (part.copy() for part in np.hsplit(both, [self.factored]))
+            return (FactoredMoments(Clusters(sizes), g, y, self.share),)
+        return tuple(
+            SandwichMoments.of(own, None if shared is None else shared[:, group], self.share)
+            for group, own in zip(self.groups, map(np.concatenate, self.parts))
+        )
