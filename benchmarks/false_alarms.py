@@ -55,7 +55,7 @@ def _alarms(label, seed):
         model = semivc.model(formula, sound(seed), **options)
         res = model.fit(bandwidth=0.2) if label.startswith("Kernel") else model.fit()
     found = [str(w.message) for w in caught if w.category is semivc.SemivcWarning]
-    found += filter(None, res._fit.baselines)
+    found += filter(None, res._fit.remarks.baselines)
     return {"any": bool(found)} | {" ".join(words.split()[:4]): 1 for words in found}
 
 

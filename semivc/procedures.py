@@ -100,16 +100,13 @@ def _check_likelihood(design: Design, options: Options) -> None:
     """Refuse options that a likelihood, or the lack of one, rules out."""
     family, barred, how = design.family, bool(design.terms.random), options.integration
     reason = obstacle(design, options)
-    if family.key and not family.side:
+    if family.substitute and not family.censoring:
         reason = reason or ("integration='pql'" if barred and how == "pql" else None)
         if reason:
-            other = (
-                "family='poisson'" if family.key == "negbin" else "a Gaussian model of the score"
-            )
             raise SemivcError(
                 f"family={family.key!r} is fitted by its likelihood, and cannot be combined with "
                 f"{reason}. Use method='spline' or 'kernel', with a bar term or groups= for any "
-                f"clusters; or use {other}."
+                f"clusters; or use {family.substitute}."
             )
     if reason and barred and not family.linear and how not in ("auto", "pql"):
         raise SemivcError(
@@ -128,14 +125,18 @@ def prepared(design: Design, options: Options) -> Design:
     _check_likelihood(design, options)
     if design.observed is not None and design.observed.all():
         return replace(design, family=family_for("gaussian"), observed=None)
-    if design.family.side and (obstacle(design, options) or options.integration == "pql"):
+    if design.family.censoring and (obstacle(design, options) or options.integration == "pql"):
         return fan_gijbels.transformed(design)
     return design
 
 
 def as_fitted(design: Design, fit: Fit) -> Design:
     """The design that `prepared` gave for a fit."""
-    return fan_gijbels.transformed(design) if design.family.side and not fit.nuisance else design
+    return (
+        fan_gijbels.transformed(design)
+        if design.family.censoring and not fit.variances.nuisance
+        else design
+    )
 
 
 def _solve(design: Design, options: Options, partial_linear: bool) -> Fit:
@@ -163,15 +164,15 @@ def _labelled(fit: Fit, given: Design, design: Design, options: Options) -> Fit:
     """Add what kind of likelihood a fit has, or what stands in for one."""
     family, reason = design.family, obstacle(design, options)
     notes: list[str] = []
-    cautions = list(fit.cautions)
-    transformed = given.observed is not None and not (family.side or given.observed.all())
+    cautions = list(fit.remarks.cautions)
+    transformed = given.observed is not None and not (family.censoring or given.observed.all())
     if transformed:
         notes += fan_gijbels.describe(given)
         cautions += fan_gijbels.cautions(given)
-    elif family.side:
+    elif side := family.censoring:
         assert design.observed is not None
         notes.append(
-            f"{(~design.observed).sum()} of {design.nobs} responses are {family.side}-censored. "
+            f"{(~design.observed).sum()} of {design.nobs} responses are {side}-censored. "
             "The model is for the latent response, whose errors are taken to be normal."
         )
     pql = bool(design.terms.random) and not family.linear and not integrated(design, options)
@@ -179,13 +180,13 @@ def _labelled(fit: Fit, given: Design, design: Design, options: Options) -> Fit:
         stand_in = "quasi-likelihood" if pql else "the transformation"
         notes.append(f"A model with {reason} has no full likelihood, so {stand_in} stands in.")
     working = not family.linear and reason in ("cov_struct=", "scale=")
-    return replace(
-        fit,
-        notes=(*notes, *fit.notes),
-        cautions=tuple(cautions),
-        integration="PQL" if pql else fit.integration,
-        quasi=transformed or pql or working or family.name == "Tweedie",
+    procedure = replace(
+        fit.procedure,
+        integration="PQL" if pql else fit.procedure.integration,
+        quasi=transformed or pql or working or not family.exact_likelihood,
     )
+    fit = fit.remarked(notes=(*notes, *fit.remarks.notes), cautions=tuple(cautions))
+    return replace(fit, procedure=procedure)
 
 
 @contextmanager
@@ -203,7 +204,11 @@ def estimate(design: Design, options: Options, partial_linear: bool = False) -> 
         with working(options):
             return _labelled(_solve(fitted, options, partial_linear), design, fitted, options)
     except OutOfRange:
-        if design.family.key or options.integration != "auto" or not integrated(fitted, options):
+        if (
+            design.family.substitute
+            or options.integration != "auto"
+            or not integrated(fitted, options)
+        ):
             raise
     fit = estimate(design, replace(options, integration="pql"), partial_linear)
     note = (
@@ -211,4 +216,4 @@ def estimate(design: Design, options: Options, partial_linear: bool = False) -> 
         f"{design.family.link_name} link, normal random effects can take the mean out of range. "
         "Consider another link or family."
     )
-    return replace(fit, cautions=(*fit.cautions, note))
+    return fit.remarked(cautions=(*fit.remarks.cautions, note))

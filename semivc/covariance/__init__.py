@@ -10,6 +10,7 @@ import numpy as np
 
 from semivc.core.design import Design
 from semivc.core.groupings import innermost
+from semivc.core.supports import REAL
 from semivc.covariance.absorbed import Absorbed
 from semivc.covariance.base import Covariance, Independence
 from semivc.covariance.dense import Known, Unstructured
@@ -26,7 +27,7 @@ from semivc.covariance.serial import Serial
 def _serial(design: Design, nugget: bool) -> Serial:
     """Beside random effects, the errors are stationary and run within the panel unit."""
     assert design.time is not None
-    starts, trend = design.clusters.edges[:-1], design.family.gaussian and not design.factors
+    starts, trend = design.clusters.edges[:-1], design.family.support == REAL and not design.factors
     if design.factors:
         starts = np.flatnonzero(
             np.diff(design.factors[innermost(design.factors)].codes, prepend=-1)

@@ -20,16 +20,6 @@ class OutOfRange(EstimationError):
     """A mean that leaves the family's range, or overflows."""
 
 
-def saturated(design: Design, eta: Array) -> Array:
-    """The rows whose means have run to the edge of the family's range."""
-    if design.family.ordered or design.family.gaussian:
-        return np.zeros(len(eta), bool)
-    family, mean = design.family, design.family.mean(eta)
-    if family.binomial:
-        return np.abs(np.minimum(mean, 1 - mean)) < 1e-9
-    return np.abs(mean) < 1e-9 * design.endog.mean()
-
-
 def separation(design: Design, eta: Array) -> EstimationError:
     """The error for a predictor that runs away along `eta`."""
     # The columns at fault are those that follow it most closely.
@@ -40,7 +30,9 @@ def separation(design: Design, eta: Array) -> EstimationError:
     strength = link / np.where(spread > 0, spread, np.inf)
     names = (*terms.constant, *terms.varying, *terms.index_columns)
     blamed = [name for name, s in zip(names, strength) if s >= 0.8 * strength.max()]
-    what = f"the censoring of {terms.response!r}" if design.family.side else repr(terms.response)
+    what = (
+        f"the censoring of {terms.response!r}" if design.family.censoring else repr(terms.response)
+    )
     return EstimationError(
         f"Separation: {listing(blamed)} predicts {what} perfectly, everywhere or over "
         f"part of the index, so a coefficient is infinite. {REMEDY}"
@@ -49,14 +41,13 @@ def separation(design: Design, eta: Array) -> EstimationError:
 
 def check_variation(design: Design) -> None:
     """Refuse random effects whose variance a categorical response cannot bound."""
-    family, y = design.family, design.endog
-    if not (family.ordered or (family.binomial and not (y % 1).any())):
+    y, outcomes = design.endog, design.family.outcomes_in_rows(design.response)
+    if outcomes is None:
         return
-    single = family.ordered or design.sampling or (design.weights == 1).all()
     for name, factor in zip(design.terms.factors, design.factors):
         if (y != (factor.sum(y) / factor.sizes)[factor.codes]).any():
             continue
-        if single and len(factor) == len(y):
+        if (outcomes == 1).all() and len(factor) == len(y):
             raise EstimationError(
                 f"Every level of {name!r} has one row, and one categorical response cannot tell a "
                 "random effect from noise. Drop the bar term."
@@ -71,20 +62,20 @@ def check_variation(design: Design) -> None:
 def out_of_range(design: Design) -> EstimationError:
     """The error for a link that takes the mean out of the family's range."""
     family = design.family
-    if family.key or family.link_name == ("logit" if family.binomial else "log"):
+    if (link := family.safer_link()) is None:
         return OutOfRange(
             "The likelihood cannot be evaluated on these data. Look for an extreme value in the "
             "response, a covariate or the offset."
         )
     return OutOfRange(
         f"The {family.link_name} link gives means outside the {family.name} family's range on "
-        f"these data. Use the {'logit' if family.binomial else 'log'} link."
+        f"these data. Use the {link} link."
     )
 
 
 def singular(design: Design, eta: Array) -> EstimationError:
     """The error for normal equations that cannot be solved."""
-    if not design.family.linear and saturated(design, eta).any():
+    if design.family.at_edge(design.response, eta).any():
         return separation(design, eta)
     return EstimationError(
         "The model's equations are singular: the data cannot support so flexible a fit. Use a "
@@ -98,8 +89,10 @@ def check(design: Design, population: Array, eta: Array, convergence: Convergenc
     invalid = np.isnan(family.working(y, population)[1]).any()
     if invalid or convergence.reason == maximiser.STALLED:
         raise out_of_range(design)
-    perfect = family.binomial and np.isin(y, (0, 1)).all()
-    perfect = perfect and ((family.mean(population) > 0.5) == y).all()
-    at_edge = (perfect or not convergence.converged) and saturated(design, eta).any()
+    categorical = family.outcomes_in_rows(design.response) is not None
+    perfect = categorical and (np.round(family.mean(population)) == y).all()
+    at_edge = (perfect or not convergence.converged) and design.family.at_edge(
+        design.response, eta
+    ).any()
     if at_edge or convergence.reason == maximiser.DIVERGING:
         raise separation(design, eta)

@@ -2,13 +2,18 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
-from semivc.core.design import Design
+from semivc.core.design import Covariates, Design
+from semivc.core.linalg import Array
 from semivc.core.options import Options
 from semivc.engine import iteration
 from semivc.engine.instruments import two_stage
 from semivc.engine.marginal import fitting as marginal
+from semivc.engine.penalty.coordinates import coordinates
+from semivc.engine.penalty.penalised import PenalisedSolver
 from semivc.engine.working import Solver, WorkingFit, WorkingModel
 from semivc.smoothing.matrix import ModelMatrix
 
@@ -19,7 +24,7 @@ def obstacle(design: Design, options: Options) -> str | None:
         return "fe(...)"
     if design.cov_struct != "independence":
         return "cov_struct="
-    if design.family.unit_scale and options.scale not in (None, 1):
+    if design.family.known_scale and options.scale not in (None, 1):
         return "scale="
     if options.method == "published":
         return "method='published'"
@@ -28,7 +33,7 @@ def obstacle(design: Design, options: Options) -> str | None:
 
 def integrated(design: Design, options: Options) -> bool:
     """Whether the likelihood is maximised directly, and not through a working linear model."""
-    if design.family.key:
+    if design.family.substitute:
         return True
     wanted = bool(design.terms.random) and options.integration != "pql"
     return wanted and not design.family.linear and obstacle(design, options) is None
@@ -37,9 +42,7 @@ def integrated(design: Design, options: Options) -> bool:
 def dispersion(design: Design, work: WorkingFit) -> float | None:
     """Pearson's statistic over its degrees of freedom, net of the effects, for counts whose
     variance follows from their mean."""
-    family = design.family
-    single = family.binomial and (design.sampling or not (design.endog % 1).any())
-    if not family.discrete or family.key or single or work.normal.scale is None:
+    if design.family.overdispersion_remedy(design.response) is None or work.normal.scale is None:
         return None
     white = work.white_resid / np.sqrt(design.weights.mean() if design.sampling else 1)
     return float(white @ white / max(work.normal.df - work.solution.edf, 1) / work.normal.scale)
@@ -57,6 +60,16 @@ def converge(
         return two_stage(design, options, matrix, solver)
     algorithm = marginal.climb if integrated(design, options) else iteration.iterate
     return algorithm(design, options, matrix, solver, start)
+
+
+def with_fixed_effects(design: Design, eta: Array) -> Array:
+    """A predictor plus the fixed effects that suit it best."""
+    none = np.zeros((design.nobs, 0))
+    terms = replace(design.terms, constant=(), varying=(), curve_index=(), centred=(), single=())
+    rest = replace(design, terms=terms, x=Covariates(none, none, none, none, none, eta))
+    matrix = ModelMatrix(none, none, none, (), [])
+    solver = PenalisedSolver(coordinates(rest, matrix))
+    return iteration.iterate(rest, Options(), matrix, solver).following.eta
 
 
 def advance(

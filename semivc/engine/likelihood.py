@@ -7,6 +7,8 @@ import numpy as np
 from semivc.core.design import Design
 from semivc.core.linalg import Array
 from semivc.covariance.base import Covariance
+from semivc.engine.marginal.integrators import Laplace
+from semivc.engine.marginal.modes import Infeasible
 
 
 def gaussian_loglike(design: Design, white: Array, covariance: Covariance) -> float:
@@ -17,31 +19,23 @@ def gaussian_loglike(design: Design, white: Array, covariance: Covariance) -> fl
 
 
 def loglike(design: Design, eta: Array, covariance: Covariance, scale: float) -> float:
-    """The log-likelihood at a population-level predictor and a given covariance.
+    """The log-likelihood at a predictor and a given covariance.
 
     For a Gaussian response it is the marginal likelihood, maximised over the scale. For other
-    families it is the Laplace approximation if there are random effects, and otherwise
-    the independence (quasi-)likelihood.
+    families it is Laplace's approximation if there are random effects, and otherwise the
+    independence (quasi-)likelihood, for which `eta` must include any fixed effects.
     """
-    family, y, weights, n = design.family, design.endog, design.weights, design.nobs
+    family, y, weights = design.family, design.endog, design.weights
     if family.linear:
         white = covariance.whitened((y - eta) * np.sqrt(weights))
         return gaussian_loglike(design, white, covariance)
-    if not design.factors:
+    if not design.terms.random:
         return float(family.loglike(y, eta, weights, scale).sum())
-
-    part = np.zeros(n)
-    for _ in range(50):
-        residual, weight, _slope = family.working(y, eta + part)
-        root_weights = np.sqrt(weight * weights)
-        covariance = covariance.reweighted(root_weights)
-        working = (part + residual) * root_weights
-        step = covariance.cluster_part(working) - part
-        size = np.abs(step).max()
-        part = part + step / max(size / 2, 1)
-        if not size > 1e-7:
-            break
-    # At the mode, b' Sigma^-1 b equals the product of Z b and the score.
-    penalty = part @ (root_weights**2 * (residual - step)) / scale
-    conditional = family.loglike(y, eta + part, weights, scale).sum()
-    return float(conditional - (penalty + covariance.logdet()) / 2)
+    integrator = Laplace(design, family.started(design.response, eta, scale))
+    pairs = zip(integrator.terms, covariance.state())
+    roots = [term.parameters(term.root_of(scale * sigma)) for term, sigma in pairs]
+    try:
+        with np.errstate(all="ignore"):
+            return integrator(eta, np.concatenate(roots)).value
+    except Infeasible:
+        return np.nan

@@ -11,14 +11,16 @@ import numpy as np
 from semivc.core import limits, linalg
 from semivc.core.clusters import Block
 from semivc.core.design import Design
+from semivc.core.families import Family
 from semivc.core.linalg import Array
 from semivc.core.maximiser import Convergence
 from semivc.core.options import Options
 from semivc.core.rows import Columns
 from semivc.covariance import initial_covariance
-from semivc.covariance.base import Covariance, CrossProducts, Residuals, Rows
+from semivc.covariance.base import Covariance, CrossProducts, Residuals, Rows, identity
 from semivc.covariance.components import Dependence
 from semivc.engine.likelihood import gaussian_loglike, loglike
+from semivc.engine.linearisation import Linearisation, Profiled
 from semivc.smoothing.matrix import ModelMatrix
 
 MANY_CLUSTERS = 5000
@@ -66,6 +68,11 @@ class WorkingModel:
     eta: Array
     covariance: Covariance
     updates: int = field(default=0, kw_only=True)
+
+    @property
+    def sd(self) -> Array:
+        """Each row's standard deviation on the response's scale, but for the dispersion."""
+        return np.abs(self.slope) / self.root_weights
 
 
 class Solver(Protocol):
@@ -118,11 +125,50 @@ class WorkingFit:
         residuals = Residuals(self.resid, self.solution.edf, self.normal.scale)
         return self.linear.covariance.describe(residuals, scale, self.information)
 
+    @property
+    def profiled(self) -> Profiled | None:
+        """The parameters of a likelihood that was maximised directly."""
+        return None
+
+    def family(self, design: Design) -> Family:
+        """The family at its estimates."""
+        return design.family
+
     def loglike(self, design: Design, eta: Array, scale: float) -> float:
-        """The log-likelihood at the population-level predictor `eta`."""
+        """The log-likelihood at the population-level predictor `eta`, which is the fit's own."""
         if design.family.linear:
             return gaussian_loglike(design, self.white_resid, self.linear.covariance)
+        if design.terms.absorbed:
+            eta = self.following.eta
         return loglike(design, eta, self.linear.covariance, scale)
+
+    def conditional_eta(self, rng: np.random.Generator) -> Array:
+        """The predictor with the clusters' effects: drawn from their posterior, if there is one."""
+        return self.linear.eta
+
+    def resistance(self, step: Array) -> float:
+        """What the squared length of a step gains if the parameters are held, and do not follow."""
+        return 0.0
+
+    def linearisation(self, design: Design) -> Linearisation:
+        """The regression that the sandwich sees."""
+        covariance, solution, sd = self.linear.covariance, self.solution, self.linear.sd
+
+        def metric(block: Block) -> Array:
+            colored = covariance.color(block, identity(block) * block.take(sd))
+            return colored @ linalg.transpose(colored)
+
+        plain = (covariance.independent or design.terms.absorbed) and np.ptp(sd) == 0
+        return Linearisation(
+            design.clusters,
+            self.white_rows,
+            self.white_resid,
+            self.normal.gram,
+            solution.fitted_cov,
+            None if plain else metric,
+            plain_scores=self.cluster_scores,
+            bread=solution.bread,
+        )
 
     @cached_property
     def _whitener(self) -> Rows:
@@ -160,7 +206,7 @@ class WorkingFit:
 def known_scale(design: Design, options: Options) -> float | None:
     """The dispersion, unless it is to be estimated."""
     if options.scale is None:
-        return 1.0 if design.family.unit_scale else None
+        return design.family.known_scale
     return None if options.scale == "X2" else float(options.scale)
 
 

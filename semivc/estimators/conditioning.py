@@ -85,17 +85,21 @@ class Conditioning:
             local=tuple(at.mapped(back[: at.width, : at.width]) for at in joint.local),
             draws=draws and replace(draws, errors=draws.errors @ back.T),
         )
-        params, level, notes = own @ fit.params, fit.level, fit.notes
+        params, level, notes = own @ fit.params, fit.level, fit.remarks.notes
         if self.means.any():
             means = np.pad(self.means, (0, len(back) - len(self.means)))
             level = level or Level(0.0, 0 * means, 0.0)
             contrast = solve_triangular(back, level.contrast, trans="T") + means
             level = Level(level.value - means[:k] @ params, contrast, level.variance)
+        if self.means.any() and not design.terms.absorbed:
             notes += (
                 "The baseline is taken at the means of the constant terms, as some of them are "
                 "too far from zero for a baseline there to be computed.",
-            ) * (not design.terms.absorbed)
-        nuisance = fit.nuisance and replace(fit.nuisance, across=back @ fit.nuisance.across)
-        return replace(
-            fit, params=params, uncertainty=joint, level=level, notes=notes, nuisance=nuisance
-        )
+            )
+        variances = fit.variances
+        if nuisance := variances.nuisance:
+            variances = replace(
+                variances, nuisance=replace(nuisance, across=back @ nuisance.across)
+            )
+        fit = replace(fit, params=params, uncertainty=joint, level=level, variances=variances)
+        return fit.remarked(notes=notes)

@@ -98,7 +98,7 @@ def _starting_axis(design: Design, white: Array) -> Array:
     Least squares finds monotone links and principal Hessian directions symmetric ones. The
     rows' own directions cover the rest; unlike random ones, they move with the data's units.
     """
-    y = design.endog - design.x.offset * design.family.linear
+    y = design.endog - design.x.offset if design.family.linear else design.endog
     order = np.lexsort((np.round((white**2).sum(axis=1), 8), y))
     rows = order[np.unique(np.linspace(0, len(y) - 1, _SEARCH_ROWS).astype(int))]
     w, root = white[rows], np.sqrt(design.weights[rows])[:, None]

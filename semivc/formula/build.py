@@ -84,7 +84,7 @@ def _drop_uninformative(rows: Evaluator, family: Family) -> None:
     if rows.spec.absorbed:
         absorbed = [rows.factor(group) for group in rows.groups]
         factors.check(absorbed, [], per_row=False)
-        counts = None if family.gaussian else response.response(rows, family)[0]
+        counts = response.response(rows, family)[0] if family.support.discrete else None
         alone, zero = factors.uninformative_rows(absorbed, counts)
         names = " or ".join(each.name for each in absorbed)
         rows.drop(zero, f"for lying in a level of {names} whose counts are all zero")
@@ -141,7 +141,7 @@ def build(
 
     effects = [rows.factor(group) for group in rows.groups]
     ways = [rows.factor([way]) for way in rows.ways]
-    factors.check(effects, ways, per_row=family.unit_scale)
+    factors.check(effects, ways, per_row=family.support.discrete)
     outer = factors.blocks(effects, ways, bool(spec.absorbed))
     second = ways[1] if len(ways) == 2 else None
     arranged = factors.arranged(outer, effects, times, rows.nobs)

@@ -12,8 +12,6 @@ from semivc.core.linalg import Array
 from semivc.core.options import Options
 from semivc.covariance.components import Component
 from semivc.engine.fitting import dispersion
-from semivc.engine.instruments import InstrumentedFit
-from semivc.engine.marginal.fitting import MarginalFit
 from semivc.engine.working import WorkingFit
 from semivc.inference import shapes
 from semivc.inference.checks import residuals
@@ -21,7 +19,18 @@ from semivc.inference.curves import estimated_curves
 from semivc.inference.errors import nuisance
 from semivc.inference.errors.uncertainty import Influence, uncertainty
 from semivc.inference.first_stage import instrument_tests
-from semivc.inference.record import Fit, Level, RowResults
+from semivc.inference.record import (
+    BandRule,
+    Fit,
+    IndexFrame,
+    Level,
+    Procedure,
+    Remarks,
+    RowResults,
+    Statistics,
+    Tests,
+    Variances,
+)
 from semivc.smoothing.bases import Basis
 from semivc.smoothing.kernel.exact import LocalProblem
 
@@ -54,7 +63,10 @@ def assemble(
     report: Array | None = None,
     scale: float | None = None,
     exact: LocalProblem | None = None,
+    index_frame: IndexFrame | None = None,
+    rule: BandRule | None = None,
     notes: tuple[str, ...] = (),
+    cautions: tuple[str, ...] = (),
     **details: Any,
 ) -> Fit:
     """Add errors, variance components and the likelihood to an estimate.
@@ -68,7 +80,7 @@ def assemble(
     scale : float, optional
         The estimator's own dispersion.
     details
-        Fields of `Fit` that describe the estimator.
+        Fields of `Procedure`.
     """
     solution, covariance = work.solution, work.linear.covariance
     clusters, k = design.clusters, work.matrix.n_constant
@@ -83,45 +95,49 @@ def assemble(
     if design.terms.absorbed:
         level, effects = _level(design, work, effects, report)
     scale_se = found.scale_se
-    if isinstance(work, MarginalFit):
-        own = nuisance.parameter_errors(design, options, work, influence.bread, errors.meat, report)
-        family_params, scale_se = nuisance.components(work, own)
-        scale = work.family.scale
-        free, integration = scale_se is not None, work.iterate.integrator.name
-        details |= {"nuisance": own, "family_params": family_params, "integration": integration}
+    own = nuisance.parameter_errors(design, options, work, influence.bread, errors.meat, report)
+    family_params: tuple[Component, ...] = ()
+    if own and work.profiled:
+        family_params, scale_se = nuisance.components(family := work.family(design), own)
+        scale, free = family.scale, scale_se is not None
+        details["integration"] = work.profiled.integration
     if free:
         se = scale * np.sqrt(2 / max(df_resid, 1.0)) if scale_se is None else scale_se
-        name = "Residual" if design.family.gaussian else "Dispersion"
-        rows.append(Component(name, scale, se, group="Residual"))
+        rows.append(Component(design.family.scale_name, scale, se, group="Residual"))
     eta = design.x.offset + work.fitted + (level.value if level else 0)
     sizes = np.sort(design.factors[0].sizes) if design.terms.crossed else clusters.sizes
-    if isinstance(work, InstrumentedFit):
-        details["instruments"] = instrument_tests(design, work, options.cov_type)
-    return Fit(
-        params=solution.coef[:k] if params is None else params,
-        curves=curves,
-        uncertainty=joint,
-        shapes=unsmoothed,
-        surface=shapes.of_surface(design, options, work) if design.terms.single else None,
+    variances = Variances(
         scale=float(scale),
         components=tuple(rows),
         cov_re=found.cov_re,
-        cov_params=found.params,
         effects=effects,
-        edf=solution.edf + covariance.absorbed_df,
-        df_resid=df_resid,
-        n_cov_params=covariance.n_params,
-        llf=work.loglike(design, eta, scale),
         cov_state=covariance.state(),
+        n_cov_params=covariance.n_params,
+        cov_params=found.params,
+        variance_path=covariance.variance_path(),
+        family_params=family_params,
+        nuisance=own,
+    )
+    statistics = Statistics(
         nobs=design.nobs,
         cluster_sizes=(len(sizes), int(sizes[0]), int(sizes[-1])),
-        converged=work.convergence.converged,
-        notes=(*notes, *found.notes, *errors.notes),
-        errors=errors.name,
-        blind=tuple(name for name, flag in zip(design.terms.params, errors.blind) if flag),
-        rows=RowResults(eta, residuals.standardized(design, options, work, scale), exact),
+        edf=solution.edf + covariance.absorbed_df,
+        df_resid=df_resid,
+        llf=work.loglike(design, eta, scale),
         dispersion=dispersion(design, work),
+    )
+    surface = shapes.of_surface(design, options, work) if design.terms.single else None
+    blind = tuple(name for name, flag in zip(design.terms.params, errors.blind) if flag)
+    return Fit(
+        params=solution.coef[:k] if params is None else params,
+        curves=curves,
+        index_frame=index_frame,
         level=level,
-        variance_path=covariance.variance_path(),
-        **details,
+        uncertainty=joint,
+        procedure=Procedure(convergence=work.convergence, **details),
+        variances=variances,
+        statistics=statistics,
+        tests=Tests(unsmoothed, surface, rule, instrument_tests(design, work, options.cov_type)),
+        remarks=Remarks((*notes, *found.notes, *errors.notes), errors.name, blind, (), cautions),
+        rows=RowResults(eta, residuals.standardized(design, options, work, scale), exact),
     )

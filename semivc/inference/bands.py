@@ -115,8 +115,8 @@ def band(
     estimate = np.full(len(at), 0.0 if deriv else constants @ fit.params)
     for j in used:
         estimate += weights[j] * fit.curve(j, at, deriv)
-    if fit.rule is not None and not deriv and not constants.any():
-        se, half = (abs(weights[0]) * a for a in fit.rule.half_width(at, alpha, simultaneous))
+    if fit.tests.rule is not None and not deriv and not constants.any():
+        se, half = (abs(weights[0]) * a for a in fit.tests.rule.half_width(at, alpha, simultaneous))
         return Interval(estimate, se, estimate - half, estimate + half)
 
     found = _contrasts(fit, combination, at, deriv, estimate)
@@ -130,11 +130,13 @@ def band(
     own, pooled = df, df + gain
     if simultaneous:
         # Satterthwaite's t is too heavy far out, unless all clusters count equally.
-        own, pooled = (np.maximum(a, np.minimum(a + 1, fit.between_df)) for a in (own, pooled))
+        own, pooled = (
+            np.maximum(a, np.minimum(a + 1, fit.statistics.between_df)) for a in (own, pooled)
+        )
     if (t := (across if simultaneous else found).bootstrap_t) is not None:
         critical = np.quantile(t.max(axis=1) if simultaneous else t, 1 - alpha, axis=0)
         # Multipliers cannot mimic the sandwich's noise where few clusters inform the curve.
-        tail = special.stdtr(fit.between_df, -np.minimum(critical, 30))
+        tail = special.stdtr(fit.statistics.between_df, -np.minimum(critical, 30))
     else:
         tail = _supremum_tail(across.matrix, joint.cov, alpha, seed) if simultaneous else alpha / 2
     critical = t_quantile(own, tail)

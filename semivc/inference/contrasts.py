@@ -1,7 +1,7 @@
 """Errors and degrees of freedom of contrasts. Tests, predictions, bands and margins all come here.
 
 A contrast is a row of weights on the *joint vector*: the parameters, then each curve's
-coefficients, then any of `Fit.nuisance`, then any average of fixed effects. A row may stop after
+coefficients, then any nuisance parameters, then any average of fixed effects. A row may stop after
 the parameters, or after the curves.
 """
 
@@ -32,7 +32,7 @@ def t_quantile(df: Array | float, tail: Array | float) -> Array:
 
 def joint_cov(fit: Fit) -> Array:
     """The covariance of the whole joint vector."""
-    cov, nuisance = fit.uncertainty.cov, fit.nuisance
+    cov, nuisance = fit.uncertainty.cov, fit.variances.nuisance
     if nuisance is not None:
         cov = np.block([[cov, nuisance.across], [nuisance.across.T, nuisance.cov]])
     return (
@@ -105,9 +105,11 @@ class Contrasts:
         """The columns that the fit's moments cover, and 1 / df of their part of each row."""
         joint, k, width = self.fit.uncertainty, len(self.fit.params), self.matrix.shape[1]
         own = self.matrix[:, :k]
-        if self.fit.nuisance is not None and width > len(joint.cov):
+        if self.fit.variances.nuisance is not None and width > len(joint.cov):
             # Thresholds move with the constants, and would cancel what a far origin adds to them.
-            slopes = linalg.pseudo_inverse(joint.cov[:k, :k]) @ self.fit.nuisance.across[:k]
+            slopes = (
+                linalg.pseudo_inverse(joint.cov[:k, :k]) @ self.fit.variances.nuisance.across[:k]
+            )
             own = own + self.matrix[:, len(joint.cov) :] @ slopes.T
         if joint.local and self.places:
             parts, noise = [joint.slices[j] for j in joint.together], np.zeros(len(own))
@@ -136,13 +138,13 @@ class Contrasts:
         covered, noise = self._exact_part()
         rest = self.matrix.copy()
         rest[:, covered] = 0
-        if self.fit.nuisance is not None:
+        if self.fit.variances.nuisance is not None:
             rest[:, len(joint.cov) :] = 0
         shares = replace(self, matrix=rest)._shares
         others, other_noise = shares.sum(axis=1), shares @ (1 / joint.df)
         if self.fit.level is not None and rest.shape[1] > len(joint.cov):
             others += (variance := self._variance(slice(-1, None)))
-            other_noise += variance / self.fit.between_df
+            other_noise += variance / self.fit.statistics.between_df
         own = (replace(self, matrix=self.matrix - rest).se ** 2 if others.any() else 1) * (
             noise > 0
         )

@@ -12,8 +12,9 @@ from semivc.core.clusters import Block
 from semivc.core.design import Design
 from semivc.core.linalg import Array
 from semivc.engine.instruments import InstrumentedFit
+from semivc.engine.linearisation import Linearisation
+from semivc.engine.working import WorkingFit
 from semivc.inference.errors.clustering import robust_errors
-from semivc.inference.errors.sandwich import Linearisation
 
 
 @dataclass(frozen=True)
@@ -76,9 +77,11 @@ class _Tester:
         return float(score @ linalg.pseudo_inverse(found.meat[-count:, -count:]) @ score)
 
 
-def instrument_tests(design: Design, work: InstrumentedFit, cov_type: str) -> InstrumentTests:
-    """The tests, with errors of the fit's own kind."""
-    assert design.instruments is not None
+def instrument_tests(design: Design, work: WorkingFit, cov_type: str) -> InstrumentTests | None:
+    """The tests, with errors of the fit's own kind, if there are instruments."""
+    if design.instruments is None:
+        return None
+    assert isinstance(work, InstrumentedFit)
     stage, tester, gram = work.stage, _Tester(design, work), work.stage.gram
     cov_type = "robust" if cov_type == "bootstrap" else cov_type
     excluded = stage.orthonormal(stage.excluded, beyond=stage.exogenous)

@@ -71,7 +71,7 @@ class Margins:
         return (high - low) * self._divisors(change, method)[:, None]
 
     def _chunks(self, nobs: int) -> list[slice]:
-        return linalg.runs(nobs, _CELLS // (self.width * max(len(self.family.labels), 1)))
+        return linalg.runs(nobs, _CELLS // (self.width * max(len(self.family.categories), 1)))
 
     def average(self, change: Change, method: str, shares: sparse.csc_matrix) -> Array:
         """(groups, K, 1 + parameters): each effect, averaged with the (groups, n) `shares`, and
@@ -120,11 +120,8 @@ class Margins:
     def interval(self, x: Covariates, alpha: float) -> Interval:
         """(n, K) means with pointwise limits, which are symmetric on the link's scale."""
         mean, se, shift, df = (part.ravel() for part in self.errors(x))
-        family = Family("binomial") if self.family.ordered else self.family
-        stretch = family.sm.link.deriv(mean)
-        centre = family.sm.link(mean) + shift * stretch
-        half = t_quantile(df, alpha / 2) * se * np.abs(stretch)
-        lower, upper = family.limits(centre[:, None] + np.outer(half, [-1, 1])).T
+        moves = shift[:, None] + np.outer(t_quantile(df, alpha / 2) * se, [-1, 1])
+        lower, upper = self.family.limits_about(mean, moves).T
         parts = mean, se, np.minimum(lower, mean), np.maximum(upper, mean)
         return Interval(*(part.reshape(len(x.offset), -1) for part in parts))
 

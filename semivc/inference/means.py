@@ -51,15 +51,18 @@ def response_mean(
     value, slope : (n, K) arrays
         The mean, and its derivative in `eta`.
     extra : (n, K, A) array
-        Its derivative in the parameters of `Fit.nuisance`.
+        Its derivative in the parameters of `Variances.nuisance`.
     """
-    family, count = fit.fitted_family(family), len(fit.nuisance.cov) if fit.nuisance else 0
-    if random is None or not fit.cov_re.size:
+    family, count = (
+        fit.fitted_family(family),
+        len(fit.variances.nuisance.cov) if fit.variances.nuisance else 0,
+    )
+    if random is None or not fit.variances.cov_re.size:
         value, slope, own = family.outcomes(eta)
         return value, slope, np.pad(own, ((0, 0), (0, 0), (0, count - own.shape[2])))
-    sd = np.sqrt(np.maximum(linalg.quadratic_rows(random, fit.cov_re), 0))
+    sd = np.sqrt(np.maximum(linalg.quadratic_rows(random, fit.variances.cov_re), 0))
     value, slope, own, widening = _averaged(family, eta, sd)
     extra = np.pad(own, ((0, 0), (0, 0), (0, count - own.shape[2])))
-    for j, move in enumerate(fit.nuisance.moves if fit.nuisance else ()):
+    for j, move in enumerate(fit.variances.nuisance.moves if fit.variances.nuisance else ()):
         extra[:, :, j] += widening * linalg.quadratic_rows(random, move)[:, None]
     return value, slope, extra

@@ -13,6 +13,7 @@ from semivc.core import linalg
 from semivc.core.design import Design
 from semivc.core.linalg import Array
 from semivc.covariance import initial_covariance
+from semivc.engine.fitting import with_fixed_effects
 from semivc.engine.likelihood import loglike
 from semivc.engine.marginal.modes import Infeasible
 from semivc.engine.marginal.nodes import integrator_for
@@ -24,12 +25,15 @@ _CHUNK_CELLS = 500_000
 
 
 def _evaluator(design: Design, fit: Fit, eta: Array) -> Callable[[Array, Array], float]:
-    """The log-likelihood as a function of the predictor and of a change in `Fit.nuisance`."""
-    if (nuisance := fit.nuisance) is None:
-        covariance = initial_covariance(design).restored(fit.cov_state)
-        return lambda at, _: loglike(design, at, covariance, fit.scale)
-    held = len(nuisance.estimate) == fit.n_cov_params
-    family = design.family.started(design.response, eta, fit.scale if held else None)
+    """The log-likelihood as a function of the predictor and of a change in `Variances.nuisance`."""
+    if (nuisance := fit.variances.nuisance) is None:
+        covariance = initial_covariance(design).restored(fit.variances.cov_state)
+        scale = fit.variances.scale
+        if design.terms.absorbed and not design.family.linear:
+            return lambda at, _: loglike(design, with_fixed_effects(design, at), covariance, scale)
+        return lambda at, _: loglike(design, at, covariance, scale)
+    held = len(nuisance.estimate) == fit.variances.n_cov_params
+    family = design.family.started(design.response, eta, fit.variances.scale if held else None)
     integrator = integrator_for(design, family, nuisance.nodes)
     with np.errstate(all="ignore"):
         near = integrator(eta, nuisance.estimate)
@@ -57,7 +61,9 @@ class Likelihood:
         precision = linalg.pseudo_inverse(cov[:k, :k])
         path = cov[:, :k] @ precision
         self.others, self.drift = (
-            path[width : width + len(fit.nuisance.cov) if fit.nuisance else width],
+            path[
+                width : width + len(fit.variances.nuisance.cov) if fit.variances.nuisance else width
+            ],
             None,
         )
         # Differences are taken on the scale of each parameter's error, given the others.

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Protocol, cast
+from dataclasses import dataclass, replace
+from typing import Any, Protocol, cast
 
 import numpy as np
 
 from semivc.core.design import Covariates
 from semivc.core.families import Family
 from semivc.core.linalg import Array
+from semivc.core.maximiser import Convergence
 from semivc.covariance.components import Component
 from semivc.inference.curves import Curve, Smoothness, Uncertainty
 from semivc.inference.first_stage import InstrumentTests
@@ -74,7 +75,7 @@ class Nuisance:
     cov, across : (A, A) and (P, A) arrays
         Their covariance, and that with the joint vector.
     moves : (A, q, q) array
-        The derivative of `Fit.cov_re` in each.
+        The derivative of `Variances.cov_re` in each.
     nodes : int
         The quadrature's nodes for each effect; 1 for Laplace's approximation.
     """
@@ -109,71 +110,116 @@ class RowResults:
 
 
 @dataclass(frozen=True)
-class Fit:
-    """A fitted model, as arrays.
+class Procedure:
+    """How an estimate was reached.
 
-    `effects` has an array for each factor, a row a level: predicted random effects, or fixed
-    effects less their average. `variance_path` holds times and the multiple of `scale` that is
-    the error variance at each, where that changes. `cluster_sizes` is the count, the smallest
-    and the largest. `surface` stands in for `shapes` in tests that a single index's link is
-    flat. `errors` names the standard errors, where `cov_type` does not say enough.
-
-    `blind` names the parameters whose errors rest on one cluster. `baselines` says, for each
-    curve, where it is taken if that is far outside the data. `dispersion` is the Pearson
-    statistic of counts over its degrees of freedom, net of any random effects. `integration`
-    says how those were integrated out. A `quasi` fit's `llf` is not a maximised likelihood of
-    the data. `cautions` are the estimator's own, until `checks.review` raises them as warnings.
+    `integration` says how any random effects were integrated out. A `quasi` fit's log-likelihood
+    is not a maximised likelihood of the data.
     """
 
     method: str
     description: str
-    params: Array
-    curves: tuple[Curve, ...]
-    uncertainty: Uncertainty
-    shapes: Shapes
-    scale: float
-    components: tuple[Component, ...]
-    cov_re: Array
-    effects: tuple[Array, ...]
-    edf: float
-    df_resid: float
-    n_cov_params: int
-    cov_state: tuple[Array, ...]
-    llf: float
-    nobs: int
-    cluster_sizes: tuple[int, int, int]
-    converged: bool
-    notes: tuple[str, ...]
-    rows: RowResults | None
+    convergence: Convergence
     bandwidth: float | None = None
     pilot_bandwidth: float | None = None
     kernel: str | None = None
     tuning: Search | Smoothness | None = None
-    surface: Shapes | None = None
-    rule: BandRule | None = None
-    index_frame: IndexFrame | None = None
-    level: Level | None = None
-    variance_path: tuple[Array, Array] | None = None
-    cov_params: tuple[Component, ...] = ()
-    family_params: tuple[Component, ...] = ()
-    errors: str | None = None
-    instruments: InstrumentTests | None = None
-    blind: tuple[str, ...] = ()
-    baselines: tuple[str, ...] = ()
-    dispersion: float | None = None
     integration: str | None = None
     quasi: bool = False
+
+
+@dataclass(frozen=True)
+class Variances:
+    """All that is estimated beside the mean.
+
+    `effects` has an array for each factor, a row a level: predicted random effects, or fixed
+    effects less their average. `variance_path` holds times and the multiple of `scale` that is
+    the error variance at each, where that changes.
+    """
+
+    scale: float
+    components: tuple[Component, ...]
+    cov_re: Array
+    effects: tuple[Array, ...]
+    cov_state: tuple[Array, ...]
+    n_cov_params: int
+    cov_params: tuple[Component, ...] = ()
+    variance_path: tuple[Array, Array] | None = None
+    family_params: tuple[Component, ...] = ()
     nuisance: Nuisance | None = None
-    cautions: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Statistics:
+    """Sizes and goodness of fit. `cluster_sizes` is the count, the smallest and the largest.
+
+    `dispersion` is the Pearson statistic of counts over its degrees of freedom, net of any effects.
+    """
+
+    nobs: int
+    cluster_sizes: tuple[int, int, int]
+    edf: float
+    df_resid: float
+    llf: float
+    dispersion: float | None = None
 
     @property
     def between_df(self) -> float:
         """The degrees of freedom of a variance between clusters."""
         return max(self.cluster_sizes[0] - 1, 1)
 
+
+@dataclass(frozen=True)
+class Tests:
+    """What the tests of curves and of instruments rest on. `surface` stands in for `shapes` in
+    tests that a single index's link is flat."""
+
+    shapes: Shapes
+    surface: Shapes | None = None
+    rule: BandRule | None = None
+    instruments: InstrumentTests | None = None
+
+
+@dataclass(frozen=True)
+class Remarks:
+    """What a reader of the estimates must be told.
+
+    `errors` names the standard errors, where `cov_type` does not say enough, and `blind` the
+    parameters whose errors rest on one cluster. `baselines` says, for each curve, where it is taken
+    if that is far outside the data. `cautions` are the estimator's own, until `review` raises them
+    as warnings.
+    """
+
+    notes: tuple[str, ...] = ()
+    errors: str | None = None
+    blind: tuple[str, ...] = ()
+    baselines: tuple[str, ...] = ()
+    cautions: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A fitted model, as arrays: the estimate of the mean, and the parts that go with it."""
+
+    params: Array
+    curves: tuple[Curve, ...]
+    index_frame: IndexFrame | None
+    level: Level | None
+    uncertainty: Uncertainty
+    procedure: Procedure
+    variances: Variances
+    statistics: Statistics
+    tests: Tests
+    remarks: Remarks
+    rows: RowResults | None
+
+    def remarked(self, **changes: Any) -> Fit:
+        """The same with other `Remarks`."""
+        return replace(self, remarks=replace(self.remarks, **changes))
+
     def fitted_family(self, family: Family) -> Family:
-        """The model's family at the estimates in `family_params`."""
-        return family.fitted(np.array([param.estimate for param in self.family_params]))
+        """The model's family at its estimated parameters."""
+        return family.fitted(np.array([param.estimate for param in self.variances.family_params]))
 
     def curve(self, j: int, at: Array, deriv: int = 0) -> Array:
         """Curve j at some points. A published curve is recomputed between its nodes.

@@ -6,15 +6,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from semivc.core import linalg, spectral
+from semivc.core import linalg
 from semivc.core.design import Design
 from semivc.core.linalg import Array
 from semivc.core.options import Options
-from semivc.engine.marginal.fitting import MarginalFit
+from semivc.engine.linearisation import Linearisation
 from semivc.engine.penalty.coordinates import coordinates
 from semivc.engine.working import WorkingFit
 from semivc.inference.errors.clustering import robust_errors
-from semivc.inference.errors.sandwich import Linearisation
 
 _MOST_CROSSED = 8
 
@@ -47,21 +46,15 @@ def of_curves(design: Design, work: WorkingFit, meat: Array) -> Shapes:
     to, normal, kept = space.matrix, work.normal, space.owner >= 0
     gram, score = to.T @ normal.gram @ to, normal.score
     model_cov = _ridged_inverse(gram, space.groups)
-    if isinstance(work, MarginalFit) and (curvature := work.iterate.hessian):
-        # A likelihood's equations let its variances follow the coefficients. The step from the
-        # fit to the unsmoothed curves fits noise, so they would shrink and it would overshoot.
-        # Along that one direction they are held instead.
-        gradient = score - normal.gram @ work.solution.coef
-        step = to @ (model_cov @ (gradient @ to))
-        if (gain := step @ gradient) > work.scale:
-            regression = curvature.regression @ step
-            held = (
-                gradient
-                * np.sqrt(work.scale * regression @ spectral.pinv(curvature.cov) @ regression)
-                / gain
-            )
-            model_cov = _ridged_inverse(gram + np.outer(held @ to, held @ to), space.groups)
-            score = score + held * (held @ work.solution.coef)
+    # A likelihood's equations let its variances follow the coefficients. The step from the fit to
+    # the unsmoothed curves fits noise, so they would shrink and it would overshoot. Along that one
+    # direction they are held instead.
+    gradient = score - normal.gram @ work.solution.coef
+    step = to @ (model_cov @ (gradient @ to))
+    if (gain := step @ gradient) > work.scale and (resistance := work.resistance(step)):
+        held = gradient * np.sqrt(resistance) / gain
+        model_cov = _ridged_inverse(gram + np.outer(held @ to, held @ to), space.groups)
+        score = score + held * (held @ work.solution.coef)
     bread = model_cov[kept] @ to.T
     coef, cov = bread @ score, bread @ meat @ bread.T
     return Shapes(coef, cov, model_cov[np.ix_(kept, kept)], space.owner[kept], space.order[kept])
@@ -104,7 +97,7 @@ def of_surface(design: Design, options: Options, work: WorkingFit) -> Shapes:
         meat = gram * (work.normal.scale or resid @ resid / (work.normal.df - len(coef)))
     else:
         model = Linearisation(clusters, lambda block: block.take(rows), resid, gram, bread)
-        sd, first = np.abs(linear.slope) / linear.root_weights, bread[:, :1]
+        sd, first = linear.sd, bread[:, :1]
         meat = robust_errors(design, options.cov_type, model, linear.covariance, sd, first, ()).meat
     cov = bread[kept] @ meat @ bread[:, kept]
     return Shapes(coef[kept], cov, bread[kept, kept], np.zeros(len(cov), int), order[kept])

@@ -17,13 +17,13 @@ _LARGEST_CLUSTER = 5000
 def _effects(design: Design, fit: Fit, kept: tuple[int, ...], rng: np.random.Generator) -> Array:
     """What the factors add to the predictor: predicted effects if `kept`, and otherwise new."""
     total = np.zeros(design.nobs)
-    for k, (factor, effects) in enumerate(zip(design.factors, fit.effects)):
+    for k, (factor, effects) in enumerate(zip(design.factors, fit.variances.effects)):
         if design.terms.absorbed:
             total += effects[factor.codes, 0]
             continue
         own = design.terms.random_columns(k)
         if k not in kept:
-            root = linalg.root(fit.cov_re[np.ix_(own, own)])
+            root = linalg.root(fit.variances.cov_re[np.ix_(own, own)])
             effects = rng.normal(size=(len(factor), root.shape[1])) @ root.T
         total += (effects[factor.codes] * design.x.random[:, own]).sum(axis=1)
     return total
@@ -31,7 +31,7 @@ def _effects(design: Design, fit: Fit, kept: tuple[int, ...], rng: np.random.Gen
 
 def _correlated_errors(design: Design, fit: Fit, count: int, rng: np.random.Generator) -> Array:
     """Errors with the working covariance, leaving out any random effects."""
-    covariance = initial_covariance(design).restored(fit.cov_state)
+    covariance = initial_covariance(design).restored(fit.variances.cov_state)
     covariance, clusters = getattr(covariance, "errors", covariance), design.clusters
     remedy = "Simulate from a model without cov_struct=."
     limits.check(int(clusters.sizes[-1]), _LARGEST_CLUSTER, "rows in one cluster", remedy)
@@ -39,13 +39,13 @@ def _correlated_errors(design: Design, fit: Fit, count: int, rng: np.random.Gene
     for block in clusters.blocks(count, square=True):
         colored = np.linalg.cholesky(covariance.dense(block)) @ block.take(errors)
         errors[block.rows] = colored.reshape(-1, count)
-    return errors * np.sqrt(fit.scale / design.weights)[:, None]
+    return errors * np.sqrt(fit.variances.scale / design.weights)[:, None]
 
 
 def _censored(design: Design, latent: Array) -> Array:
     """Cut at the data's limit, if all its censored rows are at one."""
     assert design.observed is not None
-    left, bounds = design.family.side == "left", design.endog[~design.observed]
+    left, bounds = design.family.censoring == "left", design.endog[~design.observed]
     end = design.endog.min() if left else design.endog.max()
     if len(bounds) and (bounds == end).all():
         return np.maximum(latent, end) if left else np.minimum(latent, end)
@@ -57,12 +57,12 @@ def simulate(design: Design, fit: Fit, count: int, kept: tuple[int, ...], seed: 
     assert fit.rows is not None
     family, correlated = fit.fitted_family(design.family), design.cov_struct != "independence"
     limits.check(design.nobs * count, limits.MAX_CELLS // 2, "values", "Use a smaller nsim.")
-    if (correlated and not family.linear) or (family.unit_scale and fit.scale != 1):
+    if (correlated and not family.linear) or (family.known_scale and fit.variances.scale != 1):
         raise SemivcError(
             "With cov_struct= or scale=, this family gives a mean and a variance but nothing to "
             "draw from. Fit a bar term, or family='negbin' for overdispersed counts."
         )
-    if (family.side and fit.quasi) or design.instruments:
+    if (family.censoring and fit.procedure.quasi) or design.instruments:
         raise SemivcError(
             "This fit does not model the distribution of the response, so there is nothing to "
             "draw from. simulate() needs no instruments, and a censored response's likelihood."
@@ -74,5 +74,5 @@ def simulate(design: Design, fit: Fit, count: int, kept: tuple[int, ...], seed: 
         drawn = _correlated_errors(design, fit, count, rng)
     for column in drawn.T:
         eta = fit.rows.eta + _effects(design, fit, kept, rng)
-        column += eta if correlated else family.draw(rng, response, eta, fit.scale)
-    return _censored(design, drawn) if family.side else drawn
+        column += eta if correlated else family.draw(rng, response, eta, fit.variances.scale)
+    return _censored(design, drawn) if family.censoring else drawn

@@ -77,14 +77,14 @@ def shape_test(fit: Fit, weights: Array, order: int) -> Outcome:
     its own sandwich variance, so that noise in one cannot hide an effect in another, and the
     p-values are combined. The statistic is the F that has the combined p-value.
     """
-    if fit.rule is not None and order == 2:
-        return fit.rule.test_linear(fit)
+    if fit.tests.rule is not None and order == 2:
+        return fit.tests.rule.test_linear(fit)
     if (found := _components(fit, weights, order)) is None:
         return Outcome(np.nan, np.nan)
     joint = fit.uncertainty
     df = min(float(joint.df[joint.df_slice(j)].max()) for j in np.flatnonzero(weights).tolist())
     whole = found.box(df)
-    if fit.shapes.pooled or np.isnan(whole.pvalue) or found.classical:
+    if fit.tests.shapes.pooled or np.isnan(whole.pvalue) or found.classical:
         return whole
     pvalues = np.array([found.box(df, part).pvalue for part in found.parts()])
     return _with_pvalue(whole, combined_pvalue(pvalues[~np.isnan(pvalues)]))
@@ -153,7 +153,7 @@ def _components(fit: Fit, weights: Array, order: int) -> _Components | None:
     The level is estimated as if there were no slope or wiggles, and a slope as if there were
     no wiggles, just as a parametric model would.
     """
-    shapes = fit.surface if fit.surface and order < 2 else fit.shapes
+    shapes = fit.tests.surface if fit.tests.surface and order < 2 else fit.tests.shapes
     if order == 2 and not (shapes.order[weights[shapes.owner] != 0] == 1).any():
         return None  # A cyclic curve cannot be a sloping line.
     contrast, orders = _departure(shapes, weights, order)

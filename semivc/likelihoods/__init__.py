@@ -1,28 +1,45 @@
-"""Response distributions with their log densities: a file for each, and a line here."""
+"""Response distributions, a file for each. All are imported here, so that they register."""
 
 from __future__ import annotations
 
+import copy
+import importlib
+import pkgutil
 from typing import Any
 
-from semivc.core.families import NAMED, Family
+from statsmodels.genmod import families as sm
+
+from semivc.core.families import Family
 from semivc.errors import SemivcError, choose
+from semivc.likelihoods.binomial import Binomial
 from semivc.likelihoods.censored import CensoredNormal
 from semivc.likelihoods.exponential import Exponential
-from semivc.likelihoods.negbin import NegativeBinomial
-from semivc.likelihoods.ordinal import Ordinal
+from semivc.likelihoods.registry import FAMILIES
 
-FAMILIES: dict[str, type[Family]] = {
-    "negbin": NegativeBinomial,
-    "ordinal": Ordinal,
+for _module in pkgutil.iter_modules(__path__):
+    importlib.import_module(f"{__name__}.{_module.name}")
+
+NAMED = {
+    "gaussian": sm.Gaussian,
+    "binomial": sm.Binomial,
+    "poisson": sm.Poisson,
+    # The canonical inverse link lets a smooth predictor cross zero; the log link cannot fail.
+    "gamma": lambda: sm.Gamma(sm.links.Log()),
 }
+
+
+def _of(family: Any) -> Family:
+    if isinstance(family, type) and issubclass(family, sm.Family):
+        family = family()
+    if isinstance(family, sm.Family):
+        return (Binomial if isinstance(family, sm.Binomial) else Exponential)(copy.deepcopy(family))
+    word = choose("family", family.lower() if isinstance(family, str) else family, NAMED | FAMILIES)
+    return FAMILIES[word]() if word in FAMILIES else _of(NAMED[word]())
 
 
 def family_for(family: Any, censored: str | None = None) -> Family:
     """The family that a user named. `censored` is the side, if the model has ``event=``."""
-    word = family.lower() if isinstance(family, str) else None
-    if word is not None:
-        choose("family", word, [*NAMED, *FAMILIES])
-    found = FAMILIES[word]() if word in FAMILIES else Exponential(family)
+    found = _of(family)
     if censored is None:
         return found
     if not found.linear:
@@ -35,7 +52,8 @@ def family_for(family: Any, censored: str | None = None) -> Family:
 
 def from_state(state: dict[str, Any]) -> Family:
     """The inverse of `Family.state`."""
-    kinds = FAMILIES | {CensoredNormal.key: CensoredNormal}
     if "key" in state:
+        kinds = FAMILIES | {CensoredNormal.key: CensoredNormal}
         return kinds[state["key"]](**state["arguments"])
-    return Exponential.from_state(state)
+    link = getattr(sm.links, state["link"])(**state["link_arguments"])
+    return _of(getattr(sm, state["name"])(link, check_link=False, **state["arguments"]))

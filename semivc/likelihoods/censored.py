@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from scipy import special
+from statsmodels.genmod import families as sm
 
 from semivc.core.families import Response
 from semivc.core.linalg import Array
@@ -20,28 +21,31 @@ def _observed(response: Response) -> Array:
 class CensoredNormal(Exponential):
     """A Gaussian response of which some rows give only a bound. The mean is the latent one."""
 
-    key = "censored"
+    key, substitute = "censored", "the transformation"
+    linear, quantile_residuals = False, True
 
     def __init__(self, side: str = "right") -> None:
-        super().__init__("gaussian")
-        self.side, self.linear = side, False
+        super().__init__(sm.Gaussian())
+        self.censoring = side
         self.name = f"Gaussian, {side}-censored"
 
     def state(self) -> dict[str, Any]:
-        return {"key": self.key, "arguments": {"side": self.side}}
+        return {"key": self.key, "arguments": {"side": self.censoring}}
 
     def unit(self, eta: Array) -> float:
         return float(np.sqrt(self.scale))
 
+    def starts(self, response: Response, offset: Array) -> list[Array]:
+        return [response.y, super().starts(response, offset)[1]]
+
+    def mean_of(self, response: str) -> str:
+        return f"mean of {response} before censoring"
+
     def _stretch(self, response: Response) -> tuple[Array, Array | float]:
         """The factor from eta - y to standard units, positive towards the censored side; and
         the number of times that each row counts."""
-        precision, count = (
-            (np.ones(len(response.y)), response.weights)
-            if response.sampling
-            else (response.weights, 1.0)
-        )
-        return np.sqrt(precision / self.scale) * (1 if self.side == "right" else -1), count
+        precision, count = response.precisions, response.weights if response.sampling else 1.0
+        return np.sqrt(precision / self.scale) * (1 if self.censoring == "right" else -1), count
 
     def derivatives(self, response: Response, eta: Array, order: int) -> list[Array]:
         (stretch, count), cut = self._stretch(response), np.flatnonzero(~_observed(response))
@@ -69,6 +73,6 @@ class CensoredNormal(Exponential):
     def probabilities(self, response: Response, eta: Array) -> tuple[Array, Array]:
         at = special.ndtr(np.abs(self._stretch(response)[0]) * (response.y - eta))
         seen = _observed(response)
-        if self.side == "right":
+        if self.censoring == "right":
             return at, np.where(seen, at, 1.0)
         return np.where(seen, at, 0.0), at

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -10,6 +11,7 @@ from statsmodels.genmod import families as sm
 
 from semivc.core.families import Family, Response
 from semivc.core.linalg import Array
+from semivc.core.supports import COUNTS, NON_NEGATIVE, POSITIVE, REAL, Support
 from semivc.errors import SemivcError
 from semivc.likelihoods import tails
 
@@ -27,16 +29,6 @@ def logistic_kernel(y: Array, size: Array | float, eta: Array, order: int) -> li
     return found
 
 
-def _probit_kernel(y: Array, eta: Array, order: int) -> list[Array]:
-    hits, misses = tails.log_normal_cdf(eta, order), tails.log_normal_cdf(-eta, order)
-    return [y * hits[k] + (-1) ** k * (1 - y) * misses[k] for k in range(order + 1)]
-
-
-def _cloglog_kernel(y: Array, eta: Array, order: int) -> list[Array]:
-    misses = (1 - y) * np.exp(np.minimum(eta, 600))
-    return [y * hits - misses for hits in tails.log_gumbel_cdf(eta, order)]
-
-
 def _power_kernel(y: Array, power: float, eta: Array, order: int) -> list[Array]:
     """For the log link and a variance of mean^power."""
     a, b = 1 - power, 2 - power
@@ -50,8 +42,119 @@ def whole(values: Array) -> bool:
     return bool(np.abs(values - np.round(values)).max(initial=0) < 1e-6)
 
 
+def _tweedie_loglike(family: Any, y: Array, mean: Array, weights: Array, scale: float) -> Array:
+    """statsmodels' series, or the saddlepoint approximation where that is missing or overflows."""
+    power = family.var_power
+    deviance = family.resid_dev(y, mean, weights, scale) ** 2
+    spread = np.log(2 * np.pi * scale / weights) + power * np.log(y)
+    saddlepoint = -(deviance + np.where(y > 0, spread, 0)) / 2
+    if not (1 < power < 2 or family.eql):
+        return saddlepoint
+    series = family.loglike_obs(y, mean, weights, scale)
+    return np.where(np.isfinite(series), series, saddlepoint)
+
+
+def _support(family: Any) -> Support:
+    if isinstance(family, (sm.Poisson, sm.NegativeBinomial)):
+        return COUNTS
+    if isinstance(family, (sm.Gamma, sm.InverseGaussian)) or getattr(family, "var_power", 0) >= 2:
+        return POSITIVE
+    return REAL if isinstance(family, sm.Gaussian) else NON_NEGATIVE
+
+
 class Exponential(Family):
     """One of statsmodels' families. Its one parameter, if it has any, is the log dispersion."""
+
+    _canonical = "log"
+
+    def __init__(self, family: Any) -> None:
+        self.sm, self.link, self.name = family, family.link, type(family).__name__
+        if not hasattr(self, "support"):
+            self.support = _support(family)
+
+    def as_statsmodels(self) -> Any:
+        return self.sm
+
+    def state(self) -> dict[str, Any]:
+        """The family as public statsmodels names and arguments."""
+        link = self.link
+        link_class = type(link).__name__
+        known = getattr(sm, self.name, None) is type(self.sm)
+        if (
+            not known
+            or getattr(sm.links, link_class, None) is not type(link)
+            or (link_class == "CDFLink")
+        ):
+            raise SemivcError(
+                f"The family {self.name} with link {link_class} cannot be stored, as it is not "
+                "one of statsmodels' own. Refit with a built-in family and link to store it."
+            )
+        link_argument = {"Power": ["power"], "NegativeBinomial": ["alpha"]}.get(link_class, [])
+        arguments = [key for key in ("alpha", "var_power", "eql") if hasattr(self.sm, key)]
+        return {
+            "name": self.name,
+            "link": link_class,
+            "arguments": {key: getattr(self.sm, key) for key in arguments},
+            "link_arguments": {key: getattr(link, key) for key in link_argument},
+        }
+
+    @property
+    def normal(self) -> bool:
+        return self.support == REAL and self.link_name == "identity"
+
+    @property
+    def linear(self) -> bool:
+        return self.normal
+
+    @property
+    def substitute(self) -> str | None:
+        return None
+
+    @property
+    def exact_likelihood(self) -> bool:
+        return not isinstance(self.sm, sm.Tweedie)
+
+    @property
+    def known_scale(self) -> float | None:
+        return 1.0 if self.support.discrete else None
+
+    def at(self, parameters: Array) -> Family:
+        other = super().at(parameters)
+        if len(parameters) and self.known_scale is None:
+            other.scale = float(np.exp(parameters[0]))
+        return other
+
+    def why_not_absorbed(self) -> str | None:
+        poisson = (self.name, self.link_name) == ("Poisson", "log")
+        return None if self.normal or poisson else super().why_not_absorbed()
+
+    def safer_link(self) -> str | None:
+        return "log" if self._power_link and not self.normal else None
+
+    def overdispersion_remedy(self, response: Response) -> str | None:
+        return "Use family='negbin'" if self.support.discrete else None
+
+    def start(self, y: Array) -> Array:
+        mean = self.sm.starting_mu(y)
+        with np.errstate(all="ignore"):
+            eta = self.link(mean)
+            return np.where(np.isfinite(eta), eta, self.link(np.abs(mean).mean()))
+
+    def working(self, y: Array, eta: Array) -> tuple[Array, Array, Array]:
+        mean, low, high = self.mean(eta), self.support.low, self.support.high
+        with np.errstate(all="ignore"):
+            valid = np.isfinite(mean) & (mean >= low) & (mean <= high)
+            # Just inside the support, where the link's slope and the variance are not zero.
+            mean = np.clip(mean, low + (1e-14 if high == 1 else 1e-100), high - 1e-14)
+            slope = 1 / self.link.deriv(mean)
+            weight = np.where(valid, slope**2 / self.sm.variance(mean), np.nan)
+            return (y - mean) / slope, weight, slope
+
+    def loglike(self, y: Array, eta: Array, weights: Array, scale: float) -> Array:
+        with np.errstate(all="ignore"):
+            if isinstance(self.sm, sm.Tweedie):
+                return _tweedie_loglike(self.sm, y, self.mean(eta), weights, scale)
+            return self.sm.loglike_obs(y, self.mean(eta), weights, self.known_scale or scale)
 
     @property
     def _power(self) -> float | None:
@@ -59,7 +162,7 @@ class Exponential(Family):
 
     @property
     def _power_link(self) -> bool:
-        return isinstance(self.sm.link, sm.links.Power)
+        return isinstance(self.link, sm.links.Power)
 
     def started(self, response: Response, eta: Array, scale: float | None) -> Family:
         if scale is not None:
@@ -74,11 +177,7 @@ class Exponential(Family):
 
     def derivatives(self, response: Response, eta: Array, order: int) -> list[Array]:
         y, weights, link = response.y, response.weights / self.scale, self.link_name
-        if self.binomial and link == "logit":
-            return logistic_kernel(weights * y, weights, eta, order)
-        if self.binomial and link in ("probit", "cloglog"):
-            found = (_probit_kernel if link == "probit" else _cloglog_kernel)(y, eta, order)
-        elif link == "log" and self._power is not None:
+        if link == "log" and self._power is not None:
             found = _power_kernel(y, self._power, eta, order)
         elif link == "log" and isinstance(self.sm, sm.NegativeBinomial):
             found = logistic_kernel(y, y + 1 / self.sm.alpha, eta + np.log(self.sm.alpha), order)
@@ -95,7 +194,7 @@ class Exponential(Family):
 
         first, both = score(eta), np.broadcast_arrays(y, self.mean(eta))
         value = -(self.sm.resid_dev(*(part.ravel() for part in both)).reshape(eta.shape) ** 2) / 2
-        relative = self._power_link and not self.gaussian
+        relative = self._power_link and self.support != REAL
         found = [np.where(np.isnan(first) | (relative & (eta <= 0)), np.nan, value), first]
         if order > 1:
             h = 1e-3 * np.maximum(np.abs(eta), 1e-300) if relative else 1e-3 * self.unit(eta)
@@ -107,8 +206,6 @@ class Exponential(Family):
 
     def normaliser(self, response: Response) -> Array:
         y, weights = response.y, response.weights
-        if self.binomial and (weights == 1).all() and not (y * (1 - y)).any():
-            return np.zeros(len(y))
         eta = self.start(y)
         return self.loglike(y, eta, weights, self.scale) - self.derivatives(response, eta, 0)[0]
 
@@ -119,23 +216,16 @@ class Exponential(Family):
         return found
 
     def working_weights(self, response: Response, eta: Array, observed: Array) -> Array:
-        if self.link_name == ("logit" if self.binomial else "log") and self.discrete:
+        if self.link_name == self._canonical and self.support.discrete:
             return observed
         return self.working(response.y, eta)[1] * response.weights / self.scale
 
     def probabilities(self, response: Response, eta: Array) -> tuple[Array, Array] | None:
-        if not self.discrete:
+        if not (self.support.discrete and whole(response.y)):
             return None
-        y, mean, trials = response.y, self.mean(eta), _trials(response)
-        if self.binomial and (trials == 1).all() and whole(y):
-            return y * (1 - mean), 1 - (1 - y) * mean
-        if not whole(y * trials if self.binomial else y) or (self.binomial and not whole(trials)):
-            return None
-        counts = np.round(y * trials if self.binomial else y)
+        counts, mean = np.round(response.y), self.mean(eta)
 
         def cdf(k: Array) -> Array:
-            if self.binomial:
-                return special.bdtr(k, np.round(trials).astype(int), mean)
             if isinstance(self.sm, sm.NegativeBinomial):
                 return special.betainc(1 / self.sm.alpha, k + 1, 1 / (1 + self.sm.alpha * mean))
             return special.pdtr(k, mean)
@@ -143,12 +233,8 @@ class Exponential(Family):
         return np.where(counts > 0, cdf(np.maximum(counts - 1, 0)), 0.0), cdf(counts)
 
     def draw(self, rng: np.random.Generator, response: Response, eta: Array, scale: float) -> Array:
-        mean, power, trials = self.mean(eta), self._power, _trials(response)
-        spread = scale / trials
-        if not self.gaussian:
-            mean = np.clip(mean, 1e-300, 1 if self.binomial else np.inf)
-        if self.binomial and whole(trials):
-            return rng.binomial(np.round(trials).astype(int), mean) / trials
+        mean = np.maximum(self.mean(eta), self.support.low + 1e-300)
+        power, spread = self._power, scale / response.precisions
         if isinstance(self.sm, sm.NegativeBinomial):
             return rng.poisson(rng.gamma(1 / self.sm.alpha, mean * self.sm.alpha)).astype(float)
         if isinstance(self.sm, sm.Poisson):
@@ -164,13 +250,6 @@ class Exponential(Family):
             size = spread * (power - 1) * mean ** (power - 1)
             return rng.gamma(claims * (2 - power) / (power - 1), size)
         raise SemivcError(
-            "A binomial response can be drawn only if its weights are whole numbers of trials."
-            if self.binomial
-            else f"This {self.name} family gives a mean and a variance but nothing to draw from. "
+            f"This {self.name} family gives a mean and a variance but nothing to draw from. "
             "Fit a gamma family, or a Tweedie with a power between 1 and 2."
         )
-
-
-def _trials(response: Response) -> Array:
-    """The weights that describe a row's distribution, which sampling weights do not."""
-    return np.ones(len(response.y)) if response.sampling else response.weights

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from typing import Any
 
 import numpy as np
@@ -13,19 +14,21 @@ from semivc.core.linalg import Array
 from semivc.errors import DataError
 from semivc.likelihoods import tails
 from semivc.likelihoods.exponential import Exponential, logistic_kernel, whole
+from semivc.likelihoods.registry import register
 
 _POISSON = 1e-14
 # Beyond this theta, differences of log-gamma functions cancel and Stirling's series takes over.
 _STIRLING = 1e3
 
 
+@register
 class NegativeBinomial(Exponential):
     """Counts with variance mean + mean^2 / theta, and a log link.
 
     The parameter is 1 / sqrt(theta), so that the Poisson limit is an ordinary point, zero.
     """
 
-    key = "negbin"
+    key, substitute = "negbin", "family='poisson'"
 
     def __init__(self) -> None:
         super().__init__(sm.NegativeBinomial(alpha=1.0))
@@ -53,7 +56,8 @@ class NegativeBinomial(Exponential):
         return self.at(np.sqrt(np.clip([excess], 0.01, 2)))
 
     def at(self, parameters: Array) -> Family:
-        other = super().at(parameters)
+        other = copy.copy(self)
+        other.parameters = parameters
         other.sm = sm.NegativeBinomial(alpha=float(parameters[0] ** 2 + _POISSON))
         return other
 
@@ -95,6 +99,9 @@ class NegativeBinomial(Exponential):
     def fitted(self, estimates: Array) -> Family:
         return self.at(estimates**-0.5)
 
+    def overdispersion_remedy(self, response: Response) -> None:
+        return None
+
     def cautions(self, response: Response, errors: Array) -> list[str]:
         if errors[0] < self.theta or self.theta < 10 * response.y.mean():
             return []
@@ -105,5 +112,5 @@ class NegativeBinomial(Exponential):
 
     def probabilities(self, response: Response, eta: Array) -> tuple[Array, Array] | None:
         if self.theta > 1e8:
-            return Exponential("poisson").probabilities(response, eta)
+            return Exponential(sm.Poisson()).probabilities(response, eta)
         return super().probabilities(response, eta)

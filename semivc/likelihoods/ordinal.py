@@ -9,12 +9,15 @@ from typing import Any
 
 import numpy as np
 from scipy import special
+from statsmodels.genmod.families import links
 
 from semivc.core import limits
 from semivc.core.families import Family, Response
 from semivc.core.linalg import Array
+from semivc.core.supports import CATEGORIES
 from semivc.errors import DataError, listing
 from semivc.likelihoods import tails
+from semivc.likelihoods.registry import register
 
 MAX_CATEGORIES = 50
 
@@ -27,6 +30,7 @@ def _plain(label: object) -> Any:
     return label if isinstance(label, str | int | float) else str(label)
 
 
+@register
 class Ordinal(Family):
     """P(y <= j) = expit(threshold_j - eta). The response holds the codes 0, ..., K - 1.
 
@@ -34,12 +38,12 @@ class Ordinal(Family):
     above its lower one, times a factor that is free of eta.
     """
 
-    key, name, link_name, sm = "ordinal", "Ordinal", "logit", None
-    ordered = carries_level = discrete = unit_scale = True
-    binomial = gaussian = linear = False
+    key, name, link, support = "ordinal", "Ordinal", links.Logit(), CATEGORIES
+    carries_level, substitute = True, "a Gaussian model of the score"
 
     def __init__(self, labels: Sequence[object] = ()) -> None:
-        self.labels = tuple(map(_plain, labels))
+        self.categories = tuple(map(_plain, labels))
+        self.parameter_names = tuple(f"{a}|{b}" for a, b in itertools.pairwise(self.categories))
         self.parameters = special.logit(np.arange(1, len(labels)) / max(len(labels), 1))
 
     def with_levels(self, labels: Sequence[object]) -> Ordinal:
@@ -48,26 +52,26 @@ class Ordinal(Family):
         return Ordinal(labels)
 
     def check(self, y: Array, name: str) -> None:
-        counts = np.bincount(y.astype(int), minlength=len(self.labels))
+        counts = np.bincount(y.astype(int), minlength=len(self.categories))
         if (counts > 0).sum() == 1:
             raise DataError(
-                f"The response {name!r} is {self.labels[int(y[0])]!r} in every row, so there is "
-                "nothing to explain. Check the column and any filter applied to the data."
+                f"The response {name!r} is {self.categories[int(y[0])]!r} in every row, so there "
+                "is nothing to explain. Check the column and any filter applied to the data."
             )
-        if empty := [label for label, count in zip(self.labels, counts) if not count]:
+        if empty := [label for label, count in zip(self.categories, counts) if not count]:
             raise DataError(
                 f"The category {listing(empty)} of {name!r} is empty in the rows used, so its "
                 "thresholds cannot be estimated. Drop it with .cat.remove_unused_categories()."
             )
 
     def state(self) -> dict[str, Any]:
-        return {"key": self.key, "arguments": {"labels": list(self.labels)}}
+        return {"key": self.key, "arguments": {"labels": list(self.categories)}}
 
     @property
     def _scores(self) -> Array:
         """The labels if they are numbers, and otherwise their codes."""
-        numeric = all(isinstance(label, Real) for label in self.labels)
-        return np.array(self.labels if numeric else range(len(self.labels)), float)
+        numeric = all(isinstance(label, Real) for label in self.categories)
+        return np.array(self.categories if numeric else range(len(self.categories)), float)
 
     def values(self, y: Array) -> Array:
         return self._scores[y.astype(int)]
@@ -122,12 +126,20 @@ class Ordinal(Family):
         found[0][1] += widening
         return found
 
-    def reported(self, errors: Array) -> dict[str, tuple[float, float]]:
-        names = (f"{a}|{b}" for a, b in itertools.pairwise(self.labels))
-        return dict(zip(names, zip(self.parameters.tolist(), errors.tolist())))
+    def starts(self, response: Response, offset: Array) -> list[Array]:
+        return [self.start(response.y)]
 
-    def fitted(self, estimates: Array) -> Family:
-        return self.at(estimates)
+    def limits(self, eta: Array) -> Array:
+        return special.expit(eta)
+
+    def outcomes_in_rows(self, response: Response) -> Array:
+        return np.ones(len(response.y))
+
+    def at_edge(self, response: Response, eta: Array) -> Array:
+        return np.zeros(len(eta), bool)
+
+    def mean_of(self, response: str) -> str:
+        return f"probability of each category of {response}"
 
     def probabilities(self, response: Response, eta: Array) -> tuple[Array, Array]:
         low, high = self._bounds(response)

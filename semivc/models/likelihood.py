@@ -36,7 +36,8 @@ class ProfileModel(LikelihoodModel):
     def _adopt(self, state: ModelState) -> None:
         # statsmodels' own constructor would rank-check and copy the data, and keeps any keyword.
         terms, sample = state.recipe.layout.terms, state.sample
-        self._state, self.formula, self.family = state, state.recipe.formula, state.family.sm
+        self._state, self.formula = state, state.recipe.formula
+        self.family = state.family.as_statsmodels()
         self.k_constant = int("Intercept" in terms.constant)
         self._data_attr: list[str] = []
         self._init_keys: list[str] = []

@@ -35,14 +35,14 @@ def transform(y: Array, observed: Array) -> Array:
 def transformed(design: Design) -> Design:
     """The uncensored Gaussian design that stands in for a censored one."""
     assert design.observed is not None
-    sign = -1 if design.family.side == "left" else 1
+    sign = -1 if design.family.censoring == "left" else 1
     endog = sign * transform(sign * design.endog, design.observed)
     return replace(design, endog=endog, family=family_for("gaussian"), observed=None)
 
 
 def describe(design: Design) -> tuple[str, ...]:
     """Notes for the summary on what the transformation did and assumes."""
-    y, observed, side = design.endog, design.observed, design.family.side or "right"
+    y, observed, side = design.endog, design.observed, design.family.censoring or "right"
     assert observed is not None
     note = (
         f"{(~observed).sum()} of {len(y)} responses are {side}-censored. All were transformed "
@@ -61,7 +61,7 @@ def describe(design: Design) -> tuple[str, ...]:
 def cautions(design: Design) -> list[str]:
     """A warning if the censoring looks like a limit: many rows beyond which next to nothing
     was observed."""
-    y, observed = design.endog * (-1 if design.family.side == "left" else 1), design.observed
+    y, observed = design.endog * (-1 if design.family.censoring == "left" else 1), design.observed
     assert observed is not None
     beyond = y[~observed] >= np.quantile(y[observed], 0.99)
     if beyond.sum() < max(0.02 * len(y), 0.3 * len(beyond), 3):

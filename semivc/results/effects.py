@@ -45,7 +45,9 @@ class GroupEffects:
 
         def frame(factor: int) -> pd.DataFrame:
             own, names = self._shown(factor)
-            return pd.DataFrame(self.fit.cov_re[np.ix_(own, own)], index=names, columns=names)
+            return pd.DataFrame(
+                self.fit.variances.cov_re[np.ix_(own, own)], index=names, columns=names
+            )
 
         return self._by_factor(frame) if self.terms.random else pd.DataFrame(np.eye(0), [], [])
 
@@ -56,7 +58,7 @@ class GroupEffects:
         """
 
         def frame(k: int) -> pd.DataFrame:
-            effects, names = self.fit.effects[k], self._shown(k)[1]
+            effects, names = self.fit.variances.effects[k], self._shown(k)[1]
             return _sorted(pd.DataFrame(effects, self.recipe.factor_labels[k], names, copy=True))
 
         if not self.terms.random:
@@ -72,7 +74,7 @@ class GroupEffects:
         level, labels = self.fit.level, self.recipe.factor_labels
         if level is None or not self.terms.absorbed:
             return None
-        effects = [own[:, 0].copy() for own in self.fit.effects]
+        effects = [own[:, 0].copy() for own in self.fit.variances.effects]
         effects[0] += level.value
         return self._by_factor(lambda k: _sorted(pd.Series(effects[k], labels[k], name="effect")))
 
@@ -84,7 +86,7 @@ class GroupEffects:
         """
         rows = [
             (c.group or self.terms.factors[0], c.term, c.estimate, c.se, *c.interval(0.05))
-            for c in self.fit.components
+            for c in self.fit.variances.components
             if c.group is not None
         ]
         columns = ["group", "term", "variance", "se", "lower", "upper"]
@@ -95,4 +97,4 @@ class GroupEffects:
 
         Under serial errors ``rho`` is the correlation one unit of ``time`` apart.
         """
-        return pd.Series({c.name: c.estimate for c in self.fit.cov_params}, dtype=float)
+        return pd.Series({c.name: c.estimate for c in self.fit.variances.cov_params}, dtype=float)

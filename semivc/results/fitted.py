@@ -38,7 +38,7 @@ class Fitted:
         if self.removed is not None:
             return self.removed[0]
         count = len(self.terms.factors)  # format 1 kept no outline, and had one factor at most
-        return Outline(self.fit.cluster_sizes[:count], ((),) * count)
+        return Outline(self.fit.statistics.cluster_sizes[:count], ((),) * count)
 
     @cached_property
     def fingerprint(self) -> Fingerprint | None:

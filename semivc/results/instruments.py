@@ -37,7 +37,7 @@ class InstrumentChecks:
     """The strength and the agreement of a fit's instruments."""
 
     def __init__(self, fitted: Fitted) -> None:
-        self.found = fitted.fit.instruments
+        self.found = fitted.fit.tests.instruments
 
     def first_stage(self) -> pd.DataFrame:
         """The instruments' strength, a row for each instrumented column; empty without any.

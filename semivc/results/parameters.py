@@ -176,7 +176,7 @@ class Parameters:
             raise SemivcError("other is the second of two sets of combinations. Give r_matrix too.")
         cov = self.covariance(cov_p)
         if scale is not None and cov_p is None:
-            cov = cov * scale / self.fit.scale
+            cov = cov * scale / self.fit.variances.scale
         if r_matrix is not None:
             left, right = np.asarray(r_matrix), np.asarray(r_matrix if other is None else other)
             if {left.shape[-1:], right.shape[-1:]} != {(len(cov),)}:

@@ -8,7 +8,7 @@ from __future__ import annotations
 import inspect
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import asdict, replace
 from functools import cached_property
 from typing import Any
 
@@ -75,6 +75,9 @@ class Results(LikelihoodModelResults, LikelihoodResultsWrapper):
     nobs, n_groups : int
         Rows used, and clusters. Without clusters, each row is one.
     converged : bool
+    mle_retvals : dict
+        How the search ended: ``converged``, the ``reason`` for stopping, the ``iterations`` of
+        its last stage, and the ``gradient``, as the distance left to go in standard errors.
     aic, bic : float
         They count `edf` and the parameters of the covariance and the family but, as in
         statsmodels, not the scale.
@@ -99,14 +102,23 @@ class Results(LikelihoodModelResults, LikelihoodResultsWrapper):
         finite_df = bool(np.isfinite(joint.df[: len(terms.params) or None]).any())
         use_t = finite_df or joint.draws is not None
         self._delegates = Delegates(Fitted(fit, model._state, self.cov_type, seed, use_t))
-        super().__init__(model, self._delegates.parameters.labelled(fit.params), scale=fit.scale)
-        self.normalized_cov_params = self.cov_params() / fit.scale
-        self.method, self.converged = fit.method, fit.converged
-        self.mle_retvals = {"converged": fit.converged}
-        self.bandwidth, self.pilot_bandwidth = fit.bandwidth, fit.pilot_bandwidth
-        self.nobs, self.n_groups = fit.nobs, fit.cluster_sizes[0]
-        self.edf, self.df_resid = fit.edf, fit.df_resid
-        self.df_model = fit.edf - 1 if "Intercept" in (*terms.constant, *terms.varying) else fit.edf
+        super().__init__(
+            model, self._delegates.parameters.labelled(fit.params), scale=fit.variances.scale
+        )
+        self.normalized_cov_params = self.cov_params() / fit.variances.scale
+        self.method, self.converged = fit.procedure.method, fit.procedure.convergence.converged
+        self.mle_retvals = asdict(fit.procedure.convergence)
+        self.bandwidth, self.pilot_bandwidth = (
+            fit.procedure.bandwidth,
+            fit.procedure.pilot_bandwidth,
+        )
+        self.nobs, self.n_groups = fit.statistics.nobs, fit.statistics.cluster_sizes[0]
+        self.edf, self.df_resid = fit.statistics.edf, fit.statistics.df_resid
+        self.df_model = (
+            fit.statistics.edf - 1
+            if "Intercept" in (*terms.constant, *terms.varying)
+            else fit.statistics.edf
+        )
         self.aic, self.bic = self._delegates.description.criteria()
 
     bse = as_property("parameters", Parameters.bse)
@@ -169,7 +181,7 @@ class Results(LikelihoodModelResults, LikelihoodResultsWrapper):
     @property
     def llf(self) -> float:
         """The log-likelihood at the estimates; see the model's ``loglike``."""
-        return self._fit.llf
+        return self._fit.statistics.llf
 
     @property
     def use_t(self) -> bool:

@@ -82,8 +82,16 @@ def test_operations_and_likelihood_agree_with_the_dense_matrix(
         v = np.equal.outer(unit, unit) * res.cov_struct_params["rho"] ** lags
     for k, factor in enumerate(design.factors):
         z = design.x.random * np.equal(design.terms.random_factor, k)
-        v = v + np.equal.outer(factor.codes, factor.codes) * (z @ fit.cov_re @ z.T) / res.scale
-    covariance, apply = initial_covariance(design).restored(fit.cov_state), design.clusters.apply
+        v = (
+            v
+            + np.equal.outer(factor.codes, factor.codes)
+            * (z @ fit.variances.cov_re @ z.T)
+            / res.scale
+        )
+    covariance, apply = (
+        initial_covariance(design).restored(fit.variances.cov_state),
+        design.clusters.apply,
+    )
     white = apply(covariance.whiten, eye)
     assert_allclose(apply(covariance.multiply, eye), v, atol=1e-7)
     assert_allclose(apply(covariance.solve, v), eye, atol=1e-7)

@@ -19,7 +19,11 @@ def fitted(kind, ties):
     else:
         model = semivc.model("y ~ s(u)", d, groups="g", cov_struct=kind, time="t")
     res = model.fit()
-    return res, model._design, initial_covariance(model._design).restored(res._fit.cov_state)
+    return (
+        res,
+        model._design,
+        initial_covariance(model._design).restored(res._fit.variances.cov_state),
+    )
 
 
 @pytest.mark.parametrize("ties", [False, True])

@@ -46,10 +46,10 @@ def test_a_fixed_limit_needs_the_likelihood(side, sign):
     d["y"], d["seen"] = sign * np.minimum(truth, 1), truth < 1
     model = semivc.model("y ~ s(u) + z + (1|g)", d, event="seen", censored=side)
     res = model.fit()
-    assert abs(sign * res.params["z"] - 1) < 2.5 * res.bse["z"] and not res._fit.quasi
+    assert abs(sign * res.params["z"] - 1) < 2.5 * res.bse["z"] and not res._fit.procedure.quasi
     with pytest.warns(semivc.SemivcWarning, match="looks like a fixed limit"):
         old = model.fit("published", bandwidth=0.3)
-    assert 0 < sign * old.params["z"] < 0.7 and old._fit.quasi
+    assert 0 < sign * old.params["z"] < 0.7 and old._fit.procedure.quasi
     assert_allclose(
         old.fittedvalues + old.resid, sign * transform(sign * d.y.values, d.seen.values)
     )

@@ -74,7 +74,7 @@ def test_deletion_algebra_equals_refitting():
     search = (
         semivc.model("y ~ x1 + x2 + s(t)", d, groups="g", cov_struct=known(d))
         .fit("published")
-        ._fit.tuning
+        ._fit.procedure.tuning
     )
     precision, y = np.linalg.inv(d.attrs["covariance"]), d.y.to_numpy().reshape(30, 3)
     for width, score in zip(search.bandwidths[-3:], search.scores[-3:]):

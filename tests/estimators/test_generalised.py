@@ -132,7 +132,11 @@ def test_interval_that_leaves_the_links_domain_is_unbounded():
 def test_zhangs_bandwidth_search_tracks_true_deletion():
     d = datasets.simulate_zhang(300, seed=3).assign(u=lambda d: d.u.round(1))
     d["y"] = np.random.default_rng(0).poisson(np.exp(d.x1 * np.sin(4 * d.u) / 2))
-    search = semivc.model("y ~ 0 + vc(x1, u)", d, family="poisson").fit("published")._fit.tuning
+    search = (
+        semivc.model("y ~ 0 + vc(x1, u)", d, family="poisson")
+        .fit("published")
+        ._fit.procedure.tuning
+    )
     y, x, u, family = d.y.to_numpy(), d[["x1"]].to_numpy(), d.u.to_numpy(), sm.families.Poisson()
     losses = []
     for i in range(len(d)):

@@ -87,7 +87,7 @@ def test_first_order_deletion_for_many_clusters(monkeypatch):
     monkeypatch.setattr("semivc.estimators.bandwidth._MANY_CLUSTERS", 10_000)
     exact = fit_design(d, method="kernel")
     assert fast.bandwidth == exact.bandwidth
-    a, b = fast._fit.tuning, exact._fit.tuning
+    a, b = fast._fit.procedure.tuning, exact._fit.procedure.tuning
     assert 0 < np.abs(a.scores[np.isin(a.bandwidths, b.bandwidths)] / b.scores - 1).max() < 1e-3
 
 

@@ -71,7 +71,7 @@ def test_a_censored_likelihood_without_censoring_tests_as_least_squares_does():
     d["y"] = np.sin(3 * d.u) + rng.standard_normal(200)
     d.loc[d.y.idxmax(), "seen"] = 0
     plain, tobit = (
-        semivc.model("y ~ vc(1 + x, u)", d, event=event).fit(cov_type="model")._fit.shapes
+        semivc.model("y ~ vc(1 + x, u)", d, event=event).fit(cov_type="model")._fit.tests.shapes
         for event in (None, "seen")
     )
     assert_allclose(

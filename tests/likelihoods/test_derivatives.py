@@ -37,8 +37,11 @@ FAMILIES = {
 def case(name, weighted=True):
     d, (column, family, parameters) = responses(clusters=8), FAMILIES[name]
     family = family_for(family, name if name in ("left", "right") else None)
-    family = family.with_levels(range(4)) if family.ordered else family
-    y, weights = d[column].to_numpy(float) - family.ordered, 1.0 + weighted * (d.g.to_numpy() % 3)
+    family = family.with_levels(range(4)) if name == "ordinal" else family
+    y, weights = (
+        d[column].to_numpy(float) - (name == "ordinal"),
+        1.0 + weighted * (d.g.to_numpy() % 3),
+    )
     eta = 0.3 + d.u.to_numpy() if name == "root" else 1.5 * d.x.to_numpy()
     return d, family.at(np.array(parameters)), Response(y, weights, d.seen.to_numpy()), eta
 
@@ -89,7 +92,7 @@ def position(response, bars, integration):
     )._design
     options = Options(integration=integration)
     x = Predictors(spline.prepare(design, options, 5)[0], design.family.carries_level)
-    found = starting.cold(design, options, x, 1.0 if design.family.unit_scale else None)
+    found = starting.cold(design, options, x, design.family.known_scale)
     return found.integrator, x, found.point.eta, found.point.parameters + 0.2
 
 

@@ -47,12 +47,14 @@ def test_against_r(name):
     res = model.fit(integration=integration, cov_type="model")
     assert_allclose((res.params - want["coef"]) / want["se"], 0, atol=0.005)
     assert_allclose(res.bse, want["se"], rtol=0.005)
-    assert_allclose(np.diag(res._fit.cov_re), want["variances"], rtol=0.003)
+    assert_allclose(np.diag(res._fit.variances.cov_re), want["variances"], rtol=0.003)
     assert res.llf == pytest.approx(want["llf"], abs=0.005)
     assert res.scale == pytest.approx(want.get("scale", 1), rel=1e-3)
     assert_allclose(res.family_params, want.get("family", []), rtol=1e-3, atol=1e-3)
     if "family_se" in want:
-        assert_allclose([p.se for p in res._fit.family_params], want["family_se"], rtol=0.005)
+        assert_allclose(
+            [p.se for p in res._fit.variances.family_params], want["family_se"], rtol=0.005
+        )
     if "effects" in want:
         effects = res.random_effects["BROOD"] if name == "nested" else res.random_effects
         assert_allclose(effects.iloc[:5, 0], want["effects"], atol=2e-3)
@@ -103,7 +105,7 @@ def test_the_maximum_and_its_sandwich_against_direct_integration(response):
     assert res.llf == pytest.approx(loglikes(best).sum(), abs=0.01)
     assert_allclose(bread @ scores.sum(axis=0) / errors, 0, atol=0.01)
     assert_allclose([*plain.bse, plain.variance_components.se.iloc[0]], errors[: k + 1], rtol=0.01)
-    own = [p.se for p in res._fit.family_params]
+    own = [p.se for p in res._fit.variances.family_params]
     assert_allclose([*res.bse, *own], [*robust[:k], *robust[k + 1 :][: len(own)]], rtol=0.01)
     assert (model.fit().bse > res.bse).all()
 
@@ -130,7 +132,7 @@ def test_auto_takes_more_nodes_for_a_larger_variance():
         assert_allclose((res.params - exact.params) / exact.bse, 0, atol=0.01)
         table = exact.variance_components.iloc[0]
         assert abs(res.cov_re.iloc[0, 0] - table.variance) < 0.01 * table.se
-        nodes.append(res._fit.nuisance.nodes)
+        nodes.append(res._fit.variances.nuisance.nodes)
     assert nodes[0] == 7 < nodes[1]
     assert model.fit(integration="pql").cov_re.iloc[0, 0] < table.variance / 2
 
@@ -206,7 +208,7 @@ def test_overdispersion_is_not_fitted_as_wiggles():
         with pytest.warns(semivc.SemivcWarning, match="overdispersed.*negbin"):
             assert semivc.model(formula, d, family="poisson").fit().edf < 6
     sound = semivc.model("count ~ s(u) + x + (1|g)", d, family="poisson").fit()
-    assert 0.8 < sound._fit.dispersion < 1.15
+    assert 0.8 < sound._fit.statistics.dispersion < 1.15
 
 
 @pytest.mark.parametrize("response", ["binary", "score", "level"])

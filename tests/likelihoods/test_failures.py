@@ -105,7 +105,9 @@ def test_options_that_do_not_go_together(formula, model, fit, message):
 def test_quasi_likelihood_stands_in_with_a_note():
     d = responses(8)
     res = semivc.model("spread ~ x + (1|g)", d, family="poisson").fit(scale="X2")
-    assert res._fit.quasi and res.scale > 1.5 and "quasi-likelihood stands in" in notes(res)
+    assert (
+        res._fit.procedure.quasi and res.scale > 1.5 and "quasi-likelihood stands in" in notes(res)
+    )
     with pytest.raises(semivc.SemivcError, match="nothing to draw from"):
         res.simulate()
 

@@ -1,134 +1,30 @@
-"""The maximum of a true likelihood, in the form of a solved working model."""
+"""The search for the penalised maximum of a true likelihood."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from dataclasses import replace
+from functools import partial
 from typing import cast
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from semivc.core import maximiser
-from semivc.core.clusters import Block
 from semivc.core.design import Design
-from semivc.core.families import Family
-from semivc.core.linalg import Array
 from semivc.core.maximiser import NEWTON, SOLVED, Step
 from semivc.core.options import Options
 from semivc.covariance import initial_covariance
 from semivc.covariance.base import Covariance
-from semivc.covariance.components import Component, Dependence
-from semivc.covariance.mixed.terms import SINGULAR_NOTE
 from semivc.engine import failures
 from semivc.engine.marginal import starting
 from semivc.engine.marginal.ascent import Increment, Iterate
-from semivc.engine.marginal.integrators import Laplace
 from semivc.engine.marginal.modes import Infeasible
 from semivc.engine.marginal.nodes import refined
 from semivc.engine.marginal.predictors import Predictors
-from semivc.engine.working import Solver, WorkingFit, WorkingModel, known_scale
+from semivc.engine.marginal.record import MarginalFit, MarginalModel
+from semivc.engine.working import Solver, WorkingModel, known_scale
 from semivc.smoothing.matrix import ModelMatrix
-
-
-@dataclass(frozen=True)
-class MarginalModel(WorkingModel):
-    """A working model that has the likelihood's score, and the iterate to go on from."""
-
-    iterate: Iterate
-
-
-@dataclass(frozen=True)
-class MarginalFit(WorkingFit):
-    """`normal` is the likelihood's own quadratic approximation at `iterate`, and `step` the last
-    of Newton's steps."""
-
-    iterate: Iterate
-    step: Increment
-
-    @property
-    def level(self) -> float:
-        """What the predictor and the thresholds lack while the columns are centred."""
-        return float(self.iterate.x.centre @ self.solution.coef)
-
-    @cached_property
-    def parameters(self) -> Array:
-        """The family's parameters, then the roots'."""
-        found = self.iterate.point.parameters + self.step.parameters
-        found[: self.iterate.integrator.own] += self.level
-        return found
-
-    @property
-    def family(self) -> Family:
-        """The fitted family."""
-        return self.iterate.point.family.at(self.parameters[: self.iterate.integrator.own])
-
-    @property
-    def regression(self) -> Array:
-        """How far the `parameters` fall as each coefficient rises."""
-        regression = self.iterate.hessian.regression.copy()
-        regression[: self.iterate.integrator.own] -= self.iterate.x.centre
-        return regression
-
-    @cached_property
-    def moves(self) -> Array:
-        """The derivative of the random effects' covariance in each parameter."""
-        integrator = self.iterate.integrator
-        width = sum(map(len, integrator.columns))
-        found, roots = [np.zeros((integrator.own, width, width))], integrator.roots(self.parameters)
-        for term, own, root in zip(integrator.terms, integrator.columns, roots):
-            found.append(np.zeros((len(term.pairs), width, width)))
-            part = slice(own[0], own[-1] + 1)
-            found[-1][:, part, part] = term.units @ term.moves(root) @ term.units.T * term.mask
-        return np.concatenate(found)
-
-    def dependence(self, scale: float) -> Dependence:
-        iterate, integrator = self.iterate, self.iterate.integrator
-        curvature, mode = iterate.hessian, iterate.point.mode
-        if not isinstance(integrator, Laplace):
-            return Dependence()
-        assert mode is not None
-        cov = curvature.cov + scale * self.regression @ self.solution.fitted_cov @ self.regression.T
-        variance = np.einsum("jab,jab->ab", self.moves, np.tensordot(cov, self.moves, 1))
-        errors, named = np.sqrt(np.maximum(variance, 0)), len(integrator.terms) > 1
-        rows: list[Component] = []
-        sigmas, effects, notes = [], [], []
-        roots, modes = integrator.roots(self.parameters), integrator.layout.split(mode.u)
-        for term, own, root, u in zip(integrator.terms, integrator.columns, roots, modes):
-            sigmas.append(term.sigma(root))
-            effects.append(u @ (term.units @ root).T)
-            se = errors[np.ix_(own, own)]
-            information = curvature.weights @ (term.plain**2).mean(axis=1) / len(u)
-            if term.singular(root, information):
-                notes.append(SINGULAR_NOTE.format(term.group))
-                sigmas[-1] *= len(own) > 1
-                # At zero the root has no slope, so this is a linear model's error there.
-                floor = np.sqrt(2 / len(u)) / information * np.diag(term.units @ term.units.T)
-                se = np.maximum(se, np.diag(floor))
-            rows += term.table(sigmas[-1], se, named)
-        if iterate.error > 0.05:
-            notes.append(
-                "The quadrature had not settled at the most nodes that it can afford here: more "
-                f"would move an estimate by up to {iterate.error:.1g} standard errors."
-            )
-        return Dependence(tuple(rows), None, block_diag(*sigmas), tuple(effects), (), tuple(notes))
-
-    def loglike(self, design: Design, eta: Array, scale: float) -> float:
-        point, step = self.iterate.point, self.step
-        gap = np.abs(eta - self.level - point.eta - step.eta).max()
-        if gap < 1e-7 * self.iterate.unit:
-            return point.value + step.slope - step.decrement / 2
-        with np.errstate(all="ignore"):
-            try:
-                return self.iterate.integrator(eta, self.parameters, point).value
-            except Infeasible:
-                return point.value
-
-    def white_rows(self, block: Block) -> Array:
-        rows = self.iterate.x.rows(block.rows) * self.linear.root_weights[block.rows, None]
-        return self.linear.covariance.whiten(block, block.fold(rows))
 
 
 def _working(design: Design, iterate: Iterate, covariance: Covariance) -> MarginalModel:
@@ -238,7 +134,7 @@ def climb(
                 raise failures.separation(design, work.step.eta)
             if found.convergence.converged and here.holds(here.hessian, exactly=True):
                 break
-    if found.convergence.reason == maximiser.STALLED and design.family.bounded:
+    if found.convergence.reason == maximiser.STALLED and design.family.safer_link():
         raise failures.out_of_range(design)
     if not found.convergence.converged:
         # What is reported is then the last point evaluated, not a step into the unknown.

@@ -24,7 +24,7 @@ def check_size(design: Design, width: int) -> None:
     terms, effects = design.terms, len(design.terms.random)
     sizes = [len(terms.random_columns(k)) for k in range(len(design.factors))]
     levels = sum(q * len(factor) for q, factor in zip(sizes, design.factors))
-    parameters = len(design.family.labels) + effects * (effects + 1) // 2
+    parameters = len(design.family.parameters) + 1 + effects * (effects + 1) // 2
     largest = int(design.factors[0].sizes.max()) if len(sizes) == 1 else 0
     by_row = design.nobs * (45 + 12 * effects + 3 * parameters)
     memory.require(by_row + 3 * width * (levels + largest), "the likelihood")
@@ -55,17 +55,8 @@ def _first_roots(integrator: Laplace, family: Family, eta: Array) -> Array:
 
 def cold(design: Design, options: Options, x: Predictors, scale: float | None) -> Iterate:
     """A start from the response itself, or from its mean if the link allows no other."""
-    family, y, offset = design.family, design.endog, design.x.offset
-    crude, weights = family.start(y), design.weights
-    targets = [crude, np.full(len(y), crude.mean())]
-    if not family.ordered:
-        level = np.full(len(y), family.start(np.array([np.average(y, weights=weights)] * 2))[0])
-        if family.link_name == "log":
-            level += offset - np.log(np.average(np.exp(offset), weights=weights))
-        # One step of iterated least squares from a constant is all that a binary response allows.
-        stepped = level + family.working(y, level)[0]
-        targets = [stepped if family.binomial or family.side else crude, level]
-    for target in targets:
+    family, offset, weights = design.family, design.x.offset, design.weights
+    for target in family.starts(design.response, offset):
         coef = _nearest(x, target - offset, weights)
         eta = offset + x @ coef
         try:

@@ -210,7 +210,7 @@ def check(design: Design) -> None:
     if terms.random and design.cov_struct != "independence":
         _serial(design)
     paired = design.cov_struct not in ("independence", "known") or (
-        terms.random and not design.family.unit_scale
+        terms.random and not design.family.support.discrete
     )
     if paired and design.clusters.sizes[-1] == 1:
         raise DataError(

@@ -8,6 +8,7 @@ import numpy as np
 
 from semivc.core.families import Family
 from semivc.core.linalg import Array
+from semivc.core.supports import CATEGORIES
 from semivc.errors import DataError, listing
 from semivc.formula.data import labels
 from semivc.formula.data.dtypes import dtype_kind, is_boxed, is_factor, unboxed
@@ -20,7 +21,7 @@ def response(rows: Evaluator, family: Family) -> tuple[Array, Family]:
     if rows.spec.counts:
         hits, misses = counts(rows)
         values = hits / (hits + misses)
-    elif family.ordered:
+    elif family.support == CATEGORIES:
         values, levels = _categories(rows, rows.outcomes[0])
         family = family.with_levels(levels)
     else:
@@ -64,12 +65,12 @@ def _numbers(rows: Evaluator, variable: Variable, family: Family) -> Array:
         return rows.vector(variable)
     probe = Variable(variable.name, variable.code, variable.columns)
     codes, levels = probe.codes(value, rows.nobs, True), probe.levels or []
-    if len(levels) == 2 and family.binomial:
+    if len(levels) == 2 and family.takes_trials:
         rows.notes.append(
             f"The model is for the probability that {variable.name} is {levels[1]!r}."
         )
         return codes.astype(float)
-    if len(levels) == 2 or (family.binomial and len(levels) < 10):  # more are refused as text
+    if len(levels) == 2 or (family.takes_trials and len(levels) < 10):  # more are refused as text
         raise DataError(
             f"The response {variable.name!r} is text with the values {listing(levels)}. Text "
             "needs exactly two values and family='binomial'; otherwise recode it as numbers."

@@ -92,19 +92,9 @@ def _covariance_problems(spec: Spec, settings: Settings, name: str) -> Iterator[
 
 
 def _response_problems(spec: Spec, settings: Settings, family: Family) -> Iterator[str]:
-    normal = family.gaussian and family.link_name == "identity"
-    if spec.absorbed and family.binomial:
-        yield (
-            "fe(...) cannot serve a binomial response: with few rows a level, estimating the "
-            "effects biases every coefficient (the incidental parameter problem). Use (1|g), or "
-            "a Gaussian family for a linear probability model."
-        )
-    if spec.absorbed and not (normal or (family.name, family.link_name) == ("Poisson", "log")):
-        yield (
-            "fe(...) needs a Gaussian response with the identity link, or a Poisson one with the "
-            "log link; otherwise the effects cannot be absorbed. Use (1|g)."
-        )
-    if spec.counts and not family.binomial:
+    if spec.absorbed and (problem := family.why_not_absorbed()):
+        yield problem
+    if spec.counts and not family.takes_trials:
         yield "cbind(...) gives successes and failures. Add family='binomial'."
     if settings.exposure is not None and family.link_name != "log":
         yield "exposure= needs the log link, as in family='poisson'. Otherwise use offset=."
@@ -112,7 +102,7 @@ def _response_problems(spec: Spec, settings: Settings, family: Family) -> Iterat
         yield "weight_type='sampling' describes the weights. Name their column with weights=."
     if settings.instruments is None:
         return
-    if not normal or settings.event is not None:
+    if not family.linear:
         yield (
             "instruments= needs an uncensored Gaussian response with the identity link: two-stage "
             "least squares is not consistent in a non-linear model. Fit a linear model."

@@ -99,9 +99,9 @@ def confounded_variances(design: Design, free_scale: bool) -> list[str]:
     plain = np.array(terms.random_blocks, int)[~np.array(terms.random_wiggles, bool)]
     if (np.bincount(plain) ** 2).sum() > 2 * _MOST_PARAMETERS:
         return []
-    trials = design.family.binomial and not design.sampling and design.weights.max() > 1
     # The variance of a single binary or ordered outcome follows from its mean.
-    pairs_only = (design.family.binomial and not trials) or design.family.ordered
+    outcomes = design.family.outcomes_in_rows(design.response)
+    pairs_only = outcomes is not None and outcomes.max() <= 1
     for count in _PAIRS:
         i, j = np.concatenate([_pairs(f, count) for f in design.factors or [unit(design)]], axis=1)
         rows = i[:: len(design.factors) + 1]

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 from scipy import special
@@ -11,8 +10,10 @@ from scipy import special
 from semivc.core.design import Design
 from semivc.core.groupings import Grouping
 from semivc.core.linalg import Array, times
+from semivc.core.maximiser import MAXITER
 from semivc.core.options import Options
-from semivc.engine.failures import REMEDY, saturated
+from semivc.core.supports import REAL
+from semivc.engine.failures import REMEDY
 from semivc.engine.working import known_scale
 from semivc.errors import listing, warn
 from semivc.inference.checks import estimability
@@ -32,10 +33,9 @@ Found = Iterator[str]
 
 
 def _not_converged(design: Design, options: Options, fit: Fit) -> Found:
-    if not fit.converged:
-        yield (
-            "The fit did not converge, so do not rely on it. Raise maxiter, or simplify the model."
-        )
+    if not (found := fit.procedure.convergence).converged:
+        remedy = "Raise maxiter, or simplify" if found.reason == MAXITER else "Simplify"
+        yield f"The fit did not converge: {found.reason}. Do not rely on it. {remedy} the model."
 
 
 def _few_clusters(design: Design, options: Options, fit: Fit) -> Found:
@@ -60,7 +60,9 @@ def _few_clusters(design: Design, options: Options, fit: Fit) -> Found:
 
 
 def _near_separation(design: Design, options: Options, fit: Fit) -> Found:
-    if fit.rows is not None and (rows := int(saturated(design, fit.rows.eta).sum())):
+    if fit.rows is not None and (
+        rows := int(design.family.at_edge(design.response, fit.rows.eta).sum())
+    ):
         yield (
             f"In {rows} rows the fitted mean is at the edge of its range. Unless a covariate is "
             f"extreme there, that is near separation, and some coefficient is too large. {REMEDY}"
@@ -70,16 +72,24 @@ def _near_separation(design: Design, options: Options, fit: Fit) -> Found:
 def _effect_variances(design: Design, fit: Fit) -> Iterator[tuple[str, Grouping, float]]:
     """Each random factor of a discrete likelihood, with the variance that it adds to a row."""
     terms = design.terms
-    if not (terms.random and design.family.discrete and fit.nuisance):
+    if not (terms.random and design.family.support.discrete and fit.variances.nuisance):
         return
     for k, (name, factor) in enumerate(zip(terms.factors, design.factors)):
         z = design.x.random[:, (own := terms.random_columns(k))]
-        yield name, factor, float(((z.T @ z) * fit.cov_re[np.ix_(own, own)]).sum()) / design.nobs
+        yield (
+            name,
+            factor,
+            float(((z.T @ z) * fit.variances.cov_re[np.ix_(own, own)]).sum()) / design.nobs,
+        )
+
+
+def _categorical(design: Design) -> bool:
+    return design.family.takes_trials or bool(design.family.categories)
 
 
 def _huge_variances(design: Design, options: Options, fit: Fit) -> Found:
     for name, _, variance in _effect_variances(design, fit):
-        if (design.family.binomial or design.family.ordered) and variance > _HUGE_VARIANCE:
+        if _categorical(design) and variance > _HUGE_VARIANCE:
             yield (
                 f"The effects of {name!r} have a variance of {variance:.3g}, at which the response "
                 "hardly ever changes within a level. That is near separation: the variance and the "
@@ -88,10 +98,13 @@ def _huge_variances(design: Design, options: Options, fit: Fit) -> Found:
 
 
 def _laplace_bias(design: Design, options: Options, fit: Fit) -> Found:
-    if not (fit.nuisance and fit.nuisance.nodes == 1 and options.integration == "auto"):
+    if not (
+        fit.variances.nuisance
+        and fit.variances.nuisance.nodes == 1
+        and options.integration == "auto"
+    ):
         return
-    family = design.family
-    events = design.weights * (1 if family.binomial or family.ordered else design.endog)
+    events = design.weights * (1 if _categorical(design) else design.endog)
     for name, factor, variance in _effect_variances(design, fit):
         if variance > 0.5 and np.median(factor.sum(events)) < _FEW_EVENTS:
             yield (
@@ -102,18 +115,18 @@ def _laplace_bias(design: Design, options: Options, fit: Fit) -> Found:
 
 
 def _family_parameters(design: Design, options: Options, fit: Fit) -> Found:
-    errors = np.array([param.se for param in fit.family_params])
+    errors = np.array([param.se for param in fit.variances.family_params])
     yield from fit.fitted_family(design.family).cautions(design.response, errors)
 
 
 def _from_the_estimator(design: Design, options: Options, fit: Fit) -> Found:
-    yield from fit.cautions
+    yield from fit.remarks.cautions
 
 
 def _constant_on_one_cluster(design: Design, options: Options, fit: Fit) -> Found:
-    if fit.blind:
+    if blind := fit.remarks.blind:
         yield (
-            f"The errors of {listing(fit.blind, 4)} are too small: each rests on a single cluster "
+            f"The errors of {listing(blind, 4)} are too small: each rests on a single cluster "
             "or row, whose variance a sandwich cannot see. For these use cov_type='model', or "
             "absorb cluster dummies with fe(g)."
         )
@@ -173,12 +186,15 @@ def _exact_fit(design: Design, options: Options, fit: Fit) -> Found:
     y, family = design.endog, design.family
     if (
         fit.rows is None
-        or family.unit_scale
+        or family.known_scale
         or any(_constant_within_clusters(design, options, fit))
     ):
         return
     resid, centred = fit.rows.standardized, times(y - y.mean(), design.root_weights)
-    noise, spread = fit.scale * (resid @ resid), centred @ centred if family.gaussian else len(y)
+    noise, spread = (
+        fit.variances.scale * (resid @ resid),
+        centred @ centred if family.support == REAL else len(y),
+    )
     if noise < _EXACT * spread:
         yield (
             f"The model fits {design.terms.response!r} exactly, so its errors, bands and tests are "
@@ -189,7 +205,7 @@ def _exact_fit(design: Design, options: Options, fit: Fit) -> Found:
 
 def _proportions_without_trials(design: Design, options: Options, fit: Fit) -> Found:
     y, counted = design.endog, options.scale is not None or (design.weights != 1).any()
-    if design.family.binomial and not counted and ((y > 0) & (y < 1)).any():
+    if design.family.takes_trials and not counted and ((y > 0) & (y < 1)).any():
         yield (
             f"The response {design.terms.response!r} holds proportions, and each row counts as one "
             "trial. Give the trials, as weights= or cbind(successes, failures); for fractions "
@@ -198,23 +214,18 @@ def _proportions_without_trials(design: Design, options: Options, fit: Fit) -> F
 
 
 def _overdispersion(design: Design, options: Options, fit: Fit) -> Found:
-    ratio, df = fit.dispersion, max(fit.df_resid, 1.0)
+    ratio, df = fit.statistics.dispersion, max(fit.statistics.df_resid, 1.0)
     if ratio is None or ratio < _OVERDISPERSED or special.chdtrc(df, ratio * df) > _CHANCE:
         return
-    cure = "Use family='negbin'"
-    if design.family.binomial:
-        cure = (
-            "Add a random effect with a level for each row, as in (1|row), or use fit(scale='X2')"
-        )
     yield (
         f"The response is overdispersed: its variance is {ratio:.3g} times what the "
         f"{design.family.name} family allows, so model-based errors, prediction intervals and AIC "
-        f"mislead. {cure}."
+        f"mislead. {design.family.overdispersion_remedy(design.response)}."
     )
 
 
 def _clipped_correlation(design: Design, options: Options, fit: Fit) -> Found:
-    clipped = [c.estimate for c in fit.cov_params if c.name == "rho" and c.clipped]
+    clipped = [c.estimate for c in fit.variances.cov_params if c.name == "rho" and c.clipped]
     if not clipped or fit.rows is None:
         return
     rho, r, neighbours = (
@@ -242,7 +253,7 @@ def _clipped_correlation(design: Design, options: Options, fit: Fit) -> Found:
 
 
 def _weak_instruments(design: Design, options: Options, fit: Fit) -> Found:
-    if (first := fit.instruments) is None:
+    if (first := fit.tests.instruments) is None:
         return
     strength = np.fmin(first.f, first.conditional_f)
     if weak := [name for name, f in zip(first.names, strength) if f < _WEAK_F]:
@@ -257,15 +268,17 @@ def _weak_instruments(design: Design, options: Options, fit: Fit) -> Found:
 def _unbridged_gap(design: Design, options: Options, fit: Fit) -> tuple[float, str] | None:
     """The widest gap that local fits cross, in bandwidths, and a sentence that places it."""
     # With a bandwidth of its own choice, the kernel method bridges gaps and says so.
-    bridged = fit.method == "kernel" and options.bandwidth is None and not design.terms.single
-    if not (fit.kernel and fit.bandwidth and fit.curves) or bridged:
+    bridged = (
+        fit.procedure.method == "kernel" and options.bandwidth is None and not design.terms.single
+    )
+    if not (fit.procedure.kernel and fit.procedure.bandwidth and fit.curves) or bridged:
         return None
     (low, high), u = fit.curves[0].support, fit.index_values(design.x)[:, 0]
     if not len(gaps := wide_gaps(np.unique(u[(u >= low) & (u <= high)]))):
         return None
     start, end = gaps[np.ptp(gaps, axis=1).argmax()]
     place = f"No value of {design.terms.index[0]} lies between {start:.4g} and {end:.4g}."
-    return (end - start) / fit.bandwidth, place
+    return (end - start) / fit.procedure.bandwidth, place
 
 
 def _extrapolation_in_a_gap(design: Design, options: Options, fit: Fit) -> Found:
@@ -285,8 +298,10 @@ def _smoothing_across_a_gap(design: Design, options: Options, fit: Fit) -> Found
 
 
 def _far_baselines(design: Design, options: Options, fit: Fit) -> Found:
-    for place in filter(None, dict.fromkeys(fit.baselines)):
-        names = [name for name, own in zip(design.terms.varying, fit.baselines) if own == place]
+    for place in filter(None, dict.fromkeys(fit.remarks.baselines)):
+        names = [
+            name for name, own in zip(design.terms.varying, fit.remarks.baselines) if own == place
+        ]
         subject = "The curve" if len(names) == 1 else "Each of the curves"
         yield f"{subject} {', '.join(names)} is taken {place}."
 
@@ -315,11 +330,11 @@ _WARNINGS = (
 def review(design: Design, options: Options, fit: Fit) -> Fit:
     """Warn of whatever is doubtful, and return the fit with those words among its notes."""
     # A fit with a `level` has no baseline at zero of its constants.
-    fit = replace(fit, baselines=far_baselines(design, constants=fit.level is None))
+    fit = fit.remarked(baselines=far_baselines(design, constants=fit.level is None))
     notes, cautions = (
         [words for check in checks for words in check(design, options, fit)]
         for checks in (_NOTES, _WARNINGS)
     )
     for caution in cautions:
         warn(caution)
-    return replace(fit, notes=(*fit.notes, *notes, *cautions), cautions=())
+    return fit.remarked(notes=(*fit.remarks.notes, *notes, *cautions), cautions=())

@@ -11,7 +11,7 @@ from semivc.core import parallel
 from semivc.core.linalg import Array, transpose
 from semivc.core.options import Options
 from semivc.core.progress import progress_bar
-from semivc.inference.errors.sandwich import Linearisation
+from semivc.engine.linearisation import Linearisation
 
 # Draws to a task. It is fixed, so that the draws do not depend on the number of workers.
 _BATCH = 125
@@ -48,16 +48,15 @@ def _batch(
 def wild_bootstrap(
     model: Linearisation,
     scores: Array,
-    refit: Array,
     bread: Array,
     contrasts: Array,
     options: Options,
 ) -> Draws:
     """Resample by giving each cluster's leverage-corrected residuals a random multiplier.
 
-    `refit` maps a score to the coefficients of the model's own columns, and `bread` to the
-    reported ones.
+    `bread` maps a score to the reported coefficients.
     """
+    refit = model.fitted_cov if model.bread is None else model.bread
     starts = range(0, options.n_boot, _BATCH)
     tasks = [(options.seed, i, min(_BATCH, options.n_boot - a)) for i, a in enumerate(starts)]
     parts = []

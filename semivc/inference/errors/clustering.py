@@ -15,7 +15,8 @@ from semivc.core.groupings import Grouping, arrange
 from semivc.core.linalg import Array
 from semivc.covariance.absorbed import Absorbed
 from semivc.covariance.base import Covariance
-from semivc.inference.errors.sandwich import EXACT_CLUSTERS, Linearisation, Sandwich, sandwich
+from semivc.engine.linearisation import Linearisation
+from semivc.inference.errors.sandwich import EXACT_CLUSTERS, Sandwich, sandwich
 
 
 def _with_effects(

@@ -6,15 +6,16 @@ with Satterthwaite degrees of freedom under the working covariance.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from semivc.core import linalg, spectral
-from semivc.core.clusters import Block, Clusters
+from semivc.core.clusters import Block
 from semivc.core.linalg import Array, batch_product, transpose
+from semivc.engine.linearisation import Linearisation
 from semivc.inference.errors.moments import Moments, MomentSums
 
 # With more clusters than this, those of low leverage are corrected to first order.
@@ -23,46 +24,6 @@ _LOW_LEVERAGE = 0.1
 # Larger clusters are corrected in whitened coordinates: as unbiased, and free of size^2 arrays.
 EXACT_SIZE = 200
 _KEPT_CELLS = 50_000_000
-
-
-@dataclass(frozen=True)
-class Linearisation:
-    """A whitened working regression, whose errors are uncorrelated if the model is right.
-
-    Attributes
-    ----------
-    rows : callable
-        The (count, size, P) whitened columns X of a block.
-    resid : (n,) array
-        Whitened residuals.
-    gram, fitted_cov : (P, P) arrays
-        X'X, and M such that the residuals have covariance I - X M X'.
-    metric : callable, optional
-        L'L for a block, where L L' is the working covariance on the response's scale.
-    absorbed : callable, optional
-        A block's projections on fixed effects inside its clusters, which the residuals lack too.
-    nuisance : tuple of (n, A) and (A, P) arrays, optional
-        The rows' scores for parameters that were profiled out, and how those enter the columns'.
-    plain_scores : callable, optional
-        All the clusters' scores, if they need no correction.
-    """
-
-    clusters: Clusters
-    rows: Callable[[Block], Array]
-    resid: Array
-    gram: Array
-    fitted_cov: Array
-    metric: Callable[[Block], Array] | None = None
-    absorbed: Callable[[Block], Array] | None = None
-    nuisance: tuple[Array, Array] | None = None
-    plain_scores: Callable[[], Array | None] | None = None
-
-    def scores(self, block: Block, x: Array, r: Array) -> Array:
-        """The (count, P) scores of a block's clusters, from their rows and residuals."""
-        scores = (transpose(r) @ x)[:, 0]
-        if self.nuisance is not None:
-            scores -= block.take(self.nuisance[0]).sum(axis=1) @ self.nuisance[1]
-        return scores
 
 
 @dataclass(frozen=True)

@@ -11,20 +11,19 @@ import numpy as np
 from semivc.core import linalg
 from semivc.core.clusters import Block
 from semivc.core.design import Design
-from semivc.core.linalg import Array, transpose
+from semivc.core.linalg import Array
 from semivc.core.options import Options
 from semivc.core.rows import Columns
-from semivc.covariance.base import Residuals, gram_of, identity
+from semivc.covariance.base import Residuals, gram_of
 from semivc.covariance.reml import Deviance, Parametric
-from semivc.engine.marginal.fitting import MarginalFit
+from semivc.engine.linearisation import Linearisation
 from semivc.engine.working import WorkingFit
 from semivc.inference import shapes
 from semivc.inference.curves import Curve, Uncertainty, node_contrasts
-from semivc.inference.errors import nuisance
 from semivc.inference.errors.bootstrap import wild_bootstrap
 from semivc.inference.errors.clustering import covariance_of, robust_errors
 from semivc.inference.errors.moments import ModelMoments
-from semivc.inference.errors.sandwich import Linearisation, Sandwich
+from semivc.inference.errors.sandwich import Sandwich
 from semivc.inference.shapes import Shapes
 from semivc.smoothing.smooth import Smooth
 
@@ -52,39 +51,28 @@ class Influence:
 
 def _linearisation(
     design: Design, work: WorkingFit, influence: Influence
-) -> tuple[Linearisation, Array, Array]:
-    """The regression that the sandwich sees, and maps from its score to its own coefficients
-    and to the reported ones."""
-    linear, clusters, extra = work.linear, design.clusters, influence.rows
-    covariance, sd = linear.covariance, np.abs(linear.slope) / linear.root_weights
-
-    def metric(block: Block) -> Array:
-        colored = covariance.color(block, identity(block) * block.take(sd))
-        return colored @ transpose(colored)
-
-    plain = (covariance.independent or design.terms.absorbed) and np.ptp(sd) == 0
-    if extra is None:
-        rows, gram, bread = work.white_rows, work.normal.gram, influence.bread
-        refit, fitted_cov = work.solution.bread, work.solution.fitted_cov
-    else:
-        width = work.matrix.width
-
-        def rows(block: Block) -> Array:
-            return np.concatenate([work.white_rows(block), extra(block)], axis=2)
-
-        bread = np.pad(influence.bread, ((0, 0), (width, 0)))
-        gram = gram_of(rows, clusters.blocks(bread.shape[1]))
-        if influence.fitted_cov is None:
-            refit = np.pad(bread, ((0, bread.shape[1] - width), (0, 0)))
-            fitted_cov = refit + refit.T - refit @ gram @ refit.T
-        else:
-            after = influence.bread.shape[1] - len(influence.fitted_cov)
-            refit = fitted_cov = np.pad(influence.fitted_cov, (width, after))
-    white = work.white_resid
+) -> tuple[Linearisation, Array]:
+    """The regression that the sandwich sees, and the map from its score to the reported
+    coefficients."""
+    model, extra, width = work.linearisation(design), influence.rows, work.matrix.width
     if influence.resid is not None:
-        white = covariance.whitened(influence.resid)
-    model = Linearisation(clusters, rows, white, gram, fitted_cov, None if plain else metric)
-    return replace(model, plain_scores=None if extra else work.cluster_scores), refit, bread
+        model = replace(model, resid=work.linear.covariance.whitened(influence.resid))
+    if extra is None:
+        return model, np.pad(influence.bread, ((0, 0), (0, len(model.gram) - width)))
+
+    def rows(block: Block) -> Array:
+        return np.concatenate([work.white_rows(block), extra(block)], axis=2)
+
+    bread = np.pad(influence.bread, ((0, 0), (width, 0)))
+    gram = gram_of(rows, design.clusters.blocks(bread.shape[1]))
+    if influence.fitted_cov is None:
+        refit = np.pad(bread, ((0, bread.shape[1] - width), (0, 0)))
+        fitted_cov = refit + refit.T - refit @ gram @ refit.T
+    else:
+        after = influence.bread.shape[1] - len(influence.fitted_cov)
+        refit = fitted_cov = np.pad(influence.fitted_cov, (width, after))
+    model = replace(model, rows=rows, gram=gram, fitted_cov=fitted_cov, plain_scores=None)
+    return replace(model, bread=refit), bread
 
 
 def _model_moments(design: Design, work: WorkingFit, bread: Array) -> ModelMoments | None:
@@ -137,13 +125,10 @@ def uncertainty(
     matrix = work.matrix
     bases, k = cast("tuple[Smooth, ...]", tuple(matrix.bases)), matrix.n_constant
     robust = options.cov_type != "model" and not design.terms.crossed
-    if robust and isinstance(work, MarginalFit):
-        model = nuisance.linearisation(design, work)
-        refit = model.fitted_cov
-        bread = np.pad(influence.bread, ((0, 0), (0, len(refit) - matrix.width)))
-    else:
-        model, refit, bread = _linearisation(design, work, influence)
-
+    gram, bread = work.normal.gram, influence.bread
+    if robust or influence.rows:
+        model, bread = _linearisation(design, work, influence)
+        gram = model.gram
     same = np.array_equal(report, np.eye(k))
 
     def reported(array: Array) -> Array:
@@ -159,12 +144,12 @@ def uncertainty(
     groups, together = _groups(design, curves, len(report))
     if not robust:
         eye = np.eye(matrix.width)
-        found = _model_based(design, work, scale * model.gram, bread, reported(eye), tabulated(eye))
+        found = _model_based(design, work, scale * gram, bread, reported(eye), tabulated(eye))
     else:
-        sd, contrasts = np.abs(work.linear.slope) / work.linear.root_weights, tabulated(bread).T
+        sd, contrasts = work.linear.sd, tabulated(bread).T
         found = robust_errors(design, options.cov_type, model, covariance, sd, contrasts, groups)
         if found.scores is not None:
-            draws = wild_bootstrap(model, found.scores, refit, reported(bread), contrasts, options)
+            draws = wild_bootstrap(model, found.scores, reported(bread), contrasts, options)
     if draws is None:
         cov, notes = covariance_of(bread, found, work.normal.gram)
         cov, found = reported(reported(cov).T), replace(found, notes=found.notes + notes)

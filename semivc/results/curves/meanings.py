@@ -22,7 +22,7 @@ def response_name(state: ModelState) -> str:
 def predictor_scale(state: ModelState) -> str:
     """The scale of the linear predictor, such as "log odds of y"."""
     family, response = state.family, response_name(state)
-    if family.ordered:
+    if family.categories:
         return f"log odds of higher {response}"
     link = family.link_name
     words = {"identity": "", "logit": "log odds of ", "log": "log mean "}

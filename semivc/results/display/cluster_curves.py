@@ -72,7 +72,7 @@ def _panel(curves: Curves, curve: RandomCurve, levels: Any, alpha: float) -> Tra
         )
         note = f"Shaded: the mean curve's {canvas.percent(alpha)} simultaneous band."
     at, labels, left_out = _shown_levels(state, curve.factor, levels)
-    effects = curves.fit.effects[curve.factor][at][:, list(curve.columns)]
+    effects = curves.fit.variances.effects[curve.factor][at][:, list(curve.columns)]
     own = band[["estimate"]].to_numpy() + curve.basis.columns(grid) @ effects.T
     if (sample := state.sample) is not None and sample.data is not None:
         variable = state.recipe.variables[curve.index]
@@ -101,7 +101,7 @@ def cluster_means(lines: MeanLines, factor: int) -> Trajectories:
     state, fit, terms = lines.population.state, lines.population.margins.fit, lines.terms
     assert state.sample is not None
     grid, axis = lines.grid(np.arange(lines.data.nobs))
-    if isinstance(axis, pd.CategoricalIndex) or lines.family.ordered:
+    if isinstance(axis, pd.CategoricalIndex) or lines.family.categories:
         raise SemivcError(
             "A line for each cluster needs a quantity as x, and a response that is not ordinal. "
             "Use predict(random_effects=True)."
@@ -111,7 +111,7 @@ def cluster_means(lines: MeanLines, factor: int) -> Trajectories:
     codes = state.sample.in_input_order(factors[factor].codes)
     at, labels, left_out = _shown_levels(state, factor, None)
     effects = {
-        k: fit.effects[k][factors[factor].parents(outer)]
+        k: fit.variances.effects[k][factors[factor].parents(outer)]
         for k, outer in enumerate(factors)
         if factors[factor].within(outer)
     }

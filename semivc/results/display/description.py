@@ -23,12 +23,18 @@ class Description:
         self.fitted, self.instruments = fitted, instruments
         self.fit, self.state, self.terms = fitted.fit, fitted.state, fitted.terms
         # What the information criteria count: as in statsmodels, not the scale.
-        self.n_params = self.fit.edf + self.fit.n_cov_params + len(self.fit.family_params)
+        self.n_params = (
+            self.fit.statistics.edf
+            + self.fit.variances.n_cov_params
+            + len(self.fit.variances.family_params)
+        )
 
     def criteria(self) -> tuple[float, float]:
         """AIC and BIC."""
         fit, count = self.fit, self.n_params
-        return 2 * (count - fit.llf), float(np.log(fit.nobs) * count - 2 * fit.llf)
+        return 2 * (count - fit.statistics.llf), float(
+            np.log(fit.statistics.nobs) * count - 2 * fit.statistics.llf
+        )
 
     def clustering(self) -> str:
         """What the errors are clustered by; empty if they are not."""
@@ -36,7 +42,7 @@ class Description:
         return "" if self.fitted.cov_type == "model" else " and ".join(names)
 
     def errors(self) -> str:
-        name = self.fit.errors or _ERRORS[self.fitted.cov_type]
+        name = self.fit.remarks.errors or _ERRORS[self.fitted.cov_type]
         return name if self.terms.group else name.replace("CR", "HC")
 
     def no_likelihood(self) -> str:
@@ -45,7 +51,7 @@ class Description:
             return "it has instruments, and so does not maximise a likelihood"
         if self.fitted.outline.weights == "sampling":
             return "it has sampling weights, which give a pseudo-likelihood"
-        return "it was fitted by quasi-likelihood" if self.fit.quasi else ""
+        return "it was fitted by quasi-likelihood" if self.fit.procedure.quasi else ""
 
     def title(self) -> str:
         if self.terms.varying:
@@ -55,7 +61,7 @@ class Description:
 
     def family_name(self) -> str:
         family = self.state.family
-        return family.name if family.side else f"{family.name} ({family.link_name})"
+        return family.name if family.censoring else f"{family.name} ({family.link_name})"
 
     def methods(self) -> dict[str, str]:
         fit, state, terms = self.fit, self.state, self.terms
@@ -64,26 +70,30 @@ class Description:
             covariance.append("fixed effects")
         if state.cov_struct != "independence" or not covariance:
             covariance.append(state.cov_struct)
-        width = f"{fit.bandwidth:.3g}" if fit.kernel and fit.bandwidth else ""
-        if width and fit.pilot_bandwidth not in (None, fit.bandwidth):
-            width += f" (pilot {fit.pilot_bandwidth:.3g})"
+        width = (
+            f"{fit.procedure.bandwidth:.3g}"
+            if fit.procedure.kernel and fit.procedure.bandwidth
+            else ""
+        )
+        if width and fit.procedure.pilot_bandwidth not in (None, fit.procedure.bandwidth):
+            width += f" (pilot {fit.procedure.pilot_bandwidth:.3g})"
         rows = {
             "Family:": self.family_name(),
-            "Method:": fit.description,
+            "Method:": fit.procedure.description,
             "Covariance:": " + ".join(covariance),
-            "Integration:": fit.integration,
+            "Integration:": fit.procedure.integration,
             "Std. errors:": " by ".join(filter(None, (self.errors(), self.clustering()))),
-            "Converged:": "yes" if fit.converged else "NO",
+            "Converged:": "yes" if fit.procedure.convergence.converged else "NO",
             "Bandwidth:": width,
         }
         return {label: text for label, text in rows.items() if text}
 
     def sizes(self) -> dict[str, str]:
         fit, outline = self.fit, self.fitted.outline
-        count, least, most = fit.cluster_sizes
-        rows = {"No. Observations:": f"{fit.nobs}"}
+        count, least, most = fit.statistics.cluster_sizes
+        rows = {"No. Observations:": f"{fit.statistics.nobs}"}
         if outline.censored:
-            side = self.state.family.side or "right"
+            side = self.state.family.censoring or "right"
             rows[f"{side.capitalize()}-censored:"] = f"{outline.censored}"
         if outline.second_clusters:
             rows["No. Clusters:"] = f"{count} and {outline.second_clusters}"
@@ -93,19 +103,19 @@ class Description:
         elif not self.terms.crossed:
             rows["No. Clusters:"] = "none"
         if outline.weights:
-            trials = outline.weights == "precision" and self.state.family.binomial
+            trials = outline.weights == "precision" and self.state.family.takes_trials
             rows["Weights:"] = "trials" if trials else outline.weights
-        rows["Effective df:"] = f"{fit.edf:.1f}"
+        rows["Effective df:"] = f"{fit.statistics.edf:.1f}"
         if not self.no_likelihood():
-            rows["Log-Likelihood:"] = f"{fit.llf:.1f}"
+            rows["Log-Likelihood:"] = f"{fit.statistics.llf:.1f}"
             rows["AIC / BIC:"] = " / ".join(f"{value:.1f}" for value in self.criteria())
-        if fit.kernel:
-            rows["Kernel:"] = fit.kernel
+        if fit.procedure.kernel:
+            rows["Kernel:"] = fit.procedure.kernel
         return rows
 
     def overidentification(self) -> OveridTest | None:
         """The test of the spare instruments; None if there are none."""
-        found = self.fit.instruments
+        found = self.fit.tests.instruments
         return self.instruments.test_overid() if found and found.overid_df else None
 
     def notes(self) -> list[str]:
@@ -116,7 +126,7 @@ class Description:
             notes.append("P(zero), P(const) and P(linear) test that a whole curve has that shape.")
         if terms.single:
             notes.append("Index coefficients have unit length, the first one positive.")
-        if self.state.family.ordered:
+        if self.state.family.categories:
             notes.append("A positive effect moves the response up, past the thresholds.")
         for domain in terms.domains:
             if domain.period:
@@ -149,11 +159,14 @@ class Description:
                 f"{pvalue(test.pvalue)}. A small one says that some instrument is not valid."
             )
         if terms.random and not self.state.family.linear:
-            if fit.integration in ("PQL", None):  # format 1 did not say, and had only this
+            if fit.procedure.integration in (
+                "PQL",
+                None,
+            ):  # format 1 did not say, and had only this
                 notes.append(
                     "Fitted by penalised quasi-likelihood: effects are cluster-specific, and are "
                     "pulled towards zero when clusters are small and their variance is large."
                 )
             elif self.state.family.link_name != "identity":
                 notes.append("Coefficients and curves are conditional on the random effects.")
-        return [*notes, *self.state.notes, *fit.notes]
+        return [*notes, *self.state.notes, *fit.remarks.notes]

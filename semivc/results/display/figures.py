@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from semivc.core.options import check_alpha
+from semivc.core.supports import REAL
 from semivc.errors import DataError
 from semivc.inference.curves import Profile, Smoothness
 from semivc.inference.record import Search
@@ -141,7 +142,7 @@ class Figures:
         -------
         Figure
         """
-        fit, terms, tuning = self.fit, self.terms, self.fit.tuning
+        fit, terms, tuning = self.fit, self.terms, self.fit.procedure.tuning
         if isinstance(tuning, Smoothness) and tuning.curves:
             profiles = tuning.profiles(fit.curves)
             shown = [pd.Series(p.deviance, p.edf, name=self._penalty_name(p)) for p in profiles]
@@ -150,8 +151,8 @@ class Figures:
             tried = pd.Index(tuning.bandwidths, name=f"Bandwidth in {terms.index[0]}")
             scores = pd.Series(tuning.scores, tried)
             return smoothness.search(scores[np.isfinite(scores)], tuning.chosen, ax)
-        if fit.kernel:
-            reason = f"The bandwidth, {fit.bandwidth:.3g}, was given or plugged in."
+        if fit.procedure.kernel:
+            reason = f"The bandwidth, {fit.procedure.bandwidth:.3g}, was given or plugged in."
             return smoothness.no_search(reason, ax)
         return smoothness.no_search("The model has no free smoothness.", ax)
 
@@ -179,13 +180,13 @@ class Figures:
                 "The data was removed from this result, so it has no residuals. Refit it."
             )
         family = fit.fitted_family(self.fitted.state.family)
-        quantile = family.discrete or family.side is not None
+        quantile = family.quantile_residuals
         kind = "Quantile residual" if quantile else "Standardised residual"
         resid = pd.Series(fit.rows.standardized, name=kind)
         against = {"": pd.Series(family.mean(fit.rows.eta), name="Fitted value")}
         for j in range(len(fit.curves)):
             against = {**against, **panels.index_columns(self.curves, sample, j)}
-        normal = [resid.rename("Residuals")] if family.gaussian or quantile else []
+        normal = [resid.rename("Residuals")] if family.support == REAL or quantile else []
         return diagnostics.draw(resid, list(against.values()), normal + self._effect_columns())
 
     def plot_random_curves(
@@ -220,7 +221,7 @@ class Figures:
         return [
             pd.Series(values, name=f"Random effect: {terms.random[j]} | {factor}")
             for k, factor in enumerate(terms.factors)
-            for j, values in zip(terms.random_columns(k), self.fit.effects[k].T)
+            for j, values in zip(terms.random_columns(k), self.fit.variances.effects[k].T)
             if not terms.random_wiggles[j]
         ]
 

@@ -12,6 +12,7 @@ import pandas as pd
 
 from semivc.core import limits, linalg
 from semivc.core.design import Covariates
+from semivc.core.families import Response
 from semivc.core.linalg import Array
 from semivc.errors import SemivcError
 from semivc.inference.bands import linear_predictor
@@ -151,7 +152,7 @@ class MeanLines:
             y = y + gap
         bound = np.zeros(len(y), int)
         if design.observed is not None:
-            bound[~back(design.observed)] = -1 if self.family.side == "left" else 1
+            bound[~back(design.observed)] = -1 if self.family.censoring == "left" else 1
         columns = {"x": self.data.columns[self.x], "y": y, "weight": weight, "bound": bound}
         return pd.DataFrame(columns), moved
 
@@ -190,7 +191,7 @@ class MeanLines:
     def ylabel(self) -> str:
         """The name of the mean."""
         outcome = self.population.outcome
-        plain = self.family.link_name == "identity" and not self.family.side
+        plain = self.family.link_name == "identity" and not self.family.censoring
         return self.terms.response if plain else outcome[0].upper() + outcome[1:]
 
 
@@ -206,23 +207,23 @@ def mean_panels(lines: MeanLines, by: Any) -> tuple[list[MeanPanel], str]:
         x = lines.along(grid, group.value)
         observed, moved = lines.observed(x.offset)
         rows, bands = observed.iloc[group.rows], lines.bands(x, axis)
-        shares = [rows.assign(y=rows["y"] == k) for k in range(len(family.labels))] or [rows]
+        shares = [rows.assign(y=rows["y"] == k) for k in range(len(family.categories))] or [rows]
         by_group.append([Mean(group.name, *pair) for pair in zip(bands, shares)])
 
-    binary = family.ordered or (family.binomial and bool(observed["y"].isin([0, 1]).all()))
+    binary = family.outcomes_in_rows(Response(*observed[["y", "weight"]].to_numpy().T)) is not None
     note = lines.note(by, moved)
-    if family.discrete:
+    if family.support.discrete:
         note += " Circles: the data's means in bins."
     if observed["bound"].any():
         note += " Triangles: censored rows."
-    panel = partial(MeanPanel, points=not binary, bins=family.discrete)
+    panel = partial(MeanPanel, points=not binary, bins=family.support.discrete)
     by_category, response = list(zip(*by_group)), lines.terms.response
-    if not family.ordered:
+    if not family.categories:
         return [panel(by_category[0], lines.ylabel, str(by))], note
     if by is None:
-        means = (replace(one, name=str(name)) for name, one in zip(family.labels, by_group[0]))
+        means = (replace(one, name=str(name)) for name, one in zip(family.categories, by_group[0]))
         return [panel(tuple(means), "Probability", response)], note
-    titles = (f"{response} = {name}" for name in family.labels)
+    titles = (f"{response} = {name}" for name in family.categories)
     return [
         panel(own, "Probability", str(by), title=t) for t, own in zip(titles, by_category)
     ], note

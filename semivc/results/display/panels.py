@@ -53,9 +53,9 @@ def _on_lattice(curves: Curves, curve: int, band: pd.DataFrame) -> pd.DataFrame:
 def _baseline_note(curves: Curves, weights: Array) -> str:
     """Where a curve is taken, if that is far from the data and no other term moves it."""
     on_curves = np.flatnonzero(weights) - len(curves.terms.params)
-    if not curves.fit.baselines or len(on_curves) > 1:
+    if not curves.fit.remarks.baselines or len(on_curves) > 1:
         return ""
-    phrase = curves.fit.baselines[on_curves[0]]
+    phrase = curves.fit.remarks.baselines[on_curves[0]]
     return f"Taken {phrase}." if phrase else ""
 
 

@@ -25,7 +25,9 @@ def tell_stargazer(results_class: type) -> None:
             "cov_names": res.params.index.to_numpy(),
             "conf_int_low_values": limits[0],
             "conf_int_high_values": limits[1],
-            "resid_std_err": math.sqrt(res.scale) if res._state.family.gaussian else None,
+            "resid_std_err": math.sqrt(res.scale)
+            if res._state.family.scale_name == "Residual"
+            else None,
         }
 
     RESULTS_CLASSES[results_class] = read

@@ -124,9 +124,9 @@ class Summaries:
             alpha=alpha,
             tests=self._curve_tests,
             family=self._tidy_family(alpha),
-            ordered=self.fitted.state.family.ordered,
+            ordered=bool(self.fitted.state.family.categories),
             variance=self._tidy_variance(alpha),
-            first_stage=words.instruments.first_stage() if self.fit.instruments else None,
+            first_stage=words.instruments.first_stage() if self.fit.tests.instruments else None,
             notes=words.notes(),
         )
 
@@ -168,7 +168,7 @@ class Summaries:
 
     def _tidy_variance(self, alpha: float) -> Sheet:
         rows = []
-        for c in self.fit.components:
+        for c in self.fit.variances.components:
             group = self.terms.factors[0] if c.group == "" else c.group
             limits = (np.nan, np.nan) if c.group is None else c.interval(alpha)
             rows.append((c.name, c.estimate, c.se, c.correlation, group, *limits))
@@ -176,8 +176,8 @@ class Summaries:
         return Sheet(columns, rows)
 
     def _tidy_family(self, alpha: float) -> Sheet:
-        ordered, rows = self.fitted.state.family.ordered, []
-        for c in self.fit.family_params:
+        ordered, rows = self.fitted.state.family.categories, []
+        for c in self.fit.variances.family_params:
             half = special.ndtri(1 - alpha / 2) * c.se
             # Thresholds take any sign, but a dispersion's limits must stay positive.
             limits = (c.estimate - half, c.estimate + half) if ordered else c.interval(alpha)

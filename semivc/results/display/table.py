@@ -72,14 +72,16 @@ def _ours(
     terms, fit, outline = res._terms, res._fit, res._delegates.fitted.outline
     words = res._delegates.description
     coefficients = _constants(res) | dict.fromkeys(_curve_names(res).values(), "curve")
-    kind = "Threshold " if res._state.family.ordered else ""
-    variances = {kind + label(c.name): Estimate(c.estimate, c.se) for c in fit.family_params}
-    for c in fit.components:
+    kind = "Threshold " if res._state.family.categories else ""
+    variances = {
+        kind + label(c.name): Estimate(c.estimate, c.se) for c in fit.variances.family_params
+    }
+    for c in fit.variances.components:
         if terms.random and c.group is not None:
             group = label(c.group or terms.factors[0])
             term = "" if c.term in ("", "Intercept") else f", {label(c.term)}"
             variances[f"Variance: {group}{term}"] = Estimate(c.estimate, c.se)
-    variances |= {label(c.name): Estimate(c.estimate, c.se) for c in fit.cov_params}
+    variances |= {label(c.name): Estimate(c.estimate, c.se) for c in fit.variances.cov_params}
 
     clusters = [label(name) for name in (terms.group, terms.second_group) if name]
     methods = {
@@ -94,12 +96,12 @@ def _ours(
         "Std. errors": words.errors(),
         "Clustered by": ", ".join(clusters) if words.clustering() else "",
     }
-    counts = filter(None, (fit.cluster_sizes[0], outline.second_clusters))
+    counts = filter(None, (fit.statistics.cluster_sizes[0], outline.second_clusters))
     sizes = {
-        "Observations": f"{fit.nobs:,}",
+        "Observations": f"{fit.statistics.nobs:,}",
         "Censored": f"{outline.censored:,}" if outline.censored else "",
         "Clusters": " / ".join(f"{count:,}" for count in counts) if clusters else "",
-        "Converged": "" if fit.converged else "NO",
+        "Converged": "" if fit.procedure.convergence.converged else "NO",
     }
     return ModelColumn(
         {"Response": label(terms.response)},

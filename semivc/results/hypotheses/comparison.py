@@ -68,12 +68,18 @@ def _not_counts(response: Fingerprint | None, binomial: bool) -> str:
 def _ours(res: Results) -> _Likelihood:
     fitted, words = res._delegates.fitted, res._delegates.description
     fit, family, response = fitted.fit, fitted.state.family, fitted.fingerprint
-    side = (family.side or "right") if fitted.outline.censored else ""
+    side = (family.censoring or "right") if fitted.outline.censored else ""
     fault = words.no_likelihood()
-    if family.discrete and not fault:
-        fault = _not_counts(response, family.binomial)
-    row = (fit.method, fit.nobs, fit.edf, fit.scale, fit.llf)
-    return _Likelihood(*row, words.n_params, response, family.discrete, side, fault)
+    if family.support.discrete and not fault:
+        fault = _not_counts(response, family.takes_trials)
+    row = (
+        fit.procedure.method,
+        fit.statistics.nobs,
+        fit.statistics.edf,
+        fit.variances.scale,
+        fit.statistics.llf,
+    )
+    return _Likelihood(*row, words.n_params, response, family.support.discrete, side, fault)
 
 
 def _theirs(res: Any) -> _Likelihood:

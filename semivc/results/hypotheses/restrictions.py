@@ -143,8 +143,8 @@ class Restrictions:
         if rank < count or (small_sample and count > 1 and df <= count - 1):
             raise EstimationError(
                 f"{count} restrictions cannot be tested jointly: they are redundant, or too many "
-                f"for the {self.fit.cluster_sizes[0]} clusters. Test fewer, or refit with "
-                "cov_type='model'."
+                f"for the {self.fit.statistics.cluster_sizes[0]} clusters. Test fewer, or refit "
+                "with cov_type='model'."
             )
         statistic = float(distance @ inverse @ distance)
         if not (self.use_t if use_f is None else use_f):

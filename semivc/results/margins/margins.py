@@ -246,7 +246,7 @@ class MarginalAnalysis:
         if not values:
             raise SemivcError(f"There is no marginal effect to give. {' '.join(reasons)}".strip())
         rows = itertools.product(labels, population.categories, values)
-        if self.fitted.state.family.ordered:
+        if self.fitted.state.family.categories:
             keys.append(self.fitted.terms.response)
         index = _index([(*case, *category, name) for case, category, name in rows], keys)
         table = np.stack(list(values.values()), axis=2).reshape(len(index), -1)

@@ -50,7 +50,7 @@ class Population:
                 "get_margeff(method='eydx') gives effects that hold for every unit."
             )
         self.margins = Margins(fitted.fit, family, self.terms, averaged)
-        self.categories = [(label,) for label in family.labels] or [()]
+        self.categories = [(label,) for label in family.categories] or [()]
 
         stored, random = None, averaged or (effects and bool(self.terms.random))
         if sample is not None and sample.data is not None:
@@ -69,7 +69,7 @@ class Population:
             )
         else:
             design = sample.design
-            counted = design.sampling or family.binomial
+            counted = design.sampling or family.takes_trials
             weights = design.weights if counted else np.ones(design.nobs)
             self.weights = sample.in_input_order(weights)
             self.rows, self.columns, self.labels = stored, sample.data or {}, sample.labels
@@ -78,12 +78,7 @@ class Population:
     @property
     def outcome(self) -> str:
         """What the mean is, in words."""
-        family, response = self.state.family, response_name(self.state)
-        if family.ordered:
-            return f"probability of each category of {response}"
-        if family.side:
-            return f"mean of {response} before censoring"
-        return f"{'probability' if family.binomial else 'mean'} of {response}"
+        return self.state.family.mean_of(response_name(self.state))
 
     def cautions(self) -> list[str]:
         """What else a reader must know of the mean."""

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from semivc.core import linalg
 from semivc.core.linalg import Array
@@ -27,13 +26,15 @@ def _new_row_variance(state: ModelState, fit: Fit, rows: NewRows, weights: Any) 
     if weights.shape not in ((), rows.complete.shape) or not (weights > 0).all():
         raise DataError("weights must be one positive number, or one for each row predicted.")
     relative = np.ones(len(rows.x.offset))
-    if fit.variance_path is not None and rows.time is not None:
-        relative = np.interp(rows.time, *fit.variance_path)
+    if fit.variances.variance_path is not None and rows.time is not None:
+        relative = np.interp(rows.time, *fit.variances.variance_path)
     if state.recipe.layout.terms.absorbed:
-        between = np.full(len(relative), sum(effects.var() for effects in fit.effects))
+        between = np.full(len(relative), sum(effects.var() for effects in fit.variances.effects))
     else:
-        between = linalg.quadratic_rows(rows.x.random, fit.cov_re)
-    return np.stack([pad_missing(rows, fit.scale * relative) / weights, pad_missing(rows, between)])
+        between = linalg.quadratic_rows(rows.x.random, fit.variances.cov_re)
+    return np.stack(
+        [pad_missing(rows, fit.variances.scale * relative) / weights, pad_missing(rows, between)]
+    )
 
 
 class Prediction:
@@ -51,10 +52,10 @@ class Prediction:
         state, fit, terms = request.fitted.state, request.fitted.fit, request.fitted.terms
         family = fit.fitted_family(state.family)
         self._family, self._why_unknown = family, ""
-        self._normal = family.gaussian and family.link_name == "identity"
+        self._normal = family.normal
         try:
             random = (self._normal or average) and bool(terms.random)
-            time = self._normal and fit.variance_path is not None
+            time = self._normal and fit.variances.variance_path is not None
             rows = request.rows(random, time=time)
         except DataError as error:
             if not self._normal:
@@ -65,9 +66,9 @@ class Prediction:
         self.row_labels = rows.labels
         # Where the mean is a function of the predictor alone, so are its limits.
         self._eta: Array | None = None
-        if family.ordered or (average and not self._normal):
+        if family.categories or (average and not self._normal):
             errors = Margins(fit, state.family, terms, average).errors(rows.x)
-            found = (pad_missing(rows, a if family.ordered else a[:, 0]) for a in errors)
+            found = (pad_missing(rows, a if family.categories else a[:, 0]) for a in errors)
             self.predicted_mean, self._se, self._correction, self._df = found
             self.se_mean = self._se
         else:
@@ -75,10 +76,10 @@ class Prediction:
             found = (pad_missing(rows, a) for a in bands.predictor_errors(fit, rows.x, terms, eta))
             self._se, self._correction, self._df = found
             self.predicted_mean = family.mean(self._eta)
-            self.se_mean = self._se * np.abs(family.slope(self._eta))
+            self.se_mean = self._se * np.abs(family.outcomes(self._eta)[1][:, 0])
 
         self._new_variance = np.full((2, len(rows.complete)), np.nan)
-        self._new_df = np.array([max(fit.df_resid, 1), fit.between_df])
+        self._new_df = np.array([max(fit.statistics.df_resid, 1), fit.statistics.between_df])
         self._fixed_df = fit.uncertainty.prediction_df if request.fitted.use_t else np.inf
         if self._normal and not self._why_unknown:
             sample = state.sample
@@ -118,12 +119,7 @@ class Prediction:
         moves = np.clip(moves, [-np.inf, 0], [0, np.inf])
         if self._eta is not None:
             return family.limits(self._eta[:, None] + moves)
-        # Symmetric on a scale that keeps the limits inside the mean's range.
-        mean = self.predicted_mean[..., None]
-        if family.binomial or family.ordered:
-            mean = np.clip(mean, 1e-15, 1 - 1e-15)  # a few ulps from 1: the logit stays finite
-            return special.expit(special.logit(mean) + moves / (mean * (1 - mean)))
-        return mean + moves if family.gaussian else mean * np.exp(moves / mean)
+        return family.limits_about(self.predicted_mean, moves)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """The predictions as a frame, with statsmodels' column names.
@@ -143,7 +139,7 @@ class Prediction:
         for kind in ("mean", "obs") if self._normal else ("mean",):
             limits = self.conf_int(kind == "obs", alpha).reshape(-1, 2)
             columns[f"{kind}_ci_lower"], columns[f"{kind}_ci_upper"] = limits.T
-        if not (labels := self._family.labels):
+        if not (labels := self._family.categories):
             return pd.DataFrame(columns, index=self.row_labels)
         frame = pd.DataFrame(columns, index=self.row_labels.repeat(len(labels)))
         categories = pd.Index(labels * len(self.row_labels), name="category")

@@ -60,7 +60,7 @@ class ChosenEffects:
                     "effects were added for it. If they should be known, check their type: the "
                     "number 1 and the text '1' differ."
                 )
-            own = np.where((levels >= 0)[:, None], fit.effects[k][levels], 0)
+            own = np.where((levels >= 0)[:, None], fit.variances.effects[k][levels], 0)
             columns = 1 if terms.absorbed else rows.x.random[:, terms.random_columns(k)]
             total = total + (own * columns).sum(axis=1)
         return total

@@ -37,7 +37,9 @@ class Predictions:
 
     def family_params(self) -> pd.Series:
         """The negative binomial's ``theta``, or an ordinal model's thresholds; otherwise empty."""
-        return pd.Series({p.name: p.estimate for p in self.fit.family_params}, dtype=float)
+        return pd.Series(
+            {p.name: p.estimate for p in self.fit.variances.family_params}, dtype=float
+        )
 
     def fittedvalues(self) -> pd.Series | None:
         """Population-level means of the rows used, in the data's order.
@@ -102,7 +104,7 @@ class Predictions:
         Series, or a DataFrame with a column for each category
         """
         fit, terms, family = self.fit, self.terms, self.family
-        ordinal = ["prob", "cumprob", "score"] if family.ordered else []
+        ordinal = ["prob", "cumprob", "score"] if family.categories else []
         choose("which", which, ["mean", "linear", *ordinal])
         effects = ChosenEffects.named(terms, random_effects)
         average = effects.average and which != "linear" and family.link_name != "identity"
@@ -114,16 +116,16 @@ class Predictions:
             return pd.Series(pad_missing(rows, eta), index=rows.labels)
         means = [  # in runs whose (rows, categories, categories) arrays hold about 16 MB
             response_mean(fit, family, eta[part], rows.x.random[part] if average else None)[0]
-            for part in linalg.runs(len(eta), 2_000_000 // max(len(family.labels), 1) ** 2)
+            for part in linalg.runs(len(eta), 2_000_000 // max(len(family.categories), 1) ** 2)
         ]
         values = pad_missing(rows, np.concatenate(means))
-        if not family.ordered:
+        if not family.categories:
             return pd.Series(values[:, 0], index=rows.labels)
         if which == "score":
-            scores = family.values(np.arange(len(family.labels)))
+            scores = family.values(np.arange(len(family.categories)))
             return pd.Series(values @ scores, index=rows.labels)
         values = values.cumsum(axis=1) if which == "cumprob" else values
-        return pd.DataFrame(values, index=rows.labels, columns=list(family.labels))
+        return pd.DataFrame(values, index=rows.labels, columns=list(family.categories))
 
     @memory.guard
     def get_prediction(
@@ -203,7 +205,10 @@ class Predictions:
                 raise SemivcError(f"{name}={value!r}: give a whole number of at least {least}.")
         if (sample := self.fitted.state.sample) is None:
             raise DataError("The data was removed from this result, so it has no rows to draw.")
-        kept, labels = ChosenEffects.named(self.terms, random_effects).factors, self.family.labels
+        kept, labels = (
+            ChosenEffects.named(self.terms, random_effects).factors,
+            self.family.categories,
+        )
         drawn = simulation.simulate(sample.design, self.fit, nsim, kept, seed)
         drawn = sample.in_input_order(drawn)
         if all(isinstance(label, Real) for label in labels):

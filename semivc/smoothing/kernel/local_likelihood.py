@@ -139,7 +139,7 @@ class LocalLikelihood:
         upper = np.triu_indices(d)
         products = columns[:, upper[0]] * columns[:, upper[1]]
         inside, idle = prior > 0, self.family.start(self.y).mean()
-        unit = 1.0 if self.family.unit_scale else max(abs(idle), 1.0)
+        unit = 1.0 if self.family.known_scale else max(abs(idle), 1.0)
         eta = np.where(inside, self.family.start(y), idle)
         coef, gram = np.zeros((len(prior), d)), np.zeros((len(prior), d, d))
         weight, score = np.zeros(prior.shape), np.zeros(prior.shape)
@@ -168,7 +168,7 @@ class LocalLikelihood:
             gain[live] = np.clip(gain[live] / np.maximum(1 - repeated, 0.7), 0.05, 1)
             eta[live] += step * np.minimum(gain[live], _LONGEST_STEP / (size + 1e-300))[:, None]
             last[live], done[live] = step, size < 1e-6
-            hopeless = (size > 0.05) & (count >= patience) & self.family.unit_scale
+            hopeless = (size > 0.05) & (count >= patience) & self.family.support.discrete
             live = live[~(done[live] | hopeless)]
             if not len(live):
                 break

@@ -4,10 +4,23 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+from semivc.core.maximiser import Convergence
 from semivc.covariance.components import Component
 from semivc.inference.errors.bootstrap import Draws
 from semivc.inference.first_stage import InstrumentTests
-from semivc.inference.record import Fit, IndexFrame, Level, Nuisance, RowResults, Search
+from semivc.inference.record import (
+    Fit,
+    IndexFrame,
+    Level,
+    Nuisance,
+    Procedure,
+    Remarks,
+    RowResults,
+    Search,
+    Statistics,
+    Tests,
+    Variances,
+)
 from semivc.published.cai_jin_wang import Gumbel
 from semivc.smoothing.kernel.exact import LocalProblem
 from semivc.storage.schema.entry import Entry, Fields
@@ -36,6 +49,31 @@ def _fit_2(old: Fields) -> Fields:
     return new
 
 
+_PARTS = {
+    "procedure": Entry(
+        Procedure,
+        "method description convergence bandwidth pilot_bandwidth kernel tuning integration quasi",
+    ),
+    "variances": Entry(
+        Variances,
+        "scale components cov_re effects cov_state n_cov_params cov_params variance_path "
+        "family_params nuisance",
+    ),
+    "statistics": Entry(Statistics, "nobs cluster_sizes edf df_resid llf dispersion"),
+    "tests": Entry(Tests, "shapes surface rule instruments"),
+    "remarks": Entry(Remarks, "notes errors blind baselines", transient="cautions"),
+}
+
+
+def _fit_3(old: Fields) -> Fields:
+    """Format 2 had the parts' fields side by side, and said only whether the fit had converged."""
+    new = dict(old)
+    new["convergence"] = Convergence(new.pop("converged"), "not recorded", None, float("nan"))
+    for tag, part in _PARTS.items():
+        new[tag] = part.build({name: new.pop(name) for name in part.attributes if name in new}, 3)
+    return new
+
+
 ENTRIES = {
     "component": Entry(Component, "name estimate se correlation group term clipped df"),
     "draws": Entry(Draws, "errors ratios"),
@@ -51,14 +89,12 @@ ENTRIES = {
     "instrument_tests": Entry(
         InstrumentTests, "names f partial_r2 conditional_f count df_denom overid overid_df"
     ),
+    "convergence": Entry(Convergence, "converged reason iterations gradient"),
+    **_PARTS,
     "fit": Entry(
         Fit,
-        "method description params curves uncertainty shapes scale components cov_re effects "
-        "edf df_resid n_cov_params cov_state llf nobs cluster_sizes converged notes rows "
-        "bandwidth pilot_bandwidth kernel tuning surface rule index_frame level variance_path"
-        " cov_params family_params errors instruments "
-        "blind baselines dispersion integration quasi nuisance",
-        {1: _fit_2},
-        transient="cautions",
+        "params curves index_frame level uncertainty procedure variances statistics tests remarks "
+        "rows",
+        {1: _fit_2, 2: _fit_3},
     ),
 }

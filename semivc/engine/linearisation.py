@@ -1,0 +1,84 @@
+"""What a fit hands on for its errors to be found from."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from semivc.core.clusters import Block, Clusters
+from semivc.core.linalg import Array, transpose
+
+
+@dataclass(frozen=True)
+class Linearisation:
+    """A whitened working regression, whose errors are uncorrelated if the model is right.
+
+    Attributes
+    ----------
+    rows : callable
+        The (count, size, P) whitened columns X of a block.
+    resid : (n,) array
+        Whitened residuals.
+    gram, fitted_cov : (P, P) arrays
+        X'X, and M such that the residuals have covariance I - X M X'.
+    metric : callable, optional
+        L'L for a block, where L L' is the working covariance on the response's scale.
+    absorbed : callable, optional
+        A block's projections on fixed effects inside its clusters, which the residuals lack too.
+    nuisance : tuple of (n, A) and (A, P) arrays, optional
+        The rows' scores for parameters that were profiled out, and how those enter the columns'.
+    plain_scores : callable, optional
+        All the clusters' scores, if they need no correction.
+    bread : (P, P) array, optional
+        The map from the score to the regression's own coefficients, if that is not M.
+    """
+
+    clusters: Clusters
+    rows: Callable[[Block], Array]
+    resid: Array
+    gram: Array
+    fitted_cov: Array
+    metric: Callable[[Block], Array] | None = None
+    absorbed: Callable[[Block], Array] | None = None
+    nuisance: tuple[Array, Array] | None = None
+    plain_scores: Callable[[], Array | None] | None = None
+    bread: Array | None = None
+
+    def scores(self, block: Block, x: Array, r: Array) -> Array:
+        """The (count, P) scores of a block's clusters, from their rows and residuals."""
+        scores = (transpose(r) @ x)[:, 0]
+        if self.nuisance is not None:
+            scores -= block.take(self.nuisance[0]).sum(axis=1) @ self.nuisance[1]
+        return scores
+
+
+@dataclass(frozen=True)
+class Profiled:
+    """The A parameters of a likelihood beside the coefficients: the family's, then the roots'.
+
+    Attributes
+    ----------
+    estimate, cov : (A,) and (A, A) arrays
+        The covariance is that with the coefficients held.
+    regression, centred_regression : (A, P) arrays
+        How far they fall as each coefficient rises; and the same where thresholds are taken at the
+        columns' means, as they are in the scores.
+    moves : (A, q, q) array
+        The derivative of the random effects' covariance in each.
+    scores : callable
+        Each row's (n, A) share of their gradient.
+    with_coefficients : callable
+        The sum over rows of the coefficients' scores times some (n, A) array.
+    integration, nodes : str or None, and int
+        How the random effects were integrated out, and with how many nodes for each.
+    """
+
+    estimate: Array
+    cov: Array
+    regression: Array
+    centred_regression: Array
+    moves: Array
+    scores: Callable[[], Array]
+    with_coefficients: Callable[[Array], Array]
+    integration: str | None
+    nodes: int

@@ -1,0 +1,169 @@
+"""The maximum of a true likelihood, in the form of a solved working model."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from semivc.core import linalg, spectral
+from semivc.core.clusters import Block
+from semivc.core.design import Design
+from semivc.core.families import Family
+from semivc.core.linalg import Array
+from semivc.covariance.base import gram_of
+from semivc.covariance.components import Component, Dependence
+from semivc.covariance.mixed.terms import SINGULAR_NOTE
+from semivc.engine.linearisation import Linearisation, Profiled
+from semivc.engine.marginal.ascent import Increment, Iterate
+from semivc.engine.marginal.integrators import Laplace
+from semivc.engine.marginal.modes import Infeasible
+from semivc.engine.working import WorkingFit, WorkingModel
+
+
+@dataclass(frozen=True)
+class MarginalModel(WorkingModel):
+    """A working model that has the likelihood's score, and the iterate to go on from."""
+
+    iterate: Iterate
+
+
+@dataclass(frozen=True)
+class MarginalFit(WorkingFit):
+    """`normal` is the likelihood's own quadratic approximation at `iterate`, and `step` the last
+    of Newton's steps."""
+
+    iterate: Iterate
+    step: Increment
+
+    @property
+    def level(self) -> float:
+        """What the predictor and the thresholds lack while the columns are centred."""
+        return float(self.iterate.x.centre @ self.solution.coef)
+
+    @cached_property
+    def parameters(self) -> Array:
+        """The family's parameters, then the roots'."""
+        found = self.iterate.point.parameters + self.step.parameters
+        found[: self.iterate.integrator.own] += self.level
+        return found
+
+    def family(self, design: Design) -> Family:
+        return self.iterate.point.family.at(self.parameters[: self.iterate.integrator.own])
+
+    @cached_property
+    def profiled(self) -> Profiled:
+        integrator, point, hessian = (
+            self.iterate.integrator,
+            self.iterate.point,
+            self.iterate.hessian,
+        )
+        regression = hessian.regression.copy()
+        regression[: integrator.own] -= self.iterate.x.centre
+        return Profiled(
+            self.parameters,
+            hessian.cov,
+            regression,
+            hessian.regression,
+            self._moves(),
+            partial(integrator.parameter_scores, point),
+            lambda values: self.iterate.x.project(point.gradient[:, None] * values),
+            integrator.name,
+            integrator.count,
+        )
+
+    def _moves(self) -> Array:
+        integrator = self.iterate.integrator
+        width = sum(map(len, integrator.columns))
+        found, roots = [np.zeros((integrator.own, width, width))], integrator.roots(self.parameters)
+        for term, own, root in zip(integrator.terms, integrator.columns, roots):
+            found.append(np.zeros((len(term.pairs), width, width)))
+            part = slice(own[0], own[-1] + 1)
+            found[-1][:, part, part] = term.units @ term.moves(root) @ term.units.T * term.mask
+        return np.concatenate(found)
+
+    def dependence(self, scale: float) -> Dependence:
+        iterate, integrator = self.iterate, self.iterate.integrator
+        curvature, mode = iterate.hessian, iterate.point.mode
+        if not isinstance(integrator, Laplace):
+            return Dependence()
+        assert mode is not None
+        cov = (
+            curvature.cov
+            + scale
+            * self.profiled.regression
+            @ self.solution.fitted_cov
+            @ self.profiled.regression.T
+        )
+        variance = np.einsum(
+            "jab,jab->ab", self.profiled.moves, np.tensordot(cov, self.profiled.moves, 1)
+        )
+        errors, named = np.sqrt(np.maximum(variance, 0)), len(integrator.terms) > 1
+        rows: list[Component] = []
+        sigmas, effects, notes = [], [], []
+        roots, modes = integrator.roots(self.parameters), integrator.layout.split(mode.u)
+        for term, own, root, u in zip(integrator.terms, integrator.columns, roots, modes):
+            sigmas.append(term.sigma(root))
+            effects.append(u @ (term.units @ root).T)
+            se = errors[np.ix_(own, own)]
+            information = curvature.weights @ (term.plain**2).mean(axis=1) / len(u)
+            if term.singular(root, information):
+                notes.append(SINGULAR_NOTE.format(term.group))
+                sigmas[-1] *= len(own) > 1
+                # At zero the root has no slope, so this is a linear model's error there.
+                floor = np.sqrt(2 / len(u)) / information * np.diag(term.units @ term.units.T)
+                se = np.maximum(se, np.diag(floor))
+            rows += term.table(sigmas[-1], se, named)
+        if iterate.error > 0.05:
+            notes.append(
+                "The quadrature had not settled at the most nodes that it can afford here: more "
+                f"would move an estimate by up to {iterate.error:.1g} standard errors."
+            )
+        return Dependence(tuple(rows), None, block_diag(*sigmas), tuple(effects), (), tuple(notes))
+
+    def loglike(self, design: Design, eta: Array, scale: float) -> float:
+        point, step = self.iterate.point, self.step
+        gap = np.abs(eta - self.level - point.eta - step.eta).max()
+        if gap < 1e-7 * self.iterate.unit:
+            return point.value + step.slope - step.decrement / 2
+        with np.errstate(all="ignore"):
+            try:
+                return self.iterate.integrator(eta, self.parameters, point).value
+            except Infeasible:
+                return point.value
+
+    def conditional_eta(self, rng: np.random.Generator) -> Array:
+        point = self.iterate.point
+        return point.eta + self.level + self.iterate.integrator.posterior_draw(point, rng)
+
+    def resistance(self, step: Array) -> float:
+        change = self.iterate.hessian.regression @ step
+        return float(self.scale * change @ spectral.pinv(self.iterate.hessian.cov) @ change)
+
+    def linearisation(self, design: Design) -> Linearisation:
+        """Its cluster scores are the likelihood's own, with the parameters profiled out.
+        Thresholds add a column for the level that they carry."""
+        linear, clusters, level = self.linear, design.clusters, int(self.iterate.x.centred)
+
+        def rows(block: Block) -> Array:
+            if not level:
+                return self.white_rows(block)
+            ones = linear.covariance.whiten(block, block.take(linear.root_weights))
+            return np.concatenate([self.white_rows(block), ones], axis=2)
+
+        gram = gram_of(rows, clusters.blocks(self.matrix.width + level))
+        # Leverages are those of this regression under the fit's own penalty.
+        last = gram[len(gram) - level :, len(gram) - level :]
+        size = np.outer(*[1 / linalg.unit_diagonal(gram)[1]] * 2)
+        fitted = block_diag(self.solution.fitted_cov, 1 / last) * size
+        change = (gram - block_diag(self.normal.gram, last)) / size
+        fitted = np.linalg.solve(np.eye(len(gram)) + fitted @ change, fitted) / size
+        loadings = np.pad(self.scale * self.profiled.centred_regression, ((0, 0), (0, level)))
+        nuisance, fitted = (self.profiled.scores(), loadings), (fitted + fitted.T) / 2
+        return Linearisation(clusters, rows, self.white_resid, gram, fitted, nuisance=nuisance)
+
+    def white_rows(self, block: Block) -> Array:
+        rows = self.iterate.x.rows(block.rows) * self.linear.root_weights[block.rows, None]
+        return self.linear.covariance.whiten(block, block.fold(rows))
