@@ -30,8 +30,7 @@ def test_several_factors_agree_with_lmer(name, bars, options):
     assert_allclose(res.bse, R[name]["se"], rtol=1e-3)
     assert_allclose(np.sort(res.variance_components.variance), R[name]["variances"], rtol=3e-3)
     assert_allclose(res.random_effects["a"].Intercept, R[name]["effects"], atol=2e-3)
-    # lmerTest takes the observed information, and we the average one.
-    assert_allclose(res.df_params, R[name]["df"], rtol=0.1)
+    assert_allclose(res.df_params, R[name]["df"], rtol=2e-3)
 
 
 def test_nested_errors_are_cr2_on_the_outermost_factor():

@@ -1,48 +1,17 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy.linalg import block_diag
 
 import semivc
 from semivc import datasets
-from semivc.covariance import initial_covariance
+from tests.covariance.test_common_checks import fitted
 from tests.helpers import CLASSES, assert_same, sample
 
 NAMED = ["exchangeable", "ar1", "arma11", "unstructured"]
 
 
-def fitted(kind, ties):
-    d = sample(1)
-    d["t"] = d.t.round() if ties else d.groupby("g").cumcount() * 0.7
-    if kind == "bar":
-        model = semivc.model("y ~ s(u) + (x|g)", d)
-    else:
-        model = semivc.model("y ~ s(u)", d, groups="g", cov_struct=kind, time="t")
-    res = model.fit()
-    return (
-        res,
-        model._design,
-        initial_covariance(model._design).restored(res._fit.variances.cov_state),
-    )
-
-
-@pytest.mark.parametrize("ties", [False, True])
-@pytest.mark.parametrize("kind", [*NAMED, "bar"])
-def test_every_operation_agrees_with_the_dense_matrix(kind, ties):
-    _, design, covariance = fitted(kind, ties)
-    clusters, eye = design.clusters, np.eye(design.nobs)
-    v = block_diag(*(m for block in clusters.blocks() for m in covariance.dense(block)))
-    white = clusters.apply(covariance.whiten, eye)
-    assert np.linalg.eigvalsh(v)[0] > 0 and np.abs(v - np.diag(np.diag(v))).max() > 0.01
-    assert_allclose(white @ v @ white.T, eye, atol=1e-9)
-    assert_allclose(clusters.apply(covariance.solve, v), eye, atol=1e-9)
-    assert_allclose(clusters.apply(covariance.color, eye).T @ white, eye, atol=1e-9)
-    assert_allclose(covariance.inverse_diagonal(), np.diag(np.linalg.inv(v)), rtol=1e-8)
-    assert covariance.logdet() == pytest.approx(np.linalg.slogdet(v)[1])
-
-
 def test_serial_matrix_is_the_stated_one():
-    res, design, covariance = fitted("ar1", ties=True)
+    res, design, covariance = fitted("ar1", "", ties=True)
     block = list(design.clusters.blocks())[-1]
     v, t = covariance.dense(block)[0], block.take(design.time)[0]
     table = res.tidy("variance").set_index("term").estimate

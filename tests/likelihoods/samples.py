@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+from numpy.testing import assert_allclose
 from scipy import special, stats
 
 OPTIONS = {
@@ -62,3 +63,17 @@ def cluster_loglikes(response, d, eta, variance, own):
     rows = log_density(response, d, eta + np.sqrt(variance) * t, own)
     sums = np.add.reduceat(rows, np.flatnonzero(np.diff(d.g, prepend=-1)), axis=1)
     return special.logsumexp(sums + stats.norm.logpdf(t), axis=0) + np.log(0.1)
+
+
+def check_derivatives(family, response, eta):
+    """A family's derivatives, in the predictor and in its parameters, are its density's."""
+    found, h = family.derivatives(response, eta, 3), 1e-5
+    up, down = (family.derivatives(response, eta + step, 2) for step in (h, -h))
+    for k in range(3):
+        assert_allclose(found[k + 1], (up[k] - down[k]) / (2 * h), rtol=1e-5, atol=1e-6)
+    for j, step in enumerate(h * np.eye(len(family.parameters))):
+        moved = [family.at(family.parameters + sign * step) for sign in (1, -1)]
+        up, down = (np.array(other.derivatives(response, eta, 2)) for other in moved)
+        up[0] += moved[0].normaliser(response) - moved[1].normaliser(response)
+        own = np.array(family.in_parameters(response, eta, 2)) * (family.slots(response) == j)
+        assert_allclose(own.sum(axis=1), (up - down) / (2 * h), rtol=1e-4, atol=1e-5)

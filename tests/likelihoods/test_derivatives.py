@@ -11,7 +11,7 @@ from semivc.engine.marginal import starting
 from semivc.engine.marginal.predictors import Predictors
 from semivc.estimators import spline
 from semivc.likelihoods import family_for
-from tests.likelihoods.samples import OPTIONS, log_density, responses
+from tests.likelihoods.samples import OPTIONS, check_derivatives, log_density, responses
 
 links = sm.links
 FAMILIES = {
@@ -48,17 +48,7 @@ def case(name, weighted=True):
 
 @pytest.mark.parametrize("name", FAMILIES)
 def test_a_familys_derivatives_are_those_of_its_density(name):
-    _, family, response, eta = case(name)
-    found, h = family.derivatives(response, eta, 3), 1e-5
-    up, down = (family.derivatives(response, eta + step, 2) for step in (h, -h))
-    for k in range(3):
-        assert_allclose(found[k + 1], (up[k] - down[k]) / (2 * h), rtol=1e-5, atol=1e-6)
-    for j, step in enumerate(h * np.eye(len(family.parameters))):
-        moved = [family.at(family.parameters + sign * step) for sign in (1, -1)]
-        up, down = (np.array(other.derivatives(response, eta, 2)) for other in moved)
-        up[0] += moved[0].normaliser(response) - moved[1].normaliser(response)
-        own = np.array(family.in_parameters(response, eta, 2)) * (family.slots(response) == j)
-        assert_allclose(own.sum(axis=1), (up - down) / (2 * h), rtol=1e-4, atol=1e-5)
+    check_derivatives(*case(name)[1:])
 
 
 @pytest.mark.parametrize(
