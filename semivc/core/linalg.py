@@ -21,6 +21,7 @@ Array: TypeAlias = NDArray[Any]
 SINGULAR = 1e-11
 # Matrices with more rows than this are worth a call to BLAS each.
 FEW = 3
+_CHUNK_CELLS = 500_000
 
 
 def transpose(x: Array) -> Array:
@@ -90,6 +91,11 @@ def runs(count: int, step: int) -> list[slice]:
     """Consecutive slices of at most `step` that cover `count` items."""
     step = max(step, 1)
     return [slice(a, min(a + step, count)) for a in range(0, count, step)]
+
+
+def chunks(count: int, width: int) -> list[slice]:
+    """`runs` of items that each need `width` numbers. They bound memory, and change no result."""
+    return runs(count, _CHUNK_CELLS // max(width, 1))
 
 
 def ones(count: int) -> Array:

@@ -86,7 +86,7 @@ class Outcome(Generic[P, S]):
     convergence: Convergence
 
 
-def line_search(step: Step[P, S], length: float = 1.0) -> tuple[P | None, float]:
+def _line_search(step: Step[P, S], length: float) -> tuple[P | None, float]:
     """The first acceptable point and its share of the step, by backtracking from `length`."""
     for cut in range(_CUTS):
         if (point := step.take(length / 3**cut)) is not None:
@@ -94,27 +94,20 @@ def line_search(step: Step[P, S], length: float = 1.0) -> tuple[P | None, float]
     return None, 0.0
 
 
-def _relaxed(length: float, last: Array | None, new: Array | None, longest: float) -> float:
+def _relaxed(length: float, last: Array | None, new: Array | None) -> float:
     """Aitken's relaxation (Irons and Tuck 1969), unless a step undoes but little of the last."""
     if last is None or new is None:
         return length
     repeated = float(new @ last / max(last @ last, 1e-300))
     if -0.5 < repeated < 0:
         return length
-    return min(length / max(1 - repeated, 0.5), longest)
+    return min(length / max(1 - repeated, 0.5), 1.0)
 
 
 def maximise(
-    propose: Callable[[P], Step[P, S]],
-    start: P,
-    maxiter: int,
-    tolerance: float,
-    longest: float = 1.0,
+    propose: Callable[[P], Step[P, S]], start: P, maxiter: int, tolerance: float
 ) -> Outcome[P, S]:
-    """Take steps from `start` until one's decrement is below `tolerance`. That one is not taken.
-
-    Steps that oscillate are shortened, and those that crawl are stretched up to `longest` times.
-    """
+    """Take steps from `start` until one's decrement is below `tolerance`. That one is not taken."""
     point, last, length, flat, blocked, reason = start, None, 1.0, 0, 0, MAXITER
     for iteration in range(1, maxiter + 1):  # noqa: B007
         progress.tick()
@@ -126,8 +119,8 @@ def maximise(
         if flat == _IN_A_ROW:
             reason = DIVERGING
             break
-        length, last = _relaxed(length, last, step.direction, longest), step.direction
-        following, share = line_search(step, length)
+        length, last = _relaxed(length, last, step.direction), step.direction
+        following, share = _line_search(step, length)
         blocked = blocked + 1 if share / length * max(step.largest, 1) < 2 * _SHORT else 0
         if following is None or blocked == _IN_A_ROW:
             # Rounding, and a log density that turns convex, put small kinks in a likelihood.

@@ -16,8 +16,8 @@ from semivc.core.clusters import Block
 from semivc.core.groupings import Grouping, first_rows
 from semivc.core.linalg import Array
 
-_CHUNK_CELLS = 100_000
-_DENSE_CELLS = 1_000_000
+# These set only the speed: the numbers that stay in the cache, and in a matrix worth keeping dense.
+CACHE_CELLS, _DENSE_CELLS = 100_000, 1_000_000
 # Columns for each non-zero of a row, beyond which sparse products beat BLAS.
 _SPARSE_RATIO = 25
 _MOST_PATTERNS = 400
@@ -57,17 +57,18 @@ class SparseRows:
 
     def whole(self, scale: Array, last: Array | None = None) -> sparse.csr_matrix:
         """All rows times `scale`, with `last` as an extra column."""
-        values, columns = self.values * scale[:, None], self.columns
+        values, columns, width = self.values * scale[:, None], self.columns, self.width
         if last is not None:
+            width += 1
             values = np.column_stack([values, last])
             columns = np.pad(columns, ((0, 0), (0, 1)), constant_values=self.width)
         parts = (values.ravel(), columns.ravel(), np.arange(len(values) + 1) * values.shape[1])
-        return sparse.csr_matrix(parts, (len(values), self.width + (last is not None)))
+        return sparse.csr_matrix(parts, (len(values), width))
 
     def rows(self, block: Block, scale: Array, last: Array | None = None) -> Array:
         """A block's rows times `scale`, as (count, size, width), with `last` as an extra column."""
         rows = block.rows
-        count, width = rows.stop - rows.start, self.width + (last is not None)
+        count, width = rows.stop - rows.start, self.width if last is None else self.width + 1
         if self.small:
             dense = np.empty((count, width))
             np.multiply(self._dense[rows], scale[rows, None], out=dense[:, : self.width])
@@ -83,7 +84,7 @@ class SparseRows:
         """Sets of rows with one pattern: their numbers, their columns and their dense values."""
         assert self.patterns is not None
         n, filled = self.values.shape
-        for rows in linalg.runs(n, max(_CHUNK_CELLS // max(filled, 1), 4096)):
+        for rows in linalg.runs(n, max(CACHE_CELLS // max(filled, 1), 4096)):
             patterns = self.patterns[rows]
             order = np.argsort(patterns, kind="stable") + rows.start
             values, edges = self.values.take(order, axis=0), np.cumsum(np.bincount(patterns))
@@ -123,7 +124,7 @@ class SparseRows:
         Cauchy-Schwarz inequality. It needs `patterns`."""
         largest = np.diag(matrix)[self._pattern_columns].max(axis=0) * self.values.shape[1]
         result = np.empty(len(self.values))
-        for rows in linalg.runs(len(result), _CHUNK_CELLS // max(len(largest), 1)):
+        for rows in linalg.runs(len(result), CACHE_CELLS // max(len(largest), 1)):
             np.dot(self.values[rows] ** 2, largest, out=result[rows])
         return result
 
@@ -133,7 +134,7 @@ class SparseRows:
         # SciPy adds up repeated entries as it makes a sparse matrix dense.
         if (edges := grouping.edges) is not None:
             total, plain = np.empty(shape), linalg.all_ones(weights)
-            for levels in linalg.runs(len(total), _CHUNK_CELLS * len(total) // (n * filled + 1)):
+            for levels in linalg.runs(len(total), CACHE_CELLS * len(total) // (n * filled + 1)):
                 starts = edges[levels.start : levels.stop + 1]
                 rows, out = slice(starts[0], starts[-1]), total[levels]
                 values = self.values[rows].ravel()
@@ -186,7 +187,7 @@ class Columns:
     @property
     def width(self) -> int:
         """The number of columns."""
-        return self.matrix.width + (self.last is not None)
+        return self.matrix.width if self.last is None else self.matrix.width + 1
 
     def rows(self, block: Block) -> Array:
         """A block, as (count, size, width)."""

@@ -142,7 +142,7 @@ class Covariance:
 
         Each parameter adds about 2 / n to the true variance and takes as much from its estimate.
         """
-        return (1 + 2 * self.flexible * self.n_params / int(self.clusters.edges[-1])) ** 2
+        return (1 + 2 * self.n_params / int(self.clusters.edges[-1])) ** 2 if self.flexible else 1.0
 
     def state(self) -> tuple[Array, ...]:
         """The estimate as arrays."""

@@ -56,7 +56,8 @@ class Serial(Parametric):
     @classmethod
     def starting(cls, clusters: Clusters, schedule: Schedule, nugget: bool) -> Serial:
         """Uncorrelated errors. Rows that share a time force a `nugget`."""
-        x = np.array([0.0 if schedule.spacing else -np.inf, 0.5])[: 1 + (nugget or schedule.tied)]
+        first = 0.0 if schedule.spacing else -np.inf
+        x = np.array([first, 0.5] if nugget or schedule.tied else [first])
         trend, sd = np.zeros(schedule.powers.shape[1]), np.ones(len(schedule.time))
         return cls(clusters, schedule, x, trend, sd, schedule.tied and not nugget)
 

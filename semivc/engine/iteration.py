@@ -71,26 +71,16 @@ class _Iterate:
         return WorkingFit(self.matrix, linear, normal, solution, fitted, maximiser.SOLVED, linear)
 
 
-def _updated(design: Design, here: _Iterate, work: WorkingFit) -> Update:
-    """The covariance's next estimate."""
-    covariance, solution = here.linear.covariance, work.solution
-    spent = here.linear.updates >= MOMENT_UPDATES and not design.terms.random
-    if spent or not covariance.n_params:
-        return Update(covariance, 0.0)
-    residuals = Residuals(
-        work.resid, solution.edf, work.normal.scale, solution.coef - here.base, solution.fitted_cov
-    )
-    return covariance.improved(residuals, here.products)
-
-
-def _propose(
-    design: Design, options: Options, hold_covariance: bool, here: _Iterate
-) -> Step[_Iterate, WorkingFit]:
+def _propose(design: Design, options: Options, here: _Iterate) -> Step[_Iterate, WorkingFit]:
     work, linear = here.solved(design, options), here.linear
-    update = Update(linear.covariance, 0.0) if hold_covariance else _updated(design, here, work)
+    update, solution = Update(linear.covariance, 0.0), work.solution
+    if linear.covariance.n_params and (design.terms.random or linear.updates < MOMENT_UPDATES):
+        coef, scale = solution.coef - here.base, work.normal.scale
+        residuals = Residuals(work.resid, solution.edf, scale, coef, solution.fitted_cov)
+        update = linear.covariance.improved(residuals, here.products)
     covariance, decrement = update.covariance, update.decrement
     work = replace(work, information=update.information)
-    solver, updates = work.solution.solver or here.solver, linear.updates + 1
+    solver, updates = solution.solver or here.solver, linear.updates + 1
     if design.family.linear:
         following = replace(linear, covariance=covariance, updates=updates)
         return Step(work, decrement, 0.0, lambda _: replace(here, solver=solver, linear=following))
@@ -119,7 +109,7 @@ def advance(
     design: Design, options: Options, matrix: ModelMatrix, solver: Solver, start: WorkingModel
 ) -> WorkingFit:
     """Take one step. Its end is the result's `following`."""
-    propose = partial(_propose, design, options, False)
+    propose = partial(_propose, design, options)
     found = maximiser.maximise(propose, _Iterate.at(matrix, solver, start), 1, 0.0)
     return replace(found.step.state, convergence=found.convergence, following=found.point.linear)
 
@@ -136,10 +126,7 @@ def iterate(
     point = _Iterate.at(matrix, solver, replace(start, updates=0) if start else linearise(design))
     if family.linear and not point.linear.covariance.n_params:
         return point.solved(design, options)
-    if not (family.linear or start):
-        # A GLM's first residuals reflect its starting values more than its data.
-        point = maximiser.line_search(_propose(design, options, True, point))[0] or point
-    propose = partial(_propose, design, options, False)
+    propose = partial(_propose, design, options)
     tolerance = maximiser.NEWTON if family.linear else maximiser.LINEAR
     found = maximiser.maximise(propose, point, options.maxiter, tolerance)
     work = replace(found.step.state, following=found.point.linear)

@@ -23,9 +23,9 @@ from semivc.engine.likelihood import gaussian_loglike, loglike
 from semivc.engine.linearisation import Linearisation, Profiled
 from semivc.smoothing.matrix import ModelMatrix
 
-MANY_CLUSTERS = 5000
-# Leaving a leverage of this size uncorrected moves no standard error by more than 1%.
-_NEGLIGIBLE = 0.02
+# Leaving a leverage of this size uncorrected moves no standard error by more than 1%. With fewer
+# clusters than this, correcting them all takes no time worth saving.
+_NEGLIGIBLE, MANY_CLUSTERS = 0.02, 5000
 
 
 @dataclass(frozen=True)

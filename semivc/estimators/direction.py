@@ -17,8 +17,6 @@ from semivc.inference.shapes import index_whitener
 
 _SEARCH_ROWS = 2000
 _LINK_DEGREE = 8
-# In radians. A longer turn moves rows so far along the link that its slope is no guide.
-_LONGEST_TURN = 0.3
 
 
 @dataclass(frozen=True)
@@ -73,9 +71,8 @@ class Direction:
         return replace(self.base, x=x, terms=terms)
 
     def turned(self, delta: Array) -> Direction:
-        """The direction after a step along `tangent`, of at most `_LONGEST_TURN`."""
-        shrinkage = max(float(np.linalg.norm(delta)) / _LONGEST_TURN, 1)
-        axis = self.axis + self.tangent @ delta / shrinkage
+        """The direction after a step along `tangent`."""
+        axis = self.axis + self.tangent @ delta
         return replace(self, axis=axis / np.linalg.norm(axis))
 
     def details(self, constants: Array) -> dict[str, Any]:

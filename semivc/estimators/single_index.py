@@ -67,7 +67,7 @@ def _settle(options: Options, prepare: Prepare, start: _Iterate, tolerance: floa
     following = replace(start.work.following, updates=0)
     start = replace(start, work=replace(start.work, following=following))
     propose = partial(_propose, options, prepare)
-    found = maximiser.maximise(propose, start, options.maxiter, tolerance, longest=2.0)
+    found = maximiser.maximise(propose, start, options.maxiter, tolerance)
     last, k = found.step.state, start.direction.base.x.constant.shape[1]
     matrix, coef = last.work.matrix, last.work.solution.coef.copy()
     coef[k : matrix.n_constant] = 0

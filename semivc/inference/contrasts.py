@@ -145,9 +145,7 @@ class Contrasts:
         if self.fit.level is not None and rest.shape[1] > len(joint.cov):
             others += (variance := self._variance(slice(-1, None)))
             other_noise += variance / self.fit.statistics.between_df
-        own = (replace(self, matrix=self.matrix - rest).se ** 2 if others.any() else 1) * (
-            noise > 0
-        )
+        own = np.where(noise > 0, replace(self, matrix=self.matrix - rest).se ** 2, 0)
         with np.errstate(divide="ignore", invalid="ignore"):
             return np.where(others > 0, (own + others) / (own * noise + other_noise), 1 / noise)
 

@@ -19,7 +19,8 @@ from semivc.inference.curves import Interval
 from semivc.inference.means import response_mean
 from semivc.inference.record import Fit
 
-_CELLS, _FEW_SUMS = 1_000_000, 20
+# So few sums are quicker as a dense product.
+_FEW_SUMS = 20
 
 
 @dataclass(frozen=True)
@@ -71,7 +72,7 @@ class Margins:
         return (high - low) * self._divisors(change, method)[:, None]
 
     def _chunks(self, nobs: int) -> list[slice]:
-        return linalg.runs(nobs, _CELLS // (self.width * max(len(self.family.categories), 1)))
+        return linalg.chunks(nobs, self.width * max(len(self.family.categories), 1))
 
     def average(self, change: Change, method: str, shares: sparse.csc_matrix) -> Array:
         """(groups, K, 1 + parameters): each effect, averaged with the (groups, n) `shares`, and

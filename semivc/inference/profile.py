@@ -21,8 +21,6 @@ from semivc.inference.bands import linear_predictor, predictor_contrast
 from semivc.inference.contrasts import joint_cov
 from semivc.inference.record import Fit
 
-_CHUNK_CELLS = 500_000
-
 
 def _evaluator(design: Design, fit: Fit, eta: Array) -> Callable[[Array, Array], float]:
     """The log-likelihood as a function of the predictor and of a change in `Variances.nuisance`."""
@@ -73,7 +71,7 @@ class Likelihood:
         eta = linear_predictor(fit, x, design.terms)
         self.value = _evaluator(design, fit, eta)
         if fit.curves or fit.level:
-            chunks = map(x.take, linalg.runs(design.nobs, _CHUNK_CELLS // width))
+            chunks = map(x.take, linalg.chunks(design.nobs, width))
             moves = [predictor_contrast(fit, part, design.terms) @ path[:width] for part in chunks]
             self.drift = np.concatenate(moves) - self._direct()
 

@@ -16,6 +16,7 @@ from semivc.likelihoods import tails
 from semivc.likelihoods.exponential import Exponential, logistic_kernel, whole
 from semivc.likelihoods.registry import register
 
+# The least 1 / theta, at which the density is Poisson's to rounding.
 _POISSON = 1e-14
 # Beyond this theta, differences of log-gamma functions cancel and Stirling's series takes over.
 _STIRLING = 1e3

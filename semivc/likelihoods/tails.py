@@ -7,6 +7,7 @@ from scipy import special
 
 from semivc.core.linalg import Array
 
+# exp overflows at 709, and its result is multiplied by weights.
 _LARGEST = 600.0
 
 

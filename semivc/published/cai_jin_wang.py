@@ -77,7 +77,7 @@ def _sgee(
             direction.tangent @ turn,
         )
 
-    found = maximiser.maximise(propose, (direction, beta), maxiter, maximiser.LINEAR, longest=2.0)
+    found = maximiser.maximise(propose, (direction, beta), maxiter, maximiser.LINEAR)
     direction, design, constants, resid = found.step.state
     return direction, design, constants, resid, found.convergence
 

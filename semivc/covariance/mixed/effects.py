@@ -14,7 +14,7 @@ from semivc.covariance.base import CrossProducts, Residuals, Update
 from semivc.covariance.components import Dependence
 from semivc.covariance.mixed.factors import MixedCovariance
 from semivc.covariance.mixed.products import EffectProducts
-from semivc.covariance.mixed.terms import SINGULAR_NOTE, inside
+from semivc.covariance.mixed.terms import inside
 from semivc.covariance.reml import Derivatives, Deviance, maximum_likelihood
 
 
@@ -92,7 +92,9 @@ class RandomEffects(MixedCovariance):
             return Update(self.estimate(residuals), np.inf)
         here = Deviance.of(self, residuals, products)
         there, found = newton.minimise(here, self.bounds, maxiter=1, tolerance=0)
-        return Update(there.covariance, found.gradient**2, here.information)
+        # Near zero a root's gradient is small, however much the step goes on to gain.
+        decrement = max(found.gradient**2, here.value - there.value)
+        return Update(there.covariance, decrement, here.information)
 
     def _precisions(self) -> list[Array]:
         """For each factor, the sum over its levels of Z_i'V^-1 Z_i."""
@@ -140,7 +142,7 @@ class RandomEffects(MixedCovariance):
         self, information: Array, scale: float, free_scale: bool
     ) -> tuple[list[Array], Array]:
         """Those of each ``scale * Sigma``, and then of the serial parameters and the scale."""
-        cov, kept = np.zeros(information.shape), slice(self.n_params + free_scale)
+        cov, kept = np.zeros(information.shape), slice(None if free_scale else -1)
         cov[kept, kept] = 2 * linalg.pseudo_inverse(information[kept, kept])
         found, first = [], 0
         for term, root in zip(self.effects.terms, self.roots):
@@ -155,10 +157,10 @@ class RandomEffects(MixedCovariance):
         errors, rest = self.standard_errors(information, scale, residuals.scale is None)
         terms, rows, sigmas, notes = self.effects.terms, [], [], list(self.errors.notes)
         for term, root, se, size in zip(terms, self.roots, errors, self.effects.information):
-            sigmas.append(scale * term.sigma(root))
+            sigma, singular = term.reported(root, size)
+            sigmas.append(scale * sigma)
             rows += term.table(sigmas[-1], se, named=len(terms) > 1)
-            if term.singular(root, size):
-                notes.append(SINGULAR_NOTE.format(term.group))
+            notes += singular
         params = []
         if self.serial:
             params = self.serial.parameters(rest[:-1])

@@ -20,8 +20,6 @@ from semivc.core import linalg
 from semivc.core.linalg import Array
 from semivc.covariance.mixed.layout import EffectLayout
 
-_CHUNK_CELLS = 2_000_000
-
 
 def _block_diagonal(blocks: Array) -> sparse.csr_matrix:
     """An (m, q, q) array as a sparse matrix."""
@@ -94,10 +92,9 @@ def _sampled_product(left: sparse.csr_matrix, right: _Inverse | Array) -> Array:
                 right, left.indices[other], left.indices[live]
             )
         return result
-    step = max(_CHUNK_CELLS // max(len(right), 1), 1)
-    for start in range(0, len(counts) if left.nnz else 0, step):
-        part = slice(left.indptr[start], left.indptr[min(start + step, len(counts))])
-        result[part] = (left[start : start + step] @ right)[rows[part] - start, left.indices[part]]
+    for run in linalg.chunks(len(counts), len(right)) if left.nnz else ():
+        part = slice(left.indptr[run.start], left.indptr[run.stop])
+        result[part] = (left[run] @ right)[rows[part] - run.start, left.indices[part]]
     return result
 
 

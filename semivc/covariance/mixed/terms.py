@@ -9,7 +9,7 @@ from semivc.core.design import Design
 from semivc.core.linalg import Array
 from semivc.covariance.components import Component
 
-SINGULAR_NOTE = (
+_SINGULAR = (
     "The random-effect covariance of {} is singular (on the boundary: a variance of zero or a "
     "correlation of one), where its standard errors do not apply. The data support simpler "
     "random effects; the other results stand."
@@ -100,9 +100,15 @@ class RandomTerm:
         flat = self.directions.reshape(len(self.pairs), -1)
         return 2 * flat @ (slope @ self.directions).reshape(flat.shape).T
 
-    def singular(self, root: Array, information: float) -> bool:
-        """Whether a root lies on the boundary, given the average of an effect's Z'Z."""
-        return bool(np.abs(np.linalg.eigvalsh(root)).min() < 1e-3 / information**0.5)
+    def reported(self, root: Array, information: float) -> tuple[Array, tuple[str, ...]]:
+        """`sigma`, and a note if it lies on the boundary, given the average of an effect's Z'Z.
+
+        A variance under a millionth of the noise in a level's own estimate counts as zero.
+        """
+        values, vectors = spectral.eigh(root)
+        if (kept := np.abs(values) >= 1e-3 / np.sqrt(information)).all():
+            return self.sigma(root), ()
+        return self.sigma(vectors * values * kept), (_SINGULAR.format(self.group),)
 
     def errors(self, sigma: Array, cov: Array) -> Array:
         """Standard errors of ``scale * sigma``, over the scale, by the delta method.

@@ -211,7 +211,6 @@ class Iterate:
         the likelihood keeps near enough to its approximation.
         """
         point = self.point
-        length /= max(1.0, *np.abs(step.parameters) / (2 * (self.units + np.abs(point.parameters))))
         try:
             trial = self.integrator(
                 point.eta + length * step.eta, point.parameters + length * step.parameters, point

@@ -21,6 +21,7 @@ from semivc.covariance.mixed.terms import RandomTerm
 from semivc.engine.marginal.modes import Infeasible, Mode, ModeFinder
 from semivc.engine.marginal.predictors import Predictors
 
+# For more variance parameters than this, an approximate Hessian is quicker to steer by.
 _FEW_PARAMETERS = 12
 
 

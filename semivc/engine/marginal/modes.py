@@ -19,6 +19,7 @@ from semivc.covariance.mixed.layout import EffectLayout
 from semivc.covariance.mixed.levels import LevelSystem
 from semivc.covariance.mixed.system import EffectSystem
 
+# A mode that takes more steps, or more cuts of one step, marks a trial point as infeasible.
 _ITERATIONS, _CUTS = 60, 20
 
 

@@ -7,9 +7,11 @@ from scipy import sparse
 
 from semivc.core import linalg
 from semivc.core.linalg import Array
+from semivc.core.rows import CACHE_CELLS
 from semivc.smoothing.matrix import ModelMatrix
 
-_KEPT_CELLS, _CHUNK_CELLS = 12_000_000, 100_000
+# The most numbers that are kept dense, for speed.
+_KEPT_CELLS = 12_000_000
 
 
 class Predictors:
@@ -33,7 +35,7 @@ class Predictors:
 
     def chunks(self) -> list[slice]:
         """Runs of rows that fit in the cache."""
-        return linalg.runs(self.nobs, max(_CHUNK_CELLS // max(self.width, 1), 1000))
+        return linalg.runs(self.nobs, max(CACHE_CELLS // max(self.width, 1), 1000))
 
     def __matmul__(self, coef: Array) -> Array:
         return self.sparse @ coef - self.centre @ coef

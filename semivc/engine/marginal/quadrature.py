@@ -18,14 +18,14 @@ from semivc.core.clusters import Clusters
 from semivc.core.design import Design
 from semivc.core.families import Family
 from semivc.core.linalg import Array, transpose
+from semivc.core.rows import CACHE_CELLS
 from semivc.covariance.mixed.levels import LevelSystem, times_levels
 from semivc.engine.marginal.integrators import Laplace, Point, Posterior
 from semivc.engine.marginal.modes import Mode
 from semivc.engine.marginal.predictors import Predictors
 
-# The nodes for each effect that are tried in turn, by the number of effects.
+# The nodes for each effect that are tried in turn, by the number of effects: 1.6 times the last.
 LADDERS = {1: (7, 11, 17, 27, 43, 69, 111, 179), 2: (7, 11, 17, 27, 43), 3: (5, 7, 11, 17)}
-_CHUNK_CELLS = 40_000
 
 
 @lru_cache(maxsize=32)
@@ -100,7 +100,7 @@ class Quadrature(Laplace):
 
     def _chunks(self) -> list[tuple[slice, slice]]:
         """Runs of whole levels that fit in the cache: their rows, and their numbers."""
-        edges, step = self.find.sets.edges, max(_CHUNK_CELLS // len(self.grid[0]), 50)
+        edges, step = self.find.sets.edges, max(CACHE_CELLS // (3 * len(self.grid[0])), 50)
         cuts = np.unique([*np.searchsorted(edges, np.arange(0, edges[-1], step)), len(edges) - 1])
         return [(slice(edges[a], edges[b]), slice(a, b)) for a, b in itertools.pairwise(cuts)]
 

@@ -15,7 +15,6 @@ from semivc.core.families import Family
 from semivc.core.linalg import Array
 from semivc.covariance.base import gram_of
 from semivc.covariance.components import Component, Dependence
-from semivc.covariance.mixed.terms import SINGULAR_NOTE
 from semivc.engine.linearisation import Linearisation, Profiled
 from semivc.engine.marginal.ascent import Increment, Iterate
 from semivc.engine.marginal.integrators import Laplace
@@ -102,20 +101,21 @@ class MarginalFit(WorkingFit):
         )
         errors, named = np.sqrt(np.maximum(variance, 0)), len(integrator.terms) > 1
         rows: list[Component] = []
-        sigmas, effects, notes = [], [], []
+        notes: list[str] = []
+        sigmas, effects = [], []
         roots, modes = integrator.roots(self.parameters), integrator.layout.split(mode.u)
         for term, own, root, u in zip(integrator.terms, integrator.columns, roots, modes):
-            sigmas.append(term.sigma(root))
             effects.append(u @ (term.units @ root).T)
             se = errors[np.ix_(own, own)]
             information = curvature.weights @ (term.plain**2).mean(axis=1) / len(u)
-            if term.singular(root, information):
-                notes.append(SINGULAR_NOTE.format(term.group))
-                sigmas[-1] *= len(own) > 1
+            sigma, singular = term.reported(root, information)
+            sigmas.append(sigma)
+            notes += singular
+            if singular:
                 # At zero the root has no slope, so this is a linear model's error there.
                 floor = np.sqrt(2 / len(u)) / information * np.diag(term.units @ term.units.T)
                 se = np.maximum(se, np.diag(floor))
-            rows += term.table(sigmas[-1], se, named)
+            rows += term.table(sigma, se, named)
         if iterate.error > 0.05:
             notes.append(
                 "The quadrature had not settled at the most nodes that it can afford here: more "

@@ -69,7 +69,7 @@ def _one_way(
         found,
         meat=found.meat[:width, :width] * factor,
         scores=None if found.scores is None else found.scores[:, :width] * np.sqrt(factor),
-        notes=notes * (factor > 1.005),
+        notes=notes if factor > 1.005 else (),
     )
 
 
@@ -125,7 +125,7 @@ def covariance_of(bread: Array, found: Sandwich, gram: Array) -> tuple[Array, tu
         "their one-way variances."
     )
     material = (larger - values).sum() > 0.1 * np.trace(half.T @ cov @ half)
-    return cov + (directions * (larger - values)) @ directions.T, (note,) * bool(material)
+    return cov + (directions * (larger - values)) @ directions.T, (note,) if material else ()
 
 
 def _two_way(

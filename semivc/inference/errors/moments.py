@@ -16,7 +16,6 @@ from semivc.core import linalg, spectral
 from semivc.core.clusters import Clusters
 from semivc.core.linalg import Array, transpose
 
-_CHUNK_CELLS = 500_000
 # Limits on the contrasts of a tensor, the multiplications that build it, and the size of factors.
 _FEW, _MOST_WORK, _FACTOR_CELLS = 16, 1e9, 10_000_000
 
@@ -88,7 +87,7 @@ class SandwichMoments:
 
     def each(self, matrix: Array) -> Array:
         fourth, half = self.fourth.reshape(self.mean.size, -1), np.empty(len(matrix))
-        for rows in linalg.runs(len(matrix), _CHUNK_CELLS // len(fourth)):
+        for rows in linalg.chunks(len(matrix), len(fourth)):
             squares = (matrix[rows, :, None] * matrix[rows, None]).reshape(-1, len(fourth))
             half[rows] = linalg.quadratic_rows(squares, fourth)
         return np.maximum(_ratio(linalg.quadratic_rows(matrix, self.mean), half) - self.lost, 1.0)
@@ -132,7 +131,7 @@ class FactoredMoments:
     def each(self, matrix: Array) -> Array:
         matrix, places = np.unique(matrix, axis=0, return_inverse=True)
         df, share = np.empty(len(matrix)), self.share
-        for rows in linalg.runs(len(df), _CHUNK_CELLS // (self._shared[0].size + len(self.g))):
+        for rows in linalg.chunks(len(df), self._shared[0].size + len(self.g)):
             own = self.clusters.sum((self.g @ matrix[rows].T) ** 2).T
             shared = np.tensordot(matrix[rows], self._shared, 1)
             inner, cross = shared**2 @ share, (transpose(shared) @ shared) ** 2 @ share @ share

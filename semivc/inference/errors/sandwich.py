@@ -18,9 +18,9 @@ from semivc.core.linalg import Array, batch_product, transpose
 from semivc.engine.linearisation import Linearisation
 from semivc.inference.errors.moments import Moments, MomentSums
 
-# With more clusters than this, those of low leverage are corrected to first order.
-EXACT_CLUSTERS = 1000
-_LOW_LEVERAGE = 0.1
+# With more clusters than this, those of low leverage are corrected to first order. That errs by
+# 3/8 of the leverage's square, which is under 0.4%.
+EXACT_CLUSTERS, _LOW_LEVERAGE = 1000, 0.1
 # Larger clusters are corrected in whitened coordinates: as unbiased, and free of size^2 arrays.
 EXACT_SIZE = 200
 _KEPT_CELLS = 50_000_000
