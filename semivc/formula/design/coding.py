@@ -22,6 +22,12 @@ class Kind:
     levels: tuple[Any, ...] | None = None
     contrast: Any = None
 
+    def example(self) -> Any:
+        """One row of such a variable, which is all that Patsy reads to code it."""
+        if self.levels is None:
+            return np.zeros((1, self.width))
+        return patsy.builtins.C([self.levels[0]], self.contrast, list(self.levels))
+
 
 @dataclass(frozen=True)
 class Column:
@@ -47,39 +53,19 @@ class Column:
         return result
 
 
-class _Placeholder:
-    """A Patsy factor that shows one row of a variable's kind, which is all that coding reads."""
-
-    origin = None
-
-    def __init__(self, code: str, kind: Kind) -> None:
-        self.code, self.kind = code, kind
-
-    def name(self) -> str:
-        return self.code
-
-    def memorize_passes_needed(self, state: Any, environment: Any) -> int:
-        return 0
-
-    def eval(self, state: Any, data: Any) -> Any:
-        levels = self.kind.levels
-        if levels is None:
-            return np.zeros((1, self.kind.width))
-        return patsy.builtins.C([levels[0]], self.kind.contrast, list(levels))
-
-
 def code(
     spec: Spec, terms: Sequence[Term], kinds: Mapping[str, Kind], context: Sequence[Term] = ()
 ) -> list[Column]:
     """Patsy's columns for `terms`, coded as if the `context` terms came before them."""
     used = [e for term in (*terms, *context) for e in term]
-    factors = {e.code: _Placeholder(e.code, kinds[e.code]) for e in used}
+    factors = {e.code: patsy.LookupFactor(e.code) for e in used}
+    row = {name: kinds[name].example() for name in factors}
     wanted = {term_key(term): tuple(e.code for e in term) for term in terms}
     unique = {term_key(term): term for term in (*context, *terms)}
     listed = {patsy.Term([factors[e.code] for e in term]): key for key, term in unique.items()}
     try:
         (info,) = patsy.design_matrix_builders(
-            [list(listed)], lambda: iter([{}]), patsy.EvalEnvironment([])
+            [list(listed)], lambda: iter([row]), patsy.EvalEnvironment([])
         )
     except Exception as error:
         where = next((e for e in used if kinds[e.code].levels is not None), used[0])
@@ -91,9 +77,9 @@ def code(
     for term, subterms in info.term_codings.items():
         for subterm in subterms:
             choices = [
-                [(f.code, np.array(c)) for c in subterm.contrast_matrices[f].matrix.T]
+                [(f.name(), np.array(c)) for c in subterm.contrast_matrices[f].matrix.T]
                 if f in subterm.contrast_matrices
-                else [(f.code, c) for c in range(f.kind.width)]
+                else [(f.name(), c) for c in range(kinds[f.name()].width)]
                 for f in subterm.factors
             ]
             for parts in itertools.product(*choices[::-1]):  # the first factor moves fastest
