@@ -11,18 +11,20 @@ import pandas as pd
 from semivc.errors import DataError, suggestion
 from semivc.formula.design.settings import PER_ROW, Settings
 from semivc.formula.syntax.dialect import quoted
-
-Shared = tuple[Any, Any, Any, Any]  # what every class takes: exog, exog_re, offset and absorb
+from semivc.formula.syntax.parser import parse
+from semivc.models import keywords
+from semivc.models.base import Model
 
 
 class ArrayInputs:
     """Collects named columns, starting with the response."""
 
-    def __init__(self, endog: Any) -> None:
+    def __init__(self, endog: Any, options: dict[str, Any]) -> None:
+        self.options = options
         self.columns: dict[str, pd.Series] = {}
         self.labels: pd.Index | None = None
         self.nobs = len(np.atleast_1d(endog))
-        names = self.few(endog, "endog", "y")
+        names = self.few(endog, "endog", "y", most=2)
         self.response = names[0] if len(names) == 1 else f"cbind({', '.join(names)})"
 
     def add(self, values: Any, argument: str, prefix: str) -> list[str]:
@@ -56,16 +58,11 @@ class ArrayInputs:
             names.append(name)
         return names
 
-    def one(self, values: Any, argument: str, prefix: str) -> str:
-        """Add exactly one column."""
-        if len(names := self.add(values, argument, prefix)) != 1:
-            raise DataError(f"{argument} must be one column, with a value for each row.")
-        return names[0]
-
-    def few(self, values: Any, argument: str, prefix: str) -> list[str]:
-        """Add one column or two."""
-        if len(names := self.add(values, argument, prefix)) not in (1, 2):
-            raise DataError(f"{argument} must be one column or two, with a value for each row.")
+    def few(self, values: Any, argument: str, prefix: str, most: int) -> list[str]:
+        """Add one column, or at `most` two."""
+        if not 1 <= len(names := self.add(values, argument, prefix)) <= most:
+            wanted = "one column" if most == 1 else "one column or two"
+            raise DataError(f"{argument} must be {wanted}, with a value for each row.")
         return names
 
     def _instruments(self, pair: Any) -> str:
@@ -81,19 +78,20 @@ class ArrayInputs:
         excluded = self.add(pair[1], "instruments", "iv")
         return f"{' + '.join(map(quoted, names))} ~ {' + '.join(excluded)}"
 
-    def finish(
-        self, smooth: list[str], shared: Shared, settings: Settings
-    ) -> tuple[str, pd.DataFrame, Settings]:
-        """The formula, the frame, and the settings with names for those that became columns."""
-        exog, exog_re, offset, absorb = shared
+    def build(
+        self, model: Model, smooth: list[str], exog: Any, exog_re: Any, offset: Any, absorb: Any
+    ) -> None:
+        """Build a model from its `smooth` terms and the arrays that every class takes."""
+        keywords.refuse_unknown(self.options, keywords.field_names(Settings), type(model).__name__)
+        settings = Settings(**self.options)
         parts = ["0", *smooth, *self.add(exog, "exog", "x")]
         if offset is not None:
-            parts.append(f"offset({self.one(offset, 'offset', 'offset')})")
+            parts += [f"offset({name})" for name in self.few(offset, "offset", "offset", most=1)]
         if np.ndim(absorb):
             parts += [f"fe({name})" for name in self.add(absorb, "absorb", "factor")]
             absorb = False
         if exog_re is not None or absorb:
-            group = self.one(settings.groups, "groups", "group")
+            (group,) = self.few(settings.groups, "groups", "group", most=1)
             settings = replace(settings, groups=None)
             if exog_re is not None:
                 parts.append(f"(0 + {' + '.join(self.add(exog_re, 'exog_re', 're'))}|{group})")
@@ -108,4 +106,4 @@ class ArrayInputs:
                 self.labels = value.index
         frame = pd.DataFrame(self.columns)
         frame = frame if self.labels is None else frame.set_axis(self.labels)
-        return f"{self.response} ~ {' + '.join(parts)}", frame, settings
+        model._build(parse(f"{self.response} ~ {' + '.join(parts)}"), frame, settings, {})

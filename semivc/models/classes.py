@@ -5,20 +5,9 @@ from __future__ import annotations
 from typing import Any
 
 from semivc.errors import DataError, FormulaError
-from semivc.formula.design.settings import Settings
-from semivc.formula.syntax.parser import parse
 from semivc.formula.syntax.spec import Spec, fault
-from semivc.models import keywords
-from semivc.models.arrays import ArrayInputs, Shared
+from semivc.models.arrays import ArrayInputs
 from semivc.models.base import Model
-
-
-def _from_arrays(
-    model: Model, inputs: ArrayInputs, smooth: list[str], shared: Shared, options: dict[str, Any]
-) -> None:
-    keywords.refuse_unknown(options, keywords.field_names(Settings), type(model).__name__)
-    formula, frame, settings = inputs.finish(smooth, shared, Settings(**options))
-    model._build(parse(formula), frame, settings, {})
 
 
 def _cycle(period: float | None) -> str:
@@ -74,12 +63,12 @@ class VaryingCoefficient(Model):
                 "Give exog_vc and index together: the columns, and what their coefficients vary "
                 "with."
             )
-        columns, smooth = ArrayInputs(endog), []
+        columns, smooth = ArrayInputs(endog, options), []
         if index is not None:
             varying = " + ".join(columns.add(exog_vc, "exog_vc", "v"))
-            indices = ", ".join(columns.few(index, "index", "u"))
+            indices = ", ".join(columns.few(index, "index", "u", most=2))
             smooth = [f"vc({varying}, {indices}{_cycle(period)})"]
-        _from_arrays(self, columns, smooth, (exog, exog_re, offset, absorb), options)
+        columns.build(self, smooth, exog, exog_re, offset, absorb)
 
     def _check(self, spec: Spec) -> None:
         if spec.single:
@@ -117,9 +106,9 @@ class PartialLinear(Model):
         absorb: Any = False,
         **options: Any,
     ) -> None:
-        columns = ArrayInputs(endog)
+        columns = ArrayInputs(endog, options)
         smooth = [f"s({name}{_cycle(period)})" for name in columns.add(index, "index", "u")]
-        _from_arrays(self, columns, smooth, (exog, exog_re, offset, absorb), options)
+        columns.build(self, smooth, exog, exog_re, offset, absorb)
 
     def _check(self, spec: Spec) -> None:
         if spec.single or not spec.smooths or any(s.terms != ((),) or s.held for s in spec.smooths):
@@ -158,9 +147,9 @@ class SingleIndex(Model):
         absorb: Any = False,
         **options: Any,
     ) -> None:
-        columns = ArrayInputs(endog)
+        columns = ArrayInputs(endog, options)
         smooth = [f"si({' + '.join(columns.add(exog_index, 'exog_index', 'z'))})"]
-        _from_arrays(self, columns, smooth, (exog, exog_re, offset, absorb), options)
+        columns.build(self, smooth, exog, exog_re, offset, absorb)
 
     def _check(self, spec: Spec) -> None:
         if not spec.single:
