@@ -316,7 +316,7 @@ class Model(ProfileModel):
                 "A stored model cannot select. Build it again with semivc.model(formula, data)."
             )
         choice = searches.search(design, options, search, alpha)
-        formula = rewrite.with_constants(source, self._state.recipe.layout, choice.varying)
+        formula = rewrite.with_constants(source, choice.varying)
         chosen = self._for_spec(spec := parse(formula))
         chosen._build(spec, source.frame, source.settings, source.namespace)
         return Selection(choice, design.terms.varying, search, formula, chosen._estimate(options))

@@ -114,7 +114,7 @@ def test_domains():
 )
 def test_holding_curves_constant(terms, kept, simpler):
     model = semivc.model(f"y ~ {terms}", D)
-    formula = rewrite.with_constants(model._source, model._state.recipe.layout, kept)
+    formula = rewrite.with_constants(model._source, kept)
     assert simpler is None or formula == f"y ~ {simpler}"
     right, found = (
         model._design.with_varying(tuple(kept)).terms,

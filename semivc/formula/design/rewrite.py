@@ -10,7 +10,7 @@ import pandas as pd
 
 from semivc.errors import SemivcError
 from semivc.formula.design.coding import Kind
-from semivc.formula.design.layout import Layout, curve_columns, lay_out
+from semivc.formula.design.layout import curve_columns, lay_out
 from semivc.formula.design.settings import Settings
 from semivc.formula.syntax.parser import parse
 from semivc.formula.syntax.spec import Spec, Term, term_key, term_name
@@ -38,7 +38,7 @@ def _write(spec: Spec, smooths: list[str], constant: list[Term], intercept: bool
     return f"{spec.response.code} ~ {' + '.join(lead + parts)}"
 
 
-def with_constants(source: Source, layout: Layout, varying: Collection[int]) -> str:
+def with_constants(source: Source, varying: Collection[int]) -> str:
     """The formula in which only some curves vary, and every column keeps its name.
 
     Whole terms move out of ``vc`` where Patsy would code them as before. Otherwise, as when a
