@@ -120,8 +120,6 @@ _CREDITS = {
         _GPL,
     ),
 }
-# A CSV file cannot say that its labels are ordered.
-_ORDERED = {"poverty": {"poverty": ["Too Little", "About Right", "Too Much"]}}
 
 
 def load(name: str) -> pd.DataFrame:
@@ -145,7 +143,8 @@ def load(name: str) -> pd.DataFrame:
     # A wheel carries the files inside the package; a checkout keeps them at its top.
     folder = here / "files" if (here / "files").is_dir() else here.parents[1] / "datasets"
     frame = pd.read_csv(folder / f"{name}.csv")
-    for column, levels in _ORDERED.get(name, {}).items():
-        frame[column] = pd.Categorical(frame[column], levels, ordered=True)
+    if name == "poverty":  # a CSV file cannot say that its labels are ordered
+        answers = ["Too Little", "About Right", "Too Much"]
+        frame["poverty"] = pd.Categorical(frame["poverty"], answers, ordered=True)
     frame.attrs.update(zip(("description", "credit", "source", "licence"), credits))
     return frame

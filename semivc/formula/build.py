@@ -60,11 +60,10 @@ def _known_covariances(
     limits.check(entries, limits.MAX_CELLS // 2, "covariance entries", "Use a named cov_struct.")
     parts = []
     for label, positions in zip(labels, np.split(order, clusters.edges[1:-1])):
-        ascending = np.argsort(positions)
-        returned = function(rows.iloc[positions[ascending]].copy())
+        ascending, back = np.unique(positions, return_inverse=True)
+        returned = function(rows.iloc[ascending].copy())
         matrix = np.atleast_2d(np.asarray(returned, float))
         _check_covariance(matrix, len(positions), label)
-        back = np.argsort(ascending)
         parts.append(matrix[np.ix_(back, back)].ravel())
     return np.concatenate(parts)
 
