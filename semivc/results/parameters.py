@@ -47,13 +47,14 @@ class Reference:
         drawn = (1 + (self.draws >= np.abs(t)).sum(axis=0)) / (1 + len(self.draws))
         return np.where(self.resampled, drawn, plain)
 
-    def critical_values(self, alpha: float) -> Array:
-        """The multiples of the standard errors that go with `pvalues`."""
+    def limits(self, estimate: Array, se: Array, alpha: float) -> Array:
+        """The (k, 2) confidence limits that go with `pvalues`."""
         check_alpha(alpha)
-        plain = t_quantile(self.df, alpha / 2)
-        if self.draws is None:
-            return plain
-        return np.where(self.resampled, np.quantile(self.draws, 1 - alpha, axis=0), plain)
+        critical = t_quantile(self.df, alpha / 2)
+        if self.draws is not None:
+            drawn = np.quantile(self.draws, 1 - alpha, axis=0)
+            critical = np.where(self.resampled, drawn, critical)
+        return estimate[:, None] + np.outer(critical * se, [-1, 1])
 
 
 class Parameters:
@@ -72,11 +73,6 @@ class Parameters:
 
     def labelled(self, values: Array) -> pd.Series:
         return pd.Series(values, index=self.names, dtype=float, copy=True)
-
-    def limits(self, alpha: float) -> Array:
-        """The (k, 2) confidence limits."""
-        critical = self.reference.critical_values(alpha)
-        return self.fit.params[:, None] + np.outer(critical * self.se, [-1, 1])
 
     def _positions(self, columns: Any) -> list[int]:
         """The positions of some parameters, given by name or by position."""
@@ -137,10 +133,9 @@ class Parameters:
         DataFrame
             Lower limits in column 0 and upper limits in column 1.
         """
+        values = self.reference.limits(self.fit.params, self.se, alpha)
         # summary_col can format a model with no constants only if this is of object dtype.
-        limits = pd.DataFrame(
-            self.limits(alpha), index=self.names, dtype=float if len(self.names) else object
-        )
+        limits = pd.DataFrame(values, self.names, dtype=float if len(self.names) else object)
         return limits if cols is None else limits.iloc[self._positions(cols)]
 
     def cov_params(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, Literal, get_args
@@ -14,7 +15,7 @@ from semivc.core.options import check_alpha
 from semivc.errors import SemivcError, choose
 from semivc.inference.tests import shape_test
 from semivc.reports import summary as layout
-from semivc.reports.render import Report
+from semivc.reports.render import Report, Table
 from semivc.reports.summary import Sheet
 from semivc.results.curves.curves import Curves
 from semivc.results.display.description import Description
@@ -54,7 +55,24 @@ class Summaries:
         -------
         Report
         """
-        return layout.report(self._contents(alpha, yname, xname, title))
+        params = self._tidy_params(alpha, xname)
+        limits = [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+        use_t = self.fitted.use_t
+        with_df = use_t and self.fit.uncertainty.draws is None
+        factors = [list(map(str, row)) for row in self._listed_factors().rows]
+        own = "Thresholds" if self.fitted.state.family.categories else "Family parameters"
+        tables = [
+            Table(None, self._header(yname)),
+            Table(["Factors", "effects", "levels", "structure"], factors),
+            *layout.parameters(params, len(self.terms.constant), use_t, with_df, limits),
+            layout.curves(self._curve_tests),
+            layout.components(own, self._tidy_family(alpha), limits),
+            layout.components("Variance components", self._tidy_variance(alpha), limits),
+        ]
+        if self.fit.tests.instruments:
+            tables.append(layout.first_stage(self.description.instruments.first_stage()))
+        title = self.description.title() if title is None else title
+        return Report(title, self.fitted.state.recipe.formula, tables, self.description.notes())
 
     def summary2(
         self,
@@ -76,7 +94,27 @@ class Summaries:
         -------
         statsmodels.iolib.summary2.Summary
         """
-        return layout.FrameSummary(self._contents(alpha, yname, xname, title), float_format)
+        params = self._tidy_params(alpha, xname).frame().set_index("term").drop(columns="df")
+        letter = "t" if self.fitted.use_t else "z"
+        names = ["Coef.", "Std.Err.", letter, f"P>|{letter}|", f"[{alpha / 2}", f"{1 - alpha / 2}]"]
+        frames = [
+            params.set_axis(names, axis=1),
+            self.tidy("tests").set_index("curve"),
+            self.tidy("family", alpha).set_index("term"),
+            self.tidy("variance", alpha).set_index("term").drop(columns="group"),
+            self._listed_factors().frame().set_index("factor").astype(str),
+            self.description.instruments.first_stage(),
+        ]
+        made = layout.FrameSummary()
+        made.add_title(self.description.title() if title is None else title)
+        made.add_df(pd.DataFrame(self._header(yname)), index=False, header=False, align="l")
+        for frame in frames:
+            if len(frame):
+                frame = frame.rename_axis(None).dropna(axis=1, how="all")
+                made.add_df(frame, float_format=float_format)
+        for note in self.description.notes():
+            made.add_text(note)
+        return made
 
     def tidy(self, part: Part = "params", alpha: float = 0.05) -> pd.DataFrame:
         """Results as a long frame.
@@ -106,42 +144,27 @@ class Summaries:
             return self._tidy_curves(alpha)
         return sheets[part]().frame()
 
-    def _contents(self, alpha: float, yname: Any, xname: Any, title: Any) -> layout.Contents:
-        terms, words, factors = self.terms, self.description, self._tidy_factors()
-        if xname is not None and len(xname) != len(terms.params):
-            raise SemivcError(f"xname needs a name for each of the {len(terms.params)} params.")
-        return layout.Contents(
-            title=words.title() if title is None else title,
-            formula=self.fitted.state.recipe.formula,
-            left={"Dep. Variable:": terms.response if yname is None else yname, **words.methods()},
-            right=words.sizes(),
-            # The header describes a lone factor that is also the clusters.
-            factors=Sheet(factors.columns, []) if terms.factors == (terms.group,) else factors,
-            params=self._tidy_params(alpha, xname),
-            n_constant=len(terms.constant),
-            use_t=self.fitted.use_t,
-            with_df=self.fitted.use_t and self.fit.uncertainty.draws is None,
-            alpha=alpha,
-            tests=self._curve_tests,
-            family=self._tidy_family(alpha),
-            ordered=bool(self.fitted.state.family.categories),
-            variance=self._tidy_variance(alpha),
-            first_stage=words.instruments.first_stage() if self.fit.tests.instruments else None,
-            notes=words.notes(),
-        )
+    def _header(self, yname: str | None) -> list[tuple[str, ...]]:
+        """The methods and the sizes, side by side."""
+        response = self.terms.response if yname is None else yname
+        left = {"Dep. Variable:": response, **self.description.methods()}
+        right = self.description.sizes()
+        pairs = itertools.zip_longest(left.items(), right.items(), fillvalue=("", ""))
+        return [(*a, *b) for a, b in pairs]
 
-    def _tidy_params(self, alpha: float, names: Sequence[str] | None = None) -> Sheet:
-        own = self.parameters
-        values = (
-            self.fit.params,
-            own.se,
-            own.reference.df,
-            own.t,
-            own.pvalues(),
-            *own.limits(alpha).T,
-        )
+    def _listed_factors(self) -> Sheet:
+        """No rows if a lone factor is also the clusters, as the header describes that one."""
+        factors = self._tidy_factors()
+        return Sheet(factors.columns, []) if self.terms.factors == (self.terms.group,) else factors
+
+    def _tidy_params(self, alpha: float, xname: Sequence[str] | None = None) -> Sheet:
+        own, names = self.parameters, self.terms.params
+        if xname is not None and len(xname) != len(names):
+            raise SemivcError(f"xname needs a name for each of the {len(names)} params.")
+        lower, upper = own.reference.limits(self.fit.params, own.se, alpha).T
+        values = (self.fit.params, own.se, own.reference.df, own.t, own.pvalues(), lower, upper)
         columns = ["term", "estimate", "se", "df", "statistic", "pvalue", "lower", "upper"]
-        labels = map(str, self.terms.params if names is None else names)
+        labels = map(str, names if xname is None else xname)
         return Sheet(columns, list(zip(labels, *values)))
 
     @cached_property

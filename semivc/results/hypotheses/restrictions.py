@@ -36,8 +36,7 @@ class TTests(ContrastResults):
 
     def conf_int(self, alpha: float = 0.05) -> Array:
         """A lower and an upper limit for each combination."""
-        half = self._reference.critical_values(alpha) * self.sd
-        return self.effect[:, None] + np.outer(half, [-1, 1])
+        return self._reference.limits(self.effect, self.sd, alpha)
 
 
 def _flag_and_covariance(flag: Any, cov_p: Any) -> tuple[Any, Any]:

@@ -96,8 +96,7 @@ class MarginalEffects:
         -------
         (effects, 2) ndarray
         """
-        half = self._errors.critical_values(alpha) * self.margeff_se
-        return self.margeff[:, None] + np.outer(half, [-1, 1])
+        return self._errors.limits(self.margeff, self.margeff_se, alpha)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """The effects as a frame, with statsmodels' column names.
