@@ -5,9 +5,7 @@ To add a member, write it as a method of one of the `Delegates`, and list it in 
 
 from __future__ import annotations
 
-import inspect
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import asdict, replace
 from functools import cached_property
 from typing import Any
@@ -102,23 +100,17 @@ class Results(LikelihoodModelResults, LikelihoodResultsWrapper):
         finite_df = bool(np.isfinite(joint.df[: len(terms.params) or None]).any())
         use_t = finite_df or joint.draws is not None
         self._delegates = Delegates(Fitted(fit, model._state, self.cov_type, seed, use_t))
-        super().__init__(
-            model, self._delegates.parameters.labelled(fit.params), scale=fit.variances.scale
-        )
+        params = self._delegates.parameters.labelled(fit.params)
+        super().__init__(model, params, scale=fit.variances.scale)
         self.normalized_cov_params = self.cov_params() / fit.variances.scale
-        self.method, self.converged = fit.procedure.method, fit.procedure.convergence.converged
-        self.mle_retvals = asdict(fit.procedure.convergence)
-        self.bandwidth, self.pilot_bandwidth = (
-            fit.procedure.bandwidth,
-            fit.procedure.pilot_bandwidth,
-        )
-        self.nobs, self.n_groups = fit.statistics.nobs, fit.statistics.cluster_sizes[0]
-        self.edf, self.df_resid = fit.statistics.edf, fit.statistics.df_resid
-        self.df_model = (
-            fit.statistics.edf - 1
-            if "Intercept" in (*terms.constant, *terms.varying)
-            else fit.statistics.edf
-        )
+        procedure, statistics = fit.procedure, fit.statistics
+        self.method, self.converged = procedure.method, procedure.convergence.converged
+        self.mle_retvals = asdict(procedure.convergence)
+        self.bandwidth, self.pilot_bandwidth = procedure.bandwidth, procedure.pilot_bandwidth
+        self.nobs, self.n_groups = statistics.nobs, statistics.cluster_sizes[0]
+        self.edf, self.df_resid = statistics.edf, statistics.df_resid
+        has_intercept = "Intercept" in (*terms.constant, *terms.varying)
+        self.df_model = self.edf - 1 if has_intercept else self.edf
         self.aic, self.bic = self._delegates.description.criteria()
 
     bse = as_property("parameters", Parameters.bse)
@@ -214,10 +206,9 @@ class Results(LikelihoodModelResults, LikelihoodResultsWrapper):
         """
         self._delegates = Delegates(self._delegates.fitted.without_data())
         self.model = self.model._from_state(self._state)
-        for name, member in inspect.getmembers(type(self)):
-            if isinstance(member, cached_property):
-                with suppress(AttributeError):  # it was never computed
-                    delattr(self, name)
+        for name in list(vars(self)):
+            if isinstance(getattr(type(self), name, None), cached_property):
+                delattr(self, name)
 
     def _stored(self, remove_data: bool = False) -> dict[str, Any]:
         fitted = self._delegates.fitted

@@ -43,7 +43,6 @@ def draw(resid: pd.Series, against: Sequence[pd.Series], normal: Sequence[pd.Ser
         _against(panel, values, resid)
     for panel, values in zip(axes[len(against) :], normal):
         _normal(panel, values)
-    figure.legend(
-        *axes[0].get_legend_handles_labels(), loc="outside lower center", frameon=False, fontsize=9
-    )
+    entries = list(zip(*axes[0].get_legend_handles_labels()))
+    canvas.legend(figure, entries, loc="outside lower center")
     return figure

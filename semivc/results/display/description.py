@@ -22,19 +22,14 @@ class Description:
     def __init__(self, fitted: Fitted, instruments: InstrumentChecks) -> None:
         self.fitted, self.instruments = fitted, instruments
         self.fit, self.state, self.terms = fitted.fit, fitted.state, fitted.terms
+        edf, variances = self.fit.statistics.edf, self.fit.variances
         # What the information criteria count: as in statsmodels, not the scale.
-        self.n_params = (
-            self.fit.statistics.edf
-            + self.fit.variances.n_cov_params
-            + len(self.fit.variances.family_params)
-        )
+        self.n_params = edf + variances.n_cov_params + len(variances.family_params)
 
     def criteria(self) -> tuple[float, float]:
         """AIC and BIC."""
-        fit, count = self.fit, self.n_params
-        return 2 * (count - fit.statistics.llf), float(
-            np.log(fit.statistics.nobs) * count - 2 * fit.statistics.llf
-        )
+        llf, count = self.fit.statistics.llf, self.n_params
+        return 2 * (count - llf), float(np.log(self.fit.statistics.nobs) * count - 2 * llf)
 
     def clustering(self) -> str:
         """What the errors are clustered by; empty if they are not."""
@@ -64,26 +59,22 @@ class Description:
         return family.name if family.censoring else f"{family.name} ({family.link_name})"
 
     def methods(self) -> dict[str, str]:
-        fit, state, terms = self.fit, self.state, self.terms
+        procedure, state, terms = self.fit.procedure, self.state, self.terms
         covariance = ["random effects"] if terms.random else []
         if terms.absorbed:
             covariance.append("fixed effects")
         if state.cov_struct != "independence" or not covariance:
             covariance.append(state.cov_struct)
-        width = (
-            f"{fit.procedure.bandwidth:.3g}"
-            if fit.procedure.kernel and fit.procedure.bandwidth
-            else ""
-        )
-        if width and fit.procedure.pilot_bandwidth not in (None, fit.procedure.bandwidth):
-            width += f" (pilot {fit.procedure.pilot_bandwidth:.3g})"
+        width = f"{procedure.bandwidth:.3g}" if procedure.kernel and procedure.bandwidth else ""
+        if width and procedure.pilot_bandwidth not in (None, procedure.bandwidth):
+            width += f" (pilot {procedure.pilot_bandwidth:.3g})"
         rows = {
             "Family:": self.family_name(),
-            "Method:": fit.procedure.description,
+            "Method:": procedure.description,
             "Covariance:": " + ".join(covariance),
-            "Integration:": fit.procedure.integration,
+            "Integration:": procedure.integration,
             "Std. errors:": " by ".join(filter(None, (self.errors(), self.clustering()))),
-            "Converged:": "yes" if fit.procedure.convergence.converged else "NO",
+            "Converged:": "yes" if procedure.convergence.converged else "NO",
             "Bandwidth:": width,
         }
         return {label: text for label, text in rows.items() if text}
@@ -159,10 +150,8 @@ class Description:
                 f"{pvalue(test.pvalue)}. A small one says that some instrument is not valid."
             )
         if terms.random and not self.state.family.linear:
-            if fit.procedure.integration in (
-                "PQL",
-                None,
-            ):  # format 1 did not say, and had only this
+            # Format 1 did not say, and had only PQL.
+            if fit.procedure.integration in ("PQL", None):
                 notes.append(
                     "Fitted by penalised quasi-likelihood: effects are cluster-specific, and are "
                     "pulled towards zero when clusters are small and their variance is large."

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, cast
 
@@ -60,14 +60,12 @@ def _baseline_note(curves: Curves, weights: Array) -> str:
 
 
 def _title(name: Any) -> str:
-    if not isinstance(name, Mapping):
-        return str(name)
-    return _signed_sum([(weight, str(term)) for term, weight in name.items()])
+    return _signed_sum(name.items()) if isinstance(name, Mapping) else str(name)
 
 
-def _signed_sum(parts: Sequence[tuple[float, str]]) -> str:
+def _signed_sum(parts: Iterable[tuple[Any, float]]) -> str:
     words = []
-    for weight, name in parts:
+    for name, weight in parts:
         size = "" if abs(weight) == 1 else f"{abs(weight):.3g} "
         words.append(f"{'+' if weight >= 0 else '-'} {size}{name}")
     return " ".join(words).removeprefix("+ ")
@@ -76,7 +74,7 @@ def _signed_sum(parts: Sequence[tuple[float, str]]) -> str:
 def _index_label(curves: Curves, axis: pd.Index) -> str:
     if not (single := curves.terms.single):
         return canvas.axis_name(axis)
-    parts = list(zip(curves.fit.params[-len(single) :], single))
+    parts = list(zip(single, curves.fit.params[-len(single) :]))
     # A line may break before a sign, and nowhere else.
     terms = re.sub(r" (?![-+] )", "\N{NO-BREAK SPACE}", _signed_sum(parts[:4]))
     return f"index = {terms} ..." if len(parts) > 4 else f"index = {terms}"

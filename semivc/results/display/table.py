@@ -16,6 +16,7 @@ from semivc.results.hypotheses.comparison import named_results
 from semivc.results.results import Results
 
 Entries = dict[str, Estimate | str]
+Label = Callable[[str], str]  # from a name to the words that are printed for it
 
 
 def _constants(res: Any) -> Entries:
@@ -41,9 +42,7 @@ def _row_names(res: Any) -> list[str]:
     return [*_constants(res), *(_curve_names(res).values() if isinstance(res, Results) else ())]
 
 
-def _curves(
-    res: Results, kept: Sequence[str], at: Mapping[str, Any], label: Callable[[str], str]
-) -> Entries:
+def _curves(res: Results, kept: Sequence[str], at: Mapping[str, Any], label: Label) -> Entries:
     """The kept curves' values at the chosen points, and their tests."""
     entries: Entries = {}
     for row, shown in zip(res.tidy("tests").to_dict("records"), _curve_names(res).values()):
@@ -66,9 +65,7 @@ def _curves(
     return entries
 
 
-def _ours(
-    res: Results, kept: Sequence[str], at: Mapping[str, Any], label: Callable[[str], str]
-) -> ModelColumn:
+def _ours(res: Results, kept: Sequence[str], at: Mapping[str, Any], label: Label) -> ModelColumn:
     terms, fit, outline = res._terms, res._fit, res._delegates.fitted.outline
     words = res._delegates.description
     coefficients = _constants(res) | dict.fromkeys(_curve_names(res).values(), "curve")
@@ -114,7 +111,7 @@ def _ours(
     )
 
 
-def _theirs(res: Any, kept: Sequence[str], label: Callable[[str], str]) -> ModelColumn:
+def _theirs(res: Any, kept: Sequence[str], label: Label) -> ModelColumn:
     """A statsmodels result. Its dummies may be fixed effects, so those rows stay blank."""
     errors = getattr(res, "cov_type", "nonrobust").replace("nonrobust", "model-based")
     nobs = res.nobs if hasattr(res, "nobs") else len(res.model.endog)

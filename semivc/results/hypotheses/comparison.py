@@ -72,13 +72,8 @@ def _ours(res: Results) -> _Likelihood:
     fault = words.no_likelihood()
     if family.support.discrete and not fault:
         fault = _not_counts(response, family.takes_trials)
-    row = (
-        fit.procedure.method,
-        fit.statistics.nobs,
-        fit.statistics.edf,
-        fit.variances.scale,
-        fit.statistics.llf,
-    )
+    found = fit.statistics
+    row = (fit.procedure.method, found.nobs, found.edf, fit.variances.scale, found.llf)
     return _Likelihood(*row, words.n_params, response, family.support.discrete, side, fault)
 
 

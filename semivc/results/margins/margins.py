@@ -165,12 +165,6 @@ def _effects(
     return {n: np.concatenate(v) for n, v in values.items() if n not in left_out}, labels, left_out
 
 
-def _index(labels: Sequence[tuple[Any, ...]], names: Sequence[Any]) -> pd.Index:
-    if not names:
-        return pd.Index([name for (name,) in labels])
-    return pd.MultiIndex.from_tuples(labels, names=[*names, None])
-
-
 class MarginalAnalysis:
     """A fit's marginal effects."""
 
@@ -248,7 +242,10 @@ class MarginalAnalysis:
         rows = itertools.product(labels, population.categories, values)
         if self.fitted.state.family.categories:
             keys.append(self.fitted.terms.response)
-        index = _index([(*case, *category, name) for case, category, name in rows], keys)
+        named = [(*case, *category, name) for case, category, name in rows]
+        index: pd.Index = pd.Index(list(values))
+        if keys:
+            index = pd.MultiIndex.from_tuples(named, names=[*keys, None])
         table = np.stack(list(values.values()), axis=2).reshape(len(index), -1)
         notes = _notes(population, [one for one in found if one.name in values], at, settings)
         described = method, self.fitted.state.recipe.formula, notes + reasons

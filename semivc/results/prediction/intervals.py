@@ -52,13 +52,12 @@ class Prediction:
         state, fit, terms = request.fitted.state, request.fitted.fit, request.fitted.terms
         family = fit.fitted_family(state.family)
         self._family, self._why_unknown = family, ""
-        self._normal = family.normal
         try:
-            random = (self._normal or average) and bool(terms.random)
-            time = self._normal and fit.variances.variance_path is not None
+            random = (family.normal or average) and bool(terms.random)
+            time = family.normal and fit.variances.variance_path is not None
             rows = request.rows(random, time=time)
         except DataError as error:
-            if not self._normal:
+            if not family.normal:
                 raise
             rows, self._why_unknown = request.rows(random=False), str(error)
         if state.cov_struct == "known":
@@ -66,7 +65,7 @@ class Prediction:
         self.row_labels = rows.labels
         # Where the mean is a function of the predictor alone, so are its limits.
         self._eta: Array | None = None
-        if family.categories or (average and not self._normal):
+        if family.categories or (average and not family.normal):
             errors = Margins(fit, state.family, terms, average).errors(rows.x)
             found = (pad_missing(rows, a if family.categories else a[:, 0]) for a in errors)
             self.predicted_mean, self._se, self._correction, self._df = found
@@ -81,7 +80,7 @@ class Prediction:
         self._new_variance = np.full((2, len(rows.complete)), np.nan)
         self._new_df = np.array([max(fit.statistics.df_resid, 1), fit.statistics.between_df])
         self._fixed_df = fit.uncertainty.prediction_df if request.fitted.use_t else np.inf
-        if self._normal and not self._why_unknown:
+        if family.normal and not self._why_unknown:
             sample = state.sample
             if weights is None and request.given is None and sample and not sample.design.sampling:
                 weights = sample.in_input_order(sample.design.weights)
@@ -102,7 +101,7 @@ class Prediction:
         (n, 2) ndarray, or (n, categories, 2) for an ordinal response
         """
         check_alpha(alpha)
-        if obs and not self._normal:
+        if obs and not self._family.normal:
             raise SemivcError(
                 "Prediction intervals need a Gaussian response. Use obs=False, or simulate()."
             )
@@ -136,7 +135,7 @@ class Prediction:
             for each category of each row.
         """
         columns = {"mean": self.predicted_mean.ravel(), "mean_se": self.se_mean.ravel()}
-        for kind in ("mean", "obs") if self._normal else ("mean",):
+        for kind in ("mean", "obs") if self._family.normal else ("mean",):
             limits = self.conf_int(kind == "obs", alpha).reshape(-1, 2)
             columns[f"{kind}_ci_lower"], columns[f"{kind}_ci_upper"] = limits.T
         if not (labels := self._family.categories):

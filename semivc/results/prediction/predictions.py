@@ -37,9 +37,8 @@ class Predictions:
 
     def family_params(self) -> pd.Series:
         """The negative binomial's ``theta``, or an ordinal model's thresholds; otherwise empty."""
-        return pd.Series(
-            {p.name: p.estimate for p in self.fit.variances.family_params}, dtype=float
-        )
+        found = self.fit.variances.family_params
+        return pd.Series({p.name: p.estimate for p in found}, dtype=float)
 
     def fittedvalues(self) -> pd.Series | None:
         """Population-level means of the rows used, in the data's order.
@@ -205,12 +204,10 @@ class Predictions:
                 raise SemivcError(f"{name}={value!r}: give a whole number of at least {least}.")
         if (sample := self.fitted.state.sample) is None:
             raise DataError("The data was removed from this result, so it has no rows to draw.")
-        kept, labels = (
-            ChosenEffects.named(self.terms, random_effects).factors,
-            self.family.categories,
-        )
+        kept = ChosenEffects.named(self.terms, random_effects).factors
         drawn = simulation.simulate(sample.design, self.fit, nsim, kept, seed)
         drawn = sample.in_input_order(drawn)
+        labels = self.family.categories
         if all(isinstance(label, Real) for label in labels):
             return pd.DataFrame(self.family.values(drawn), index=sample.labels)
         columns = (pd.Categorical.from_codes(c.astype(int), labels, ordered=True) for c in drawn.T)
