@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -22,9 +22,6 @@ class Sheet:
 
     columns: Sequence[str]
     rows: Sequence[Sequence[Any]]
-
-    def __iter__(self) -> Iterator[dict[str, Any]]:
-        return (dict(zip(self.columns, row)) for row in self.rows)
 
     def frame(self) -> pd.DataFrame:
         """The rows as a DataFrame."""
@@ -50,9 +47,8 @@ def parameters(params: Sheet, k: int, use_t: bool, with_df: bool, limits: list[s
 def curves(tests: Sheet) -> Table:
     """Each curve's range, flexibility and tests."""
     rows = [
-        [row["curve"], row["index"], number(row["min"]), number(row["max"]), f"{row['edf']:.1f}"]
-        + [pvalue(row[key]) for key in ("p_zero", "p_constant", "p_linear")]
-        for row in tests
+        [name, index, number(least), number(most), f"{edf:.1f}", *map(pvalue, pvalues)]
+        for name, index, least, most, edf, *pvalues in tests.rows
     ]
     return Table(["Curves", "index", "min", "max", "edf", "P(zero)", "P(const)", "P(linear)"], rows)
 
@@ -67,11 +63,12 @@ def first_stage(frame: pd.DataFrame) -> Table:
 
 def components(title: str, sheet: Sheet, limits: list[str]) -> Table:
     """Estimates with whichever of errors, limits and correlations they have."""
+    named = (dict(zip(sheet.columns, row)) for row in sheet.rows)
     rows = [
         [row["term"], number(row["estimate"])]
         + [number(row.get(key, math.nan), 3) for key in ("se", "lower", "upper")]
         + ["" if math.isnan(corr := row.get("correlation", math.nan)) else f"{corr:.3f}"]
-        for row in sheet
+        for row in named
     ]
     header = [title, "estimate", "std err", *limits, "corr"]
     used = [i for i in range(len(header)) if any(row[i] for row in rows)]

@@ -87,7 +87,9 @@ class Curves:
 
     def columns(self, curve: int) -> IndexColumns:
         """The columns of a curve's index."""
-        return IndexColumns.of(self.recipe, curve)
+        domain = self.terms.curve_index[curve]
+        names = tuple(self.terms.index_columns[c] for c in self.terms.domains[domain].columns)
+        return IndexColumns(names, self.recipe.index_variables(domain) or (None,))
 
     def points(self, at: Any, curve: int) -> Array:
         """The index values asked for, as numbers; by default a grid over the data."""
@@ -146,12 +148,10 @@ class Curves:
 
     def _at(self, own: list[int], at: Any) -> pd.DataFrame:
         """Some curves at the points asked for."""
-        domains = {self.terms.curve_index[j]: j for j in own}
+        index, names = self.terms.curve_index, self.terms.varying
+        domains = {index[j]: j for j in own}
         points = {j: self.points(at, j) for j in domains.values()}
-        values = {
-            self.terms.varying[j]: self.fit.curve(j, points[domains[self.terms.curve_index[j]]])
-            for j in own
-        }
+        values = {names[j]: self.fit.curve(j, points[domains[index[j]]]) for j in own}
         if as_table(at) is None:
             return pd.DataFrame(values, index=self._axis_of(own, next(iter(points.values()))))
         axes = [self.axis(p, j) for j, p in points.items()]

@@ -12,7 +12,6 @@ import pandas as pd
 from semivc.core.linalg import Array
 from semivc.errors import DataError, listing
 from semivc.formula.expressions.variables import Variable
-from semivc.formula.recipe import Recipe
 
 
 def as_table(at: Any) -> pd.DataFrame | None:
@@ -35,14 +34,6 @@ class IndexColumns:
 
     names: tuple[str, ...]
     variables: tuple[Variable | None, ...]
-
-    @classmethod
-    def of(cls, recipe: Recipe, curve: int) -> IndexColumns:
-        """Those of a curve's domain."""
-        terms = recipe.layout.terms
-        domain = terms.curve_index[curve]
-        names = tuple(terms.index_columns[c] for c in terms.domains[domain].columns)
-        return cls(names, recipe.index_variables(domain) or (None,))
 
     def __str__(self) -> str:
         return ", ".join(self.names)

@@ -59,10 +59,6 @@ def _baseline_note(curves: Curves, weights: Array) -> str:
     return f"Taken {phrase}." if phrase else ""
 
 
-def _title(name: Any) -> str:
-    return _signed_sum(name.items()) if isinstance(name, Mapping) else str(name)
-
-
 def _signed_sum(parts: Iterable[tuple[Any, float]]) -> str:
     words = []
     for name, weight in parts:
@@ -108,10 +104,9 @@ def gather(
         raise SemivcError(
             f"labels= has {len(titles)} names for {len(names)} curves. Give one each."
         )
-    return [
-        _panel(curves, name, str(title), alpha, deriv)
-        for name, title in zip(names, titles or map(_title, names))
-    ]
+    if titles is None:
+        titles = [_signed_sum(n.items()) if isinstance(n, Mapping) else n for n in names]
+    return [_panel(curves, name, str(title), alpha, deriv) for name, title in zip(names, titles)]
 
 
 def _joined(together: Sequence[CurvePanel]) -> CurvePanel:
