@@ -5,6 +5,7 @@ import argparse
 from benchmarks import (
     accuracy,
     calibration,
+    constants,
     curve_tests,
     false_alarms,
     kernel_gaps,
@@ -21,6 +22,7 @@ from benchmarks.report import Study
 STUDIES = {
     "accuracy": accuracy,
     "calibration": calibration,
+    "constants": constants,
     "curve_tests": curve_tests,
     "false_alarms": false_alarms,
     "kernel_gaps": kernel_gaps,

@@ -26,8 +26,10 @@ from semivc.smoothing.kernel.kernels import Kernel
 from semivc.smoothing.kernel.ruler import Ruler, evening_ruler, wide_gaps
 from semivc.smoothing.matrix import ModelMatrix
 
-_MANY_CLUSTERS = 3000
-_MANY_ROWS = 300_000
+# The curves' bandwidth over the constants', in Sun, Li and Zhang (2012) and in Zhang (2011).
+LINEAR_RATIO, LIKELIHOOD_RATIO = 1.25, 1.1
+# Speed only: beyond these, losses are screened to first order, and the search has longer rounds.
+_MANY_CLUSTERS, _LONG_ROUND_ROWS = 3000, 300_000
 # Coefficients, and the bread that gave them.
 Smoother = tuple[Array, Array]
 
@@ -36,7 +38,7 @@ def pilot_ratio(design: Design) -> float:
     """The papers' ratio of the curves' bandwidth to the constants'."""
     if not design.terms.constant:
         return 1.0
-    return 1.25 if design.family.linear else 1.1
+    return LINEAR_RATIO if design.family.linear else LIKELIHOOD_RATIO
 
 
 def cluster_losses(
@@ -68,12 +70,8 @@ def _first_order(
     pull = root * pilot.linear.covariance.solved(pilot.resid)
     scores = sparse.csr_matrix((pull, np.arange(design.nobs), clusters.edges)) @ matrix.sparse
     meat = linalg.sparse_gram(scores)
-    return np.array(
-        [
-            normal.total - c @ (2 * normal.score - normal.gram @ c) + 2 * (b * meat).sum()
-            for c, b in fits
-        ]
-    )
+    rss = [normal.total - coef @ (2 * normal.score - normal.gram @ coef) for coef, _ in fits]
+    return np.add(rss, [2 * (bread * meat).sum() for _, bread in fits])
 
 
 def _higher_orders(design: Design, pilot: WorkingFit, matrix: ModelMatrix, fit: Smoother) -> float:
@@ -118,19 +116,17 @@ def cross_validate(
 
     No bandwidth under `least` is tried.
     """
-    bandwidths, losses, ratio = np.zeros(0), np.zeros(0), pilot_ratio(design)
+    grid, losses, ratio = np.zeros(0), np.zeros(0), pilot_ratio(design)
     linear, many = pilot.linear, len(design.clusters) > _MANY_CLUSTERS
     tried: list[tuple[ModelMatrix, Smoother]] = []
     # Each round looks twice as fine, for as long as the finest bandwidth is the best; or four
     # times, where a round's pass over the rows costs far more than its finer grid.
-    finer = np.arange(-32, -16).reshape(-1, 8 if design.nobs > _MANY_ROWS else 4)[::-1]
+    finer = np.arange(-32, -16).reshape(-1, 8 if design.nobs > _LONG_ROUND_ROWS else 4)[::-1]
     for steps in (np.r_[-16:-4, -4:5:2], *finer):
         trial = windows.span * 2.0 ** (steps / 4)
         if not len(trial := trial[trial >= least]):
             break
-        if len(bandwidths) and not (
-            windows.resolves(trial[0]) and windows.allows(trial[-1] / ratio)
-        ):
+        if len(grid) and not (windows.resolves(trial[0]) and windows.allows(trial[-1] / ratio)):
             break
         matrix = windows.hat_matrix(trial[0], 3)
         trial = ratio * windows.allowed(trial / ratio)
@@ -144,12 +140,12 @@ def cross_validate(
             tried[:0] = [(matrix, fit) for fit in fits]
         else:
             found = cluster_losses(design, matrix, linear, fits).sum(axis=1)
-        bandwidths, losses = np.concatenate([trial, bandwidths]), np.concatenate([found, losses])
+        grid, losses = np.concatenate([trial, grid]), np.concatenate([found, losses])
         if losses.argmin() > 0:
             break
     if many:
         losses = _settled(design, pilot, tried, losses)
-    return best_bandwidth(bandwidths, losses / design.nobs)
+    return best_bandwidth(grid, losses / design.nobs)
 
 
 def bandwidths(

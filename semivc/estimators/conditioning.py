@@ -17,11 +17,12 @@ from semivc.core.linalg import Array
 from semivc.inference.contrasts import Contrasts
 from semivc.inference.record import Fit, Level
 
-# With less of its length than this to itself, a column's predictions would lose their errors.
+# With less of its length than this to itself, a column's predictions would lose their errors:
+# they rest on its square, which is then about ten times the machine's precision.
 _LEAST_SHARE = 5e-8
 
 
-def _far_from_zero(x: Array) -> bool:
+def _nearly_constant(x: Array) -> bool:
     """Whether some column's non-zero values vary little beside their size, in a sample of rows."""
     x = x[:: len(x) // 500 + 1]
     count, total, squares = np.count_nonzero(x, axis=0), x.sum(axis=0), (x**2).sum(axis=0)
@@ -49,16 +50,17 @@ class Conditioning:
     def of(cls, design: Design) -> Conditioning | None:
         """None if the constants need none, or are collinear however they are scaled."""
         x, names = design.x.constant, design.terms.constant
-        if len(x) <= len(names) or not _far_from_zero(x):
+        if len(x) <= len(names) or not _nearly_constant(x):
             return None
         levelled = _has_other_level(design)
-        whole = np.column_stack([np.ones((len(x), int(levelled))), x])
+        whole = np.column_stack([np.ones(len(x)), x]) if levelled else x
         if not linalg.dependent_columns(whole.T @ whole):
             return None
         # An endogenous column must not leak into the others.
         endogenous = design.instruments.endogenous if design.instruments else ()
         own = np.flatnonzero([name not in endogenous for name in names])
-        means, units = x.mean(axis=0) * levelled, np.eye(len(names))
+        means = x.mean(axis=0) if levelled else np.zeros(len(names))
+        units = np.eye(len(names))
         upper = np.linalg.qr((x - means)[:, own], mode="r")
         if (np.abs(np.diag(upper)) <= _LEAST_SHARE * np.linalg.norm(x[:, own], axis=0)).any():
             return None
@@ -98,8 +100,7 @@ class Conditioning:
             )
         variances = fit.variances
         if nuisance := variances.nuisance:
-            variances = replace(
-                variances, nuisance=replace(nuisance, across=back @ nuisance.across)
-            )
+            nuisance = replace(nuisance, across=back @ nuisance.across)
+            variances = replace(variances, nuisance=nuisance)
         fit = replace(fit, params=params, uncertainty=joint, level=level, variances=variances)
         return fit.remarked(notes=notes)

@@ -31,7 +31,9 @@ class Criterion(Protocol):
     tolerance: float
     count: int
     raw_discrepancy: bool
-    bandwidth: float | None
     description: str
+
+    @property
+    def bandwidth(self) -> float | None: ...
 
     def __call__(self, candidate: Candidate) -> Score: ...

@@ -15,8 +15,8 @@ from semivc.core.linalg import Array
 from semivc.inference.record import IndexFrame
 from semivc.inference.shapes import index_whitener
 
-_SEARCH_ROWS = 2000
-_LINK_DEGREE = 8
+# These set only the starting value: the rows that are searched, and the degree of their link.
+_SEARCH_ROWS, _LINK_DEGREE = 2000, 8
 
 
 @dataclass(frozen=True)
@@ -63,10 +63,8 @@ class Direction:
         x, terms = self.base.x, self.base.terms
         x = replace(x, index=(x.single @ self.theta)[:, None])
         if slope is not None:
-            x = replace(
-                x,
-                constant=np.column_stack([x.constant, slope[:, None] * self.white @ self.tangent]),
-            )
+            moves = slope[:, None] * self.white @ self.tangent
+            x = replace(x, constant=np.column_stack([x.constant, moves]))
             terms = replace(terms, constant=terms.constant + terms.single[1:])
         return replace(self.base, x=x, terms=terms)
 
@@ -107,16 +105,14 @@ def _starting_axis(design: Design, white: Array) -> Array:
 
     def regress(columns: Array) -> tuple[Array, Array]:
         x = residual(columns)
-        coef = linalg.generalized_inverse(linalg.transpose(x) @ x)[0] @ (
-            linalg.transpose(x) @ target
-        )
+        xt = linalg.transpose(x)
+        coef = linalg.generalized_inverse(xt @ x)[0] @ (xt @ target)
         return coef[:, :, 0], ((target - x @ coef) ** 2).sum(axis=(1, 2))
 
     def link(axes: Array) -> tuple[Array, Array, Array, Array]:
         squashed = np.tanh(axes @ w.T / 2)
-        basis = legendre.legvander(squashed, int(np.clip(len(rows) // 15, 2, _LINK_DEGREE)))[
-            :, :, 1:
-        ]
+        degree = int(np.clip(len(rows) // 15, 2, _LINK_DEGREE))
+        basis = legendre.legvander(squashed, degree)[:, :, 1:]
         return squashed, basis, *regress(basis)
 
     def unit(axes: Array) -> Array:

@@ -15,10 +15,7 @@ from semivc.core.design import Design
 from semivc.core.linalg import Array
 from semivc.core.options import Options
 from semivc.engine.fitting import converge
-from semivc.engine.working import (
-    WorkingFit,
-    join,
-)
+from semivc.engine.working import WorkingFit, join
 from semivc.estimators import spline
 from semivc.estimators.bandwidth import pilot_ratio, searched
 from semivc.estimators.uneven import ruler_notes, widened
@@ -30,7 +27,7 @@ from semivc.inference.record import Fit, Search
 from semivc.smoothing.bases import Basis
 from semivc.smoothing.kernel.kernels import Kernel
 
-# Beyond this many nodes, products whose cost is the square of their number take over.
+# Speed only: beyond this many nodes, products whose cost is the square of their number take over.
 _FINE_GRID = 150
 
 
@@ -47,7 +44,7 @@ def _exact_curves(
     k, root, local = matrix.n_constant, linear.root_weights, local_gram(work)
     partial = linear.response - x.constant @ work.solution.coef[:k]
     weights = linear.covariance.inverse_diagonal() * root**2
-    points = Basis(windows.table_points(bandwidth), 1, solver.basis.reach)
+    points = Basis(windows.table_points(bandwidth), 1, solver.basis.secant)
 
     def precision(values: Array) -> Array:
         return root * linear.covariance.solved(values * root)
@@ -65,10 +62,9 @@ def _exact_curves(
     # What that pass changed feeds back through the rest of each cluster; the binned system
     # carries the feedback to its end in one step.
     change = fitted(points, table) - binned
-    table += solver.basis.evaluate(
-        solved(wang, weights * change - precision(change)), points.breaks
-    )
-    lines = solved(solver.releveller(gram, local), precision(partial - fitted(points, table)))
+    feedback = solved(wang, weights * change - precision(change))
+    table += solver.basis.evaluate(feedback, points.breaks)
+    lines = solved(solver.level_correction(gram, local), precision(partial - fitted(points, table)))
     table += solver.basis.evaluate(lines, points.breaks)
     table -= points.mass(windows.u) @ table * design.terms.centred
     return points, table, fitted(points, table)
@@ -92,7 +88,7 @@ def finish(
     matrix, normal, k = work.matrix, work.normal, work.matrix.n_constant
     local = local_gram(work)
     wang = solver.wang(normal.gram, local, bandwidth)
-    curves = solver.relevelled(normal.gram, local, wang)
+    curves = solver.corrected(normal.gram, local, wang)
     solution = summarise(matrix, normal, join(normal.gram, work.solution.bread[:k], curves), local)
     solution = replace(solution, coef=np.concatenate([work.solution.coef[:k], solution.coef[k:]]))
     points, table, fitted = _exact_curves(design, windows, work, solver, bandwidth, wang)
@@ -123,7 +119,7 @@ def finish(
 
 def fit(design: Design, options: Options) -> Fit:
     """Estimate a model with one index."""
-    kernel = Kernel(options.kernel or "epanechnikov")
+    kernel = Kernel(options.kernel)
     start = search = reference = None
     if options.bandwidth:
         windows, bandwidth = Windows(design, kernel), options.bandwidth

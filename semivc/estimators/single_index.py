@@ -102,7 +102,7 @@ def fit_spline(design: Design, options: Options) -> Fit:
 
 def fit_kernel(design: Design, options: Options) -> Fit:
     """A local linear link, starting from the spline fit's direction."""
-    start, shape = _with_splines(design, options), Kernel(options.kernel or "epanechnikov")
+    start, shape = _with_splines(design, options), Kernel(options.kernel)
     windows = Windows(start.design, shape)
     bandwidth, pilot, search = bandwidths(start.design, options, windows, start.work)
     given = options.pilot_bandwidth or options.bandwidth

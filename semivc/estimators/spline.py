@@ -7,7 +7,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from semivc.core.design import Design
+from semivc.core.design import Design, Domain
 from semivc.core.options import Options
 from semivc.engine import failures
 from semivc.engine.fitting import converge
@@ -25,11 +25,12 @@ from semivc.smoothing.kinds import kind_of
 from semivc.smoothing.matrix import ModelMatrix
 from semivc.smoothing.smooth import Smooth
 
-_START_SIZE, _LARGEST_SIZE = 20, 160
-_FULL = 0.5
+# A basis doubles while a curve fills this share of it. See docs/studies/constants.md.
+_START_SIZE, _LARGEST_SIZE, _FULL_SHARE = 20, 160, 0.5
 # Each basis function adds instruments, and many instruments bias a fit towards least squares.
+# The size is a judgement; docs/studies/panels.md gives the bias and coverage that result.
 _INSTRUMENTED_SIZE = 8
-# With this many rows, a change of penalty leaves a linear model's covariance as it was.
+# Speed only: with so many rows, a new penalty leaves a linear model's covariance as it was.
 _MANY_ROWS = 50_000
 
 
@@ -42,17 +43,13 @@ def starting_size(design: Design, options: Options) -> int:
     return int(min(size, _INSTRUMENTED_SIZE) if design.instruments else size)
 
 
-def spline_bases(design: Design, options: Options, size: int) -> list[Smooth]:
-    """A basis for each domain."""
-    return [
-        kind_of(domain).build(domain.points(design.x.index), domain, size, options)
-        for domain in design.terms.domains
-    ]
+def _basis(design: Design, domain: Domain, size: int, options: Options) -> Smooth:
+    return kind_of(domain).build(domain.points(design.x.index), domain, size, options)
 
 
 def prepare(design: Design, options: Options, size: int) -> tuple[ModelMatrix, PenalisedSolver]:
     """The model matrix and its solver."""
-    x, bases = design.x, spline_bases(design, options, size)
+    x, bases = design.x, [_basis(design, domain, size, options) for domain in design.terms.domains]
     matrix = ModelMatrix(x.constant, x.varying, x.index, design.terms.curve_index, bases)
     space = coordinates(design, matrix).centred(covariate_means(design), matrix.slices)
     if options.penalty == np.inf:
@@ -74,13 +71,10 @@ def outgrown(design: Design, work: WorkingFit, size: int) -> bool:
     for found in solution.spectra():
         j, sizes, squares = found.curve, found.sizes, found.squares
         basis, domain = work.matrix.bases[j], design.terms.domains[design.terms.curve_index[j]]
-        full = solution.curve_edf[j] > _FULL**basis.dimension * basis.size and len(sizes) >= 3
-        if full and (squares / sizes)[: len(sizes) // 3].mean() > 2 * scale:
-            finer = kind_of(domain).build(
-                domain.points(design.x.index), domain, 2 * size, Options()
-            )
-            if finer.size > basis.size:
-                return True
+        full = solution.curve_edf[j] > _FULL_SHARE**basis.dimension * basis.size and len(sizes) >= 3
+        signal = full and (squares / sizes)[: len(sizes) // 3].mean() > 2 * scale
+        if signal and _basis(design, domain, 2 * size, Options()).size > basis.size:
+            return True
     return False
 
 

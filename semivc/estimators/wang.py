@@ -60,7 +60,7 @@ class KernelSolver:
         self.basis, self.u = cast(Basis, matrix.bases[0]), design.x.index[:, 0]
         nodes = self.basis.breaks
         binned = not np.isin(self.u[:1000], nodes).all()
-        self.spacing = float(np.median(np.diff(ruler(nodes)))) * binned
+        self.spacing = float(np.median(np.diff(ruler(nodes)))) if binned else 0.0
         self.centred = [j for j, flag in enumerate(design.terms.centred) if flag]
         self.lines = coordinates(design, matrix, most=0).lines
 
@@ -80,7 +80,7 @@ class KernelSolver:
             step[part] -= self.basis.mass(self.u) @ step[part]
         return np.linalg.solve(np.eye(len(step)) + step @ (gram[k:, k:] - local), step)
 
-    def releveller(self, gram: Array, local: Array) -> Array:
+    def level_correction(self, gram: Array, local: Array) -> Array:
         """The map from residual scores to straight lines that undo the amplified bias.
 
         Where clusters say little about a curve's level, as beside a random intercept, Wang's
@@ -92,15 +92,15 @@ class KernelSolver:
         gls, plain = (linalg.inverse(lines.T @ g @ lines)[0] for g in (gram[k:, k:], local))
         return lines @ (gls - plain) @ lines.T
 
-    def relevelled(self, gram: Array, local: Array, wang: Array) -> Array:
+    def corrected(self, gram: Array, local: Array, wang: Array) -> Array:
         """The map from the curves' scores to their values at the nodes, given Wang's."""
         k = self.matrix.n_constant
-        return wang + self.releveller(gram, local) @ (np.eye(len(wang)) - gram[k:, k:] @ wang)
+        return wang + self.level_correction(gram, local) @ (np.eye(len(wang)) - gram[k:, k:] @ wang)
 
     def bread(self, gram: Array, local: Array, bandwidth: float) -> Array:
         """The map from all scores to all coefficients."""
         k = self.matrix.n_constant
-        curves = self.relevelled(gram, local, self.wang(gram, local, bandwidth))
+        curves = self.corrected(gram, local, self.wang(gram, local, bandwidth))
         profile = np.concatenate([np.eye(k), -curves @ gram[k:, :k]])
         rest = profile.T - np.pad(profile.T @ gram[:, k:] @ curves, ((0, 0), (k, 0)))
         return join(gram, linalg.inverse(profile.T @ gram @ profile)[0] @ rest, curves)

@@ -18,7 +18,9 @@ from semivc.smoothing.kernel.kernels import Kernel
 from semivc.smoothing.kernel.local import LocalSmoother, WarpedSmoother
 from semivc.smoothing.kernel.ruler import PLAIN, Ruler, inside
 from semivc.smoothing.matrix import ModelMatrix
+from semivc.smoothing.smooth import ROUNDING
 
+# Speed only: windows are checked on about this many rows first.
 _SAMPLE_ROWS = 10_000
 
 
@@ -46,12 +48,10 @@ class Windows:
         self.columns = np.column_stack([x.varying, x.constant]) if constants else x.varying
         self.ruler, self._degree = ruler, degree
         self._most_nodes = int(np.clip(2000 // (x.varying.shape[1] + 1), 9, 500))
-        p, self._works = len(terms.varying), np.inf
-        self._needed = [
-            c
-            for c in range((degree + 1) * len(self.names))
-            if c < len(self.names) or c % len(self.names) < p
-        ]
+        self._works = np.inf
+        # Each term has a local level, and only the curves have the higher powers.
+        powers, term = np.divmod(np.arange((degree + 1) * len(self.names)), len(self.names))
+        self._needed = np.flatnonzero((powers == 0) | (term < len(terms.varying)))
 
     def smoother(
         self, weights: Array, targets: Array, step: int = 1
@@ -66,17 +66,12 @@ class Windows:
     def _probe(self) -> LocalSmoother | WarpedSmoother:
         return self.smoother(self.design.weights, self.columns[:, :0])
 
-    def hats(self, nodes: Array, bandwidth: float) -> Basis:
-        """Hat functions whose slope is a secant's over the narrowest window's half-width."""
-        return Basis(nodes, 1, bandwidth * float(self.ruler.stretch(nodes).min()) / 2)
-
     @property
     def widest_step(self) -> float:
         """The longest distance between neighbouring values that no bridge crosses."""
         steps = np.diff(self.ruler(self.distinct))
-        return float(
-            np.delete(steps, np.searchsorted(self.distinct, self.ruler.gaps[:, 0])).max(initial=0)
-        )
+        bridged = np.searchsorted(self.distinct, self.ruler.gaps[:, 0])
+        return float(np.delete(steps, bridged).max(initial=0))
 
     def table_points(self, bandwidth: float, everywhere: bool = False) -> Array:
         """A fine grid, with the index's own values if they are few or `everywhere` is set."""
@@ -86,20 +81,18 @@ class Windows:
             return np.union1d(grid, self.ruler.gaps)
         above = np.clip(np.searchsorted(self.distinct, grid), 1, len(self.distinct) - 1)
         gap = np.minimum(grid - self.distinct[above - 1], self.distinct[above] - grid)
-        return np.union1d(self.distinct, grid[gap > 1e-9 * self.span])
+        return np.union1d(self.distinct, grid[gap > ROUNDING * self.span])
 
     def hat_matrix(
         self, bandwidth: float, per_bandwidth: float = 6, columns: Array | None = None
     ) -> ModelMatrix:
         """The model matrix on hat functions, so many to a bandwidth, or that of other columns."""
         x = self.design.x
-        constant, varying = (
-            (x.constant, x.varying) if columns is None else (x.constant[:, :0], columns)
-        )
-        basis = self.hats(
-            hat_nodes(self.distinct, bandwidth, per_bandwidth, self._most_nodes, self.ruler),
-            bandwidth,
-        )
+        constant = x.constant if columns is None else x.constant[:, :0]
+        varying = x.varying if columns is None else columns
+        nodes = hat_nodes(self.distinct, bandwidth, per_bandwidth, self._most_nodes, self.ruler)
+        # Slopes are secants over the narrowest window's half-width.
+        basis = Basis(nodes, 1, bandwidth * float(self.ruler.stretch(nodes).min()) / 2)
         return ModelMatrix(constant, varying, x.index, [0] * varying.shape[1], [basis])
 
     def resolves(self, bandwidth: float) -> bool:

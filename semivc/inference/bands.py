@@ -17,6 +17,7 @@ from semivc.inference.curves import Interval
 from semivc.inference.record import Fit
 from semivc.smoothing.smooth import GRID
 
+# The Monte Carlo error of a 95% band's coverage is sqrt(0.05 * 0.95 / _DRAWS) = 0.0015.
 _DRAWS = 20_000
 
 
@@ -44,9 +45,8 @@ def _contrasts(fit: Fit, combination: Array, at: Array, deriv: int, estimate: Ar
     if fit.index_frame is not None:
         link, k = fit.curves[0], len(fit.params)
         motion = link.basis.evaluate(link.coef, at, deriv + 1)[:, None] * _index_motion(fit, at)
-        motion += deriv * np.outer(
-            link.basis.evaluate(link.coef, at, deriv), fit.index_frame.stretch
-        )
+        own = link.basis.evaluate(link.coef, at, deriv)
+        motion += deriv * np.outer(own, fit.index_frame.stretch)
         contrast[:, k - motion.shape[1] : k] -= combination[k] * motion
     return Contrasts(fit, estimate, contrast, [at] * len(fit.curves))
 
@@ -127,16 +127,14 @@ def band(
     df = np.minimum(replace(found, matrix=_held(fit, combination, at, 0)).df, 1e12)
     best = max(joint.df[joint.df_slice(j)].max() for j in used)
     gain = np.maximum(min(joint.bases[used[0]].least_df, best) - df, 0)
-    own, pooled = df, df + gain
+    own, pooled, between_df = df, df + gain, fit.statistics.between_df
     if simultaneous:
         # Satterthwaite's t is too heavy far out, unless all clusters count equally.
-        own, pooled = (
-            np.maximum(a, np.minimum(a + 1, fit.statistics.between_df)) for a in (own, pooled)
-        )
+        own, pooled = (np.maximum(a, np.minimum(a + 1, between_df)) for a in (own, pooled))
     if (t := (across if simultaneous else found).bootstrap_t) is not None:
         critical = np.quantile(t.max(axis=1) if simultaneous else t, 1 - alpha, axis=0)
         # Multipliers cannot mimic the sandwich's noise where few clusters inform the curve.
-        tail = special.stdtr(fit.statistics.between_df, -np.minimum(critical, 30))
+        tail = special.stdtr(between_df, -np.minimum(critical, 30))
     else:
         tail = _supremum_tail(across.matrix, joint.cov, alpha, seed) if simultaneous else alpha / 2
     critical = t_quantile(own, tail)

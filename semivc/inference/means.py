@@ -10,19 +10,22 @@ from semivc.core.linalg import Array
 from semivc.inference.record import Fit
 
 # Standard deviations covered, and the longest step, of the trapezoidal rule over a normal effect.
-_REACH, _STEP = 7.0, 0.5
+# The tails beyond hold 3e-12, and the rule's error is of order exp(-2 pi^2 / step^2).
+_LIMIT, _STEP = 7.0, 0.5
 
 
 def _averaged(family: Family, eta: Array, sd: Array) -> tuple[Array, Array, Array, Array]:
     """The means of `Family.outcomes` over eta + sd Z, and the first's derivative in sd^2."""
-    if family.link_name in ("log", "identity"):
-        bent = family.link_name == "log"
-        value, slope, extra = family.outcomes(eta + bent * sd**2 / 2)
-        return value, slope, extra, bent * value / 2
+    if family.link_name == "identity":
+        value, slope, extra = family.outcomes(eta)
+        return value, slope, extra, np.zeros(value.shape)
+    if family.link_name == "log":
+        value, slope, extra = family.outcomes(eta + sd**2 / 2)
+        return value, slope, extra, value / 2
     # The rule's error falls exponentially once its step is short beside the link's own bend.
     sd = np.maximum(sd, 1e-5 * family.unit(eta))
     step = min(_STEP, 0.6 * family.unit(eta) / sd.max())
-    nodes = np.linspace(-_REACH, _REACH, 2 * int(np.ceil(_REACH / max(step, 0.01))) + 1)
+    nodes = np.linspace(-_LIMIT, _LIMIT, 2 * int(np.ceil(_LIMIT / max(step, 0.01))) + 1)
     weights = np.exp(-(nodes**2) / 2)
     value, slope, extra = (np.zeros(part.shape) for part in family.outcomes(eta))
     widening = np.zeros(value.shape)
@@ -53,16 +56,14 @@ def response_mean(
     extra : (n, K, A) array
         Its derivative in the parameters of `Variances.nuisance`.
     """
-    family, count = (
-        fit.fitted_family(family),
-        len(fit.variances.nuisance.cov) if fit.variances.nuisance else 0,
-    )
+    family, nuisance = fit.fitted_family(family), fit.variances.nuisance
+    count = len(nuisance.cov) if nuisance else 0
     if random is None or not fit.variances.cov_re.size:
         value, slope, own = family.outcomes(eta)
         return value, slope, np.pad(own, ((0, 0), (0, 0), (0, count - own.shape[2])))
     sd = np.sqrt(np.maximum(linalg.quadratic_rows(random, fit.variances.cov_re), 0))
     value, slope, own, widening = _averaged(family, eta, sd)
     extra = np.pad(own, ((0, 0), (0, 0), (0, count - own.shape[2])))
-    for j, move in enumerate(fit.variances.nuisance.moves if fit.variances.nuisance else ()):
+    for j, move in enumerate(nuisance.moves if nuisance else ()):
         extra[:, :, j] += widening * linalg.quadratic_rows(random, move)[:, None]
     return value, slope, extra

@@ -15,6 +15,7 @@ from semivc.engine.penalty.coordinates import coordinates
 from semivc.engine.working import WorkingFit
 from semivc.inference.errors.clustering import robust_errors
 
+# More covariates than this would give over 36 products, so they share one sum of squares.
 _MOST_CROSSED = 8
 
 
@@ -79,7 +80,7 @@ def of_surface(design: Design, options: Options, work: WorkingFit) -> Shapes:
         squares = z[:, first] * z[:, second] * np.where(first == second, 1, np.sqrt(2))
     else:
         squares = (z**2).sum(axis=1, keepdims=True)
-    level = np.ones((design.nobs, int(not design.terms.absorbed)))
+    level = np.ones((design.nobs, 0 if design.terms.absorbed else 1))
     order = np.repeat([0, 1, 2], [level.shape[1], d, squares.shape[1]])
     # The working design ends with the d - 1 columns of the Gauss-Newton step.
     columns = [level, z, squares - squares.mean(axis=0), x.constant[:, : 1 - d], linear.response]
@@ -88,11 +89,9 @@ def of_surface(design: Design, options: Options, work: WorkingFit) -> Shapes:
     gram = rows.T @ rows
     bread = linalg.pseudo_inverse(gram)
     coef = bread @ (rows.T @ response)
+    resid = response - rows @ coef
     # A centred link's level belongs to another term, and is not tested.
-    resid, kept = (
-        response - rows @ coef,
-        slice(level.shape[1] * design.terms.centred[0], len(order)),
-    )
+    kept = slice(level.shape[1] if design.terms.centred[0] else 0, len(order))
     if options.cov_type == "model" or design.terms.crossed:
         meat = gram * (work.normal.scale or resid @ resid / (work.normal.df - len(coef)))
     else:

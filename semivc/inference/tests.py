@@ -12,12 +12,11 @@ from semivc.core.linalg import Array
 from semivc.inference.record import Fit, Outcome
 from semivc.inference.shapes import Shapes
 
-# How many degrees of freedom of wiggle a test looks at, smoothest first.
+# How many degrees of freedom one F test looks at. Both constants are varied in
+# docs/studies/constants.md.
 _WIGGLE_DF = 3.0
 # Each part's share of the level of a test, by the number of parts. The smoothest comes first.
 _SHARES = {1: (1.0,), 2: (0.5, 0.5), 3: (0.35, 0.28, 0.37)}
-# Up to this many components, the classical F test is as powerful as a test in parts.
-_CLASSICAL = 3
 _NODES, _NODE_WEIGHTS = special.roots_sh_legendre(40)
 
 
@@ -58,9 +57,8 @@ class _Components:
     def classical(self) -> bool:
         """Whether they are few and the errors model-based, as in an analysis of variance."""
         spherical = np.eye(len(self.z)) * self.cov[0, 0]
-        return len(self.z) <= _CLASSICAL and np.allclose(
-            self.cov, spherical, 0, 1e-5 * self.cov[0, 0]
-        )
+        few = len(self.z) <= _WIGGLE_DF
+        return few and np.allclose(self.cov, spherical, 0, 1e-5 * self.cov[0, 0])
 
 
 def f_outcome(statistic: float, df_num: float, df_denom: float) -> Outcome:

@@ -42,7 +42,7 @@ def _slopes(
     columns = np.column_stack([design.x.constant, moves, linear.response])
     rest = columns - smoother(design, kernel, design.x.varying, columns).fitted(bandwidth)
     rest[:, design.x.constant.shape[1] : -1] *= slope[:, None]
-    constants = two_step.gls_constants(design, linear, rest[:, :-1], rest[:, -1])
+    constants = two_step.gls_constants(linear, rest)
     return constants, rest[:, -1] - rest[:, :-1] @ constants.values
 
 
@@ -136,9 +136,8 @@ def fit(design: Design, options: Options) -> Fit:
 
     def plugin(beta: Array, count: int) -> float:
         u = x.single @ direction.theta
-        return min(
-            plugin_bandwidth(u, linear.response - x.constant @ beta, kernel, count), np.ptp(u)
-        )
+        partial = linear.response - x.constant @ beta
+        return min(plugin_bandwidth(u, partial, kernel, count), np.ptp(u))
 
     if design.nobs < 30:
         raise EstimationError(
@@ -146,9 +145,8 @@ def fit(design: Design, options: Options) -> Fit:
             "Use the default method."
         )
     start = direction.design()
-    beta = _slopes(
-        start, kernel, np.ptp(start.x.index) / 5, independent, x.single[:, :0], design.weights
-    )[0].values
+    rough = np.ptp(start.x.index) / 5
+    beta = _slopes(start, kernel, rough, independent, x.single[:, :0], design.weights)[0].values
     pilot = options.pilot_bandwidth or options.bandwidth or plugin(beta, design.nobs)
     if options.bandwidth or options.pilot_bandwidth:
         windows = Windows(start, kernel, trim=0.01)
@@ -165,10 +163,8 @@ def fit(design: Design, options: Options) -> Fit:
 
     beta, subjects = constants.values[:k], len(design.clusters)
     bandwidth = options.bandwidth or plugin(beta, subjects) / np.sqrt(np.log(subjects))
-    windows, offset = Windows(moved, kernel), x.offset + x.constant @ beta
-    problem = LocalProblem(
-        windows.u, x.varying, design.endog, design.weights, offset, bandwidth, kernel.name
-    )
+    windows = Windows(moved, kernel)
+    problem = two_step.curve_problem(direction.design(), kernel, bandwidth, beta)
     table = two_step.tabulate(problem, windows.table_points(bandwidth, everywhere=True))
     gumbel = gumbel_band(design, problem, table)
     note = (

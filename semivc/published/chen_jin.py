@@ -24,6 +24,7 @@ from semivc.smoothing.kernel.exact import LocalProblem
 from semivc.smoothing.kernel.kernels import Kernel
 from semivc.smoothing.matrix import ModelMatrix
 
+# Speed only: larger clusters are refused.
 _LARGEST_CLUSTER = 300
 
 
@@ -65,16 +66,13 @@ def _slopes(design: Design, options: Options, width: float, degree: int) -> Work
     return solve(design, options, matrix, solver, start)
 
 
-def _occupancy(design: Design, bins: Bins) -> Array:
+def _occupancy(design: Design, matrix: ModelMatrix) -> Array:
     """For each bin, the fewer of its clusters and its distinct index values."""
-    u, count = design.x.index[:, 0], len(bins.breaks) - 1
-    which = bins.local(u)[0] // (bins.degree + 1)
-    clusters = np.bincount(
-        np.unique(design.clusters.codes * count + which) % count, minlength=count
-    )
-    return np.minimum(
-        clusters, np.bincount(which[np.unique(u, return_index=True)[1]], minlength=count)
-    )
+    u, bins = design.x.index[:, 0], matrix.bases[0]
+    which, count = bins.entries(u)[0][:, 0] // bins.filled, bins.size // bins.filled
+    per_cluster = np.unique(design.clusters.codes * count + which) % count
+    per_value = which[np.unique(u, return_index=True)[1]]
+    return np.minimum(*(np.bincount(each, minlength=count) for each in (per_cluster, per_value)))
 
 
 def cross_validate(design: Design, options: Options, degree: int) -> Search:
@@ -91,7 +89,7 @@ def cross_validate(design: Design, options: Options, degree: int) -> Search:
                 break
         for i, width in enumerate(widths):
             matrix = _matrix(design, width, degree)
-            filled = _occupancy(design, matrix.bases[0])  # type: ignore[arg-type]
+            filled = _occupancy(design, matrix)
             if width < span and filled[filled > 0].min() < degree + 2:
                 continue
             try:
@@ -128,7 +126,7 @@ def _curve_problem(
 def fit(design: Design, options: Options) -> Fit:
     """Slopes (4) with the sandwich (7), and the curve (8)."""
     degree = 1 if options.degree is None else options.degree
-    kernel = Kernel(options.kernel or "epanechnikov")
+    kernel = Kernel(options.kernel)
     windows, search = Windows(design, kernel, degree), None
     if options.bandwidth is not None:
         windows.require(options.bandwidth)
@@ -144,7 +142,7 @@ def fit(design: Design, options: Options) -> Fit:
         solution.coef[:k], solution.bread[:k], work.white_rows, solution.fitted_cov, work.resid
     )
     notes = edge_note(search)
-    if thin := int((_occupancy(design, work.matrix.bases[0]) <= degree).sum()):  # type: ignore[arg-type]
+    if thin := int((_occupancy(design, work.matrix) <= degree).sum()):
         notes += (
             f"{thin} bins are empty or too thin for a polynomial of degree {degree}. Their rows "
             "are fitted exactly and say little about the slopes.",

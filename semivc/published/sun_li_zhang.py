@@ -20,14 +20,13 @@ from semivc.engine.iteration import solve
 from semivc.engine.working import WorkingModel, linearise
 from semivc.errors import EstimationError
 from semivc.estimators import spline
-from semivc.estimators.bandwidth import pilot_ratio
+from semivc.estimators.bandwidth import LINEAR_RATIO, pilot_ratio
 from semivc.estimators.criterion import Candidate, Score
 from semivc.estimators.windows import Windows, best_bandwidth, edge_note
 from semivc.inference.record import Fit, Search
 from semivc.published import two_step
 from semivc.published.paper import Paper
 from semivc.published.sun_zhang_tong import MomentEffects, Moments
-from semivc.smoothing.kernel.exact import LocalProblem
 from semivc.smoothing.kernel.kernels import Kernel
 from semivc.smoothing.kernel.local import LocalSmoother
 
@@ -77,10 +76,9 @@ class Components:
 
     def details(self, *notes: str) -> dict[str, Any]:
         """What the fit record takes from here."""
-        if self.moments is None:
-            return {"scale": self.scale, "notes": notes}
-        moments = self.moments
-        return {"scale": self.scale, "notes": (*notes, *moments.notes)}
+        if self.moments:
+            notes += self.moments.notes
+        return {"scale": self.scale, "notes": notes}
 
 
 def cross_validate(design: Design, windows: Windows) -> Search:
@@ -107,10 +105,10 @@ def _profiled(design: Design, kernel: Kernel) -> tuple[LocalSmoother, Array]:
     return smoother(design, kernel, design.x.varying, targets), targets
 
 
-def _profile_constants(design: Design, linear: WorkingModel, rest: Array) -> two_step.Constants:
+def _profile_constants(linear: WorkingModel, rest: Array) -> two_step.Constants:
     """Equation (14), given (I - S) [F, y]."""
     try:
-        return two_step.gls_constants(design, linear, rest[:, :-1], rest[:, -1])
+        return two_step.gls_constants(linear, rest)
     except np.linalg.LinAlgError:
         raise EstimationError(
             "At this bandwidth the curves reproduce a constant term exactly, so it cannot be "
@@ -131,23 +129,19 @@ def left_out_residuals(
         rest = targets - local.fitted(pilot)
     clusters = design.clusters
     white = linear.covariance.whitened(rest * linear.root_weights[:, None])
-    own = np.concatenate(
-        [linalg.transpose(b.take(white)) @ b.take(white) for b in clusters.blocks()]
-    )
+    blocks = (block.take(white) for block in clusters.blocks())
+    own = np.concatenate([linalg.transpose(rows) @ rows for rows in blocks])
     others = own.sum(axis=0) - own
     constants = linalg.generalized_inverse(others[:, :-1, :-1])[0] @ others[:, :-1, -1:]
     return deleted[:, -1] - (deleted[:, :-1] * constants[clusters.codes, :, 0]).sum(axis=1)
 
 
-def bandwidths(
-    design: Design, options: Options, windows: Windows
+def _bandwidths(
+    design: Design, options: Options, windows: Windows, ratio: float
 ) -> tuple[float, float, Search | None]:
-    """The curves' bandwidth, 1.25 times the pilot if there are constants; the pilot; the search."""
-    ratio = pilot_ratio(design)
-    if options.bandwidth is not None:
-        return options.bandwidth, windows.pilot(options, options.bandwidth, ratio), None
-    search = cross_validate(design, windows)
-    bandwidth = ratio * search.chosen
+    """The curves' bandwidth, which is `ratio` times the pilot; the pilot; and any search."""
+    search = None if options.bandwidth else cross_validate(design, windows)
+    bandwidth = ratio * search.chosen if search else cast(float, options.bandwidth)
     return bandwidth, windows.pilot(options, bandwidth, ratio), search
 
 
@@ -164,17 +158,14 @@ def fit(design: Design, options: Options) -> Fit:
     """Variance components (2.3), constants (14), then curves (15)."""
     if not design.terms.varying:
         return _parametric(design, options)
-    x, kernel = design.x, Kernel(options.kernel or "epanechnikov")
+    kernel = Kernel(options.kernel)
     windows = Windows(design, kernel)
-    bandwidth, pilot, search = bandwidths(design, options, windows)
+    bandwidth, pilot, search = _bandwidths(design, options, windows, pilot_ratio(design))
     components = Components.from_kernel(design, kernel, pilot)
     local, targets = _profiled(design, kernel)
     rest = targets - local.fitted(pilot) if design.terms.constant else targets
-    constants = _profile_constants(design, components.linear, rest)
-    offset = x.offset + x.constant @ constants.values
-    problem = LocalProblem(
-        windows.u, x.varying, design.endog, design.weights, offset, bandwidth, kernel.name
-    )
+    constants = _profile_constants(components.linear, rest)
+    problem = two_step.curve_problem(design, kernel, bandwidth, constants.values)
     points = windows.table_points(bandwidth, everywhere=True)
     paper = "Sun, Li and Zhang (2012)" if design.terms.constant else "Sun, Zhang and Tong (2007)"
     return two_step.finish(
@@ -200,16 +191,12 @@ class WeightedCrossValidation:
 
     def __init__(self, design: Design, options: Options) -> None:
         self.design, self.count = design, len(design.clusters)
-        self.kernel = Kernel(options.kernel or "epanechnikov")
+        self.kernel = Kernel(options.kernel)
         windows = Windows(design, self.kernel)
-        self.bandwidth: float | None = (
-            options.bandwidth or 1.25 * cross_validate(design, windows).chosen
-        )
-        self.pilot = windows.pilot(options, self.bandwidth, 1.25)
+        self.bandwidth, self.pilot, _ = _bandwidths(design, options, windows, LINEAR_RATIO)
         self.components = Components.from_kernel(design, self.kernel, self.pilot)
 
     def __call__(self, candidate: Candidate) -> Score:
-        assert self.bandwidth is not None
         design, linear = self.design.with_varying(candidate), self.components.linear
         resid = left_out_residuals(design, self.kernel, linear, self.bandwidth, self.pilot)
         losses = self.components.losses(resid)

@@ -43,10 +43,8 @@ class Moments:
         self.zz, zr = total(self.z[:, :, None] * self.z[:, None, :]), total(self.z * resid[:, None])
         inverse, rank = linalg.generalized_inverse(self.zz)
         effects = np.einsum("mab,mb->ma", inverse, zr)
-        self.rss, self.df = (
-            total(resid**2) - (effects * zr).sum(axis=1),
-            design.clusters.sizes - rank,
-        )
+        self.rss = total(resid**2) - (effects * zr).sum(axis=1)
+        self.df = design.clusters.sizes - rank
         self.full = rank == self.z.shape[1]
         if self.full.sum() < 2 or (self.df > 0).sum() < 2:
             raise EstimationError(

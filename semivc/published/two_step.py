@@ -29,7 +29,7 @@ from semivc.inference.record import Fit
 from semivc.smoothing.bases import Basis
 from semivc.smoothing.kernel.binned import local_map
 from semivc.smoothing.kernel.exact import LocalProblem
-from semivc.smoothing.matrix import ModelMatrix
+from semivc.smoothing.kernel.kernels import Kernel
 
 
 @dataclass(frozen=True)
@@ -46,15 +46,22 @@ class Constants:
     resid: Array | None = None
 
 
-def gls_constants(
-    design: Design, linear: WorkingModel, columns: Array, response: Array
-) -> Constants:
-    """Generalised least squares on columns from which the curves have been profiled out."""
-    both = np.column_stack([columns, response]) * linear.root_weights[:, None]
-    white = linear.covariance.whitened(both)
+def gls_constants(linear: WorkingModel, profiled: Array) -> Constants:
+    """Generalised least squares of the last column on the others, all net of the curves."""
+    white = linear.covariance.whitened(profiled * linear.root_weights[:, None])
     x = np.ascontiguousarray(white[:, :-1])
     bread = linalg.inverse(x.T @ x)[0]
     return Constants(bread @ (x.T @ white[:, -1]), bread, lambda block: block.take(x))
+
+
+def curve_problem(
+    design: Design, kernel: Kernel, bandwidth: float, constants: Array
+) -> LocalProblem:
+    """The second step: local lines through the response, given the constants."""
+    x, offset = design.x, design.x.offset + design.x.constant @ constants
+    return LocalProblem(
+        x.index[:, 0], x.varying, design.endog, design.weights, offset, bandwidth, kernel.name
+    )
 
 
 def tabulate(problem: LocalProblem, points: Array) -> tuple[Array, Array]:
@@ -83,7 +90,7 @@ def finish(
     """
     x, root, covariance = design.x, linear.root_weights, linear.covariance
     k, points = x.constant.shape[1], Basis(table[0], 1, problem.bandwidth / 2)
-    matrix: ModelMatrix = windows.hat_matrix(problem.bandwidth)
+    matrix = windows.hat_matrix(problem.bandwidth)
     nodes = cast(Basis, matrix.bases[0]).breaks
     if problem.matrices is None and problem.degree == 1:
         moments = matrix.gram(root**2)[k:]
@@ -109,9 +116,8 @@ def finish(
     solution = Solution(coef, bread, bread, k + float(curve_edf.sum()), curve_edf)
     curves = (points.evaluate(table[1], windows.u) * x.varying).sum(axis=1)
     fitted = x.constant @ constants.values + curves
-    normal = normal_equations(
-        cross_products(matrix, linear), covariance, known_scale(design, options)
-    )
+    products = cross_products(matrix, linear)
+    normal = normal_equations(products, covariance, known_scale(design, options))
     return assemble(
         design,
         options,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import cast
 
 import numpy as np
@@ -14,6 +15,7 @@ from semivc.core.options import Options
 from semivc.engine.working import WorkingModel, linearise
 from semivc.errors import EstimationError
 from semivc.estimators import spline
+from semivc.estimators.bandwidth import LIKELIHOOD_RATIO
 from semivc.estimators.criterion import Candidate, Score
 from semivc.estimators.windows import Windows, best_bandwidth, edge_note
 from semivc.inference.record import EXACT_POINTS, Fit, Search
@@ -21,11 +23,9 @@ from semivc.published import two_step
 from semivc.published.paper import Paper
 from semivc.smoothing.bases import Basis
 from semivc.smoothing.kernel.binned import local_map
-from semivc.smoothing.kernel.exact import LocalProblem
 from semivc.smoothing.kernel.kernels import Kernel
 from semivc.smoothing.kernel.local_likelihood import LocalLikelihood
 
-WIDENING = 1.1
 # Zhang's bandwidth for selection, as a share of the index's range.
 _SELECTION_SHARE = 0.03
 
@@ -33,10 +33,12 @@ _SELECTION_SHARE = 0.03
 def _local(design: Design, kernel: Kernel, constants: Array | None) -> LocalLikelihood:
     """Equation (2.1), or (2.2) if the constants are given."""
     x = design.x
-    level = x.constant if constants is None else x.constant[:, :0]
-    offset = x.offset if constants is None else x.offset + x.constant @ constants
+    if constants is None:
+        columns, offset, k = np.hstack([x.constant, x.varying]), x.offset, x.constant.shape[1]
+    else:
+        columns, offset, k = x.varying, x.offset + x.constant @ constants, 0
     return LocalLikelihood(
-        x.index[:, 0], level, x.varying, design.endog, design.weights, offset, design.family, kernel
+        x.index[:, 0], columns, design.endog, design.weights, offset, design.family, kernel, k
     )
 
 
@@ -85,10 +87,9 @@ def predictors(
     if not design.terms.varying:
         return fitted, deleted
     for part in _local(design, kernel, constants).windows(points, bandwidth):
-        mine = np.flatnonzero(
-            (own[part.rows] >= part.points.start) & (own[part.rows] < part.points.stop)
-        )
-        rows, window = part.rows[mine], own[part.rows[mine]] - part.points.start
+        point = own[part.rows]
+        mine = np.flatnonzero((point >= part.points.start) & (point < part.points.stop))
+        rows, window = part.rows[mine], point[mine] - part.points.start
         d = part.columns.shape[1]
         wide = np.column_stack([part.columns, x.constant[part.rows]])
         products = (part.columns[:, :, None] * wide[:, None, :]).reshape(len(wide), -1)
@@ -96,12 +97,9 @@ def predictors(
             (np.ones(len(wide)), codes[part.rows], np.arange(len(wide) + 1)), (len(wide), m)
         )
         pairs = (member[mine] @ member.T).tocoo()
-        weight, score = (
-            sparse.csr_matrix(
-                (a[window[pairs.row], pairs.col], (pairs.row, pairs.col)), pairs.shape
-            )
-            for a in (part.weight, part.score)
-        )
+        entries, cells = (window[pairs.row], pairs.col), (pairs.row, pairs.col)
+        weight = sparse.csr_matrix((part.weight[entries], cells), pairs.shape)
+        score = sparse.csr_matrix((part.score[entries], cells), pairs.shape)
         rest = ((part.weight @ products)[window] - weight @ products).reshape(len(rows), d, -1)
         push = score @ part.columns + np.einsum("rdk,rk->rd", rest[:, :, d:], changes[codes[rows]])
         step = np.einsum("rab,rb->ra", linalg.generalized_inverse(rest[:, :, :d])[0], push)
@@ -148,11 +146,11 @@ def fit(design: Design, options: Options) -> Fit:
     """Constants as the average of local estimates, then curves given the constants."""
     if not design.terms.varying:
         return spline.finish(design, options, spline.solve(design, options), method="published")
-    x, kernel = design.x, Kernel(options.kernel or "epanechnikov")
+    x, kernel = design.x, Kernel(options.kernel)
     windows = Windows(design, kernel, constants=True)
     search = None if options.bandwidth else cross_validate(design, windows)
-    bandwidth = WIDENING * search.chosen if search else float(options.bandwidth or 0)
-    pilot = windows.pilot(options, bandwidth, WIDENING if design.terms.constant else 1.0)
+    bandwidth = LIKELIHOOD_RATIO * search.chosen if search else float(options.bandwidth or 0)
+    pilot = windows.pilot(options, bandwidth, LIKELIHOOD_RATIO if design.terms.constant else 1.0)
     values, _, separated = _first_step(design, kernel, pilot, *anchors(windows.u))
     points = windows.table_points(bandwidth)
     table, flags = _local(design, kernel, values).fit(points, bandwidth)
@@ -165,28 +163,16 @@ def fit(design: Design, options: Options) -> Fit:
             "response was shrunk towards its mean by a few pseudo-observations. A larger "
             "bandwidth avoids this.",
         )
-    offset = x.offset + x.constant @ values
-    eta = offset + sum(
-        x.varying[:, j] * np.interp(windows.u, points, c) for j, c in enumerate(table.T)
-    )
-    linear = linearise(design, eta=eta)
-    problem = LocalProblem(
-        windows.u,
-        x.varying,
-        design.endog,
-        design.weights,
-        offset,
-        bandwidth,
-        kernel.name,
-        family=design.family,
-    )
+    problem = two_step.curve_problem(design, kernel, bandwidth, values)
+    curves = (x.varying[:, j] * np.interp(windows.u, points, c) for j, c in enumerate(table.T))
+    linear = linearise(design, eta=problem.offset + sum(curves))
     return two_step.finish(
         design,
         options,
         windows,
         linear,
         _averaged(design, windows, linear, pilot, values),
-        problem,
+        replace(problem, family=design.family),
         (points, table),
         description="Zhang (2011)",
         pilot_bandwidth=pilot,
@@ -204,20 +190,18 @@ class LikelihoodCrossValidation:
 
     def __init__(self, design: Design, options: Options) -> None:
         self.design, self.count = design, design.nobs
-        self.kernel = Kernel(options.kernel or "epanechnikov")
+        self.kernel = Kernel(options.kernel)
         windows = Windows(design, self.kernel, constants=True)
         # At least ten rows for each local parameter, on average.
         share = max(_SELECTION_SHARE, 10 * len(windows.names) / design.nobs)
         small = share * windows.span
-        self.bandwidth: float | None = options.bandwidth or windows.smallest(small) or small
+        self.bandwidth = options.bandwidth or windows.smallest(small) or small
         self.pilot = windows.pilot(options, self.bandwidth, 1.0)
 
     def __call__(self, candidate: Candidate) -> Score:
-        assert self.bandwidth is not None
         design = self.design.with_varying(candidate)
-        fitted, deleted = predictors(
-            design, self.kernel, self.bandwidth, self.pilot, min(self.bandwidth, self.pilot) / 16
-        )
+        spacing = min(self.bandwidth, self.pilot) / 16
+        fitted, deleted = predictors(design, self.kernel, self.bandwidth, self.pilot, spacing)
         rss = design.weights @ (design.endog - design.family.mean(fitted)) ** 2
         return Score(losses(design, deleted), float(rss))
 

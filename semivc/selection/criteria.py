@@ -22,7 +22,8 @@ from semivc.inference.tests import excess_noise
 from semivc.smoothing.kernel.kernels import Kernel
 from semivc.smoothing.penalty import RidgeProblem
 
-# A constant coefficient gains this much deviance as a curve about one time in a hundred.
+# A constant coefficient gains this much deviance as a curve about one time in a hundred:
+# see the selection study in docs/accuracy.md.
 _CHARGE = 4.0
 
 
@@ -48,9 +49,7 @@ class Evidence:
         self.normal = replace(work.normal, scale=penalised(work).problem.scale)
         noise, curves = self.normal.scale or work.scale, np.eye(len(fit.curves))
         # Where the sandwich finds more noise than the working model allows, a curve costs more.
-        self.charges = np.array(
-            [_CHARGE * max(excess_noise(fit, row) / noise, 1) for row in curves]
-        )
+        self.charges = _CHARGE * np.maximum([excess_noise(fit, row) / noise for row in curves], 1)
         self.space = coordinates(design, work.matrix).with_random_slopes()
         self.shares, self.slices = covariate_means(design), work.matrix.slices
         self.start = self._problem(tuple(range(len(curves)))).tune()
@@ -81,16 +80,15 @@ class Deletion:
         self.design, self.options, self.count = design, options, design.nobs
         start = spline.solve(design, options)
         self.linear, self.scale = start.linear, start.normal.scale
-        self.windows = Windows(design, Kernel(options.kernel or "epanechnikov"))
-        self.width = bandwidths(design, options, self.windows, start)[0]
-        self.bandwidth: float | None = self.width
+        self.kernel = Kernel(options.kernel)
+        self.bandwidth = bandwidths(design, options, Windows(design, self.kernel), start)[0]
 
     def __call__(self, candidate: Candidate) -> Score:
         design, linear = self.design.with_varying(candidate), self.linear
         solver: Solver
         if candidate:
-            matrix = Windows(design, self.windows.kernel).hat_matrix(self.width, 4)
-            solver = KernelSolver(design, matrix, self.windows.kernel, self.width)
+            matrix = Windows(design, self.kernel).hat_matrix(self.bandwidth, 4)
+            solver = KernelSolver(design, matrix, self.kernel, self.bandwidth)
         else:
             matrix, solver = spline.prepare(design, self.options, 4)
         products = cross_products(matrix, linear)

@@ -16,10 +16,12 @@ from semivc.core.progress import progress_bar
 from semivc.errors import SemivcError
 from semivc.estimators.conditioning import Conditioning
 from semivc.estimators.criterion import Candidate, Criterion, Score
+from semivc.inference.bands import places
 from semivc.inference.tests import shape_test
 from semivc.selection.criteria import criterion
 
 SEARCHES = ("backward", "exhaustive", "discrepancy", "test")
+# Speed only: more coefficients than this are refused.
 MAX_EXHAUSTIVE = 10
 
 
@@ -82,11 +84,8 @@ def _backward(scores: _Scores, current: Candidate) -> Candidate:
         scores.add(steps)
         steps.sort(key=lambda step: scores[step].rank)
         # With a margin, the cheapest step can fail where a noisier one passes.
-        passing = [
-            s
-            for s in (steps if scores.rule.tolerance else steps[:1])
-            if scores.suffices(s, current)
-        ]
+        tried = steps if scores.rule.tolerance else steps[:1]
+        passing = [step for step in tried if scores.suffices(step, current)]
         if not passing:
             break
         current = passing[0]
@@ -106,14 +105,11 @@ def _discrepancy(
 ) -> Candidate:
     bandwidth = scores.rule.bandwidth
     fit = procedures.estimate(design, replace(options, bandwidth=bandwidth, cov_type="CR0"))
-    terms, x = design.terms, design.x
-    points = [terms.domains[i].points(x.index) for i in terms.curve_index]
-    spread = [np.var(fit.curve(j, points[j])) for j in current]
+    points = places(fit, design.x, design.terms)
+    spread = np.array([np.var(fit.curve(j, points[j])) for j in current])
     if not scores.rule.raw_discrepancy:
         # In the response's units, so that rescaling a covariate changes nothing.
-        spread = [
-            s * (np.var(column) or np.mean(column**2)) for s, column in zip(spread, x.varying.T)
-        ]
+        spread *= [np.var(column) or np.mean(column**2) for column in design.x.varying.T]
     scores.add([current])
     for curve in np.argsort(spread):
         step = _without(current, curve)
@@ -137,9 +133,8 @@ def _by_tests(design: Design, options: Options, alpha: float) -> Choice:
             current = _without(current, current[int(np.argmax(pvalues))])
         else:
             trials.append(Trial((), np.nan))
-    return Choice(
-        current, tuple(trials), f"largest p-value for constancy, level {alpha:g}", options.bandwidth
-    )
+    description = f"largest p-value for constancy, level {alpha:g}"
+    return Choice(current, tuple(trials), description, options.bandwidth)
 
 
 def search(design: Design, options: Options, kind: str, alpha: float) -> Choice:

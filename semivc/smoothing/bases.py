@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import ClassVar
@@ -14,10 +15,11 @@ from semivc.core.linalg import Array
 from semivc.core.options import Options
 from semivc.smoothing.curvature import CurvaturePrior
 from semivc.smoothing.evidence import WiggleEvidence
-from semivc.smoothing.smooth import Parts, Smooth, Support
+from semivc.smoothing.smooth import ROUNDING, Parts, Smooth, Support
 
 # Index values are uneven if the widest gap between them is this many times the narrowest.
-_UNEVEN = 2.5
+# See docs/studies/constants.md.
+_GAP_RATIO = 2.5
 
 
 def _distinct(u: Array) -> Array:
@@ -55,12 +57,12 @@ class Basis(Smooth):
     """B-splines of some degree on increasing `breaks`, continued linearly beyond them.
 
     Degree 1 gives hat functions, whose coefficients are the curve's values at the breaks.
-    A kernel curve is too rough to differentiate, so their slope is a secant's, `reach` each way.
+    A kernel curve is too rough to differentiate, so their slope is taken over `secant` each way.
     """
 
     breaks: Array
     degree: int
-    reach: float = 0.0
+    secant: float = 0.0
 
     beyond: ClassVar[str] = (
         "values of {name!r} lie outside the fitted range [{extent[0]:.6g}, {extent[1]:.6g}]. The "
@@ -84,7 +86,7 @@ class Basis(Smooth):
         distinct = _distinct(points)
         if 4 <= len(distinct) < size and domain.size is None and options.penalty is None:
             gaps = np.diff(distinct)
-            if gaps.max() > _UNEVEN * gaps.min():
+            if gaps.max() > _GAP_RATIO * gaps.min():
                 return _blended(distinct, min(size, 2 * len(distinct)))
         return spline_basis(distinct, domain.size or size)
 
@@ -114,11 +116,8 @@ class Basis(Smooth):
         spline = BSpline(self.knots, np.eye(self.size), self.degree)
         first = np.arange(len(self.breaks) - 1)[:, None]
         active = first + np.arange(self.filled)
-        factorials = np.cumprod([1, *range(1, self.degree + 1)])
-        powers = range(self.degree + 1)
-        return np.stack(
-            [spline(self.breaks[:-1], k)[first, active] / factorials[k] for k in powers]
-        )
+        derivatives = [spline(self.breaks[:-1], k)[first, active] for k in range(self.filled)]
+        return np.stack([values / math.factorial(k) for k, values in enumerate(derivatives)])
 
     def local(self, u: Array) -> tuple[Array, Array]:
         """The first non-zero function at each point, and the (n, degree + 1) values."""
@@ -143,10 +142,8 @@ class Basis(Smooth):
         """The curve, or a curve for each column of `coef`, at some points."""
         if self.degree == 1:
             for _ in range(deriv):
-                reach = self.reach or np.diff(self.breaks).min()
-                low, high = (
-                    np.clip(self.breaks + r, *self.breaks[[0, -1]]) for r in (-reach, reach)
-                )
+                step = self.secant or np.diff(self.breaks).min()
+                low, high = np.clip([self.breaks - step, self.breaks + step], *self.extent)
                 coef = ((self.evaluate(coef, high) - self.evaluate(coef, low)).T / (high - low)).T
             first, shares = self.local(points)
             return (coef[first].T * shares[:, 0] + coef[first + 1].T * shares[:, 1]).T
@@ -165,7 +162,7 @@ class Basis(Smooth):
     def outside(self, points: Array) -> Array:
         """Points beyond the breaks."""
         low, high = self.extent
-        slack = 1e-9 * (high - low)
+        slack = ROUNDING * (high - low)
         return (points < low - slack) | (points > high + slack)
 
     def parts(self) -> Parts:
@@ -216,15 +213,11 @@ class Bins:
 
     def entries(self, points: Array) -> tuple[Array, Array]:
         """The non-zero functions at each point, and their values."""
-        first, values = self.local(points)
-        return _following(first, self.size, self.filled), values
-
-    def local(self, u: Array) -> tuple[Array, Array]:
-        """The first non-zero function at each point, and the (n, degree + 1) values."""
         nudge = 1e-12 * np.ptp(self.breaks)  # a value on an edge belongs to the bin above
-        bin_ = np.searchsorted(self.breaks[1:-1], u + nudge, side="right")
-        position = 2 * (u - self.breaks[bin_]) / np.diff(self.breaks)[bin_] - 1
-        return bin_ * (self.degree + 1), np.polynomial.legendre.legvander(position, self.degree)
+        bin_ = np.searchsorted(self.breaks[1:-1], points + nudge, side="right")
+        position = 2 * (points - self.breaks[bin_]) / np.diff(self.breaks)[bin_] - 1
+        values = np.polynomial.legendre.legvander(position, self.degree)
+        return _following(bin_ * self.filled, self.size, self.filled), values
 
 
 def even_basis(points: Array, size: int) -> Basis:

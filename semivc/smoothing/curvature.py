@@ -16,23 +16,19 @@ from semivc.core import spectral
 from semivc.core.linalg import Array
 from semivc.smoothing.evidence import WiggleEvidence, posterior
 
+# Each constant is varied in docs/studies/constants.md.
 # How far curvature persists, as a share of the range, and the weight of its uncorrelated part.
-_LENGTH = 0.15
-_ROUGH = 0.05
+_LENGTH, _NUGGET = 0.15, 0.05
 # Logarithmic axes start this far before an end of the range.
-_LEADS = np.array([0.3, 0.08, 0.02, 0.005])
+_LOG_OFFSETS = np.array([0.3, 0.08, 0.02, 0.005])
 # A bulge in the axis: how many places it may lie at, its height and its width.
 _BULGES, _HEIGHT, _WIDTH = 13, 6.0, 0.08
 # The prior odds of each family of rival stretches against the default.
 _ODDS = 0.2
 # Those of ignoring an uneven design, and of following it halfway.
-_PLAINER_ODDS = (0.7, 0.3)
+_MILDER_ODDS = (0.7, 0.3)
 # With fewer degrees of freedom of wiggle, a curve on an even design cannot show where it bends.
-_FEWEST = 4.0
-
-# An axis whose stretch falls by exp(tilt) from end to end puts even knots at this mean position.
-_TILTS = np.linspace(0.01, 8, 200)
-_MEANS = 1 / _TILTS - 1 / np.expm1(_TILTS)
+_LEAST_EDF = 4.0
 
 
 @dataclass(frozen=True)
@@ -65,7 +61,10 @@ class CurvaturePrior:
         """
         lean = 0.0 if self.circular else 0.5 - float(self._middles.mean())
         trust = np.clip((abs(lean) - 0.03) / 0.04, 0, 1)
-        return float(np.sign(lean) * trust * np.interp(abs(lean), 0.5 - _MEANS, _TILTS))
+        # An axis whose stretch falls by exp(tilt) from end to end gives even knots this lean.
+        tilts = np.linspace(0.01, 8, 200)
+        leans = 0.5 - (1 / tilts - 1 / np.expm1(tilts))
+        return float(np.sign(lean) * trust * np.interp(abs(lean), leans, tilts))
 
     def _logarithmic(self, tilts: Array) -> Array:
         return 1 / (1 + np.expm1(tilts)[:, None] * self._middles)
@@ -88,10 +87,8 @@ class CurvaturePrior:
         cell /= cell.sum(axis=-1, keepdims=True)
         t = np.cumsum(cell, axis=-1) - cell * (self.edges[1:] - self.places) / widths
         distance = np.abs(t[..., :, None] - t[..., None, :])
-        cov = (
-            np.exp(-0.5 * (distance / _LENGTH) ** 2)
-            + _ROUGH * np.eye(len(widths)) / cell[..., None]
-        )
+        cov = np.exp(-0.5 * (distance / _LENGTH) ** 2)
+        cov += _NUGGET * np.eye(len(widths)) / cell[..., None]
         if not self.circular:
             return stretch[..., None] ** 2 * np.linalg.cholesky(cov)
         cov += np.exp(-0.5 * ((1 - distance) / _LENGTH) ** 2)
@@ -135,12 +132,12 @@ class CurvaturePrior:
         apart = np.minimum(apart, 1 - apart) if self.circular else apart
         families = [1 + _HEIGHT * np.exp(-0.5 * (apart / _WIDTH) ** 2)]
         if not self.circular:
-            tilts = np.log1p(1 / _LEADS)
+            tilts = np.log1p(1 / _LOG_OFFSETS)
             families.append(self._logarithmic(np.append(tilts, -tilts)))
         odds = [np.full(len(family), _ODDS / len(family)) for family in families]
         if self.tilt:
             families.append(self._logarithmic(np.array([0, self.tilt / 2])))
-            odds.append(np.array(_PLAINER_ODDS))
+            odds.append(np.array(_MILDER_ODDS))
         stretches = np.vstack([self.stretch, self._uncrowded(np.vstack(families))])
         return stretches, self.relative(stretches), np.concatenate([[1], *odds])
 
@@ -149,7 +146,7 @@ class CurvaturePrior:
 
         Its log stretch is the posterior mean over the rivals, which is steadier than the best.
         """
-        if evidence.edf < (1 if self.tilt else _FEWEST):
+        if evidence.edf < (1 if self.tilt else _LEAST_EDF):
             return None
         stretches, roots, odds = self.rivals
         deviances, scales = evidence.judge(roots)

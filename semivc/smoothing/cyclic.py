@@ -13,18 +13,15 @@ from semivc.core.options import Options
 from semivc.smoothing.bases import Basis
 from semivc.smoothing.curvature import CurvaturePrior
 from semivc.smoothing.evidence import WiggleEvidence
-from semivc.smoothing.smooth import GRID, Parts, Smooth, Support
-
-# Phases closer than this share of a period differ only by rounding.
-_SAME = 1e-9
+from semivc.smoothing.smooth import GRID, ROUNDING, Parts, Smooth, Support
 
 
 def _phases(points: Array, period: float) -> Array:
     """The distinct places in the cycle, in order, starting after the widest gap between them."""
     phases = np.unique(points % period)
-    phases = phases[np.diff(phases, append=phases[0] + period) > _SAME * period]
+    phases = phases[np.diff(phases, append=phases[0] + period) > ROUNDING * period]
     gaps = np.diff(phases, prepend=phases[-1] - period)
-    first = int(np.argmax(gaps >= gaps.max() - _SAME * period))
+    first = int(np.argmax(gaps >= gaps.max() - ROUNDING * period))
     return np.concatenate([phases[first:], phases[:first] + period])
 
 
@@ -63,7 +60,7 @@ class Cyclic(Smooth):
         """All rows at one place in the cycle."""
         assert domain.period is not None
         turns = (points - points[0]) / domain.period
-        if np.abs(turns - np.rint(turns)).max() > _SAME:
+        if np.abs(turns - np.rint(turns)).max() > ROUNDING:
             return None
         return (
             f"takes only values that are whole periods of {domain.period:g} apart, so every row "

@@ -9,7 +9,7 @@ import numpy as np
 from semivc.core import linalg, spectral
 from semivc.core.linalg import Array
 
-# Prior variances to try, relative to the noise in the best determined wiggle.
+# A search grid of prior variances, relative to the noise in the best determined wiggle.
 _VARIANCES = np.exp(np.arange(-1, 24, 0.8))
 
 

@@ -13,7 +13,8 @@ from semivc.core.rows import SparseRows
 from semivc.smoothing.bases import Bins
 from semivc.smoothing.smooth import Smooth
 
-_CHUNK = 16384
+# Speed only: rows that are filled in at a time, which then stay in the cache.
+_CHUNK_ROWS = 16384
 
 
 def curve_slices(n_constant: int, bases: Sequence[Smooth | Bins]) -> list[slice]:
@@ -75,7 +76,7 @@ class ModelMatrix(SparseRows):
             index[:, end - 1] if basis.dimension == 1 else index[:, end - basis.dimension : end]
             for basis, end in zip(index_bases, ends)
         ]
-        for rows in linalg.runs(n, _CHUNK):
+        for rows in linalg.runs(n, _CHUNK_ROWS):
             values[rows, :held], columns[rows, :held] = packed[rows], places[rows]
             local = {i: index_bases[i].entries(points[i][rows]) for i in set(curve_index)}
             pattern: Array | int = 0

@@ -15,6 +15,10 @@ from semivc.core.options import Options
 from semivc.smoothing.evidence import WiggleEvidence
 
 GRID = 101
+# Memory only: about how many numbers a temporary array may hold.
+CHUNK_CELLS = 1_000_000
+# Index values closer than this share of their range differ only by rounding.
+ROUNDING = 1e-9
 # The lowest and highest index value reported; for a surface, two corners.
 Support = tuple[Any, Any]
 
@@ -47,7 +51,7 @@ class Smooth(ABC):
 
     dimension: ClassVar[int] = 1
     n_nodes: ClassVar[int] = 9
-    least_df: ClassVar[float] = 4.0
+    least_df: ClassVar[float] = 4.0  # see docs/studies/constants.md
     """Where a sandwich has fewer degrees of freedom than this, a band borrows the rest."""
     beyond: ClassVar[str] = ""
     """What a warning says of points that are `outside`, with {name} and {extent} to fill."""

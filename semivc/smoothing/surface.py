@@ -16,37 +16,36 @@ from semivc.core.linalg import Array
 from semivc.core.options import Options
 from semivc.smoothing.bases import Basis, even_basis, spline_basis
 from semivc.smoothing.evidence import WiggleEvidence, posterior
-from semivc.smoothing.smooth import GRID, Parts, Smooth, Support
+from semivc.smoothing.smooth import CHUNK_CELLS, GRID, ROUNDING, Parts, Smooth, Support
 
 # Lattice points along each index, and how far from a row counts as near, as a share of the range.
-_LATTICE = 51
-_NEAR = 0.06
-_FEWEST = 9
-_CHUNK_CELLS = 2_000_000
+# They set only where a surface is reported, and where a prediction draws a warning.
+_LATTICE, _NEAR = 51, 0.06
+# The prior's constants are varied in docs/studies/constants.md.
 # Gaussian fields that rival the penalties: the ranges tried each way, and each field's prior odds.
-_RANGES, _ODDS = 6, 0.15
+_RANGES, _FIELD_ODDS = 6, 0.15
 # Powers of the fitted prior's variances. The higher ones expect a smoother surface.
 _POWERS = (1.0, 1.5, 2.0)
 # The least weight that the penalties keep, so that a surface can always be a little rough.
-_KEPT = 0.03
+_LEAST_WEIGHT = 0.03
 
 
 def _near_data(points: Array) -> Array:
     """Which points of a lattice over the data's rectangle are near a row.
 
-    The reach widens with the usual spacing of the rows, so that sparse or gridded data leave
+    The radius widens with the usual spacing of the rows, so that sparse or gridded data leave
     no holes between neighbours.
     """
     unit = (points - points.min(axis=0)) / np.ptp(points, axis=0)
     held = np.zeros((_LATTICE, _LATTICE), bool)
-    held[tuple(np.floor(unit.T * (_LATTICE - 1) + 0.5 + 1e-9).astype(int))] = True
+    held[tuple(np.floor(unit.T * (_LATTICE - 1) + 0.5 + ROUNDING).astype(int))] = True
     cells = np.argwhere(held)
     steps = np.array([np.median(np.diff(np.unique(column))) for column in cells.T], float)
     spacing = np.median(spatial.KDTree(cells / steps).query(cells / steps, 2)[0][:, 1])
-    reach = np.maximum(_NEAR * (_LATTICE - 1), steps * max(0.75, 2 * (spacing - 1)))
+    radius = np.maximum(_NEAR * (_LATTICE - 1), steps * max(0.75, 2 * (spacing - 1)))
     lattice = np.argwhere(np.ones_like(held))
-    distance = spatial.KDTree(cells / reach).query(lattice / reach)[0]
-    return (distance <= 1 + 1e-9).reshape(held.shape)
+    distance = spatial.KDTree(cells / radius).query(lattice / radius)[0]
+    return (distance <= 1 + ROUNDING).reshape(held.shape)
 
 
 def _sampled(margin: Basis) -> Array:
@@ -91,7 +90,7 @@ class Surface(Smooth):
 
     dimension: ClassVar[int] = 2
     n_nodes: ClassVar[int] = 25
-    least_df: ClassVar[float] = 12.0
+    least_df: ClassVar[float] = 12.0  # see docs/studies/constants.md
     beyond: ClassVar[str] = (
         "points of ({name}) lie outside the region that holds data. The surface is extrapolated "
         "there, which the data cannot support."
@@ -116,9 +115,9 @@ class Surface(Smooth):
     @classmethod
     def flaw(cls, points: Array, domain: Domain) -> str | None:
         """Points on a line, or too few functions to bend."""
-        if domain.size is not None and domain.size < _FEWEST:
+        if domain.size is not None and domain.size < 3 * 3:
             return (
-                f"is given {domain.size} basis functions, and a surface needs {_FEWEST}. k counts "
+                f"is given {domain.size} basis functions, and a surface needs 9. k counts "
                 "them all, so k=25 gives five each way."
             )
         if np.ptp(points, axis=0).all() and 1 - np.corrcoef(points.T)[0, 1] ** 2 > 1e-8:
@@ -169,7 +168,7 @@ class Surface(Smooth):
 
     def evaluate(self, coef: Array, points: Array, deriv: int = 0) -> Array:
         """The surface, or one for each column of `coef`."""
-        chunks = np.array_split(points, 1 + len(points) * self.size // _CHUNK_CELLS)
+        chunks = np.array_split(points, 1 + len(points) * self.size // CHUNK_CELLS)
         return np.concatenate([self.matrix(chunk, deriv) @ coef for chunk in chunks])
 
     def parts(self) -> Parts:
@@ -209,8 +208,8 @@ class Surface(Smooth):
         roots = [np.diag(spread**power) for power in _POWERS]
         roots += [to_wiggles @ np.kron(a, b) for a, b in fields]
         deviances, scales = np.hstack([evidence.judge(root[None]) for root in roots])
-        weights = posterior(deviances, np.repeat([1, _ODDS], [len(_POWERS), _RANGES**2]))
-        weights[0] += _KEPT
+        weights = posterior(deviances, np.repeat([1, _FIELD_ODDS], [len(_POWERS), _RANGES**2]))
+        weights[0] += _LEAST_WEIGHT
         mixed = np.hstack(
             [r * np.sqrt(w * t) for r, w, t in zip(roots, weights, scales) if w > 1e-4]
         )
@@ -230,7 +229,7 @@ class Surface(Smooth):
         """Points beyond the data's rectangle, or far from every row within it."""
         unit = self._unit(points)
         cells = np.rint(np.clip(unit, 0, 1) * (np.array(self.near.shape) - 1)).astype(int)
-        return ~self.near[tuple(cells.T)] | (np.abs(unit - 0.5) > 0.5 + 1e-9).any(axis=1)
+        return ~self.near[tuple(cells.T)] | (np.abs(unit - 0.5) > 0.5 + ROUNDING).any(axis=1)
 
     def grid(self, support: Support, count: int = GRID) -> Array:
         """The points near data of a lattice with `count` points each way, at most `axes`'."""

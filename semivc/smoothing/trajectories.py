@@ -10,6 +10,7 @@ from scipy.interpolate import CubicSpline
 from semivc.core import spectral
 from semivc.core.linalg import Array
 
+# The size of the basis unless the formula gives one.
 _KNOTS = 10
 
 

@@ -90,7 +90,8 @@ class Coordinates:
             result[:, slope] *= np.linalg.norm(part[:, rough], 2) / sizes
         varies = self.order > 0
         groups = np.equal.outer(np.unique(self.owner[varies]), self.owner) & varies
-        return replace(self, matrix=result, order=2 * varies, groups=groups.astype(float))
+        order = np.where(varies, 2, 0)
+        return replace(self, matrix=result, order=order, groups=groups.astype(float))
 
 
 def covariate_means(design: Design) -> Array:
@@ -98,9 +99,8 @@ def covariate_means(design: Design) -> Array:
     varying, index = design.x.varying, design.terms.curve_index
     means = np.zeros((len(index), len(index)))
     for b in np.flatnonzero(np.ptp(varying, axis=0) == 0):
-        means[b] = (
-            np.average(varying, 0, design.weights) / varying[0, b] * np.equal(index, index[b])
-        )
+        beside = np.equal(index, index[b])
+        means[b, beside] = np.average(varying, 0, design.weights)[beside] / varying[0, b]
         means[b, b] = 0
     return means
 
@@ -131,7 +131,8 @@ def coordinates(design: Design, matrix: ModelMatrix, most: int | None = None) ->
         # Wiggles that hold only rounding error would be taken for information.
         kept = slice(most if bases[j].can_bend(_own_points(design, j)) else 0)
         slopes, wiggles = parts[i].slopes, parts[i].wiggles[:, kept]
-        level, shape = np.ones((bases[j].size, int(j not in masses))), np.hstack([slopes, wiggles])
+        level = np.ones((bases[j].size, 0 if j in masses else 1))
+        shape = np.hstack([slopes, wiggles])
         if i in beside:
             shape -= masses.get(j, beside[i]) @ shape
         blocks.append(np.hstack([level, shape]))

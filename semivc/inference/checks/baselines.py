@@ -7,8 +7,6 @@ import numpy as np
 from semivc.core.design import Design
 from semivc.core.linalg import Array
 
-_MOST_NAMED = 3
-
 
 def _far_from_zero(values: Array) -> bool:
     """Whether zero lies a standard deviation beyond the data, or beyond them and far out."""
@@ -65,9 +63,10 @@ def far_baselines(design: Design, constants: bool) -> tuple[str, ...]:
 def _phrase(far: dict[str, Array]) -> str:
     if not far:
         return ""
-    named, more = list(far)[:_MOST_NAMED], len(far) - _MOST_NAMED
+    named = list(far)[:3]
     places = " and ".join(f"{name} = 0" for name in named)
-    places += f" (and {more} more)" if more > 0 else ""
+    if more := len(far) - len(named):
+        places += f" (and {more} more)"
     ranges = ", ".join(f"{far[name].min():.4g} to {far[name].max():.4g}" for name in named)
     cure = " and ".join(f"center({name})" for name in named)
     return f"at {places}, outside the data ({ranges}); write {cure} to take it at the mean"

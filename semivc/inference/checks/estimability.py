@@ -9,6 +9,7 @@ from semivc.core.design import Design
 from semivc.core.groupings import Grouping, innermost
 from semivc.core.linalg import Array
 
+# These constants serve only a warning.
 # Pairs of rows looked at for each factor: at first, and before a fault is reported.
 _PAIRS = (1000, 30_000)
 # With more variance parameters than about this, the check would cost more than the fit.
@@ -108,8 +109,10 @@ def confounded_variances(design: Design, free_scale: bool) -> list[str]:
         i, j = (i[i != j], j[i != j]) if pairs_only else (np.r_[i, rows], np.r_[j, rows])
         if not len(i):
             return [f"the random effects of {name}" for name in terms.factors]
-        slopes = _serial_slopes(design, i, j)[not free_scale :] if serial else []
-        if free_scale and not serial and not pairs_only:
+        slopes = _serial_slopes(design, i, j) if serial else []
+        if not free_scale:
+            slopes = slopes[1:]
+        elif not serial and not pairs_only:
             weights = 1.0 if design.sampling else design.weights[i]
             slopes.append(("the residual variance", (i == j) / weights))
         labels, columns = zip(*_random_slopes(design, i, j), *slopes)

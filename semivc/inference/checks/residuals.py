@@ -10,8 +10,6 @@ from semivc.core.linalg import Array
 from semivc.core.options import Options
 from semivc.engine.working import WorkingFit
 
-_EDGE = 1e-16
-
 
 def _quantile_residuals(design: Design, work: WorkingFit, seed: int) -> Array | None:
     """Dunn and Smyth's (1996), which spread each jump of the distribution function at random.
@@ -25,7 +23,7 @@ def _quantile_residuals(design: Design, work: WorkingFit, seed: int) -> Array | 
     if (bounds := family.probabilities(design.response, eta)) is None:
         return None
     share = bounds[0] + rng.random(len(eta)) * (bounds[1] - bounds[0])
-    return special.ndtri(np.clip(share, _EDGE, 1 - _EDGE))
+    return special.ndtri(np.clip(share, 1e-16, 1 - 1e-16))  # kept finite
 
 
 def standardized(design: Design, options: Options, work: WorkingFit, scale: float) -> Array:

@@ -21,6 +21,7 @@ from semivc.inference.checks.baselines import far_baselines
 from semivc.inference.record import Fit
 from semivc.smoothing.kernel.ruler import wide_gaps
 
+# These are thresholds of warnings and notes, and change no result.
 _FEW_CLUSTERS = 10
 _WEAK_F = 10
 _HUGE_VARIANCE, _FEW_EVENTS = 50, 8
@@ -38,13 +39,19 @@ def _not_converged(design: Design, options: Options, fit: Fit) -> Found:
         yield f"The fit did not converge: {found.reason}. Do not rely on it. {remedy} the model."
 
 
-def _few_clusters(design: Design, options: Options, fit: Fit) -> Found:
+def _clusterings(design: Design) -> dict[str, Grouping]:
+    """The ways in which the errors are clustered, by name."""
     terms = design.terms
-    ways = {terms.group: len(design.clusters)} if terms.group else {}
+    ways = {terms.group: Grouping.of(design.clusters)} if terms.group else {}
     if terms.second_group and design.second_way:
-        ways[terms.second_group] = len(design.second_way)
-    for name, count in ways.items():
-        if count < _FEW_CLUSTERS:
+        ways[terms.second_group] = design.second_way
+    return ways
+
+
+def _few_clusters(design: Design, options: Options, fit: Fit) -> Found:
+    terms, ways = design.terms, _clusterings(design)
+    for name, clusters in ways.items():
+        if (count := len(clusters)) < _FEW_CLUSTERS:
             yield (
                 f"There are only {count} clusters of {name}, too few for cluster-robust bands and "
                 "tests or for variance components to be reliable. Consider entering them as a "
@@ -76,11 +83,8 @@ def _effect_variances(design: Design, fit: Fit) -> Iterator[tuple[str, Grouping,
         return
     for k, (name, factor) in enumerate(zip(terms.factors, design.factors)):
         z = design.x.random[:, (own := terms.random_columns(k))]
-        yield (
-            name,
-            factor,
-            float(((z.T @ z) * fit.variances.cov_re[np.ix_(own, own)]).sum()) / design.nobs,
-        )
+        variance = ((z.T @ z) * fit.variances.cov_re[np.ix_(own, own)]).sum() / design.nobs
+        yield name, factor, float(variance)
 
 
 def _categorical(design: Design) -> bool:
@@ -98,11 +102,8 @@ def _huge_variances(design: Design, options: Options, fit: Fit) -> Found:
 
 
 def _laplace_bias(design: Design, options: Options, fit: Fit) -> Found:
-    if not (
-        fit.variances.nuisance
-        and fit.variances.nuisance.nodes == 1
-        and options.integration == "auto"
-    ):
+    nuisance = fit.variances.nuisance
+    if not (nuisance and nuisance.nodes == 1 and options.integration == "auto"):
         return
     events = design.weights * (1 if _categorical(design) else design.endog)
     for name, factor, variance in _effect_variances(design, fit):
@@ -136,10 +137,7 @@ def _curve_on_one_cluster(design: Design, options: Options, fit: Fit) -> Found:
     terms = design.terms
     if options.cov_type == "model" or not terms.group or not terms.varying:
         return
-    ways = {terms.group: Grouping.of(design.clusters)}
-    if terms.second_group and design.second_way:
-        ways[terms.second_group] = design.second_way
-    for name, clusters in ways.items():
+    for name, clusters in _clusterings(design).items():
         alone = estimability.rest_on_one_cluster(design.x.varying, clusters)
         if curves := [curve for curve, flag in zip(terms.varying, alone) if flag]:
             yield (
@@ -184,17 +182,13 @@ def _constant_within_clusters(design: Design, options: Options, fit: Fit) -> Fou
 
 def _exact_fit(design: Design, options: Options, fit: Fit) -> Found:
     y, family = design.endog, design.family
-    if (
-        fit.rows is None
-        or family.known_scale
-        or any(_constant_within_clusters(design, options, fit))
-    ):
+    if fit.rows is None or family.known_scale:
+        return
+    if any(_constant_within_clusters(design, options, fit)):
         return
     resid, centred = fit.rows.standardized, times(y - y.mean(), design.root_weights)
-    noise, spread = (
-        fit.variances.scale * (resid @ resid),
-        centred @ centred if family.support == REAL else len(y),
-    )
+    noise = fit.variances.scale * (resid @ resid)
+    spread = centred @ centred if family.support == REAL else len(y)
     if noise < _EXACT * spread:
         yield (
             f"The model fits {design.terms.response!r} exactly, so its errors, bands and tests are "
@@ -228,11 +222,8 @@ def _clipped_correlation(design: Design, options: Options, fit: Fit) -> Found:
     clipped = [c.estimate for c in fit.variances.cov_params if c.name == "rho" and c.clipped]
     if not clipped or fit.rows is None:
         return
-    rho, r, neighbours = (
-        clipped[0],
-        fit.rows.standardized,
-        np.diff(estimability.unit(design).codes) == 0,
-    )
+    rho, r = clipped[0], fit.rows.standardized
+    neighbours = np.diff(estimability.unit(design).codes) == 0
     if design.cov_struct != "exchangeable" and design.time is not None:
         steps = np.diff(design.time)[neighbours]
         if abs(rho) ** np.median(steps[steps > 0] if steps.any() else 1) < 0.5:
@@ -268,17 +259,16 @@ def _weak_instruments(design: Design, options: Options, fit: Fit) -> Found:
 def _unbridged_gap(design: Design, options: Options, fit: Fit) -> tuple[float, str] | None:
     """The widest gap that local fits cross, in bandwidths, and a sentence that places it."""
     # With a bandwidth of its own choice, the kernel method bridges gaps and says so.
-    bridged = (
-        fit.procedure.method == "kernel" and options.bandwidth is None and not design.terms.single
-    )
-    if not (fit.procedure.kernel and fit.procedure.bandwidth and fit.curves) or bridged:
+    used = fit.procedure
+    bridged = used.method == "kernel" and options.bandwidth is None and not design.terms.single
+    if not (used.kernel and used.bandwidth and fit.curves) or bridged:
         return None
     (low, high), u = fit.curves[0].support, fit.index_values(design.x)[:, 0]
     if not len(gaps := wide_gaps(np.unique(u[(u >= low) & (u <= high)]))):
         return None
     start, end = gaps[np.ptp(gaps, axis=1).argmax()]
     place = f"No value of {design.terms.index[0]} lies between {start:.4g} and {end:.4g}."
-    return (end - start) / fit.procedure.bandwidth, place
+    return (end - start) / used.bandwidth, place
 
 
 def _extrapolation_in_a_gap(design: Design, options: Options, fit: Fit) -> Found:
@@ -298,10 +288,9 @@ def _smoothing_across_a_gap(design: Design, options: Options, fit: Fit) -> Found
 
 
 def _far_baselines(design: Design, options: Options, fit: Fit) -> Found:
-    for place in filter(None, dict.fromkeys(fit.remarks.baselines)):
-        names = [
-            name for name, own in zip(design.terms.varying, fit.remarks.baselines) if own == place
-        ]
+    places = fit.remarks.baselines
+    for place in filter(None, dict.fromkeys(places)):
+        names = [name for name, own in zip(design.terms.varying, places) if own == place]
         subject = "The curve" if len(names) == 1 else "Each of the curves"
         yield f"{subject} {', '.join(names)} is taken {place}."
 
@@ -331,10 +320,8 @@ def review(design: Design, options: Options, fit: Fit) -> Fit:
     """Warn of whatever is doubtful, and return the fit with those words among its notes."""
     # A fit with a `level` has no baseline at zero of its constants.
     fit = fit.remarked(baselines=far_baselines(design, constants=fit.level is None))
-    notes, cautions = (
-        [words for check in checks for words in check(design, options, fit)]
-        for checks in (_NOTES, _WARNINGS)
-    )
+    notes = [words for check in _NOTES for words in check(design, options, fit)]
+    cautions = [words for check in _WARNINGS for words in check(design, options, fit)]
     for caution in cautions:
         warn(caution)
     return fit.remarked(notes=(*fit.remarks.notes, *notes, *cautions), cautions=())

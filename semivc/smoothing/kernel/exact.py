@@ -14,6 +14,7 @@ from semivc.core.linalg import Array, transpose
 from semivc.smoothing.kernel.kernels import Kernel
 from semivc.smoothing.kernel.local import LocalSmoother
 from semivc.smoothing.kernel.local_likelihood import LocalLikelihood
+from semivc.smoothing.smooth import CHUNK_CELLS
 
 
 @dataclass(frozen=True)
@@ -41,22 +42,14 @@ class LocalProblem:
         kernel, partial = Kernel(self.kernel), self.y - self.offset
         if self.family is not None:
             problem = LocalLikelihood(
-                self.u,
-                self.x[:, :0],
-                self.x,
-                self.y,
-                self.weights,
-                self.offset,
-                self.family,
-                kernel,
+                self.u, self.x, self.y, self.weights, self.offset, self.family, kernel
             )
             return problem.fit(at, self.bandwidth)[0]
         if self.matrices is not None:
             target = np.sqrt(self.weights) * partial
-            parts = np.array_split(at, len(at) * len(target) // 2_000_000 + 1)
-            return np.concatenate([target @ self.equivalent_kernels(part) for part in parts])[
-                :, None
-            ]
+            parts = np.array_split(at, len(at) * len(target) // CHUNK_CELLS + 1)
+            curve = np.concatenate([target @ self.equivalent_kernels(part) for part in parts])
+            return curve[:, None]
         targets = (self.weights * partial)[:, None]
         smoother = LocalSmoother(self.u, self.x, self.weights, targets, kernel, self.degree)
         values, full = smoother.fit(at, self.bandwidth)
@@ -80,7 +73,7 @@ class LocalProblem:
         spread = np.zeros((len(at), len(self.u), len(powers)))
         gram = np.zeros((len(at), len(powers), len(powers)))
         for block, matrices in self._blocks():
-            for part in linalg.runs(len(at), 1_000_000 // matrices.size):
+            for part in linalg.runs(len(at), CHUNK_CELLS // matrices.size):
                 distance = block.take(self.u) - at[part, None, None, None]
                 root = np.sqrt(kernel(distance / self.bandwidth))
                 local = root * block.take(root_weights) * (distance / unit) ** powers

@@ -27,19 +27,19 @@ KERNELS = tuple(_SHAPES)
 
 
 class Kernel:
-    """A symmetric density on [-1, 1], by name."""
+    """A symmetric density on [-1, 1], by name: Epanechnikov's if there is none."""
 
-    def __init__(self, name: str) -> None:
-        shape = _SHAPES[name]
-        self.name = name
+    def __init__(self, name: str | None) -> None:
+        self.name = name or "epanechnikov"
+        shape = _SHAPES[self.name]
         self.shape = shape / (2 * shape.integ()(1))
         self.even = not self.shape.coef[1::2].any()
         # Rounding must not decide whether a row exactly one bandwidth away is in the window.
-        self.reach = 1 + 1e-10 if name == "uniform" else 1 - 1e-10
+        self.radius = 1 + 1e-10 if name == "uniform" else 1 - 1e-10
 
     def __call__(self, t: Array) -> Array:
         distance = np.abs(t)
-        inside = distance <= self.reach
+        inside = distance <= self.radius
         if self.even:
             values = np.polyval(self.shape.coef[::2][::-1], distance * distance * inside)
         else:

@@ -13,8 +13,9 @@ from semivc.core.clusters import Clusters
 from semivc.core.linalg import Array
 from semivc.smoothing.kernel.kernels import Kernel
 from semivc.smoothing.kernel.ruler import Ruler
+from semivc.smoothing.smooth import CHUNK_CELLS
 
-_CELLS = 1_000_000
+# Speed only: larger clusters take running sums, and smaller ones every pair of rows.
 _PAIRWISE_SIZE = 300
 
 
@@ -60,8 +61,8 @@ class LocalSmoother:
         u, x, right = rows
         unit, kernel = min(bandwidth, self.span), self.kernel
         shape = kernel.shape(Polynomial([0, unit / bandwidth]))
-        low = np.searchsorted(u, at - bandwidth * kernel.reach)
-        high = np.searchsorted(u, at + bandwidth * kernel.reach, side="right")
+        low = np.searchsorted(u, at - bandwidth * kernel.radius)
+        high = np.searchsorted(u, at + bandwidth * kernel.radius, side="right")
         if kernel.even:
             pieces = [(low, high, shape)]
         else:
@@ -69,7 +70,7 @@ class LocalSmoother:
             pieces = [(low, middle, shape(Polynomial([0, -1]))), (middle, high, shape)]
         orders, cells = 2 * self.degree + 1, x.shape[1] * right.shape[1]
         powers = orders + shape.degree()
-        step = max(_CELLS // (powers * max(cells, powers)), 16)
+        step = max(CHUNK_CELLS // (powers * max(cells, powers)), 16)
         binomial = np.array([[math.comb(a, b) for b in range(powers)] for a in range(powers)])
         lag = np.maximum(np.subtract.outer(np.arange(powers), np.arange(powers)), 0)
         start = 0
@@ -102,9 +103,9 @@ class LocalSmoother:
                 total += taps @ shift @ sums
             total = total.reshape(len(away), orders, x.shape[1], -1)
             # Running sums leave dust where a column is all zero in a window; count instead.
-            reach = slice(low[start], high[part.stop - 1])
-            seen = np.cumsum(np.pad(right[reach, : x.shape[1]] != 0, ((1, 0), (0, 0))), axis=0)
-            alive = seen[high[part] - reach.start] > seen[low[part] - reach.start]
+            covered = slice(low[start], high[part.stop - 1])
+            seen = np.cumsum(np.pad(right[covered, : x.shape[1]] != 0, ((1, 0), (0, 0))), axis=0)
+            alive = seen[high[part] - covered.start] > seen[low[part] - covered.start]
             total *= alive[:, None, :, None]
             total[..., : x.shape[1]] *= alive[:, None, None, :]
             yield part, total

@@ -13,7 +13,9 @@ from semivc.core.linalg import Array
 from semivc.errors import EstimationError
 from semivc.smoothing.kernel.kernels import Kernel
 
-_CELLS = 40_000
+# Speed only: windows times rows in one batch, which then stays in the cache.
+_BATCH_CELLS = 40_000
+# These bound the path to a maximum, and not where it lies.
 _ITERATIONS, _LONGEST_STEP = 200, 5.0
 
 
@@ -26,7 +28,7 @@ class LocalFits:
     points : slice
         Which of the requested points these are.
     rows : (r,) array
-        The rows within reach of any of them.
+        The rows in the window of any of them.
     columns : (r, d) array
         Local constants, curves, and curves times the distance from a common point, centred.
     coef, inverse : (g, d) and (g, d, d) arrays
@@ -38,7 +40,7 @@ class LocalFits:
     values : (g, k + p) array
         The local constants and the curves at the points.
     separated : (g,) array
-        LocalFits where the likelihood had no maximum, and the response was shrunk.
+        Windows where the likelihood had no maximum, and the response was shrunk.
     """
 
     points: slice
@@ -55,48 +57,40 @@ class LocalFits:
 
 @dataclass(frozen=True)
 class LocalLikelihood:
-    """A generalised model with locally constant (`level`) and locally linear (`x`) terms."""
+    """A generalised model whose first `n_level` columns are locally constant, the rest linear."""
 
     u: Array
-    level: Array
     x: Array
     y: Array
     weights: Array
     offset: Array
     family: Family
     kernel: Kernel
+    n_level: int = 0
 
     def windows(self, at: Array, bandwidth: float) -> Iterator[LocalFits]:
         """Fit at sorted points."""
         order = np.argsort(self.u)
-        low = np.searchsorted(self.u[order], at - bandwidth * self.kernel.reach)
-        high = np.searchsorted(self.u[order], at + bandwidth * self.kernel.reach, side="right")
-        unit, k, p = min(bandwidth, np.ptp(self.u)), self.level.shape[1], self.x.shape[1]
-        both = np.column_stack([self.level, self.x])
-        flat, sloped = linalg.centring(both), linalg.centring(self.x)
+        low = np.searchsorted(self.u[order], at - bandwidth * self.kernel.radius)
+        high = np.searchsorted(self.u[order], at + bandwidth * self.kernel.radius, side="right")
+        unit, k = min(bandwidth, np.ptp(self.u)), self.n_level
+        flat, sloped = linalg.centring(self.x), linalg.centring(self.x[:, k:])
+        width = self.x.shape[1]
         start = 0
         while start < len(at):
             progress.tick()
             near = int(np.searchsorted(at, at[start] + 1.5 * unit, side="right"))
-            stop = min(near, start + max(8, _CELLS // max(high[near - 1] - low[start], 1)))
+            stop = min(near, start + max(8, _BATCH_CELLS // max(high[near - 1] - low[start], 1)))
             points, rows = slice(start, stop), order[low[start] : high[stop - 1]]
-            centre, u, x = at[points].mean(), self.u[rows], self.x[rows] @ sloped
-            columns = np.column_stack([both[rows] @ flat, x * ((u - centre) / unit)[:, None]])
+            centre, u, x = at[points].mean(), self.u[rows], self.x[rows, k:] @ sloped
+            columns = np.column_stack([self.x[rows] @ flat, x * ((u - centre) / unit)[:, None]])
             closeness = self.kernel((u - at[points, None]) / bandwidth)
             coef, inverse, weight, score, separated = self._fit(rows, columns, closeness)
-            values = coef[:, : k + p] @ flat.T
-            values[:, k:] += coef[:, k + p :] @ sloped.T * ((at[points] - centre) / unit)[:, None]
+            values = coef[:, :width] @ flat.T
+            values[:, k:] += coef[:, width:] @ sloped.T * ((at[points] - centre) / unit)[:, None]
+            bread = flat[:k] @ inverse[:, :width]
             yield LocalFits(
-                points,
-                rows,
-                columns,
-                coef,
-                inverse,
-                flat[:k] @ inverse[:, : k + p],
-                weight,
-                score,
-                values,
-                separated,
+                points, rows, columns, coef, inverse, bread, weight, score, values, separated
             )
             start = stop
 
@@ -136,8 +130,8 @@ class LocalLikelihood:
         A window that still takes long steps after `patience` of them is given up as separated.
         """
         d = columns.shape[1]
-        upper = np.triu_indices(d)
-        products = columns[:, upper[0]] * columns[:, upper[1]]
+        i, j = np.triu_indices(d)
+        products = columns[:, i] * columns[:, j]
         inside, idle = prior > 0, self.family.start(self.y).mean()
         unit = 1.0 if self.family.known_scale else max(abs(idle), 1.0)
         eta = np.where(inside, self.family.start(y), idle)
@@ -149,10 +143,7 @@ class LocalLikelihood:
             residual, w, _slope = self.family.working(y[live], eta[live])
             valid = np.isfinite(w * residual).all(axis=1)
             live, residual, w = live[valid], residual[valid], w[valid] * prior[live[valid]]
-            packed = w @ products
-            gram[live[:, None], upper[0], upper[1]] = gram[live[:, None], upper[1], upper[0]] = (
-                packed
-            )
+            gram[live[:, None], i, j] = gram[live[:, None], j, i] = w @ products
             target = (w * (eta[live] - offset + residual)) @ columns
             inverse = linalg.generalized_inverse(gram[live])[0]
             coef[live] = np.einsum("gab,gb->ga", inverse, target)
@@ -161,9 +152,8 @@ class LocalLikelihood:
             weight[live], score[live] = w, w * (residual - step)
             size = np.abs(step).max(axis=1, initial=0) / unit
             # Full steps overshoot where weights are nearly zero, or the link is not canonical.
-            repeated = (w * step * last[live]).sum(axis=1) / (
-                (w * last[live] ** 2).sum(axis=1) + 1e-300
-            )
+            previous = (w * last[live] ** 2).sum(axis=1) + 1e-300
+            repeated = (w * step * last[live]).sum(axis=1) / previous
             repeated[np.abs(repeated) < 0.3] = 0.3  # no oscillation: return to full steps
             gain[live] = np.clip(gain[live] / np.maximum(1 - repeated, 0.7), 0.05, 1)
             eta[live] += step * np.minimum(gain[live], _LONGEST_STEP / (size + 1e-300))[:, None]

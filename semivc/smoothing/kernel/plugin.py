@@ -41,11 +41,8 @@ def _gaussian_smoother(
     powers = distance[:, :, None] ** np.arange(degree + 1)
     weighted = np.exp(-(distance**2) / 2)[:, :, None] * powers
     inverse = linalg.generalized_inverse(linalg.transpose(weighted * counts[:, None]) @ powers)[0]
-    return (
-        np.einsum("gb,gnb->gn", inverse[:, deriv], weighted)
-        * math.factorial(deriv)
-        / bandwidth**deriv
-    )
+    weights = np.einsum("gb,gnb->gn", inverse[:, deriv], weighted)
+    return weights * math.factorial(deriv) / bandwidth**deriv
 
 
 def plugin_bandwidth(u: Array, y: Array, kernel: Kernel, count: int) -> float:
@@ -54,19 +51,16 @@ def plugin_bandwidth(u: Array, y: Array, kernel: Kernel, count: int) -> float:
     The curvature and the variance are estimated as in KernSmooth's ``dpill``: on binned data,
     without the outer 1% of the index, and with Gaussian pilots, which bridge sparse tails.
     """
-    ranked = np.sort(u)
-    order = np.argsort(u)[
-        (ranked >= ranked[len(u) // 100]) & (ranked <= ranked[-1 - len(u) // 100])
-    ]
+    order, trim = np.argsort(u), len(u) // 100
+    ranked = u[order]
+    order = order[(ranked >= ranked[trim]) & (ranked <= ranked[-1 - trim])]
     span, n = np.ptp(u[order]), len(order)
     t, y = (u[order] - u[order[0]]) / span, y[order] - y.mean()
     variance, product = _blocked_quartics(t, y)
     grid = np.linspace(0, 1, 201)
-    first, heights = Basis(grid, 1).local(t)
-    cells = (first[:, None] + np.arange(2)).ravel()
-    counts, sums = (
-        np.bincount(cells, (heights * w[:, None]).ravel(), len(grid)) for w in (np.ones(n), y)
-    )
+    cells, heights = Basis(grid, 1).entries(t)
+    counts = np.bincount(cells.ravel(), heights.ravel(), len(grid))
+    sums = np.bincount(cells.ravel(), (heights * y[:, None]).ravel(), len(grid))
 
     factor = (3 / 8 if product < 0 else 15 / 16) / np.sqrt(np.pi)
     pilot = np.clip((factor * variance / max(abs(product) * n, 1e-300)) ** (1 / 7), 0.005, 10)

@@ -9,7 +9,8 @@ import numpy as np
 from semivc.core.linalg import Array
 
 # Root mean square distance between an index, scaled to [0, 1], and its ranks. A normal sample
-# has about 0.13, and visits at doubling intervals about 0.3.
+# has about 0.13, and visits at doubling intervals about 0.3. Both constants are varied in
+# docs/studies/constants.md.
 _UNEVEN = 0.15
 _GAP_NODES = 7
 

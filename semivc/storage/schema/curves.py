@@ -23,7 +23,7 @@ def _uncertainty_3(old: Fields) -> Fields:
 
 
 ENTRIES = {
-    "basis": Entry(Basis, "breaks degree reach"),
+    "basis": Entry(Basis, "breaks degree reach=secant"),
     "cyclic": Entry(Cyclic, "breaks period start degree"),
     "surface": Entry(Surface, "margins near degree"),
     "curve": Entry(Curve, "basis coef support edf"),
