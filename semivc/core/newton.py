@@ -35,6 +35,10 @@ class Deviance(Protocol):
     def value(self) -> float: ...
 
     @property
+    def rounding(self) -> float:
+        """How far rounding may have moved the value."""
+
+    @property
     def derivatives(self) -> tuple[Array, Array]:
         """The gradient and the Hessian."""
 
@@ -59,6 +63,10 @@ class Function:
         return self._all[0]
 
     @property
+    def rounding(self) -> float:
+        return 1e-13 * abs(self.value)
+
+    @property
     def derivatives(self) -> tuple[Array, Array]:
         return self._all[1:]
 
@@ -79,7 +87,7 @@ def _step(bounds: Bounds, here: D) -> Step[D, Array]:
     def take(length: float) -> D | None:
         trial = here.at(np.clip(x + length * change, low, high))
         # Armijo's rule, at half of a quadratic's gain: an approximate Hessian can overshoot.
-        wanted = min(gradient @ (trial.x - x), 0) / 4 + 1e-13 * abs(here.value)
+        wanted = min(gradient @ (trial.x - x), 0) / 4 + here.rounding
         return trial if trial.value - here.value < wanted else None
 
     largest = float(np.abs(change / here.units).max())

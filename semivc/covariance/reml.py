@@ -74,6 +74,10 @@ class Parametric(Covariance):
         """The same structure at another `theta`."""
         raise NotImplementedError
 
+    def inside(self, theta: Array) -> Parametric:
+        """The same, but off any boundary on which a search would stick."""
+        return self.at(theta)
+
     def derivatives(self, here: Deviance) -> Derivatives:
         """By differences, unless the structure knows better."""
         gradient, variates = here.differences(range(count := len(here.x)))
@@ -84,7 +88,8 @@ class Parametric(Covariance):
 @dataclass(frozen=True)
 class Mean:
     """A fitted mean: the `gram` of [X, y] that it was fitted with, the `weights` (-b, 1) that
-    make those columns the residuals, and C padded with zeros. `scale` is the dispersion if known.
+    make those columns the residuals, and C padded with zeros. `scale` is the dispersion if known,
+    and `total` the size of the sums of squares that a residual one is the difference of.
     """
 
     products: CrossProducts
@@ -92,6 +97,7 @@ class Mean:
     weights: Array
     cov: Array
     scale: float | None
+    total: float
 
     @cached_property
     def df(self) -> float:
@@ -118,11 +124,21 @@ class Deviance:
         else:
             assert residuals.coef is not None and residuals.fitted_cov is not None
             weights, cov = np.append(-residuals.coef, 1), np.pad(residuals.fitted_cov, (0, 1))
-        mean = Mean(products, products.gram(covariance), weights, cov, residuals.scale)
+        gram = products.gram(covariance)
+        total = max(gram[-1, -1], residuals.values @ residuals.values)
+        mean = Mean(products, gram, weights, cov, residuals.scale, float(total))
         return cls(covariance, covariance.theta, mean)
 
     def at(self, x: Array) -> Deviance:
-        return replace(self, covariance=self.covariance.at(x), x=x)
+        return replace(self, covariance=self.covariance.inside(x), x=x)
+
+    def _shifted(self, step: Array) -> Deviance:
+        return replace(self, covariance=self.covariance.at(self.x + step), x=self.x + step)
+
+    @property
+    def rounding(self) -> float:
+        """A sum of squares from cross-products has the rounding error of the larger `total`."""
+        return 1e-13 * abs(self.value) + 1e-15 * self.mean.total / self.scale
 
     @property
     def units(self) -> Array:
@@ -140,7 +156,7 @@ class Deviance:
             factors, _, cov, _ = lapack.dgesv(growth, cov / size)
             cov, gained = cov * size, float(np.log(np.abs(np.diag(factors))).sum())
         rss = weights @ gram @ weights - pull @ cov @ pull
-        return weights - cov @ pull, cov, gained, max(rss, 1e-14 * gram[-1, -1], 1e-300)
+        return weights - cov @ pull, cov, gained, max(rss, 1e-14 * mean.total, 1e-300)
 
     @property
     def scale(self) -> float:
@@ -160,7 +176,7 @@ class Deviance:
     def differences(self, places: Iterable[int]) -> tuple[list[float], list[Array]]:
         """The gradient and the working variates of some of `x`, by differences."""
         gradient, variates, h = [], [], 1e-6
-        for shifted in (self.at(self.x + h * np.eye(len(self.x))[j]) for j in places):
+        for shifted in (self._shifted(h * np.eye(len(self.x))[j]) for j in places):
             resid, solved = self._residuals
             gradient.append((shifted.value - self.value) / h)
             variates.append((shifted.covariance.multiplied(solved) - resid) / h)
@@ -204,10 +220,11 @@ class Deviance:
         For w = C c, the variance of c'b is ``scale * w'Gw``. It errs by ``scale * w'Ew`` times an
         independent N(0, 2) for each matrix E in the result.
         """
-        gram, steps, slopes, rows = self.mean.gram[:-1, :-1], 1e-5 * self.units, [], []
+        gram, slopes, rows = self.mean.gram[:-1, :-1], [], []
+        steps = self.units * max(np.sqrt(self.rounding / self.mean.df), 1e-5)
         gradient, hessian = self.derivatives
         for h, step in zip(steps, np.diag(steps)):
-            there = self.at(self.x + step)
+            there = self._shifted(step)
             fall = gram - self.mean.products.gram(there.covariance)[:-1, :-1]
             slopes.append((fall + gram * np.log(there.scale / self.scale)) / h)
             if self.covariance.observed_information:

@@ -8,8 +8,7 @@ from functools import cached_property
 from typing import cast
 
 import numpy as np
-from scipy.linalg import cholesky_banded
-from scipy.linalg.lapack import dtbtrs
+from scipy.linalg.lapack import dpttrf, dtbtrs
 
 from semivc.core import newton
 from semivc.core.clusters import BATCH_CELLS, Block, Clusters
@@ -18,6 +17,13 @@ from semivc.covariance.base import Covariance, Residuals
 from semivc.covariance.components import Component
 from semivc.covariance.reml import Parametric, maximum_likelihood
 from semivc.covariance.schedule import Schedule
+
+
+def _bands(below: Array) -> Array:
+    """A unit lower bidiagonal matrix, as LAPACK stores it."""
+    bands = np.zeros((2, len(below) + 1), order="F")
+    bands[1, :-1] = below
+    return bands
 
 
 def _variance_trend(powers: Array, squares: Array, start: Array) -> Array:
@@ -94,6 +100,10 @@ class Serial(Parametric):
         least, count = 1e-3 if self.schedule.tied else 1e-4, len(self.x)
         return np.array([low, least])[:count], np.array([high, 0.99])[:count]
 
+    @property
+    def units(self) -> Array:
+        return np.array([3.0, 1.0])[: len(self.x)]
+
     def at(self, theta: Array) -> Serial:
         return replace(self, x=theta)
 
@@ -109,15 +119,15 @@ class Serial(Parametric):
         size = abs(self.step_corr) ** self.schedule.gaps
         return np.where(self.schedule.odd, -size, size) if self.step_corr < 0 else size
 
-    def _cholesky(self, lag: Array) -> Array:
-        """The banded factor of the filtered rows' covariance."""
-        diagonal = (1 - self.nugget) * (1 - lag**2) + self.nugget * (1 + lag**2)
-        bands = np.stack([diagonal, -self.nugget * np.roll(lag, -1)])
-        return cholesky_banded(bands, lower=True, check_finite=False)
+    def _factorised(self, lag: Array) -> tuple[Array, Array]:
+        """L D L' for the filtered rows' covariance: the root of D, and the bands of L."""
+        diagonal = 1 + (2 * self.nugget - 1) * lag**2
+        variances, below, _ = dpttrf(diagonal, -self.nugget * lag[1:], True, True)
+        return np.sqrt(variances), _bands(below)
 
     @cached_property
-    def factor(self) -> Array:
-        return self._cholesky(self.lag)
+    def factor(self) -> tuple[Array, Array]:
+        return self._factorised(self.lag)
 
     def blocks(self, width: int) -> list[Block]:
         """Runs of whole series, whatever their lengths."""
@@ -126,29 +136,27 @@ class Serial(Parametric):
         edges = itertools.pairwise([*starts[first].tolist(), len(self.sd)])
         return [Block(slice(a, b), slice(0), 1, b - a) for a, b in edges]
 
-    def _whiten(self, rows: slice, x: Array) -> Array:
-        x = x / self.sd[rows, None]
-        x[1:] -= self.lag[rows, None][1:] * x[:-1]
-        if not self.nugget:
-            return x / self.factor[0, rows, None]
-        return dtbtrs(self.factor[:, rows], x, uplo="L")[0]
-
     def whiten(self, block: Block, x: Array) -> Array:
-        return self._whiten(block.rows, x.reshape(-1, x.shape[2])).reshape(x.shape)
+        rows, (root, bands) = block.rows, self.factor
+        flat = x.reshape(-1, x.shape[2]) / self.sd[rows, None]
+        flat[1:] -= self.lag[rows, None][1:] * flat[:-1]
+        if self.nugget:
+            flat = dtbtrs(bands[:, rows], flat, "L", diag="U", overwrite_b=True)[0]
+        return (flat / root[rows, None]).reshape(x.shape)
 
     def solve(self, block: Block, x: Array) -> Array:
-        rows = block.rows
-        white = self._whiten(rows, x.reshape(-1, x.shape[2]))
-        back = dtbtrs(self.factor[:, rows], white, uplo="L", trans="T")[0]
+        rows, (root, bands) = block.rows, self.factor
+        back = self.whiten(block, x).reshape(-1, x.shape[2]) / root[rows, None]
+        if self.nugget:
+            back = dtbtrs(bands[:, rows], back, "L", "T", "U", overwrite_b=True)[0]
         back[:-1] -= self.lag[rows, None][1:] * back[1:]
         return (back / self.sd[rows, None]).reshape(x.shape)
 
     def multiply(self, block: Block, x: Array) -> Array:
         # The AR(1) matrix is F^-1 + F^-T - I.
-        sd = self.sd[block.rows, None]
+        sd, bands = self.sd[block.rows, None], _bands(-self.lag[block.rows][1:])
         scaled = x.reshape(-1, x.shape[2]) * sd
-        filter_ = np.stack([np.ones(len(sd)), -np.roll(self.lag[block.rows], -1)])
-        both = sum(dtbtrs(filter_, scaled, uplo="L", trans=side)[0] for side in "NT")
+        both = sum(dtbtrs(bands, scaled, "L", side, "U")[0] for side in "NT")
         return (sd * ((1 - self.nugget) * (both - scaled) + self.nugget * scaled)).reshape(x.shape)
 
     def logdet(self) -> float:
@@ -157,7 +165,7 @@ class Serial(Parametric):
     def inverse_diagonal(self) -> Array:
         # A row's variance given all the others: the process is Markov, so the precisions
         # from the earlier and the later rows add, less the prior that both count.
-        signal, backward = 1 - self.nugget, self._cholesky(np.roll(self.lag, -1)[::-1])[0, ::-1]
+        signal, backward = 1 - self.nugget, self._factorised(np.roll(self.lag, -1)[::-1])[0][::-1]
         sides = np.maximum(np.stack([self.factor[0], backward]) ** 2 - self.nugget, 1e-300)
         return 1 / (1 / ((1 / sides).sum(axis=0) - 1 / signal) + self.nugget) / self.sd**2
 

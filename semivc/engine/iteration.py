@@ -82,8 +82,11 @@ def _propose(design: Design, options: Options, here: _Iterate) -> Step[_Iterate,
     work = replace(work, information=update.information)
     solver, updates = solution.solver or here.solver, linear.updates + 1
     if design.family.linear:
-        following = replace(linear, covariance=covariance, updates=updates)
-        return Step(work, decrement, 0.0, lambda _: replace(here, solver=solver, linear=following))
+        moved = replace(linear, covariance=covariance, updates=updates)
+        there = replace(here, solver=solver, linear=moved)
+        return Step(
+            work, decrement, 0.0, lambda _: None if covariance is linear.covariance else there
+        )
 
     change = design.x.offset + work.fitted + covariance.cluster_part(work.resid) - linear.eta
 

@@ -169,8 +169,11 @@ def _beyond_constants(fit: Fit, x: Covariates, terms: Terms) -> Array:
         link = fit.curves[0]
         slope = link.basis.evaluate(link.coef, at[0], 1)[:, None]
         parts = [slope * (x.single - _index_motion(fit, at[0]))]
-    bases = enumerate(zip(fit.uncertainty.bases, at))
-    return np.hstack(parts + [x.varying[:, [j]] * basis.matrix(own) for j, (basis, own) in bases])
+    domains = dict(zip(terms.curve_index, zip(fit.uncertainty.bases, at)))
+    values = {i: basis.matrix(own) for i, (basis, own) in domains.items()}
+    return np.hstack(
+        parts + [x.varying[:, [j]] * values[i] for j, i in enumerate(terms.curve_index)]
+    )
 
 
 def predictor_contrast(fit: Fit, x: Covariates, terms: Terms, weights: Any = None) -> Array:

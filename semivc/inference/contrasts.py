@@ -7,8 +7,8 @@ the parameters, or after the curves.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -21,13 +21,12 @@ from semivc.inference.record import Fit
 
 def t_quantile(df: Array | float, tail: Array | float) -> Array:
     """The value that Student's t exceeds with probability `tail`."""
-    distinct, places = np.unique(np.minimum(df, 1e12), return_inverse=True)
-    if np.ndim(tail) or len(distinct) <= 200:
-        return -special.stdtrit(distinct[places].reshape(np.shape(df)), tail)
-    # Its logarithm is so nearly linear in 1 / df that a table is right to six digits.
-    knots = np.linspace(0, 1 / np.sqrt(np.nanmin(distinct)), 1000) ** 2
-    table = np.log(-special.stdtrit(1 / np.maximum(knots, 1e-12), tail))
-    return np.exp(np.interp(1 / np.asarray(df), knots, table))
+    df = np.minimum(df, 1e12)
+    if np.ndim(tail) or np.size(df) <= 500:
+        return -special.stdtrit(df, tail)
+    # Its logarithm is so nearly linear in 1 / df that a table is right to five digits.
+    knots = np.linspace(1e-6, 1 / np.sqrt(np.nanmin(df, initial=1e10)), 500) ** 2
+    return np.exp(np.interp(1 / df, knots, np.log(-special.stdtrit(1 / knots, tail))))
 
 
 def joint_cov(fit: Fit) -> Array:
@@ -78,19 +77,20 @@ class Contrasts:
         shift = self.fit.uncertainty.shift[: self.matrix.shape[1]]
         return self.matrix[:, : len(shift)] @ shift
 
-    def _variance(self, part: slice) -> Array:
-        return np.abs(linalg.quadratic_rows(self.matrix[:, part], self._cov[part, part]))
+    def _variance(self, part: slice | Array) -> Array:
+        return np.abs(linalg.quadratic_rows(self.matrix[:, part], self._cov[part][:, part]))
 
-    @cached_property
-    def _shares(self) -> Array:
-        """The variance that falls to each entry of `Uncertainty.df`, were they uncorrelated."""
+    def _tabulated(self, wanted: Array) -> Iterator[tuple[slice, Array, Array]]:
+        """For the parameters and for each curve, if their columns are `wanted`: their entries of
+        `Uncertainty.df`, the (entries, rows) weights that average those, and the variance that
+        they add to each row, were all these parts uncorrelated."""
         joint, k = self.fit.uncertainty, len(self.fit.params)
-        shares = np.zeros((len(self.matrix), len(joint.df)))
-        shares[:, :k] = self.matrix[:, :k] ** 2 * np.abs(np.diag(self._cov)[:k])
-        for j, part in enumerate(joint.slices if self.matrix.shape[1] > k else ()):
-            if self.matrix[:, part].any():
-                shares[:, joint.df_slice(j)] = (self._nearness(j) * self._variance(part)).T
-        return shares
+        if wanted[:k].any():
+            shares = self.matrix[:, :k].T ** 2 * np.abs(np.diag(self._cov)[:k, None])
+            yield slice(k), shares / np.maximum(shares.sum(axis=0), 1e-300), shares.sum(axis=0)
+        for j, part in enumerate(joint.slices):
+            if wanted[part].any() and self.matrix[:, part].any():
+                yield joint.df_slice(j), self._nearness(j), self._variance(part)
 
     def _nearness(self, curve: int) -> Array:
         """The (points, rows) weights that interpolate a curve's tabulated points for each row."""
@@ -105,18 +105,17 @@ class Contrasts:
         """The columns that the fit's moments cover, and 1 / df of their part of each row."""
         joint, k, width = self.fit.uncertainty, len(self.fit.params), self.matrix.shape[1]
         own = self.matrix[:, :k]
-        if self.fit.variances.nuisance is not None and width > len(joint.cov):
+        if (nuisance := self.fit.variances.nuisance) and width > len(joint.cov):
             # Thresholds move with the constants, and would cancel what a far origin adds to them.
-            slopes = (
-                linalg.pseudo_inverse(joint.cov[:k, :k]) @ self.fit.variances.nuisance.across[:k]
-            )
+            slopes = linalg.pseudo_inverse(joint.cov[:k, :k]) @ nuisance.across[:k]
             own = own + self.matrix[:, len(joint.cov) :] @ slopes.T
         if joint.local and self.places:
             parts, noise = [joint.slices[j] for j in joint.together], np.zeros(len(own))
             # A basis sums to one, so a row's sum over a curve is its weight on that curve.
             own = np.column_stack([own, *(self.matrix[:, part].sum(axis=1) for part in parts)])
             for moments, near in zip(joint.local, self._nearness(0)):
-                noise[near > 0] += near[near > 0] / moments.each(own[near > 0])
+                rows = np.flatnonzero(near)
+                noise[rows] += near[rows] / moments.each(own[rows])
             return np.r_[(slice(k), *parts)], noise
         if joint.moments is None:
             return np.arange(0), np.zeros(len(own))
@@ -136,18 +135,22 @@ class Contrasts:
         if self.matrix.shape[1] == k > 0 and (np.count_nonzero(self.matrix, axis=1) == 1).all():
             return joint.df[self.matrix.nonzero()[1]]
         covered, noise = self._exact_part()
-        rest = self.matrix.copy()
-        rest[:, covered] = 0
-        if self.fit.variances.nuisance is not None:
-            rest[:, len(joint.cov) :] = 0
-        shares = replace(self, matrix=rest)._shares
-        others, other_noise = shares.sum(axis=1), shares @ (1 / joint.df)
-        if self.fit.level is not None and rest.shape[1] > len(joint.cov):
-            others += (variance := self._variance(slice(-1, None)))
-            other_noise += variance / self.fit.statistics.between_df
-        own = np.where(noise > 0, replace(self, matrix=self.matrix - rest).se ** 2, 0)
+        if len(covered) == self.matrix.shape[1]:
+            return 1 / noise
+        rest = np.ones(self.matrix.shape[1], bool)
+        rest[covered] = False
+        total, weighted = np.zeros(len(noise)), np.zeros(len(noise))
+        for entries, weights, variance in self._tabulated(rest):
+            total += variance
+            weighted += variance * ((1 / joint.df[entries]) @ weights)
+        if self.fit.level is not None and len(rest) > len(joint.cov):
+            variance = self._variance(slice(-1, None))
+            total, weighted = total + variance, weighted + variance / self.fit.statistics.between_df
+        else:
+            rest[len(joint.cov) :] = False
+        own = self._variance(~rest) if len(covered) and total.any() else 0.0
         with np.errstate(divide="ignore", invalid="ignore"):
-            return np.where(others > 0, (own + others) / (own * noise + other_noise), 1 / noise)
+            return np.where(total > 0, (own + total) / (own * noise + weighted), 1 / noise)
 
     @property
     def joint_df(self) -> float:
@@ -164,7 +167,10 @@ class Contrasts:
         """After a bootstrap, the (B, estimates) sizes of the t statistics of its draws."""
         if (draws := self.fit.uncertainty.draws) is None:
             return None
-        width, shares = min(self.matrix.shape[1], draws.errors.shape[1]), self._shares + 1e-300
+        width = min(self.matrix.shape[1], draws.errors.shape[1])
         errors = draws.errors[:, :width] @ self.matrix[:, :width].T
-        ratios = draws.ratios @ (shares.T / shares.sum(axis=1))
-        return np.abs(errors) / np.maximum(ratios * np.sqrt((errors**2).mean(axis=0)), 1e-300)
+        total = ratios = np.full(len(self.matrix), 1e-300)
+        for entries, weights, variance in self._tabulated(np.ones(width, bool)):
+            total, ratios = total + variance, ratios + draws.ratios[:, entries] @ weights * variance
+        se = np.sqrt((errors**2).mean(axis=0))
+        return np.abs(errors) / np.maximum(ratios / total * se, 1e-300)

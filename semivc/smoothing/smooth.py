@@ -158,4 +158,5 @@ class Smooth(ABC):
 
     def between(self, nodes: Array, at: Array) -> Array:
         """The (nodes, points) weights that interpolate values held at the nodes."""
-        return np.stack([np.interp(at, nodes, row) for row in np.eye(len(nodes))])
+        numbers = np.arange(len(nodes))
+        return np.maximum(1 - np.abs(np.interp(at, nodes, numbers) - numbers[:, None]), 0)

@@ -97,3 +97,37 @@ def test_an_exchangeable_covariance_counts_clusters_for_a_contrast_between_them(
 def test_quantiles_for_many_distinct_figures():
     df = np.append(np.geomspace(1, 1e5, 500), [np.inf, np.nan])
     assert_allclose(t_quantile(df, 0.025), stats.t.ppf(0.975, df), rtol=1e-5)
+
+
+def test_a_singular_fit_does_not_depend_on_a_covariates_sign():
+    rng, g, x = np.random.default_rng(0), np.repeat(np.arange(10), 7), np.tile(np.arange(7.0), 10)
+    noise = rng.normal(size=(10, 7))
+    noise -= noise @ np.linalg.pinv(z := np.stack([x[:7] ** 0, x[:7]])) @ z
+    y = x + rng.normal(size=10)[g] * (1 + x) + noise.ravel()
+    fits = [
+        semivc.model("y ~ x + (x|g)", {"y": y, "x": sign * x, "g": g}).fit(cov_type="model")
+        for sign in (1, -1)
+    ]
+    assert "singular" in " ".join(fits[0].summary().notes)
+    assert_allclose(fits[0].df_params, fits[1].df_params, rtol=1e-3)
+    assert fits[0].df_params["x"] == pytest.approx(9, rel=0.02)
+
+
+@pytest.mark.parametrize("noise", [1e-3, 1e-4, 3e-5])
+def test_a_residual_variance_that_is_nearly_zero(noise):
+    rng, g = np.random.default_rng(0), np.repeat(np.arange(27), 4)
+    d = {"y": 24 + 2 * rng.normal(size=27)[g] + noise * rng.normal(size=108), "g": g}
+    res = semivc.model("y ~ x + (1|g)", d | {"x": np.arange(108) % 4}).fit(cov_type="model")
+    assert res.converged
+    assert_allclose(res.df_params, [26, 80], rtol=0.05)
+
+
+@pytest.mark.parametrize("formula", ["y ~ x + (1|g)", "y ~ 1 + (1|top/g)"])
+def test_no_residual_variance_at_all(formula):
+    g, means = np.repeat(np.arange(36), 4), 24 + np.random.default_rng(0).normal(size=36)
+    d = {"y": means[g], "g": g, "top": g // 3, "x": np.arange(144) % 4}
+    with pytest.warns(semivc.SemivcWarning) as caught:
+        res = semivc.model(formula, d).fit()
+    assert any("constant within each level" in str(w.message) for w in caught)
+    assert all(w.category is semivc.SemivcWarning for w in caught)
+    assert res.params["Intercept"] == pytest.approx(means.mean(), abs=0.05)

@@ -7,7 +7,7 @@ from typing import cast
 
 import numpy as np
 
-from semivc.core import linalg, newton
+from semivc.core import linalg, maximiser, newton
 from semivc.core.linalg import Array
 from semivc.core.rows import Columns
 from semivc.covariance.base import CrossProducts, Residuals, Update
@@ -39,19 +39,17 @@ class RandomEffects(MixedCovariance):
 
     @property
     def bounds(self) -> newton.Bounds:
-        if not self.serial:
-            return newton.UNBOUNDED
-        free, (low, high) = (
-            np.full(self.n_params - self.serial.n_params, np.inf),
-            self.serial.bounds,
-        )
-        return np.append(-free, low), np.append(free, high)
+        # Beyond 1e12 times the noise in a level's own estimate, X'V^-1 X is mostly rounding error.
+        counts = [len(term.pairs) for term in self.effects.terms]
+        most = np.repeat(1e6 / np.sqrt(self.effects.information), counts)
+        low, high = self.serial.bounds if self.serial else np.zeros((2, 0))
+        return np.append(-most, low), np.append(most, high)
 
     @property
     def units(self) -> Array:
         parts = zip(self.effects.terms, self.roots, self.effects.information)
         own = [[max(np.abs(root).max(), size**-0.5)] * len(t.pairs) for t, root, size in parts]
-        return np.concatenate([*own, np.ones(self.errors.n_params)])
+        return np.concatenate([*own, self.serial.units if self.serial else []])
 
     @property
     def observed_information(self) -> bool:
@@ -61,9 +59,14 @@ class RandomEffects(MixedCovariance):
     def at(self, theta: Array) -> RandomEffects:
         terms = self.effects.terms
         *own, rest = np.split(theta, np.cumsum([len(term.pairs) for term in terms]))
-        roots = map(inside, (t.root(x) for t, x in zip(terms, own)), self.effects.information)
-        serial = self.serial and self.serial.at(rest)
-        return replace(self, roots=tuple(roots), serial=serial, estimated=True)
+        roots = tuple(term.root(part) for term, part in zip(terms, own))
+        return replace(
+            self, roots=roots, serial=self.serial and self.serial.at(rest), estimated=True
+        )
+
+    def inside(self, theta: Array) -> RandomEffects:
+        found = self.at(theta)
+        return replace(found, roots=tuple(map(inside, found.roots, self.effects.information)))
 
     def reweighted(self, root_weights: Array) -> RandomEffects:
         return replace(self, effects=replace(self.effects, root_weights=root_weights))
@@ -83,7 +86,7 @@ class RandomEffects(MixedCovariance):
     def estimate(self, residuals: Residuals) -> RandomEffects:
         """Maximum likelihood."""
         start = replace(self, serial=self.serial.warmed()) if self.serial else self
-        found = maximum_likelihood(start.at(start.theta), residuals)
+        found = maximum_likelihood(start.inside(start.theta), residuals)
         return cast(RandomEffects, found.covariance)
 
     def improved(self, residuals: Residuals, products: CrossProducts) -> Update:
@@ -91,7 +94,9 @@ class RandomEffects(MixedCovariance):
         if not self.estimated:
             return Update(self.estimate(residuals), np.inf)
         here = Deviance.of(self, residuals, products)
-        there, found = newton.minimise(here, self.bounds, maxiter=1, tolerance=0)
+        there, found = newton.minimise(here, self.bounds, maxiter=1, tolerance=maximiser.LINEAR)
+        if found.reason == maximiser.CONVERGED:
+            return Update(self, found.gradient**2, here.information)
         # Near zero a root's gradient is small, however much the step goes on to gain.
         decrement = max(found.gradient**2, here.value - there.value)
         return Update(there.covariance, decrement, here.information)
@@ -119,12 +124,10 @@ class RandomEffects(MixedCovariance):
     def derivatives(self, here: Deviance) -> Derivatives:
         """With K = Z_i'V^-1 X and s = Z_i'V^-1 r, the slope in a factor's Sigma is the sum over
         its levels of Z_i'V^-1 Z_i - K C K' - s s' / scale."""
-        (weights, cov, _, _), terms, slopes = here.refitted, self.effects.terms, self._precisions()
-        parts: list[list[Array]] = [[] for _ in terms]
-        for k, part in cast(EffectProducts, here.mean.products).projected(self):
-            parts[k].append(score := linalg.batch_product(part, weights[:, None])[:, :, 0])
-            fitted = np.einsum("map,mbp->ab", linalg.batch_product(part, cov), part)
-            slopes[k] -= fitted + score.T @ score / here.scale
+        (weights, cov, _, _), terms = here.refitted, self.effects.terms
+        scores, fitted = cast(EffectProducts, here.mean.products).projected(self, weights, cov)
+        parts = zip(self._precisions(), fitted, scores)
+        slopes = [precision - own - s.T @ s / here.scale for precision, own, s in parts]
         count = self.errors.n_params
         rest, variates = here.differences(range(self.n_params - count, self.n_params))
         moves = [term.moves(root) for term, root in zip(terms, self.roots)]
@@ -133,7 +136,7 @@ class RandomEffects(MixedCovariance):
         bends = [term.bend(term.positive_part(slope)) for term, slope in zip(terms, slopes)]
         return Derivatives(
             np.concatenate([*map(np.tensordot, moves, slopes), rest]),
-            *self._moments(here, [np.concatenate(part) for part in parts], variates),
+            *self._moments(here, scores, variates),
             linalg.block_diagonal(*jacobians, np.eye(count)),
             linalg.block_diagonal(*bends, np.zeros((count, count))),
         )
@@ -153,7 +156,7 @@ class RandomEffects(MixedCovariance):
 
     def describe(self, residuals: Residuals, scale: float, information: Array | None) -> Dependence:
         if information is None:
-            information = Deviance.of(self.at(self.theta), residuals).information
+            information = Deviance.of(self.inside(self.theta), residuals).information
         errors, rest = self.standard_errors(information, scale, residuals.scale is None)
         terms, rows, sigmas, notes = self.effects.terms, [], [], list(self.errors.notes)
         for term, root, se, size in zip(terms, self.roots, errors, self.effects.information):

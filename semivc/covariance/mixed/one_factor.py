@@ -16,10 +16,11 @@ from scipy import sparse
 from semivc.core import linalg
 from semivc.core.clusters import Block
 from semivc.core.linalg import Array, stack_left, stack_product, transpose
-from semivc.core.rows import Columns
+from semivc.core.rows import CACHE_CELLS, Columns
 from semivc.covariance.base import Covariance, CrossProducts
 from semivc.covariance.mixed.effects import RandomEffects
 from semivc.covariance.mixed.levels import LevelSystem
+from semivc.covariance.mixed.products import Projections
 from semivc.covariance.reml import Deviance
 
 # Beyond this many numbers, Z_i'X_i is kept sparse and expanded in parts.
@@ -99,7 +100,7 @@ class OneFactor(RandomEffects):
         directions, score = self.effects.terms[0].directions, np.ascontiguousarray(scores[0].T)
         flat = directions.reshape(len(directions), -1)
         inner = flat @ linalg.stack_paired(self._precision, score[:, None] * score) @ flat.T
-        return inner, flat @ cast(_LevelProducts, here.mean.products).paired(self, scores[0])
+        return inner, flat @ cast(_LevelProducts, here.mean.products).paired(self, score)
 
 
 class _LevelProducts(CrossProducts):
@@ -122,26 +123,40 @@ class _LevelProducts(CrossProducts):
                 self.plain += (flat := x.reshape(-1, width)).T @ flat
         self.kept = kept.reshape(-1, width)
 
-    def _times(self, stack: Array) -> Iterator[Array]:
-        """Each level's matrix times its Z_i'W_i, for as many levels at once as fit in the cache."""
-        q, width, matrices = self.q, self.columns.width, linalg.batch(stack)
-        for levels in linalg.runs(len(matrices), max(40_000 // (q * width), 128)):
+    def _parts(self) -> Iterator[tuple[slice, Array]]:
+        """The (levels, q, columns) products of as many levels at once as fit in the cache."""
+        q, width = self.q, self.columns.width
+        for levels in linalg.runs(len(self.clusters), max(CACHE_CELLS // (3 * q * width), 128)):
             part = self.kept[levels.start * q : levels.stop * q]
-            dense = (part if isinstance(part, np.ndarray) else part.toarray()).reshape(-1, q, width)
-            yield matrices[levels] * dense if q == 1 else matrices[levels] @ dense
+            dense = part if isinstance(part, np.ndarray) else part.toarray()
+            yield levels, dense.reshape(-1, q, width)
 
     def _gram(self, covariance: Covariance) -> Array:
         assert isinstance(covariance, OneFactor)
-        total = self.plain.copy()
-        for part in self._times(covariance.shrinker):
-            total -= (flat := part.reshape(-1, len(total))).T @ flat
+        total, shrinker = self.plain.copy(), covariance.shrinker
+        for levels, part in self._parts():
+            if self.q == 1 or len(total) == 1:
+                flat = np.einsum("abm,mbp->amp", shrinker[:, :, levels], part)
+            else:
+                flat = linalg.batch(shrinker[:, :, levels]) @ part
+            total -= (flat := flat.reshape(-1, len(total))).T @ flat
         return total
 
-    def projected(self, covariance: OneFactor) -> Iterator[tuple[int, Array]]:
-        return ((0, part) for part in self._times(covariance.remainder))
+    def projected(self, covariance: OneFactor, weights: Array, cov: Array) -> Projections:
+        rest, fitted = covariance.remainder, np.zeros((self.q, self.q))
+        own = np.ascontiguousarray((self.kept @ weights).reshape(-1, self.q).T)
+        if cov.any():
+            squares = np.empty(rest.shape)
+            for levels, part in self._parts():
+                left = linalg.batch_product(part, cov)
+                squares[:, :, levels] = np.einsum("map,mbp->abm", left, part)
+            fitted = np.tensordot(stack_product(rest, squares), rest, ([1, 2], [1, 2]))
+        return [np.einsum("abm,bm->am", rest, own).T], [fitted]
 
     def paired(self, covariance: OneFactor, scores: Array) -> Array:
         """For each pair (a, b), the sum over levels of row a of Z_i'V_i^-1 W_i times score b."""
-        rows = linalg.batch(covariance.remainder.swapaxes(0, 1)).reshape(-1, self.q)
-        scores = np.repeat(scores, self.q, axis=0)
-        return np.vstack([(rows * score[:, None]).T @ self.kept for score in scores.T])
+        rest, total = covariance.remainder, np.zeros((self.q**2, self.columns.width))
+        for levels, part in self._parts():
+            weights = (rest[:, None, :, levels] * scores[:, None, levels]).swapaxes(2, 3)
+            total += weights.reshape(len(total), -1) @ part.reshape(-1, part.shape[2])
+        return total

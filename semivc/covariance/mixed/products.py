@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-
 import numpy as np
 
-from semivc.core import limits
+from semivc.core import limits, linalg
 from semivc.core.linalg import Array
 from semivc.core.rows import Columns
 from semivc.covariance.base import Covariance, CrossProducts
 from semivc.covariance.mixed.factors import MixedCovariance
+
+Projections = tuple[list[Array], list[Array]]
 
 
 class EffectProducts(CrossProducts):
@@ -56,8 +56,9 @@ class EffectProducts(CrossProducts):
         plain, half = self._reduced(covariance)
         return plain - half.T @ half
 
-    def projected(self, covariance: MixedCovariance) -> Iterator[tuple[int, Array]]:
-        """Z'V^-1 W in parts: the number of a factor, and a (levels, q, columns) array."""
-        solved = covariance.system.backward(self._reduced(covariance)[1])
-        for k, part in enumerate(covariance.layout.split(solved)):
-            yield k, np.linalg.inv(covariance.roots[k]) @ part
+    def projected(self, covariance: MixedCovariance, weights: Array, cov: Array) -> Projections:
+        """With K = Z_i'V^-1 W, each factor's (levels, q) array K weights, and sum of K cov K'."""
+        solved = covariance.layout.split(covariance.system.backward(self._reduced(covariance)[1]))
+        parts = [np.linalg.inv(root) @ part for root, part in zip(covariance.roots, solved)]
+        fitted = [np.einsum("map,mbp->ab", linalg.batch_product(k, cov), k) for k in parts]
+        return [k @ weights for k in parts], fitted

@@ -162,40 +162,51 @@ Moments = ModelMoments | SandwichMoments | FactoredMoments
 
 
 class MomentSums:
-    """Gathers a sandwich's moments, block by block, for as many groups of contrasts as it can.
+    """Gathers a sandwich's moments block by block: those of the parameters, and then, if that is
+    affordable, those of the other `groups` of contrasts, which all begin with the parameters.
 
     `share` is None where the terms between clusters are left out.
     """
 
     def __init__(self, clusters: Clusters, groups: Sequence[Array], share: Array | None) -> None:
-        rank, width = 0 if share is None else len(share), len(groups[0]) if groups else 0
+        rank, self.width = 0 if share is None else len(share), len(groups[0]) if groups else 0
 
         def affordable(some: Sequence[Array]) -> bool:
             work = sum(len(group) ** 2 * max(len(group), rank) ** 2 for group in some)
-            return max(map(len, some)) <= _FEW and len(clusters) * work <= _MOST_WORK
+            return 0 < len(some[0]) <= _FEW and len(clusters) * work <= _MOST_WORK
 
-        self.groups = next((some for some in (groups, groups[:1]) if some and affordable(some)), [])
-        cells = np.minimum(clusters.sizes, width + rank).sum() * (width + rank)
-        self.factored = width if rank and not self.groups and cells <= _FACTOR_CELLS else 0
+        options = (groups[1:], groups[:1]) if rank else (groups[:1],)
+        self.groups = np.array(next((some for some in options if some and affordable(some)), []))
+        cells = np.minimum(clusters.sizes, self.width + rank).sum() * (self.width + rank)
+        self.factored = bool(
+            rank and self.width and not self.groups.size and cells <= _FACTOR_CELLS
+        )
         self.share = share
-        self.parts: list[list[Array]] = [[] for _ in range(len(self.groups) or 1)]
+        self.parts: list[Array] = []
 
     def add(self, g: Array, y: Array | None) -> None:
         """A block's corrected (clusters, size, contrasts) weights, and its leverages' factor."""
-        for group, parts in zip(self.groups, self.parts):
-            parts.append(transpose(own := g[:, :, group]) @ own)
-        if self.factored and y is not None:
-            both = np.concatenate([g[:, :, : self.factored], y], axis=2)
-            self.parts[0].append(linalg.compress(both) if both.shape[1] > both.shape[2] else both)
+        if self.groups.size:
+            own = transpose(g)[:, self.groups]
+            self.parts.append(own @ transpose(own))
+        elif self.factored and y is not None:
+            both = np.concatenate([g[:, :, : self.width], y], axis=2)
+            self.parts.append(linalg.compress(both) if both.shape[1] > both.shape[2] else both)
 
     def finished(self, shared: Array | None) -> tuple[Moments, ...]:
         """The moments of each group, given every cluster's G_i'Y_i."""
         if self.factored and self.share is not None:
-            sizes = np.concatenate([np.full(len(part), part.shape[1]) for part in self.parts[0]])
-            both = np.concatenate([part.reshape(-1, part.shape[2]) for part in self.parts[0]])
-            g, y = (part.copy() for part in np.hsplit(both, [self.factored]))
+            sizes = np.concatenate([np.full(len(part), part.shape[1]) for part in self.parts])
+            both = np.concatenate([part.reshape(-1, part.shape[2]) for part in self.parts])
+            g, y = np.hsplit(both, [self.width])
             return (FactoredMoments(Clusters(sizes), g, y, self.share),)
-        return tuple(
+        if not self.groups.size:
+            return ()
+        found = [
             SandwichMoments.of(own, None if shared is None else shared[:, group], self.share)
-            for group, own in zip(self.groups, map(np.concatenate, self.parts))
-        )
+            for group, own in zip(self.groups, np.concatenate(self.parts).swapaxes(0, 1))
+        ]
+        k, first = self.width, found[0]
+        if first.width == k:
+            return (first,)
+        return SandwichMoments(first.mean[:k, :k], first.fourth[:k, :k, :k, :k]), *found
