@@ -70,6 +70,7 @@ def _beyond_kernels(design: Design) -> str | None:
         "a basis size, k=": any(domain.size for domain in domains),
         "instruments": design.instruments is not None,
         "sampling weights": design.sampling,
+        "serial errors without clusters": design.terms.series,
         "effects of anything but the clusters": not design.one_level,
     }
     return _layered(design) or next((name for name, found in features.items() if found), None)
@@ -77,10 +78,10 @@ def _beyond_kernels(design: Design) -> str | None:
 
 def _check_errors(design: Design, cov_type: str) -> None:
     """Refuse a kind of standard error that the design gives no meaning to."""
-    if design.terms.crossed and cov_type in ("CR0", "bootstrap"):
+    if design.terms.one_block and cov_type in ("CR0", "bootstrap"):
         raise SemivcError(
-            f"cov_type={cov_type!r} needs independent clusters, and crossed random effects leave "
-            "none. Leave cov_type out, for model-based errors."
+            f"cov_type={cov_type!r} needs independent clusters, and crossed random effects or one "
+            "series leave none. Leave cov_type out, for model-based errors."
         )
     if cov_type == "bootstrap" and (feature := _layered(design)):
         raise SemivcError(f"The bootstrap does not cover {feature}. Use cov_type='robust'.")

@@ -61,6 +61,8 @@ class Terms:
     group, second_group : str or None
         The clusters of the errors, and those of the second way. `group` is None without
         clusters, and when random factors are crossed.
+    series : bool
+        Whether all the rows are one series with serial errors.
     """
 
     response: str
@@ -80,11 +82,17 @@ class Terms:
     random_factor: tuple[int, ...] = ()
     random_wiggles: tuple[bool, ...] = ()
     second_group: str | None = None
+    series: bool = False
 
     @property
     def crossed(self) -> bool:
-        """Whether no clusters contain all the random effects, so that no sandwich applies."""
+        """Whether no clusters contain all the random effects."""
         return bool(self.factors) and self.group is None
+
+    @property
+    def one_block(self) -> bool:
+        """Whether no rows are independent of the rest, so that no sandwich applies."""
+        return self.crossed or self.series
 
     def random_columns(self, factor: int) -> list[int]:
         """The positions of one factor's random columns."""
@@ -143,7 +151,7 @@ class Design:
     ----------
     clusters : Clusters
         The independent blocks of V, which are also the clusters of the errors. Without
-        clusters each row is a block, and with crossed factors the whole sample is one.
+        clusters each row is a block, unless the whole sample is `Terms.one_block`.
     known : array, optional
         A user's covariance matrices, raveled and joined in cluster order.
     factors : tuple of Grouping

@@ -12,6 +12,9 @@ MAX_CELLS = 250_000_000
 MAX_LEVEL_CELLS = 50_000_000
 MAX_CROSSED = 6000
 MAX_TIMES = 200
+MAX_REML_TIMES = 20
+# The observed information costs a gradient for each variance parameter, and is found for so many.
+FEW_VARIANCES = 21
 
 
 def check(count: int, limit: int, what: str, remedy: str) -> None:

@@ -77,7 +77,7 @@ class Function:
 def _step(bounds: Bounds, here: D) -> Step[D, Array]:
     """Downhill along each axis of the Hessian, whatever the sign of its curvature there."""
     x, (low, high), (gradient, hessian) = here.x, bounds, here.derivatives
-    free = ~(((x <= low) & (gradient > 0)) | ((x >= high) & (gradient < 0)))
+    free = np.where(gradient > 0, x - low, high - x) > 1e-6 * here.units
     units = np.broadcast_to(here.units, len(x))[free]
     curvature, axes = spectral.eigh(hessian[np.ix_(free, free)] * np.outer(units, units))
     slope, change = axes.T @ (gradient[free] * units), np.zeros(len(x))

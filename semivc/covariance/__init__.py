@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -13,7 +13,7 @@ from semivc.core.groupings import innermost
 from semivc.core.supports import REAL
 from semivc.covariance.absorbed import Absorbed
 from semivc.covariance.base import Covariance, Independence
-from semivc.covariance.dense import Known, Unstructured
+from semivc.covariance.dense import Known
 from semivc.covariance.exchangeable import Exchangeable
 from semivc.covariance.mixed.effects import RandomEffects
 from semivc.covariance.mixed.factors import EffectColumns
@@ -22,22 +22,26 @@ from semivc.covariance.mixed.one_factor import OneFactor
 from semivc.covariance.mixed.terms import RandomTerm
 from semivc.covariance.schedule import Schedule
 from semivc.covariance.serial import Serial
+from semivc.covariance.unstructured import Restricted, Unstructured
 
 
 def _serial(design: Design, nugget: bool) -> Serial:
-    """Beside random effects, the errors are stationary and run within the panel unit."""
+    """Beside random effects or in one series, the errors are stationary and estimated by REML."""
     assert design.time is not None
     starts, trend = design.clusters.edges[:-1], design.family.support == REAL and not design.factors
+    trend = trend and not design.terms.series
     if design.factors:
         starts = np.flatnonzero(
             np.diff(design.factors[innermost(design.factors)].codes, prepend=-1)
         )
-    return Serial.starting(design.clusters, Schedule.of(design.time, starts, trend), nugget)
+    found = Serial.starting(design.clusters, Schedule.of(design.time, starts, trend), nugget)
+    return replace(found, restricted=design.terms.series)
 
 
 def _unstructured(design: Design) -> Unstructured:
     assert design.time is not None
-    return Unstructured.starting(design.clusters, design.time)
+    found = Unstructured.starting(design.clusters, design.time)
+    return Restricted.of(found) if design.family.linear and found.suits_reml else found
 
 
 def _known(design: Design) -> Known:
@@ -47,18 +51,19 @@ def _known(design: Design) -> Known:
 
 @dataclass(frozen=True)
 class Structure:
-    """A named working covariance: whether it needs times, and may stand beside random effects."""
+    """A named working covariance: whether it needs times, and whether it is `serial`, and so may
+    stand beside random effects or without clusters."""
 
     start: Callable[[Design], Covariance]
     timed: bool = False
-    beside_bars: bool = False
+    serial: bool = False
 
 
 STRUCTURES = {
-    "independence": Structure(lambda design: Independence(design.clusters), beside_bars=True),
+    "independence": Structure(lambda design: Independence(design.clusters)),
     "exchangeable": Structure(lambda design: Exchangeable(design.clusters)),
-    "ar1": Structure(partial(_serial, nugget=False), timed=True, beside_bars=True),
-    "arma11": Structure(partial(_serial, nugget=True), timed=True, beside_bars=True),
+    "ar1": Structure(partial(_serial, nugget=False), timed=True, serial=True),
+    "arma11": Structure(partial(_serial, nugget=True), timed=True, serial=True),
     "unstructured": Structure(_unstructured, timed=True),
 }
 KNOWN = Structure(_known)
@@ -75,7 +80,7 @@ def initial_covariance(design: Design) -> Covariance:
     random = tuple(RandomTerm(design, k) for k in range(len(design.factors)))
     layout = EffectLayout(design.factors, [len(term.names) for term in random])
     effects = EffectColumns(layout, random, root_weights)
-    roots = tuple(np.eye(q) / 2 for q in layout.widths)
+    roots = tuple(np.eye(q) / (2 * np.mean(root_weights)) for q in layout.widths)
     if isinstance(errors, Serial):
         return RandomEffects(clusters, effects, roots, errors)
     return (OneFactor if design.one_level else RandomEffects)(clusters, effects, roots)

@@ -15,6 +15,7 @@ from semivc.core.rows import Columns
 from semivc.covariance.components import Component, Dependence
 
 Rows = Callable[[Block], Array]
+_NO_ERRORS = "The working covariance only weights the rows, so its estimates have no errors."
 
 
 @dataclass(frozen=True)
@@ -69,6 +70,11 @@ class Covariance:
     def n_params(self) -> int:
         """The number of estimated parameters, besides the scale."""
         return 0
+
+    @property
+    def by_moments(self) -> bool:
+        """Whether they solve equations that maximise nothing, and so may never settle."""
+        return True
 
     @property
     def absorbed_df(self) -> int:
@@ -174,7 +180,7 @@ class Covariance:
             tuple(self.components(scale)),
             None if self.independent else np.nan,
             params=tuple(self.parameters()),
-            notes=self.notes,
+            notes=(*self.notes, _NO_ERRORS) if self.n_params else self.notes,
         )
 
     def variance_path(self) -> tuple[Array, Array] | None:

@@ -12,16 +12,17 @@ and this is maximum likelihood.
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 from scipy.linalg import lapack
 
-from semivc.core import linalg, newton
+from semivc.core import linalg, maximiser, newton
 from semivc.core.linalg import Array
 from semivc.core.rows import Columns
-from semivc.covariance.base import Covariance, CrossProducts, Residuals
+from semivc.covariance.base import Covariance, CrossProducts, Residuals, Update
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,17 @@ class Derivatives:
 
 @dataclass(frozen=True, eq=False)
 class Parametric(Covariance):
-    """A covariance that is a smooth function of a few parameters, `theta`."""
+    """A covariance that is a smooth function of a few parameters, `theta`.
+
+    One that is `restricted` is improved by REML, once it has been `estimated` at all.
+    """
+
+    restricted: bool = field(default=False, kw_only=True)
+    estimated: bool = field(default=False, kw_only=True)
+
+    @property
+    def by_moments(self) -> bool:
+        return not self.restricted
 
     @property
     def theta(self) -> Array:
@@ -77,6 +88,22 @@ class Parametric(Covariance):
     def inside(self, theta: Array) -> Parametric:
         """The same, but off any boundary on which a search would stick."""
         return self.at(theta)
+
+    def improved(self, residuals: Residuals, products: CrossProducts) -> Update:
+        """A step of REML. The `estimate` with the mean held, which is far cheaper, is the start."""
+        if not self.restricted:
+            return super().improved(residuals, products)
+        if not self.estimated:
+            return Update(
+                replace(cast(Parametric, self.estimate(residuals)), estimated=True), np.inf
+            )
+        here = Deviance.of(self, residuals, products)
+        there, found = newton.minimise(here, self.bounds, maxiter=1, tolerance=maximiser.LINEAR)
+        if found.reason == maximiser.CONVERGED:
+            return Update(self, found.gradient**2, here.information)
+        # Near a boundary the gradient is small, however much the step goes on to gain.
+        decrement = max(found.gradient**2, here.value - there.value)
+        return Update(there.covariance, decrement, here.information)
 
     def derivatives(self, here: Deviance) -> Derivatives:
         """By differences, unless the structure knows better."""
@@ -233,6 +260,13 @@ class Deviance:
             hessian = (np.array(rows) + np.array(rows).T) / 2
         spread = np.tensordot(linalg.root(linalg.pseudo_inverse(hessian)).T, slopes, 1)
         return spread if self.mean.scale else np.concatenate([spread, [gram / self.mean.df**0.5]])
+
+
+def parameter_cov(information: Array, free_scale: bool) -> Array:
+    """The covariance of psi and the log scale, from a `Deviance.information`."""
+    cov, kept = np.zeros(information.shape), slice(None if free_scale else -1)
+    cov[kept, kept] = 2 * linalg.pseudo_inverse(information[kept, kept])
+    return cov
 
 
 def maximum_likelihood(start: Parametric, residuals: Residuals) -> Deviance:

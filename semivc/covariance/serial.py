@@ -14,8 +14,8 @@ from semivc.core import newton
 from semivc.core.clusters import BATCH_CELLS, Block, Clusters
 from semivc.core.linalg import Array
 from semivc.covariance.base import Covariance, Residuals
-from semivc.covariance.components import Component
-from semivc.covariance.reml import Parametric, maximum_likelihood
+from semivc.covariance.components import Component, Dependence
+from semivc.covariance.reml import Parametric, maximum_likelihood, parameter_cov
 from semivc.covariance.schedule import Schedule
 
 
@@ -195,6 +195,13 @@ class Serial(Parametric):
     def distance(self, other: Covariance) -> float:
         assert isinstance(other, Serial)
         return float(np.abs(np.log(self.factor[0] * self.sd / (other.factor[0] * other.sd))).max())
+
+    def describe(self, residuals: Residuals, scale: float, information: Array | None) -> Dependence:
+        if information is None:
+            return super().describe(residuals, scale, None)
+        *se, relative = np.sqrt(np.diag(parameter_cov(information, residuals.scale is None)))
+        rows, params = self.components(scale, np.array(se)), self.parameters(np.array(se))
+        return Dependence(tuple(rows), scale * relative, params=tuple(params), notes=self.notes)
 
     def variance_path(self) -> tuple[Array, Array] | None:
         if len(self.trend) == 1:

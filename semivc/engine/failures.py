@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from semivc.core import maximiser
+from semivc.core import linalg, maximiser
 from semivc.core.design import Design
 from semivc.core.linalg import Array
-from semivc.core.maximiser import Convergence
+from semivc.covariance.absorbed import Absorbed
+from semivc.engine.working import WorkingFit
 from semivc.errors import EstimationError, listing
 
 REMEDY = (
@@ -20,23 +21,40 @@ class OutOfRange(EstimationError):
     """A mean that leaves the family's range, or overflows."""
 
 
-def separation(design: Design, eta: Array) -> EstimationError:
-    """The error for a predictor that runs away along `eta`."""
-    # The columns at fault are those that follow it most closely.
+class Separation(EstimationError):
+    """An estimate that runs to infinity. `rows` marks the design's rows that it takes along."""
+
+    rows: Array
+
+
+def separation(design: Design, change: Array) -> Separation:
+    """The error for a predictor that runs away along `change`."""
     x, terms = design.x, design.terms
-    columns = np.column_stack([x.constant, x.varying, x.index])
-    spread = columns.std(axis=0)
-    link = np.abs((columns - columns.mean(axis=0)).T @ (eta - eta.mean()))
-    strength = link / np.where(spread > 0, spread, np.inf)
+    # The columns at fault are those that a regression of the change needs most.
+    both = np.column_stack([x.constant, x.varying, x.index, change])
+    if terms.absorbed:
+        both = Absorbed(design.clusters, design.factors, linalg.ones(len(both))).whitened(both)
+    both, spread = both - both.mean(axis=0), both.std(axis=0)
+    columns = both[:, :-1] / np.where(spread[:-1] > 1e-12, spread[:-1], np.inf)
+    strength = np.abs(np.linalg.lstsq(columns, both[:, -1], rcond=None)[0])
     names = (*terms.constant, *terms.varying, *terms.index_columns)
-    blamed = [name for name, s in zip(names, strength) if s >= 0.8 * strength.max()]
     what = (
         f"the censoring of {terms.response!r}" if design.family.censoring else repr(terms.response)
     )
-    return EstimationError(
-        f"Separation: {listing(blamed)} predicts {what} perfectly, everywhere or over "
-        f"part of the index, so a coefficient is infinite. {REMEDY}"
-    )
+    if terms.absorbed and spread[-1] < 0.01 * change.std():
+        error = Separation(
+            f"Separation: the fixed effects of {listing(terms.factors)} together predict some "
+            f"zeros of {what} perfectly, so some effects are infinite. Leave out those rows."
+        )
+    else:
+        blamed = [name for name, s in zip(names, strength) if s >= 0.8 * strength.max()]
+        error = Separation(
+            f"Separation: {listing(blamed)} predicts {what} perfectly, everywhere or over "
+            f"part of the index, so a coefficient is infinite. {REMEDY}"
+        )
+    gap = np.abs(change - np.median(change))
+    error.rows = gap > gap.max() / 2
+    return error
 
 
 def check_variation(design: Design) -> None:
@@ -83,16 +101,16 @@ def singular(design: Design, eta: Array) -> EstimationError:
     )
 
 
-def check(design: Design, population: Array, eta: Array, convergence: Convergence) -> None:
-    """Refuse a non-Gaussian fit that is invalid or separated. `eta` has the cluster effects."""
-    family, y = design.family, design.endog
+def check(design: Design, work: WorkingFit, change: Array) -> None:
+    """Refuse a non-Gaussian fit that is invalid or separated, given its predictor's last step."""
+    family, y, convergence = design.family, design.endog, work.convergence
+    population, eta = design.x.offset + work.fitted, work.following.eta
     invalid = np.isnan(family.working(y, population)[1]).any()
     if invalid or convergence.reason == maximiser.STALLED:
         raise out_of_range(design)
+    if convergence.reason == maximiser.DIVERGING:
+        raise separation(design, change)
     categorical = family.outcomes_in_rows(design.response) is not None
     perfect = categorical and (np.round(family.mean(population)) == y).all()
-    at_edge = (perfect or not convergence.converged) and design.family.at_edge(
-        design.response, eta
-    ).any()
-    if at_edge or convergence.reason == maximiser.DIVERGING:
+    if (perfect or not convergence.converged) and family.at_edge(design.response, eta).any():
         raise separation(design, eta)

@@ -204,16 +204,17 @@ def two_stage(
         projected.T @ stage.score,
         projected.T @ stage.gram @ (stage.regressors - projected),
     )
-    coef = lines @ linalg.inverse(lines.T @ gram @ lines)[0] @ (lines.T @ score)
+    coef = base = lines @ linalg.inverse(lines.T @ gram @ lines)[0] @ (lines.T @ score)
     pull = np.zeros(len(coef))
     resid = linear.covariance.whitened((linear.response - matrix @ coef) * linear.root_weights)
     convergence = _FIXED_ROUNDS if matrix.bases else maximiser.SOLVED
     for step in range(_ROUNDS if matrix.bases else 1):
         # The total is set so that the residual sum of squares at `coef` is the structural one.
-        own = score - pull - leak @ coef
-        total = float(resid @ resid + coef @ (2 * own - gram @ coef))
-        normal = NormalEquations(gram, own, total, df, scale)
-        solution = solver(normal, linear)
+        # The equations are for the change from the straight lines, or a far origin would cancel.
+        own, change = score - pull - leak @ coef - gram @ base, coef - base
+        total = float(resid @ resid + change @ (2 * own - gram @ change))
+        solution = solver(normal := NormalEquations(gram, own, total, df, scale), linear)
+        solution, normal = replace(solution, coef=solution.coef + base), normal.plus(base)
         solver, coef, fitted = solution.solver or solver, solution.coef, matrix @ solution.coef
         work = InstrumentedFit(
             matrix, linear, normal, solution, fitted, convergence, linear, stage, projected, leak

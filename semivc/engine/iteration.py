@@ -64,9 +64,7 @@ class _Iterate:
             solution = self.solver(normal, linear)
         except np.linalg.LinAlgError:
             raise failures.singular(design, linear.eta) from None
-        solution, score = replace(solution, coef=solution.coef + base), normal.score
-        whole = score + normal.gram @ base
-        normal = replace(normal, score=whole, total=normal.total + base @ (whole + score))
+        solution, normal = replace(solution, coef=solution.coef + base), normal.plus(base)
         fitted = self.matrix @ solution.coef
         return WorkingFit(self.matrix, linear, normal, solution, fitted, maximiser.SOLVED, linear)
 
@@ -74,7 +72,8 @@ class _Iterate:
 def _propose(design: Design, options: Options, here: _Iterate) -> Step[_Iterate, WorkingFit]:
     work, linear = here.solved(design, options), here.linear
     update, solution = Update(linear.covariance, 0.0), work.solution
-    if linear.covariance.n_params and (design.terms.random or linear.updates < MOMENT_UPDATES):
+    spent = linear.covariance.by_moments and linear.updates >= MOMENT_UPDATES
+    if linear.covariance.n_params and not spent:
         coef, scale = solution.coef - here.base, work.normal.scale
         residuals = Residuals(work.resid, solution.edf, scale, coef, solution.fitted_cov)
         update = linear.covariance.improved(residuals, here.products)
@@ -136,6 +135,6 @@ def iterate(
     if found.convergence.converged and (last := found.step.take(1.0)):
         work = replace(last.solved(design, options), information=work.information)
     work = replace(work, convergence=found.convergence)
-    if not family.linear:
-        failures.check(design, design.x.offset + work.fitted, work.following.eta, work.convergence)
+    if (weighted := found.step.direction) is not None:
+        failures.check(design, work, weighted / found.step.state.linear.root_weights)
     return work

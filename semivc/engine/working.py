@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Protocol
 
@@ -37,6 +37,11 @@ class NormalEquations:
     total: float
     df: float
     scale: float | None
+
+    def plus(self, base: Array) -> NormalEquations:
+        """Those of the response plus X base."""
+        score = self.score + self.gram @ base
+        return replace(self, score=score, total=self.total + base @ (score + self.score))
 
 
 @dataclass(frozen=True)
@@ -118,7 +123,7 @@ class WorkingFit:
     @property
     def noise(self) -> float:
         """The dispersion by which a step is measured: never rounding error, as in an exact fit."""
-        return max(self.scale, 1e-14 * self.normal.total / self.normal.df)
+        return max(self.scale, 1e-18 * self.normal.total / self.normal.df)
 
     def dependence(self, scale: float) -> Dependence:
         """The covariance's parameters and the predicted effects."""

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from semivc.core import linalg
 from semivc.core.design import Design
 from semivc.core.linalg import Array
 from semivc.core.options import Options
@@ -42,7 +43,6 @@ def _exact_curves(
     """A fine grid, the (points, p) curves on it free of binning error, and their fitted values."""
     matrix, gram, linear, x = work.matrix, work.normal.gram, work.linear, design.x
     k, root, local = matrix.n_constant, linear.root_weights, local_gram(work)
-    partial = linear.response - x.constant @ work.solution.coef[:k]
     weights = linear.covariance.inverse_diagonal() * root**2
     points = Basis(windows.table_points(bandwidth), 1, solver.basis.secant)
 
@@ -55,6 +55,12 @@ def _exact_curves(
     def fitted(basis: Basis, table: Array) -> Array:
         return (basis.evaluate(table, windows.u) * x.varying).sum(axis=1)
 
+    # Straight lines are set aside, as a likelihood's rows reproduce them only approximately.
+    lines, constants = solver.lines[k:, k:], work.solution.coef[:k]
+    score = lines.T @ (work.normal.score[k:] - gram[k:, :k] @ constants)
+    straight = lines @ linalg.inverse(lines.T @ gram[k:, k:] @ lines)[0] @ score
+    straight = straight.reshape(x.varying.shape[1], -1).T
+    partial = linear.response - x.constant @ constants - fitted(solver.basis, straight)
     binned = fitted(solver.basis, solved(wang, precision(partial)))
     targets = (weights * binned + precision(partial - binned))[:, None]
     table = windows.smoother(weights, targets).fit(points.breaks, bandwidth)[0][:, :, 0]
@@ -64,8 +70,8 @@ def _exact_curves(
     change = fitted(points, table) - binned
     feedback = solved(wang, weights * change - precision(change))
     table += solver.basis.evaluate(feedback, points.breaks)
-    lines = solved(solver.level_correction(gram, local), precision(partial - fitted(points, table)))
-    table += solver.basis.evaluate(lines, points.breaks)
+    level = solved(solver.level_correction(gram, local), precision(partial - fitted(points, table)))
+    table += solver.basis.evaluate(straight + level, points.breaks)
     table -= points.mass(windows.u) @ table * design.terms.centred
     return points, table, fitted(points, table)
 

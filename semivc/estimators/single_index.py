@@ -108,7 +108,10 @@ def fit_kernel(design: Design, options: Options) -> Fit:
     given = options.pilot_bandwidth or options.bandwidth
 
     def prepare(moved: Design, last: WorkingFit) -> tuple[ModelMatrix, KernelSolver]:
-        nonlocal pilot, windows
+        nonlocal pilot, bandwidth, windows
+        if not given:  # A chosen bandwidth follows the index's spread, which changes as it turns.
+            growth = moved.x.index.std() / windows.design.x.index.std()
+            pilot, bandwidth = growth * pilot, growth * bandwidth
         # The gaps in the tails change with the direction, and a window that barely spans one
         # gives wild slopes. So a chosen bandwidth keeps a margin over the widest.
         windows = Windows(moved, shape)

@@ -86,7 +86,7 @@ def _noise(work: WorkingFit) -> float:
 def adapt(design: Design, options: Options, work: WorkingFit) -> WorkingFit:
     """The fit again, with penalties suited to the shapes that it found."""
     normal, noise = work.normal, _noise(work)
-    exact = noise * normal.df < 1e-12 * normal.total
+    exact = noise * normal.df < 1e-12 * penalised(work).problem.total + 1e-24 * normal.total
     if options.penalty is not None or design.terms.single or exact:
         return work
     if (better := adapted(penalised(work), cast("list[Smooth]", work.matrix.bases), noise)) is None:
@@ -114,8 +114,9 @@ def finish(design: Design, options: Options, work: WorkingFit, **details: Any) -
     """The fit record of a converged spline model."""
     solution, bandwidth, noise = penalised(work), None, _noise(work)
     k, normal, bases = work.matrix.n_constant, work.normal, cast("list[Smooth]", work.matrix.bases)
+    baselines = np.flatnonzero(np.ptp(design.x.varying, axis=0) == 0)
     try:
-        curves, bias = undersmoothed(solution, work.matrix, noise)
+        curves, bias = undersmoothed(solution, work.matrix, noise, baselines)
     except np.linalg.LinAlgError:
         raise failures.singular(design, work.linear.eta) from None
     centre = curves @ (normal.score[k:] - normal.gram[k:, :k] @ solution.coef[:k])

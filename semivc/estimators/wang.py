@@ -89,6 +89,11 @@ class KernelSolver:
         """
         k = self.matrix.n_constant
         lines = self.lines[k:, k:]
+        for j in self.centred:  # Another term takes up their levels, under either weighting.
+            ones = np.zeros(self.matrix.width)
+            ones[self.matrix.slices[j]] = 1
+            level = local @ ones[k:]
+            local = local - np.outer(level, level) / (level @ ones[k:])
         gls, plain = (linalg.inverse(lines.T @ g @ lines)[0] for g in (gram[k:, k:], local))
         return lines @ (gls - plain) @ lines.T
 

@@ -143,7 +143,8 @@ def build(
     factors.check(effects, ways, per_row=family.support.discrete)
     outer = factors.blocks(effects, ways, bool(spec.absorbed))
     second = ways[1] if len(ways) == 2 else None
-    arranged = factors.arranged(outer, effects, times, rows.nobs)
+    series = cov_struct != "independence" and not (outer or effects)
+    arranged = factors.arranged(outer, effects, times, rows.nobs, series)
     order = arranged.order
     labels = outer.labels[arranged.block_levels] if outer else pd.Index([])
 
@@ -153,6 +154,7 @@ def build(
         layout.terms,
         group=outer.name if outer else None,
         second_group=second.name if second else None,
+        series=series,
     )
     layout = replace(layout, terms=terms)
 

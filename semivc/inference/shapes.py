@@ -92,7 +92,7 @@ def of_surface(design: Design, options: Options, work: WorkingFit) -> Shapes:
     resid = response - rows @ coef
     # A centred link's level belongs to another term, and is not tested.
     kept = slice(level.shape[1] if design.terms.centred[0] else 0, len(order))
-    if options.cov_type == "model" or design.terms.crossed:
+    if options.cov_type == "model" or design.terms.one_block:
         meat = gram * (work.normal.scale or resid @ resid / (work.normal.df - len(coef)))
     else:
         model = Linearisation(clusters, lambda block: block.take(rows), resid, gram, bread)

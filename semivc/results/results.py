@@ -96,7 +96,7 @@ class Results(LikelihoodModelResults, LikelihoodResultsWrapper):
 
     def __init__(self, model: Any, fit: Fit, cov_type: str, seed: int) -> None:
         terms, joint = model._state.recipe.layout.terms, fit.uncertainty
-        self.cov_type = "model" if terms.crossed else cov_type
+        self.cov_type = "model" if terms.one_block else cov_type
         finite_df = bool(np.isfinite(joint.df[: len(terms.params) or None]).any())
         use_t = finite_df or joint.draws is not None
         self._delegates = Delegates(Fitted(fit, model._state, self.cov_type, seed, use_t))

@@ -17,7 +17,7 @@ from tests.helpers import sample
 
 BARS = ["(1|g)", "(x + z|g)", "(x||g)", "(s(u, k=5)|g)", "(x|g) + (1|g:f)"]
 CASES = [(name, "") for name in STRUCTURES] + [("independence", bars) for bars in BARS]
-CASES += [(name, "(x|g)") for name, kind in STRUCTURES.items() if kind.beside_bars and kind.timed]
+CASES += [(name, "(x|g)") for name, kind in STRUCTURES.items() if kind.serial]
 
 
 def fitted(name, bars, ties=False):

@@ -97,6 +97,6 @@ def test_unstructured_over_named_occasions():
         semivc.model(d.attrs["formula"], rows, **d.attrs["options"]).fit() for rows in (d, named)
     )
     assert_same(a, b)
-    assert_allclose(
-        b.get_prediction(named[:3]).summary_frame(), a.get_prediction(d[:3]).summary_frame()
-    )
+    # REML takes another path to the same maximum, as the occasions come in another order.
+    frames = b.get_prediction(named[:3]).summary_frame(), a.get_prediction(d[:3]).summary_frame()
+    assert_allclose(*frames, atol=1e-6)

@@ -2,31 +2,29 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import cast
 
 import numpy as np
 
-from semivc.core import linalg, maximiser, newton
+from semivc.core import limits, linalg, newton
 from semivc.core.linalg import Array
 from semivc.core.rows import Columns
-from semivc.covariance.base import CrossProducts, Residuals, Update
+from semivc.covariance.base import CrossProducts, Residuals
 from semivc.covariance.components import Dependence
 from semivc.covariance.mixed.factors import MixedCovariance
 from semivc.covariance.mixed.products import EffectProducts
 from semivc.covariance.mixed.terms import inside
-from semivc.covariance.reml import Derivatives, Deviance, maximum_likelihood
+from semivc.covariance.reml import Derivatives, Deviance, maximum_likelihood, parameter_cov
 
 
 @dataclass(frozen=True, eq=False)
 class RandomEffects(MixedCovariance):
     """Random coefficients with covariance ``scale * Sigma``.
 
-    `theta` holds the parameters of each root and then the serial ones. Until they have been
-    `estimated`, the roots are a guess.
-    """
+    `theta` holds the parameters of each root and then the serial ones."""
 
-    estimated: bool = False
+    restricted: bool = field(default=True, kw_only=True)
 
     @property
     def n_params(self) -> int:
@@ -54,15 +52,14 @@ class RandomEffects(MixedCovariance):
     @property
     def observed_information(self) -> bool:
         # With 1,000 levels the two differ by a few percent, of as many degrees of freedom.
-        return not self.serial and self.n_params <= 21 and min(map(len, self.layout.factors)) < 1000
+        few = self.n_params <= limits.FEW_VARIANCES and min(map(len, self.layout.factors)) < 1000
+        return few and not self.serial
 
     def at(self, theta: Array) -> RandomEffects:
         terms = self.effects.terms
         *own, rest = np.split(theta, np.cumsum([len(term.pairs) for term in terms]))
         roots = tuple(term.root(part) for term, part in zip(terms, own))
-        return replace(
-            self, roots=roots, serial=self.serial and self.serial.at(rest), estimated=True
-        )
+        return replace(self, roots=roots, serial=self.serial and self.serial.at(rest))
 
     def inside(self, theta: Array) -> RandomEffects:
         found = self.at(theta)
@@ -88,18 +85,6 @@ class RandomEffects(MixedCovariance):
         start = replace(self, serial=self.serial.warmed()) if self.serial else self
         found = maximum_likelihood(start.inside(start.theta), residuals)
         return cast(RandomEffects, found.covariance)
-
-    def improved(self, residuals: Residuals, products: CrossProducts) -> Update:
-        """A step of REML. Maximum likelihood, whose steps are far cheaper, gives the start."""
-        if not self.estimated:
-            return Update(self.estimate(residuals), np.inf)
-        here = Deviance.of(self, residuals, products)
-        there, found = newton.minimise(here, self.bounds, maxiter=1, tolerance=maximiser.LINEAR)
-        if found.reason == maximiser.CONVERGED:
-            return Update(self, found.gradient**2, here.information)
-        # Near zero a root's gradient is small, however much the step goes on to gain.
-        decrement = max(found.gradient**2, here.value - there.value)
-        return Update(there.covariance, decrement, here.information)
 
     def _precisions(self) -> list[Array]:
         """For each factor, the sum over its levels of Z_i'V^-1 Z_i."""
@@ -145,9 +130,7 @@ class RandomEffects(MixedCovariance):
         self, information: Array, scale: float, free_scale: bool
     ) -> tuple[list[Array], Array]:
         """Those of each ``scale * Sigma``, and then of the serial parameters and the scale."""
-        cov, kept = np.zeros(information.shape), slice(None if free_scale else -1)
-        cov[kept, kept] = 2 * linalg.pseudo_inverse(information[kept, kept])
-        found, first = [], 0
+        cov, found, first = parameter_cov(information, free_scale), [], 0
         for term, root in zip(self.effects.terms, self.roots):
             own = [*range(first, first := first + len(term.pairs)), -1]
             found.append(scale * term.errors(term.sigma(root), cov[np.ix_(own, own)]))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Container
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -104,8 +105,9 @@ class PenalisedSolution(Solution):
         half = self.space.matrix @ self.inner
         return (half * self.ridge) @ half.T
 
-    def spectra(self) -> list[Spectrum]:
-        """The components of each penalised curve."""
+    def spectra(self, baselines: Container[int] = ()) -> list[Spectrum]:
+        """The components of each penalised curve. The shapes of `baselines` are net of their own
+        lines alone, or they would depend on the other covariates' origins."""
         space, gram, score = self.space, self.problem.gram, self.problem.score
         free, found = space.order < 2, []
         lines = linalg.inverse(gram[np.ix_(free, free)])[0]
@@ -116,7 +118,11 @@ class PenalisedSolution(Solution):
             block = gram[np.ix_(own, own)] - across.T @ lines @ across
             sizes, axes = spectral.eigh(block)
             squares = (axes.T @ (rest[own] + block @ (self.inner[own] @ score))) ** 2
-            shapes = (space.matrix[:, own] - space.matrix[:, free] @ (lines @ across)) @ axes
+            net, slopes = free, lines @ across
+            if j in baselines:
+                net = free & (space.owner == j)
+                slopes = np.linalg.solve(gram[np.ix_(net, net)], gram[np.ix_(net, own)])
+            shapes = (space.matrix[:, own] - space.matrix[:, net] @ slopes) @ axes
             found.append(Spectrum(j, np.maximum(sizes, 1e-14 * sizes[-1]), squares, shapes))
         return found
 

@@ -51,10 +51,12 @@ def _variance_limit(found: Spectrum, values: Array, shares: Array, current: floa
     return float(np.interp(_VARIANCE_RATIO * np.interp(current, edf, variance), highest, edf))
 
 
-def _centre_penalty(solution: PenalisedSolution, matrix: ModelMatrix, noise: float) -> Array:
+def _centre_penalty(
+    solution: PenalisedSolution, matrix: ModelMatrix, noise: float, baselines: Array
+) -> Array:
     """The penalty of the centre."""
     ridge, grids = solution.ridge.copy(), {}
-    for found in solution.spectra():
+    for found in solution.spectra(baselines):
         own, basis = solution.space.wiggles(found.curve), cast(Smooth, matrix.bases[found.curve])
         trial = np.geomspace(1e-11, 1, 120) * found.sizes[-1]
         shares = found.sizes / (found.sizes + trial[:, None])
@@ -77,13 +79,14 @@ def _centre_penalty(solution: PenalisedSolution, matrix: ModelMatrix, noise: flo
 
 
 def undersmoothed(
-    solution: PenalisedSolution, matrix: ModelMatrix, noise: float
+    solution: PenalisedSolution, matrix: ModelMatrix, noise: float, baselines: Array
 ) -> tuple[Array, Array]:
     """The map from the curves' scores to the centre, and the covariance of the bias that is left.
 
-    That bias matters only where data are lacking. `noise` is the dispersion.
+    That bias matters only where data are lacking. `noise` is the dispersion, and `baselines` are
+    the curves whose covariate is constant.
     """
-    ridge, curves = _centre_penalty(solution, matrix, noise), solution.space.owner >= 0
+    ridge, curves = _centre_penalty(solution, matrix, noise, baselines), solution.space.owner >= 0
     to = solution.space.matrix[matrix.n_constant :, curves]
     half = to @ linalg.inverse((solution.problem.gram + np.diag(ridge))[np.ix_(curves, curves)])[0]
     if solution.solver.penalty is not None:

@@ -162,10 +162,11 @@ def blocks(factors: Sequence[Factor], ways: Sequence[Factor], absorbed: bool) ->
 
 
 def arranged(
-    outer: Factor | None, factors: Sequence[Factor], times: Array | None, nobs: int
+    outer: Factor | None, factors: Sequence[Factor], times: Array | None, nobs: int, series: bool
 ) -> Arrangement:
-    """The order of rows. Without clusters each row is a block; crossed factors make one."""
-    if outer is None and not factors:
+    """The order of rows. Without clusters each row is a block, but crossed factors or a `series`
+    make one."""
+    if outer is None and not factors and not series:
         rows = np.arange(nobs)
         return Arrangement(Clusters(np.ones(nobs, int)), rows, (), (), rows)
     grouping = outer.rows if outer else Grouping(np.zeros(nobs, int))

@@ -82,6 +82,15 @@ def _random(design: Design) -> None:
         _independent(columns, names, "random effect", "Drop one from the bar term.")
 
 
+def _one_series(design: Design) -> None:
+    assert design.time is not None
+    if tied := int((np.diff(design.time) == 0).sum()):
+        raise DataError(
+            f"Without clusters, cov_struct={design.cov_struct!r} takes the rows as one series, but "
+            f"{tied} of them repeat a time. If there are several series, name them with groups=."
+        )
+
+
 def _serial(design: Design) -> None:
     terms = design.terms
     unit = innermost(design.factors)
@@ -209,6 +218,8 @@ def check(design: Design) -> None:
         _full_rank(design)
     if terms.random and design.cov_struct != "independence":
         _serial(design)
+    if design.terms.series:
+        _one_series(design)
     paired = design.cov_struct not in ("independence", "known") or (
         terms.random and not design.family.support.discrete
     )

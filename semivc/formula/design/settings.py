@@ -74,12 +74,12 @@ def _covariance_problems(spec: Spec, settings: Settings, name: str) -> Iterator[
             f"cov_struct={name!r} cannot be combined with an fe term. Drop it: the clustered "
             "errors allow for any correlation within a cluster."
         )
-    if spec.bars and not STRUCTURES.get(name, KNOWN).beside_bars:
+    if spec.bars and not STRUCTURES.get(name, KNOWN).serial:
         yield (
             f"cov_struct={name!r} cannot be combined with a bar term, since both describe what "
             "the rows of a cluster share. Keep one of them, or use 'ar1' or 'arma11'."
         )
-    if not spec.bars and settings.groups is None:
+    if not (spec.bars or settings.groups is not None or STRUCTURES.get(name, KNOWN).serial):
         yield (
             f"cov_struct={name!r} describes rows of one cluster. Name the cluster column with "
             "groups=."

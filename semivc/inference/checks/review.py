@@ -12,13 +12,14 @@ from semivc.core.groupings import Grouping
 from semivc.core.linalg import Array, times
 from semivc.core.maximiser import MAXITER
 from semivc.core.options import Options
-from semivc.core.supports import REAL
+from semivc.core.supports import COUNTS, REAL
 from semivc.engine.failures import REMEDY
 from semivc.engine.working import known_scale
 from semivc.errors import listing, warn
 from semivc.inference.checks import estimability
 from semivc.inference.checks.baselines import far_baselines
 from semivc.inference.record import Fit
+from semivc.likelihoods.exponential import whole
 from semivc.smoothing.kernel.ruler import wide_gaps
 
 # These are thresholds of warnings and notes, and change no result.
@@ -126,10 +127,13 @@ def _from_the_estimator(design: Design, options: Options, fit: Fit) -> Found:
 
 def _constant_on_one_cluster(design: Design, options: Options, fit: Fit) -> Found:
     if blind := fit.remarks.blind:
+        reference = ""
+        if "Intercept" in blind and len(blind) > 1:
+            reference = " If a factor's reference level is the rare one, merge it or use relevel()."
         yield (
             f"The errors of {listing(blind, 4)} are too small: each rests on a single cluster "
             "or row, whose variance a sandwich cannot see. For these use cov_type='model', or "
-            "absorb cluster dummies with fe(g)."
+            f"absorb cluster dummies with fe(g).{reference}"
         )
 
 
@@ -204,6 +208,47 @@ def _proportions_without_trials(design: Design, options: Options, fit: Fit) -> F
             f"The response {design.terms.response!r} holds proportions, and each row counts as one "
             "trial. Give the trials, as weights= or cbind(successes, failures); for fractions "
             "that have no trials, use fit(scale='X2')."
+        )
+
+
+def _amounts_as_counts(design: Design, options: Options, fit: Fit) -> Found:
+    counts = design.endog * design.response.precisions
+    scaled = design.terms.varying or design.terms.random or options.cov_type == "model"
+    plain = (
+        design.family.support == COUNTS and options.scale is None and not design.family.substitute
+    )
+    if plain and scaled and not (whole(counts) or whole(design.endog)):
+        yield (
+            f"The response {design.terms.response!r} is not whole numbers, so its variance cannot "
+            "equal its mean whatever its units. Smoothness, random effects and model-based errors "
+            "then depend on those units. Use fit(scale='X2')."
+        )
+
+
+def _table_of_counts(design: Design, options: Options, fit: Fit) -> Found:
+    counted = not design.sampling and design.weights.max() > 1 and whole(design.weights)
+    by_row = not (design.terms.group or design.terms.one_block) and options.cov_type != "model"
+    if counted and by_row and design.family.outcomes_in_rows(design.response) is not None:
+        yield (
+            "The weights look like a table's counts, but the errors take each of its cells for one "
+            "observation. If a row stands for that many rows, use weight_type='frequency'."
+        )
+
+
+def _censored_at_the_other_end(design: Design, options: Options, fit: Fit) -> Found:
+    if design.observed is None:
+        return
+    y, censored, left = design.endog, ~design.observed, design.family.censoring == "left"
+    end, other = ("largest", "right") if left else ("smallest", "left")
+    there = y == (y.max() if left else y.min())
+    # Survival times may tie at their first value, but then as a small share and beside events.
+    if censored[there].all() and there.sum() >= max(3, censored.sum() / 10):
+        remedy = "A model has one limit, so do not rely on this fit of two."
+        if there.sum() == censored.sum():
+            remedy = f"Use censored={other!r}."
+        yield (
+            f"{there.sum()} censored rows are at the {end} response, so they seem to be censored "
+            f"on the {other}, and they were fitted as if on the other side. {remedy}"
         )
 
 
@@ -309,6 +354,9 @@ _WARNINGS = (
     _constant_within_clusters,
     _exact_fit,
     _proportions_without_trials,
+    _amounts_as_counts,
+    _table_of_counts,
+    _censored_at_the_other_end,
     _overdispersion,
     _clipped_correlation,
     _weak_instruments,

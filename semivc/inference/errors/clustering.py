@@ -134,6 +134,7 @@ def _two_way(
     covariance: Covariance,
     sd: Array,
     contrasts: Array,
+    groups: Sequence[Array],
     cov_type: str,
 ) -> Sandwich:
     """The two ways' meats less their intersection's (Cameron, Gelbach and Miller 2011)."""
@@ -143,19 +144,23 @@ def _two_way(
     x = np.empty((design.nobs, width))
     for block in model.clusters.blocks(width):
         x[block.rows] = model.rows(block).reshape(-1, width)
-    parts = []
-    for grouping, _ in signed_ways(design):
+    parts, ways = [], [grouping for grouping, _ in signed_ways(design)]
+    # Combinations have the degrees of freedom of the way with fewer clusters.
+    poorer = int(len(ways[1]) < len(ways[0]))
+    for k, grouping in enumerate(ways):
         regrouped, order = _regrouped(model, x, sd, grouping)
-        parts.append(_one_way(regrouped, covariance, contrasts, (), cov_type, order))
+        wanted = groups if k == poorer else ()
+        parts.append(_one_way(regrouped, covariance, contrasts, wanted, cov_type, order))
     a, b, both = parts
     meat, notes = a.meat + b.meat - both.meat, tuple((a.notes + b.notes)[:1])
     # Satterthwaite's rule for the sum, but never fewer than the poorer way has alone.
     total, *own = (linalg.quadratic_rows(contrasts.T, m) for m in (meat, a.meat, b.meat))
     noise = own[0] ** 2 / a.df + own[1] ** 2 / b.df
-    df = np.clip(
-        total**2 / np.maximum(noise, 1e-300), np.minimum(a.df, b.df), np.maximum(a.df, b.df)
+    df = np.divide(total**2, noise, out=np.full(len(total), np.inf), where=noise > 0)
+    df = np.clip(df, np.minimum(a.df, b.df), np.maximum(a.df, b.df))
+    return Sandwich(
+        meat, df, a.blind | b.blind, parts[poorer].moments, notes=notes, ways=(a.meat, b.meat)
     )
-    return Sandwich(meat, df, a.blind | b.blind, notes=notes, ways=(a.meat, b.meat))
 
 
 def robust_errors(
@@ -170,7 +175,7 @@ def robust_errors(
     """The sandwich of a whitened regression. `sd` is each row's error on the response's scale,
     and the rest is as in `sandwich`."""
     if design.second_way is not None:
-        return _two_way(design, model, covariance, sd, contrasts, cov_type)
+        return _two_way(design, model, covariance, sd, contrasts, groups, cov_type)
     found = _one_way(model, covariance, contrasts, groups, cov_type)
     if not design.sampling or cov_type != "robust":
         return found
@@ -183,6 +188,5 @@ def robust_errors(
     if joint == len(df):
         return Sandwich(plain, df, found.blind, name=name)
     # Bands would be too narrow without CR2, so only the constants' errors are rescaled.
-    own, corrected = (linalg.quadratic_rows(contrasts.T[:joint], m) for m in (plain, found.meat))
-    factors = np.sqrt(own / np.maximum(corrected, 1e-300))
-    return replace(found, df=df, moments=(), name=name, factors=factors)
+    own = linalg.congruent(contrasts.T[:joint], plain)
+    return replace(found, df=df, moments=(), name=name, of_params=own)

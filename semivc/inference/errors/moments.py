@@ -6,7 +6,7 @@ classes here hold what it needs for any contrast of the first `width` entries of
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -62,30 +62,38 @@ class SandwichMoments:
 
     With W_ij the covariance of the corrected scores of clusters i and j, `mean` is the sum of
     W_ii and `fourth` that of W_ij x W_ij. Leaving out the pairs i != j costs `lost` degrees.
+    Fourth powers would lose the digits of a far origin, so they are those of uncorrelated
+    combinations, in which the parameters have these `coordinates`.
     """
 
     mean: Array
     fourth: Array
+    coordinates: Array
     lost: float = 0.0
 
     @classmethod
-    def of(cls, own: Array, shared: Array | None, share: Array | None) -> SandwichMoments:
+    def of(
+        cls, own: Array, shared: Array | None, share: Array | None, coordinates: Array
+    ) -> SandwichMoments:
         """For W_ij = [i = j] own_i - shared_i diag(share) shared_j', or its first term alone."""
         m, k, own = len(own), own.shape[1], own.reshape(len(own), -1)
         if shared is None or share is None:
-            return cls(own.sum(axis=0).reshape(k, k), (own.T @ own).reshape(k, k, k, k), lost=1.0)
+            mean, fourth = own.sum(axis=0).reshape(k, k), (own.T @ own).reshape(k, k, k, k)
+            return cls(mean, fourth, coordinates, lost=1.0)
         inner = ((shared * share) @ transpose(shared)).reshape(m, -1)
         flat, rank = shared.reshape(m, -1), len(share)
         fourth = (own.T @ own - own.T @ inner - inner.T @ own).reshape(k, k, k, k)
         pairs = (flat.T @ flat).reshape(k, rank, k, rank).swapaxes(1, 2).reshape(k * k, rank**2)
         cross = ((pairs * np.outer(share, share).ravel()) @ pairs.T).reshape(k, k, k, k)
-        return cls((own - inner).sum(axis=0).reshape(k, k), fourth + cross.transpose(0, 2, 1, 3))
+        mean = (own - inner).sum(axis=0).reshape(k, k)
+        return cls(mean, fourth + cross.transpose(0, 2, 1, 3), coordinates)
 
     @property
     def width(self) -> int:
-        return len(self.mean)
+        return len(self.coordinates)
 
     def each(self, matrix: Array) -> Array:
+        matrix = matrix @ self.coordinates
         fourth, half = self.fourth.reshape(self.mean.size, -1), np.empty(len(matrix))
         for rows in linalg.chunks(len(matrix), len(fourth)):
             squares = (matrix[rows, :, None] * matrix[rows, None]).reshape(-1, len(fourth))
@@ -94,14 +102,14 @@ class SandwichMoments:
 
     def joint(self, matrix: Array) -> float:
         """Those of the Wishart that has the same total variance (Pustejovsky and Tipton 2018)."""
+        matrix = matrix @ self.coordinates
         weight = matrix.T @ linalg.pseudo_inverse(matrix @ self.mean @ matrix.T) @ matrix
         pairs = ("abcd,ad,bc->", "abcd,ab,cd->")
         variance = sum(np.einsum(pair, self.fourth, weight, weight) for pair in pairs)
         return float(len(matrix) * (len(matrix) + 1) / variance - self.lost)
 
     def mapped(self, matrix: Array) -> SandwichMoments:
-        fourth = np.einsum("abcd,ia,jb,kc,ld->ijkl", self.fourth, *[matrix] * 4, optimize=True)
-        return replace(self, mean=matrix @ self.mean @ matrix.T, fourth=fourth)
+        return replace(self, coordinates=matrix @ self.coordinates)
 
 
 @dataclass(frozen=True)
@@ -161,14 +169,26 @@ class FactoredMoments:
 Moments = ModelMoments | SandwichMoments | FactoredMoments
 
 
+def _square_root(cov: Array) -> Array:
+    scaled, scale = linalg.unit_diagonal(cov)
+    values, vectors = spectral.eigh(scaled)
+    return vectors * np.sqrt(np.maximum(values, 1e-14)) / scale[:, None]
+
+
 class MomentSums:
     """Gathers a sandwich's moments block by block: those of the parameters, and then, if that is
     affordable, those of the other `groups` of contrasts, which all begin with the parameters.
 
-    `share` is None where the terms between clusters are left out.
+    `cov` gives a group's covariance under the working model. `share` is None where the terms between clusters are left out.
     """
 
-    def __init__(self, clusters: Clusters, groups: Sequence[Array], share: Array | None) -> None:
+    def __init__(
+        self,
+        clusters: Clusters,
+        groups: Sequence[Array],
+        share: Array | None,
+        cov: Callable[[Array], Array],
+    ) -> None:
         rank, self.width = 0 if share is None else len(share), len(groups[0]) if groups else 0
 
         def affordable(some: Sequence[Array]) -> bool:
@@ -181,13 +201,17 @@ class MomentSums:
         self.factored = bool(
             rank and self.width and not self.groups.size and cells <= _FACTOR_CELLS
         )
-        self.share = share
+        self.share, self.roots = (
+            share,
+            np.array([_square_root(cov(group)) for group in self.groups]),
+        )
+        self.whiteners = np.linalg.inv(self.roots) if self.groups.size else self.roots
         self.parts: list[Array] = []
 
     def add(self, g: Array, y: Array | None) -> None:
         """A block's corrected (clusters, size, contrasts) weights, and its leverages' factor."""
         if self.groups.size:
-            own = transpose(g)[:, self.groups]
+            own = self.whiteners @ transpose(g)[:, self.groups]
             self.parts.append(own @ transpose(own))
         elif self.factored and y is not None:
             both = np.concatenate([g[:, :, : self.width], y], axis=2)
@@ -202,11 +226,9 @@ class MomentSums:
             return (FactoredMoments(Clusters(sizes), g, y, self.share),)
         if not self.groups.size:
             return ()
-        found = [
-            SandwichMoments.of(own, None if shared is None else shared[:, group], self.share)
-            for group, own in zip(self.groups, np.concatenate(self.parts).swapaxes(0, 1))
-        ]
-        k, first = self.width, found[0]
-        if first.width == k:
-            return (first,)
-        return SandwichMoments(first.mean[:k, :k], first.fourth[:k, :k, :k, :k]), *found
+        found, parts = [], np.concatenate(self.parts).swapaxes(0, 1)
+        for group, own, root, whitener in zip(self.groups, parts, self.roots, self.whiteners):
+            white = None if shared is None else whitener @ shared[:, group]
+            found.append(SandwichMoments.of(own, white, self.share, root))
+        first = found[0].mapped(np.eye(self.width, found[0].width))
+        return (first,) if found[0].width == self.width else (first, *found)

@@ -26,7 +26,7 @@ def parameter_errors(
     regression, width = profiled.regression, work.matrix.width
     cov, cov_type = bread @ meat[:width, :width] @ bread.T, options.cov_type
     own, across = profiled.cov, np.zeros(regression.T.shape)
-    if cov_type != "model" and len(own) and not design.terms.crossed:
+    if cov_type != "model" and len(own) and not design.terms.one_block:
         scores, squares = profiled.scores(), np.zeros(own.shape)
         for grouping, sign in signed_ways(design):
             sums = grouping.sum(scores)

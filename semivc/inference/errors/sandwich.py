@@ -34,7 +34,7 @@ class Sandwich:
     clusters, whose variance no sandwich can see. `moments` give degrees of freedom
     to combinations within groups of them. `name` is set for
     a sandwich that `cov_type` does not describe. A two-way meat, which need not be positive,
-    comes with those of its `ways`. `factors` multiply the parameters' standard errors.
+    comes with those of its `ways`. `of_params` replaces the parameters' own covariance.
     """
 
     meat: Array
@@ -45,7 +45,7 @@ class Sandwich:
     name: str | None = None
     notes: tuple[str, ...] = ()
     ways: tuple[Array, ...] = ()
-    factors: Array | None = None
+    of_params: Array | None = None
 
 
 def _leverage_factor(model: Linearisation) -> tuple[Array, Array]:
@@ -86,7 +86,12 @@ class _Correction:
         m, rank = len(model.clusters), len(self.share)
         self.exact = m <= EXACT_CLUSTERS and m * contrasts.shape[1] * rank <= _KEPT_CELLS
         self.mean, self.square, self.unseen = np.zeros((3, contrasts.shape[1]))
-        self.moments = MomentSums(model.clusters, groups, self.share if self.exact else None)
+        self.moments = MomentSums(
+            model.clusters,
+            groups,
+            self.share if self.exact else None,
+            lambda group: linalg.congruent(contrasts.T[group], model.gram),
+        )
         self.shared: list[Array] = []
 
     @cached_property

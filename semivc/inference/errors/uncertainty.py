@@ -124,7 +124,7 @@ def uncertainty(
     """
     matrix = work.matrix
     bases, k = cast("tuple[Smooth, ...]", tuple(matrix.bases)), matrix.n_constant
-    robust = options.cov_type != "model" and not design.terms.crossed
+    robust = options.cov_type != "model" and not design.terms.one_block
     gram, bread = work.normal.gram, influence.bread
     if robust or influence.rows:
         model, bread = _linearisation(design, work, influence)
@@ -153,9 +153,11 @@ def uncertainty(
     if draws is None:
         cov, notes = covariance_of(bread, found, work.normal.gram)
         cov, found = reported(reported(cov).T), replace(found, notes=found.notes + notes)
-        if found.factors is not None:
-            factors = np.pad(found.factors, (0, len(cov) - len(report)), constant_values=1)
-            cov = cov * np.outer(factors, factors)
+        if found.of_params is not None:
+            # The curves follow by their regression, or a far origin would no longer cancel.
+            own = cov[: len(report), : len(report)]
+            regression = cov[:, : len(report)] @ linalg.pseudo_inverse(own)
+            cov = cov + regression @ (found.of_params - own) @ regression.T
     else:
         cov = draws.errors.T @ draws.errors / options.n_boot
     shift = np.zeros(len(cov)) if influence.shift is None else reported(influence.shift)

@@ -139,6 +139,8 @@ class Description:
                 "The random effects are crossed, so no clusters are independent: the errors are "
                 f"model-based{df}."
             )
+        if terms.series:
+            notes.append("The rows are one series, so the errors are model-based.")
         if outline.endogenous:
             notes.append(
                 f"Instrumented: {', '.join(outline.endogenous)}. Excluded instruments: "

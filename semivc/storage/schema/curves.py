@@ -16,8 +16,9 @@ from semivc.storage.schema.entry import Entry, Fields
 def _uncertainty_3(old: Fields) -> Fields:
     """Format 2 had a sandwich's moments alone, as a pair, and gave predictions the median df."""
     nodes = sum(basis.n_nodes for basis in old["bases"])
+    pair = old["moments"]
     return old | {
-        "moments": old["moments"] and SandwichMoments(*old["moments"]),
+        "moments": pair and SandwichMoments(pair[0], pair[1], np.eye(len(pair[0]))),
         "prediction_df": float(np.median(old["df"][-nodes:])),
     }
 
@@ -33,7 +34,7 @@ ENTRIES = {
         {2: _uncertainty_3},
     ),
     "model_moments": Entry(ModelMoments, "mean spread"),
-    "sandwich_moments": Entry(SandwichMoments, "mean fourth lost"),
+    "sandwich_moments": Entry(SandwichMoments, "mean fourth coordinates lost"),
     "factored_moments": Entry(FactoredMoments, "clusters g y share"),
     "ridge_problem": Entry(RidgeProblem, "gram score total df groups scale"),
     "smoothness": Entry(Smoothness, "problem log_penalty curves"),

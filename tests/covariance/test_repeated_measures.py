@@ -1,0 +1,105 @@
+"""The unstructured covariance by REML, and serial errors in one series."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import semivc
+from tests.reference import levels
+
+R = json.loads((levels.HERE / "repeated.json").read_text())
+VISITS = {"groups": "id", "cov_struct": "unstructured", "time": "t"}
+
+
+def trial(subjects, visits, dropout=True, seed=0):
+    """Scores of mean zero whose spread grows. Those who score highly tend to leave."""
+    rng, t = np.random.default_rng(seed), np.arange(visits)
+    y = rng.multivariate_normal(0 * t, 0.8 ** np.abs(t - t[:, None]), subjects)
+    leaves = dropout & (y + rng.normal(0, 0.3, y.shape) > 1)
+    seen = np.cumsum(leaves, axis=1) - leaves == 0
+    d = pd.DataFrame({"id": np.arange(y.size) // visits, "t": np.tile(t, subjects)})
+    return d.assign(y=(y * (1 + t / 4)).ravel(), arm=d.id % 2)[seen.ravel()]
+
+
+def test_unstructured_agrees_with_gls():
+    options = VISITS | {"groups": "ab"}
+    res = semivc.model("y ~ C(t) + x", levels.data(), **options).fit(cov_type="model")
+    assert_allclose(res.params, R["visits"]["coef"], atol=1e-3)
+    assert_allclose(res.bse, R["visits"]["se"], rtol=1e-3)
+    assert_allclose(res.tidy("variance").estimate[:5], R["visits"]["variances"], rtol=2e-3)
+
+
+def test_complete_visits_give_the_t_test_at_each():
+    d = trial(30, 3, dropout=False)
+    res = semivc.model("y ~ 0 + C(t) + C(t):arm", d, **VISITS).fit(cov_type="model")
+    last = d[d.t == 2]
+    exact = stats.ttest_ind(last.y[last.arm == 1], last.y[last.arm == 0])
+    assert res.df_params["C(t)[2]:arm"] == pytest.approx(28, rel=2e-3)
+    assert res.pvalues["C(t)[2]:arm"] == pytest.approx(exact.pvalue, rel=2e-3)
+    row = res.tidy("variance").iloc[2]
+    assert row.se == pytest.approx(row.estimate * np.sqrt(2 / 28), rel=2e-3)
+
+
+@pytest.mark.parametrize("visits", [3, 15])
+def test_it_is_valid_under_dropout(visits):
+    d = trial(4000, visits)
+    res = semivc.model("y ~ 0 + C(t)", d, **VISITS).fit()
+    assert res.converged and abs(res.params.iloc[-1]) < -d.y[d.t == visits - 1].mean() / 3
+    assert "moments" not in " ".join(res.summary().notes)
+
+
+def test_many_visits_stay_by_moments_and_say_what_that_assumes():
+    res = semivc.model("y ~ t", trial(100, 21), **VISITS).fit()
+    assert "completely at random" in " ".join(res.summary().notes)
+
+
+def test_a_baseline_of_zero_change_is_called_singular():
+    d = trial(60, 3, dropout=False)
+    d["y"] -= d.groupby("id").y.transform("first")
+    res = semivc.model("y ~ C(t)", d, **VISITS).fit(cov_type="model")
+    assert "singular" in " ".join(res.summary().notes)
+    assert res.params.iloc[-1] == pytest.approx(d.y[d.t == 2].mean())
+
+
+@pytest.mark.parametrize(
+    ("name", "form", "time"),
+    [("ar1", "ar1", "step"), ("continuous", "ar1", "moment"), ("arma11", "arma11", "step")],
+)
+def test_one_series_agrees_with_gls(name, form, time):
+    d = levels.data().sample(frac=1, random_state=0)
+    d = d.assign(step=5 * d.ab + d.t, moment=5 * d.ab + d.when)
+    res, right = semivc.model("y ~ x + w", d, cov_struct=form, time=time).fit(), R[name]
+    assert res.cov_type == "model" and "one series" in " ".join(res.summary().notes)
+    assert_allclose([*res.params, *res.bse], [*right["coef"], *right["se"]], rtol=2e-3)
+    assert res.scale == pytest.approx(right["scale"], rel=2e-3)
+    own = [np.exp(-1 / right["own"][0]), right["own"][1]] if name == "arma11" else right["own"]
+    assert_allclose(res.cov_struct_params, own, rtol=5e-3)
+
+
+def test_serial_noise_is_not_taken_for_a_curve():
+    rng, noise = np.random.default_rng(0), np.zeros(400)
+    for i in range(1, 400):
+        noise[i] = 0.7 * noise[i - 1] + rng.normal()
+    d = {"y": noise, "t": np.arange(400)}
+    serial = semivc.model("y ~ s(t)", d, cov_struct="ar1", time="t").fit()
+    assert serial.edf + 1 < semivc.model("y ~ s(t)", d).fit().edf
+    assert serial.cov_struct_params["rho"] == pytest.approx(0.7, abs=0.1)
+    assert np.isfinite(serial.band("Intercept").to_numpy(float)).all()
+
+
+@pytest.mark.parametrize(
+    ("rows", "fit", "words"),
+    [
+        (slice(None), {}, "groups="),
+        (slice(40), {"cov_type": "bootstrap"}, "one series"),
+        (slice(40), {"method": "kernel"}, "method='spline'"),
+    ],
+)
+def test_what_one_series_refuses(rows, fit, words):
+    d = pd.DataFrame({"t": np.arange(80) % 40, "y": np.random.default_rng(0).normal(size=80)})
+    with pytest.raises(semivc.SemivcError, match=words):
+        semivc.model("y ~ s(t)", d[rows], cov_struct="ar1", time="t").fit(**fit)
