@@ -7,7 +7,6 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from semivc.core.design import Design
 from semivc.core.linalg import Array
 from semivc.formula.sample import Sample
 
@@ -24,7 +23,7 @@ class Outline:
         For each factor, those in which it is nested.
     second_clusters : int
         The number of clusters of the second way, for two-way errors.
-    weights : {"", "precision", "sampling"}
+    weights : {"", "precision", "sampling", "frequency"}
     censored : int
         The number of censored rows.
     """
@@ -38,8 +37,9 @@ class Outline:
     instruments: tuple[str, ...] = ()
 
     @classmethod
-    def of(cls, design: Design) -> Outline:
-        """The outline of a design."""
+    def of(cls, sample: Sample) -> Outline:
+        """The outline of a sample."""
+        design = sample.design
         factors, instruments = design.factors, design.instruments
         return cls(
             tuple(len(factor) for factor in factors),
@@ -48,7 +48,7 @@ class Outline:
                 for j, factor in enumerate(factors)
             ),
             0 if design.second_way is None else len(design.second_way),
-            "sampling" if design.sampling else "precision" if (design.weights != 1).any() else "",
+            _weight_type(sample),
             0 if design.observed is None else int((~design.observed).sum()),
             instruments.endogenous if instruments else (),
             instruments.names if instruments else (),
@@ -98,8 +98,10 @@ class Fingerprint:
         design = sample.design
         censored = np.zeros(design.nobs) if design.observed is None else ~design.observed
         columns = (design.endog, design.weights, censored)
-        values, weights, censored = map(sample.in_input_order, columns)
-        return cls.of(design.terms.response, values, weights, censored, sample.labels)
+        # A fit with frequency weights has the likelihood of its listed rows.
+        listed = np.sort(sample.order) if sample.repeated else slice(None)
+        values, weights, censored = (sample.in_input_order(column)[listed] for column in columns)
+        return cls.of(design.terms.response, values, weights, censored, sample.labels[listed])
 
     def agreement(self, other: Fingerprint) -> tuple[bool, bool, bool]:
         """Whether the values agree, and with them the weights, and the censoring."""
@@ -108,6 +110,14 @@ class Fingerprint:
         same[2] &= self.name == other.name
         values, weights, censoring = (bool(column.any()) for column in (same & same[:, :1]).T)
         return values, weights, censoring
+
+
+def _weight_type(sample: Sample) -> str:
+    if sample.repeated:
+        return "frequency"
+    if sample.design.sampling:
+        return "sampling"
+    return "precision" if (sample.design.weights != 1).any() else ""
 
 
 def _hashes(labels: pd.Index) -> Array:

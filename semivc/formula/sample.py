@@ -53,6 +53,7 @@ class Sample:
     """The rows that were used.
 
     `labels` are theirs in the input's order, and design row i is used row ``order[i]``.
+    Under frequency weights the design has a row for each copy, so `order` has repeats.
     `kept` holds `data`, in a form that can be stored.
     """
 
@@ -68,8 +69,18 @@ class Sample:
             return None
         return {name: column.series().rename(name) for name, column in self.kept.items()}
 
+    @property
+    def repeated(self) -> bool:
+        """Whether some row stands for several."""
+        return len(self.order) > len(self.labels)
+
+    @property
+    def frequencies(self) -> Array:
+        """How many of the design's rows each row stands for."""
+        return np.bincount(self.order)
+
     def in_input_order(self, values: Array) -> Array:
-        """Undo the design's sorting."""
-        result = np.empty_like(values)
+        """Undo the design's sorting. A repeated row takes the value of one of its copies."""
+        result = np.empty_like(values[: len(self.labels)])
         result[self.order] = values
         return result

@@ -34,7 +34,7 @@ class Fitted:
     def outline(self) -> Outline:
         """The facts of the sample that summaries report."""
         if self.state.sample is not None:
-            return Outline.of(self.state.sample.design)
+            return Outline.of(self.state.sample)
         if self.removed is not None:
             return self.removed[0]
         count = len(self.terms.factors)  # format 1 kept no outline, and had one factor at most

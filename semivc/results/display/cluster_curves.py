@@ -76,7 +76,7 @@ def _panel(curves: Curves, curve: RandomCurve, levels: Any, alpha: float) -> Tra
     own = band[["estimate"]].to_numpy() + curve.basis.columns(grid) @ effects.T
     if (sample := state.sample) is not None and sample.data is not None:
         variable = state.recipe.variables[curve.index]
-        u = variable.replay(variable.raw(sample.data), sample.design.nobs)[sample.order, 0]
+        u = variable.replay(variable.raw(sample.data), len(sample.labels))[sample.order, 0]
         own[~_where_seen(grid, u, sample.design.factors[curve.factor].codes, at)] = np.nan
     title, note = f"({curve.name} | {labels.name})", (note + left_out).strip()
     return Trajectories(band, pd.DataFrame(own, axis, labels), ylabel, title, note)

@@ -25,8 +25,8 @@ class Population:
         The rows to average; and those that say what each column's levels and range are, which
         are the fitted ones if the result has them.
     weights : array
-        Sampling weights and binomial trials say how many people a row stands for. Precision
-        weights do not, and so are left out.
+        Sampling and frequency weights and binomial trials say how many people a row stands
+        for. Precision weights do not, and so are left out.
 
     `effects` asks for the random effects' columns even if the mean does not need them.
     """
@@ -54,7 +54,7 @@ class Population:
 
         stored, random = None, averaged or (effects and bool(self.terms.random))
         if sample is not None and sample.data is not None:
-            stored = Scenario.of(recipe, sample.data, sample.design.nobs, random)
+            stored = Scenario.of(recipe, sample.data, len(sample.labels), random)
         if data is not None:
             frame = frames.as_frame(data)
             self.columns, complete = recipe.columns(frame, random)
@@ -71,7 +71,7 @@ class Population:
             design = sample.design
             counted = design.sampling or family.takes_trials
             weights = design.weights if counted else np.ones(design.nobs)
-            self.weights = sample.in_input_order(weights)
+            self.weights = sample.in_input_order(weights) * sample.frequencies
             self.rows, self.columns, self.labels = stored, sample.data or {}, sample.labels
         self.reference = stored or self.rows
 
