@@ -17,7 +17,8 @@ from semivc.core.groupings import Grouping
 from semivc.core.linalg import Array
 from semivc.errors import DataError, SemivcError
 from semivc.formula.data import factors, frames
-from semivc.formula.design import bars, coding, dot, identification, levels, response
+from semivc.formula.data.columns import plain_rows
+from semivc.formula.design import bars, coding, dot, frequencies, identification, levels, response
 from semivc.formula.design.evaluate import Evaluator
 from semivc.formula.design.instruments import instruments
 from semivc.formula.design.layout import Layout, lay_out, without
@@ -68,18 +69,22 @@ def _known_covariances(
     return np.concatenate(parts)
 
 
-def _drop_uninformative(rows: Evaluator, family: Family) -> None:
-    """Drop the rows that say nothing: no weight, no trials, or a fixed effect of their own."""
+def _drop_weightless(rows: Evaluator) -> None:
+    """Drop the rows that have no weight, or no trials."""
     if rows.weight:
         weights = rows.vector(rows.weight)
         if weights.min() < 0 or not weights.any():
             raise DataError(
-                f"The weights {rows.weight.name!r} include {weights.min():g}. They are precisions "
-                "or inverse probabilities: give positive numbers, or zero to drop a row."
+                f"The weights {rows.weight.name!r} include {weights.min():g}. They are precisions, "
+                "inverse probabilities or counts: give positive numbers, or zero to drop a row."
             )
         rows.drop(weights == 0, "for having zero weight")
     if rows.spec.counts:
         rows.drop(response.counts(rows).sum(axis=0) == 0, "for having no trials")
+
+
+def _drop_uninformative(rows: Evaluator, family: Family) -> None:
+    """Drop the rows that their own fixed effects fit exactly."""
     if rows.spec.absorbed:
         absorbed = [rows.factor(group) for group in rows.groups]
         factors.check(absorbed, [], per_row=False)
@@ -115,6 +120,15 @@ def _layout(
     return replace(layout, offsets=offsets), frozenset(carried)
 
 
+def _sample(rows: Evaluator, design: Design, index: pd.Index, order: Array) -> Sample:
+    """The design with the user's own rows, each once however often the design lists it."""
+    data = rows.data
+    if rows.copies is not None:
+        data, order = plain_rows(rows.columns, rows.keep), rows.copies[order]
+    kept = {name: StoredColumn.of(column) for name, column in data.items()}
+    return Sample(design, index if rows.keep.all() else index[rows.keep], order, kept)
+
+
 def build(
     model_class: str, written: Spec, data: Any, settings: Settings, namespace: Mapping[str, Any]
 ) -> tuple[ModelState, Source]:
@@ -133,6 +147,9 @@ def build(
             "weighting mixes the rows of the second way's clusters. Use fe(...), or one column "
             "in groups=."
         )
+    _drop_weightless(rows)
+    if settings.weight_type == "frequency":
+        frequencies.list_rows(rows, cov_struct)
     _drop_uninformative(rows, family)
     endog, family = response.response(rows, family)
     values, kinds = rows.covariates()
@@ -161,16 +178,16 @@ def build(
     known = observed = None
     if callable(function := settings.cov_struct):
         used = frame.take(np.flatnonzero(rows.keep)).to_pandas()
+        used = used if rows.copies is None else used.iloc[rows.copies]
         known = _known_covariances(function, used, order, arranged.clusters, labels)
     if rows.event:
         observed = response.events(rows, rows.event)[order]
     ordered = {name: arranged.sorted(array) for name, array in values.items()}
-    sampling = settings.weight_type == "sampling"
     design = Design(
         terms,
         covariates(layout, ordered, rows.nobs),
         arranged.sorted(endog) if arranged.moved else endog.copy(),
-        response.weights(rows, sampling, order),
+        response.weights(rows, settings.weight_type, order),
         arranged.clusters,
         family,
         cov_struct,
@@ -178,7 +195,7 @@ def build(
         known,
         arranged.factors,
         Grouping(second.rows.codes[order]) if second else None,
-        sampling,
+        settings.weight_type == "sampling",
         observed,
         instruments(rows, layout, kinds, ordered) if rows.endogenous else None,
     )
@@ -202,8 +219,7 @@ def build(
         source.index = frame.index
     else:  # a user's covariance function may read any column
         source = frame.to_pandas().copy()
-    kept = {name: StoredColumn.of(column) for name, column in rows.data.items()}
-    sample = Sample(design, frame.index if rows.keep.all() else frame.index[rows.keep], order, kept)
+    sample = _sample(rows, design, frame.index, order)
     notes = list(dict.fromkeys(notes + data_notes(rows, design)))
     state = ModelState(model_class, recipe, family, cov_struct, sample, rows.dropped, tuple(notes))
     return state, Source(spec, source, settings, outside, kinds, levelled, carried)

@@ -25,7 +25,7 @@ def model(
     cov_struct: str | Callable[[pd.DataFrame], ArrayLike] = "independence",
     time: str | ArrayLike | None = None,
     weights: str | ArrayLike | None = None,
-    weight_type: Literal["precision", "sampling"] = "precision",
+    weight_type: Literal["precision", "sampling", "frequency"] = "precision",
     offset: str | ArrayLike | None = None,
     exposure: str | ArrayLike | None = None,
     event: str | ArrayLike | None = None,
@@ -61,8 +61,9 @@ def model(
         ``lead`` and ``diff``.
     weights : str or array_like, optional
         Precisions, as in WLS; for proportions, the numbers of trials.
-    weight_type : {"precision", "sampling"}
-        Sampling weights are inverse probabilities, and say nothing about a row's variance.
+    weight_type : {"precision", "sampling", "frequency"}
+        Sampling weights are inverse probabilities, and say nothing about a row's variance. With
+        frequency weights a row stands for that many identical rows.
     offset : str or array_like, optional
         Added to the linear predictor.
     exposure : str or array_like, optional

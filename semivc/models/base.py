@@ -58,7 +58,7 @@ class Model(ProfileModel):
         cov_struct: str | Callable[[pd.DataFrame], ArrayLike] = "independence",
         time: str | ArrayLike | None = None,
         weights: str | ArrayLike | None = None,
-        weight_type: Literal["precision", "sampling"] = "precision",
+        weight_type: Literal["precision", "sampling", "frequency"] = "precision",
         offset: str | ArrayLike | None = None,
         exposure: str | ArrayLike | None = None,
         event: str | ArrayLike | None = None,

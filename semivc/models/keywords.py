@@ -23,7 +23,7 @@ _FROM_ELSEWHERE = {
     "re_formula": "Write random effects in the formula, as (1 + x|g).",
     "vc_formula": "Write each further factor in the formula, as (1|a) + (1|b).",
     "var_weights": "Give them to the model as weights=.",
-    "freq_weights": "Repeat the rows, or see weights= and weight_type= of the model.",
+    "freq_weights": "Give them to the model as weights=, with weight_type='frequency'.",
     "reml": "Variances are estimated by REML, and llf is the full likelihood at those estimates.",
 }
 _OPTIMISERS = ("newton", "nm", "bfgs", "lbfgs", "powell", "cg", "ncg", "basinhopping", "minimize")

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from itertools import chain
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from semivc.core.linalg import Array
@@ -40,6 +41,7 @@ class Evaluator:
 
     The names are resolved to variables, and their columns are `read` from the frame. `columns`
     adds the lags. `data` is their kept rows, made plain, so nothing is learnt from the others.
+    Under frequency weights `copies` says which of the kept rows each row of `data` is.
     """
 
     def __init__(
@@ -101,6 +103,7 @@ class Evaluator:
         self.dropped = int((~self.keep).sum())
         self.data = plain_rows(self.columns, self.keep)
         self.nobs = len(frame) - self.dropped
+        self.copies: Array | None = None
         self._factors: dict[tuple[str, ...], factors.Factor] = {}
 
     def _shifted(self, shifts: Sequence[Shift]) -> tuple[Panel, Columns]:
@@ -143,11 +146,29 @@ class Evaluator:
         if rows.any():
             count = f"{rows.sum():,} rows were" if rows.sum() > 1 else "1 row was"
             self.notes.append(f"{count} dropped {why}.")
-            self.keep[self.keep] = ~rows
-            for variable in self.variables.values():
-                variable.forget()
-            self.data, self.nobs = plain_rows(self.columns, self.keep), int(self.keep.sum())
-            self._factors.clear()
+            if self.copies is None:
+                self.keep[self.keep] = ~rows
+            else:  # the copies of a row are alike, and so go together
+                counts = np.bincount(self.copies[~rows], minlength=self.keep.sum())
+                self.keep[self.keep] = counts > 0
+                self.copies = np.repeat(np.arange(self.keep.sum()), counts[counts > 0])
+            self._start_again()
+
+    def repeat(self, counts: Array) -> None:
+        """List each row so many times, and forget what was learnt without the copies."""
+        self.copies = np.repeat(np.arange(self.nobs), counts)
+        self._start_again()
+
+    def _start_again(self) -> None:
+        for variable in self.variables.values():
+            variable.forget()
+        self._factors.clear()
+        self.data, self.nobs = plain_rows(self.columns, self.keep), int(self.keep.sum())
+        if (copies := self.copies) is not None:
+            self.data = {
+                name: c.take(copies).reset_index(drop=True) for name, c in self.data.items()
+            }
+            self.nobs = len(copies)
 
     def factor(self, parts: Sequence[Variable]) -> factors.Factor:
         """The grouping factor that some variables make."""

@@ -67,7 +67,16 @@ def _gap_notes(design: Design) -> list[str]:
     return list(dict.fromkeys(notes))
 
 
+def _frequency_notes(rows: Evaluator) -> list[str]:
+    if rows.copies is None or rows.weight is None:
+        return []
+    return [
+        f"By the frequency weights {rows.weight.name}, {rows.keep.sum():,} rows of the data stand "
+        f"for {rows.nobs:,} observations."
+    ]
+
+
 def data_notes(rows: Evaluator, design: Design) -> list[str]:
     """All of them, after those that arose as the rows were evaluated."""
     times = _time_notes([*rows.numeric, *rows.coded, rows.time])
-    return [*rows.notes, *_lag_notes(rows), *times, *_gap_notes(design)]
+    return [*rows.notes, *_frequency_notes(rows), *_lag_notes(rows), *times, *_gap_notes(design)]

@@ -102,8 +102,12 @@ def events(rows: Evaluator, event: Variable) -> Array:
     return values == 1
 
 
-def weights(rows: Evaluator, sampling: bool, order: Array) -> Array:
+def weights(rows: Evaluator, weight_type: str, order: Array) -> Array:
     """Each row's weight times its trials, in `order`. Sampling weights average one."""
-    values = rows.vector(rows.weight)[order] if rows.weight else np.ones(rows.nobs)
-    values = values / values.mean() if sampling else values
+    if rows.weight is None or weight_type == "frequency":  # those rows are repeated instead
+        values = np.ones(rows.nobs)
+    else:
+        values = rows.vector(rows.weight)[order]
+    if weight_type == "sampling":
+        values = values / values.mean()
     return values * counts(rows).sum(axis=0)[order] if rows.spec.counts else values

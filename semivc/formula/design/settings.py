@@ -51,7 +51,7 @@ def family_of(settings: Settings) -> Family:
 def cov_struct_of(spec: Spec, settings: Settings, family: Family) -> str:
     """The working covariance's name, once the options are known to fit together."""
     choose("missing", settings.missing, ["drop", "raise"])
-    choose("weight_type", settings.weight_type, ["precision", "sampling"])
+    choose("weight_type", settings.weight_type, ["precision", "sampling", "frequency"])
     name = settings.cov_struct
     if not isinstance(name, str) and not callable(name):
         raise SemivcError(
@@ -98,8 +98,11 @@ def _response_problems(spec: Spec, settings: Settings, family: Family) -> Iterat
         yield "cbind(...) gives successes and failures. Add family='binomial'."
     if settings.exposure is not None and family.link_name != "log":
         yield "exposure= needs the log link, as in family='poisson'. Otherwise use offset=."
-    if settings.weight_type == "sampling" and settings.weights is None:
-        yield "weight_type='sampling' describes the weights. Name their column with weights=."
+    if settings.weight_type != "precision" and settings.weights is None:
+        yield (
+            f"weight_type={settings.weight_type!r} describes the weights. Name their column with "
+            "weights=."
+        )
     if settings.instruments is None:
         return
     if not family.linear:
