@@ -14,6 +14,7 @@ import pandas as pd
 from semivc.errors import DataError
 
 DAY = pd.Timedelta(days=1)
+_GUESSES = "Could not infer format|Parsing dates in|.*mixed time zones"
 _SCALARS = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64, pd.Period)
 
 
@@ -75,7 +76,9 @@ def read_dates(values: Any, name: Any) -> pd.Series:
         return pd.Series(pd.DatetimeIndex(values.map(dated)), index=values.index)
     readings = []
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # pandas remarks on each format that it has to guess
+        # pandas remarks on each format that it has to guess. A race between threads can leave
+        # a filter behind, so this one is narrow.
+        warnings.filterwarnings("ignore", _GUESSES, module=__name__)
         for options in ({"format": "ISO8601"}, {"dayfirst": False}, {"dayfirst": True}):
             with contextlib.suppress(ValueError):
                 readings.append(pd.to_datetime(values, **options))

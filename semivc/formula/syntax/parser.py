@@ -9,6 +9,7 @@ from __future__ import annotations
 import re
 import warnings
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 
 from semivc.errors import FormulaError
@@ -30,6 +31,18 @@ _ONE_COLUMN = r"[IQc]|np\.\w+|as\.\w+|log\w*|exp|sqrt|abs|center|scale|standardi
 _FACTOR_WRAPPERS = ("C", "factor", "as.factor")
 
 
+@contextmanager
+def _without_remarks() -> Iterator[None]:
+    """Silence Python on odd escapes and literals in the text that it parses.
+
+    Filters are shared by all threads, and a race can leave this one behind, so it is narrow.
+    """
+    with warnings.catch_warnings():
+        for category in (SyntaxWarning, DeprecationWarning):
+            warnings.filterwarnings("ignore", category=category, module="<unknown>")
+        yield
+
+
 def parse(formula: str) -> Spec:
     """Read a formula, or raise a `FormulaError` that underlines the fault."""
     if not isinstance(formula, str):
@@ -42,8 +55,7 @@ def parse(formula: str) -> Spec:
             f"The formula has {len(formula):,} characters; the limit is {MAX_LENGTH:,}. Shorten "
             "the names, or compute long expressions as columns first."
         )
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # Python's own remarks on odd escapes and literals
+    with _without_remarks():
         return _Parser(formula).spec()
 
 
@@ -54,8 +66,7 @@ def parse_instruments(text: str) -> tuple[tuple[Expression, ...], tuple[Term, ..
         raise FormulaError(
             f"instruments= takes a formula of at most {MAX_LENGTH:,} characters. {usage}"
         )
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with _without_remarks():
         reader = Reader(text)
         sides = reader.sides(usage)
         left, right = ([t for t in reader.terms(side, intercept=False) if t] for side in sides)
