@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -11,7 +12,8 @@ import pandas as pd
 import patsy
 from patsy import builtins as patsy_builtins
 
-from semivc.errors import listing
+from semivc.core import limits, memory
+from semivc.errors import listing, warn
 from semivc.formula.data import dtypes, labels, times
 from semivc.formula.expressions import polynomials
 
@@ -36,6 +38,33 @@ def _learn_standardize(
     return {"mean": mean, "sd": sd if rescale else 1.0}
 
 
+def _learn_scale(
+    x: Any, center: Any = True, rescale: Any = True, ddof: int = 0, scale: Any = None
+) -> State:
+    """R's ``scale`` divides by the root mean square about the centre, whichever that is."""
+    state = _learn_standardize(x, center, rescale, ddof, scale)
+    if center != 1 and (scale is True or (scale is None and rescale == 1)):
+        squares = (np.asarray(x, float) - state["mean"]) ** 2
+        state["sd"] = np.sqrt(squares.sum(axis=0) / (len(squares) - ddof))
+    return state
+
+
+def _check_basis_size(name: str, args: tuple[Any, ...], keywords: dict[str, Any]) -> None:
+    """Refuse a basis that is too large, before Patsy builds it."""
+    if name == "te":
+        width = math.prod(np.shape(arg)[1] for arg in args if np.ndim(arg) == 2)
+    else:
+        given = dict(zip(("df", "knots", "degree"), args[1:])) | keywords
+        degree = given.get("degree", 3) if name == "bs" else 2
+        width = int(given.get("df") or np.size(given.get("knots", ())) + degree)
+    remedy = "Ask for fewer, or write s(u), which chooses its own smoothness."
+    limits.check(width, limits.MAX_COLUMNS, "basis functions", remedy)
+    cells = len(np.atleast_1d(args[0])) * width
+    limits.check(cells, limits.MAX_CELLS, "cells (rows times columns)", remedy)
+    # Patsy holds several arrays of that size while it builds a cubic regression spline.
+    memory.require((5 if name in ("cr", "cc") else 2) * cells, "its basis", remedy)
+
+
 def _learn_spline(name: str, *args: Any, **keywords: Any) -> State:
     if name == "te" and all(np.ndim(arg) == 1 for arg in args):
         raise ValueError("a surface is a term of its own: write s(u, v), or vc(x, u, v)")
@@ -43,6 +72,9 @@ def _learn_spline(name: str, *args: Any, **keywords: Any) -> State:
         keywords["include_intercept"] = keywords.pop("intercept")
     if "boundary_knots" in keywords:
         keywords["lower_bound"], keywords["upper_bound"] = keywords.pop("boundary_knots")
+    if name == "bs" and len(args) == 1 and not keywords.keys() & {"df", "knots"}:
+        keywords["knots"] = []  # as in R
+    _check_basis_size(name, args, keywords)
     # Patsy's attributes are read only here, while fitting; the stored form is its public call.
     learner = getattr(patsy, name).__patsy_stateful_transform__()
     learner.memorize_chunk(*args, **keywords)
@@ -60,7 +92,17 @@ def _learn_spline(name: str, *args: Any, **keywords: Any) -> State:
 def _learn_relevel(x: Any, ref: Any) -> State:
     stated = x.levels if dtypes.is_boxed(x) else None
     levels = list(stated or pd.factorize(dtypes.unboxed(x), sort=True)[1].tolist())
-    if (first := labels.match([ref], levels)[0]) < 0:
+    first = labels.match([ref], levels)[0]
+    if type(ref) is int and 1 <= ref <= len(levels):  # which R takes for a position
+        if first < 0:
+            first = ref - 1
+        elif first != ref - 1:
+            warn(
+                f"relevel takes {ref} as the label of the reference level, where R would take the "
+                f"level in that position, {levels[ref - 1]!r}. Write the label as text, '{ref}' "
+                f"or '{levels[ref - 1]}', to say which is meant."
+            )
+    if first < 0:
         raise ValueError(f"{ref!r} is not one of the levels, {listing(levels)}")
     return {"levels": [levels.pop(first), *levels]}
 
@@ -71,17 +113,23 @@ def _learn_cut(
     if not np.ndim(breaks) and not 1 < breaks <= 1000:
         raise ValueError("give from 2 to 1,000 intervals, or the breaks themselves")
     options = {"right": right, "include_lowest": include_lowest, "labels": labels}
-    return {"bins": pd.cut(x, breaks, retbins=True, **options)[1], **options}
+    return {"bins": pd.cut(x, breaks, retbins=True, **options)[1], **options, "first": 1}
+
+
+def _cut(x: Any, first: int = 0, **options: Any) -> Any:
+    """Without labels, intervals are numbered from `first`. Formats 1 and 2 counted from 0."""
+    intervals = pd.cut(x, **options)
+    return intervals + first if options.get("labels") is False else intervals
 
 
 _TRANSFORMS: dict[str, tuple[Callable[..., State], Callable[..., Any]]] = {
     "center": (_learn_center, _standardize),
     "standardize": (_learn_standardize, _standardize),
-    "scale": (_learn_standardize, _standardize),
+    "scale": (_learn_scale, _standardize),
     **{n: (partial(_learn_spline, n), getattr(patsy, n)) for n in ("bs", "cr", "cc", "te")},
     "poly": (polynomials.learn_poly, polynomials.poly),
     "ns": (polynomials.learn_ns, polynomials.ns),
-    "cut": (_learn_cut, pd.cut),
+    "cut": (_learn_cut, _cut),
     "relevel": (
         _learn_relevel,
         lambda x, levels: patsy_builtins.C(dtypes.unboxed(x), None, levels),
@@ -148,7 +196,8 @@ _NUMPY = "log2 log10 log1p exp expm1 sqrt sin cos tan tanh floor ceil sign pi"
 NAMES: dict[str, Any] = {
     **{name: getattr(patsy_builtins, name) for name in patsy_builtins.__all__},
     **{name: getattr(np, name) for name in _NUMPY.split()},
-    **{name: _TRANSFORMS[name][1] for name in ("poly", "ns", "cut", "relevel")},
+    **{name: _TRANSFORMS[name][1] for name in ("poly", "ns", "relevel")},
+    "cut": pd.cut,
     **{name: _summary(name) for name in ("mean", "median", "quantile")},
     "sd": _summary("std"),
     "log": _log,
