@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from decimal import Decimal
 from numbers import Real
 from typing import Any
@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from pandas.api import types
+from pandas.io.stata import StataMissingValue
 
 from semivc.core.linalg import Array
 from semivc.errors import DataError
@@ -31,12 +32,15 @@ def absent(column: pd.Series) -> np.ndarray:
     try:
         codes, levels = pd.factorize(column)
     except TypeError:
+        # Stata's .a to .z cannot be hashed either.
+        if any(coded := [isinstance(value, StataMissingValue) for value in column]):
+            return absent(column.mask(coded))
+        odd = next((value for value in column if not isinstance(value, Hashable)), column.iloc[0])
         raise DataError(
-            f"Column {column.name!r} holds lists or other objects, such as {column.iloc[0]!r}. "
+            f"Column {column.name!r} holds lists or other objects, such as {odd!r}. "
             "Give each row one number or label."
         ) from None
-    blank = [isinstance(level, str) and not labels.clean(level) for level in levels.tolist()]
-    return np.array([*blank, True])[codes]
+    return np.array([*map(labels.is_blank, levels.tolist()), True])[codes]
 
 
 def complete(columns: Iterable[pd.Series], nobs: int) -> Array:

@@ -26,6 +26,21 @@ def clean(label: Any) -> Any:
     return str(label).strip()
 
 
+def is_blank(label: Any) -> bool:
+    """Whether a label is text with nothing in it."""
+    return isinstance(text := decoded(label), str) and not clean(text)
+
+
+def decoded(label: Any) -> Any:
+    """Bytes, which SAS and HDF5 files hold, as the text that a coefficient's name shows."""
+    if not isinstance(label, bytes):
+        return label
+    try:
+        return label.decode()
+    except UnicodeDecodeError:
+        return label.decode("latin-1")
+
+
 def _number(label: Any) -> Decimal | None:
     """The exact number that a label is, or spells."""
     if isinstance(label, (str, Number)) and _NUMERAL.fullmatch(text := str(label)):
@@ -51,6 +66,7 @@ def match(labels: Sequence[Any], known: Sequence[Any], loosely: bool = True) -> 
     found = np.array([by_value.get(label, -1) for label in labels], int)
     if not len(lost := np.flatnonzero(found < 0)):
         return found
+    labels, known = [decoded(v) for v in labels], [decoded(v) for v in known]
     by_text = {str(label): i for i, label in enumerate(known)}
     by_number: dict[Decimal | None, list[int]] = {}
     for i, label in enumerate(known if loosely else ()):
