@@ -217,7 +217,7 @@ def test_dummy_that_is_zero_over_part_of_the_index(method):
             "'k' is collinear with 'Intercept', 'x'",
         ),
         ("y ~ vc(x + k, u)", lambda d: d.assign(k=-d.x), {}, "'k' is collinear with 'x'"),
-        ("y ~ s(u) + u", None, {}, "'u' is collinear.*trend of Intercept"),
+        ("y ~ s(u) + u", None, {}, r"'u' is collinear.*s\(u\) includes"),
         ("y ~ s(u) + k", lambda d: d.assign(k=0), {}, "'k' is zero"),
         ("y ~ s(u) + f", lambda d: d.assign(f="a"), {}, "'f' is 'a' in every row"),
         ("y ~ s(u) + np.log(x)", None, {}, r"'np.log\(x\)' is not finite"),

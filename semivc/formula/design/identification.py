@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 
 import numpy as np
 
-from semivc.core import linalg
-from semivc.core.design import Design, Instruments
+from semivc.core import linalg, memory
+from semivc.core.design import Design, Instruments, Terms
 from semivc.core.groupings import innermost
 from semivc.core.linalg import Array
 from semivc.covariance.projection import Projection
@@ -18,15 +18,35 @@ from semivc.formula.design.levels import ENOUGH_ROWS, ROUNDING
 from semivc.formula.syntax.spec import Spec
 from semivc.smoothing import kinds
 
+_TREND = "the trend of "
 
-def _independent(columns: list[Array], names: list[str], role: str, remedy: str) -> None:
+
+def _independent(
+    columns: list[Array], names: list[str], role: str, remedy: str, constants: Collection[str] = ()
+) -> None:
+    """Refuse collinear columns. The `constants` among them can be dropped one at a time."""
     matrix = np.array(columns).reshape(len(names), -1)
     if not (dependent := linalg.dependent_columns(matrix @ matrix.T)):
         return
     name, others = names[dependent[0]], [names[j] for j in dependent[1:]]
     if not others:
         raise DataError(f"The {role} {name!r} is zero in every row. Drop it, or merge rare levels.")
+    if name in constants and (trends := [n for n in others if n.startswith(_TREND)]):
+        curve = trends[0].removeprefix(_TREND).rpartition(" in ")[0]
+        remedy = f"The curve {curve} includes its own straight line, so drop {name!r}."
+    elif name in constants and "[" in name:
+        remedy += (
+            f" drop_cols=[{name!r}] leaves out one column of a factor, whose level is then the "
+            "reference; name the one that you want."
+        )
     raise DataError(f"The {role} {name!r} is collinear with {listing(others)}. {remedy}")
+
+
+def _as_written(terms: Terms, curve: int) -> str:
+    name, index = terms.varying[curve], terms.index[terms.curve_index[curve]]
+    if name.startswith(("s(", "vc(")):
+        return name
+    return f"s({index})" if name == "Intercept" else f"vc({name}, {index})"
 
 
 def _parametric_part(design: Design) -> tuple[list[Array], list[str]]:
@@ -39,7 +59,7 @@ def _parametric_part(design: Design) -> tuple[list[Array], list[str]]:
             names.append(name)
         for i in () if terms.single or domain.period else domain.columns:
             columns.append(column * (x.index[:, i] - x.index[:, i].mean()))
-            names.append(f"the trend of {name} in {terms.index_columns[i]}")
+            names.append(f"{_TREND}{_as_written(terms, j)} in {terms.index_columns[i]}")
     return [*columns, *x.constant.T], [*names, *terms.constant]
 
 
@@ -55,31 +75,44 @@ def _within(design: Design, columns: list[Array], names: list[str]) -> list[Arra
     lost = np.flatnonzero((left <= ROUNDING * whole + 1e-14 * varied) & (whole > 0))
     if not len(lost):
         return list(within.T)
-    factors, first = design.terms.factors, matrix[:, lost[:1]]
-    for name, factor in zip(factors, design.factors):
-        rest = first - (factor.sum(first) / factor.sizes[:, None])[factor.codes]
-        if (rest**2).sum() <= ROUNDING * whole[lost[0]]:
-            factors = (name,)
-    reason = (
-        "does not change within their levels" if len(factors) == 1 else "is a sum of such effects"
-    )
-    remedy = (
-        "The effects carry the trend of that index already: drop the baseline, or those effects."
-        if names[lost[0]].startswith("the trend of Intercept")
-        else "Drop it, or use random effects, (1|g)."
-    )
-    raise DataError(
-        f"The fixed effects of {listing(factors)} absorb {listing(names[j] for j in lost)}, which "
-        f"{reason}. {remedy}"
-    )
+    absorbed: dict[tuple[str, ...], list[str]] = {}
+    for j in lost:
+        absorbed.setdefault(_absorbers(design, matrix[:, j]), []).append(names[j])
+    causes = [
+        f"The fixed effects of {listing(factors)} absorb {listing(own)}, which "
+        + ("cannot change within their levels." if len(factors) == 1 else "they add up to.")
+        for factors, own in absorbed.items()
+    ]
+    remedy = f"Drop {'it' if len(lost) == 1 else 'them'}, or use random effects, (1|g)."
+    if names[lost[0]].startswith(f"{_TREND}s("):
+        remedy = (
+            "The effects carry the trend of that index already: drop the baseline, or those "
+            "effects."
+        )
+    raise DataError(" ".join([*causes, remedy]))
+
+
+def _absorbers(design: Design, column: Array) -> tuple[str, ...]:
+    """The factor within whose levels a column is constant, or else all of them."""
+    for name, factor in zip(design.terms.factors, design.factors):
+        rest = column - (factor.sum(column) / factor.sizes)[factor.codes]
+        if rest @ rest <= ROUNDING * (column @ column):
+            return (name,)
+    return design.terms.factors
 
 
 def _random(design: Design) -> None:
     terms = design.terms
     for k in range(len(terms.factors)):
         own = [j for j in terms.random_columns(k) if not terms.random_wiggles[j]]
-        columns, names = list(design.x.random.T[own]), [terms.random[j] for j in own]
-        _independent(columns, names, "random effect", "Drop one from the bar term.")
+        columns, names = design.x.random.T[own], [terms.random[j] for j in own]
+        remedy = "Drop one from the bar term."
+        # A slope is told from the intercept by its spread, which a large mean hides.
+        means = np.abs(columns.mean(axis=1))
+        far = [n for n, c, mean in zip(names, columns, means) if 0 < 1e3 * np.ptp(c) < mean]
+        if far:
+            remedy = f"The mean of {far[0]!r} dwarfs its spread: centre it, as center({far[0]})."
+        _independent(list(columns), names, "random effect", remedy)
 
 
 def _one_series(design: Design) -> None:
@@ -172,6 +205,8 @@ def _full_rank(design: Design) -> None:
             f"There are {design.nobs} complete rows, too few for a model that has {needed} "
             "parameters even with straight lines. Use more rows or fewer terms."
         )
+    # The columns are joined into a matrix, from which any fixed effects are swept.
+    memory.require((4 if terms.absorbed else 2) * design.nobs * len(columns), "its columns")
     remedy = "Drop one of them, or centre a variable whose mean dwarfs its spread."
     if terms.absorbed:
         columns = _within(design, columns, names)
@@ -180,7 +215,7 @@ def _full_rank(design: Design) -> None:
     elif design.family.carries_level:
         columns, names = [np.ones(design.nobs), *columns], ["the thresholds", *names]
     if columns:
-        _independent(columns, names, "term", remedy)
+        _independent(columns, names, "term", remedy, terms.constant)
     if terms.single:
         _single_index(design, columns)
     if terms.random:
