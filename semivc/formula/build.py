@@ -15,16 +15,27 @@ from semivc.core.design import Design
 from semivc.core.families import Family
 from semivc.core.groupings import Grouping
 from semivc.core.linalg import Array
-from semivc.errors import DataError, SemivcError
+from semivc.errors import DataError, SemivcError, warn
 from semivc.formula.data import factors, frames
 from semivc.formula.data.columns import plain_rows
-from semivc.formula.design import bars, coding, dot, frequencies, identification, levels, response
+from semivc.formula.design import (
+    bars,
+    cautions,
+    coding,
+    dot,
+    frequencies,
+    identification,
+    levels,
+    response,
+)
 from semivc.formula.design.evaluate import Evaluator
 from semivc.formula.design.instruments import instruments
 from semivc.formula.design.layout import Layout, lay_out, without
 from semivc.formula.design.notes import data_notes
 from semivc.formula.design.rewrite import Source
+from semivc.formula.design.row_options import Subset
 from semivc.formula.design.settings import Settings, cov_struct_of, family_of
+from semivc.formula.expressions.variables import columns_of
 from semivc.formula.recipe import Recipe, covariates
 from semivc.formula.sample import Sample, StoredColumn
 from semivc.formula.state import ModelState
@@ -115,7 +126,7 @@ def _layout(
 
     identification.check_intercept_column(spec, values)
     layout = without(lay_out(spec, kinds, rows.nobs, levelled, redundant), drop_cols)
-    layout = bars.with_bars(layout, spec, kinds, values)
+    layout = bars.with_bars(layout, spec, kinds, values, rows.nobs)
     offsets = (*layout.offsets, *(variable.name for variable in rows.offsets))
     return replace(layout, offsets=offsets), frozenset(carried)
 
@@ -130,9 +141,14 @@ def _sample(rows: Evaluator, design: Design, index: pd.Index, order: Array) -> S
 
 
 def build(
-    model_class: str, written: Spec, data: Any, settings: Settings, namespace: Mapping[str, Any]
+    model_class: str,
+    written: Spec,
+    data: Any,
+    settings: Settings,
+    namespace: Mapping[str, Any],
+    subset: Subset | None = None,
 ) -> tuple[ModelState, Source]:
-    """Evaluate a formula on data."""
+    """Evaluate a formula on data, which may be a `subset` of more."""
     frame, family = frames.open_frame(data), family_of(settings)
     cov_struct = cov_struct_of(written, settings, family)
     if not len(frame):
@@ -140,7 +156,7 @@ def build(
     spec, notes = dot.expand(written, frame, settings, namespace)
     # Each variable is copied as it is cleaned, evaluated, sorted and coded.
     memory.require(4 * len(frame) * len(spec.constant), "its data")
-    rows = Evaluator(spec, frame, settings, namespace)
+    rows = Evaluator(spec, frame, settings, namespace, subset)
     if len(rows.ways) == 2 and (spec.bars or cov_struct != "independence"):
         raise SemivcError(
             "Two-way clustered errors cannot be combined with a bar term or a cov_struct, whose "
@@ -199,6 +215,9 @@ def build(
         observed,
         instruments(rows, layout, kinds, ordered) if rows.endogenous else None,
     )
+    doubts = cautions.data_cautions(rows, design, frame.index)
+    for doubt in doubts:  # before any refusal, which they may explain
+        warn(doubt)
     identification.check(design)
 
     recipe = Recipe(
@@ -220,6 +239,8 @@ def build(
     else:  # a user's covariance function may read any column
         source = frame.to_pandas().copy()
     sample = _sample(rows, design, frame.index, order)
-    notes = list(dict.fromkeys(notes + data_notes(rows, design)))
+    notes = list(dict.fromkeys(notes + data_notes(rows, design) + doubts))
     state = ModelState(model_class, recipe, family, cov_struct, sample, rows.dropped, tuple(notes))
-    return state, Source(spec, source, settings, outside, kinds, levelled, carried)
+    if subset is not None:
+        subset = subset.of_columns(rows.read if rows.panel else columns_of(rows.ways))
+    return state, Source(spec, source, settings, outside, kinds, levelled, carried, subset)

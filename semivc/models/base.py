@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Literal, TypeVar
+from typing import TYPE_CHECKING, Any, Literal, TypeVar
 
 import pandas as pd
 from numpy.typing import ArrayLike
@@ -17,7 +17,7 @@ from semivc.formula.build import build
 from semivc.formula.data.frames import open_frame
 from semivc.formula.design import rewrite
 from semivc.formula.design.rewrite import Source
-from semivc.formula.design.row_options import take_subset
+from semivc.formula.design.row_options import Subset, take_subset
 from semivc.formula.design.settings import Settings
 from semivc.formula.state import ModelState
 from semivc.formula.syntax.parser import parse
@@ -33,6 +33,8 @@ M = TypeVar("M", bound="Model")
 Method = Literal["auto", "spline", "kernel", "published"]
 CovType = Literal["robust", "CR0", "model", "bootstrap"]
 Integration = Literal["auto", "laplace", "pql"] | int
+# What results hold that their class does not list.
+_ESTIMATES = ("params", "scale", "nobs", "edf", "df_resid", "aic", "bic", "converged", "bandwidth")
 
 
 class Model(ProfileModel):
@@ -109,10 +111,10 @@ class Model(ProfileModel):
     ) -> None:
         self._check(spec)
         settings = keywords.from_statsmodels(settings)
-        if subset is not None:
-            data, settings = take_subset(open_frame(data), settings, subset)
+        if subset is not None and not isinstance(subset, Subset):  # select() has taken it
+            data, settings, subset = take_subset(open_frame(data), settings, subset)
         with memory.guarded():
-            state, self._source = build(self._kind, spec, data, settings, namespace)
+            state, self._source = build(self._kind, spec, data, settings, namespace, subset)
         self._adopt(state)
 
     @classmethod
@@ -123,6 +125,14 @@ class Model(ProfileModel):
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} model: {self.formula}>"
+
+    if not TYPE_CHECKING:  # a type checker would take it to allow any attribute
+
+        def __getattr__(self, name: str) -> Any:
+            message = f"{type(self).__name__!r} object has no attribute {name!r}"
+            if not name.startswith("_") and (hasattr(Results, name) or name in _ESTIMATES):
+                message += f". It belongs to the results: call fit() first, as in fit().{name}"
+            raise AttributeError(message)
 
     @keywords.explains_keywords
     def fit(
@@ -303,6 +313,7 @@ class Model(ProfileModel):
             n_jobs=n_jobs,
             progress=progress,
         )
+        keywords.refuse_data(search)
         choose("search", search, searches.SEARCHES)
         check_alpha(alpha)
         design, source = self._design, self._source
@@ -318,7 +329,7 @@ class Model(ProfileModel):
         choice = searches.search(design, options, search, alpha)
         formula = rewrite.with_constants(source, choice.varying)
         chosen = self._for_spec(spec := parse(formula))
-        chosen._build(spec, source.frame, source.settings, source.namespace)
+        chosen._build(spec, source.frame, source.settings, source.namespace, source.subset)
         return Selection(choice, design.terms.varying, search, formula, chosen._estimate(options))
 
     @staticmethod

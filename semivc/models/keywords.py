@@ -71,8 +71,18 @@ def from_statsmodels(settings: Settings) -> Settings:
     )
 
 
+def refuse_data(first: Any) -> None:
+    """Refuse data in the place of a method's first option, where scikit-learn takes it."""
+    if hasattr(first, "__len__") and not isinstance(first, str):
+        raise SemivcError(
+            f"The first argument is a word, and this is of type {type(first).__name__}. The model "
+            "has its data already: call model(formula, data).fit()."
+        )
+
+
 def fit_options(*, method: str, cov_type: str, seed: int | None, **others: Any) -> Options:
     """The fit's options, with statsmodels' spellings of them read or refused."""
+    refuse_data(method)
     if str(method) in _OPTIMISERS:
         raise SemivcError(
             f"method={method!r} is an optimiser, but here method names the estimator, which has "

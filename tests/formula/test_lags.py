@@ -120,3 +120,25 @@ def test_a_callers_own_lag_is_kept():
 def test_refusals(term, data, options, message):
     with pytest.raises(semivc.SemivcError, match=message):
         semivc.model(f"y ~ {term}", data, **options)
+
+
+def test_lags_reach_the_rows_outside_a_subset():
+    d = frame()
+    before, late = d.groupby("g").x.shift(), d.t >= 3
+    model = semivc.model("y ~ lag(x) + vc(z, u) + fe(g)", d, time="t", subset=late)
+    assert model.exog[:, 0].tolist() == before[late].tolist()
+    assert model.select().results.nobs == late.sum()
+
+
+def test_lags_stay_inside_a_subset_if_the_other_rows_repeat_its_times():
+    twice = pd.concat([frame(), frame(1)], ignore_index=True)
+    model = semivc.model("y ~ lag(x) + fe(g)", twice, time="t", subset=range(72))
+    assert len(model.endog) == 60
+    assert "only the rows of subset=" in " ".join(model._state.notes)
+
+
+@pytest.mark.parametrize("effects", ["fe(t)", "fe(region:t)", "fe(region)", "fe(t) + fe(g)"])
+def test_lags_go_by_the_factor_with_one_row_a_period(effects):
+    d = frame()
+    model = semivc.model(f"y ~ lag(x) + {effects}", d, time="t", groups="g")
+    assert model.exog[:, 0].tolist() == d.groupby("g").x.shift().dropna().tolist()

@@ -37,11 +37,23 @@ class Frame:
         alike = [column for column in self.names if labels.loose(column) == labels.loose(name)]
         return alike[0] if len(alike) == 1 else None
 
+    def hint(self, name: Any) -> str:
+        """What to do about a name that is not a column."""
+        for column in map(str, self.columns):
+            for separator in ";\t,| ":
+                parts = [part.strip('" ') for part in column.split(separator)]
+                # Commas and spaces occur in ordinary names, but not of a table's only column.
+                if str(name) in parts and (separator in ";\t" or len(self.columns) == 1):
+                    return (
+                        f"It is part of the name {column[:60]!r}, so the file seems to have been "
+                        f"read with the wrong separator. Read it with sep={separator!r}."
+                    )
+        return suggestion(name, self.names)
+
     def read(self, name: Any) -> pd.Series:
         """One column, indexed by position."""
         if (found := self.find(name)) is None:
-            hint = suggestion(name, self.names)
-            raise DataError(f"There is no column {name!r} in the data. {hint}")
+            raise DataError(f"There is no column {name!r} in the data. {self.hint(name)}")
         column = self.table[found] if found in self.columns else self.index.get_level_values(found)
         if isinstance(column, pd.DataFrame):
             raise DataError(

@@ -5,13 +5,21 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import replace
 
-from semivc.core import limits
+import numpy as np
+
+from semivc.core import limits, memory
 from semivc.core.linalg import Array
 from semivc.errors import listing
 from semivc.formula.design.coding import Column, Kind, code
 from semivc.formula.design.layout import Layout, RandomCurve, curve_name
 from semivc.formula.syntax.spec import Bar, Spec, fault
 from semivc.smoothing.trajectories import TrajectoryBasis
+
+
+def _check_count(count: int, nobs: int, group: str) -> None:
+    remedy = f"Simplify the bar term of {group!r}, or give its curves a smaller k=."
+    limits.check(count, limits.MAX_RANDOM, "random effects", remedy)
+    memory.require(3 * nobs * count, "its random effects' columns", remedy)
 
 
 class _RandomColumns:
@@ -40,6 +48,8 @@ class _RandomColumns:
         for curve in bar.curves:
             (index,) = curve.columns
             u = self.values[index][:, 0]
+            if curve.size:
+                _check_count(min(curve.size, len(np.unique(u))), len(u), bar.group.name)
             basis = TrajectoryBasis.for_index(u, curve.size)
             width = basis.columns(u[:1]).shape[1]
             for column in code(self.spec, curve.terms, self.kinds):
@@ -71,7 +81,7 @@ class _RandomColumns:
 
 
 def with_bars(
-    layout: Layout, spec: Spec, kinds: Mapping[str, Kind], values: Mapping[str, Array]
+    layout: Layout, spec: Spec, kinds: Mapping[str, Kind], values: Mapping[str, Array], nobs: int
 ) -> Layout:
     """The layout with the random columns of every bar."""
     for position, group in enumerate(spec.factors if spec.bars else ()):
@@ -80,8 +90,7 @@ def with_bars(
             if bar.group.key == group.key:
                 factor.add(bar)
         count, terms = len(factor.columns), layout.terms
-        remedy = f"Simplify the bar term of {group.name!r}, or give its curves a smaller k=."
-        limits.check(count, limits.MAX_RANDOM, "random effects", remedy)
+        _check_count(count, nobs, group.name)
         terms = replace(
             terms,
             random=(*terms.random, *(column.name for column in factor.columns)),

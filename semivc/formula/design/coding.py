@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -51,6 +52,11 @@ class Column:
         for part in parts:
             result *= part
         return result
+
+
+def width(term: Term, kinds: Mapping[str, Kind]) -> int:
+    """The most columns that a term can have."""
+    return math.prod(len(kinds[e.code].levels or ()) or kinds[e.code].width for e in term)
 
 
 def code(

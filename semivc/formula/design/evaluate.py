@@ -15,8 +15,8 @@ from semivc.formula.data import dtypes, factors, labels, times
 from semivc.formula.data.columns import Columns, absent, clocks, complete, plain_rows
 from semivc.formula.data.dtypes import is_boxed, is_factor
 from semivc.formula.data.frames import Frame
-from semivc.formula.design import coding
-from semivc.formula.design.row_options import EXPOSURE, OFFSET, option_variables
+from semivc.formula.design import coding, lags
+from semivc.formula.design.row_options import EXPOSURE, OFFSET, Subset, option_variables
 from semivc.formula.design.settings import Settings
 from semivc.formula.expressions.panel import Panel, shifts_of
 from semivc.formula.expressions.resolve import resolve
@@ -45,9 +45,14 @@ class Evaluator:
     """
 
     def __init__(
-        self, spec: Spec, frame: Frame, settings: Settings, namespace: Mapping[str, Any]
+        self,
+        spec: Spec,
+        frame: Frame,
+        settings: Settings,
+        namespace: Mapping[str, Any],
+        subset: Subset | None,
     ) -> None:
-        self.spec = spec
+        self.spec, self.subset = spec, subset
         self.variables: dict[str, Variable] = {}
         self.where: dict[str, tuple[str, Expression]] = {}
         self.notes: list[str] = []
@@ -107,7 +112,7 @@ class Evaluator:
         self._factors: dict[tuple[str, ...], factors.Factor] = {}
 
     def _shifted(self, shifts: Sequence[Shift]) -> tuple[Panel, Columns]:
-        """The columns with their lags, which may reach into rows that will be dropped."""
+        """The columns with their lags, which may reach into rows that are not used."""
         if self.time is None:
             raise SemivcError(
                 f"{shifts[0].name} goes by time, not by the order of rows. Name the column of "
@@ -120,14 +125,12 @@ class Evaluator:
             data = plain_rows(own, rows)
             return [self.raw(variable, data) for variable in variables], rows
 
-        units = self.groups[:1] if self.spec.absorbed else self.groups
-        units = units or [[way] for way in self.ways[:1]]
-        units = [unit for unit in units if not shifts_of(unit)]
-        if self.groups and not units:
-            raise SemivcError("A lag goes within a unit, so the first factor cannot be one itself.")
-        panel = Panel.learn(units, self.time, self.columns, evaluate)
-        self.notes.append(panel.describe())
-        extended = panel.extend(self.columns, shifts, evaluate)
+        units = lags.unit_choices(self.groups, self.ways, self.time, bool(self.spec.absorbed))
+        panel, shifted, notes = lags.take(
+            shifts, units, self.time, self.columns, self.subset, evaluate
+        )
+        extended = self.columns | shifted
+        self.notes += notes
         for shift in shifts:
             if extended[shift.name].isna().all():
                 raise DataError(
@@ -188,16 +191,27 @@ class Evaluator:
         except Exception as error:
             for name in variable.columns.values():
                 if is_factor(data[name]) and name not in self.declared:
-                    dtypes.refuse_as_factor(name, data[name])
+                    dtypes.refuse_as_factor(name, data[name], self.columns.get(name, data[name]))
             reason = f"{type(error).__name__}: {error}".rstrip(".")
             message = f"This cannot be evaluated: {reason}. Correct the expression."
+            if isinstance(error, SemivcError):  # which has its own remedy
+                message = str(error)
             if variable.name not in self.where:
                 raise DataError(f"{variable.name}: {message}") from error
             raise fault(*self.where[variable.name], message) from error
 
-    def vector(self, variable: Variable) -> Array:
-        """A variable that must give one number a row."""
-        values = variable.numbers(self.raw(variable), self.nobs, True)
+    def _whole(self, variable: Variable, value: Any) -> pd.Series:
+        """A bare column with the rows that were dropped; any other variable's `value`."""
+        if variable.bare:
+            return self.columns[variable.columns[variable.code]]
+        return dtypes.unboxed(value)
+
+    def vector(self, variable: Variable, for_labels: str = "Give it numbers") -> Array:
+        """A variable that must give one number a row, and the remedy if it gives labels."""
+        value = self.raw(variable)
+        if is_factor(value) and dtypes.dtype_kind(value) != "b" and not times.is_time(value):
+            dtypes.refuse_as_numbers(variable.name, self._whole(variable, value), for_labels)
+        values = variable.numbers(value, self.nobs, True)
         if values.shape[1] != 1:
             raise DataError(
                 f"{variable.name!r} gives {values.shape[1]} columns where one is needed."
@@ -211,7 +225,16 @@ class Evaluator:
                 f"The exposure {self.exposure.name!r} includes {least:g}. Give positive numbers, "
                 "and drop the rows that had no exposure."
             )
-        values = {variable.name: self.vector(variable)[:, None] for variable in self.numeric}
+        indices = {name for smooth in self.spec.all_smooths for name in smooth.columns}
+        values = {}
+        for variable in self.numeric:
+            remedy = "Give it numbers"
+            if variable.name in indices:
+                remedy = (
+                    "An index is a quantity: for a curve in u at each level, write "
+                    f"vc({variable.name}, u), and for an effect of each, (1|{variable.name})"
+                )
+            values[variable.name] = self.vector(variable, remedy)[:, None]
         kinds = dict.fromkeys(values, coding.Kind())
         for code in dict.fromkeys(v.name for v in self.coded if v.name not in values):
             variable = self.variables[code]
@@ -223,18 +246,26 @@ class Evaluator:
             # Bare text is suspect, unless the user's own dtype declared it categorical.
             bare = variable.bare and value.dtype.kind != "b"
             if bare and variable.columns[variable.code] not in self.declared:
-                dtypes.refuse_as_factor(code, value)
+                dtypes.refuse_as_factor(code, value, self._whole(variable, value))
             values[code] = variable.codes(value, self.nobs, True)
             levels = tuple(variable.levels or ())
             if len(levels) < 2:
                 raise DataError(
                     f"{code!r} is {levels[0]!r} in every row used, so it has no effect to "
-                    "estimate. Drop it."
+                    f"estimate. {self._why_constant(variable)}"
                 )
             self.notes += labels.lookalikes(code, levels)
             contrast = value.contrast if is_boxed(value) else None
             kinds[code] = coding.Kind(levels=levels, contrast=contrast)
         return values, kinds
+
+    def _why_constant(self, variable: Variable) -> str:
+        """The remedy for a variable of one value, which may compare labels with none of them."""
+        for name in variable.columns.values():
+            known = list(getattr(self.data[name].dtype, "categories", []))
+            if len(known) > 1:
+                return f"The labels of {name!r} are {listing(known)}: use one, or drop it."
+        return "Drop it."
 
     def times(self, occasions: bool) -> Array | None:
         """Each row's time. Periods are counted, and with `occasions` so are labels."""

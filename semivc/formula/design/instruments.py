@@ -7,6 +7,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from semivc.core import limits, memory
 from semivc.core.design import Instruments
 from semivc.core.linalg import Array
 from semivc.errors import SemivcError, listing
@@ -15,6 +16,7 @@ from semivc.formula.design.evaluate import Evaluator
 from semivc.formula.design.layout import Layout
 from semivc.formula.expressions.panel import shifts_of
 from semivc.formula.expressions.variables import Variable
+from semivc.formula.syntax.spec import Term, term_name
 
 
 def _pieces(variable: Variable) -> list[str]:
@@ -42,6 +44,19 @@ def _endogenous_piece(variable: Variable) -> str:
     """What is endogenous: the column behind a transform of one, or else the whole expression."""
     columns = set(variable.columns.values())
     return _spelt(*columns) if len(columns) == 1 else _pieces(variable)[0]
+
+
+def _check_width(terms: tuple[Term, ...], kinds: Mapping[str, coding.Kind], nobs: int) -> None:
+    widths = {term_name(term): coding.width(term, kinds) for term in terms}
+    count, widest = sum(widths.values()), max(widths, key=widths.__getitem__)
+    remedy = (
+        f"The widest instrument is {widest!r}. Merge its levels, or use one column in its place, "
+        "such as the mean of the endogenous variable in each level's other rows."
+    )
+    limits.check(count, limits.MAX_COLUMNS, "instruments", remedy)
+    limits.check(nobs * count, limits.MAX_CELLS, "cells (rows times instruments)", remedy)
+    # They are held, multiplied by what each endogenous column holds besides, and joined.
+    memory.require(3 * nobs * count, "its instruments", remedy)
 
 
 def instruments(
@@ -74,6 +89,7 @@ def instruments(
     }
     # R's ivreg lists the exogenous terms among the instruments; here they are implied.
     included = {frozenset(column.term) for column in columns.values()}
+    _check_width(terms, kinds, nobs)
     coded = coding.code(rows.spec, terms, kinds, [()])
     excluded = [column for column in coded if frozenset(column.term) not in included]
     if not excluded:

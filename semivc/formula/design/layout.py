@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-import math
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 from semivc.core import limits
 from semivc.core.design import Domain, Terms
 from semivc.errors import SemivcError, listing, suggestion
+from semivc.formula.design import coding
 from semivc.formula.design.coding import Column, Kind, code
-from semivc.formula.syntax.spec import SmoothTerm, Spec, Term, fault, term_key, term_name
+from semivc.formula.syntax.spec import SmoothTerm, Spec, fault, term_key, term_name
 from semivc.smoothing.trajectories import TrajectoryBasis
 
 
@@ -67,9 +68,7 @@ def _factors_only(term: Iterable[str], kinds: Mapping[str, Kind]) -> bool:
 
 
 def _check_width(spec: Spec, kinds: Mapping[str, Kind], nobs: int) -> None:
-    def width(term: Term) -> int:
-        return math.prod(len(kinds[e.code].levels or ()) or kinds[e.code].width for e in term)
-
+    width = partial(coding.width, kinds=kinds)
     varying = [term for smooth in spec.all_smooths for term in smooth.terms]
     others = [*spec.constant, *spec.single, *(term for bar in spec.bars for term in bar.terms)]
     if varying or others:

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from semivc.core.design import Design
+from semivc.formula.data.columns import absent, plain
 from semivc.formula.design.evaluate import Evaluator
 from semivc.formula.expressions.panel import shifts_of
 from semivc.formula.expressions.variables import Variable, columns_of
@@ -76,7 +77,25 @@ def _frequency_notes(rows: Evaluator) -> list[str]:
     ]
 
 
+def _survey_notes(rows: Evaluator, design: Design) -> list[str]:
+    """Sampling units with no row left, which an analysis of a domain would still count."""
+    if not (design.sampling and rows.ways):
+        return []
+    (name,) = columns_of(rows.ways[:1])
+    ids = rows.subset.whole.read(name) if rows.subset and name in rows.read else rows.columns[name]
+    left, sampled = len(design.clusters.sizes), plain(ids[~absent(ids)]).nunique()
+    if left >= sampled:
+        return []
+    ratio = np.sqrt(left / (left - 1) * (sampled - 1) / sampled)
+    return [
+        f"Only {left:,} of the {sampled:,} sampling units in {name} have rows in this fit, and "
+        f"the errors count those alone. They are {ratio:.3f} times those of an analysis of a "
+        "domain, which counts the empty units too."
+    ]
+
+
 def data_notes(rows: Evaluator, design: Design) -> list[str]:
     """All of them, after those that arose as the rows were evaluated."""
     times = _time_notes([*rows.numeric, *rows.coded, rows.time])
-    return [*rows.notes, *_frequency_notes(rows), *_lag_notes(rows), *times, *_gap_notes(design)]
+    weights = [*_frequency_notes(rows), *_survey_notes(rows, design)]
+    return [*rows.notes, *weights, *_lag_notes(rows), *times, *_gap_notes(design)]

@@ -75,7 +75,12 @@ def _numbers(rows: Evaluator, variable: Variable, family: Family) -> Array:
             f"The response {variable.name!r} is text with the values {listing(levels)}. Text "
             "needs exactly two values and family='binomial'; otherwise recode it as numbers."
         )
-    return rows.vector(variable)
+    return rows.vector(
+        variable,
+        "For ordered categories, make it an ordered pandas.Categorical and use family='ordinal'; "
+        f"for one against the rest, write I({variable.name} == {levels[-1]!r}) with "
+        "family='binomial'",
+    )
 
 
 def counts(rows: Evaluator) -> Array:

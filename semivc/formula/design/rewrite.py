@@ -11,6 +11,7 @@ import pandas as pd
 from semivc.errors import SemivcError
 from semivc.formula.design.coding import Kind
 from semivc.formula.design.layout import curve_columns, lay_out
+from semivc.formula.design.row_options import Subset
 from semivc.formula.design.settings import Settings
 from semivc.formula.syntax.parser import parse
 from semivc.formula.syntax.spec import Spec, Term, term_key, term_name
@@ -27,6 +28,7 @@ class Source:
     kinds: dict[str, Kind]
     levelled: bool
     carried: frozenset[str]
+    subset: Subset | None
 
 
 def _write(spec: Spec, smooths: list[str], constant: list[Term], intercept: bool) -> str:

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from semivc.errors import DataError, SemivcError, suggestion
+from semivc.core.linalg import Array
+from semivc.errors import DataError, SemivcError
 from semivc.formula.data.columns import Columns
 from semivc.formula.data.frames import Frame, as_series
 from semivc.formula.design.settings import PER_ROW, Settings
@@ -32,7 +34,7 @@ def option_variables(
             if label not in frame.names:
                 vectors[label] = column
         elif (label := frame.find(value)) is None:
-            hint = suggestion(value, frame.names)
+            hint = frame.hint(value)
             raise DataError(f"{name}={value!r} is not a column of the data. {hint}")
         if name == "groups":
             ways.append(Variable.column(label))
@@ -83,8 +85,22 @@ def _ways(groups: Any, frame: Frame) -> list[Any]:
     return found
 
 
-def take_subset(frame: Frame, settings: Settings, subset: Any) -> tuple[Frame, Settings]:
-    """The rows that ``data.loc[subset]`` picks.
+@dataclass(frozen=True)
+class Subset:
+    """The `whole` data, into which lags may reach, and the positions of the chosen `rows`."""
+
+    whole: Frame
+    rows: Array
+
+    def of_columns(self, names: Iterable[Any]) -> Subset:
+        """The same with a copy of only some columns, to be kept."""
+        columns = {name: self.whole.read(name) for name in names if name in self.whole.names}
+        table = pd.DataFrame(columns, pd.RangeIndex(len(self.whole)))
+        return Subset(Frame(table, table.index), self.rows)
+
+
+def take_subset(frame: Frame, settings: Settings, subset: Any) -> tuple[Frame, Settings, Subset]:
+    """The rows that ``data.loc[subset]`` picks, their options, and where they came from.
 
     An option's array goes with those rows if it is as long as they are, and else with all rows.
     """
@@ -105,4 +121,4 @@ def take_subset(frame: Frame, settings: Settings, subset: Any) -> tuple[Frame, S
         elif np.shape(value)[:1] == (len(frame),) and len(rows) != len(frame):
             values = as_series(value).array if np.ndim(value) == 1 else np.asanyarray(value)
             cut[name] = values[rows]
-    return frame.take(rows), replace(settings, **cut)
+    return frame.take(rows), replace(settings, **cut), Subset(frame, rows)

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from semivc.errors import SemivcError, suggestion
+from semivc.errors import SemivcError
 from semivc.formula.data.frames import Frame
 from semivc.formula.expressions import transforms
 from semivc.formula.expressions.variables import Shift, Variable
@@ -79,7 +79,7 @@ class _Resolver(ast.NodeTransformer):
 
     def alias(self, name: str) -> ast.Name:
         if (column := self.frame.find(name)) is None:
-            hint = suggestion(name, self.frame.names)
+            hint = self.frame.hint(name)
             if stata := re.fullmatch(r"([iclfd])b?\d*\.(.+)", name, re.IGNORECASE):
                 spelling = dialect.STATA[stata.group(1).lower()].format(stata.group(2))
                 hint = f"For Stata's {name} write {spelling}."

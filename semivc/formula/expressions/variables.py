@@ -13,7 +13,7 @@ from semivc.core.linalg import Array
 from semivc.errors import DataError, listing
 from semivc.formula.data import times
 from semivc.formula.data.columns import Columns
-from semivc.formula.data.dtypes import dtype_kind, is_boxed, is_factor, sample_text, unboxed
+from semivc.formula.data.dtypes import dtype_kind, is_boxed, is_factor, refuse_as_numbers, unboxed
 from semivc.formula.data.labels import match
 from semivc.formula.expressions import arithmetic, transforms
 
@@ -107,11 +107,7 @@ class Variable:
         if self.origin is not None and kind not in ("i", "f"):
             value = self.days(value)
         elif is_factor(value) and kind != "b":
-            raise DataError(
-                f"{self.name!r} must be numeric, but holds text or categories such as "
-                f"{sample_text(unboxed(value))}. Convert it with pandas.to_numeric or "
-                "pandas.to_datetime."
-            )
+            refuse_as_numbers(self.name, unboxed(value), "Give it numbers")
         elif self.origin is None and kind in ("m", "M"):
             raise DataError(f"{self.name!r} holds times, but was fitted as numbers. Convert it.")
         values = np.asarray(value, float if kind == "i" else None)
