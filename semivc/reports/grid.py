@@ -1,4 +1,4 @@
-"""One table of text, as lines, HTML, LaTeX and CSV."""
+"""One table of text, as lines, HTML and CSV."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
-from semivc.reports.text import is_number, latex_cell, one_line, spreadsheet_text
+from semivc.reports.text import is_number, one_line, spreadsheet_text
 
 _PADS = {"l": "<", "c": "^", "r": ">"}
 _SIDES = {"l": "left", "c": "center", "r": "right"}
@@ -90,20 +90,6 @@ class Table:
         style = "border-collapse:collapse;border-top:1px solid;margin:0 0 0.8em;width:100%;"
         style += "white-space:nowrap"
         return f'<table class="simpletable" style="{style}">{head}\n<tbody>{body}</tbody></table>'
-
-    def as_latex(self) -> str:
-        """A booktabs tabular of the line's width."""
-        rows, ruled = [], self.ruled
-        for i, line in enumerate(self.lines):
-            if i in ruled:
-                rows.append(r"\midrule")
-            cells = (latex_cell(cell, side == "c") for cell, side in zip(line, self.align))
-            rows.append(" & ".join(cells) + r" \\")
-        # Stars hang to the right of a centred number, so they need room at the edge.
-        edge = r"\hspace{1em}" if self.align.endswith("c") else ""
-        columns = rf"@{{\extracolsep{{\fill}}}}{self.align}@{{{edge}}}"
-        opening = rf"\begin{{tabular*}}{{\linewidth}}{{{columns}}}"
-        return "\n".join([opening, r"\toprule", *rows, r"\bottomrule", r"\end{tabular*}"])
 
     def as_csv(self) -> str:
         """Comma-separated lines."""

@@ -6,6 +6,7 @@ import html
 import os
 import textwrap
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -14,7 +15,7 @@ from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
 from semivc.errors import SemivcError
-from semivc.reports import word
+from semivc.reports import latex, word
 from semivc.reports.grid import Table, csv_lines
 from semivc.reports.text import latex_text, number, pvalue
 
@@ -28,13 +29,24 @@ class _LiteralTable(SimpleTable):
 
     def __init__(self, table: Table) -> None:
         super().__init__(list(table.rows), headers=table.header)
-        self._table = table
+        self.source = table
 
     def as_csv(self, **_: Any) -> str:
-        return self._table.as_csv()
+        return _as_table(self).as_csv()
 
     def as_html(self, **_: Any) -> str:
-        return self._table.as_html()
+        return _as_table(self).as_html()
+
+
+def _as_table(simple: SimpleTable) -> Table:
+    """What one of statsmodels' tables holds now, for its user may have edited it."""
+    columns = max(map(len, simple), default=0)
+    lines = [[str(cell.data) for cell in row] + [""] * (columns - len(row)) for row in simple]
+    header = lines.pop(0) if lines and simple[0].datatype == "header" else None
+    table = Table(header, lines, ("l" + "r" * columns)[:columns])
+    if isinstance(simple, _LiteralTable) and len(simple.source.align) == columns:
+        return replace(table, sides=simple.source.align, breaks=simple.source.breaks)
+    return table
 
 
 class Report(Summary):
@@ -45,12 +57,18 @@ class Report(Summary):
     ) -> None:
         self.title, self.subtitle, self.notes = title, subtitle, list(notes)
         self.extra_txt: str | None = None
-        self._tables = [table for table in tables if table.rows]
+        self._given = [table for table in tables if table.rows]
 
     @cached_property
     def tables(self) -> list[SimpleTable]:
-        """The tables as statsmodels' own."""
-        return [_LiteralTable(table) for table in self._tables]
+        """The tables as statsmodels' own. Changes to them show in every form of the report."""
+        return [_LiteralTable(table) for table in self._given]
+
+    @property
+    def _tables(self) -> list[Table]:
+        if "tables" not in vars(self):  # they are slow to make, and seldom asked for
+            return self._given
+        return [table for table in map(_as_table, self.tables) if table.rows]
 
     def _all_notes(self) -> list[str]:
         return [*self.notes, *(self.extra_txt or "").splitlines()]
@@ -95,13 +113,10 @@ class Report(Summary):
         """
         heads = [rf"\textbf{{{latex_text(self.title)}}}"] if self.title and not label else []
         heads += [latex_text(self.subtitle)] if self.subtitle else []
-        parts = [table.as_latex() for table in self._tables]
+        size = latex.font_size(self._tables)
+        parts = [latex.tabular(table, size) for table in self._tables]
         parts += [rf"{{\footnotesize {' '.join(map(latex_text, self._all_notes()))}\par}}"]
         body = "\\par\\nopagebreak\\smallskip\n".join([*heads, "\\par\\smallskip\n".join(parts)])
-        # Roughly the characters that fit an article's line at each size.
-        size = (
-            "small" if self._width <= 84 else "footnotesize" if self._width <= 96 else "scriptsize"
-        )
         body = f"\\begin{{flushleft}}\\{size}\\setlength{{\\tabcolsep}}{{3pt}}\n{body}\n"
         body += r"\end{flushleft}"
         if not label:

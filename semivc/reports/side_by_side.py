@@ -42,6 +42,8 @@ def _cells(entry: Estimate | str, digits: int, stars: Sequence[float]) -> tuple[
     """An entry, and what goes beneath it."""
     if isinstance(entry, str):
         return entry, ""
+    if math.isnan(entry.value):
+        return "", ""
     # A number that would print as zero, with its error, gets significant figures instead.
     tiny = 0 < entry.se < 10.0**-digits
     value, se = (number(v, 3) if tiny else f"{v:.{digits}f}" for v in (entry.value, entry.se))

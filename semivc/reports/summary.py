@@ -75,6 +75,12 @@ def components(title: str, sheet: Sheet, limits: list[str]) -> Table:
     return Table([header[i] for i in used], [[row[i] for i in used] for row in rows])
 
 
+def _cell(value: Any, style: str) -> str:
+    if not isinstance(value, Real):
+        return str(value)
+    return "" if math.isnan(value) else style % value
+
+
 class FrameSummary(summary2.Summary):
     """statsmodels' summary of DataFrames, with HTML and LaTeX in which names stay text."""
 
@@ -83,7 +89,7 @@ class FrameSummary(summary2.Summary):
         for frame, settings in zip(self.tables, self.settings):
             style = settings["float_format"]
             rows = [
-                [str(label), *(style % v if isinstance(v, Real) else str(v) for v in values)]
+                [str(label), *(_cell(value, style) for value in values)]
                 for label, *values in frame.itertuples()
             ]
             header, sides = ["", *map(str, frame.columns)], "l" + settings["align"] * frame.shape[1]

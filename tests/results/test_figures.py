@@ -1,5 +1,6 @@
 """What the figures show, read back from their artists."""
 
+import matplotlib
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -176,3 +177,13 @@ def test_prediction_plots_keep_text_and_dates_and_refuse_with_a_reason(d):
     ]:
         with pytest.raises(semivc.SemivcError, match=reason):
             res.plot_predictions(*arguments)
+
+
+def test_text_is_escaped_once_under_usetex():
+    res = semivc.model("y ~ s(a_b)", sample().rename(columns={"u": "a_b"})).fit()
+    with matplotlib.rc_context({"text.usetex": True}):
+        figure = res.plot()
+    assert figure.axes[0].get_xlabel() == r"a\_b"
+    shown = [text.get_text() for text in figure.legends[0].get_texts()]
+    assert shown == ["Estimate", r"95\% pointwise", r"95\% simultaneous"]
+    assert shown[::-1] == figure.axes[0].get_legend_handles_labels()[1]

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from stargazer.stargazer import Stargazer
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.summary2 import summary_col
+from statsmodels.iolib.table import SimpleTable
 
 import semivc
 from tests.helpers import CLASSES, sample
@@ -196,3 +197,14 @@ def test_every_plot_for_every_method(formula, options):
     panel = res.plot_bandwidth().axes[0]
     assert panel.lines or "No search" in panel.texts[0].get_text()
     assert np.std(res.resid_standardized) == pytest.approx(1, abs=0.1)
+
+
+def test_edits_to_the_tables_show_in_every_form(cd4_fit):
+    summary = cd4_fit.summary()
+    before = summary.as_text()
+    assert summary.tables and summary.as_text() == before
+    del summary.tables[0]
+    summary.tables[0][1][0].data = "Tobacco"
+    summary.tables.append(SimpleTable([[1.5]], ["Added"], ["row"]))
+    for text in (summary.as_text(), summary.as_html(), summary.as_latex(), summary.as_csv()):
+        assert "Dep. Variable" not in text and "Tobacco" in text and "Added" in text

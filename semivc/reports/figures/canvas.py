@@ -13,6 +13,7 @@ import pandas as pd
 
 from semivc.core.linalg import Array
 from semivc.errors import SemivcError
+from semivc.reports.text import latex_text
 
 INK, BAND, INNER, GREY, ACCENT = "#14365c", "#d3e1f0", "#9dbcdd", "#666666", "#b5442e"
 # After our own ink come Okabe and Ito's colours, which colour-blind readers can tell apart.
@@ -67,10 +68,14 @@ def style(position: int) -> dict[str, str]:
 
 
 def literal(text: Any, width: int = 0) -> str:
-    """Text that Matplotlib will not read as mathematics, in lines of at most `width`."""
+    """Text that Matplotlib will not read as mathematics or TeX, in lines of at most `width`."""
+    from matplotlib import rcParams
+
     text = str(text)
     if width:
         text = "\n".join(textwrap.fill(line, width) for line in text.splitlines())
+    if rcParams["text.usetex"]:
+        return "\n".join(map(latex_text, text.splitlines()))
     return text.replace("$", r"\$")
 
 

@@ -46,7 +46,7 @@ def _line(panel: Any, line: Line, alpha: float, alone: bool) -> None:
     if alone:
         for kind, colour in (("simultaneous", canvas.BAND), ("pointwise", canvas.INNER)):
             band, name = getattr(line, kind), f"{canvas.percent(alpha)} {kind}"
-            canvas.shade(panel, x, band, color=colour, label=name)
+            canvas.shade(panel, x, band, color=colour, label=canvas.literal(name))
     else:
         canvas.shade(panel, x, line.simultaneous, color=look["color"], alpha=0.15)
     name = "Estimate" if alone else canvas.literal(line.name)
@@ -119,7 +119,9 @@ def _key(figure: Any, axes: Sequence[Any], alpha: float) -> None:
 
     counts = [len(_drawn(panel)) for panel in axes]
     if 1 in counts:
-        entries = list(zip(*axes[counts.index(1)].get_legend_handles_labels()))[::-1]
+        artists = axes[counts.index(1)].get_legend_handles_labels()[0]
+        bands = [f"{canvas.percent(alpha)} {kind}" for kind in ("pointwise", "simultaneous")]
+        entries = list(zip(artists[::-1], ["Estimate", *bands]))
     elif any(counts):
         entries = [(Patch(color=canvas.BAND), f"{canvas.percent(alpha)} simultaneous")]
     else:
