@@ -186,8 +186,8 @@ class Remarks:
 
     `errors` names the standard errors, where `cov_type` does not say enough, and `blind` the
     parameters whose errors rest on one cluster. `baselines` says, for each curve, where it is taken
-    if that is far outside the data. `cautions` are the estimator's own, until `review` raises them
-    as warnings.
+    if that is far outside the data. `cautions` are the estimator's own until `review`, and then all
+    the warnings that the fit gave.
     """
 
     notes: tuple[str, ...] = ()

@@ -30,6 +30,11 @@ class Fitted:
         """The names and kinds of the model's coefficients."""
         return self.state.recipe.layout.terms
 
+    @property
+    def warnings(self) -> list[str]:
+        """The fit's warnings, as notes for whatever shows its numbers."""
+        return [f"Warning: {caution}" for caution in self.fit.remarks.cautions]
+
     @cached_property
     def outline(self) -> Outline:
         """The facts of the sample that summaries report."""

@@ -91,6 +91,7 @@ class Selection:
             notes.append(f"Bandwidth for the search: {self._choice.bandwidth:.3g}.")
         if len(shown) < len(self.table):
             notes.append("The best model of each size is shown; the table attribute has all.")
+        notes += self.results._delegates.fitted.warnings
         table = Table(list(columns), list(zip(*columns.values())))
         return Report("Selection of Varying Coefficients", self.formula, [table], notes)
 

@@ -125,3 +125,9 @@ def test_other_likelihoods_are_not_ranked_with_or_without_their_data(reason, mak
 def test_compare_takes_only_results(d):
     with pytest.raises(semivc.SemivcError, match=r"Model \(1\) is a VaryingCoefficient.*fit\(\)"):
         semivc.compare([semivc.model("y ~ x", d)])
+
+
+def test_a_model_without_curves_is_not_called_a_spline():
+    fits = [semivc.model(formula, sample()).fit() for formula in ("y ~ x", "y ~ s(u)")]
+    plain, curved = semivc.compare(fits)["method"]
+    assert curved == "spline" and plain != "spline" and plain in str(fits[0].summary())

@@ -4,9 +4,11 @@ import io
 import re
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
+from statsmodels.miscmodels.ordinal_model import OrderedModel
 
 import semivc
 from tests.helpers import sample
@@ -118,3 +120,61 @@ def test_word_holds_the_same_cells(odd, tmp_path):
 def test_latex_compiles_within_the_margins(fits, odd, tmp_path):
     compiled(odd.as_latex("tab:a") + fits["Within"].summary2().as_latex(), tmp_path)
     assert "Overfull" not in compiled(semivc.table(fits, keep=["x", "z"]).as_latex(), tmp_path)
+
+
+def named_rows(report):
+    return {row[0]: row[1:] for row in lines(report) if row}
+
+
+@needs_pdflatex
+@pytest.mark.parametrize("count", [2, 5, 7])
+def test_long_labels_wrap_to_fit_the_page(fits, count, tmp_path):
+    labels = {"y": "Monthly wage, in logs", "x": "Women Who Own a Home in the Same Neighbourhood"}
+    body = semivc.table([fits["IV"]] * count, labels=labels).as_latex()
+    assert "Overfull" not in compiled(body, tmp_path)
+
+
+def test_a_columns_label_serves_its_levels_interactions_and_baseline():
+    res = semivc.model("y ~ s(u) + C(f) * x + z", sample()).fit()
+    labels = {"f": "Arm", "x": "Dose", "u": "Age", "z": "", "y": None, "C(f)[T.c]": "Third"}
+    rows = named_rows(semivc.table(res, labels=labels))
+    product = "Arm: b \N{MULTIPLICATION SIGN} Dose"
+    assert {"Arm: b", "Third", product, "s(Age)", "z"} <= set(rows) and rows["Response"] == ["y"]
+
+
+def test_two_factors_cannot_share_a_label(fits):
+    with pytest.raises(semivc.SemivcError, match="two rows of model Within"):
+        semivc.table(fits, labels={"g": "Unit", "h": "Unit"})
+
+
+@pytest.mark.parametrize("keep", [None, ["z:x"]])
+def test_an_interaction_is_one_row_in_either_order(keep):
+    d = sample().assign(a=lambda d: d.g % 4)
+    formulas = ["y ~ x * z + fe(a:f)", "y ~ z * x + fe(f:a)"]
+    fits = [semivc.model(formula, d, groups="g").fit() for formula in formulas]
+    rows = named_rows(semivc.table(fits, keep=keep, labels={"z:x": "Both"}, stars=()))
+    assert rows["Both"] == [f"{fits[0].params['x:z']:.3f}"] * 2
+    assert rows["a:f fixed effects"] == ["Yes", "Yes"] and "f:a fixed effects" not in rows
+
+
+def test_statsmodels_thresholds_are_shown_as_ours():
+    d = sample().assign(o=lambda d: np.digitize(d.y, [0, 1, 2]))
+    theirs = OrderedModel(d.o, d[["x"]], distr="logit").fit(method="newton", disp=0)
+    ours = semivc.model("o ~ x", d, family="ordinal").fit(cov_type="model")
+    rows = lines(semivc.table([theirs, ours], keep=list(theirs.params.index)))
+    first = [row[:1] for row in rows].index(["Threshold 0|1"])
+    assert all(row[1] == row[2] != "" for row in rows[first : first + 6])
+    assert ["1/2"] not in [row[:1] for row in rows]
+
+
+def test_a_negative_correlation_is_shown_at_the_lag_that_has_one():
+    noise = np.random.default_rng(0).normal(size=(40, 7))
+    y = (noise[:, 1:] - 0.7 * noise[:, :-1]).ravel()
+    d = pd.DataFrame({"y": y, "g": np.arange(240) // 6, "t": np.arange(240) % 6})
+    waves, years = (
+        semivc.model("y ~ 1", rows, groups="g", cov_struct="ar1", time="t").fit()
+        for rows in (d, d.assign(t=2 * d.t))
+    )
+    rows = named_rows(semivc.table(years))
+    assert rows["AR(1) correlation at lag 2"] == [f"{waves.cov_struct_params['rho']:.3f}"]
+    assert "rho" not in rows and not re.search(r"\bnan\b", str(years.summary2()))

@@ -365,11 +365,11 @@ _WARNINGS = (
 
 
 def review(design: Design, options: Options, fit: Fit) -> Fit:
-    """Warn of whatever is doubtful, and return the fit with those words among its notes."""
+    """Warn of whatever is doubtful, and return the fit with those words as its `cautions`."""
     # A fit with a `level` has no baseline at zero of its constants.
     fit = fit.remarked(baselines=far_baselines(design, constants=fit.level is None))
     notes = [words for check in _NOTES for words in check(design, options, fit)]
     cautions = [words for check in _WARNINGS for words in check(design, options, fit)]
     for caution in cautions:
         warn(caution)
-    return fit.remarked(notes=(*fit.remarks.notes, *notes, *cautions), cautions=())
+    return fit.remarked(notes=(*fit.remarks.notes, *notes), cautions=tuple(cautions))

@@ -9,11 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from semivc.core import memory
 from semivc.core.linalg import Array
 from semivc.core.options import check_alpha
 from semivc.errors import DataError, SemivcError, choose, listing, warn
 from semivc.formula.syntax.combinations import combination
 from semivc.inference import bands
+from semivc.inference.curves import Interval
 from semivc.inference.tests import shape_test
 from semivc.reports.render import Report, Table, number
 from semivc.results.curves.points import IndexColumns, as_table
@@ -53,6 +55,7 @@ class Curves:
     def __init__(self, fitted: Fitted) -> None:
         self.fit, self.terms, self.seed = fitted.fit, fitted.terms, fitted.seed
         self.state, self.recipe = fitted.state, fitted.state.recipe
+        self.warnings = fitted.warnings
 
     def _require_curves(self) -> None:
         if not self.fit.curves:
@@ -220,8 +223,16 @@ class Curves:
         if deriv == 2 and self.fit.curves[curve].basis.degree < 2:
             raise SemivcError("A local linear curve has no second derivative. Use method='spline'.")
         points = self.points(at, curve)
-        interval = bands.band(self.fit, weights, points, alpha, simultaneous, int(deriv), self.seed)
+        interval = self._band(weights, points, alpha, simultaneous, int(deriv))
         return pd.DataFrame(asdict(interval), index=self.axis(points, curve))
+
+    def _band(
+        self, weights: Array, points: Array, alpha: float, simultaneous: bool, deriv: int
+    ) -> Interval:
+        # Each point has a contrast of every coefficient, which its degrees of freedom copy.
+        cells = 8 * len(points) * len(self.fit.uncertainty.cov)
+        memory.require(cells, f"a band at {len(points):,} points", "Give fewer in at=.")
+        return bands.band(self.fit, weights, points, alpha, simultaneous, deriv, self.seed)
 
     def test_zero(self, name: Any) -> CurveTest:
         """Test that a curve, or a combination of curves, is zero everywhere.
@@ -323,7 +334,7 @@ class Curves:
         points = first.basis.landmarks(first.support) if at is None else self.points(at, curves[0])
         rows = []
         for name in names:
-            band = bands.band(self.fit, self.resolve(name)[0], points, 0.05, False, 0, self.seed)
+            band = self._band(self.resolve(name)[0], points, 0.05, False, 0)
             tiny = band.se.min() < 10.0**-digits
             cells = [
                 [number(v, digits) if tiny else f"{v:.{digits}f}" for v in a]
@@ -336,4 +347,5 @@ class Curves:
             for level in map(axis.get_level_values, range(axis.nlevels))
         ]
         header = [str(self.columns(curves[0])), *map(", ".join, zip(*levels))]
-        return Report("", "", [Table(header, rows)], ["Standard errors in parentheses."])
+        notes = ["Standard errors in parentheses.", *self.warnings]
+        return Report("", "", [Table(header, rows)], notes)

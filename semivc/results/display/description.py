@@ -160,4 +160,4 @@ class Description:
                 )
             elif self.state.family.link_name != "identity":
                 notes.append("Coefficients and curves are conditional on the random effects.")
-        return [*notes, *self.state.notes, *fit.remarks.notes]
+        return [*notes, *self.state.notes, *fit.remarks.notes, *fit.remarks.cautions]

@@ -2,21 +2,36 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+import itertools
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from semivc.covariance.components import Component
 from semivc.errors import SemivcError, suggestion
+from semivc.inference.record import Fit
 from semivc.reports import side_by_side
 from semivc.reports.render import Report
 from semivc.reports.side_by_side import Estimate, ModelColumn
 from semivc.reports.text import number, pvalue
+from semivc.results.display.labels import Labels
 from semivc.results.hypotheses.comparison import named_results
 from semivc.results.results import Results
 
 Entries = dict[str, Estimate | str]
-Label = Callable[[str], str]  # from a name to the words that are printed for it
+
+
+def _thresholds(res: Any) -> Entries:
+    """Those of an ``OrderedModel``, whose params hold the first and then the logs of their gaps."""
+    if not hasattr(res.model, "transform_threshold_params"):
+        return {}
+    count, params = res.model.k_levels - 1, np.asarray(res.params)
+    values = res.model.transform_threshold_params(params)[1:-1]
+    jacobian = np.tri(count) * np.append(1, np.diff(values))
+    cov = jacobian @ np.asarray(res.cov_params())[-count:, -count:] @ jacobian.T
+    names = (f"Threshold {a}|{b}" for a, b in itertools.pairwise(res.model.labels))
+    return dict(zip(names, map(Estimate, values, np.sqrt(np.diag(cov)))))
 
 
 def _constants(res: Any) -> Entries:
@@ -25,7 +40,8 @@ def _constants(res: Any) -> Entries:
     if np.ndim(res.params) != 1:
         raise SemivcError(f"A {type(res.model).__name__} has several equations; a column has one.")
     # MixedLM's further params are variances divided by the scale.
-    numbers = np.column_stack([res.params, res.bse, res.pvalues])[: getattr(res, "k_fe", None)]
+    count = getattr(res, "k_fe", len(names) - len(_thresholds(res)))
+    numbers = np.column_stack([res.params, res.bse, res.pvalues])[:count]
     return {str(name): Estimate(*row) for name, row in zip(names, numbers)}
 
 
@@ -42,7 +58,23 @@ def _row_names(res: Any) -> list[str]:
     return [*_constants(res), *(_curve_names(res).values() if isinstance(res, Results) else ())]
 
 
-def _curves(res: Results, kept: Sequence[str], at: Mapping[str, Any], label: Label) -> Entries:
+def _factor_names(res: Any) -> list[str]:
+    return list(res._terms.factors) if isinstance(res, Results) else []
+
+
+def _correlations(fit: Fit) -> list[Component]:
+    """The working correlation's parameters.
+
+    A negative serial correlation exists only at whole steps, so it may have none at lag 1.
+    """
+    known = [c for c in fit.variances.cov_params if not np.isnan(c.estimate)]
+    if len(known) == len(fit.variances.cov_params):
+        return known
+    lagged = [c for c in fit.variances.components if c.name.startswith("AR(1)")]
+    return [c for c in lagged if not np.isnan(c.estimate)] + known
+
+
+def _curves(res: Results, kept: Sequence[str], at: Mapping[str, Any], label: Labels) -> Entries:
     """The kept curves' values at the chosen points, and their tests."""
     entries: Entries = {}
     for row, shown in zip(res.tidy("tests").to_dict("records"), _curve_names(res).values()):
@@ -65,7 +97,7 @@ def _curves(res: Results, kept: Sequence[str], at: Mapping[str, Any], label: Lab
     return entries
 
 
-def _ours(res: Results, kept: Sequence[str], at: Mapping[str, Any], label: Label) -> ModelColumn:
+def _ours(res: Results, kept: Sequence[str], at: Mapping[str, Any], label: Labels) -> ModelColumn:
     terms, fit, outline = res._terms, res._fit, res._delegates.fitted.outline
     words = res._delegates.description
     coefficients = _constants(res) | dict.fromkeys(_curve_names(res).values(), "curve")
@@ -78,7 +110,7 @@ def _ours(res: Results, kept: Sequence[str], at: Mapping[str, Any], label: Label
             group = label(c.group or terms.factors[0])
             term = "" if c.term in ("", "Intercept") else f", {label(c.term)}"
             variances[f"Variance: {group}{term}"] = Estimate(c.estimate, c.se)
-    variances |= {label(c.name): Estimate(c.estimate, c.se) for c in fit.variances.cov_params}
+    variances |= {label(c.name): Estimate(c.estimate, c.se) for c in _correlations(fit)}
 
     clusters = [label(name) for name in (terms.group, terms.second_group) if name]
     methods = {
@@ -111,7 +143,7 @@ def _ours(res: Results, kept: Sequence[str], at: Mapping[str, Any], label: Label
     )
 
 
-def _theirs(res: Any, kept: Sequence[str], label: Label) -> ModelColumn:
+def _theirs(res: Any, kept: Sequence[str], label: Labels) -> ModelColumn:
     """A statsmodels result. Its dummies may be fixed effects, so those rows stay blank."""
     errors = getattr(res, "cov_type", "nonrobust").replace("nonrobust", "model-based")
     nobs = res.nobs if hasattr(res, "nobs") else len(res.model.endog)
@@ -122,7 +154,7 @@ def _theirs(res: Any, kept: Sequence[str], label: Label) -> ModelColumn:
     if link := getattr(getattr(res.model, "family", None), "link", None):
         family = f"{type(res.model.family).__name__} ({type(link).__name__.lower()})"
     linear = family in ("Gaussian (identity)", "OLS", "WLS", "GLS", "MixedLM")
-    variances = {}
+    variances = _thresholds(res)
     if hasattr(res, "k_fe"):
         names = [*res.model.data.exog_re_names, *res.model.exog_vc.names, "Residual"]
         values = [*np.diag(res.cov_re), *res.vcomp, res.scale]
@@ -155,6 +187,15 @@ def _notes(
     return list(dict.fromkeys(notes))
 
 
+def _warnings(models: Mapping[Any, Results]) -> list[str]:
+    """Each warning once, with the models that gave it."""
+    given: dict[str, list[str]] = {}
+    for name, res in models.items():
+        for caution in res._fit.remarks.cautions:
+            given.setdefault(caution, []).append(str(name))
+    return [f"Warning for {', '.join(names)}: {caution}" for caution, names in given.items()]
+
+
 def table(
     results: Mapping[str, Any] | Sequence[Any],
     *,
@@ -179,6 +220,7 @@ def table(
         The constants and curves to show, in order; a baseline is ``"s(u)"``. By default all.
     labels : dict, optional
         Words to print for names of coefficients, responses, indices, factors and instruments.
+        A column's label serves for its levels, its interactions and its ``s()`` too.
     at : dict, optional
         For an index's name, the values at which its curves are shown with their errors.
     digits : int
@@ -196,15 +238,21 @@ def table(
     """
     models = named_results([results] if hasattr(results, "params") else results, "table")
     names = [name for of in (_constants, _row_names) for res in models.values() for name in of(res)]
-    known = list(dict.fromkeys(names))
-    kept = known if keep is None else [keep] if isinstance(keep, str) else list(keep)
-    labels, at, stars = labels or {}, {} if at is None else at, stars or ()
+    factors = [name for res in models.values() for name in _factor_names(res)]
+    label = Labels({} if labels is None else labels, names + factors)
+    known = list(dict.fromkeys(map(label.spelling, names)))
+    wanted = known if keep is None else [keep] if isinstance(keep, str) else keep
+    # Thresholds are params in statsmodels, and so may be named, but are always shown below.
+    below = [n for res in models.values() if _thresholds(res) for n in res.model.data.param_names]
+    wanted = [label.spelling(name) for name in wanted if name in known or name not in below]
+    kept = [name for name in names if label.spelling(name) in wanted]
+    at, stars = {} if at is None else at, stars or ()
     indices = [i for res in models.values() if isinstance(res, Results) for i in res._terms.index]
     if not isinstance(at, Mapping):
         raise SemivcError(
             "at= is a dict from an index's name to values, such as {'age': [20, 40]}."
         )
-    for option, given, allowed in (("keep", kept, known), ("at", at, indices)):
+    for option, given, allowed in (("keep", wanted, known), ("at", at, indices)):
         for name in given:
             if name not in allowed:
                 raise SemivcError(f"{option}=: no model has {name!r}. {suggestion(name, allowed)}")
@@ -213,21 +261,20 @@ def table(
     if np.ndim(stars) != 1 or not all(0 < level < 1 for level in stars):
         raise SemivcError(f"stars={stars!r}: give levels such as (0.05, 0.01), or () for none.")
 
-    def label(name: str) -> str:
-        return str(labels.get(name, name))
-
     for name, res in models.items():
-        shown = [label(row) for row in _row_names(res) if row in kept]
-        if twice := {text for text in shown if shown.count(text) > 1}:
-            raise SemivcError(f"labels= gives {twice.pop()!r} to two rows of model {name}.")
+        for rows in ([row for row in _row_names(res) if row in kept], _factor_names(res)):
+            shown = [label(row) for row in rows]
+            if twice := {text for text in shown if shown.count(text) > 1}:
+                raise SemivcError(f"labels= gives {twice.pop()!r} to two rows of model {name}.")
     columns = {
         str(name): _ours(res, kept, at, label)
         if isinstance(res, Results)
         else _theirs(res, kept, label)
         for name, res in models.items()
     }
-    order = list(dict.fromkeys(map(label, kept)))
+    order = list(dict.fromkeys(map(label, wanted)))
     levels = sorted(stars, reverse=True)
-    said = _notes([res for res in models.values() if isinstance(res, Results)], kept, at, levels)
+    ours = {name: res for name, res in models.items() if isinstance(res, Results)}
+    said = _notes(list(ours.values()), kept, at, levels) + _warnings(ours)
     said += [notes] if isinstance(notes, str) else notes
     return Report(title, "", [side_by_side.layout(columns, order, digits, levels)], said)

@@ -38,6 +38,7 @@ class _Likelihood:
     discrete: bool
     side: str = ""
     fault: str = ""
+    warnings: str = ""
 
 
 def named_results(results: Any, caller: str) -> dict[Any, Any]:
@@ -73,8 +74,10 @@ def _ours(res: Results) -> _Likelihood:
     if family.support.discrete and not fault:
         fault = _not_counts(response, family.takes_trials)
     found = fit.statistics
-    row = (fit.procedure.method, found.nobs, found.edf, fit.variances.scale, found.llf)
-    return _Likelihood(*row, words.n_params, response, family.support.discrete, side, fault)
+    method = fit.procedure.method if fit.curves else fit.procedure.description
+    row = (method, found.nobs, found.edf, fit.variances.scale, found.llf, words.n_params)
+    warnings = " ".join(fit.remarks.cautions)
+    return _Likelihood(*row, response, family.support.discrete, side, fault, warnings)
 
 
 def _theirs(res: Any) -> _Likelihood:
@@ -169,6 +172,7 @@ def compare(results: Mapping[str, Any] | Sequence[Any]) -> pd.DataFrame:
         A row a model: ``method``, ``nobs``, ``edf``, ``scale``, ``llf``, ``aic``, ``bic``, and
         ``delta_aic`` from the best. That is NaN, with a warning that gives the reason, unless
         all are full likelihoods of the same data, and all densities or all probabilities.
+        If any fit gave warnings, a last column, ``warnings``, repeats them.
     """
     models = {
         name: _ours(res) if isinstance(res, Results) else _theirs(res)
@@ -179,4 +183,6 @@ def compare(results: Mapping[str, Any] | Sequence[Any]) -> pd.DataFrame:
     aic, bic = 2 * (count - frame["llf"]), np.log(frame["nobs"]) * count - 2 * frame["llf"]
     if obstacle := _obstacle(models):
         warn(f"The likelihoods do not compare, so delta_aic is NaN. {obstacle}")
-    return frame.assign(aic=aic, bic=bic, delta_aic=np.nan if obstacle else aic - aic.min())
+    frame = frame.assign(aic=aic, bic=bic, delta_aic=np.nan if obstacle else aic - aic.min())
+    warnings = [model.warnings for model in models.values()]
+    return frame.assign(warnings=warnings) if any(warnings) else frame

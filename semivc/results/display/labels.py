@@ -1,0 +1,75 @@
+"""The words that a table prints for a name, however each model spells it."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import pandas as pd
+
+_LEVEL = re.compile(r"(.+?)\[(?:T\.)?(.*)\]")
+# A call that only marks a column as a factor, or quotes its name.
+_WRAPPED = re.compile(r"""(?:C|factor|relevel|Q)\((?:Q\()?(["']?)(.+?)\1\)?(?:,.*)?\)""")
+
+
+def _parts(name: str) -> list[str]:
+    """The variables of an interaction. A colon inside brackets belongs to its variable."""
+    parts, depth = [""], 0
+    for char in name:
+        depth += (char in "([") - (char in ")]")
+        if char == ":" and not depth:
+            parts.append("")
+        else:
+            parts[-1] += char
+    return parts
+
+
+def _key(name: str) -> tuple[str, ...]:
+    return tuple(sorted(_parts(name)))
+
+
+class Labels:
+    """A user's labels, over the names that the models have.
+
+    ``x:z`` and ``z:x`` are one name, and go by the spelling that comes first.
+    """
+
+    def __init__(self, given: Mapping[Any, Any], names: Iterable[str]) -> None:
+        self._spellings: dict[tuple[str, ...], str] = {}
+        for name in names:
+            self._spellings.setdefault(_key(name), name)
+        # Stata's files have an empty label for each variable that has none.
+        self._given = {
+            self.spelling(str(name)): str(words)
+            for name, words in given.items()
+            if pd.notna(words) and str(words).strip()
+        }
+
+    def spelling(self, name: str) -> str:
+        """The table's own spelling of a name."""
+        return self._spellings.get(_key(str(name)), name)
+
+    def __call__(self, name: str) -> str:
+        """A name's own label, or else the name with the labels of the columns in it."""
+        name = self.spelling(name)
+        if name in self._given:
+            return self._given[name]
+        parts = _parts(name)
+        worded = [self._part(part) for part in parts]
+        return name if worded == parts else " \N{MULTIPLICATION SIGN} ".join(worded)
+
+    def _part(self, part: str) -> str:
+        if words := self._column(part):
+            return words
+        if (level := _LEVEL.fullmatch(part)) and (words := self._column(level[1])):
+            return f"{words}: {level[2]}"
+        if part.startswith("s(") and part.endswith(")"):
+            indices = (self._column(index) or index for index in part[2:-1].split(", "))
+            return f"s({', '.join(indices)})"
+        return part
+
+    def _column(self, variable: str) -> str | None:
+        if variable not in self._given and (wrapped := _WRAPPED.fullmatch(variable)):
+            variable = wrapped[2]
+        return self._given.get(variable)
