@@ -6,6 +6,8 @@ from collections.abc import Callable
 from functools import wraps
 from typing import Any, Concatenate, ParamSpec, TypeVar, cast
 
+from semivc.core import memory
+
 P = ParamSpec("P")
 T = TypeVar("T")
 
@@ -13,11 +15,15 @@ T = TypeVar("T")
 def as_method(
     delegate: str, method: Callable[Concatenate[Any, P], T]
 ) -> Callable[Concatenate[Any, P], T]:
-    """A method that calls the named delegate's, and has its signature and docstring."""
+    """A method that calls the named delegate's, and has its signature and docstring.
+
+    If memory runs out, it gives a remedy.
+    """
 
     @wraps(method)
     def forward(self: Any, /, *args: P.args, **kwargs: P.kwargs) -> T:
-        return method(getattr(self._delegates, delegate), *args, **kwargs)
+        with memory.guarded():
+            return method(getattr(self._delegates, delegate), *args, **kwargs)
 
     # pickle finds a function by these names.
     forward.__module__, forward.__qualname__ = "semivc", f"Results.{method.__name__}"

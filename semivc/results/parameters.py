@@ -11,6 +11,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import special
 
+from semivc.core import memory
 from semivc.core.linalg import Array
 from semivc.core.options import check_alpha
 from semivc.errors import SemivcError, suggestion
@@ -176,6 +177,8 @@ class Parameters:
             left, right = np.asarray(r_matrix), np.asarray(r_matrix if other is None else other)
             if {left.shape[-1:], right.shape[-1:]} != {(len(cov),)}:
                 raise SemivcError(f"A combination needs a weight for each of {len(cov)} params.")
+            cells = left.size * right.size / max(len(cov), 1) ** 2
+            memory.require(cells, "the combinations' covariance", "t_test gives their errors.")
             return left @ cov @ right.T
         frame = pd.DataFrame(cov.copy(), index=self.names, columns=self.names)
         if column is None:

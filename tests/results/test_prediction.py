@@ -82,3 +82,29 @@ def test_prediction_intervals_hold_new_rows(terms, options):
     assert new.y.between(frame.obs_ci_lower, frame.obs_ci_upper).mean() == pytest.approx(
         0.8, abs=0.03
     )
+
+
+def test_a_prediction_displays_its_frame():
+    d = sample()
+    found = semivc.model("y ~ x", d).fit().get_prediction(d.head(2))
+    assert repr(found) == repr(found.summary_frame()) and "mean_se" in found._repr_html_()
+
+
+@pytest.mark.parametrize(("count", "why"), [(0, "all zero"), (3, "singletons")])
+def test_a_dropped_level_is_not_passed_off_as_average(count, why):
+    d = sample().assign(c=lambda d: np.where(d.g == 3, count, 1 + (d.y > 1)))
+    d = d[(d.g != 3) | ~d.g.duplicated() | (count == 0)]
+    res = semivc.model("c ~ x + fe(g)", d, family="poisson").fit()
+    res.predict(d[d.g != 3], random_effects=True)
+    with pytest.warns(semivc.SemivcWarning, match=f"level of 'g'.*{why}"):
+        res.predict(d, random_effects=True)
+
+
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+def test_unconnected_fixed_effects_have_no_sum(family):
+    d = sample().assign(c=lambda d: 1 + (d.y > 1), h=lambda d: d.index % 3 + 3 * (d.g >= 20))
+    res = semivc.model("c ~ x + fe(g) + fe(h)", d, family=family).fit()
+    assert res.predict(d, random_effects=True).notna().all()
+    with pytest.warns(semivc.SemivcWarning, match="1 of the predictions.*connects"):
+        found = res.predict({"x": [0, 0, 0], "g": [0, 0, 25], "h": [1, 4, 4]}, random_effects=True)
+    assert found.isna().tolist() == [False, True, False]

@@ -86,6 +86,12 @@ class Prediction:
                 weights = sample.in_input_order(sample.design.weights)
             self._new_variance = _new_row_variance(state, fit, rows, weights)
 
+    def __repr__(self) -> str:
+        return repr(self._frame(0.05, obs=not self._why_unknown))
+
+    def _repr_html_(self) -> str | None:
+        return self._frame(0.05, obs=not self._why_unknown)._repr_html_()
+
     def conf_int(self, obs: bool = False, alpha: float = 0.05) -> Array:
         """Pointwise intervals for the mean, or for a new row of a new cluster.
 
@@ -134,8 +140,11 @@ class Prediction:
             response also ``obs_ci_lower`` and ``obs_ci_upper``. An ordinal response has a row
             for each category of each row.
         """
+        return self._frame(alpha, obs=True)
+
+    def _frame(self, alpha: float, obs: bool) -> pd.DataFrame:
         columns = {"mean": self.predicted_mean.ravel(), "mean_se": self.se_mean.ravel()}
-        for kind in ("mean", "obs") if self._family.normal else ("mean",):
+        for kind in ("mean", "obs") if obs and self._family.normal else ("mean",):
             limits = self.conf_int(kind == "obs", alpha).reshape(-1, 2)
             columns[f"{kind}_ci_lower"], columns[f"{kind}_ci_upper"] = limits.T
         if not (labels := self._family.categories):

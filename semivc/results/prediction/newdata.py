@@ -2,18 +2,24 @@
 
 from __future__ import annotations
 
+import itertools
+import re
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
+from semivc.core import memory
 from semivc.core.design import Covariates, Terms
+from semivc.core.groupings import Grouping
 from semivc.core.linalg import Array
 from semivc.errors import DataError, SemivcError, listing, suggestion, warn
+from semivc.formula.data.frames import open_frame
 from semivc.formula.recipe import NewRows
 from semivc.formula.state import ModelState
-from semivc.inference.record import Fit
 from semivc.results.fitted import Fitted
 
 
@@ -50,20 +56,60 @@ class ChosenEffects:
                 )
         return cls(tuple(k for k, name in enumerate(terms.factors) if not names or name in names))
 
-    def added(self, terms: Terms, fit: Fit, rows: NewRows) -> Array | float:
+    def added(self, request: Request, rows: NewRows) -> Array | float:
         """What they add to the predictor, for rows that were read with these `factors`."""
+        fitted, terms = request.fitted, request.fitted.terms
         total: Array | float = 0.0
         for k, levels in zip(self.factors, rows.levels):
-            if (levels < 0).all():
-                warn(
-                    f"None of the new data's values of {terms.factors[k]!r} was in the fit, so no "
-                    "effects were added for it. If they should be known, check their type: the "
-                    "number 1 and the text '1' differ."
-                )
-            own = np.where((levels >= 0)[:, None], fit.variances.effects[k][levels], 0)
+            if (levels < 0).any():
+                _warn_of_unknown_levels(fitted.state, terms.factors[k], levels < 0)
+            own = np.where((levels >= 0)[:, None], fitted.fit.variances.effects[k][levels], 0)
             columns = 1 if terms.absorbed else rows.x.random[:, terms.random_columns(k)]
             total = total + (own * columns).sum(axis=1)
+        if terms.absorbed and request.given is not None:
+            total = np.where(self._unconnected(fitted, rows), np.nan, total)
         return total
+
+    def _unconnected(self, fitted: Fitted, rows: NewRows) -> Array:
+        """The rows whose fixed effects lie in different connected sets, and so have no sum."""
+        found, names = np.zeros(len(rows.x.offset), bool), fitted.terms.factors
+        if (sample := fitted.state.sample) is None:
+            return found
+        for (j, first), (k, second) in itertools.combinations(zip(self.factors, rows.levels), 2):
+            sets = _connected_sets(sample.design.factors[j], sample.design.factors[k])
+            apart = (first >= 0) & (second >= 0) & (sets[0][first] != sets[1][second])
+            if apart.any():
+                warn(
+                    f"{apart.sum():,} of the predictions are NaN: no chain of fitted rows connects "
+                    f"their level of {names[j]!r} with that of {names[k]!r}, so the sum of those "
+                    "fixed effects is not identified."
+                )
+            found |= apart
+        return found
+
+
+def _connected_sets(first: Grouping, second: Grouping) -> list[Array]:
+    """For each of two factors, the connected set that each level is in."""
+    size, ends = len(first) + len(second), (first.codes, len(first) + second.codes)
+    links = sparse.coo_matrix((np.ones(len(first.codes)), ends), (size, size))
+    return np.split(connected_components(links, directed=False)[1], [len(first)])
+
+
+def _warn_of_unknown_levels(state: ModelState, name: str, unknown: Array) -> None:
+    """A new level is expected to be average. One that the fit dropped, or misread, is not."""
+    # The labels of dropped levels are not kept, so only the notes tell that there were some.
+    if dropped := [note for note in state.notes if re.search("dropped .* level of", note)]:
+        warn(
+            f"{unknown.sum():,} of the rows have a level of {name!r} with no fitted effect, and "
+            "are predicted at the average one. Disregard those of a level that the fit left out: "
+            + " ".join(dropped)
+        )
+    elif unknown.all():
+        warn(
+            f"None of the new data's values of {name!r} was in the fit, so no effects were added "
+            "for it. If they should be known, check their type: the number 1 and the text '1' "
+            "differ."
+        )
 
 
 @dataclass(frozen=True)
@@ -100,7 +146,12 @@ class Request:
             factors=tuple(recipe.factors[k] for k in factors),
             factor_labels=tuple(recipe.factor_labels[k] for k in factors),
         )
-        rows = recipe.apply(self.given, random, bool(factors), time, self.offset, self.exposure)
+        frame = open_frame(self.given)
+        columns = len(terms.params) + len(terms.varying) + random * len(terms.random)
+        # An ordinal response has several arrays with a column for each category.
+        columns += 8 * len(self.fitted.state.family.categories)
+        memory.require(len(frame) * columns, "the new rows", "Predict fewer at a time.")
+        rows = recipe.apply(frame, random, bool(factors), time, self.offset, self.exposure)
         index = fit.index_values(rows.x)
         for i, domain in enumerate(terms.domains):
             basis = fit.curves[terms.curve_index.index(i)].basis

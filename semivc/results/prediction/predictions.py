@@ -65,7 +65,6 @@ class Predictions:
         """
         return self._by_row(lambda design, rows: rows.standardized)
 
-    @memory.guard
     def predict(
         self,
         data: Any = None,
@@ -110,7 +109,7 @@ class Predictions:
         random = average or bool(effects.factors and terms.random)
         request = Request(self.fitted, data, exog, transform, offset, exposure)
         rows = request.rows(random, effects.factors)
-        eta = bands.linear_predictor(fit, rows.x, terms) + effects.added(terms, fit, rows)
+        eta = bands.linear_predictor(fit, rows.x, terms) + effects.added(request, rows)
         if which == "linear":
             return pd.Series(pad_missing(rows, eta), index=rows.labels)
         means = [  # in runs whose (rows, categories, categories) arrays hold about 16 MB
@@ -126,7 +125,6 @@ class Predictions:
         values = values.cumsum(axis=1) if which == "cumprob" else values
         return pd.DataFrame(values, index=rows.labels, columns=list(family.categories))
 
-    @memory.guard
     def get_prediction(
         self,
         data: Any = None,
@@ -172,7 +170,6 @@ class Predictions:
             found.row_labels = pd.Index(row_labels)
         return found
 
-    @memory.guard
     def simulate(
         self,
         nsim: int = 1,
@@ -205,6 +202,8 @@ class Predictions:
         if (sample := self.fitted.state.sample) is None:
             raise DataError("The data was removed from this result, so it has no rows to draw.")
         kept = ChosenEffects.named(self.terms, random_effects).factors
+        # The draws are copied as they are put in order, and again into the frame.
+        memory.require(3 * sample.design.nobs * nsim, "its draws", "Use a smaller nsim.")
         drawn = simulation.simulate(sample.design, self.fit, nsim, kept, seed)
         drawn = sample.in_input_order(drawn)
         labels = self.family.categories
