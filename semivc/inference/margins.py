@@ -27,13 +27,19 @@ _FEW_SUMS = 20
 class Change:
     """Two versions of the same rows. Each row's effect is its difference in mean over `step`.
 
-    `size` is the value that was moved, for elasticities; a discrete change has none.
+    `size` is the value that was moved, for elasticities; a discrete change has none. A `slope` has
+    a step so small that it stands for a derivative.
     """
 
     high: Covariates
     low: Covariates
     step: Array | float
     size: Array | None = None
+    slope: bool = False
+
+    def take(self, rows: slice) -> Change:
+        """The two sides of some rows."""
+        return Change(self.high.take(rows), self.low.take(rows), 1.0, slope=self.slope)
 
 
 @dataclass(frozen=True)
@@ -45,9 +51,32 @@ class Margins:
     terms: Terms
     averaged: bool
 
-    def _mean(self, x: Covariates, logs: bool) -> tuple[Array, Array, Array]:
+    def _sides(self, change: Change) -> list[tuple[Covariates, Array]]:
+        """The high and the low side, each with its linear predictor.
+
+        A published curve can jump wherever a row enters its window, so a tiny difference is no
+        slope. Both sides then lie on the tangent whose slope its band reports.
+        """
+        fit, terms, sides = self.fit, self.terms, (change.high, change.low)
+        if not (change.slope and fit.procedure.method == "published"):
+            return [(x, bands.linear_predictor(fit, x, terms)) for x in sides]
+        # Without its rows, a fit does not solve again for the curves that are zeroed here.
+        quick = replace(fit, rows=None)
+        flat = (replace(x, varying=np.zeros_like(x.varying)) for x in sides)
+        etas = [bands.linear_predictor(quick, x, terms) for x in flat]
+        for j, ends in enumerate(zip(*(bands.places(fit, x, terms) for x in sides))):
+            middle = (ends[0] + ends[1]) / 2
+            value, slope = fit.curve(j, middle), fit.curve(j, middle, 1)
+            for eta, x, end in zip(etas, sides, ends):
+                eta += x.varying[:, j] * (value + slope * (end - middle))
+        return list(zip(sides, etas))
+
+    def _mean(
+        self, x: Covariates, logs: bool, eta: Array | None = None
+    ) -> tuple[Array, Array, Array]:
         """Each row's (n, K) means, and their derivatives in the predictor and in the rest."""
-        eta = bands.linear_predictor(self.fit, x, self.terms)
+        if eta is None:
+            eta = bands.linear_predictor(self.fit, x, self.terms)
         random = x.random if self.averaged else None
         mean, slope, rest = response_mean(self.fit, self.family, eta, random)
         if self.fit.level is not None:
@@ -68,7 +97,9 @@ class Margins:
 
     def by_row(self, change: Change, method: str) -> Array:
         """Each row's (n, K) effects. `method` is ``dydx``, ``eyex``, ``dyex`` or ``eydx``."""
-        high, low = (self._mean(x, method.startswith("ey"))[0] for x in (change.high, change.low))
+        high, low = (
+            self._mean(x, method.startswith("ey"), eta)[0] for x, eta in self._sides(change)
+        )
         return (high - low) * self._divisors(change, method)[:, None]
 
     def _chunks(self, nobs: int) -> list[slice]:
@@ -81,14 +112,16 @@ class Margins:
         logs, total = method.startswith("ey"), np.zeros(1)
         for rows in self._chunks(shares.shape[1]):
             own = shares[:, rows]
-            sides = (self._summed(x.take(rows), logs, own) for x in (change.high, change.low))
+            sides = (self._summed(x, eta, logs, own) for x, eta in self._sides(change.take(rows)))
             (high, rising), (low, falling) = sides
             total = total + np.dstack([own @ (high - low), rising - falling])
         return total
 
-    def _summed(self, x: Covariates, logs: bool, shares: sparse.csc_matrix) -> tuple[Array, Array]:
+    def _summed(
+        self, x: Covariates, eta: Array, logs: bool, shares: sparse.csc_matrix
+    ) -> tuple[Array, Array]:
         """Each row's (n, K) means, and `shares` times their gradients."""
-        mean, slope, rest = self._mean(x, logs)
+        mean, slope, rest = self._mean(x, logs, eta)
         weights = sparse.vstack([shares @ sparse.diags(own) for own in slope.T])
         dense = weights.toarray() if weights.shape[0] <= _FEW_SUMS else weights
         contrast = bands.predictor_contrast(self.fit, x, self.terms, dense)
@@ -118,9 +151,10 @@ class Margins:
             parts.append(np.stack([found.estimate, found.se, found.shift, found.df]))
         return list(np.hstack(parts).reshape(4, len(x.offset), -1))
 
-    def interval(self, x: Covariates, alpha: float) -> Interval:
+    def interval(self, x: Covariates, alpha: float, use_t: bool) -> Interval:
         """(n, K) means with pointwise limits, which are symmetric on the link's scale."""
         mean, se, shift, df = (part.ravel() for part in self.errors(x))
+        df = df if use_t else np.full(len(df), np.inf)
         moves = shift[:, None] + np.outer(t_quantile(df, alpha / 2) * se, [-1, 1])
         lower, upper = self.family.limits_about(mean, moves).T
         parts = mean, se, np.minimum(lower, mean), np.maximum(upper, mean)

@@ -9,6 +9,7 @@ from scipy import special, stats
 from statsmodels.tools import numdiff
 
 import semivc
+from semivc.formula.data.frames import Frame
 from tests.helpers import sample
 
 
@@ -225,3 +226,49 @@ def test_bad_requests_name_the_cause(d):
         semivc.model("y ~ w.rank()", d).fit().get_margeff()
     with pytest.warns(semivc.SemivcWarning, match="outside its range"):
         res.get_margeff(atexog={"u": 3})
+
+
+def test_a_published_curves_slope_is_that_of_its_band():
+    d = sample()
+    res = semivc.model("y ~ s(u) + x + (1|g)", d).fit("published", bandwidth=np.ptp(d.u))
+    slopes = res.band("Intercept", at=d.u, deriv=1).estimate
+    assert res.get_margeff(variables="u").margeff[0] == pytest.approx(slopes.mean(), rel=1e-4)
+    assert_allclose(res.get_margeff("all", variables="u").margeff[:, 0], slopes, rtol=1e-4)
+
+
+def test_a_staircase_has_no_slope_of_zero(d):
+    res = semivc.model("y ~ floor(k / 2) + x + floor(x) + I(w * (w > 0.9))", d).fit()
+    found = res.get_margeff()
+    notes = " ".join(found.notes)
+    assert list(found.index) == ["x", "w"] and notes.count("jumps") == 2
+    assert "k is left out" in notes and "count=True" in notes and "jumps of 'floor(x)'" in notes
+    step = res.get_margeff(count=True, variables="k").margeff[0]
+    assert step == pytest.approx(res.params["floor(k / 2)"] / 2)
+
+
+@pytest.mark.parametrize("options", [{"weight_type": "sampling"}, {"family": "binomial"}])
+def test_given_rows_keep_their_weights(d, options):
+    res = semivc.model("hit ~ x * k", d, weights="k", **options).fit()
+    for at in ("overall", "mean"):
+        assert_allclose(effects(res, at=at, data=d), effects(res, at=at))
+
+
+def test_given_rows_without_good_weights_say_so(d):
+    res = semivc.model("y ~ x * f", d, weights="e", weight_type="sampling").fit()
+    assert "the column 'e'" in " ".join(res.get_margeff(data=d[["x", "f"]]).notes)
+    some = d.assign(e=d.e.where(d.b == 1))
+    assert_allclose(effects(res, data=some), effects(res, data=some.dropna()))
+    with pytest.raises(semivc.DataError, match="no weight"):
+        res.get_margeff(data=some, by="b")
+    with pytest.raises(semivc.DataError, match="'e' in data= include -1"):
+        res.get_margeff(data=d.assign(e=-1))
+    res.remove_data()
+    assert "unweighted" in " ".join(res.get_margeff(data=d).notes)
+
+
+def test_only_the_used_columns_of_given_rows_are_read(d, monkeypatch):
+    res, read, original = semivc.model("y ~ x * z", d).fit(), set(), Frame.read
+    monkeypatch.setattr(Frame, "read", lambda self, name: read.add(name) or original(self, name))
+    monkeypatch.delattr(Frame, "to_pandas")
+    assert_allclose(effects(res, data=d, by="b"), effects(res, by=d.b.to_numpy()))
+    assert read == {"x", "z", "b"}

@@ -159,7 +159,7 @@ class MeanLines:
     def bands(self, x: Covariates, axis: pd.Index) -> list[pd.DataFrame]:
         """A frame for the mean, or for each category's probability."""
         margins = self.population.margins
-        found = margins.interval(x, self.alpha)
+        found = margins.interval(x, self.alpha, self.population.use_t)
         columns = {"estimate": found.estimate, "lower": found.lower, "upper": found.upper}
         if self.population.marginal_differs and not margins.averaged:
             columns["averaged"] = margins.over_clusters(x)

@@ -37,12 +37,18 @@ class Input:
         Gives the two sides of the comparison for some rows.
     discrete : str
         For a discrete change, where it starts from, in words.
+    stairs : tuple of str
+        The variables whose jumps its slope leaves out.
+    missing : str
+        Why it has no effect, if it has none.
     """
 
     name: str
     columns: tuple[Any, ...]
     change: Callable[[Scenario], Change]
     discrete: str = ""
+    stairs: tuple[str, ...] = ()
+    missing: str = ""
 
 
 def _is_step(data: Scenario, variable: Variable) -> bool:
@@ -52,6 +58,26 @@ def _is_step(data: Scenario, variable: Variable) -> bool:
         return False
     quantities = [data.columns[c] for c in own if c not in data.factors]
     return any(variable.levels is not None or column.nunique() > 2 for column in quantities)
+
+
+def _stairs(data: Scenario, column: Any, held: list[str]) -> list[str]:
+    """The variables, such as ``floor(x)``, that are flat in a column between their jumps."""
+    names = [v.name for v in data.readers(column) if v.name not in held and not v.bare]
+    if not names:
+        return []
+    like = data.columns[column]
+    x = as_numbers(like, like)
+    # Inwards, since a transform such as bs() may not be defined beyond the data.
+    h = _STEP * x.std() * np.where(x > x.mean(), -1, 1)
+    try:
+        first, second, third = (
+            data.with_columns({column: as_column(x + k * h, like)}, held).values for k in (1, 2, 3)
+        )
+    except DataError:
+        return []  # `_slope` says why
+    # One of two neighbouring steps may cross a jump.
+    flat = (n for n in names if ((first[n] == second[n]) | (second[n] == third[n])).all())
+    return [name for name in flat if np.ptp(data.values[name], axis=0).any()]
 
 
 def _slope(data: Scenario, column: Any, held: list[str], rows: Scenario) -> Change:
@@ -91,7 +117,7 @@ def _slope(data: Scenario, column: Any, held: list[str], rows: Scenario) -> Chan
                 for side in (high, low)
             )
             size = None if like.dtype.kind == "M" else rows.mixed(x)  # a date has no logarithm
-            return Change(high.covariates(), low.covariates(), rows.mixed(step), size)
+            return Change(high.covariates(), low.covariates(), rows.mixed(step), size, slope=True)
         h[rough] /= 10
     raise DataError(f"its slope is infinite where it is {rows.columns[column][rough].iloc[0]}")
 
@@ -120,7 +146,7 @@ def _as_slope(switch: Callable[[Scenario], Change], dummy: Any, rows: Scenario) 
         return Covariates(*(own + share * (high - low) for own, high, low in blocks))
 
     size = rows.mixed(dummy(rows).ravel().astype(float))
-    return Change(moved(_STEP), moved(-_STEP), 2 * _STEP, size)
+    return Change(moved(_STEP), moved(-_STEP), 2 * _STEP, size, slope=True)
 
 
 def _levels(column: Any, levels: Levels, slopes: bool) -> Iterator[Input]:
@@ -156,7 +182,16 @@ def _quantity(data: Scenario, column: Any, held: list[str], dummy: bool, count: 
     if whole and count and not binary:
         how = f"{column} from one less to one more, halved"
         return Input(str(column), (column,), partial(_count, column), how)
-    return Input(str(column), (column,), partial(_slope, data, column, held))
+    stairs, missing = _stairs(data, column, held), ""
+    if stairs and all(v.name in (*held, *stairs) for v in data.readers(column)):
+        remedy = (
+            "count=True gives its change per unit"
+            if whole and not binary
+            else "see the coefficients"
+        )
+        missing = f"{', '.join(stairs)} is flat between its jumps, so there is no slope; {remedy}"
+    slope = partial(_slope, data, column, held)
+    return Input(str(column), (column,), slope, stairs=tuple(stairs), missing=missing)
 
 
 def inputs(data: Scenario, dummy: bool | None, count: bool) -> list[Input]:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from semivc.core import memory
 from semivc.core.linalg import Array
 from semivc.errors import SemivcError
 from semivc.reports.figures import canvas, intervals
@@ -62,6 +63,8 @@ class MarginalEffects:
     @property
     def margeff_cov(self) -> Array:
         """The covariance matrix of the effects."""
+        remedy = "Use margeff_se, or ask for fewer effects."
+        memory.require(len(self.index) ** 2, "the effects' covariance", remedy)
         return self._errors.contrasts.cov
 
     @property
@@ -135,18 +138,20 @@ class MarginalEffects:
         -------
         Summary
         """
-        values = self.summary_frame(alpha).to_numpy()
+        values, use_t = self.summary_frame(alpha).to_numpy(), self._errors.use_t
         rows = [
             [
                 *labels[-1:],
                 *labels[:-1],
-                *(number(effect), number(se, 3), f"{df:.0f}" if df < 1e6 else "inf"),
+                *(number(effect), number(se, 3)),
+                *([f"{df:.0f}" if df < 1e6 else "inf"] if use_t else []),
                 *("" if np.isnan(t) else f"{t:.2f}", pvalue(p), number(low, 3), number(high, 3)),
             ]
             for labels, df, (effect, se, t, p, low, high) in zip(self._labels(), self.df, values)
         ]
-        header = ["", *map(str, self.index.names[:-1]), self._heading, "std err", "df", "t"]
-        header += ["P>|t|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+        header = ["", *map(str, self.index.names[:-1]), self._heading, "std err"]
+        header += ["df", "t", "P>|t|"] if use_t else ["z", "P>|z|"]
+        header += [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
         return Report("Marginal Effects", self._formula, [Table(header, rows)], self.notes)
 
     def plot(self, alpha: float = 0.05, ax: Any = None) -> Any:

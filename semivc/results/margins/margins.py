@@ -83,15 +83,20 @@ def _cases(
     population: Population, at: str, by: pd.DataFrame, settings: Mapping[Any, pd.Series]
 ) -> Iterator[Case]:
     """Rows to average, with a row of shares and a label for each average."""
-    data, weights = population.rows, population.weights
+    data = population.rows
+    weights = np.ones(data.nobs) if at == "all" else population.weights
     codes, groups = np.zeros(data.nobs, int), [()]
     if by.shape[1]:
         codes = by.groupby(list(by), observed=True).ngroup().to_numpy()
         first = by.iloc[np.unique(codes, return_index=True)[1]]
         groups = list(first.itertuples(index=False, name=None))
-    shares = sparse.csc_matrix(
-        (weights / np.bincount(codes, weights)[codes], (codes, np.arange(data.nobs)))
-    )
+    totals = np.bincount(codes, weights)
+    if not totals.all():
+        raise DataError(
+            "The rows of data=, or of one of its groups, have no weight to average with. Leave out "
+            "the rows whose weight is zero or missing."
+        )
+    shares = sparse.csc_matrix((weights / totals[codes], (codes, np.arange(data.nobs))))
     for positions in itertools.product(*(range(len(values)) for values in settings.values())):
         fixed = {c: values.iloc[[i]] for (c, values), i in zip(settings.items(), positions)}
         label = tuple(
@@ -118,6 +123,11 @@ def _notes(
     ]
     if discrete := dict.fromkeys(one.discrete for one in found if one.discrete):
         notes.append(f"Discrete changes: {'; '.join(discrete)}.")
+    for one in found:
+        if one.stairs:
+            notes.append(f"The slope of {one.name} leaves out the jumps of {listing(one.stairs)}.")
+    if population.unweighted:
+        notes.append(population.unweighted)
     dated = [name for name, column in population.rows.columns.items() if column.dtype.kind in "mM"]
     if times := [one.name for one in found if one.name in map(str, dated)]:
         notes.append(f"The effect of {listing(times)} is for one day.")
@@ -131,6 +141,9 @@ def _check_size(population: Population, effects: int, groups: int, at: str) -> N
     count = effects * groups * len(population.categories)
     # Each effect keeps a gradient of `width`. A tenth of the cells leaves room for its copies.
     limits.check(count, limits.MAX_CELLS // (10 * width), "marginal effects", remedy)
+    draws = population.margins.fit.uncertainty.draws
+    each = 10 * width + (0 if draws is None else 4 * len(draws.errors))
+    memory.require(count * each, "its marginal effects", remedy)
     if at in ("overall", "all"):
         what = "steps (effects times rows times coefficients)"
         limits.check(effects * nobs * width, _MOST_STEPS, what, f"{remedy} at='mean' is quick.")
@@ -146,7 +159,8 @@ def _effects(
     """By input, its (cases, categories, ...) values; the cases' labels; and why any has none."""
     margins, labels = population.margins, []
     absorbed = (one for one in found if all(map(population.absorbed, one.columns)))
-    left_out = {one.name: "the fixed effects absorb it" for one in absorbed}
+    left_out = {one.name: one.missing for one in found if one.missing}
+    left_out |= {one.name: "the fixed effects absorb it" for one in absorbed}
     values: dict[str, list[Array]] = {one.name: [] for one in found}
     with progress_bar(None, "Marginal effects") as bar:
         for own, rows, shares in cases:
@@ -171,7 +185,6 @@ class MarginalAnalysis:
     def __init__(self, fitted: Fitted) -> None:
         self.fitted = fitted
 
-    @memory.guard
     def get_margeff(
         self,
         at: str = "overall",
@@ -214,7 +227,8 @@ class MarginalAnalysis:
             Which mean is meant under a non-linear link: that of a cluster whose random effects
             are zero, or the average over all clusters. As in `predict`.
         data : DataFrame, optional
-            Average over these rows and not the fitted ones.
+            Average over these rows and not the fitted ones. Sampling weights or trials are
+            read from the column that held them in the fit.
 
         Returns
         -------
@@ -248,7 +262,7 @@ class MarginalAnalysis:
             index = pd.MultiIndex.from_tuples(named, names=[*keys, None])
         table = np.stack(list(values.values()), axis=2).reshape(len(index), -1)
         notes = _notes(population, [one for one in found if one.name in values], at, settings)
-        described = method, self.fitted.state.recipe.formula, notes + reasons
+        described = method, self.fitted.state.recipe.formula, notes + reasons + self.fitted.warnings
         if at == "all":
             return MarginalEffects(table.T, index, None, *described)
         errors = Reference(Contrasts(self.fitted.fit, table[:, 0], table[:, 1:]), self.fitted.use_t)

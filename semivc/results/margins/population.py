@@ -8,12 +8,38 @@ import numpy as np
 import pandas as pd
 
 from semivc.core.groupings import Grouping
+from semivc.core.linalg import Array
 from semivc.errors import DataError, SemivcError, suggestion
 from semivc.formula.data import frames
+from semivc.formula.sample import Sample
 from semivc.inference.margins import Margins
 from semivc.results.curves.meanings import response_name
 from semivc.results.fitted import Fitted
 from semivc.results.margins.scenarios import Scenario
+
+
+def _weight_column(sample: Sample) -> Any:
+    """The name of the column that weighted the fitted rows; None if no one column did."""
+    weights = sample.in_input_order(sample.design.weights)
+    for name, column in (sample.data or {}).items():
+        if column.dtype.kind in "iuf":
+            values = column.to_numpy(float)
+            # Sampling weights were rescaled to average one.
+            if values[0] > 0 and np.allclose(values / values[0], weights / weights[0], 1e-10, 0):
+                return name
+    return None
+
+
+def _read_weights(column: pd.Series) -> Array:
+    """A row whose weight is missing counts for nothing, as in the fit."""
+    weights = pd.to_numeric(column, errors="coerce").to_numpy(float, na_value=np.nan)
+    bad = column.notna().to_numpy() & ~(np.isfinite(weights) & (weights >= 0))
+    if bad.any():
+        raise DataError(
+            f"The weights {column.name!r} in data= include {column[bad].tolist()[0]!r}. Give "
+            "positive numbers, or zero to leave a row out."
+        )
+    return np.nan_to_num(weights)
 
 
 class Population:
@@ -27,6 +53,8 @@ class Population:
     weights : array
         Sampling and frequency weights and binomial trials say how many people a row stands
         for. Precision weights do not, and so are left out.
+    unweighted : str
+        A note, if the fitted rows had such weights and the given ones have none.
 
     `effects` asks for the random effects' columns even if the mean does not need them.
     """
@@ -39,7 +67,7 @@ class Population:
                 f"random_effects={random_effects!r} is not available here. Give False for a "
                 "cluster whose effects are zero, or 'average' for the mean over the clusters."
             )
-        self.state, self.terms = fitted.state, fitted.terms
+        self.state, self.terms, self.use_t = fitted.state, fitted.terms, fitted.use_t
         recipe, sample, family = self.state.recipe, self.state.sample, self.state.family
         self.marginal_differs = bool(self.terms.random) and family.link_name != "identity"
         averaged = self.marginal_differs and random_effects == "average"
@@ -55,13 +83,13 @@ class Population:
         stored, random = None, averaged or (effects and bool(self.terms.random))
         if sample is not None and sample.data is not None:
             stored = Scenario.of(recipe, sample.data, len(sample.labels), random)
-        if data is not None:
-            frame = frames.as_frame(data)
-            self.columns, complete = recipe.columns(frame, random)
-            self.labels, self.weights = frame.index[complete], np.ones(complete.sum())
+        self.unweighted, self._frame = "", None if data is None else frames.open_frame(data)
+        if self._frame is not None:
+            self.columns, self._complete = recipe.columns(self._frame, random)
+            self.labels = self._frame.index[self._complete]
+            self.weights = self._given_weights(self._frame, fitted.outline.weights)
             factors = None if stored is None else stored.factors
             self.rows = Scenario.of(recipe, self.columns, len(self.labels), random, factors)
-            self.columns = {**frame[complete].reset_index(drop=True), **self.columns}
         elif sample is None or stored is None:
             raise DataError(
                 "This result does not hold the columns of its data: they were removed, or it was "
@@ -74,6 +102,28 @@ class Population:
             self.weights = sample.in_input_order(weights) * sample.frequencies
             self.rows, self.columns, self.labels = stored, sample.data or {}, sample.labels
         self.reference = stored or self.rows
+
+    def _column(self, name: Any) -> pd.Series:
+        """A column on the `rows`. One of given data is not read until it is asked for."""
+        if name in self.columns or self._frame is None:
+            return self.columns[name]
+        return self._frame.read(name)[self._complete].reset_index(drop=True)
+
+    def _given_weights(self, frame: frames.Frame, kind: str) -> Array:
+        """The weights of given rows, where the fit's were of a `kind` that counts people."""
+        equal, sample = np.ones(len(self.labels)), self.state.sample
+        if kind != "sampling" and not (kind and self.state.family.takes_trials):
+            return equal
+        if sample is not None and not np.ptp(sample.design.weights):
+            return equal
+        name = None if sample is None else _weight_column(sample)
+        if name is not None and frame.find(name) is not None:
+            return _read_weights(self._column(name))
+        what = "sampling weights" if kind == "sampling" else "trials"
+        self.unweighted = f"The rows of data= are unweighted, though the fit had {what}."
+        if name is not None and not str(name).startswith("<"):  # as a bare vector is labelled
+            self.unweighted += f" Give them the column {name!r} to weight them."
+        return equal
 
     @property
     def outcome(self) -> str:
@@ -119,12 +169,13 @@ class Population:
             return pd.DataFrame()
         names = [by] if isinstance(by, str) else by
         if isinstance(names, (list, tuple)) and len(names) != self.rows.nobs:
-            for name in (name for name in names if name not in self.columns):
+            known = [*self.columns, *(() if self._frame is None else self._frame.names)]
+            for name in (name for name in names if name not in known):
                 raise DataError(
                     f"by={name!r} is not a column that the model uses. "
-                    f"{suggestion(name, self.columns)} Pass any other as by=data[{name!r}]."
+                    f"{suggestion(name, known)} Pass any other as by=data[{name!r}]."
                 )
-            groups = pd.DataFrame({name: self.columns[name] for name in names})
+            groups = pd.DataFrame({name: self._column(name) for name in names})
         else:
             groups = self._aligned(by)
         if groups.isna().any(axis=None):
