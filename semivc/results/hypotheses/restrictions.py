@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import itertools
+import math
+import textwrap
 from collections.abc import Sequence
 from typing import Any
 
@@ -17,13 +19,16 @@ from statsmodels.stats.contrast import (
     t_test_multi,
 )
 
-from semivc.core import linalg
+from semivc.core import limits, linalg, memory
 from semivc.core.linalg import Array
-from semivc.errors import EstimationError, SemivcError, suggestion
+from semivc.errors import DataError, EstimationError, SemivcError, listing, suggestion, warn
 from semivc.formula.syntax.combinations import restrictions
 from semivc.inference.contrasts import Contrasts
+from semivc.inference.errors.moments import FactoredMoments
 from semivc.results.fitted import Fitted
 from semivc.results.parameters import Parameters, Reference
+
+_MOST_STEPS = 500_000_000_000  # about a minute, at a measured 1e10 steps a second
 
 
 class TTests(ContrastResults):
@@ -37,6 +42,20 @@ class TTests(ContrastResults):
     def conf_int(self, alpha: float = 0.05) -> Array:
         """A lower and an upper limit for each combination."""
         return self._reference.limits(self.effect, self.sd, alpha)
+
+
+class TermTests(WaldTestResults):
+    """A test of each term, with `notes` that are printed under the table."""
+
+    def __init__(self, distribution: str, table: pd.DataFrame, notes: Sequence[str]) -> None:
+        super().__init__(None, distribution, None, table=table)
+        self.notes = list(notes)
+
+    def __str__(self) -> str:
+        notes = (textwrap.fill(note, 78, subsequent_indent="  ") for note in self.notes)
+        return "\n".join([super().__str__(), *notes])
+
+    __repr__ = __str__
 
 
 def _flag_and_covariance(flag: Any, cov_p: Any) -> tuple[Any, Any]:
@@ -55,11 +74,32 @@ class Restrictions:
         if not len(self.parameters.names):
             raise SemivcError("This model has no constants to test. Test a curve with test_zero.")
 
-    def _restrictions(self, r_matrix: Any, cov_p: Any) -> tuple[Array, Array, Array]:
+    def _restrictions(self, r_matrix: Any) -> tuple[Array, Array]:
+        """R, and the distance R b - q."""
         self._require_params()
         matrix, target = restrictions(r_matrix, list(self.parameters.names))
-        cov = matrix @ self.parameters.covariance(cov_p) @ matrix.T
-        return matrix, matrix @ self.fit.params - target, cov
+        return matrix, matrix @ self.fit.params - target
+
+    @property
+    def _factored(self) -> FactoredMoments | None:
+        """The moments of a sandwich in many parameters, whose degrees of freedom are costly."""
+        moments = self.fit.uncertainty.moments
+        return moments if isinstance(moments, FactoredMoments) else None
+
+    def _check_size(self, count: int, what: str, use_t: bool) -> None:
+        """Refuse more t tests than memory or patience allow."""
+        draws, k = self.fit.uncertainty.draws, len(self.fit.params)
+        # Degrees of freedom copy the contrasts about eight times, and a bootstrap its draws four.
+        each = 8 * k + (0 if draws is None else 4 * len(draws.errors))
+        memory.require(count * each, f"{count:,} {what}", "Test fewer at a time, with t_test.")
+        if use_t and (moments := self._factored):
+            rank = len(moments.share)
+            limits.check(
+                count * len(moments.clusters) * rank * (rank + k),
+                _MOST_STEPS,
+                f"steps for the degrees of freedom of {count:,} {what}",
+                "Test fewer with t_test, or set use_t = False on the result for normal tests.",
+            )
 
     def t_test(
         self, r_matrix: Any, use_t: bool | None = None, *, cov_p: ArrayLike | None = None
@@ -83,13 +123,18 @@ class Restrictions:
         ContrastResults
         """
         use_t, cov_p = _flag_and_covariance(use_t, cov_p)
-        matrix, distance, cov = self._restrictions(r_matrix, cov_p)
-        sd, effect = np.sqrt(np.maximum(np.diag(cov), 0)), matrix @ self.fit.params
+        use_t = self.use_t if use_t is None else use_t
+        matrix, distance = self._restrictions(r_matrix)
+        single = np.count_nonzero(matrix, axis=1) == 1
+        if not single.all():
+            self._check_size(len(matrix), "combinations", use_t)
+        variance = linalg.quadratic_rows(matrix, self.parameters.covariance(cov_p))
+        sd, effect = np.sqrt(np.maximum(variance, 0)), matrix @ self.fit.params
         with np.errstate(divide="ignore", invalid="ignore"):
             t = distance / sd
-        if not (self.use_t if use_t is None else use_t):
+        if not use_t:
             return ContrastResults(effect=effect, statistic=t, sd=sd, distribution="norm")
-        resampled = (np.count_nonzero(matrix, axis=1) == 1) & (cov_p is None)
+        resampled = single & (cov_p is None)
         return TTests(t, sd, Reference(Contrasts.of_params(self.fit, matrix), True, resampled))
 
     def wald_test(
@@ -126,35 +171,65 @@ class Restrictions:
         ContrastResults
         """
         use_f, cov_p = _flag_and_covariance(use_f, cov_p)
-        matrix, distance, cov = self._restrictions(r_matrix, cov_p)
+        matrix, distance = self._restrictions(r_matrix)
+        memory.require(6 * len(matrix) ** 2, f"{len(matrix):,} restrictions", "Test fewer.")
+        cov = matrix @ self.parameters.covariance(cov_p) @ matrix.T
         count = len(matrix) if df_constraints is None else df_constraints
         inverse, rank = (a[0] for a in linalg.generalized_inverse(cov[None]))
         if invcov is not None:
             if np.shape(invcov) != cov.shape:
                 raise SemivcError(f"invcov has shape {np.shape(invcov)}; it must be {cov.shape}.")
             inverse, rank = np.asarray(invcov, float), count
-        df = Contrasts.of_params(self.fit, _independent_rows(matrix)).joint_df
         own = cov_p is None and invcov is None
-        # A survey's errors have the design's degrees of freedom, for any number of restrictions.
-        survey = self.fitted.outline.weights == "sampling"
-        corrected = self.fitted.cov_type in ("robust", "bootstrap") and not survey
-        small_sample = own and corrected and np.isfinite(df)
-        if rank < count or (small_sample and count > 1 and df <= count - 1):
-            raise EstimationError(
-                f"{count} restrictions cannot be tested jointly: they are redundant, or too many "
-                f"for the {self.fit.statistics.cluster_sizes[0]} clusters. Test fewer, or refit "
-                "with cov_type='model'."
-            )
+        if rank < count:
+            raise self._untestable(matrix, count, own)
         statistic = float(distance @ inverse @ distance)
         if not (self.use_t if use_f is None else use_f):
             return ContrastResults(statistic=statistic, df_denom=count, distribution="chi2")
-        if small_sample:  # Hotelling's T^2 on df, as an F
+        df = self._joint_df(_independent_rows(matrix))
+        # A survey's errors have the design's degrees of freedom, for any number of restrictions.
+        corrected = self.fitted.cov_type in ("robust", "bootstrap") and not self._survey
+        if own and corrected and np.isfinite(df):
+            if count > 1 and df <= count - 1:
+                raise self._untestable(matrix, count, own)
+            # Hotelling's T^2 on df, as an F
             statistic, df = statistic * (df - count + 1) / df, df - count + 1
         # SciPy's F is NaN at infinite df, and is within O(1/df) of its limit at 1e10.
         result = ContrastResults(F=statistic / count, df_denom=min(df, 1e10), df_num=count)
         if own and len(matrix) == count == 1:
             result.pvalue = self.t_test(r_matrix, use_t=True).pvalue
         return result
+
+    @property
+    def _survey(self) -> bool:
+        return self.fitted.outline.weights == "sampling"
+
+    def _joint_df(self, matrix: Array) -> float:
+        if moments := self._factored:
+            count, clusters, rank = len(matrix), len(moments.clusters), len(moments.share)
+            what = f"the degrees of freedom of {count:,} restrictions"
+            remedy = "Test fewer, or set use_t = False on the result for chi-squared tests."
+            memory.require(5 * clusters * count * max(count, rank), what, remedy)
+            limits.check(clusters * (count * rank) ** 2, _MOST_STEPS, f"steps for {what}", remedy)
+        return Contrasts.of_params(self.fit, matrix).joint_df
+
+    def _untestable(self, matrix: Array, count: int, own: bool) -> EstimationError:
+        """Why some restrictions have no joint test, and what would give them one."""
+        index = matrix[:, len(self.fitted.terms.constant) :]
+        if np.linalg.matrix_rank(matrix) < count:
+            why = "some are redundant. Leave out those that follow from the others."
+        elif index.size and np.linalg.matrix_rank(index) == index.shape[1]:
+            why = "the coefficients of a single index have unit length. Leave one of them out."
+        elif not own or self.fitted.cov_type == "model":
+            why = "their covariance is singular. Test fewer."
+        else:
+            clusters = self.fit.statistics.cluster_sizes[0]
+            clusters = min(clusters, self.fitted.outline.second_clusters or clusters)
+            unit = "clusters" if self.fitted.terms.group else "rows"
+            why = f"they are too many for the {clusters} {unit}, or rest on too few of them. "
+            why += "Test fewer." if self._survey else "Test fewer, or refit with cov_type='model'."
+        subject = f"{count} restrictions" if count > 1 else "The restriction"
+        return EstimationError(f"{subject} cannot be tested{' jointly' * (count > 1)}: {why}")
 
     def f_test(
         self, r_matrix: Any, cov_p: ArrayLike | None = None, invcov: ArrayLike | None = None
@@ -169,6 +244,19 @@ class Restrictions:
             name = ":".join(column.term) or "Intercept"
             found.setdefault(name, []).append(position)
         return found
+
+    def _interaction_notes(self, tested: Sequence[str]) -> list[str]:
+        """What the test of a term means if the model also has an interaction that contains it."""
+        layout = self.fitted.state.recipe.layout
+        terms = dict.fromkeys(c.term for c in (*layout.constant, *layout.varying) if c.term)
+        inner = [":".join(term) for term in terms if any({*term} < {*other} for other in terms)]
+        if not (shown := [name for name in inner if name in tested]):
+            return []
+        return [
+            f"A term that is also in an interaction ({listing(shown)}) is tested where the other "
+            "variables' columns are zero, which by default is at a factor's reference level. To "
+            "test its average effect, code factors as C(f, Sum) and center() quantities."
+        ]
 
     def wald_test_terms(
         self,
@@ -193,7 +281,8 @@ class Restrictions:
         Returns
         -------
         WaldTestResults
-            Its ``table`` has a row a term. The curves' tests are in ``tidy("tests")``.
+            Its ``table`` has a row a term, which is NaN, with a warning, if the term cannot be
+            tested. The curves' tests are in ``tidy("tests")``.
         """
         self._require_params()
         terms, identity = self._term_columns(), np.eye(len(self.parameters.names))
@@ -205,17 +294,23 @@ class Restrictions:
                 raise SemivcError(f"No term's name contains {part!r}. {suggestion(part, terms)}")
             tested.append((part, identity[at]))
         tested += extra_constraints or ()
-        rows = []
+        rows, reasons = [], []
         for name, restriction in tested:
             try:
                 test = self.wald_test(restriction)
-            except EstimationError as error:
-                raise EstimationError(f"The term {name!r}: {error}") from None
-            df = [int(test.df_num), test.df_denom] if self.use_t else [int(test.df_denom)]
+            except (EstimationError, DataError) as error:
+                reasons.append(f"The test of {name!r} is NaN. {error}")
+                warn(reasons[-1])
+                rows.append([np.nan, np.nan, len(self._restrictions(restriction)[0]), np.nan])
+                continue
+            df = [int(test.df_num), test.df_denom] if self.use_t else [int(test.df_denom), np.nan]
             rows.append([test.statistic, float(test.pvalue), *df])
-        columns = ["statistic", "pvalue", "df_constraint"] + (["df_denom"] if self.use_t else [])
-        table = pd.DataFrame(rows, index=[name for name, _ in tested], columns=columns)
-        return WaldTestResults(None, "F" if self.use_t else "chi2", None, table=table)
+        names = [name for name, _ in tested]
+        table = pd.DataFrame(rows, names, ["statistic", "pvalue", "df_constraint", "df_denom"])
+        notes = [*reasons, *self._interaction_notes(names), *self.fitted.warnings]
+        if self.use_t:
+            return TermTests("F", table, notes)
+        return TermTests("chi2", table.drop(columns="df_denom"), notes)
 
     def t_test_pairwise(
         self,
@@ -258,6 +353,7 @@ class Restrictions:
         levels = recipe.variables[term_name].levels if factor_labels is None else factor_labels
         if levels is None or len(levels) != len(coding):
             raise SemivcError(f"factor_labels needs a name for each of {len(coding)} levels.")
+        self._check_size(math.comb(len(coding), 2), f"pairs of {term_name!r}", self.use_t)
         pairs = list(itertools.combinations(range(len(coding)), 2))
         contrasts = np.zeros((len(pairs), len(columns)))
         contrasts[:, at] = [coding[b] - coding[a] for a, b in pairs]
