@@ -115,7 +115,7 @@ def maximise(
         if step.decrement < tolerance and step.largest < _SHORT:
             reason = CONVERGED
             break
-        flat = flat + 1 if step.decrement < tolerance else 0
+        flat = flat + 1 if step.decrement < NEWTON / 10 and step.largest > 5 * _SHORT else 0
         if flat == _IN_A_ROW:
             reason = DIVERGING
             break

@@ -80,8 +80,8 @@ class Unstructured(Dense):
                 "The unstructured covariance is estimated by moments, which assume that visits are "
                 "missing completely at random: dropout that depends on earlier responses biases "
                 "the fit. REML allows for that, and serves an uncensored Gaussian response at up "
-                f"to {limits.MAX_REML_TIMES} untied times, each seen in {_LEAST_SPARE - 1} clusters more "
-                "than there are times."
+                f"to {limits.MAX_REML_TIMES} untied times, each seen in {_LEAST_SPARE - 1} "
+                "clusters more than there are times."
             )
         if self.prior >= 1:
             notes.append(

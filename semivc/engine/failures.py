@@ -53,7 +53,7 @@ def separation(design: Design, change: Array) -> Separation:
             f"part of the index, so a coefficient is infinite. {REMEDY}"
         )
     gap = np.abs(change - np.median(change))
-    error.rows = gap > gap.max() / 2
+    error.rows = gap >= gap.max() / 2
     return error
 
 

@@ -230,6 +230,7 @@ def build(
         tuple(each.labels[codes] for each, codes in zip(effects, arranged.levels)),
         rows.panel,
         rows.clocks,
+        weights=settings.weights if isinstance(settings.weights, str) else None,
     )
     variables = (*rows.variables.values(), *rows.sources, *rows.endogenous)
     outside = {name: value for v in variables for name, value in v.outside.items()}

@@ -97,6 +97,8 @@ class Recipe:
         For each column of times, how new data is to be read.
     verbatim : bool
         Whether labels are read as they were for format 1.
+    weights : str or None
+        The column that gave the weights, if one did.
     """
 
     formula: str
@@ -109,6 +111,7 @@ class Recipe:
     panel: Panel | None = None
     clocks: dict[Any, Clock] = field(default_factory=dict)
     verbatim: bool = False
+    weights: str | None = None
 
     def needed(self, random: bool) -> dict[str, Variable]:
         """The variables behind the population-level predictor, and the random effects' if asked."""

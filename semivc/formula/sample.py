@@ -11,6 +11,7 @@ import pandas as pd
 
 from semivc.core.design import Design
 from semivc.core.linalg import Array
+from semivc.errors import listing
 from semivc.formula.data import times
 
 
@@ -78,6 +79,16 @@ class Sample:
     def frequencies(self) -> Array:
         """How many of the design's rows each row stands for."""
         return np.bincount(self.order)
+
+    def describe(self, rows: Array) -> str:
+        """A sentence that points out some of the design's rows: by a label that they alone have."""
+        rows = self.in_input_order(rows)
+        for name, column in (self.data or {}).items():
+            if column.dtype.kind != "f" and rows.any():
+                label = column[rows].tolist()[0]
+                if ((column == label) == rows).all():
+                    return f"The rows at fault are those where {name} is {label!r}."
+        return f"The rows most affected are {listing(self.labels[rows].tolist(), 4)}."
 
     def in_input_order(self, values: Array) -> Array:
         """Undo the design's sorting. A repeated row takes the value of one of its copies."""

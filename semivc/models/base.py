@@ -12,7 +12,8 @@ from statsmodels.genmod.families import Family
 from semivc import procedures
 from semivc.core import memory
 from semivc.core.options import Options, check_alpha
-from semivc.errors import DataError, SemivcError, choose
+from semivc.engine.failures import Separation
+from semivc.errors import EstimationError, DataError, SemivcError, choose
 from semivc.formula.build import build
 from semivc.formula.data.frames import open_frame
 from semivc.formula.design import rewrite
@@ -245,7 +246,11 @@ class Model(ProfileModel):
     @memory.guard
     def _estimate(self, options: Options) -> Results:
         design = self._design
-        fit = procedures.estimate(design, options, self._kind == "PartialLinear")
+        try:
+            fit = procedures.estimate(design, options, self._kind == "PartialLinear")
+        except Separation as error:
+            assert self._state.sample is not None
+            raise EstimationError(f"{error} {self._state.sample.describe(error.rows)}") from None
         fit = review(design, options, fit)
         return Results(self, fit, options.cov_type, options.seed)
 

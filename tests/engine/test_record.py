@@ -22,7 +22,7 @@ def search(decrement, largest, works=True):
     ("step", "reason", "iterations", "converged"),
     [
         ((1e-6, 1e-3), maximiser.CONVERGED, 1, True),
-        ((1e-6, 1.0), maximiser.DIVERGING, 3, False),
+        ((1e-7, 1.0), maximiser.DIVERGING, 3, False),
         ((4.0, 1.0), maximiser.MAXITER, 10, False),
         ((1e-3, 0.05, False), maximiser.ROUGH, 1, True),
         ((4.0, 0.05, False), maximiser.STALLED, 1, False),

@@ -262,8 +262,9 @@ def test_given_rows_without_good_weights_say_so(d):
         res.get_margeff(data=some, by="b")
     with pytest.raises(semivc.DataError, match="'e' in data= include -1"):
         res.get_margeff(data=d.assign(e=-1))
+    whole = effects(res)
     res.remove_data()
-    assert "unweighted" in " ".join(res.get_margeff(data=d).notes)
+    assert_allclose(effects(res, data=d), whole)
 
 
 def test_only_the_used_columns_of_given_rows_are_read(d, monkeypatch):

@@ -102,11 +102,6 @@ def _open_arrow(table: Any) -> Frame:
     return Frame(nw.from_native(table.drop_columns(levels)), index)
 
 
-def as_frame(data: Any) -> pd.DataFrame:
-    """Any data, whole, as a pandas frame."""
-    return open_frame(data).to_pandas()
-
-
 def _library(value: Any) -> str:
     return type(value).__module__.partition(".")[0]
 

@@ -179,7 +179,8 @@ class MomentSums:
     """Gathers a sandwich's moments block by block: those of the parameters, and then, if that is
     affordable, those of the other `groups` of contrasts, which all begin with the parameters.
 
-    `cov` gives a group's covariance under the working model. `share` is None where the terms between clusters are left out.
+    `cov` gives a group's covariance under the working model. `share` is None where the terms
+    between clusters are left out.
     """
 
     def __init__(

@@ -199,11 +199,10 @@ class Summaries:
         return Sheet(columns, rows)
 
     def _tidy_family(self, alpha: float) -> Sheet:
-        ordered, rows = self.fitted.state.family.categories, []
+        positive, rows = self.fitted.state.family.positive_parameters, []
         for c in self.fit.variances.family_params:
             half = special.ndtri(1 - alpha / 2) * c.se
-            # Thresholds take any sign, but a dispersion's limits must stay positive.
-            limits = (c.estimate - half, c.estimate + half) if ordered else c.interval(alpha)
+            limits = c.interval(alpha) if positive else (c.estimate - half, c.estimate + half)
             rows.append((c.name, c.estimate, c.se, *limits))
         return Sheet(["term", "estimate", "se", "lower", "upper"], rows)
 

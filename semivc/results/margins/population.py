@@ -18,18 +18,6 @@ from semivc.results.fitted import Fitted
 from semivc.results.margins.scenarios import Scenario
 
 
-def _weight_column(sample: Sample) -> Any:
-    """The name of the column that weighted the fitted rows; None if no one column did."""
-    weights = sample.in_input_order(sample.design.weights)
-    for name, column in (sample.data or {}).items():
-        if column.dtype.kind in "iuf":
-            values = column.to_numpy(float)
-            # Sampling weights were rescaled to average one.
-            if values[0] > 0 and np.allclose(values / values[0], weights / weights[0], 1e-10, 0):
-                return name
-    return None
-
-
 def _read_weights(column: pd.Series) -> Array:
     """A row whose weight is missing counts for nothing, as in the fit."""
     weights = pd.to_numeric(column, errors="coerce").to_numpy(float, na_value=np.nan)
@@ -111,17 +99,14 @@ class Population:
 
     def _given_weights(self, frame: frames.Frame, kind: str) -> Array:
         """The weights of given rows, where the fit's were of a `kind` that counts people."""
-        equal, sample = np.ones(len(self.labels)), self.state.sample
-        if kind != "sampling" and not (kind and self.state.family.takes_trials):
+        equal, name = np.ones(len(self.labels)), self.state.recipe.weights
+        if not kind or (kind == "precision" and not self.state.family.takes_trials):
             return equal
-        if sample is not None and not np.ptp(sample.design.weights):
-            return equal
-        name = None if sample is None else _weight_column(sample)
         if name is not None and frame.find(name) is not None:
             return _read_weights(self._column(name))
-        what = "sampling weights" if kind == "sampling" else "trials"
+        what = "trials" if kind == "precision" else f"{kind} weights"
         self.unweighted = f"The rows of data= are unweighted, though the fit had {what}."
-        if name is not None and not str(name).startswith("<"):  # as a bare vector is labelled
+        if name is not None:
             self.unweighted += f" Give them the column {name!r} to weight them."
         return equal
 

@@ -42,7 +42,8 @@ ENTRIES = {
     "kept": Entry(StoredColumn, "values levels ordered clock", transient="owner"),
     "recipe": Entry(
         Recipe,
-        "formula layout variables time group_labels factors factor_labels panel clocks verbatim",
+        "formula layout variables time group_labels factors factor_labels panel clocks verbatim "
+        "weights",
         {1: _recipe_2},
     ),
     "sample": Entry(Sample, "design labels order kept", {1: _sample_2}),
