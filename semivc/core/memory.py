@@ -6,7 +6,7 @@ import functools
 import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import ParamSpec, TypeVar
 
 from semivc.errors import DataError
@@ -22,13 +22,30 @@ def _read(path: str) -> int:
     return int(Path(path).read_text().split()[0])
 
 
+def _cgroup_files() -> Iterator[str]:
+    """Where caps may be set: on the process's own control group, and on each one above it."""
+    lines = ["0::/", "0:memory:/"]
+    with suppress(OSError, ValueError):
+        lines += Path("/proc/self/cgroup").read_text().splitlines()
+    for line in lines:
+        controllers, _, own = line.partition(":")[2].partition(":")
+        for group in (PurePosixPath(own), *PurePosixPath(own).parents):
+            if not controllers:  # version 2
+                yield f"/sys/fs/cgroup{group / 'memory.max'}"
+            elif "memory" in controllers.split(","):
+                yield f"/sys/fs/cgroup/memory{group / 'memory.limit_in_bytes'}"
+
+
 def available() -> float:
     """Bytes left under the machine's, the container's and the process's caps, where known."""
     caps = [float("inf")]
     with suppress(AttributeError, ValueError, OSError):
-        caps.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    with suppress(ValueError, OSError):
-        caps.append(_read("/sys/fs/cgroup/memory.max"))
+        pages, size = os.sysconf("SC_PHYS_PAGES"), os.sysconf("SC_PAGE_SIZE")
+        if pages > 0 and size > 0:  # -1 stands for unknown
+            caps.append(pages * size)
+    for file in _cgroup_files():
+        with suppress(IndexError, ValueError, OSError):
+            caps.append(_read(file))
     with suppress(ImportError, OSError):
         import resource
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,13 +12,42 @@ from typing import Any
 _PATIENCE = 2.0
 
 
-def progress_bar(progress: bool | None, label: str, total: int | None = None) -> Any:
-    """A tqdm bar. With None it appears only on a terminal, once the work has proved slow."""
+class _Hidden:
+    """Stands in for a bar. Even a disabled tqdm starts a thread, which some platforms lack."""
+
+    total: int | None = None
+
+    def __enter__(self) -> _Hidden:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        pass
+
+    def update(self, steps: int = 1) -> None:
+        pass
+
+    def close(self) -> None:
+        pass
+
+
+def _bar(progress: bool | None, **options: Any) -> Any:
+    # A windowed program has no stderr, and a daemon may have closed it.
+    if sys.stderr is None or getattr(sys.stderr, "closed", False):
+        return _Hidden()
+    if progress is None:
+        progress = getattr(sys.stderr, "isatty", bool)()
+    if not progress:
+        return _Hidden()
     from tqdm import tqdm
 
+    return tqdm(**options)
+
+
+def progress_bar(progress: bool | None, label: str, total: int | None = None) -> Any:
+    """A tqdm bar. With None it appears only on a terminal, once the work has proved slow."""
     if progress is None:
-        return tqdm(desc=label, total=total, disable=None, delay=_PATIENCE, leave=False)
-    return tqdm(desc=label, total=total, disable=not progress)
+        return _bar(progress, desc=label, total=total, delay=_PATIENCE, leave=False)
+    return _bar(progress, desc=label, total=total)
 
 
 class _Pulse:
@@ -32,10 +62,7 @@ class _Pulse:
         if self.bar is not None:
             self.bar.update()
         elif time.monotonic() > self.due:
-            from tqdm import tqdm
-
-            hidden = None if self.progress is None else not self.progress
-            self.bar = tqdm(desc="Fitting", initial=self.steps, disable=hidden, leave=False)
+            self.bar = _bar(self.progress, desc="Fitting", initial=self.steps, leave=False)
 
 
 _current: ContextVar[_Pulse | None] = ContextVar("pulse", default=None)
