@@ -9,10 +9,25 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
+from statsmodels.genmod.families import links
 
 from semivc.core.linalg import Array
 from semivc.core.supports import REAL, Support
-from semivc.errors import DataError, SemivcError
+from semivc.errors import DataError, SemivcError, warn
+
+# statsmodels' links, by their names in lower case.
+LINKS = {
+    name.lower(): kind
+    for name, kind in vars(links).items()
+    if isinstance(kind, type) and issubclass(kind, links.Link) and not name.islower()
+}
+
+
+def link_class(link: Any) -> type:
+    """A link's class. statsmodels' deprecated aliases, such as ``log``, count as their parents."""
+    kind = type(link)
+    alias = kind.__module__ == links.__name__ and kind.__name__.islower()
+    return kind.__mro__[1] if alias else kind
 
 
 @dataclass(frozen=True)
@@ -28,6 +43,15 @@ class Response:
     def precisions(self) -> Array:
         """The weights that describe a row's distribution, which sampling weights do not."""
         return np.ones(len(self.y)) if self.sampling else self.weights
+
+    def warn_of_repeats(self) -> None:
+        """For a draw of one outcome a row, where weights can only count identical rows."""
+        if (self.precisions != 1).any():
+            warn(
+                "The weights count identical rows, and only one response is drawn for each row, so "
+                "the draws hold less information than the data. To draw them all, fit without "
+                "weights to the repeated rows: data.loc[data.index.repeat(weights)]."
+            )
 
     def take(self, rows: Array | slice) -> Response:
         """The same for some of the rows."""
@@ -77,7 +101,7 @@ class Family(ABC):
 
     @abstractmethod
     def draw(self, rng: np.random.Generator, response: Response, eta: Array, scale: float) -> Array:
-        """New responses for the same rows."""
+        """New responses for the same rows, with the variance that their `precisions` imply."""
 
     def probabilities(self, response: Response, eta: Array) -> tuple[Array, Array] | None:
         """The distribution function just below and at each response, for `quantile_residuals`."""
@@ -149,7 +173,10 @@ class Family(ABC):
 
     @property
     def link_name(self) -> str:
-        return type(self.link).__name__.lower()
+        """Formulas are chosen by this name, so a user's link never has that of a built-in one."""
+        kind = link_class(self.link)
+        name = kind.__name__.lower()
+        return name if LINKS.get(name, kind) is kind else f"custom {name}"
 
     def mean(self, eta: Array) -> Array:
         """The inverse link."""

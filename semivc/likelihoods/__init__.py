@@ -9,7 +9,7 @@ from typing import Any
 
 from statsmodels.genmod import families as sm
 
-from semivc.core.families import Family
+from semivc.core.families import LINKS, Family
 from semivc.errors import SemivcError, choose
 from semivc.likelihoods.binomial import Binomial
 from semivc.likelihoods.censored import CensoredNormal
@@ -31,8 +31,12 @@ NAMED = {
 def _of(family: Any) -> Family:
     if isinstance(family, type) and issubclass(family, sm.Family):
         family = family()
+    if isinstance(family, sm.Binomial):
+        family = copy.deepcopy(family)
+        family.n = 1  # a GLM leaves the trials of its own rows here
+        return Binomial(family)
     if isinstance(family, sm.Family):
-        return (Binomial if isinstance(family, sm.Binomial) else Exponential)(copy.deepcopy(family))
+        return Exponential(copy.deepcopy(family))
     word = choose("family", family.lower() if isinstance(family, str) else family, NAMED | FAMILIES)
     return FAMILIES[word]() if word in FAMILIES else _of(NAMED[word]())
 
@@ -55,5 +59,7 @@ def from_state(state: dict[str, Any]) -> Family:
     if "key" in state:
         kinds = FAMILIES | {CensoredNormal.key: CensoredNormal}
         return kinds[state["key"]](**state["arguments"])
-    link = getattr(sm.links, state["link"])(**state["link_arguments"])
+    # Formats 1 and 2 may name a deprecated alias, such as inverse_power.
+    name = state["link"].lower().replace("_", "").replace("nbinom", "negativebinomial")
+    link = LINKS[name](**state["link_arguments"])
     return _of(getattr(sm, state["name"])(link, check_link=False, **state["arguments"]))

@@ -51,6 +51,8 @@ class Binomial(Exponential):
         return ways + special.xlogy(hits, mean) + special.xlogy(misses, 1 - mean)
 
     def probabilities(self, response: Response, eta: Array) -> tuple[Array, Array] | None:
+        if self._own_variance:
+            return None
         y, mean, trials = response.y, self.mean(eta), response.precisions
         if (trials == 1).all() and whole(y):
             return y * (1 - mean), 1 - (1 - y) * mean
@@ -61,6 +63,7 @@ class Binomial(Exponential):
         return np.where(hits > 0, below, 0.0), at
 
     def draw(self, rng: np.random.Generator, response: Response, eta: Array, scale: float) -> Array:
+        self._check_drawable()
         if not whole(trials := response.precisions):
             raise SemivcError(
                 "A binomial response can be drawn only if its weights are whole numbers of trials."

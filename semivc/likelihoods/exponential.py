@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 from statsmodels.genmod import families as sm
 
-from semivc.core.families import Family, Response
+from semivc.core.families import LINKS, Family, Response, link_class
 from semivc.core.linalg import Array
 from semivc.core.supports import COUNTS, NON_NEGATIVE, POSITIVE, REAL, Support
 from semivc.errors import SemivcError
@@ -62,13 +62,30 @@ def _support(family: Any) -> Support:
     return REAL if isinstance(family, sm.Gaussian) else NON_NEGATIVE
 
 
+def _has_own_variance(family: Any) -> bool:
+    """Whether the variance function is not the one that goes with the family's density."""
+    mean = np.array([0.1, 0.5, 0.8])
+    if isinstance(family, sm.Binomial):
+        usual = mean * (1 - mean)
+    elif isinstance(family, sm.NegativeBinomial):
+        usual = mean + family.alpha * mean**2
+    elif isinstance(family, sm.Tweedie):
+        usual = mean**family.var_power
+    elif powers := [power for kind, power in _POWERS.items() if isinstance(family, kind)]:
+        usual = mean ** powers[0]
+    else:
+        return False
+    return not np.allclose(family.variance(mean), usual)
+
+
 class Exponential(Family):
     """One of statsmodels' families. Its one parameter, if it has any, is the log dispersion."""
 
-    _canonical = "log"
+    _canonical, _own_variance = "log", False
 
     def __init__(self, family: Any) -> None:
         self.sm, self.link, self.name = family, family.link, type(family).__name__
+        self._own_variance = _has_own_variance(family)
         if not hasattr(self, "support"):
             self.support = _support(family)
 
@@ -77,30 +94,30 @@ class Exponential(Family):
 
     def state(self) -> dict[str, Any]:
         """The family as public statsmodels names and arguments."""
-        link = self.link
-        link_class = type(link).__name__
-        known = getattr(sm, self.name, None) is type(self.sm)
-        if (
-            not known
-            or getattr(sm.links, link_class, None) is not type(link)
-            or (link_class == "CDFLink")
-        ):
+        if self._own_variance:
             raise SemivcError(
-                f"The family {self.name} with link {link_class} cannot be stored, as it is not "
+                f"This {self.name} family cannot be stored, as it has a variance function of its "
+                "own. Refit with a built-in family to store it."
+            )
+        link, kind = self.link, link_class(self.link)
+        known = getattr(sm, self.name, None) is type(self.sm)
+        if not known or kind not in LINKS.values() or kind is sm.links.CDFLink:
+            raise SemivcError(
+                f"The family {self.name} with link {kind.__name__} cannot be stored, as it is not "
                 "one of statsmodels' own. Refit with a built-in family and link to store it."
             )
-        link_argument = {"Power": ["power"], "NegativeBinomial": ["alpha"]}.get(link_class, [])
+        link_argument = {"Power": ["power"], "NegativeBinomial": ["alpha"]}.get(kind.__name__, [])
         arguments = [key for key in ("alpha", "var_power", "eql") if hasattr(self.sm, key)]
         return {
             "name": self.name,
-            "link": link_class,
+            "link": kind.__name__,
             "arguments": {key: getattr(self.sm, key) for key in arguments},
             "link_arguments": {key: getattr(link, key) for key in link_argument},
         }
 
     @property
     def normal(self) -> bool:
-        return self.support == REAL and self.link_name == "identity"
+        return self.support == REAL and self.link_name == "identity" and not self._own_variance
 
     @property
     def linear(self) -> bool:
@@ -112,7 +129,7 @@ class Exponential(Family):
 
     @property
     def exact_likelihood(self) -> bool:
-        return not isinstance(self.sm, sm.Tweedie)
+        return not (isinstance(self.sm, sm.Tweedie) or self._own_variance)
 
     @property
     def known_scale(self) -> float | None:
@@ -125,7 +142,9 @@ class Exponential(Family):
         return other
 
     def why_not_absorbed(self) -> str | None:
-        poisson = (self.name, self.link_name) == ("Poisson", "log")
+        if self._own_variance:
+            return "fe(...) cannot serve a family with a variance function of its own. Use groups=."
+        poisson = isinstance(self.sm, sm.Poisson) and self.link_name == "log"
         return None if self.normal or poisson else super().why_not_absorbed()
 
     def safer_link(self) -> str | None:
@@ -139,6 +158,14 @@ class Exponential(Family):
         with np.errstate(all="ignore"):
             eta = self.link(mean)
             return np.where(np.isfinite(eta), eta, self.link(np.abs(mean).mean()))
+
+    def starts(self, response: Response, offset: Array) -> list[Array]:
+        if self._own_variance:
+            raise SemivcError(
+                f"This {self.name} family has a variance function of its own, and so no likelihood "
+                "to integrate. Use fit(integration='pql'), or groups= in place of the bar."
+            )
+        return super().starts(response, offset)
 
     def working(self, y: Array, eta: Array) -> tuple[Array, Array, Array]:
         mean, low, high = self.mean(eta), self.support.low, self.support.high
@@ -220,25 +247,50 @@ class Exponential(Family):
             return observed
         return self.working(response.y, eta)[1] * response.weights / self.scale
 
+    def _exposures(self, response: Response) -> Array:
+        """What turns each response into a count. The weights of rates are their denominators;
+        those of whole counts stand for identical rows."""
+        return np.ones(len(response.y)) if whole(response.y) else response.precisions
+
     def probabilities(self, response: Response, eta: Array) -> tuple[Array, Array] | None:
-        if not (self.support.discrete and whole(response.y)):
+        if self._own_variance or not self.support.discrete:
             return None
-        counts, mean = np.round(response.y), self.mean(eta)
+        exposure, mean = self._exposures(response), self.mean(eta)
+        if not whole(response.y * exposure):
+            return None
+        counts = np.round(response.y * exposure)
 
         def cdf(k: Array) -> Array:
             if isinstance(self.sm, sm.NegativeBinomial):
-                return special.betainc(1 / self.sm.alpha, k + 1, 1 / (1 + self.sm.alpha * mean))
-            return special.pdtr(k, mean)
+                alpha = self.sm.alpha
+                return special.betainc(exposure / alpha, k + 1, 1 / (1 + alpha * mean))
+            return special.pdtr(k, exposure * mean)
 
         return np.where(counts > 0, cdf(np.maximum(counts - 1, 0)), 0.0), cdf(counts)
 
+    def _check_drawable(self) -> None:
+        if self._own_variance:
+            raise SemivcError(
+                f"This {self.name} family has a variance function of its own, and so nothing to "
+                "draw from. Fit a built-in family."
+            )
+
+    def _draw_counts(self, rng: np.random.Generator, response: Response, mean: Array) -> Array:
+        if whole(response.y):
+            response.warn_of_repeats()
+        exposure = self._exposures(response)
+        if isinstance(self.sm, sm.NegativeBinomial):
+            expected = rng.gamma(exposure / self.sm.alpha, mean * self.sm.alpha)
+        else:
+            expected = exposure * mean
+        return rng.poisson(expected) / exposure
+
     def draw(self, rng: np.random.Generator, response: Response, eta: Array, scale: float) -> Array:
+        self._check_drawable()
         mean = np.maximum(self.mean(eta), self.support.low + 1e-300)
         power, spread = self._power, scale / response.precisions
-        if isinstance(self.sm, sm.NegativeBinomial):
-            return rng.poisson(rng.gamma(1 / self.sm.alpha, mean * self.sm.alpha)).astype(float)
-        if isinstance(self.sm, sm.Poisson):
-            return rng.poisson(mean).astype(float)
+        if self.support.discrete:
+            return self._draw_counts(rng, response, mean)
         if power == 0:
             return rng.normal(mean, np.sqrt(spread))
         if power == 2:

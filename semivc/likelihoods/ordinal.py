@@ -146,4 +146,5 @@ class Ordinal(Family):
         return special.expit(low - eta), special.expit(high - eta)
 
     def draw(self, rng: np.random.Generator, response: Response, eta: Array, scale: float) -> Array:
+        response.warn_of_repeats()
         return np.searchsorted(self.parameters, rng.logistic(eta)).astype(float)
