@@ -14,6 +14,7 @@ from typing import Any
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
+from semivc.core import files
 from semivc.errors import SemivcError
 from semivc.reports import latex, word
 from semivc.reports.grid import Table, csv_lines
@@ -156,4 +157,4 @@ class Report(Summary):
         }
         if (ending := Path(path).suffix.lower()) not in forms:
             raise SemivcError(f"End {str(path)!r} in one of {', '.join(forms)} to choose its form.")
-        Path(path).write_bytes(forms[ending]())
+        files.write(forms[ending](), path)

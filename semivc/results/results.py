@@ -5,6 +5,8 @@ To add a member, write it as a method of one of the `Delegates`, and list it in 
 
 from __future__ import annotations
 
+import copy
+import sys
 from collections.abc import Mapping
 from dataclasses import asdict, replace
 from functools import cached_property
@@ -15,6 +17,7 @@ import pandas as pd
 from statsmodels.base.model import LikelihoodModelResults, LikelihoodResultsWrapper
 
 from semivc import storage
+from semivc.core import files
 from semivc.core.design import Terms
 from semivc.errors import SemivcError
 from semivc.formula.state import ModelState
@@ -32,6 +35,7 @@ from semivc.results.instruments import InstrumentChecks
 from semivc.results.margins.margins import MarginalAnalysis
 from semivc.results.parameters import Parameters
 from semivc.results.prediction.predictions import Predictions
+from semivc.storage import functions
 
 # The model classes enter themselves here, under the names by which files know them.
 MODEL_CLASSES: dict[str, Any] = {}
@@ -231,16 +235,33 @@ class Results(LikelihoodModelResults, LikelihoodResultsWrapper):
             statsmodels' name for `path`.
         """
         target = _one_path(path, fname)
-        storage.write(storage.encode(self._stored(remove_data)), target)
+        files.write(storage.encode(self._stored(remove_data)), target)
 
     @classmethod
     def load(cls, path: Any = None, *, fname: Any = None) -> Results:
         """The same as ``semivc.load``; `fname` is statsmodels' name for `path`."""
         return load(_one_path(path, fname))
 
-    def __reduce__(self) -> tuple[Any, tuple[bytes]]:
+    def __reduce__(self) -> tuple[Any, ...]:
         # A pickle names only the public loader, so it outlives any change of layout.
-        return load, (storage.encode(self._stored()),)
+        content, packed = storage.encode_for_pickle(self._stored())
+        if not packed:
+            return load, (content,)
+        return load, (content,), {"functions": packed, "python": sys.implementation.cache_tag}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        functions.unpack(self._state.recipe, state["functions"], state["python"])
+
+    def __copy__(self) -> Results:
+        other = object.__new__(type(self))
+        other.__dict__.update(self.__dict__)
+        return other
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Results:
+        # The caller's functions and modules are shared: not all of them can be copied.
+        for value in functions.used(self._state.recipe).values():
+            memo.setdefault(id(value), value)
+        return _restored(copy.deepcopy(self._stored(), memo))
 
 
 def _one_path(path: Any, fname: Any) -> Any:
@@ -267,6 +288,7 @@ def load(path: Any, namespace: Mapping[str, Any] | None = None) -> Results:
     Parameters
     ----------
     path : str, path, binary file or bytes
+        An open file that holds several results gives the next one.
     namespace : dict, optional
         Functions that the formula calls and that cannot be imported by name.
 

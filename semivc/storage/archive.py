@@ -8,15 +8,13 @@ from __future__ import annotations
 import datetime
 import decimal
 import fractions
-import importlib
 import io
 import json
-import os
-import types
+import math
+import re
 import uuid
 import zipfile
-from collections.abc import Callable, Mapping
-from functools import reduce
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -27,6 +25,7 @@ from semivc import likelihoods
 from semivc._version import __version__
 from semivc.core.families import Family
 from semivc.errors import DataError, warn
+from semivc.storage import functions, times
 from semivc.storage.schema import ENTRIES
 
 FORMAT = 3
@@ -35,25 +34,25 @@ _DOCUMENT = "semivc.json"
 _TAGS = {entry.kind: tag for tag, entry in ENTRIES.items()}
 # Labels whose text gives them back exactly.
 _AS_TEXT = {decimal.Decimal: "decimal", fractions.Fraction: "fraction", uuid.UUID: "uuid"}
-
-
-def _import(module: str, name: str) -> Any:
-    """A module or something in it; NotImplemented if this process does not have it."""
-    try:
-        return reduce(getattr, filter(None, name.split(".")), importlib.import_module(module))
-    except (ImportError, AttributeError):
-        return NotImplemented
+# A zip's closing record, where another zip follows.
+_JOINT = re.compile(rb"PK\x05\x06.{16}\0\0(?=PK\x03\x04)", re.DOTALL)
 
 
 class _Encoder:
     def __init__(self) -> None:
         self.arrays: list[np.ndarray] = []
         self.places: dict[int, int] = {}
+        # The formula's values that have no import name, and those that have one only in a script.
+        self.unnamed: list[Any] = []
+        self.in_script: list[Any] = []
+        self.unnamed_zones: set[str] = set()
 
     def __call__(self, value: Any, label: bool = True) -> Any:
         """JSON for a value. One that cannot be stored becomes its text, if it is a `label`."""
         if isinstance(value, np.generic) and value.dtype.kind in "biufU":
             value = value.item()
+        if type(value) is float and not math.isfinite(value):
+            return {"float": str(value)}  # JSON has no NaN or infinity
         if value is None or type(value) in (bool, int, float, str):
             return value
         if isinstance(value, np.ndarray) and value.dtype != object:
@@ -85,14 +84,21 @@ class _Encoder:
             }
         zone = getattr(index, "tz", None)
         values = np.asarray(index.tz_convert(None) if zone else index)
-        return {"index": [self(values), self(index.name), zone and str(zone)]}
+        return {"index": [self(values), self(index.name), self.zone(zone)]}
+
+    def zone(self, zone: datetime.tzinfo | None) -> str | None:
+        if zone is None:
+            return None
+        if (name := times.zone_name(zone)) is None:
+            self.unnamed_zones.add(name := str(zone))
+        return name
 
     def scalar(self, value: Any) -> Any:
         if value is pd.NaT or value is pd.NA:
             return {"missing": None}
         if isinstance(value, (datetime.date, np.datetime64)):
             time = pd.Timestamp(value)
-            return {"time": [time.isoformat(), time.tz and str(time.tz)]}
+            return {"time": [time.isoformat(), self.zone(time.tz)]}
         if isinstance(value, (datetime.timedelta, np.timedelta64)):
             return {"duration": pd.Timedelta(value).isoformat()}
         if isinstance(value, pd.Interval):
@@ -107,28 +113,39 @@ class _Encoder:
 
     def reference(self, value: Any) -> Any:
         """A function or module that a formula uses, by the name it is imported under."""
-        if isinstance(value, types.ModuleType):
-            return {"import": [value.__name__, ""]}
-        name = getattr(value, "__qualname__", getattr(value, "__name__", "?"))
-        for module in (getattr(value, "__module__", None) or "numpy", "scipy.special"):
-            if _import(module, name) is value:
-                return {"import": [module, name]}
-        if value is not NotImplemented:
+        if (name := functions.import_name(value)) is None:
+            if value is not NotImplemented:
+                self.unnamed.append(value)
+            return {"import": ["builtins", "NotImplemented"]}
+        if name[0] == "__main__":
+            self.in_script.append(value)
+        return {"import": name}
+
+    def archive(self, state: dict[str, Any]) -> bytes:
+        document = {"format": FORMAT, "written_by": __version__, "state": self(state)}
+        buffer = io.BytesIO()
+        with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+            for number, array in enumerate(self.arrays):
+                with archive.open(f"{number}.npy", "w", force_zip64=True) as member:
+                    np.save(member, array, allow_pickle=False)
+            # A family's arguments may be NumPy scalars.
+            archive.writestr(_DOCUMENT, json.dumps(document, default=lambda value: value.item()))
+        return buffer.getvalue()
+
+    def warn_of_losses(self, carried: Iterable[Any] = ()) -> None:
+        safe = {id(value) for value in carried}
+        for value in self.unnamed:
+            if id(value) not in safe:
+                warn(
+                    f"The formula uses {value!r}, which cannot be imported by name and is not "
+                    "stored. To predict from the stored result, pass it to semivc.load in "
+                    "namespace=."
+                )
+        for zone in sorted(self.unnamed_zones):
             warn(
-                f"The formula uses {value!r}, which cannot be imported by name and is not stored. "
-                "To predict from the stored result, pass it to semivc.load in namespace=."
+                f"The time zone {zone} has no name to store, so local hours and dates may differ "
+                "in the stored result. Fit with a named one, as in .dt.tz_convert('Europe/Oslo')."
             )
-        return {"import": ["builtins", "NotImplemented"]}
-
-
-def _in_zone(times: Any, zone: str | None) -> Any:
-    if zone is None:
-        return times
-    times = times.tz_localize("UTC") if times.tz is None else times
-    try:
-        return times.tz_convert(zone)
-    except (KeyError, ValueError):  # a zone that has no portable name; the instants are the same
-        return times
 
 
 def _decode(node: Any, archive: zipfile.ZipFile, version: int, namespace: Mapping[str, Any]) -> Any:
@@ -153,16 +170,17 @@ def _decode(node: Any, archive: zipfile.ZipFile, version: int, namespace: Mappin
 
 
 _PLAIN: dict[str, Any] = {
+    "float": float,
     "tuple": tuple,
     "dict": dict,
     "missing": lambda _: pd.NA,
-    "index": lambda b: _in_zone(pd.Index(b[0], name=b[1], tupleize_cols=False), b[2]),
+    "index": lambda b: times.in_zone(pd.Index(b[0], name=b[1], tupleize_cols=False), b[2]),
     "multi_index": pd.MultiIndex.from_arrays,
-    "time": lambda b: _in_zone(pd.Timestamp(b[0]), b[1]),
+    "time": lambda b: times.in_zone(pd.Timestamp(b[0]), b[1]),
     "duration": pd.Timedelta,
     "interval": lambda b: pd.Interval(*b),
-    "period": lambda b: pd.Period(*b),
-    "import": lambda b: _import(*b),
+    "period": lambda b: times.period(*b),
+    "import": lambda b: functions.imported(*b),
     "bytes": bytes.fromhex,
     **{tag: kind for kind, tag in _AS_TEXT.items()},
 }
@@ -170,40 +188,80 @@ _PLAIN: dict[str, Any] = {
 
 def encode(state: dict[str, Any]) -> bytes:
     """The stored form of a result's state."""
-    encoder, buffer = _Encoder(), io.BytesIO()
-    document = {"format": FORMAT, "written_by": __version__, "state": encoder(state)}
-    with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
-        # A family's arguments may be NumPy scalars.
-        archive.writestr(_DOCUMENT, json.dumps(document, default=lambda value: value.item()))
-        for number, array in enumerate(encoder.arrays):
-            with archive.open(f"{number}.npy", "w", force_zip64=True) as member:
-                np.save(member, array, allow_pickle=False)
-    return buffer.getvalue()
+    encoder = _Encoder()
+    content = encoder.archive(state)
+    encoder.warn_of_losses()
+    return content
 
 
-def _content(source: Any) -> tuple[bytes, str]:
-    """A source's bytes, and what to call it. A file that cannot be read is an OSError."""
+def encode_for_pickle(state: dict[str, Any]) -> tuple[bytes, dict[str, bytes]]:
+    """The same, and packed beside it the functions that another process could not import."""
+    encoder, recipe = _Encoder(), state["model"].recipe
+    content = encoder.archive(state)
+    packed = functions.pack(recipe, encoder.unnamed + encoder.in_script)
+    encoder.warn_of_losses(v for name, v in functions.used(recipe).items() if name in packed)
+    return content, packed
+
+
+def _content(source: Any) -> bytes:
+    """The next result in an open file, as for pickle; failing that, the whole of the source."""
     if isinstance(source, (bytes, bytearray, memoryview)):
-        return bytes(source), "The content"
+        return bytes(source)
     if not hasattr(source, "read"):
-        return Path(source).read_bytes(), repr(str(source))
+        return Path(source).read_bytes()
     if isinstance(source, io.TextIOBase):
         raise DataError("The file is open as text. Open it with mode 'rb', or give its path.")
-    if getattr(source, "seekable", bool)():
+    if not getattr(source, "seekable", bool)():
+        return source.read()
+    start, rest = source.tell(), source.read()
+    if not rest.startswith(b"PK\x03\x04"):
         source.seek(0)
-    return source.read(), repr(source.name) if hasattr(source, "name") else "The file"
+        return source.read()
+    if joint := _JOINT.search(rest):
+        source.seek(start + joint.end())
+        return rest[: joint.end()]
+    return rest
+
+
+def _name(source: Any) -> str:
+    if isinstance(source, (bytes, bytearray, memoryview)):
+        return "The content"
+    if not hasattr(source, "read"):
+        return repr(str(source))
+    return repr(source.name) if hasattr(source, "name") else "The file"
 
 
 def decode(source: Any, namespace: Mapping[str, Any], build: Callable[[dict[str, Any]], T]) -> T:
-    """What `build` makes of the state in a path, an open file or bytes."""
-    content, name = _content(source)
+    """What `build` makes of the state in a path, an open file or bytes.
+
+    A file that cannot be read is an OSError.
+    """
+    try:
+        return _opened(_content(source), _name(source), namespace, build)
+    except MemoryError as error:
+        raise DataError(
+            f"{_name(source)} needs more memory than is free here. Open it where there is more, "
+            "and save it with remove_data=True."
+        ) from error
+
+
+def _opened(
+    content: bytes, name: str, namespace: Mapping[str, Any], build: Callable[[dict[str, Any]], T]
+) -> T:
+    if _JOINT.search(content):
+        raise DataError(
+            f"{name} holds several results. Open it with mode 'rb', and from its start call "
+            "semivc.load on the open file once for each."
+        )
     try:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
             document = json.loads(archive.read(_DOCUMENT))
             version, writer = document["format"], document["written_by"]
             if version <= FORMAT:
                 return build(_decode(document["state"], archive, version, namespace))
-    # Damage shows as almost any error: a flipped flag asks for a password, a length for memory.
+    except (MemoryError, Warning):
+        raise
+    # Damage shows as almost any error: a flipped flag, for one, asks for a password.
     except Exception as error:
         raise DataError(
             f"{name} is not a whole result written by save(): it is truncated, damaged or another "
@@ -213,24 +271,3 @@ def decode(source: Any, namespace: Mapping[str, Any], build: Callable[[dict[str,
         f"{name} has format {version}, from the newer semivc {writer}; "
         f"this is {__version__}, which reads formats up to {FORMAT}. Upgrade semivc."
     )
-
-
-def write(content: bytes, target: Any) -> None:
-    """Write to an open file, or replace a path atomically so that a failure loses nothing."""
-    if hasattr(target, "write"):
-        target.write(content)
-        return
-    path = Path(target).resolve()
-    if not path.parent.is_dir():
-        raise FileNotFoundError(f"The folder {str(path.parent)!r} does not exist. Create it first.")
-    partial = path.with_name(f".{uuid.uuid4().hex}.partial")
-    try:
-        with open(partial, "xb") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        if path.exists():
-            partial.chmod(path.stat().st_mode)
-        os.replace(partial, path)
-    finally:
-        partial.unlink(missing_ok=True)

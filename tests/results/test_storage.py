@@ -1,4 +1,6 @@
+import copy
 import dataclasses
+import datetime
 import io
 import json
 import pickle
@@ -10,16 +12,19 @@ import zipfile
 from decimal import Decimal
 from pathlib import Path
 
+import dateutil.tz
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.special
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
 import semivc
 from semivc import storage
 from semivc.core.options import Options
+from semivc.storage import times
 from semivc.storage.schema import ENTRIES
 from tests.fixtures.write import numbers
 from tests.helpers import CLASSES, sample
@@ -137,6 +142,92 @@ def test_a_function_that_cannot_be_stored_is_asked_for():
     assert_allclose(semivc.load(file, {"twice": twice}).predict(d), res.fittedvalues)
 
 
+def test_copies_and_pickles_keep_functions_that_have_no_name():
+    d, names = sample(), {"twice": lambda v: 2 * v, "maths": scipy.special}
+    res = semivc.model("y ~ twice(z) + maths.expit(x)", d, eval_env=names).fit()
+    for other in (copy.copy(res), copy.deepcopy(res), pickle.loads(pickle.dumps(res))):
+        assert_allclose(other.predict(d), res.predict(d))
+        other.remove_data()
+        assert res.resid is not None
+    assert not np.shares_memory(copy.deepcopy(res).model.endog, res.model.endog)
+
+
+def test_a_pickle_carries_a_scripts_function_to_the_same_python(monkeypatch):
+    def twice(v):
+        return 2 * v
+
+    twice.__module__, twice.__qualname__, d = "__main__", "twice", sample()
+    res = semivc.model("y ~ twice(z)", d).fit()
+    with monkeypatch.context() as script:
+        script.setattr(sys.modules["__main__"], "twice", twice, raising=False)
+        content = pickle.dumps(res)
+    assert_allclose(pickle.loads(content).predict(d), res.fittedvalues)
+    monkeypatch.setattr(sys.implementation, "cache_tag", "another")
+    with pytest.raises(semivc.DataError, match="namespace="):
+        pickle.loads(content).predict(d)
+
+
+def test_results_in_one_file_open_in_turn():
+    file = io.BytesIO()
+    for name in "xzu":
+        semivc.model(f"y ~ 0 + {name}", sample()).fit().save(file)
+    for source in (file, file.getvalue()):
+        with pytest.raises(semivc.DataError, match="several results"):
+            semivc.load(source)
+    file.seek(0)
+    assert [semivc.load(file).params.index[0] for _ in range(3)] == list("xzu")
+
+
+@pytest.mark.parametrize(
+    "zone",
+    [
+        "dateutil/Asia/Tokyo",
+        dateutil.tz.tzoffset(None, 5400),
+        dateutil.tz.tzutc(),
+        datetime.timezone(datetime.timedelta(hours=1), "CET"),
+    ],
+)
+def test_local_hours_survive(zone):
+    d = sample()
+    d["day"] = pd.date_range("2021-01-01", periods=len(d), freq="29h", tz=zone)
+    res = semivc.model("y ~ I(day.dt.hour)", d).fit()
+    assert_allclose(pickle.loads(pickle.dumps(res)).predict(d), res.fittedvalues)
+
+
+def test_a_zone_that_is_lost_draws_a_warning():
+    class Seasonal(dateutil.tz.tzlocal):
+        def utcoffset(self, moment):
+            return moment and datetime.timedelta(hours=1)
+
+    moment = pd.Timestamp("2021-01-01", tz="UTC")
+    with pytest.warns(semivc.SemivcWarning, match="no name to store"):
+        storage.encode({"time": moment.tz_convert(Seasonal())})
+    for name in ("Mars/Olympus", "dateutil/Mars/Olympus"):
+        with pytest.warns(semivc.SemivcWarning, match="not known here"):
+            assert times.in_zone(moment, name) == moment
+
+
+def test_periods_open_under_their_older_names():
+    names = {"A-MAR": "Y-MAR", "6H": "6h", "15T": "15min", "S": "s", "L": "ms", "W-SAT": "W-SAT"}
+    for old, new in names.items():
+        period = pd.Period("2020-05-17 12:00", new)
+        assert times.period(str(period), old) == period
+
+
+def test_the_document_is_strict_json():
+    content = storage.encode({"values": [np.nan, np.inf, np.float64("-inf")]})
+    json.loads(zipfile.ZipFile(io.BytesIO(content)).read("semivc.json"), parse_constant=pytest.fail)
+    assert str(storage.decode(content, {}, dict)["values"]) == "[nan, inf, -inf]"
+
+
+def test_lack_of_memory_is_not_called_damage():
+    def exhausted(state):
+        raise MemoryError
+
+    with pytest.raises(semivc.DataError, match="more memory"):
+        storage.decode(storage.encode({}), {}, exhausted)
+
+
 def test_decimal_ids_keep_every_digit():
     d = sample()
     ids = [Decimal(f"{10**25 + k}.5") for k in range(40)]
@@ -198,10 +289,11 @@ def test_saving_is_atomic(cd4_fit, tmp_path, monkeypatch):
     def full_disk(_):
         raise OSError("No space left on device")
 
-    (tmp_path / "a").write_text("earlier")
+    (path := tmp_path / "a.txt").write_text("earlier")
     monkeypatch.setattr("os.fsync", full_disk)
-    with pytest.raises(OSError, match="No space"):
-        cd4_fit.save(tmp_path / "a")
+    for save in (cd4_fit.save, cd4_fit.summary().save):
+        with pytest.raises(OSError, match="No space"):
+            save(path)
     assert [path.read_text() for path in tmp_path.iterdir()] == ["earlier"]
 
 
