@@ -25,7 +25,7 @@ from semivc import likelihoods
 from semivc._version import __version__
 from semivc.core.families import Family
 from semivc.errors import DataError, warn
-from semivc.storage import functions, times
+from semivc.storage import consistency, functions, times
 from semivc.storage.schema import ENTRIES
 
 FORMAT = 3
@@ -128,6 +128,8 @@ class _Encoder:
             for number, array in enumerate(self.arrays):
                 with archive.open(f"{number}.npy", "w", force_zip64=True) as member:
                     np.save(member, array, allow_pickle=False)
+            # These tie each array to its place, which its shape alone cannot do.
+            document["checksums"] = [member.CRC for member in archive.infolist()]
             # A family's arguments may be NumPy scalars.
             archive.writestr(_DOCUMENT, json.dumps(document, default=lambda value: value.item()))
         return buffer.getvalue()
@@ -258,7 +260,18 @@ def _opened(
             document = json.loads(archive.read(_DOCUMENT))
             version, writer = document["format"], document["written_by"]
             if version <= FORMAT:
-                return build(_decode(document["state"], archive, version, namespace))
+                state = _decode(document["state"], archive, version, namespace)
+                if "model" in state:
+                    consistency.check(state)
+                for number, checksum in enumerate(document.get("checksums", ())):
+                    if checksum != archive.getinfo(f"{number}.npy").CRC:
+                        raise consistency.Misfit(f"{number}.npy is not the array that was saved")
+                return build(state)
+    except consistency.Misfit as error:
+        raise DataError(
+            f"{name} is damaged, as its parts do not fit each other: {error}. Copy it again or "
+            "refit."
+        ) from None
     except (MemoryError, Warning):
         raise
     # Damage shows as almost any error: a flipped flag, for one, asks for a password.
