@@ -157,6 +157,11 @@ class Family(ABC):
         steps = 1e-4 * np.eye(len(self.parameters))
         return list(np.stack([(shifted(h) - shifted(-h)) / 2e-4 for h in steps], axis=1))
 
+    @property
+    def positive_parameters(self) -> bool:
+        """Whether those that are `reported` need limits that stay above zero."""
+        return False
+
     def reported(self, errors: Array) -> dict[str, tuple[float, float]]:
         """The estimate and error of each parameter but the scale, as users see them."""
         return dict(zip(self.parameter_names, zip(self.parameters.tolist(), errors.tolist())))

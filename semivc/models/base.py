@@ -13,7 +13,7 @@ from semivc import procedures
 from semivc.core import memory
 from semivc.core.options import Options, check_alpha
 from semivc.engine.failures import Separation
-from semivc.errors import EstimationError, DataError, SemivcError, choose
+from semivc.errors import DataError, EstimationError, SemivcError, choose
 from semivc.formula.build import build
 from semivc.formula.data.frames import open_frame
 from semivc.formula.design import rewrite

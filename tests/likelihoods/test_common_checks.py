@@ -63,6 +63,8 @@ def test_a_whole_analysis(key, rest):
     assert res.simulate(2).shape == (len(d), 2) and np.isfinite(res.get_margeff().margeff_se).all()
     frame = res.get_prediction().summary_frame()
     assert ((frame.mean_ci_lower <= frame["mean"]) & (frame["mean"] <= frame.mean_ci_upper)).all()
+    own = res.tidy("family")
+    assert ((own.lower <= own.estimate) & (own.estimate <= own.upper)).all()
     back = pickle.loads(pickle.dumps(res))
     assert back.summary().as_text() == res.summary().as_text()
     assert_allclose(back.predict(d), res.predict())

@@ -11,7 +11,6 @@ from semivc.core.groupings import Grouping
 from semivc.core.linalg import Array
 from semivc.errors import DataError, SemivcError, suggestion
 from semivc.formula.data import frames
-from semivc.formula.sample import Sample
 from semivc.inference.margins import Margins
 from semivc.results.curves.meanings import response_name
 from semivc.results.fitted import Fitted
