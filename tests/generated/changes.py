@@ -49,6 +49,11 @@ def _origin_of_x(case):
     return None
 
 
+def _origin_of_q(case):
+    alone = case.picks["curve"] == "vc alone"
+    return "a shift adds a baseline curve to the instruments' curves" if alone else None
+
+
 def _reference_of_h(case):
     if case.picks["curve"] == "vc of contrasts" and _is_spline(case):
         return "the reference's curve and the contrast each have their own penalty"
@@ -116,7 +121,7 @@ CHANGES = [
     Change("unit of v", "v", unit=0.001),
     Change("origin of b", "b", shift=50),
     Change("unit of a", "a", unit=100, exempt=_unit_in_index),
-    Change("origin of q", "q", shift=50),
+    Change("origin of q", "q", shift=50, exempt=_origin_of_q),
     Change("unit of q", "q", unit=1000),
     Change("origin of t", "t", shift=2000),
     Change("unit of t", "t", unit=7, exempt=_unit_of_time),

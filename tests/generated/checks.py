@@ -200,13 +200,16 @@ def every_member(trial):
             yield f"{name}: unexplained nan {' '.join(places[:4])}"
 
 
-def _may_be_idle(case, option):
+def _may_be_idle(trial, option):
     """The reason, if there is one, why an option rightly changes nothing."""
+    case = trial.case
     value, errors = case.fit_options.get(option), case.fit_options.get("cov_type")
     if option == "cov_type" and errors == "model" and case.has("crossed"):
         return "crossed factors have model-based errors"
     if case.model_options.get(option) == "sampling" and errors in ("CR0", "bootstrap"):
         return "the kinds of weight share their estimates, and these errors use only the scores"
+    if case.model_options.get(option) == "sampling" and trial.res.params.empty:
+        return "only constants get survey errors; curves keep CR2 under either kind of weight"
     if option == "groups" and errors == "model" and not case.has("correlated"):
         return "model-based errors use no clusters, unless a working covariance does"
     if value == "laplace" and case.has("layered") and not case.family.linear:
@@ -222,7 +225,7 @@ def options(trial):
     if trial.predicted.value is None:
         return
     for option in case.model_options | case.fit_options:
-        if _may_be_idle(case, option):
+        if _may_be_idle(trial, option):
             continue
         outcome = attempt(_refitted, case, option)
         yield from (f"without {option}: {fault}" for fault in outcome.faults)
