@@ -10,7 +10,7 @@ import numpy as np
 from semivc.core.clusters import Clusters
 from semivc.core.families import Family, Response
 from semivc.core.groupings import Grouping, only_blocks
-from semivc.core.linalg import Array, ones
+from semivc.core.linalg import Array, ones, pseudo_inverse
 
 
 @dataclass(frozen=True)
@@ -198,6 +198,14 @@ class Design:
     def response(self) -> Response:
         """What a family needs to know of the rows."""
         return Response(self.endog, self.weights, self.observed, self.sampling)
+
+    @cached_property
+    def baselines(self) -> Array:
+        """The curves whose covariates add up to a constant, as those of a factor's levels do."""
+        varying = self.x.varying
+        weights = pseudo_inverse(varying.T @ varying) @ varying.sum(axis=0)
+        shares = np.abs(weights) * np.abs(varying).max(axis=0)
+        return np.flatnonzero((shares > 1e-6) & np.allclose(varying @ weights, 1))
 
     def with_varying(self, kept: tuple[int, ...]) -> Design:
         """The design in which only the `kept` curves vary and the others are constants."""

@@ -15,7 +15,6 @@ from semivc.core.rows import Columns
 from semivc.covariance.components import Component, Dependence
 
 Rows = Callable[[Block], Array]
-_NO_ERRORS = "The working covariance only weights the rows, so its estimates have no errors."
 
 
 @dataclass(frozen=True)
@@ -176,11 +175,16 @@ class Covariance:
 
     def describe(self, residuals: Residuals, scale: float, information: Array | None) -> Dependence:
         """The estimate as it is reported. `information` is that of the last `Update`."""
+        scale_se = None
+        if self.n_params:  # The scale is about the mean square, so the clusters give its error.
+            squares = residuals.values**2
+            shares = self.clusters.sum(squares - squares.mean()) / max(squares.sum(), 1e-300)
+            scale_se = scale * float(np.linalg.norm(shares))
         return Dependence(
             tuple(self.components(scale)),
-            None if self.independent else np.nan,
+            scale_se,
             params=tuple(self.parameters()),
-            notes=(*self.notes, _NO_ERRORS) if self.n_params else self.notes,
+            notes=self.notes,
         )
 
     def variance_path(self) -> tuple[Array, Array] | None:

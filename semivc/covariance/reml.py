@@ -100,7 +100,7 @@ class Parametric(Covariance):
         here = Deviance.of(self, residuals, products)
         there, found = newton.minimise(here, self.bounds, maxiter=1, tolerance=maximiser.LINEAR)
         if found.reason == maximiser.CONVERGED:
-            return Update(self, found.gradient**2, here.information)
+            return Update(there.covariance, found.gradient**2, here.information)
         # Near a boundary the gradient is small, however much the step goes on to gain.
         decrement = max(found.gradient**2, here.value - there.value)
         return Update(there.covariance, decrement, here.information)

@@ -132,7 +132,8 @@ def iterate(
     tolerance = maximiser.NEWTON if family.linear else maximiser.LINEAR
     found = maximiser.maximise(propose, point, options.maxiter, tolerance)
     work = replace(found.step.state, following=found.point.linear)
-    if found.convergence.converged and (last := found.step.take(1.0)):
+    negligible = family.linear and found.step.decrement < maximiser.LINEAR
+    if found.convergence.converged and not negligible and (last := found.step.take(1.0)):
         work = replace(last.solved(design, options), information=work.information)
     work = replace(work, convergence=found.convergence)
     if (weighted := found.step.direction) is not None:

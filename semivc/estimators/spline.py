@@ -114,9 +114,8 @@ def finish(design: Design, options: Options, work: WorkingFit, **details: Any) -
     """The fit record of a converged spline model."""
     solution, bandwidth, noise = penalised(work), None, _noise(work)
     k, normal, bases = work.matrix.n_constant, work.normal, cast("list[Smooth]", work.matrix.bases)
-    baselines = np.flatnonzero(np.ptp(design.x.varying, axis=0) == 0)
     try:
-        curves, bias = undersmoothed(solution, work.matrix, noise, baselines)
+        curves, bias = undersmoothed(solution, work.matrix, noise, design.baselines)
     except np.linalg.LinAlgError:
         raise failures.singular(design, work.linear.eta) from None
     centre = curves @ (normal.score[k:] - normal.gram[k:, :k] @ solution.coef[:k])

@@ -95,7 +95,7 @@ def assemble(
     if design.terms.absorbed:
         level, effects = _level(design, work, effects, report)
     scale_se = found.scale_se
-    own = nuisance.parameter_errors(design, options, work, influence.bread, errors.meat, report)
+    own = nuisance.parameter_errors(design, options, work, influence.bread, joint.cov, report)
     family_params: tuple[Component, ...] = ()
     if own and work.profiled:
         family_params, scale_se = nuisance.components(family := work.family(design), own)

@@ -22,7 +22,7 @@ from semivc.inference.record import Fit
 def t_quantile(df: Array | float, tail: Array | float) -> Array:
     """The value that Student's t exceeds with probability `tail`."""
     df = np.minimum(df, 1e12)
-    if np.ndim(tail) or np.size(df) <= 500:
+    if np.ndim(tail) or np.size(df) <= 2500:
         return -special.stdtrit(df, tail)
     # Its logarithm is so nearly linear in 1 / df that a table is right to five digits.
     knots = np.linspace(1e-6, 1 / np.sqrt(np.nanmin(df, initial=1e10)), 500) ** 2

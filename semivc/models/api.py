@@ -55,7 +55,7 @@ def model(
         The working covariance: ``"independence"``, ``"exchangeable"``, ``"ar1"``,
         ``"arma11"``, ``"unstructured"``, or a function from one cluster's rows (a DataFrame)
         to its covariance matrix, known up to the scale. Beside a bar, ``"ar1"`` adds serial
-        errors within the innermost factor.
+        errors within the innermost factor, and without clusters it takes the rows as one series.
     time : str or array_like, optional
         When each row was observed, for serial and unstructured covariances and for ``lag``,
         ``lead`` and ``diff``.

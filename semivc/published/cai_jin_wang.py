@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -49,7 +50,7 @@ def _slopes(
 def _sgee(
     direction: Direction,
     kernel: Kernel,
-    bandwidth: float,
+    width: Callable[[Direction], float],
     linear: WorkingModel,
     beta: Array,
     maxiter: int,
@@ -59,6 +60,7 @@ def _sgee(
 
     def propose(point: tuple[Direction, Array]) -> Step[tuple[Direction, Array], Any]:
         direction, beta = point
+        bandwidth = width(direction)
         plain, partial = direction.design(), (linear.response - x.constant @ beta)[:, None]
         local = smoother(plain, kernel, x.varying, partial)
         slope, full = local.fit(plain.x.index[:, 0], bandwidth, 1)
@@ -148,17 +150,23 @@ def fit(design: Design, options: Options) -> Fit:
     rough = np.ptp(start.x.index) / 5
     beta = _slopes(start, kernel, rough, independent, x.single[:, :0], design.weights)[0].values
     pilot = options.pilot_bandwidth or options.bandwidth or plugin(beta, design.nobs)
-    if options.bandwidth or options.pilot_bandwidth:
+    given, spread = options.bandwidth or options.pilot_bandwidth, abs(direction.stretch)
+
+    def width(at: Direction) -> float:
+        """A chosen bandwidth follows the index's spread, which changes as it turns."""
+        return pilot if given else pilot * abs(at.stretch) / spread
+
+    if given:
         windows = Windows(start, kernel, trim=0.01)
         windows.pilot(options, options.bandwidth or pilot, 1.0)
     direction, moved, constants, resid, convergence = _sgee(
-        direction, kernel, pilot, independent, beta, options.maxiter
+        direction, kernel, width, independent, beta, options.maxiter
     )
     if not linear.covariance.independent:
         covariance = linear.covariance.estimate(Residuals(resid * linear.root_weights, 0.0))
         linear = replace(linear, covariance=covariance)
         direction, moved, constants, _, convergence = _sgee(
-            direction, kernel, pilot, linear, constants.values[:k], options.maxiter
+            direction, kernel, width, linear, constants.values[:k], options.maxiter
         )
 
     beta, subjects = constants.values[:k], len(design.clusters)
@@ -180,7 +188,7 @@ def fit(design: Design, options: Options) -> Fit:
         table,
         convergence,
         description="Cai, Jin and Wang (2020)",
-        pilot_bandwidth=pilot,
+        pilot_bandwidth=width(direction),
         rule=gumbel,
         notes=() if gumbel else (note,),
         **direction.details(constants.values),

@@ -140,10 +140,11 @@ def _design(design: Design, recipe: Recipe, rows: int, clusters: int) -> None:
 
 def _sample(sample: Sample, recipe: Recipe, rows: int, clusters: int) -> None:
     _design(sample.design, recipe, rows, clusters)
-    _fields(sample, labels=rows, order=rows)
-    _every_code("Sample.order", sample.order, rows)
+    _fields(sample, order=rows)
+    # Under frequency weights the design repeats the user's rows.
+    _every_code("Sample.order", sample.order, given := len(sample.labels))
     for name, column in (sample.kept or {}).items():
-        _shape(f"the column {name!r}", column.values, rows)
+        _shape(f"the column {name!r}", column.values, given)
         if column.levels is not None:
             _codes(f"the column {name!r}", column.values, len(column.levels), lowest=-1)
 
@@ -167,7 +168,8 @@ def _moments(moments: Moments, width: int) -> None:
         _fields(moments, g=(rows, width), y=(rows, len(moments.share)), share=None)
         _clusters(moments.clusters, rows)
     else:
-        _fields(moments, mean=(width,) * 2, fourth=(width,) * 4)
+        own = len(moments.mean)
+        _fields(moments, mean=(own,) * 2, fourth=(own,) * 4, coordinates=(width, own))
 
 
 def _uncertainty(joint: Uncertainty, params: int, curves: int) -> None:

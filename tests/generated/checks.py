@@ -204,8 +204,14 @@ def _may_be_idle(trial, option):
     """The reason, if there is one, why an option rightly changes nothing."""
     case = trial.case
     value, errors = case.fit_options.get(option), case.fit_options.get("cov_type")
-    if option == "cov_type" and errors == "model" and case.has("crossed"):
-        return "crossed factors have model-based errors"
+    if option == "cov_type" and errors == "model" and trial.res._terms.one_block:
+        return "crossed factors and one series have model-based errors"
+    if option == "integration" and (case.family.linear or not case.has("bar")):
+        return "there is no integral to approximate, so every rule gives the exact answer"
+    if option == "bandwidth" and not trial.res._terms.varying:
+        return "with no curve, every bandwidth gives the parametric fit"
+    if case.model_options.get(option) == "sampling" and case.has("two-way"):
+        return "two-way errors are a sandwich of the scores under either kind of weight"
     if case.model_options.get(option) == "sampling" and errors in ("CR0", "bootstrap"):
         return "the kinds of weight share their estimates, and these errors use only the scores"
     if case.model_options.get(option) == "sampling" and trial.res.params.empty:

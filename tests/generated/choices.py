@@ -98,7 +98,7 @@ def _structure(name, structure):
         model={"cov_struct": name} | ({"time": "t"} if structure.timed else {}),
         tags="correlated",
         needs="clusters",
-        avoids="likelihood fe two-way crossed" + ("" if structure.beside_bars else " bar"),
+        avoids="likelihood fe two-way crossed" + ("" if structure.serial else " bar"),
     )
 
 

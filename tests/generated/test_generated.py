@@ -9,15 +9,6 @@ from tests.generated.choices import FRAMES, TABLES
 
 SEEDS = range(20)
 
-# Faults of the package, with the check and the seeds that show them. Mending one fails its line.
-UNMENDED = {
-    "a constant's origin moves the errors of predictions": ("invariance", [1, 3, 6, 18]),
-    "instruments lose digits far from zero": ("invariance", [19]),
-    "summary2 prints nan": ("members", [3, 10, 17, 18]),
-    "a variance has no error, and no word on why": ("members", [2, 19]),
-    "cov_struct is ignored beside instruments": ("options", [19]),
-}
-
 
 @cache
 def examined(seed):
@@ -26,10 +17,7 @@ def examined(seed):
 
 @pytest.mark.parametrize("check", ["fit", *checks.CHECKS])
 @pytest.mark.parametrize("seed", SEEDS)
-def test_a_model_passes_or_is_refused(seed, check, request):
-    for reason, (failing, seeds) in UNMENDED.items():
-        if check == failing and seed in seeds:
-            request.applymarker(pytest.mark.xfail(reason=reason, strict=True))
+def test_a_model_passes_or_is_refused(seed, check):
     faults = [line for name, line in examined(seed)[1] if name == check]
     assert not faults, "\n".join([str(cases.draw(seed)), *faults])
 

@@ -68,6 +68,8 @@ def test_separation_by_two_fixed_effects_names_the_row():
     d = responses().assign(count=lambda d: d["count"] + 1, firm=lambda d: d.h % 3 + 3 * (d.g >= 30))
     d.loc[0, ["firm", "count"]] = 4, 0
     formula = "count ~ x + fe(g) + fe(firm)"
-    with pytest.raises(semivc.EstimationError, match=r"fixed effects of 'g', 'firm'.* are 0\."):
+    with pytest.raises(
+        semivc.EstimationError, match=r"fixed effects of 'g', 'firm'.*where count is 0"
+    ):
         semivc.model(formula, d, family="poisson").fit()
     assert semivc.model(formula, d[1:], family="poisson").fit().converged

@@ -95,7 +95,7 @@ def test_an_exchangeable_covariance_counts_clusters_for_a_contrast_between_them(
 
 
 def test_quantiles_for_many_distinct_figures():
-    df = np.append(np.geomspace(1, 1e5, 500), [np.inf, np.nan])
+    df = np.append(np.geomspace(1, 1e5, 3000), [np.inf, np.nan])
     assert_allclose(t_quantile(df, 0.025), stats.t.ppf(0.975, df), rtol=1e-5)
 
 

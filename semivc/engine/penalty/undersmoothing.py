@@ -84,7 +84,7 @@ def undersmoothed(
     """The map from the curves' scores to the centre, and the covariance of the bias that is left.
 
     That bias matters only where data are lacking. `noise` is the dispersion, and `baselines` are
-    the curves whose covariate is constant.
+    the design's.
     """
     ridge, curves = _centre_penalty(solution, matrix, noise, baselines), solution.space.owner >= 0
     to = solution.space.matrix[matrix.n_constant :, curves]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ast
 import builtins
+import inspect
 import re
 import unicodedata
 from collections.abc import Mapping
@@ -213,7 +214,9 @@ class _Resolver(ast.NodeTransformer):
                 raise SemivcError(
                     f"The stateful transform {name!r} is not supported. Compute the column first."
                 )
-            if getattr(value, "shape", ())[:1] == (len(self.frame),):
+            if not inspect.ismodule(value) and getattr(value, "shape", ())[:1] == (
+                len(self.frame),
+            ):
                 raise SemivcError(
                     f"{name!r} is an array outside the data. Add it to the data as a column."
                 )

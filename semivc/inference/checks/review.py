@@ -235,6 +235,21 @@ def _table_of_counts(design: Design, options: Options, fit: Fit) -> Found:
         )
 
 
+def _table_of_categories(design: Design, options: Options, fit: Fit) -> Found:
+    if design.family.categories:
+        yield from _table_of_counts(design, options, fit)
+
+
+def _table_of_trials(design: Design, options: Options, fit: Fit) -> Found:
+    if design.family.takes_trials:  # Only a note, as these weights do have another meaning.
+        yield from _table_of_counts(design, options, fit)
+
+
+def _no_likelihood(design: Design, options: Options, fit: Fit) -> Found:
+    if np.isnan(fit.statistics.llf):
+        yield "llf, AIC and BIC are NaN: the random effects can take the mean out of its range."
+
+
 def _censored_at_the_other_end(design: Design, options: Options, fit: Fit) -> Found:
     if design.observed is None:
         return
@@ -340,7 +355,7 @@ def _far_baselines(design: Design, options: Options, fit: Fit) -> Found:
         yield f"{subject} {', '.join(names)} is taken {place}."
 
 
-_NOTES = (_laplace_bias, _far_baselines, _smoothing_across_a_gap)
+_NOTES = (_laplace_bias, _table_of_trials, _no_likelihood, _far_baselines, _smoothing_across_a_gap)
 _WARNINGS = (
     _from_the_estimator,
     _family_parameters,
@@ -355,7 +370,7 @@ _WARNINGS = (
     _exact_fit,
     _proportions_without_trials,
     _amounts_as_counts,
-    _table_of_counts,
+    _table_of_categories,
     _censored_at_the_other_end,
     _overdispersion,
     _clipped_correlation,

@@ -189,4 +189,4 @@ def robust_errors(
         return Sandwich(plain, df, found.blind, name=name)
     # Bands would be too narrow without CR2, so only the constants' errors are rescaled.
     own = linalg.congruent(contrasts.T[:joint], plain)
-    return replace(found, df=df, moments=(), name=name, of_params=own)
+    return replace(found, df=df, name=name, of_params=own)

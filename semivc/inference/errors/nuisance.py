@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy.linalg import block_diag
 
+from semivc.core import spectral
 from semivc.core.design import Design
 from semivc.core.families import Family
 from semivc.core.linalg import Array
@@ -15,16 +17,18 @@ from semivc.inference.record import Nuisance
 
 
 def parameter_errors(
-    design: Design, options: Options, work: WorkingFit, bread: Array, meat: Array, report: Array
+    design: Design, options: Options, work: WorkingFit, bread: Array, cov: Array, report: Array
 ) -> Nuisance | None:
-    """The parameters' errors, given the coefficients' sandwich and the map that reports them.
+    """The parameters' errors, given the reported coefficients' `cov` and the map that reports them.
 
     A parameter errs by its own score, and by its regression on the coefficients' errors.
     """
     if (profiled := work.profiled) is None:
         return None
-    regression, width = profiled.regression, work.matrix.width
-    cov, cov_type = bread @ meat[:width, :width] @ bread.T, options.cov_type
+    regression, cov_type = profiled.regression, options.cov_type
+    if design.terms.single:
+        back = block_diag(spectral.pinv(report), np.eye(len(cov) - len(report)))
+        cov = back @ cov @ back.T
     own, across = profiled.cov, np.zeros(regression.T.shape)
     if cov_type != "model" and len(own) and not design.terms.one_block:
         scores, squares = profiled.scores(), np.zeros(own.shape)

@@ -162,7 +162,8 @@ def uncertainty(
         cov = draws.errors.T @ draws.errors / options.n_boot
     shift = np.zeros(len(cov)) if influence.shift is None else reported(influence.shift)
     moments, local = found.moments[0] if found.moments else None, found.moments[1:]
-    moments = moments if moments and moments.width else None
+    # A survey's constants have the design's degrees of freedom, however they are combined.
+    moments = moments if moments and moments.width and found.of_params is None else None
     joint = Uncertainty(bases, (cov + cov.T) / 2, shift, found.df, moments, draws)
     if local:
         joint = replace(joint, local=local, together=tuple(together))
