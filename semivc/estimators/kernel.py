@@ -47,7 +47,11 @@ def _exact_curves(
     points = Basis(windows.table_points(bandwidth), 1, solver.basis.secant)
 
     def precision(values: Array) -> Array:
-        return root * linear.covariance.solved(values * root)
+        found = root * linear.covariance.solved(values * root)
+        if not design.family.carries_level:
+            return found
+        ones = root * linear.covariance.solved(root)  # The thresholds take up any level.
+        return found - ones * found.sum() / ones.sum()
 
     def solved(smoother: Array, scores: Array) -> Array:
         return (smoother @ (matrix.sparse.T @ scores)[k:]).reshape(x.varying.shape[1], -1).T

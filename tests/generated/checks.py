@@ -186,6 +186,8 @@ def _explained(trial, name, places):
     """Why a member holds NaN, where the answer itself shows why."""
     if name == "curves" and trial.case.picks["curve"] == "additive":
         return "the rows of one index leave the other's curves empty"
+    if name in ("llf", "aic", "bic"):
+        return "BIC are NaN" in " ".join(trial.res.summary().notes)
     if (name, places) == ("mle_retvals", ["[gradient]"]):
         return "fixed number of steps" in trial.res.mle_retvals["reason"]
     return None
@@ -216,6 +218,14 @@ def _may_be_idle(trial, option):
         return "the kinds of weight share their estimates, and these errors use only the scores"
     if case.model_options.get(option) == "sampling" and trial.res.params.empty:
         return "only constants get survey errors; curves keep CR2 under either kind of weight"
+    if (
+        case.model_options.get(option) == "frequency"
+        and case.family.takes_trials
+        and errors == "model"
+    ):
+        return "a binomial likelihood is the same for so many trials as for so many rows"
+    if value == "pql" and np.isnan(trial.res.llf):
+        return "the default falls back on it where the likelihood cannot be integrated"
     if option == "groups" and errors == "model" and not case.has("correlated"):
         return "model-based errors use no clusters, unless a working covariance does"
     if value == "laplace" and case.has("layered") and not case.family.linear:

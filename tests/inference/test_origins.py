@@ -30,13 +30,16 @@ def d():
         ("y ~ x * z", {}, {}, "z", 2000),
         ("y ~ x * z + (1|g)", {}, {"cov_type": "model"}, "z", 2000),
         ("y ~ x + z", {"groups": ["g", "h"]}, {}, "z", 200),
+        ("y ~ vc(C(top % 2), u) + z", {}, {}, "z", 2000),
+        ("score ~ x + z", {"family": "ordinal"}, {"cov_type": "bootstrap", "n_boot": 99}, "z", 20),
+        ("score ~ vc(1 + x, u)", {"family": "ordinal"}, {"bandwidth": 0.4}, "x", 200),
         ("count ~ vc(1 + x, u) + fe(g)", {"family": "poisson"}, {"bandwidth": 0.4}, "x", 6),
     ],
 )
 def test_a_covariates_origin(d, formula, options, fit, column, shift):
     near = frame(formula, d, options, fit)
     far = frame(formula, d.assign(**{column: d[column] + shift}), options, fit)
-    kept = ["mean"] if "fe(" in formula else list(near)
+    kept = ["mean"] if "bandwidth" in fit else list(near)
     assert ((far - near)[kept].abs().max(axis=1) < 0.01 * near.mean_se).all()
 
 
@@ -44,6 +47,7 @@ def test_a_covariates_origin(d, formula, options, fit, column, shift):
     ("formula", "options", "fit"),
     [
         ("y ~ s(u, v) + x", {}, {}),
+        ("y ~ s(u, v) + x", {"event": "seen"}, {}),
         ("y ~ vc(1 + x, u)", {"instruments": "x ~ q"}, {}),
         ("y ~ vc(1 + x, u) + (1|g)", {"event": "seen"}, {"bandwidth": 0.4}),
     ],

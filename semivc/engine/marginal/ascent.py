@@ -7,6 +7,7 @@ can penalise or smooth; the parameters then follow.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -24,17 +25,18 @@ _STALE = 1e-3
 _DIFFERENCED = 16
 
 
-def _positive(matrix: Array, reference: Array) -> Array:
-    """A symmetric matrix with the signs of its negative eigenvalues turned, in the units that
-    make `reference` a vector of ones."""
-    scale = np.sqrt(np.maximum(np.abs(reference), 1e-300))
-    scaled = (matrix + matrix.T) / 2 / np.outer(scale, scale)
+def _positive(matrix: Array, metric: Callable[[], Array]) -> Array:
+    """A symmetric matrix with the signs of its negative eigenvalues turned. They are taken
+    relative to a positive `metric`, so that units and origins play no part."""
+    matrix = (matrix + matrix.T) / 2
     try:
-        np.linalg.cholesky(scaled + 1e-10 * np.eye(len(scaled)))
+        np.linalg.cholesky(linalg.unit_diagonal(matrix)[0] + 1e-10 * np.eye(len(matrix)))
     except np.linalg.LinAlgError:
-        values, vectors = spectral.eigh(scaled)
-        scaled = (vectors * np.abs(values)) @ vectors.T
-    return scaled * np.outer(scale, scale)
+        root = linalg.root(reference := metric())
+        axes = linalg.pseudo_inverse(reference) @ root
+        values, vectors = spectral.eigh(axes.T @ matrix @ axes)
+        return linalg.congruent(root @ vectors, np.diag(np.abs(values)))
+    return matrix
 
 
 @dataclass(frozen=True)
@@ -156,15 +158,15 @@ class Iterate:
         if old is not None and self.holds(old, exactly):
             return self
         gram, weights = integrator.information(point, self.x)
-        gram = _positive(gram, np.diag(gram))
+        gram = _positive(gram, lambda: self.x.gram(np.abs(weights)))
         improvable = not integrator.exact and 0 < self.x.width <= _DIFFERENCED
         if exactly and improvable:
-            gram = _positive(self._differenced(gram), np.diag(gram))
+            gram = _positive(self._differenced(gram), gram.copy)
         of_roots = None if exactly else integrator.approximate_hessian(point)
         own, across = self._in_parameters(of_roots)
         inverse = linalg.pseudo_inverse(gram)
         shared = across @ inverse @ across.T
-        net = _positive(own - shared, np.abs(np.diag(own)) + np.diag(shared))
+        net = _positive(own - shared, lambda: np.diag(np.abs(np.diag(own)) + np.diag(shared)))
         cov = linalg.pseudo_inverse(shared + net)
         at = point.eta if point.mode is None else point.mode.eta
         weights = point.family.working_weights(integrator.response, at, weights)
@@ -183,16 +185,15 @@ class Iterate:
         )
         return replace(self, curvature=found)
 
-    def normal_equations(self) -> NormalEquations:
-        """The quadratic approximation, times the dispersion as a linear model's would be."""
+    def normal_equations(self, base: Array) -> NormalEquations:
+        """The quadratic approximation in the coefficients less `base`, times the dispersion as a
+        linear model's would be."""
         curvature, point, scale = self.hessian, self.point, self.point.family.scale
-        gradient = self.x.project(point.gradient)
+        gradient, coef = self.x.project(point.gradient), self.coef - base
         gradient -= curvature.regression.T @ self.integrator.parameter_gradient(point)
-        score, nobs = gradient + curvature.gram @ self.coef, len(point.eta)
+        score, nobs = gradient + curvature.gram @ coef, len(point.eta)
         # With the scale known, the total need only exceed what any fit could explain.
-        total = (
-            self.coef @ (score + gradient) + nobs + 100 * gradient @ curvature.inverse @ gradient
-        )
+        total = coef @ (score + gradient) + nobs + 100 * gradient @ curvature.inverse @ gradient
         return NormalEquations(scale * curvature.gram, scale * score, scale * total, nobs, scale)
 
     def towards(self, coef: Array) -> Increment:

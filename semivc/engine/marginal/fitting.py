@@ -10,7 +10,7 @@ from typing import cast
 
 import numpy as np
 
-from semivc.core import maximiser
+from semivc.core import linalg, maximiser
 from semivc.core.design import Design
 from semivc.core.maximiser import NEWTON, SOLVED, Step
 from semivc.core.options import Options
@@ -71,11 +71,16 @@ def _propose(
     linear = _working(design, here, covariance)
 
     def solved(here: Iterate, solver: Solver) -> MarginalFit:
-        normal, matrix = here.normal_equations(), here.x.matrix
+        # The straight lines are set aside, or a far origin would cancel in the solver's sums.
+        lines, matrix = solver.lines, here.x.matrix
+        weighted = lines.T @ here.hessian.gram
+        base = lines @ (linalg.pseudo_inverse(weighted @ lines) @ (weighted @ here.coef))
+        normal = here.normal_equations(base)
         try:
             solution = solver(normal, linear)
         except np.linalg.LinAlgError:
             raise failures.singular(design, linear.eta) from None
+        solution, normal = replace(solution, coef=solution.coef + base), normal.plus(base)
         fitted, step = matrix @ solution.coef, here.towards(solution.coef)
         return MarginalFit(matrix, linear, normal, solution, fitted, SOLVED, linear, here, step)
 

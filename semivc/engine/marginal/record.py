@@ -40,7 +40,7 @@ class MarginalFit(WorkingFit):
     @property
     def level(self) -> float:
         """What the predictor and the thresholds lack while the columns are centred."""
-        return float(self.iterate.x.centre @ self.solution.coef)
+        return float(self.fitted.mean()) if self.iterate.x.centred else 0.0
 
     @cached_property
     def parameters(self) -> Array:
