@@ -41,7 +41,7 @@ def _serial(design: Design, nugget: bool) -> Serial:
 def _unstructured(design: Design) -> Unstructured:
     assert design.time is not None
     found = Unstructured.starting(design.clusters, design.time)
-    return Restricted.of(found) if design.family.linear and found.suits_reml else found
+    return Restricted.of(found) if design.family.linear and not found.obstacle else found
 
 
 def _known(design: Design) -> Known:

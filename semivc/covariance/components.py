@@ -59,6 +59,8 @@ class Dependence:
         For each factor, a row a level: predicted random effects, or fixed effects.
     params : tuple of Component
         The working correlation's parameters, by their short names.
+    notes, cautions : tuple of str
+        What the summary must say, and what is raised as a warning too.
     """
 
     components: tuple[Component, ...] = ()
@@ -67,3 +69,4 @@ class Dependence:
     effects: tuple[Array, ...] = ()
     params: tuple[Component, ...] = ()
     notes: tuple[str, ...] = ()
+    cautions: tuple[str, ...] = ()

@@ -21,6 +21,11 @@ _LISTED_TIMES = 6
 _LEAST_SPARE = 8
 # A visit's standard deviation given the earlier ones stays within e^9 of the first visit's.
 _WIDEST = 9.0
+_SINGULAR = (
+    "The unstructured covariance is singular, so errors and degrees of freedom mislead: the "
+    "response at some time follows exactly from the others. Leave out that time, such as a "
+    "baseline of zero change."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,25 +68,30 @@ class Unstructured(Dense):
         return np.asarray((counts.T @ counts).toarray())
 
     @property
-    def suits_reml(self) -> bool:
-        """Whether the times are few, never tied, and each seen often enough."""
+    def obstacle(self) -> str | None:
+        """What in the times keeps REML from serving."""
         seen = np.bincount(self.occasion)
-        untied = (np.diag(self.pairs) == seen).all()
+        if not 1 < len(seen) <= limits.MAX_REML_TIMES:
+            return (
+                f"it takes 2 to {limits.MAX_REML_TIMES} distinct times, and there are {len(seen)}"
+            )
+        if (np.diag(self.pairs) > seen).any():
+            return "some rows of a cluster share a time"
         # In effect each time is regressed on those that are seen more often.
         spare = (np.sort(seen)[::-1] - np.arange(len(seen))).min()
-        enough = spare >= (_LEAST_SPARE if np.ptp(self.pairs) else 3)
-        return bool(1 < len(seen) <= limits.MAX_REML_TIMES and untied and enough)
+        if spare < (_LEAST_SPARE if np.ptp(self.pairs) else 3):
+            return f"one of the {len(seen)} times is seen in only {seen.min()} clusters"
+        return None
 
     @property
     def notes(self) -> tuple[str, ...]:
         notes = []
         if np.ptp(self.pairs):
+            why = self.obstacle or "it serves a Gaussian response, by splines or the kernel"
             notes.append(
                 "The unstructured covariance is estimated by moments, which assume that visits are "
                 "missing completely at random: dropout that depends on earlier responses biases "
-                "the fit. REML allows for that, and serves an uncensored Gaussian response at up "
-                f"to {limits.MAX_REML_TIMES} untied times, each seen in {_LEAST_SPARE - 1} "
-                "clusters more than there are times."
+                f"the fit. REML would allow for that, but {why}."
             )
         if self.prior >= 1:
             notes.append(
@@ -204,15 +214,7 @@ class Restricted(Unstructured, Parametric):
 
     @property
     def notes(self) -> tuple[str, ...]:
-        if not self.estimated:
-            return super().notes
-        if np.linalg.eigvalsh(self.table)[0] > 1e-6:
-            return ()
-        return (
-            "The unstructured covariance is singular: the response at some time follows exactly "
-            "from the others, or too few clusters were seen then. Leave out that time, such as a "
-            "baseline of zero change, or use cov_struct='ar1'.",
-        )
+        return () if self.estimated else super().notes
 
     def _moves(self) -> Array:
         """The derivative of `table` in each of `theta`."""
@@ -257,4 +259,5 @@ class Restricted(Unstructured, Parametric):
         slopes = np.concatenate([self._moves(), self.table[None]])
         se = scale * np.sqrt(np.abs(np.einsum("jab,jab->ab", slopes, np.tensordot(cov, slopes, 1))))
         rows = tuple(self.components(scale, se))
-        return Dependence(rows, float(scale * np.sqrt(cov[-1, -1])), notes=self.notes)
+        singular = (_SINGULAR,) if np.linalg.eigvalsh(self.table)[0] < 1e-6 else ()
+        return Dependence(rows, float(scale * np.sqrt(cov[-1, -1])), cautions=singular)

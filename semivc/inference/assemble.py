@@ -138,6 +138,8 @@ def assemble(
         variances=variances,
         statistics=statistics,
         tests=Tests(unsmoothed, surface, rule, instrument_tests(design, work, options.cov_type)),
-        remarks=Remarks((*notes, *found.notes, *errors.notes), errors.name, blind, (), cautions),
+        remarks=Remarks(
+            (*notes, *found.notes, *errors.notes), errors.name, blind, (), cautions + found.cautions
+        ),
         rows=RowResults(eta, residuals.standardized(design, options, work, scale), exact),
     )

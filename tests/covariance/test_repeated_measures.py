@@ -60,8 +60,9 @@ def test_many_visits_stay_by_moments_and_say_what_that_assumes():
 def test_a_baseline_of_zero_change_is_called_singular():
     d = trial(60, 3, dropout=False)
     d["y"] -= d.groupby("id").y.transform("first")
-    res = semivc.model("y ~ C(t)", d, **VISITS).fit(cov_type="model")
-    assert "singular" in " ".join(res.summary().notes)
+    with pytest.warns(semivc.SemivcWarning, match="singular"):
+        res = semivc.model("y ~ C(t)", d, **VISITS).fit(cov_type="model")
+    semivc.model("y ~ C(t)", d[d.t > 0], **VISITS).fit(cov_type="model")
     assert res.params.iloc[-1] == pytest.approx(d.y[d.t == 2].mean())
 
 

@@ -73,3 +73,12 @@ def test_separation_by_two_fixed_effects_names_the_row():
     ):
         semivc.model(formula, d, family="poisson").fit()
     assert semivc.model(formula, d[1:], family="poisson").fit().converged
+
+
+def test_overdispersion_without_a_likelihood_gets_a_remedy_that_works():
+    model = semivc.model(
+        "spread ~ x", responses(), family="poisson", groups="g", cov_struct="exchangeable"
+    )
+    with pytest.warns(semivc.SemivcWarning, match=r"Use fit\(scale='X2'\)"):
+        model.fit()
+    assert model.fit(scale="X2").scale > 1.5

@@ -14,6 +14,7 @@ from semivc.core.maximiser import MAXITER
 from semivc.core.options import Options
 from semivc.core.supports import COUNTS, REAL
 from semivc.engine.failures import REMEDY
+from semivc.engine.fitting import obstacle
 from semivc.engine.working import known_scale
 from semivc.errors import listing, warn
 from semivc.inference.checks import estimability
@@ -271,10 +272,13 @@ def _overdispersion(design: Design, options: Options, fit: Fit) -> Found:
     ratio, df = fit.statistics.dispersion, max(fit.statistics.df_resid, 1.0)
     if ratio is None or ratio < _OVERDISPERSED or special.chdtrc(df, ratio * df) > _CHANCE:
         return
+    remedy = design.family.overdispersion_remedy(design.response)
+    if obstacle(design, options):  # The family's own remedy needs a likelihood.
+        remedy = "Use fit(scale='X2')"
     yield (
         f"The response is overdispersed: its variance is {ratio:.3g} times what the "
         f"{design.family.name} family allows, so model-based errors, prediction intervals and AIC "
-        f"mislead. {design.family.overdispersion_remedy(design.response)}."
+        f"mislead. {remedy}."
     )
 
 
@@ -296,10 +300,12 @@ def _clipped_correlation(design: Design, options: Options, fit: Fit) -> Found:
                     "estimate that, number the visits 1, 2, 3, ... and give that as time=."
                 )
             return
+    remedy = "Robust errors still hold; try random effects, or another cov_struct"
+    if design.terms.series:
+        remedy = "The errors do not hold; model the series' differences"
     yield (
         f"The {design.cov_struct} correlation is held at {rho:.4g}, the edge of its valid range, "
-        "and the data ask for more. Robust errors still hold; try random effects, or another "
-        "cov_struct."
+        f"and the data ask for more. {remedy}."
     )
 
 
