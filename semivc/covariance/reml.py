@@ -89,14 +89,16 @@ class Parametric(Covariance):
         """The same, but off any boundary on which a search would stick."""
         return self.at(theta)
 
+    def started(self, residuals: Residuals) -> Parametric:
+        """Where REML starts: at an estimate with the mean held, which is far cheaper."""
+        return cast(Parametric, self.estimate(residuals))
+
     def improved(self, residuals: Residuals, products: CrossProducts) -> Update:
-        """A step of REML. The `estimate` with the mean held, which is far cheaper, is the start."""
+        """A step of REML."""
         if not self.restricted:
             return super().improved(residuals, products)
         if not self.estimated:
-            return Update(
-                replace(cast(Parametric, self.estimate(residuals)), estimated=True), np.inf
-            )
+            return Update(replace(self.started(residuals), estimated=True), np.inf)
         here = Deviance.of(self, residuals, products)
         there, found = newton.minimise(here, self.bounds, maxiter=1, tolerance=maximiser.LINEAR)
         if found.reason == maximiser.CONVERGED:
@@ -269,6 +271,8 @@ def parameter_cov(information: Array, free_scale: bool) -> Array:
     return cov
 
 
-def maximum_likelihood(start: Parametric, residuals: Residuals) -> Deviance:
+def maximum_likelihood(
+    start: Parametric, residuals: Residuals, tolerance: float = maximiser.NEWTON
+) -> Deviance:
     """The deviance at its minimum, with the mean held."""
-    return newton.minimise(Deviance.of(start, residuals), start.bounds)[0]
+    return newton.minimise(Deviance.of(start, residuals), start.bounds, tolerance=tolerance)[0]

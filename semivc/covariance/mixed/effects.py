@@ -7,7 +7,7 @@ from typing import cast
 
 import numpy as np
 
-from semivc.core import limits, linalg, newton
+from semivc.core import limits, linalg, maximiser, newton
 from semivc.core.linalg import Array
 from semivc.core.rows import Columns
 from semivc.covariance.base import CrossProducts, Residuals
@@ -80,11 +80,14 @@ class RandomEffects(MixedCovariance):
     def cross_products(self, columns: Columns) -> CrossProducts:
         return EffectProducts(self, columns)
 
-    def estimate(self, residuals: Residuals) -> RandomEffects:
+    def estimate(self, residuals: Residuals, tolerance: float = maximiser.NEWTON) -> RandomEffects:
         """Maximum likelihood."""
         start = replace(self, serial=self.serial.warmed()) if self.serial else self
-        found = maximum_likelihood(start.inside(start.theta), residuals)
+        found = maximum_likelihood(start.inside(start.theta), residuals, tolerance)
         return cast(RandomEffects, found.covariance)
+
+    def started(self, residuals: Residuals) -> RandomEffects:
+        return self.estimate(residuals, tolerance=0.1)
 
     def _precisions(self) -> list[Array]:
         """For each factor, the sum over its levels of Z_i'V^-1 Z_i."""

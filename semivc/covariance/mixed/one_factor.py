@@ -126,7 +126,7 @@ class _LevelProducts(CrossProducts):
     def _parts(self) -> Iterator[tuple[slice, Array]]:
         """The (levels, q, columns) products of as many levels at once as fit in the cache."""
         q, width = self.q, self.columns.width
-        for levels in linalg.runs(len(self.clusters), max(CACHE_CELLS // (3 * q * width), 128)):
+        for levels in linalg.runs(len(self.clusters), max(CACHE_CELLS // (3 * q * width), 512)):
             part = self.kept[levels.start * q : levels.stop * q]
             dense = part if isinstance(part, np.ndarray) else part.toarray()
             yield levels, dense.reshape(-1, q, width)
