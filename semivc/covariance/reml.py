@@ -104,7 +104,7 @@ class Parametric(Covariance):
         if found.reason == maximiser.CONVERGED:
             return Update(there.covariance, found.gradient**2, here.information)
         # Near a boundary the gradient is small, however much the step goes on to gain.
-        decrement = max(found.gradient**2, here.value - there.value)
+        decrement = max(found.gradient**2, here.value - there.value - here.rounding)
         return Update(there.covariance, decrement, here.information)
 
     def derivatives(self, here: Deviance) -> Derivatives:
@@ -166,8 +166,9 @@ class Deviance:
 
     @property
     def rounding(self) -> float:
-        """A sum of squares from cross-products has the rounding error of the larger `total`."""
-        return 1e-13 * abs(self.value) + 1e-15 * self.mean.total / self.scale
+        """A sum of squares from cross-products has the rounding error of its largest terms."""
+        terms = self.mean.total + self.mean.weights**2 @ np.diag(self.mean.gram)
+        return float(1e-13 * abs(self.value) + 1e-15 * terms / self.scale)
 
     @property
     def units(self) -> Array:

@@ -10,14 +10,17 @@ import pandas as pd
 
 from semivc.errors import warn
 
-# pandas 2.2 renamed these, and pandas 3 refuses the old names. Every version reads the new ones.
+# pandas 2.2 renamed these, and pandas 3 refuses the old names.
 _RENAMED = {"A": "Y", "H": "h", "T": "min", "S": "s", "L": "ms", "U": "us", "N": "ns"}
 
 
 def period(text: str, frequency: str) -> pd.Period:
     """A period whose frequency is spelt as in any version of pandas."""
     renamed = re.sub(r"^(\d*)([AHTSLUN])\b", lambda m: m[1] + _RENAMED[m[2]], frequency)
-    return pd.Period(text, renamed)
+    try:
+        return pd.Period(text, renamed)
+    except ValueError:  # Before 2.2, a year that ends in a named month has only its old name.
+        return pd.Period(text, renamed.replace("Y-", "A-"))
 
 
 def _portable(text: str) -> str:

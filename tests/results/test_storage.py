@@ -181,7 +181,13 @@ def test_results_in_one_file_open_in_turn():
 @pytest.mark.parametrize(
     "zone",
     [
-        "dateutil/Asia/Tokyo",
+        pytest.param(
+            "dateutil/Asia/Tokyo",
+            marks=pytest.mark.skipif(
+                pd.__version__ < "2.1",
+                reason="pandas 2.0 cannot itself read today's dateutil zones",
+            ),
+        ),
         dateutil.tz.tzoffset(None, 5400),
         dateutil.tz.tzutc(),
         datetime.timezone(datetime.timedelta(hours=1), "CET"),
@@ -210,7 +216,7 @@ def test_a_zone_that_is_lost_draws_a_warning():
 def test_periods_open_under_their_older_names():
     names = {"A-MAR": "Y-MAR", "6H": "6h", "15T": "15min", "S": "s", "L": "ms", "W-SAT": "W-SAT"}
     for old, new in names.items():
-        period = pd.Period("2020-05-17 12:00", new)
+        period = pd.Period("2020-05-17 12:00", new if pd.__version__ >= "2.2" else old)
         assert times.period(str(period), old) == period
 
 
