@@ -184,8 +184,8 @@ def test_results_in_one_file_open_in_turn():
         pytest.param(
             "dateutil/Asia/Tokyo",
             marks=pytest.mark.skipif(
-                pd.__version__ < "2.1",
-                reason="pandas 2.0 cannot itself read today's dateutil zones",
+                pd.__version__ < "2.2",
+                reason="pandas 2.1 cannot itself read today's dateutil zones",
             ),
         ),
         dateutil.tz.tzoffset(None, 5400),
