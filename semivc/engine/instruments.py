@@ -22,8 +22,8 @@ from semivc.core.linalg import Array
 from semivc.core.maximiser import Convergence
 from semivc.core.options import Options
 from semivc.core.rows import Columns
-from semivc.covariance.base import Rows
-from semivc.engine.penalty.coordinates import coordinates
+from semivc.covariance.base import Residuals, Rows
+from semivc.engine.penalty.coordinates import coordinates, covariate_means
 from semivc.engine.working import (
     NormalEquations,
     Solver,
@@ -180,14 +180,36 @@ def _own_pull(design: Design, work: InstrumentedFit) -> Array:
     return stage.less(stage.regressors, stage.full).T @ total * (1 - used / max(spare.shape[1], 1))
 
 
+def _endogenous_part(design: Design, matrix: ModelMatrix, instrumented: Array) -> Array:
+    """The map from the model matrix to its endogenous columns, with each curve's covariate
+    measured from its mean, as the penalty measures it."""
+    part, means = np.diag(instrumented * 1.0), covariate_means(design)
+    for b, j in zip(*np.nonzero(means)):
+        own, baseline = matrix.slices[j], matrix.slices[b]
+        part[baseline, own] = -means[b, j] * part[own, own]
+    return part
+
+
 def two_stage(
     design: Design, options: Options, matrix: ModelMatrix, solver: Solver
 ) -> InstrumentedFit:
+    """The fit. A working covariance is estimated from the residuals of a first one, and then
+    whitens the instruments too (Balestra and Varadharajan-Krishnakumar's generalised 2SLS)."""
+    work = _solved(design, options, matrix, solver, linearise(design))
+    if not (covariance := work.linear.covariance).n_params:
+        return work
+    covariance = covariance.estimate(Residuals(work.resid, work.solution.edf, work.normal.scale))
+    return _solved(design, options, matrix, solver, linearise(design, covariance))
+
+
+def _solved(
+    design: Design, options: Options, matrix: ModelMatrix, solver: Solver, linear: WorkingModel
+) -> InstrumentedFit:
     """Solve the projected equations, renewing the error variance from their residuals."""
     assert design.instruments is not None
-    linear, scale = linearise(design), known_scale(design, options)
     stage, space = FirstStage(design, matrix, linear), coordinates(design, matrix)
-    projected = stage.projected(stage.full) - stage.projected(stage.wiggles) * stage.instrumented
+    scale, part = known_scale(design, options), _endogenous_part(design, matrix, stage.instrumented)
+    projected = stage.projected(stage.full) - stage.projected(stage.wiggles) @ part
     if options.penalty == np.inf:
         # Straight lines take straight instruments; the wiggles keep theirs, for the tests.
         on_lines = space.lines @ spectral.pinv(space.matrix)[space.order < 2]

@@ -11,6 +11,7 @@ from semivc.core.design import Design, Domain
 from semivc.core.options import Options
 from semivc.engine import failures
 from semivc.engine.fitting import converge
+from semivc.engine.penalty import detail
 from semivc.engine.penalty.adaptive import adapted
 from semivc.engine.penalty.coordinates import coordinates, covariate_means
 from semivc.engine.penalty.penalised import PenalisedSolver, penalised
@@ -25,8 +26,10 @@ from semivc.smoothing.kinds import kind_of
 from semivc.smoothing.matrix import ModelMatrix
 from semivc.smoothing.smooth import Smooth
 
-# A basis doubles while a curve fills this share of it. See docs/studies/constants.md.
-_START_SIZE, _LARGEST_SIZE, _FULL_SHARE = 20, 160, 0.5
+# A basis grows from the first size to at most the second. See docs/studies/constants.md.
+_START_SIZE, _LARGEST_SIZE = 20, 160
+# Speed only: a model's bases stop growing at this many functions in all.
+_MOST_COEFFICIENTS = 1500
 # Each basis function adds instruments, and many instruments bias a fit towards least squares.
 # The size is a judgement; docs/studies/panels.md gives the bias and coverage that result.
 _INSTRUMENTED_SIZE = 8
@@ -43,6 +46,10 @@ def starting_size(design: Design, options: Options) -> int:
     return int(min(size, _INSTRUMENTED_SIZE) if design.instruments else size)
 
 
+def _domain(design: Design, curve: int) -> Domain:
+    return design.terms.domains[design.terms.curve_index[curve]]
+
+
 def _basis(design: Design, domain: Domain, size: int, options: Options) -> Smooth:
     return kind_of(domain).build(domain.points(design.x.index), domain, size, options)
 
@@ -57,25 +64,48 @@ def prepare(design: Design, options: Options, size: int) -> tuple[ModelMatrix, P
     return matrix, PenalisedSolver(space, options.penalty)
 
 
-def outgrown(design: Design, work: WorkingFit, size: int) -> bool:
-    """Whether some curve needs, and the data allow, a basis of twice the size.
+def _finer(design: Design, work: WorkingFit, curve: int, size: int) -> bool:
+    """Whether a curve's index has enough values to make use of this size."""
+    domain = replace(_domain(design, curve), size=None)
+    return _basis(design, domain, size, Options()).size > work.matrix.bases[curve].size
 
-    It does if it uses much of its basis and the roughest third still carries signal.
-    """
-    if size >= _LARGEST_SIZE or 2 * work.matrix.width > min(design.nobs / 3, 1500):
-        return False
-    solution = penalised(work)
-    problem = solution.problem
-    rss = problem.total - problem.score @ solution.inner @ problem.score
-    scale = problem.scale or rss / problem.df
-    for found in solution.spectra():
-        j, sizes, squares = found.curve, found.sizes, found.squares
-        basis, domain = work.matrix.bases[j], design.terms.domains[design.terms.curve_index[j]]
-        full = solution.curve_edf[j] > _FULL_SHARE**basis.dimension * basis.size and len(sizes) >= 3
-        signal = full and (squares / sizes)[: len(sizes) // 3].mean() > 2 * scale
-        if signal and _basis(design, domain, 2 * size, Options()).size > basis.size:
-            return True
-    return False
+
+def _room(design: Design, work: WorkingFit, size: int) -> float:
+    """The largest size that the rows allow, where the present one is `size`."""
+    return min(size * min(design.nobs / 3, _MOST_COEFFICIENTS) / work.matrix.width, _LARGEST_SIZE)
+
+
+def next_size(design: Design, work: WorkingFit, size: int) -> int:
+    """The size that the curves need, as far as the rows allow. It doubles, once or more."""
+    free = [j for j in penalised(work).space.penalised if _domain(design, j).size is None]
+    wanted = dict.fromkeys(detail.filled(work, free), 2 * size) | detail.sizes(design, work, free)
+    most = max((need for j, need in wanted.items() if _finer(design, work, j, need)), default=0)
+    room = _room(design, work, size)
+    while size < most and 2 * size <= room:
+        size *= 2
+    return size
+
+
+def _too_small(design: Design, options: Options, work: WorkingFit) -> tuple[str, ...]:
+    """A caution for each curve that misses detail because its basis could not grow."""
+    if options.penalty or options.method == "published":
+        return ()
+    bases, curves = work.matrix.bases, penalised(work).space.penalised
+    held = [
+        j
+        for j in curves
+        if options.knots is not None
+        or _domain(design, j).size
+        or 2 * bases[j].size > _room(design, work, bases[j].size)
+    ]
+    return tuple(
+        f"The basis of the curve {design.terms.varying[j]!r} is too small: its residuals swing "
+        f"along {design.terms.index[design.terms.curve_index[j]]} faster than {bases[j].size} "
+        f"functions can follow. Give its term k={size}. If the swings are correlated noise, "
+        "model that instead, with cov_struct='ar1' and time=."
+        for j, size in detail.sizes(design, work, held).items()
+        if _finer(design, work, j, size)
+    )
 
 
 def _noise(work: WorkingFit) -> float:
@@ -105,9 +135,9 @@ def solve(design: Design, options: Options) -> WorkingFit:
         work = converge(design, options, *prepare(design, options, size), start)
         work = with_true_noise(design, options, work)
         fixed = options.knots is not None or options.penalty is not None
-        if fixed or not outgrown(design, work, size):
+        if fixed or (larger := next_size(design, work, size)) == size:
             return adapt(design, options, work)
-        size, start = 2 * size, work.following
+        size, start = larger, work.following
 
 
 def finish(design: Design, options: Options, work: WorkingFit, **details: Any) -> Fit:
@@ -138,7 +168,8 @@ def finish(design: Design, options: Options, work: WorkingFit, **details: Any) -
         "pilot_bandwidth": bandwidth,
         "tuning": Smoothness(solution.problem, log_penalty, solution.space.group_owner),
     }
-    fit = assemble(design, options, work, influence, **(defaults | details))
+    cautions = details.pop("cautions", ()) + _too_small(design, options, work)
+    fit = assemble(design, options, work, influence, cautions=cautions, **(defaults | details))
     joint = replace(
         fit.uncertainty,
         cov=fit.uncertainty.cov + np.pad(bias, (len(fit.params), 0)),

@@ -155,6 +155,10 @@ class Basis(Smooth):
             return values
         return values * (beyond == 0) if deriv else values + beyond * spline(inside, 1)
 
+    def position(self, points: Array) -> Array:
+        """How far through the breaks each point lies."""
+        return np.interp(points, self.breaks, np.linspace(0, 1, len(self.breaks)))
+
     def can_bend(self, points: Array) -> bool:
         """A line passes through any two index values."""
         return any(((u > u.min()) & (u < u.max())).any() for u in (points[:100], points))
@@ -189,7 +193,7 @@ class Basis(Smooth):
             places = sites[1:-1]
             differences = np.diff(slopes, axis=0) / ((sites[2:] - sites[:-2]) / 2)[:, None]
         edges = np.concatenate([self.breaks[:1], (places[1:] + places[:-1]) / 2, self.breaks[-1:]])
-        return CurvaturePrior(places, edges, differences, np.eye(self.size)[[0, -1]])
+        return CurvaturePrior(places, edges, differences, np.eye(self.size)[[0, -1]], self.sites)
 
 
 @dataclass(frozen=True)

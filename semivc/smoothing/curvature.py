@@ -2,7 +2,8 @@
 
 Curvature is a Gaussian process with some correlation from place to place. With none, the
 penalty would be the usual integral of the squared second derivative. The process is stationary
-on a stretched axis, and where the axis is stretched most the curve may bend most.
+on a stretched axis, and where the axis is stretched most the curve may bend most. Its rivals are
+other stretches, and stationary fields for curves that ripple or are rough throughout.
 """
 
 from __future__ import annotations
@@ -12,7 +13,7 @@ from functools import cached_property
 
 import numpy as np
 
-from semivc.core import spectral
+from semivc.core import linalg, spectral
 from semivc.core.linalg import Array
 from semivc.smoothing.evidence import WiggleEvidence, posterior
 
@@ -27,8 +28,8 @@ _BULGES, _HEIGHT, _WIDTH = 13, 6.0, 0.08
 _ODDS = 0.2
 # Those of ignoring an uneven design, and of following it halfway.
 _MILDER_ODDS = (0.7, 0.3)
-# With fewer degrees of freedom of wiggle, a curve on an even design cannot show where it bends.
-_LEAST_EDF = 4.0
+# The longest range of a Gaussian field, and the prior odds of those fields and of a random walk.
+_RANGE, _FIELD_ODDS = 0.1, 0.03
 
 
 @dataclass(frozen=True)
@@ -40,12 +41,15 @@ class CurvaturePrior:
     differences, pins : arrays
         Maps from a basis' coefficients to the curvature, and to what fixes the curve given that.
         Round a cycle, the last place's curvature follows from the others and is left out.
+    sites : array
+        Where each coefficient acts.
     """
 
     places: Array
     edges: Array
     differences: Array
     pins: Array
+    sites: Array
     circular: bool = False
 
     @cached_property
@@ -113,15 +117,20 @@ class CurvaturePrior:
         _, curves, rotation = self._factors
         return curves @ rotation.T
 
-    def relative(self, stretch: Array) -> Array:
-        """T such that ``wiggles @ T`` are the wiggles under another stretch, or a stack of T."""
+    @cached_property
+    def _to_wiggles(self) -> Array:
+        """The map from the curvature."""
         root, _, rotation = self._factors
         sizes = root.diagonal()[:, None]
-        return (rotation @ np.linalg.inv(root / sizes) / sizes.T) @ self.root(stretch)
+        return rotation @ np.linalg.inv(root / sizes) / sizes.T
+
+    def relative(self, stretch: Array) -> Array:
+        """T such that ``wiggles @ T`` are the wiggles under another stretch, or a stack of T."""
+        return self._to_wiggles @ self.root(stretch)
 
     @cached_property
-    def rivals(self) -> tuple[Array, Array, Array]:
-        """The default stretch and then others, their `relative` maps, and their prior odds.
+    def _stretches(self) -> tuple[Array, Array]:
+        """The default stretch and then others, and their prior odds.
 
         The others have a bulge somewhere, for a peak or a kink; or are logarithmic from one end,
         for a curve that settles down; or follow an uneven design less than the default does.
@@ -139,19 +148,42 @@ class CurvaturePrior:
             families.append(self._logarithmic(np.array([0, self.tilt / 2])))
             odds.append(np.array(_MILDER_ODDS))
         stretches = np.vstack([self.stretch, self._uncrowded(np.vstack(families))])
-        return stretches, self.relative(stretches), np.concatenate([[1], *odds])
+        return stretches, np.concatenate([[1], *odds])
+
+    def _fields(self) -> tuple[Array, Array]:
+        """The `relative` maps of stationary priors for the curve itself, and their prior odds.
+
+        The first is a random walk. The ranges of the others halve down to the knots' spacing.
+        """
+        distance = np.abs(np.subtract.outer(self.sites, self.sites)) / np.ptp(self.edges)
+        if self.circular:
+            distance = np.abs(np.sin(np.pi * distance)) / np.pi
+        halvings = np.arange(max(int(np.log2(_RANGE * len(distance))), 0) + 1)
+        ranges = _RANGE / 2.0 ** halvings[:, None, None]
+        covs = np.concatenate([np.exp(-distance)[None], np.exp(-0.5 * (distance / ranges) ** 2)])
+        roots = self.differences @ np.linalg.cholesky(covs + 1e-9 * np.eye(len(distance)))
+        square = linalg.transpose(linalg.compress(linalg.transpose(self._to_wiggles @ roots)))
+        return square, _FIELD_ODDS * np.append(1, np.full(len(ranges), 1 / len(ranges)))
+
+    @cached_property
+    def rivals(self) -> tuple[Array, Array]:
+        """The `relative` maps of the stretches and then the fields, and their prior odds."""
+        (stretches, odds), (fields, field_odds) = self._stretches, self._fields()
+        return np.concatenate([self.relative(stretches), fields]), np.append(odds, field_odds)
 
     def adapted(self, evidence: WiggleEvidence) -> Array | None:
         """The root of a better prior for the wiggles, unless the default is the likelier.
 
-        Its log stretch is the posterior mean over the rivals, which is steadier than the best.
+        It is the posterior mean of the rivals, which is steadier than the best. Stretches are
+        averaged by their logarithms, so that neighbouring bulges make one between them.
         """
-        if evidence.edf < (1 if self.tilt else _LEAST_EDF):
-            return None
-        stretches, roots, odds = self.rivals
+        (roots, odds), stretches = self.rivals, self._stretches[0]
         deviances, scales = evidence.judge(roots)
-        weights = posterior(deviances, odds)
+        weights, count = posterior(deviances, odds), len(stretches)
         if weights[0] > 0.5:
             return None
-        stretch, scale = (np.exp(weights @ np.log(each)) for each in (stretches, scales))
-        return self.relative(stretch) * np.sqrt(scale)
+        within = posterior(deviances[:count], odds[:count])
+        stretch, scale = (np.exp(within @ np.log(each)) for each in (stretches, scales[:count]))
+        stretched = self.relative(stretch) * np.sqrt(scale * weights[:count].sum())
+        fields = roots[count:] * np.sqrt(scales * weights)[count:, None, None]
+        return linalg.compress(np.hstack([stretched, *fields]).T).T

@@ -105,11 +105,17 @@ class Cyclic(Smooth):
         """The prior on the curvature, round the cycle."""
         places, around = self.breaks[:-1], np.append(self.breaks[-2] - self.period, self.breaks)
         edges, differences = (around[1:] + around[:-1]) / 2, self.matrix(places[:-1], 2)
-        return CurvaturePrior(places, edges, differences, np.ones((1, self.size)), circular=True)
+        pins, sites = np.ones((1, self.size)), self._unrolled.sites[self.degree :][: self.size]
+        sites = np.roll(sites, self.degree)
+        return CurvaturePrior(places, edges, differences, pins, sites, circular=True)
 
     def adapted(self, evidence: WiggleEvidence) -> Array | None:
         """A prior whose smoothness varies along the index, if the evidence calls for one."""
         return self.prior.adapted(evidence)
+
+    def position(self, points: Array) -> Array:
+        """How far round the breaks each point lies."""
+        return np.interp(self._wrap(points), self.breaks, np.linspace(0, 1, len(self.breaks)))
 
     def can_bend(self, points: Array) -> bool:
         """Two places in the cycle are enough."""

@@ -10,7 +10,7 @@ from semivc.core import linalg, spectral
 from semivc.core.linalg import Array
 
 # A search grid of prior variances, relative to the noise in the best determined wiggle.
-_VARIANCES = np.exp(np.arange(-1, 24, 0.8))
+_VARIANCES = np.exp(np.arange(-1, 26, 0.8))
 
 
 @dataclass(frozen=True)
@@ -25,6 +25,13 @@ class WiggleEvidence:
     score: Array
     variances: Array
     edf: float
+
+    @classmethod
+    def of(cls, inner: Array, coef: Array, ridge: Array, noise: float) -> WiggleEvidence:
+        """From the wiggles' block of the inverse penalised equations, and their estimates."""
+        precision, edf = linalg.inverse(inner)[0], float((1 - ridge * np.diag(inner)).sum())
+        information = precision - np.diag(ridge)
+        return cls(information / noise, precision @ coef / noise, noise / ridge, edf)
 
     def judge(self, roots: Array) -> tuple[Array, Array]:
         """For a stack of priors t R R', each one's least REML deviance and the t that gives it."""

@@ -10,6 +10,7 @@ import numpy as np
 
 from semivc.core import linalg, newton
 from semivc.core.linalg import Array
+from semivc.smoothing.evidence import WiggleEvidence
 
 # Log penalties, relative to the term's information. The lowest is at `linalg.SINGULAR`, the highest
 # leaves under 0.001 df of wiggle, and the start a few.
@@ -87,10 +88,29 @@ class RidgeProblem:
         shift = np.log(self.reference / reduced.reference)
         return lambda log_penalty: reduced.reml(log_penalty + shift)
 
+    def _scanned(self, log_penalty: Array) -> Array:
+        """Each term's best log penalties over their whole range, with the other terms' held."""
+        ridge, best = self.diagonal(log_penalty), log_penalty.copy()
+        inner = linalg.inverse(self.gram + np.diag(ridge))[0]
+        coef, used = inner @ self.score, self.groups > 0
+        noise = (
+            self.scale or max(self.total - coef @ self.score, 1e-14 * self.total, 1e-300) / self.df
+        )
+        # The penalties of one surface overlap, and move together.
+        for term in np.unique(used @ used.T @ used @ used.T, axis=0):
+            own = used[term].any(axis=0)
+            found = WiggleEvidence.of(inner[np.ix_(own, own)], coef[own], ridge[own], noise)
+            best[term] -= np.log(found.judge(np.diag(np.sqrt(found.variances))[None])[1][0])
+        return np.clip(best, *_BOUNDS)
+
     def tune(self, start: Array | None = None) -> Array:
-        """The log penalties that REML chooses."""
+        """The log penalties that REML chooses.
+
+        The deviance can have several minima: many cycles look like noise to a stiff fit. So
+        without a `start`, Newton's steps begin at the best point of a scan.
+        """
         count = len(self.groups)
         if not count:
             return np.zeros(0)
-        start = np.full(count, _START) if start is None else np.clip(start, *_BOUNDS)
+        start = self._scanned(np.full(count, _START)) if start is None else np.clip(start, *_BOUNDS)
         return newton.minimise(newton.Function(self._profiled(), start, 4.0), _BOUNDS)[0].x

@@ -119,6 +119,10 @@ class Smooth(ABC):
         """R such that the prior R R' suits the wiggles better than their fitted one, if any."""
         return None
 
+    def position(self, points: Array) -> Array:
+        """How far through the knots of a curve each point lies, from 0 to 1."""
+        raise NotImplementedError
+
     def matrix(self, points: Array, deriv: int = 0) -> Array:
         """The (n, size) matrix of all functions at some points."""
         return self.evaluate(np.eye(self.size), points, deriv)

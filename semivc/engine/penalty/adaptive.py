@@ -7,7 +7,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from semivc.core import linalg
 from semivc.engine.penalty.penalised import PenalisedSolution, PenalisedSolver
 from semivc.smoothing.evidence import WiggleEvidence
 from semivc.smoothing.smooth import Smooth
@@ -24,13 +23,8 @@ def adapted(
     coef, roots = solution.inner @ problem.score, {}
     for j in space.penalised:
         own = space.wiggles(j)
-        precision, ridge = linalg.inverse(solution.inner[np.ix_(own, own)])[0], solution.ridge[own]
-        evidence = WiggleEvidence(
-            (precision - np.diag(ridge)) / noise,
-            precision @ coef[own] / noise,
-            noise / ridge,
-            float(solution.shares[own].sum()),
-        )
+        inner = solution.inner[np.ix_(own, own)]
+        evidence = WiggleEvidence.of(inner, coef[own], solution.ridge[own], noise)
         if (root := bases[j].adapted(evidence)) is not None:
             roots[j] = root
     if not roots:

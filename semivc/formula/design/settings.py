@@ -69,12 +69,6 @@ def cov_struct_of(spec: Spec, settings: Settings, family: Family) -> str:
 def _covariance_problems(spec: Spec, settings: Settings, name: str) -> Iterator[str]:
     if name == "independence":
         return
-    if settings.instruments is not None and name != "known":
-        yield (
-            f"cov_struct={name!r} cannot be combined with instruments=: two-stage least squares "
-            "estimates no working covariance. Drop it: errors clustered with groups= allow for "
-            "any correlation within a cluster."
-        )
     if spec.absorbed:
         yield (
             f"cov_struct={name!r} cannot be combined with an fe term. Drop it: the clustered "

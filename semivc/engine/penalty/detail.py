@@ -1,0 +1,80 @@
+"""Detail that a curve's basis is too coarse to hold."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import cast
+
+import numpy as np
+from scipy import fft, ndimage, special
+
+from semivc.core.design import Design
+from semivc.core.linalg import Array
+from semivc.engine.penalty.penalised import penalised
+from semivc.engine.working import WorkingFit
+from semivc.smoothing.smooth import Smooth
+
+# A curve may fill this share of its basis. See docs/studies/constants.md.
+_FULL_SHARE = 0.5
+# Residuals are summed in this many bins along the index, from at most about this many rows.
+_BINS, _ROWS = 512, 50_000
+# The chance that noise alone passes for detail, in each octave.
+_LEVEL = 1e-4
+
+
+def filled(work: WorkingFit, curves: Sequence[int]) -> list[int]:
+    """Those curves that use much of their basis, and whose roughest third still carries signal."""
+    solution, bases = penalised(work), cast("list[Smooth]", work.matrix.bases)
+    full = [
+        j
+        for j in curves
+        if solution.curve_edf[j] > _FULL_SHARE ** bases[j].dimension * bases[j].size
+    ]
+    if not full:
+        return []
+    problem = solution.problem
+    scale = (
+        problem.scale
+        or (problem.total - problem.score @ solution.inner @ problem.score) / problem.df
+    )
+    return [
+        found.curve
+        for found in solution.spectra()
+        if found.curve in full
+        and len(found.sizes) >= 3
+        and (found.squares / found.sizes)[: len(found.sizes) // 3].mean() > 2 * scale
+    ]
+
+
+def _size_for(sums: Array, size: int) -> int:
+    """The size of basis that holds the strongest octave of these binned scores, if one stands out.
+
+    A spline follows about three quarters as many half cycles as it has functions. Each bin is
+    measured against its neighbours, which allows for clusters and for a changing variance.
+    """
+    spread = np.sqrt(np.maximum(ndimage.uniform_filter1d(sums**2, _BINS // 16), 0))
+    even = np.divide(sums, spread, out=np.zeros(_BINS), where=spread > 1e-6 * spread.max())
+    power = np.cumsum(fft.dct(even, norm="ortho") ** 2) / max(np.mean(even**2), 1e-300)
+    doubled = size * 2 ** np.arange(int(np.log2(max(_BINS / size, 1))) + 1)
+    edges = (0.75 * doubled).astype(int)
+    excess = np.diff(power[edges - 1]) - special.chdtri(np.diff(edges), _LEVEL)
+    return int(doubled[1 + excess.argmax()]) if excess.max(initial=0) > 0 else size
+
+
+def sizes(design: Design, work: WorkingFit, curves: Sequence[int]) -> dict[int, int]:
+    """For those curves whose residuals ripple along the index, the sizes that would follow them."""
+    bases, terms = cast("list[Smooth]", work.matrix.bases), design.terms
+    curves = [j for j in curves if bases[j].dimension == 1]
+    if not curves or design.instruments:
+        return {}
+    rows = slice(None, None, design.nobs // _ROWS + 1)
+    scores = (work.linear.covariance.solved(work.resid) * work.linear.root_weights)[rows]
+    bins, wanted = {}, {}
+    for j in curves:
+        if (i := terms.curve_index[j]) not in bins:
+            place = bases[j].position(terms.domains[i].points(design.x.index)[rows])
+            bins[i] = np.minimum(place * _BINS, _BINS - 1).astype(np.intp)
+        sums = np.bincount(bins[i], scores * design.x.varying[rows, j], _BINS)
+        if (size := _size_for(sums, bases[j].size)) > bases[j].size:
+            wanted[j] = size
+    return wanted
