@@ -15,6 +15,25 @@ curves <- function(fit, d, index, columns) {
   }))
 }
 fits <- list(
+  # REML has several minima on some shapes, so the better of two searches is kept.
+  "Shape" = function(d) {
+    model <- y ~ s(u, k = 60, bs = "cr")
+    knots <- list(u = (seq(0, 1, length.out = 60) + quantile(d$u, seq(0, 1, length.out = 60))) / 2)
+    setup <- bam(model, data = d, knots = knots, fit = FALSE)
+    found <- list(bam(G = setup), gam(model, data = d, knots = knots, method = "REML", in.out = list(sp = 1, scale = 0.1)))
+    c(error = mean((fitted(found[[which.min(sapply(found, function(fit) fit$gcv.ubre))]]) - d$truth)^2))
+  },
+  # A simultaneous band by simulation from the posterior that allows for the smoothing parameters.
+  "Band" = function(d) {
+    fit <- bam(y ~ s(u, by = x) + z + s(g, bs = "re"), data = d)
+    new <- transform(d[rep(1, 101), ], u = seq(min(d$u), max(d$u), length.out = 101), x = 1)
+    own <- grep("s(u)", names(coef(fit)), fixed = TRUE)
+    rows <- predict(fit, new, type = "lpmatrix")[, own]
+    cov <- vcov(fit, unconditional = TRUE)[own, own]
+    se <- sqrt(rowSums(rows %*% cov * rows))
+    largest <- apply(abs(rows %*% t(rmvn(2000, 0 * own, cov))) / se, 2, max)
+    c(curve = as.vector(rows %*% coef(fit)[own]), half = unname(se * quantile(largest, 0.95)))
+  },
   "Sun, Zhang and Tong" = function(d) {
     fit <- gamm(y ~ 0 + s(u, by = x1) + s(u, by = x2), random = list(g = ~ 0 + z1 + z2), data = d, method = "REML")
     c(curve = curves(fit$gam, d, "u", c("x1", "x2")), random(fit, 2))

@@ -4,11 +4,13 @@ import argparse
 
 from benchmarks import (
     accuracy,
+    bands,
     calibration,
     constants,
     curve_tests,
     false_alarms,
     generated,
+    hard,
     kernel_gaps,
     levels,
     likelihoods,
@@ -16,17 +18,20 @@ from benchmarks import (
     panels,
     replications,
     selection,
+    shapes,
     smooths,
 )
 from benchmarks.report import Study
 
 STUDIES = {
     "accuracy": accuracy,
+    "bands": bands,
     "calibration": calibration,
     "constants": constants,
     "curve_tests": curve_tests,
     "false_alarms": false_alarms,
     "generated": generated,
+    "hard": hard,
     "kernel_gaps": kernel_gaps,
     "levels": levels,
     "likelihoods": likelihoods,
@@ -34,6 +39,7 @@ STUDIES = {
     "panels": panels,
     "replications": replications,
     "selection": selection,
+    "shapes": shapes,
     "smooths": smooths,
 }
 

@@ -17,6 +17,9 @@ from semivc.engine.penalty.penalised import PenalisedSolver
 from semivc.engine.working import Solver, WorkingFit, WorkingModel
 from semivc.smoothing.matrix import ModelMatrix
 
+# Speed only: with so many rows, a new penalty leaves a linear model's covariance as it was.
+_MANY_ROWS = 50_000
+
 
 def obstacle(design: Design, options: Options) -> str | None:
     """What leaves a non-Gaussian model with a mean and a variance, but no likelihood."""
@@ -60,6 +63,17 @@ def converge(
         return two_stage(design, options, matrix, solver)
     algorithm = marginal.climb if integrated(design, options) else iteration.iterate
     return algorithm(design, options, matrix, solver, start)
+
+
+def refit(design: Design, options: Options, work: WorkingFit, solver: Solver) -> WorkingFit:
+    """The fit under other penalties: from the same equations, if those would stay as they are."""
+    plain = design.family.linear and design.observed is None and design.instruments is None
+    settled = design.nobs >= _MANY_ROWS or not work.linear.covariance.n_params
+    # A residual sum of squares far below the total would be lost in it.
+    if plain and settled and work.scale * work.normal.df > 1e-6 * work.normal.total:
+        solution = solver(work.normal, work.linear)
+        return replace(work, solution=solution, fitted=work.matrix @ solution.coef)
+    return converge(design, options, work.matrix, solver, work.following)
 
 
 def with_fixed_effects(design: Design, eta: Array) -> Array:

@@ -2,16 +2,26 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from semivc.core import linalg
 from semivc.core.design import Design
+from semivc.core.groupings import Grouping, arrange
+from semivc.core.linalg import Array
 from semivc.core.options import Options
-from semivc.engine.fitting import converge, dispersion
+from semivc.engine.fitting import dispersion, refit
 from semivc.engine.penalty.penalised import penalised
 from semivc.engine.working import WorkingFit
+from semivc.inference.errors.sandwich import EXACT_CLUSTERS, deleted_residuals
+
+# Single rows keep the model's dispersion unless the noise is this many times as large.
+_MARGIN = 1.5
+# Speed only: more single rows than this are taken at the model's word.
+_MANY_ROWS = 20_000
+Measure = Callable[[Design, WorkingFit], float | None]
 
 
 def _overdispersed(design: Design, work: WorkingFit) -> float | None:
@@ -21,39 +31,82 @@ def _overdispersed(design: Design, work: WorkingFit) -> float | None:
     return noise if noise > assumed * (1.1 + 3 * np.sqrt(2 / work.normal.df)) else None
 
 
+def _alone(design: Design) -> bool:
+    return design.clusters.sizes[-1] == 1 and not design.sampling and design.second_way is None
+
+
+def _blocks(
+    design: Design, work: WorkingFit, grouping: Grouping | None
+) -> Iterator[tuple[Array, Array]]:
+    """The whitened rows and residuals of the design's clusters, or of another grouping's."""
+    width, clusters = work.matrix.width, design.clusters
+    if grouping is None:
+        for block in clusters.blocks(width):
+            yield work.white_rows(block), block.take(work.white_resid)
+        return
+    x = np.concatenate([work.white_rows(b).reshape(-1, width) for b in clusters.blocks(width)])
+    found = arrange(grouping, [], None)
+    for block in found.clusters.blocks(width):
+        rows = found.order[block.rows]
+        yield block.fold(x[rows]), block.fold(work.white_resid[rows, None])
+
+
+def _observed(design: Design, work: WorkingFit, grouping: Grouping | None) -> float:
+    """The noise that one clustering's scores show in the penalised directions.
+
+    Each cluster's residuals are those of the fit without it, or a curve that has followed the
+    clusters would hide their noise.
+    """
+    solution, total = penalised(work), 0.0
+    weight = solution.bias_cov()
+    few = len(grouping or design.clusters) <= EXACT_CLUSTERS or _alone(design)
+    for x, resid in _blocks(design, work, grouping):
+        resid = deleted_residuals(x, resid, solution.bread) if few else resid
+        total += linalg.quadratic_rows((linalg.transpose(resid) @ x)[:, 0], weight).sum()
+    return total / max(float((weight * work.normal.gram).sum()), 1e-300)
+
+
 def _clustered(design: Design, work: WorkingFit) -> float | None:
     """The noise in the penalised directions, if clustering makes it exceed the dispersion."""
-    clusters = design.clusters
-    alone = clusters.sizes[-1] == 1 and not design.sampling
-    if not work.linear.covariance.independent or alone:
+    terms, second = design.terms, design.second_way
+    beyond_effects = terms.absorbed and (second is not None or terms.group not in terms.factors)
+    if _alone(design) or not (work.linear.covariance.independent or beyond_effects):
         return None
-    weight, observed = penalised(work).bias_cov(), 0.0
-    expected = float((weight * work.normal.gram).sum())
-    for block in clusters.blocks(work.matrix.width):
-        scores = (linalg.transpose(block.take(work.resid)) @ work.white_rows(block))[:, 0]
-        observed += linalg.quadratic_rows(scores, weight).sum()
-    return observed / expected if observed > work.scale * expected > 0 else None
+    ways = [None] if second is None else [None, second]
+    noise = max(_observed(design, work, way) for way in ways)
+    return noise if noise > work.scale else None
+
+
+def _uneven(design: Design, work: WorkingFit) -> float | None:
+    """The same for single rows whose variance is far larger where they are sparse."""
+    if not _alone(design) or design.family.known_scale or design.nobs > _MANY_ROWS:
+        return None
+    noise = _observed(design, work, None)
+    return noise if noise > _MARGIN * work.scale else None
+
+
+def _remeasured(
+    design: Design, options: Options, work: WorkingFit, measure: Measure, rounds: int
+) -> WorkingFit:
+    """A fit that is too rough hides some of the noise, so it is measured again after smoothing."""
+    if options.penalty is not None or not penalised(work).space.penalised:
+        return work
+    least = penalised(work).solver.noise or 0.0
+    for _ in range(rounds):
+        if (noise := measure(design, work)) is None:
+            break
+        solver = replace(penalised(work).solver, noise=max(noise, least))
+        work = refit(design, options, work, solver)
+    return work
 
 
 def with_true_noise(design: Design, options: Options, work: WorkingFit) -> WorkingFit:
-    """The fit again, with its smoothness judged by the noise that its residuals show.
+    """The fit again, with its smoothness judged by the noise that its residuals show."""
+    if options.integration != "pql":
+        work = _remeasured(design, options, work, _overdispersed, 3)
+    return _remeasured(design, options, work, _clustered, 2)
 
-    A fit that is too rough hides some of that noise, so it is measured again after smoothing.
-    """
 
-    def refitted(noise: float) -> WorkingFit:
-        solver = replace(penalised(work).solver, noise=noise)
-        return converge(design, options, work.matrix, solver, work.following)
-
-    if options.penalty is not None or not penalised(work).space.penalised:
-        return work
-    for _ in range(3):
-        if options.integration == "pql" or (noise := _overdispersed(design, work)) is None:
-            break
-        work = refitted(noise)
-    overdispersion = penalised(work).solver.noise or 0.0
-    for _ in range(2):
-        if (noise := _clustered(design, work)) is None:
-            break
-        work = refitted(max(noise, overdispersion))
-    return work
+def with_uneven_noise(design: Design, options: Options, work: WorkingFit) -> WorkingFit:
+    """The same for single rows. Their basis must be final, or its misfit would pass for noise."""
+    return _remeasured(design, options, work, _uneven, 3)

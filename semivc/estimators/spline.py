@@ -7,17 +7,18 @@ from typing import Any, cast
 
 import numpy as np
 
+from semivc.core import linalg
 from semivc.core.design import Design, Domain
 from semivc.core.options import Options
 from semivc.engine import failures
-from semivc.engine.fitting import converge
+from semivc.engine.fitting import converge, refit
 from semivc.engine.penalty import detail
-from semivc.engine.penalty.adaptive import adapted
+from semivc.engine.penalty.adaptive import adapted, doubts
 from semivc.engine.penalty.coordinates import coordinates, covariate_means
-from semivc.engine.penalty.penalised import PenalisedSolver, penalised
-from semivc.engine.penalty.undersmoothing import undersmoothed
-from semivc.engine.working import WorkingFit, join
-from semivc.estimators.noise import with_true_noise
+from semivc.engine.penalty.penalised import Doubt, PenalisedSolver, penalised
+from semivc.engine.penalty.undersmoothing import allowance
+from semivc.engine.working import WorkingFit
+from semivc.estimators.noise import with_true_noise, with_uneven_noise
 from semivc.inference.assemble import assemble
 from semivc.inference.curves import Smoothness
 from semivc.inference.errors.uncertainty import Influence
@@ -33,8 +34,6 @@ _MOST_COEFFICIENTS = 1500
 # Each basis function adds instruments, and many instruments bias a fit towards least squares.
 # The size is a judgement; docs/studies/panels.md gives the bias and coverage that result.
 _INSTRUMENTED_SIZE = 8
-# Speed only: with so many rows, a new penalty leaves a linear model's covariance as it was.
-_MANY_ROWS = 50_000
 
 
 def starting_size(design: Design, options: Options) -> int:
@@ -113,19 +112,27 @@ def _noise(work: WorkingFit) -> float:
     return penalised(work).problem.scale or work.scale
 
 
+def _doubts(work: WorkingFit) -> tuple[Doubt, ...]:
+    """The evidence on each curve's prior, unless there is no penalty or no noise."""
+    solution, normal, noise = penalised(work), work.normal, _noise(work)
+    exact = noise * normal.df < 1e-12 * solution.problem.total + 1e-24 * normal.total
+    if exact or solution.solver.penalty == 0:
+        return ()
+    return solution.solver.doubts or doubts(
+        solution, cast("list[Smooth]", work.matrix.bases), noise
+    )
+
+
 def adapt(design: Design, options: Options, work: WorkingFit) -> WorkingFit:
     """The fit again, with penalties suited to the shapes that it found."""
-    normal, noise = work.normal, _noise(work)
-    exact = noise * normal.df < 1e-12 * penalised(work).problem.total + 1e-24 * normal.total
-    if options.penalty is not None or design.terms.single or exact:
+    if options.penalty is not None or design.terms.single:
         return work
-    if (better := adapted(penalised(work), cast("list[Smooth]", work.matrix.bases), noise)) is None:
-        return work
-    plain = design.family.linear and design.observed is None and design.instruments is None
-    if plain and design.nobs >= _MANY_ROWS and noise * normal.df > 1e-6 * normal.total:
-        solution = better(normal, work.linear)
-        return replace(work, solution=solution, fitted=work.matrix @ solution.coef)
-    return converge(design, options, work.matrix, better, work.following)
+    solution = penalised(work)
+    solution = replace(solution, solver=replace(solution.solver, doubts=_doubts(work)))
+    better = adapted(solution, cast("list[Smooth]", work.matrix.bases), _noise(work))
+    return (
+        replace(work, solution=solution) if better is None else refit(design, options, work, better)
+    )
 
 
 def solve(design: Design, options: Options) -> WorkingFit:
@@ -136,21 +143,19 @@ def solve(design: Design, options: Options) -> WorkingFit:
         work = with_true_noise(design, options, work)
         fixed = options.knots is not None or options.penalty is not None
         if fixed or (larger := next_size(design, work, size)) == size:
-            return adapt(design, options, work)
+            return adapt(design, options, with_uneven_noise(design, options, work))
         size, start = larger, work.following
 
 
 def finish(design: Design, options: Options, work: WorkingFit, **details: Any) -> Fit:
     """The fit record of a converged spline model."""
     solution, bandwidth, noise = penalised(work), None, _noise(work)
-    k, normal, bases = work.matrix.n_constant, work.normal, cast("list[Smooth]", work.matrix.bases)
+    k, bases = work.matrix.n_constant, cast("list[Smooth]", work.matrix.bases)
     try:
-        curves, bias = undersmoothed(solution, work.matrix, noise, design.baselines)
+        found = allowance(work, _doubts(work), noise)
     except np.linalg.LinAlgError:
         raise failures.singular(design, work.linear.eta) from None
-    centre = curves @ (normal.score[k:] - normal.gram[k:, :k] @ solution.coef[:k])
-    shift = np.pad(centre - solution.coef[k:], (k, 0))
-    influence = Influence(join(normal.gram, solution.bread[:k], curves), shift)
+    influence = Influence(found.bread, found.shift, bias=found.bias)
     description = "Penalised splines, REML" if options.penalty is None else "Splines, fixed penalty"
     if not design.terms.varying:
         description = "Parametric"
@@ -170,9 +175,6 @@ def finish(design: Design, options: Options, work: WorkingFit, **details: Any) -
     }
     cautions = details.pop("cautions", ()) + _too_small(design, options, work)
     fit = assemble(design, options, work, influence, cautions=cautions, **(defaults | details))
-    joint = replace(
-        fit.uncertainty,
-        cov=fit.uncertainty.cov + np.pad(bias, (len(fit.params), 0)),
-        model_cov=noise * curves @ normal.gram[k:, k:] @ curves + bias,
-    )
+    model_cov = noise * linalg.congruent(found.smoother, work.normal.gram[k:, k:]) + found.of_curves
+    joint = replace(fit.uncertainty, model_cov=model_cov, bias_cov=found.of_curves)
     return replace(fit, uncertainty=joint)

@@ -128,6 +128,19 @@ class Contrasts:
     def df(self) -> Array:
         """Satterthwaite's degrees of freedom for each estimate.
 
+        The allowance for the curves' bias adds to a variance, and not to its error.
+        """
+        joint, k = self.fit.uncertainty, len(self.fit.params)
+        if joint.bias_cov is None or self.matrix.shape[1] == k:
+            return self._sampling_df
+        bias = linalg.quadratic_rows(self.matrix[:, k : len(joint.cov)], joint.bias_cov)
+        share = np.divide(bias, self.se**2, out=np.zeros(len(bias)), where=self.se > 0)
+        return self._sampling_df / np.maximum(1 - share, 1e-6) ** 2
+
+    @property
+    def _sampling_df(self) -> Array:
+        """Those of the sampling variance.
+
         What the fit's moments do not cover has those of the nearest tabulated points. All the parts
         come from the same clusters, so reciprocals are averaged in proportion to their variances.
         """

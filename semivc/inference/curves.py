@@ -59,6 +59,8 @@ class Uncertainty:
         Replaces the t distribution.
     model_cov : array, optional
         The curves' block of `cov` under the working model.
+    bias_cov : array, optional
+        The part of that block which allows for the curves' bias, and has no sampling error.
     prediction_df : float, optional
         One figure for all predictions, as results stored in formats 1 and 2 had.
     """
@@ -73,6 +75,7 @@ class Uncertainty:
     prediction_df: float | None = None
     local: tuple[Moments, ...] = ()
     together: tuple[int, ...] = ()
+    bias_cov: Array | None = None
 
     @property
     def n_params(self) -> int:

@@ -14,7 +14,7 @@ from semivc.core.design import Domain
 from semivc.core.linalg import Array
 from semivc.core.options import Options
 from semivc.smoothing.curvature import CurvaturePrior
-from semivc.smoothing.evidence import WiggleEvidence
+from semivc.smoothing.evidence import Rivals, WiggleEvidence
 from semivc.smoothing.smooth import ROUNDING, Parts, Smooth, Support
 
 # Index values are uneven if the widest gap between them is this many times the narrowest.
@@ -176,9 +176,15 @@ class Basis(Smooth):
             return Parts(slope, np.zeros((self.size, 0)), np.zeros((0, 0)))
         return Parts(slope, self.prior.wiggles, np.ones((1, self.size - 2)))
 
-    def adapted(self, evidence: WiggleEvidence) -> Array | None:
-        """A prior whose smoothness varies along the index, if the evidence calls for one."""
-        return self.prior.adapted(evidence) if self.prior else None
+    def rivals(self, evidence: WiggleEvidence) -> Rivals:
+        """Priors whose smoothness varies along the index, and stationary fields."""
+        assert self.prior is not None
+        return evidence.judge(*self.prior.rivals)
+
+    def adapted(self, rivals: Rivals) -> Array | None:
+        """A blend of them, if the evidence calls for one."""
+        assert self.prior is not None
+        return self.prior.adapted(rivals)
 
     @cached_property
     def prior(self) -> CurvaturePrior | None:

@@ -3,7 +3,7 @@
 Curvature is a Gaussian process with some correlation from place to place. With none, the
 penalty would be the usual integral of the squared second derivative. The process is stationary
 on a stretched axis, and where the axis is stretched most the curve may bend most. Its rivals are
-other stretches, and stationary fields for curves that ripple or are rough throughout.
+other stretches, and Gaussian fields for curves that ripple, are rough or have one peak.
 """
 
 from __future__ import annotations
@@ -15,7 +15,7 @@ import numpy as np
 
 from semivc.core import linalg, spectral
 from semivc.core.linalg import Array
-from semivc.smoothing.evidence import WiggleEvidence, posterior
+from semivc.smoothing.evidence import Rivals
 
 # Each constant is varied in docs/studies/constants.md.
 # How far curvature persists, as a share of the range, and the weight of its uncorrelated part.
@@ -30,6 +30,8 @@ _ODDS = 0.2
 _MILDER_ODDS = (0.7, 0.3)
 # The longest range of a Gaussian field, and the prior odds of those fields and of a random walk.
 _RANGE, _FIELD_ODDS = 0.1, 0.03
+# Fields in a window: its width, the size of the default's wiggles beside them, and their odds.
+_WINDOW, _GENTLE, _WINDOW_ODDS = 0.06, 0.1, 0.07
 
 
 @dataclass(frozen=True)
@@ -150,20 +152,33 @@ class CurvaturePrior:
         stretches = np.vstack([self.stretch, self._uncrowded(np.vstack(families))])
         return stretches, np.concatenate([[1], *odds])
 
-    def _fields(self) -> tuple[Array, Array]:
-        """The `relative` maps of stationary priors for the curve itself, and their prior odds.
+    def _apart(self, first: Array, second: Array) -> Array:
+        """The distances between two sets of shares of the range: chords, round a cycle."""
+        distance = np.abs(np.subtract.outer(first, second))
+        return np.abs(np.sin(np.pi * distance)) / np.pi if self.circular else distance
 
-        The first is a random walk. The ranges of the others halve down to the knots' spacing.
+    def _fields(self) -> tuple[Array, Array]:
+        """The `relative` maps of Gaussian fields for the curve itself, and their prior odds.
+
+        They are a random walk; smooth fields, whose ranges halve down to the knots' spacing; and
+        fields in a window, for one peak or notch on an otherwise gentle curve.
         """
-        distance = np.abs(np.subtract.outer(self.sites, self.sites)) / np.ptp(self.edges)
-        if self.circular:
-            distance = np.abs(np.sin(np.pi * distance)) / np.pi
-        halvings = np.arange(max(int(np.log2(_RANGE * len(distance))), 0) + 1)
+        sites = (self.sites - self.edges[0]) / np.ptp(self.edges)
+        distance, to_wiggles = self._apart(sites, sites), self._to_wiggles @ self.differences
+        halvings = np.arange(max(int(np.log2(_RANGE * len(sites))), 1) + 1)
         ranges = _RANGE / 2.0 ** halvings[:, None, None]
         covs = np.concatenate([np.exp(-distance)[None], np.exp(-0.5 * (distance / ranges) ** 2)])
-        roots = self.differences @ np.linalg.cholesky(covs + 1e-9 * np.eye(len(distance)))
-        square = linalg.transpose(linalg.compress(linalg.transpose(self._to_wiggles @ roots)))
-        return square, _FIELD_ODDS * np.append(1, np.full(len(ranges), 1 / len(ranges)))
+        roots = np.linalg.cholesky(covs + 1e-9 * np.eye(len(sites)))
+        middles = np.linspace(0, 1, _BULGES, endpoint=not self.circular)
+        windows = np.exp(-0.5 * (self._apart(middles, sites) / _WINDOW) ** 2)[:, :, None]
+        maps = to_wiggles @ np.concatenate([roots, windows * roots[2]])
+        gentle = np.repeat([0, _GENTLE], [len(roots), _BULGES]) / np.linalg.norm(
+            self.wiggles.std(0)
+        )
+        maps = np.concatenate([maps, gentle[:, None, None] * np.eye(len(to_wiggles))], axis=2)
+        counts = np.array([1, len(ranges), _BULGES])
+        square = linalg.transpose(linalg.compress(linalg.transpose(maps)))
+        return square, np.repeat([_FIELD_ODDS, _FIELD_ODDS, _WINDOW_ODDS] / counts, counts)
 
     @cached_property
     def rivals(self) -> tuple[Array, Array]:
@@ -171,19 +186,19 @@ class CurvaturePrior:
         (stretches, odds), (fields, field_odds) = self._stretches, self._fields()
         return np.concatenate([self.relative(stretches), fields]), np.append(odds, field_odds)
 
-    def adapted(self, evidence: WiggleEvidence) -> Array | None:
+    def adapted(self, rivals: Rivals) -> Array | None:
         """The root of a better prior for the wiggles, unless the default is the likelier.
 
         It is the posterior mean of the rivals, which is steadier than the best. Stretches are
         averaged by their logarithms, so that neighbouring bulges make one between them.
         """
-        (roots, odds), stretches = self.rivals, self._stretches[0]
-        deviances, scales = evidence.judge(roots)
-        weights, count = posterior(deviances, odds), len(stretches)
-        if weights[0] > 0.5:
+        weights, (deviances, scales), stretches = rivals.weights, rivals.best, self._stretches[0]
+        # Nor does the prior matter unless one of them beats a straight line by Akaike's margin.
+        if weights[0] > 0.5 or deviances.min() > -2:
             return None
-        within = posterior(deviances[:count], odds[:count])
+        count = len(stretches)
+        within = weights[:count] / weights[:count].sum()
         stretch, scale = (np.exp(within @ np.log(each)) for each in (stretches, scales[:count]))
         stretched = self.relative(stretch) * np.sqrt(scale * weights[:count].sum())
-        fields = roots[count:] * np.sqrt(scales * weights)[count:, None, None]
+        fields = self.rivals[0][count:] * np.sqrt(scales * weights)[count:, None, None]
         return linalg.compress(np.hstack([stretched, *fields]).T).T

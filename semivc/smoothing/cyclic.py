@@ -12,7 +12,7 @@ from semivc.core.linalg import Array
 from semivc.core.options import Options
 from semivc.smoothing.bases import Basis
 from semivc.smoothing.curvature import CurvaturePrior
-from semivc.smoothing.evidence import WiggleEvidence
+from semivc.smoothing.evidence import Rivals, WiggleEvidence
 from semivc.smoothing.smooth import GRID, ROUNDING, Parts, Smooth, Support
 
 
@@ -109,9 +109,13 @@ class Cyclic(Smooth):
         sites = np.roll(sites, self.degree)
         return CurvaturePrior(places, edges, differences, pins, sites, circular=True)
 
-    def adapted(self, evidence: WiggleEvidence) -> Array | None:
-        """A prior whose smoothness varies along the index, if the evidence calls for one."""
-        return self.prior.adapted(evidence)
+    def rivals(self, evidence: WiggleEvidence) -> Rivals:
+        """Priors whose smoothness varies along the index, and stationary fields."""
+        return evidence.judge(*self.prior.rivals)
+
+    def adapted(self, rivals: Rivals) -> Array | None:
+        """A blend of them, if the evidence calls for one."""
+        return self.prior.adapted(rivals)
 
     def position(self, points: Array) -> Array:
         """How far round the breaks each point lies."""

@@ -2,15 +2,65 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from semivc.core import linalg, spectral
 from semivc.core.linalg import Array
 
-# A search grid of prior variances, relative to the noise in the best determined wiggle.
-_VARIANCES = np.exp(np.arange(-1, 26, 0.8))
+# A grid of prior variances, relative to the noise in the best determined wiggle.
+_VARIANCES = np.exp(np.arange(-4.2, 26, 0.8))
+
+
+@dataclass(frozen=True)
+class Rivals:
+    """Priors t R R' for the wiggles: each root R with its prior `odds`, on a grid of `scales` t.
+
+    `deviances` are REML's, less that of no wiggles. `masses` are the prior's for t, which is
+    uniform in the logarithm of one plus the degrees of freedom. All three are (rivals, grid).
+    """
+
+    roots: Sequence[Array]
+    odds: Array
+    scales: Array
+    deviances: Array
+    masses: Array
+
+    @cached_property
+    def best(self) -> tuple[Array, Array]:
+        """Each rival's least deviance, and the t that gives it."""
+        at = np.arange(len(self.odds)), self.deviances.argmin(axis=1)
+        return self.deviances[at], self.scales[at]
+
+    @cached_property
+    def _posterior(self) -> Array:
+        likelihood = np.exp((self.deviances.min() - self.deviances) / 2)
+        weights = self.odds[:, None] * self.masses * likelihood
+        return weights / weights.sum()
+
+    @property
+    def weights(self) -> Array:
+        """The rivals' probabilities, none of which has underflowed."""
+        return self._posterior.sum(axis=1) + 1e-300
+
+    def mixed(self, scales: Array) -> Array:
+        """A root of the sum of the rivals' priors, each with its own t."""
+        roots = np.hstack([root * np.sqrt(t) for root, t in zip(self.roots, scales) if t > 0])
+        return linalg.compress(roots.T).T
+
+    def mean(self) -> Array:
+        """A root of the posterior mean of the prior's covariance."""
+        return self.mixed((self._posterior * self.scales).sum(axis=1))
+
+    def upper(self, excess: float) -> Array:
+        """The same with each t at its upper limit, where the deviance has this `excess`."""
+        lowest = np.minimum.accumulate(self.deviances[:, ::-1], axis=1)
+        logs = np.log(self.scales[:, ::-1])
+        limits = [np.interp(-low[-1] - excess, -low, log) for low, log in zip(lowest, logs)]
+        return self.mixed(self.weights * np.exp(limits))
 
 
 @dataclass(frozen=True)
@@ -33,18 +83,21 @@ class WiggleEvidence:
         information = precision - np.diag(ridge)
         return cls(information / noise, precision @ coef / noise, noise / ridge, edf)
 
-    def judge(self, roots: Array) -> tuple[Array, Array]:
-        """For a stack of priors t R R', each one's least REML deviance and the t that gives it."""
+    def _grids(self, roots: Array) -> Array:
         sizes, axes = spectral.eigh(linalg.transpose(roots) @ self.information @ roots)
         squares = ((self.score @ roots)[:, None] @ axes) ** 2
         scales = _VARIANCES / np.maximum(sizes[:, -1:], 1e-200)
         spread = 1 + scales[:, :, None] * np.maximum(sizes, 0)[:, None]
         deviances = np.log(spread).sum(axis=2) - scales * (squares / spread).sum(axis=2)
-        best = np.arange(len(roots)), deviances.argmin(axis=1)
-        return deviances[best], scales[best]
+        shares = 1 - 1 / spread
+        masses = (shares / spread).sum(axis=2) / (1 + shares.sum(axis=2))
+        return np.stack([scales, deviances, masses + 1e-300])
 
+    def judge(self, roots: Array | Sequence[Array], odds: Array) -> Rivals:
+        """The evidence for each of a stack of priors, or of a list of unequal widths."""
+        stacks = [roots] if isinstance(roots, np.ndarray) else [root[None] for root in roots]
+        return Rivals(list(roots), odds, *np.hstack([self._grids(stack) for stack in stacks]))
 
-def posterior(deviances: Array, odds: Array) -> Array:
-    """The probabilities of rival priors."""
-    weights = odds * np.exp((deviances.min() - deviances) / 2)
-    return weights / weights.sum()
+    def fitted(self) -> Rivals:
+        """The evidence for multiples of the fitted prior alone."""
+        return self.judge([np.diag(np.sqrt(self.variances))], np.ones(1))

@@ -100,7 +100,7 @@ class RidgeProblem:
         for term in np.unique(used @ used.T @ used @ used.T, axis=0):
             own = used[term].any(axis=0)
             found = WiggleEvidence.of(inner[np.ix_(own, own)], coef[own], ridge[own], noise)
-            best[term] -= np.log(found.judge(np.diag(np.sqrt(found.variances))[None])[1][0])
+            best[term] -= np.log(found.fitted().best[1][0])
         return np.clip(best, *_BOUNDS)
 
     def tune(self, start: Array | None = None) -> Array:

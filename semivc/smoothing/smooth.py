@@ -12,7 +12,7 @@ import numpy as np
 from semivc.core.design import Domain
 from semivc.core.linalg import Array
 from semivc.core.options import Options
-from semivc.smoothing.evidence import WiggleEvidence
+from semivc.smoothing.evidence import Rivals, WiggleEvidence
 
 GRID = 101
 # Memory only: about how many numbers a temporary array may hold.
@@ -115,7 +115,11 @@ class Smooth(ABC):
     def outside(self, points: Array) -> Array:
         """Which points the data cannot support."""
 
-    def adapted(self, evidence: WiggleEvidence) -> Array | None:
+    def rivals(self, evidence: WiggleEvidence) -> Rivals:
+        """The priors that the wiggles might have, with the evidence for each."""
+        return evidence.fitted()
+
+    def adapted(self, rivals: Rivals) -> Array | None:
         """R such that the prior R R' suits the wiggles better than their fitted one, if any."""
         return None
 

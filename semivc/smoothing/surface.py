@@ -10,12 +10,12 @@ from typing import ClassVar
 import numpy as np
 from scipy import spatial
 
-from semivc.core import linalg, spectral
+from semivc.core import spectral
 from semivc.core.design import Domain
 from semivc.core.linalg import Array
 from semivc.core.options import Options
 from semivc.smoothing.bases import Basis, even_basis, spline_basis
-from semivc.smoothing.evidence import WiggleEvidence, posterior
+from semivc.smoothing.evidence import Rivals, WiggleEvidence
 from semivc.smoothing.smooth import CHUNK_CELLS, GRID, ROUNDING, Parts, Smooth, Support
 
 # Lattice points along each index, and how far from a row counts as near, as a share of the range.
@@ -192,14 +192,14 @@ class Surface(Smooth):
         wiggles = modes[:, bent] / np.sqrt(roughness[bent])
         return Parts(modes[:, [len(b), 1]], wiggles, shares[list(self.directions)])
 
-    def adapted(self, evidence: WiggleEvidence) -> Array | None:
-        """The fitted prior, averaged with smoother ones and with Gaussian fields.
+    def rivals(self, evidence: WiggleEvidence) -> Rivals:
+        """The fitted prior and, unless that is nearly a plane, smoother ones and Gaussian fields.
 
         Penalties suit ridges and sums of curves. Fields, which have a range for each direction,
         suit hills and swing less at the rim.
         """
         if evidence.edf < 2:
-            return None
+            return evidence.fitted()
         parts = self.parts()
         whole = np.column_stack([np.ones(self.size), parts.slopes, parts.wiggles])
         to_wiggles = np.linalg.inv(whole)[3:]
@@ -207,13 +207,14 @@ class Surface(Smooth):
         spread = np.sqrt(evidence.variances / evidence.variances.max())
         roots = [np.diag(spread**power) for power in _POWERS]
         roots += [to_wiggles @ np.kron(a, b) for a, b in fields]
-        deviances, scales = np.hstack([evidence.judge(root[None]) for root in roots])
-        weights = posterior(deviances, np.repeat([1, _FIELD_ODDS], [len(_POWERS), _RANGES**2]))
+        return evidence.judge(roots, np.repeat([1, _FIELD_ODDS], [len(_POWERS), _RANGES**2]))
+
+    def adapted(self, rivals: Rivals) -> Array | None:
+        """Their average."""
+        if len(weights := rivals.weights) == 1:
+            return None
         weights[0] += _LEAST_WEIGHT
-        mixed = np.hstack(
-            [r * np.sqrt(w * t) for r, w, t in zip(roots, weights, scales) if w > 1e-4]
-        )
-        return linalg.compress(mixed.T).T
+        return rivals.mixed(weights * rivals.best[1] * (weights > 1e-4))
 
     def can_bend(self, points: Array) -> bool:
         """A plane passes through any three points."""

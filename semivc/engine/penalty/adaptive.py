@@ -7,29 +7,31 @@ from dataclasses import replace
 
 import numpy as np
 
-from semivc.engine.penalty.penalised import PenalisedSolution, PenalisedSolver
+from semivc.engine.penalty.penalised import Doubt, PenalisedSolution, PenalisedSolver
 from semivc.smoothing.evidence import WiggleEvidence
 from semivc.smoothing.smooth import Smooth
+
+
+def doubts(solution: PenalisedSolution, bases: Sequence[Smooth], noise: float) -> tuple[Doubt, ...]:
+    """The rival priors of each penalised smooth. `noise` is the dispersion."""
+    space, coef, found = solution.space, solution.inner @ solution.problem.score, []
+    for j in space.penalised:
+        own = space.wiggles(j)
+        inner = solution.inner[np.ix_(own, own)]
+        evidence = WiggleEvidence.of(inner, coef[own], solution.ridge[own], noise)
+        found.append(Doubt(j, space.matrix[:, own], bases[j].rivals(evidence)))
+    return tuple(found)
 
 
 def adapted(
     solution: PenalisedSolution, bases: Sequence[Smooth], noise: float
 ) -> PenalisedSolver | None:
-    """A solver whose penalties suit each smooth better, or None if the present ones will do.
-
-    `noise` is the dispersion.
-    """
+    """A solver whose penalties suit each smooth better, or None if the present ones will do."""
     space, problem = solution.space, solution.problem
-    coef, roots = solution.inner @ problem.score, {}
-    for j in space.penalised:
-        own = space.wiggles(j)
-        inner = solution.inner[np.ix_(own, own)]
-        evidence = WiggleEvidence.of(inner, coef[own], solution.ridge[own], noise)
-        if (root := bases[j].adapted(evidence)) is not None:
-            roots[j] = root
-    if not roots:
+    found = {d.curve: bases[d.curve].adapted(d.rivals) for d in solution.solver.doubts}
+    if not (roots := {j: root for j, root in found.items() if root is not None}):
         return None
-    change = np.eye(len(coef))
+    change = np.eye(len(problem.score))
     for j, root in roots.items():
         change[np.ix_(space.wiggles(j), space.wiggles(j))] = root
     # Each new prior has one smoothing parameter, which starts where the evidence put it.

@@ -8,10 +8,12 @@ from typing import cast
 import numpy as np
 from scipy import fft, ndimage, special
 
+from semivc.core import spectral
 from semivc.core.design import Design
 from semivc.core.linalg import Array
-from semivc.engine.penalty.penalised import penalised
+from semivc.engine.penalty.penalised import PenalisedSolution, penalised
 from semivc.engine.working import WorkingFit
+from semivc.smoothing.evidence import WiggleEvidence
 from semivc.smoothing.smooth import Smooth
 
 # A curve may fill this share of its basis. See docs/studies/constants.md.
@@ -22,27 +24,25 @@ _BINS, _ROWS = 512, 50_000
 _LEVEL = 1e-4
 
 
+def _roughest_signal(solution: PenalisedSolution, curve: int) -> float:
+    """The mean square in the roughest third of a curve's wiggles, over that of noise."""
+    problem, own = solution.problem, solution.space.wiggles(curve)
+    coef = solution.inner @ problem.score
+    noise = problem.scale or (problem.total - problem.score @ coef) / problem.df
+    found = WiggleEvidence.of(solution.inner[np.ix_(own, own)], coef[own], solution.ridge[own], 1)
+    sizes, axes = spectral.eigh(found.information)
+    squares = (found.score @ axes) ** 2 / np.maximum(sizes, 1e-14 * sizes[-1])
+    return squares[: len(sizes) // 3].mean() / max(noise, 1e-300) if len(sizes) >= 3 else 0.0
+
+
 def filled(work: WorkingFit, curves: Sequence[int]) -> list[int]:
     """Those curves that use much of their basis, and whose roughest third still carries signal."""
-    solution, bases = penalised(work), cast("list[Smooth]", work.matrix.bases)
-    full = [
+    solution, bases = penalised(work), work.matrix.bases
+    return [
         j
         for j in curves
         if solution.curve_edf[j] > _FULL_SHARE ** bases[j].dimension * bases[j].size
-    ]
-    if not full:
-        return []
-    problem = solution.problem
-    scale = (
-        problem.scale
-        or (problem.total - problem.score @ solution.inner @ problem.score) / problem.df
-    )
-    return [
-        found.curve
-        for found in solution.spectra()
-        if found.curve in full
-        and len(found.sizes) >= 3
-        and (found.squares / found.sizes)[: len(found.sizes) // 3].mean() > 2 * scale
+        and _roughest_signal(solution, j) > 2
     ]
 
 
@@ -68,7 +68,9 @@ def sizes(design: Design, work: WorkingFit, curves: Sequence[int]) -> dict[int, 
     if not curves or design.instruments:
         return {}
     rows = slice(None, None, design.nobs // _ROWS + 1)
-    scores = (work.linear.covariance.solved(work.resid) * work.linear.root_weights)[rows]
+    # Whitening is a projection under fixed effects, so it has been done already.
+    solved = work.white_resid if terms.absorbed else work.linear.covariance.solved(work.resid)
+    scores = solved[rows] * work.linear.root_weights[rows]
     bins, wanted = {}, {}
     for j in curves:
         if (i := terms.curve_index[j]) not in bins:

@@ -2,30 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Container
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from semivc.core import linalg, spectral
+from semivc.core import linalg
 from semivc.core.linalg import Array
 from semivc.engine.penalty.coordinates import Coordinates
 from semivc.engine.working import NormalEquations, Solution, WorkingFit, WorkingModel
+from semivc.smoothing.evidence import Rivals
 from semivc.smoothing.penalty import RidgeProblem
 
 
 @dataclass(frozen=True)
-class Spectrum:
-    """A curve's wiggles as uncorrelated components, roughest first, net of the unpenalised terms.
-
-    `sizes` is each one's information, `squares` its squared score, and `shapes` its column of
-    basis coefficients.
-    """
+class Doubt:
+    """The priors that a curve might have, for its `wiggles`, which are columns of coefficients."""
 
     curve: int
-    sizes: Array
-    squares: Array
-    shapes: Array
+    wiggles: Array
+    rivals: Rivals
 
 
 def ridge_problem(normal: NormalEquations, space: Coordinates) -> RidgeProblem:
@@ -46,12 +41,15 @@ class PenalisedSolver:
         Where REML starts from.
     noise : float, optional
         The dispersion by which smoothness is judged, if that exceeds the model's.
+    doubts : tuple of Doubt
+        The evidence on each curve's prior, once that has been weighed.
     """
 
     space: Coordinates
     penalty: float | None = None
     log_penalty: Array | None = None
     noise: float | None = None
+    doubts: tuple[Doubt, ...] = ()
 
     @property
     def lines(self) -> Array:
@@ -104,27 +102,6 @@ class PenalisedSolution(Solution):
         """The variance of the smoothing bias, were the curves drawn from the penalty's prior."""
         half = self.space.matrix @ self.inner
         return (half * self.ridge) @ half.T
-
-    def spectra(self, baselines: Container[int] = ()) -> list[Spectrum]:
-        """The components of each penalised curve. The shapes of `baselines` are net of their own
-        lines alone, or they would depend on the other covariates' origins."""
-        space, gram, score = self.space, self.problem.gram, self.problem.score
-        free, found = space.order < 2, []
-        lines = linalg.inverse(gram[np.ix_(free, free)])[0]
-        rest = score - gram @ self.inner @ score
-        for j in space.penalised:
-            own = space.wiggles(j)
-            across = gram[np.ix_(free, own)]
-            block = gram[np.ix_(own, own)] - across.T @ lines @ across
-            sizes, axes = spectral.eigh(block)
-            squares = (axes.T @ (rest[own] + block @ (self.inner[own] @ score))) ** 2
-            net, slopes = free, lines @ across
-            if j in baselines:
-                net = free & (space.owner == j)
-                slopes = np.linalg.solve(gram[np.ix_(net, net)], gram[np.ix_(net, own)])
-            shapes = (space.matrix[:, own] - space.matrix[:, net] @ slopes) @ axes
-            found.append(Spectrum(j, np.maximum(sizes, 1e-14 * sizes[-1]), squares, shapes))
-        return found
 
 
 def penalised(work: WorkingFit) -> PenalisedSolution:

@@ -1,95 +1,90 @@
-"""The centre of a band: curves flexible enough to have little bias.
+"""The fits that errors rest on, which allow for the bias of smoothing.
 
-REML trades bias against variance, and may flatten a curve altogether, so a band around its
-estimate would miss. The constants are empirical: docs/studies/constants.md varies each.
+REML's choice of smoothness ignores its own error, and may flatten a curve altogether. So a band
+is the Bayesian one (Wahba 1983) under the posterior *mean* of the prior's covariance and not its
+mode, as in the adjusted intervals of Morris and Tang (2011), with the sandwich in place of its
+sampling part. docs/methods.md derives it.
 """
 
 from __future__ import annotations
 
-from typing import cast
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
 from semivc.core import linalg
 from semivc.core.linalg import Array
-from semivc.engine.penalty.penalised import PenalisedSolution, Spectrum
-from semivc.smoothing.matrix import ModelMatrix
-from semivc.smoothing.smooth import Smooth
+from semivc.engine.penalty.penalised import Doubt, penalised
+from semivc.engine.working import WorkingFit, join
+from semivc.smoothing.evidence import Rivals
 
-# The centre has this many times the wiggles' degrees of freedom, and this many more.
-_DF_FACTOR, _DF_ADDED = 1.4, 2.5
-# A penalty is plausible if its REML deviance is within this of the least: a 95% interval.
-_DEVIANCE_LIMIT = 4.0
-# The roughest plausible fit of a smooth curve has up to about this many degrees of freedom more
-# than the best. Any excess suggests a feature that REML smoothed away, and counts this many times.
-_USUAL_EXCESS, _EXCESS_FACTOR = 1.7, 3.0
-# The gain stops once a degree of freedom costs this many times the variance that it did,
-# though not before this share of it.
-_VARIANCE_RATIO, _LEAST_GAIN = 1.5, 0.3
-# The share of the prior's bias variance that a band allows for. The prior's rough part, which
-# dominates between visits, is there for kinks, and few curves have one in every gap.
-_BIAS_SHARE = 0.3
+# Constants are protected against any roughness that a test at this level would not reject.
+_LEVEL = 0.01
 
 
-def _roughest_plausible(found: Spectrum, trial: Array, edf: Array, noise: float) -> float:
-    """The degrees of freedom of the roughest fit that REML does not reject."""
-    total = found.sizes + trial[:, None]
-    deviance = (np.log(total / trial[:, None]) - found.squares / total / noise).sum(axis=1)
-    lowest = np.minimum.accumulate(deviance)
-    return float(np.interp(-lowest[-1] - _DEVIANCE_LIMIT, -lowest, edf))
+@dataclass(frozen=True)
+class Allowance:
+    """The coefficients that intervals are centred on, and the second moments of their bias.
 
-
-def _variance_limit(found: Spectrum, values: Array, shares: Array, current: float) -> float:
-    """The degrees of freedom beyond which the curve would swing in the gaps between the data.
-
-    Where data are spread evenly, each costs about the same variance over the grid at which the
-    components have these `values`. One that is known only from jitter in the visits costs more.
+    Attributes
+    ----------
+    bread : (P, P) array
+        The map from the score to those coefficients.
+    shift : (P,) array
+        Their distance from the estimates. It is zero for the constants.
+    bias : (P, P) array
+        The second moments of the bias, of which `of_curves` is left if the constants are known.
+    smoother : array
+        The curves' bread if the constants are known.
     """
-    edf, weights = shares.sum(axis=1)[::-1], shares[::-1] ** 2
-    variance = weights @ ((values**2).mean(axis=0) / found.sizes) / weights.sum(axis=1)
-    highest = np.maximum.accumulate(variance * (edf >= current))
-    return float(np.interp(_VARIANCE_RATIO * np.interp(current, edf, variance), highest, edf))
+
+    bread: Array
+    shift: Array
+    bias: Array
+    of_curves: Array
+    smoother: Array
 
 
-def _centre_penalty(
-    solution: PenalisedSolution, matrix: ModelMatrix, noise: float, baselines: Array
-) -> Array:
-    """The penalty of the centre."""
-    ridge, grids = solution.ridge.copy(), {}
-    for found in solution.spectra(baselines):
-        own, basis = solution.space.wiggles(found.curve), cast(Smooth, matrix.bases[found.curve])
-        trial = np.geomspace(1e-11, 1, 120) * found.sizes[-1]
-        shares = found.sizes / (found.sizes + trial[:, None])
-        edf, current = shares.sum(axis=1), float(solution.shares[own].sum())
-        wanted = _DF_FACTOR * current + _DF_ADDED
-        if solution.solver.penalty is None:
-            excess = _roughest_plausible(found, trial, edf, noise) - current - _USUAL_EXCESS
-            wanted += _EXCESS_FACTOR * np.clip(excess, 0, 2) * min(current, 1)
-        if id(basis) not in grids:
-            grids[id(basis)] = basis.matrix(basis.grid(basis.extent, max(41, basis.size)))
-        values = grids[id(basis)] @ found.shapes[matrix.slices[found.curve]]
-        limit = _variance_limit(found, values, shares, current)
-        most = max(limit, current + _LEAST_GAIN * (wanted - current))
-        wanted = min(wanted, most, edf[0] - 0.25)
-        before, after = np.exp(np.interp([-current, -wanted], -edf, np.log(trial)))
-        # Every direction is loosened alike, and none stays stiffer than an even penalty.
-        alike = min(after / before, 1) if np.ptp(ridge[own]) else 1
-        ridge[own] = np.minimum(ridge[own] * alike, after)
-    return ridge
-
-
-def undersmoothed(
-    solution: PenalisedSolution, matrix: ModelMatrix, noise: float, baselines: Array
+def _posterior(
+    gram: Array, free: Array, wiggles: Sequence[Array], noise: float
 ) -> tuple[Array, Array]:
-    """The map from the curves' scores to the centre, and the covariance of the bias that is left.
+    """The bread, and the variance of the bias, when `wiggles` have standard normal coefficients."""
+    to = np.hstack([free, *wiggles])
+    ridge = noise * (np.arange(to.shape[1]) >= free.shape[1])
+    half = to @ linalg.inverse(linalg.congruent(to.T, gram) + np.diag(ridge))[0]
+    return half @ to.T, noise * (half * ridge) @ half.T
 
-    That bias matters only where data are lacking. `noise` is the dispersion, and `baselines` are
-    the design's.
+
+def allowance(work: WorkingFit, doubts: Sequence[Doubt], noise: float) -> Allowance:
+    """The allowance for the curves that have `doubts`. `noise` is the dispersion.
+
+    A constant whose covariate follows the index takes up whatever a curve's smoothing leaves out,
+    and hides it from REML (Rice 1986; Speckman 1988). So the constants' errors come from the
+    roughest curves that the data allow. They stay centred on the estimates, and so include the
+    distance to that fit.
     """
-    ridge, curves = _centre_penalty(solution, matrix, noise, baselines), solution.space.owner >= 0
-    to = solution.space.matrix[matrix.n_constant :, curves]
-    half = to @ linalg.inverse((solution.problem.gram + np.diag(ridge))[np.ix_(curves, curves)])[0]
-    if solution.solver.penalty is not None:
-        return half @ to.T, np.zeros((len(to), len(to)))  # A fixed penalty is no prior.
-    pull = ridge**2 / np.maximum(solution.ridge, 1e-300)
-    return half @ to.T, _BIAS_SHARE * noise * (half * pull[curves]) @ half.T
+    solution, k = penalised(work), work.matrix.n_constant
+    space, gram, coef = solution.space, work.normal.gram, solution.coef
+    kept = (space.order < 2) | (not doubts)
+
+    def wiggles(prior: Callable[[Rivals], Array], rows: slice) -> list[Array]:
+        roots = [prior(doubt.rivals) for doubt in doubts]
+        if solution.solver.penalty is not None:  # A fixed penalty may be the rougher.
+            own = [np.diag(np.sqrt(noise / solution.ridge[space.wiggles(d.curve)])) for d in doubts]
+            roots = [linalg.compress(np.hstack(pair).T).T for pair in zip(roots, own)]
+        return [doubt.wiggles[rows] @ root for doubt, root in zip(doubts, roots)]
+
+    lines = space.matrix[k:, (space.owner >= 0) & kept]
+    curves, of_curves = _posterior(gram[k:, k:], lines, wiggles(Rivals.mean, slice(k, None)), noise)
+    centre = curves @ (work.normal.score[k:] - gram[k:, :k] @ coef[:k])
+    shift, bias = np.pad(centre - coef[k:], (k, 0)), np.pad(of_curves, (k, 0))
+    if not k:
+        return Allowance(curves, shift, bias, of_curves, curves)
+    roughest = wiggles(lambda rivals: rivals.upper(special.chdtri(1, _LEVEL)), slice(None))
+    bread, of_constants = _posterior(gram, space.lines, roughest, noise)
+    distance = bread[:k] @ work.normal.score - coef[:k]
+    follows = np.vstack([np.eye(k), -curves @ gram[k:, :k]])
+    bias += linalg.congruent(follows, of_constants[:k, :k] + np.outer(distance, distance))
+    return Allowance(join(gram, bread[:k], curves), shift, bias, of_curves, curves)

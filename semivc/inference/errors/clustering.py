@@ -68,6 +68,7 @@ def _one_way(
     return replace(
         found,
         meat=found.meat[:width, :width] * factor,
+        jackknife=None if found.jackknife is None else found.jackknife[:width, :width] * factor,
         scores=None if found.scores is None else found.scores[:, :width] * np.sqrt(factor),
         notes=notes if factor > 1.005 else (),
     )

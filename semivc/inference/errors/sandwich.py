@@ -7,7 +7,7 @@ with Satterthwaite degrees of freedom under the working covariance.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -35,6 +35,7 @@ class Sandwich:
     to combinations within groups of them. `name` is set for
     a sandwich that `cov_type` does not describe. A two-way meat, which need not be positive,
     comes with those of its `ways`. `of_params` replaces the parameters' own covariance.
+    `jackknife` is the meat of residuals from the fits without their rows (HC3), if all are single.
     """
 
     meat: Array
@@ -46,6 +47,7 @@ class Sandwich:
     notes: tuple[str, ...] = ()
     ways: tuple[Array, ...] = ()
     of_params: Array | None = None
+    jackknife: Array | None = None
 
 
 def _leverage_factor(model: Linearisation) -> tuple[Array, Array]:
@@ -192,10 +194,14 @@ def sandwich(
         return _uncorrected(scores, contrasts, cov_type, inflation)
     correction = _Correction(model, contrasts, groups) if cov_type != "CR0" else None
     meat, kept, count = np.zeros_like(model.gram), [], contrasts.shape[1]
+    jackknife = np.zeros_like(meat) if model.clusters.sizes[-1] == 1 else None
     for block in model.clusters.blocks(len(meat)):
         x, r = model.rows(block), block.take(model.resid)
         if correction:
-            x, r = correction(block, x, r)
+            raw, (x, r) = r, correction(block, x, r)
+            if jackknife is not None:  # The same correction, once more.
+                scores = model.scores(block, x, r * r / np.where(raw == 0, 1, raw))
+                jackknife += scores.T @ scores
         scores = model.scores(block, x, r)
         meat += scores.T @ scores
         if cov_type == "bootstrap":
@@ -203,7 +209,8 @@ def sandwich(
     if cov_type == "robust":
         meat *= inflation
     if correction:
-        return correction.finish(meat, np.concatenate(kept) if kept else None)
+        found = correction.finish(meat, np.concatenate(kept) if kept else None)
+        return replace(found, jackknife=jackknife)
     return Sandwich(meat, np.full(count, np.inf), np.zeros(count, bool))
 
 

@@ -38,6 +38,8 @@ class Influence:
     ----------
     shift : array, optional
         A bias correction; `bread` is then that of the corrected coefficients.
+    bias : array, optional
+        The second moments of the bias that is left.
     fitted_cov, resid : arrays, optional
         For a sandwich whose residuals come from a regression on `rows`.
     """
@@ -47,6 +49,7 @@ class Influence:
     rows: Callable[[Block], Array] | None = None
     fitted_cov: Array | None = None
     resid: Array | None = None
+    bias: Array | None = None
 
 
 def _linearisation(
@@ -160,6 +163,8 @@ def uncertainty(
             cov = cov + regression @ (found.of_params - own) @ regression.T
     else:
         cov = draws.errors.T @ draws.errors / options.n_boot
+    if influence.bias is not None:
+        cov = cov + reported(reported(influence.bias).T)
     shift = np.zeros(len(cov)) if influence.shift is None else reported(influence.shift)
     moments, local = found.moments[0] if found.moments else None, found.moments[1:]
     # A survey's constants have the design's degrees of freedom, however they are combined.
@@ -167,6 +172,8 @@ def uncertainty(
     joint = Uncertainty(bases, (cov + cov.T) / 2, shift, found.df, moments, draws)
     if local:
         joint = replace(joint, local=local, together=tuple(together))
-    meat = found.meat[: matrix.width, : matrix.width]
+    # An unsmoothed curve can rest on a few noisy rows, whose residuals CR2 corrects too little.
+    meat = found.meat if found.jackknife is None else found.jackknife
+    meat = meat[: matrix.width, : matrix.width]
     meat = meat if feedback is None else feedback @ meat @ feedback.T
     return joint, shapes.of_curves(design, work, meat), found

@@ -30,7 +30,7 @@ ENTRIES = {
     "curve": Entry(Curve, "basis coef support edf"),
     "uncertainty": Entry(
         Uncertainty,
-        "bases cov shift df moments draws model_cov prediction_df local together",
+        "bases cov shift df moments draws model_cov prediction_df local together bias_cov",
         {2: _uncertainty_3},
     ),
     "model_moments": Entry(ModelMoments, "mean spread"),
