@@ -28,6 +28,7 @@ from semivc.formula.design import (
     levels,
     response,
 )
+from semivc.formula.design.aliases import Alias, aliases
 from semivc.formula.design.evaluate import Evaluator
 from semivc.formula.design.instruments import instruments
 from semivc.formula.design.layout import Layout, lay_out, without
@@ -94,16 +95,22 @@ def _drop_weightless(rows: Evaluator) -> None:
         rows.drop(response.counts(rows).sum(axis=0) == 0, "for having no trials")
 
 
-def _drop_uninformative(rows: Evaluator, family: Family) -> None:
-    """Drop the rows that their own fixed effects fit exactly."""
-    if rows.spec.absorbed:
-        absorbed = [rows.factor(group) for group in rows.groups]
-        factors.check(absorbed, [], per_row=False)
-        counts = response.response(rows, family)[0] if family.support.discrete else None
-        alone, zero = factors.uninformative_rows(absorbed, counts)
-        names = " or ".join(each.name for each in absorbed)
-        rows.drop(zero, f"for lying in a level of {names} whose counts are all zero")
-        rows.drop(alone[~zero], f"as singletons, alone in their level of {names}")
+def _drop_uninformative(rows: Evaluator, family: Family) -> tuple[pd.Index, ...]:
+    """Drop the rows that their own fixed effects fit exactly. Gives each factor's lost levels."""
+    if not rows.spec.absorbed:
+        return ()
+    absorbed = [rows.factor(group) for group in rows.groups]
+    factors.check(absorbed, [], per_row=False)
+    counts = response.response(rows, family)[0] if family.support.discrete else None
+    alone, zero = factors.uninformative_rows(absorbed, counts)
+    names = " or ".join(each.name for each in absorbed)
+    rows.drop(zero, f"for lying in a level of {names} whose counts are all zero")
+    rows.drop(alone[~zero], f"as singletons, alone in their level of {names}")
+    gone = np.flatnonzero(alone | zero)
+    return tuple(
+        each.labels[np.bincount(each.rows.codes[gone], minlength=len(each.rows)) == each.rows.sizes]
+        for each in absorbed
+    )
 
 
 def _layout(
@@ -112,8 +119,9 @@ def _layout(
     kinds: Mapping[str, coding.Kind],
     levelled: bool,
     drop_cols: Sequence[str],
-) -> tuple[Layout, frozenset[str]]:
-    """Every block's columns, and the names of those whose level the data shows to be carried."""
+) -> tuple[Layout, frozenset[str], tuple[Alias, ...]]:
+    """Every block's columns, the names of those whose level the data shows to be carried, and the
+    dropped ones that could not have been estimated."""
     spec, carried = rows.spec, set[str]()
     absorbed = [rows.factor(group).rows for group in rows.groups] if spec.absorbed else []
     if levelled and not absorbed:
@@ -125,10 +133,11 @@ def _layout(
         return carried
 
     identification.check_intercept_column(spec, values)
-    layout = without(lay_out(spec, kinds, rows.nobs, levelled, redundant), drop_cols)
-    layout = bars.with_bars(layout, spec, kinds, values, rows.nobs)
+    whole = lay_out(spec, kinds, rows.nobs, levelled, redundant)
+    layout = bars.with_bars(without(whole, drop_cols), spec, kinds, values, rows.nobs)
     offsets = (*layout.offsets, *(variable.name for variable in rows.offsets))
-    return replace(layout, offsets=offsets), frozenset(carried)
+    aliased = aliases(whole, layout, values, rows.nobs, levelled)
+    return replace(layout, offsets=offsets), frozenset(carried), aliased
 
 
 def _sample(rows: Evaluator, design: Design, index: pd.Index, order: Array) -> Sample:
@@ -166,7 +175,7 @@ def build(
     _drop_weightless(rows)
     if settings.weight_type == "frequency":
         frequencies.list_rows(rows, cov_struct)
-    _drop_uninformative(rows, family)
+    left_out = _drop_uninformative(rows, family)
     endog, family = response.response(rows, family)
     values, kinds = rows.covariates()
     times = rows.times(occasions=cov_struct == "unstructured")
@@ -182,7 +191,7 @@ def build(
     labels = outer.labels[arranged.block_levels] if outer else pd.Index([])
 
     levelled = bool(spec.absorbed) or family.carries_level
-    layout, carried = _layout(rows, values, kinds, levelled, settings.drop_cols)
+    layout, carried, aliased = _layout(rows, values, kinds, levelled, settings.drop_cols)
     terms = replace(
         layout.terms,
         group=outer.name if outer else None,
@@ -231,6 +240,8 @@ def build(
         rows.panel,
         rows.clocks,
         weights=settings.weights if isinstance(settings.weights, str) else None,
+        aliases=aliased,
+        left_out=left_out,
     )
     variables = (*rows.variables.values(), *rows.sources, *rows.endogenous)
     outside = {name: value for v in variables for name, value in v.outside.items()}

@@ -16,11 +16,15 @@ from semivc.formula.data.columns import Columns, absent, complete, plain_rows
 from semivc.formula.data.factors import check_ids, locate
 from semivc.formula.data.frames import Frame, open_frame
 from semivc.formula.data.times import Clock
+from semivc.formula.design.aliases import Alias, inestimable
 from semivc.formula.design.coding import Column
 from semivc.formula.design.layout import Layout
 from semivc.formula.design.row_options import EXPOSURE, OFFSET
 from semivc.formula.expressions.panel import Panel, shifts_of
 from semivc.formula.expressions.variables import Variable, columns_of
+
+# In place of the position of a level that the fit saw, and dropped.
+LEFT_OUT = -2
 
 
 def covariates(
@@ -66,8 +70,8 @@ def _on_new_data(variable: Variable, data: Columns) -> Any:
 class NewRows:
     """Covariates for the `complete` rows of new data; the other arrays if they were asked for.
 
-    `levels` holds, for each factor, each row's position among its fitted levels, or -1 for a
-    new one.
+    `levels` holds, for each factor, each row's position among its fitted levels, -1 for a
+    new one, or `LEFT_OUT`. The complete rows marked as `inestimable` have no mean.
     """
 
     x: Covariates
@@ -75,6 +79,7 @@ class NewRows:
     complete: Array
     time: Array | None = None
     levels: tuple[Array, ...] = ()
+    inestimable: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -99,6 +104,11 @@ class Recipe:
         Whether labels are read as they were for format 1.
     weights : str or None
         The column that gave the weights, if one did.
+    aliases : tuple of Alias
+        The dropped columns that could not have been estimated.
+    left_out : tuple of Index
+        For each absorbed factor, the levels that were dropped for saying nothing. Older files
+        have none.
     """
 
     formula: str
@@ -112,6 +122,8 @@ class Recipe:
     clocks: dict[Any, Clock] = field(default_factory=dict)
     verbatim: bool = False
     weights: str | None = None
+    aliases: tuple[Alias, ...] = ()
+    left_out: tuple[pd.Index, ...] = ()
 
     def needed(self, random: bool) -> dict[str, Variable]:
         """The variables behind the population-level predictor, and the random effects' if asked."""
@@ -200,6 +212,15 @@ class Recipe:
         """The plain columns that the `needed` variables read in new data, and the rows kept."""
         return self._read(open_frame(data), list(self.needed(random).values()))
 
+    def _levels(self, factor: int, columns: Columns) -> Array:
+        """A factor's `NewRows.levels`."""
+        known = fitted = self.factor_labels[factor]
+        if self.left_out and len(self.left_out[factor]):
+            known = fitted.append(self.left_out[factor])
+        values = [_on_new_data(part, columns) for part in self.factors[factor]]
+        found = locate(values, known, not self.verbatim)
+        return np.where(found < len(fitted), found, LEFT_OUT)
+
     def apply(
         self,
         data: Any,
@@ -224,12 +245,9 @@ class Recipe:
         nobs = int(keep.sum())
         values = {name: v.replay(_on_new_data(v, columns), nobs) for name, v in needed.items()}
         values |= {name: array[keep] for name, array in given.items()}
-        levels = tuple(
-            locate([_on_new_data(part, columns) for part in group], labels, not self.verbatim)
-            for group, labels in zip(groups, self.factor_labels)
-        )
+        levels = tuple(self._levels(k, columns) for k in range(len(groups)))
         times = None
         if time and self.time:
             times = self.time.replay(_on_new_data(self.time, columns), nobs).ravel()
         x = covariates(self.layout, values, nobs, random)
-        return NewRows(x, frame.index, keep, times, levels)
+        return NewRows(x, frame.index, keep, times, levels, inestimable(self.aliases, values, nobs))

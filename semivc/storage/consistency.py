@@ -103,7 +103,13 @@ def _recipe(recipe: Recipe) -> None:
             if state.get("norms") is not None:
                 _shape(f"norms of {variable.name}", state["norms"], len(state["centres"]) + 1)
     widths = {name: _width(variable) for name, variable in recipe.variables.items()}
-    for column in (*layout.constant, *layout.varying, *layout.single, *layout.random):
+    if recipe.left_out:
+        _fields(recipe, left_out=len(terms.factors))
+    columns = [*layout.constant, *layout.varying, *layout.single, *layout.random]
+    for alias in recipe.aliases:
+        _fields(alias, weights=len(alias.others))
+        columns += [alias.column, *alias.others]
+    for column in columns:
         for name, pick in column.parts:
             if not isinstance(pick, int):
                 levels = recipe.variables[name].levels or ()

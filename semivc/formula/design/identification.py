@@ -30,7 +30,10 @@ def _independent(
         return
     name, others = names[dependent[0]], [names[j] for j in dependent[1:]]
     if not others:
-        raise DataError(f"The {role} {name!r} is zero in every row. Drop it, or merge rare levels.")
+        how = f" with drop_cols=[{name!r}]" if name in constants and "[" in name else ""
+        raise DataError(
+            f"The {role} {name!r} is zero in every row. Drop it{how}, or merge rare levels."
+        )
     if name in constants and (trends := [n for n in others if n.startswith(_TREND)]):
         curve = trends[0].removeprefix(_TREND).rpartition(" in ")[0]
         remedy = f"The curve {curve} includes its own straight line, so drop {name!r}."

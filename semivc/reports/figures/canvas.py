@@ -166,6 +166,9 @@ def shade(panel: Any, x: Array, band: pd.DataFrame, **look: Any) -> None:
     estimate, lower, upper = (band[name].to_numpy() for name in ("estimate", "lower", "upper"))
     before = panel.dataLim.frozen()
     panel.fill_between(x, lower, upper, lw=0, **look)
+    if not (known := ~np.isnan(estimate)).any():
+        return
+    estimate, lower, upper = estimate[known], lower[known], upper[known]
     room = max(3 * np.median(upper - lower), np.ptp(estimate))
     low, high = max(lower.min(), estimate.min() - room), min(upper.max(), estimate.max() + room)
     panel.dataLim.intervaly = min(before.y0, low), max(before.y1, high)

@@ -98,7 +98,7 @@ def _trim(panel: Any, shown: MeanPanel) -> str:
     if not shown.points:
         return ""
     y = pd.concat([mean.data["y"] for mean in shown.means])
-    lines = max(mean.band.max().max() for mean in shown.means)
+    lines = pd.concat([mean.band for mean in shown.means]).max().max()
     top, bottom = max(y.quantile(0.98), lines), panel.dataLim.y0
     if y.max() - top <= top - bottom:
         return ""

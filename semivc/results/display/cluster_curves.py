@@ -127,6 +127,6 @@ def cluster_means(lines: MeanLines, factor: int) -> Trajectories:
     own[~_where_seen(as_numbers(grid, like), as_numbers(like, like), codes, at)] = np.nan
     observed, moved = lines.observed(overall.offset)
     observed["cluster"] = pd.Index(at).get_indexer(codes)
-    note = f"{lines.note(None, moved)} Each cluster is at its own covariates.{left_out}"
     (band,), rows = lines.bands(overall, axis), observed[observed["cluster"] >= 0]
+    note = f"{lines.note(None, moved)} Each cluster is at its own covariates.{left_out}"
     return Trajectories(band, pd.DataFrame(own, axis, labels), lines.ylabel, "", note, rows)

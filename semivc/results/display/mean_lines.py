@@ -14,12 +14,13 @@ from semivc.core import limits, linalg
 from semivc.core.design import Covariates
 from semivc.core.families import Response
 from semivc.core.linalg import Array
-from semivc.errors import SemivcError
+from semivc.errors import SemivcError, warn
+from semivc.formula.design import aliases
 from semivc.inference.bands import linear_predictor
 from semivc.reports.figures import canvas
 from semivc.reports.figures.predictions import Mean, MeanPanel
 from semivc.results.margins.population import Population
-from semivc.results.margins.scenarios import Scenario, as_column, as_numbers
+from semivc.results.margins.scenarios import Scenario, as_column, as_numbers, estimable
 
 _FEW_VALUES = 7  # as many as there are colours, so that each value's line has its own
 
@@ -72,6 +73,7 @@ class MeanLines:
         self.population, self.alpha, self.data = population, alpha, population.rows
         self.family, self.terms = population.state.family, population.terms
         self.x = self.identified(x, "x")
+        self.gaps: list[str] = []
         at = {} if at is None else at
         if not isinstance(at, Mapping) or any(map(np.ndim, at.values())):
             raise SemivcError("at= takes one value for each of some columns, as in {'age': 40}.")
@@ -97,7 +99,8 @@ class MeanLines:
                 phases = as_column(start + period * np.arange(120) / 120, column)
                 kept = {**self.fixed, **middle, name: phases.iloc[[0]]}
                 typical = self.data.typical("mean", self.population.weights, kept)
-                eta = linear_predictor(fit, typical.along(name, phases).covariates(), self.terms)
+                x = estimable(typical.along(name, phases).covariates())[0]
+                eta = linear_predictor(fit, x, self.terms)
                 self.fixed[name] = phases.iloc[[np.abs(eta - eta.mean()).argmin()]]
 
     def identified(self, name: Any, option: str) -> Any:
@@ -158,15 +161,24 @@ class MeanLines:
 
     def bands(self, x: Covariates, axis: pd.Index) -> list[pd.DataFrame]:
         """A frame for the mean, or for each category's probability."""
-        margins = self.population.margins
+        margins, (x, known) = self.population.margins, estimable(x)
+        if not known.all():
+            why = aliases.reason(self.data.recipe.aliases)
+            self._explain(f"The mean is NaN, and not drawn, where {why}. Fix other factors in at=.")
         found = margins.interval(x, self.alpha, self.population.use_t)
         columns = {"estimate": found.estimate, "lower": found.lower, "upper": found.upper}
         if self.population.marginal_differs and not margins.averaged:
             columns["averaged"] = margins.over_clusters(x)
         return [
-            pd.DataFrame({name: values[:, k] for name, values in columns.items()}, axis)
+            pd.DataFrame({n: np.where(known, v[:, k], np.nan) for n, v in columns.items()}, axis)
             for k in range(found.estimate.shape[1])
         ]
+
+    def _explain(self, gap: str) -> None:
+        """Say once, in a warning and in the `note`, why some of a line is missing."""
+        if gap not in self.gaps:
+            self.gaps.append(gap)
+            warn(gap)
 
     def note(self, by: Any, moved: bool) -> str:
         """What the lines are, in words."""
@@ -185,7 +197,9 @@ class MeanLines:
             note += " Averaged over the random effects."
         elif population.marginal_differs:
             note += " Solid: random effects at zero. Dashed: averaged over them."
-        return f"{note} Rows are scaled to one exposure or offset." if moved else note
+        if moved:
+            note += " Rows are scaled to one exposure or offset."
+        return " ".join([note, *self.gaps])
 
     @property
     def ylabel(self) -> str:

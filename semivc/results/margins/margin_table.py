@@ -43,6 +43,7 @@ class MarginalEffects:
     ) -> None:
         self.margeff, self.index, self.notes = estimates, index, list(notes)
         self._known_errors, self._heading, self._formula = errors, METHODS[method], formula
+        self._known = np.where(np.isnan(estimates), np.nan, 1.0)
 
     def __repr__(self) -> str:
         if self._known_errors is None:
@@ -65,17 +66,17 @@ class MarginalEffects:
         """The covariance matrix of the effects."""
         remedy = "Use margeff_se, or ask for fewer effects."
         memory.require(len(self.index) ** 2, "the effects' covariance", remedy)
-        return self._errors.contrasts.cov
+        return self._errors.contrasts.cov * np.outer(self._known, self._known)
 
     @property
     def margeff_se(self) -> Array:
         """Standard errors, by the delta method from the fit's own covariance."""
-        return self._errors.contrasts.se.copy()
+        return self._errors.contrasts.se * self._known
 
     @property
     def df(self) -> Array:
         """The degrees of freedom of each effect's t distribution."""
-        return self._errors.df.copy()
+        return self._errors.df * self._known
 
     @property
     def tvalues(self) -> Array:
@@ -86,7 +87,7 @@ class MarginalEffects:
     @property
     def pvalues(self) -> Array:
         """Two-sided p-values."""
-        return self._errors.pvalues(self.tvalues)
+        return self._errors.pvalues(self.tvalues) * self._known
 
     def conf_int(self, alpha: float = 0.05) -> Array:
         """Confidence intervals, from each effect's own t distribution or the bootstrap.
@@ -144,7 +145,7 @@ class MarginalEffects:
                 *labels[-1:],
                 *labels[:-1],
                 *(number(effect), number(se, 3)),
-                *([f"{df:.0f}" if df < 1e6 else "inf"] if use_t else []),
+                *(["inf" if df >= 1e6 else "" if np.isnan(df) else f"{df:.0f}"] if use_t else []),
                 *("" if np.isnan(t) else f"{t:.2f}", pvalue(p), number(low, 3), number(high, 3)),
             ]
             for labels, df, (effect, se, t, p, low, high) in zip(self._labels(), self.df, values)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,13 +15,15 @@ from scipy import sparse
 from semivc.core import limits, memory
 from semivc.core.linalg import Array
 from semivc.core.progress import progress_bar
-from semivc.errors import DataError, SemivcError, choose, listing, suggestion
+from semivc.errors import DataError, SemivcError, choose, listing, suggestion, warn
+from semivc.formula.design import aliases
 from semivc.inference.contrasts import Contrasts
+from semivc.inference.margins import Change, Margins
 from semivc.results.fitted import Fitted
 from semivc.results.margins.changes import Input, inputs
 from semivc.results.margins.margin_table import METHODS, MarginalEffects
 from semivc.results.margins.population import Population
-from semivc.results.margins.scenarios import Scenario
+from semivc.results.margins.scenarios import Scenario, estimable
 from semivc.results.parameters import Reference
 
 _PLACES = {
@@ -153,6 +156,19 @@ def _check_size(population: Population, effects: int, groups: int, at: str) -> N
         memory.require(4 * nobs * columns, "its marginal effects", f"{remedy} at='mean' is small.")
 
 
+def _effect(
+    margins: Margins, change: Change, at: str, method: str, shares: sparse.csc_matrix
+) -> Array:
+    """One input's values in one case. An effect is NaN if a row in it has no mean."""
+    (high, known), (low, also) = estimable(change.high), estimable(change.low)
+    change, unknown = replace(change, high=high, low=low), ~(known & also)
+    if at == "all":
+        return np.where(unknown, np.nan, margins.by_row(change, method).T)[None]
+    values = margins.average(change, method, shares)
+    values[shares @ unknown > 0, :, 0] = np.nan
+    return values
+
+
 def _effects(
     population: Population, found: list[Input], cases: Iterable[Case], at: str, method: str
 ) -> tuple[dict[str, Array], list[tuple[Any, ...]], dict[str, str]]:
@@ -172,10 +188,7 @@ def _effects(
                 except DataError as error:
                     left_out[one.name] = str(error).split(". ")[0].rstrip(".")
                     continue
-                if at == "all":
-                    values[one.name].append(margins.by_row(change, method).T[None])
-                else:
-                    values[one.name].append(margins.average(change, method, shares))
+                values[one.name].append(_effect(margins, change, at, method, shares))
     return {n: np.concatenate(v) for n, v in values.items() if n not in left_out}, labels, left_out
 
 
@@ -262,6 +275,10 @@ class MarginalAnalysis:
             index = pd.MultiIndex.from_tuples(named, names=[*keys, None])
         table = np.stack(list(values.values()), axis=2).reshape(len(index), -1)
         notes = _notes(population, [one for one in found if one.name in values], at, settings)
+        if np.isnan(table if at == "all" else table[:, 0]).any():
+            why = aliases.reason(self.fitted.state.recipe.aliases)
+            reasons.append(f"An effect is NaN where it involves a row of a new kind: {why}.")
+            warn(reasons[-1])
         described = method, self.fitted.state.recipe.formula, notes + reasons + self.fitted.warnings
         if at == "all":
             return MarginalEffects(table.T, index, None, *described)

@@ -15,6 +15,7 @@ from semivc.core.linalg import Array
 from semivc.errors import DataError, SemivcError, listing, suggestion, warn
 from semivc.formula.data import dtypes, times
 from semivc.formula.data.labels import match
+from semivc.formula.design.aliases import inestimable
 from semivc.formula.expressions.variables import Variable
 from semivc.formula.recipe import Recipe, covariates
 
@@ -35,6 +36,11 @@ def as_column(numbers: Array, like: pd.Series) -> pd.Series:
     if like.dtype.kind in "mM":
         return pd.Series(_origin(like) + pd.to_timedelta(numbers, unit="D").round("us"))
     return pd.Series(numbers)
+
+
+def estimable(x: Covariates) -> tuple[Covariates, Array]:
+    """A scenario's covariates made safe to compute with, and the rows whose results to keep."""
+    return replace(x, offset=np.nan_to_num(x.offset)), ~np.isnan(x.offset)
 
 
 def _evaluate(variable: Variable, columns: Mapping[Any, pd.Series], nobs: int) -> Array:
@@ -299,6 +305,7 @@ class Scenario:
         return np.tensordot(self.mix, runs, (0, 1))
 
     def covariates(self) -> Covariates:
-        """The model's right-hand side."""
+        """The model's right-hand side. The offset is NaN where the mean cannot be estimated."""
         x = covariates(self.recipe.layout, self.values, self.nobs, self.random)
+        x.offset[inestimable(self.recipe.aliases, self.values, self.nobs)] = np.nan
         return Covariates(*(self.mixed(getattr(x, block.name)) for block in fields(x)))

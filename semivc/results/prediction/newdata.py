@@ -18,7 +18,8 @@ from semivc.core.groupings import Grouping
 from semivc.core.linalg import Array
 from semivc.errors import DataError, SemivcError, listing, suggestion, warn
 from semivc.formula.data.frames import open_frame
-from semivc.formula.recipe import NewRows
+from semivc.formula.design import aliases
+from semivc.formula.recipe import LEFT_OUT, NewRows
 from semivc.formula.state import ModelState
 from semivc.results.fitted import Fitted
 
@@ -62,8 +63,9 @@ class ChosenEffects:
         total: Array | float = 0.0
         for k, levels in zip(self.factors, rows.levels):
             if (levels < 0).any():
-                _warn_of_unknown_levels(fitted.state, terms.factors[k], levels < 0)
-            own = np.where((levels >= 0)[:, None], fitted.fit.variances.effects[k][levels], 0)
+                _warn_of_unknown_levels(fitted.state, terms.factors[k], levels)
+            own = fitted.fit.variances.effects[k][np.maximum(levels, 0)]
+            own[levels < 0], own[levels == LEFT_OUT] = 0, np.nan
             columns = 1 if terms.absorbed else rows.x.random[:, terms.random_columns(k)]
             total = total + (own * columns).sum(axis=1)
         if terms.absorbed and request.given is not None:
@@ -77,7 +79,11 @@ class ChosenEffects:
             return found
         for (j, first), (k, second) in itertools.combinations(zip(self.factors, rows.levels), 2):
             sets = _connected_sets(sample.design.factors[j], sample.design.factors[k])
-            apart = (first >= 0) & (second >= 0) & (sets[0][first] != sets[1][second])
+            apart = (
+                (first >= 0)
+                & (second >= 0)
+                & (sets[0].take(first, mode="clip") != sets[1].take(second, mode="clip"))
+            )
             if apart.any():
                 warn(
                     f"{apart.sum():,} of the predictions are NaN: no chain of fitted rows connects "
@@ -95,10 +101,18 @@ def _connected_sets(first: Grouping, second: Grouping) -> list[Array]:
     return np.split(connected_components(links, directed=False)[1], [len(first)])
 
 
-def _warn_of_unknown_levels(state: ModelState, name: str, unknown: Array) -> None:
+def _warn_of_unknown_levels(state: ModelState, name: str, levels: Array) -> None:
     """A new level is expected to be average. One that the fit dropped, or misread, is not."""
-    # The labels of dropped levels are not kept, so only the notes tell that there were some.
-    if dropped := [note for note in state.notes if re.search("dropped .* level of", note)]:
+    unknown = levels < 0
+    # An older file has no labels of dropped levels, and only its notes tell that there were some.
+    notes = () if state.recipe.left_out else state.notes
+    if count := int((levels == LEFT_OUT).sum()):
+        warn(
+            f"{count:,} of the predictions are NaN: the fit dropped their level of {name!r}, as a "
+            "singleton or for counts that are all zero, so it has no fixed effect. "
+            "random_effects=False predicts them at the average one."
+        )
+    elif dropped := [note for note in notes if re.search("dropped .* level of", note)]:
         warn(
             f"{unknown.sum():,} of the rows have a level of {name!r} with no fitted effect, and "
             "are predicted at the average one. Disregard those of a level that the fit left out: "
@@ -145,6 +159,7 @@ class Request:
             recipe,
             factors=tuple(recipe.factors[k] for k in factors),
             factor_labels=tuple(recipe.factor_labels[k] for k in factors),
+            left_out=recipe.left_out and tuple(recipe.left_out[k] for k in factors),
         )
         frame = open_frame(self.given)
         columns = len(terms.params) + len(terms.varying) + random * len(terms.random)
@@ -152,6 +167,8 @@ class Request:
         columns += 8 * len(self.fitted.state.family.categories)
         memory.require(len(frame) * columns, "the new rows", "Predict fewer at a time.")
         rows = recipe.apply(frame, random, bool(factors), time, self.offset, self.exposure)
+        if rows.inestimable is not None and (count := int(rows.inestimable.sum())):
+            warn(f"{count:,} of the predictions are NaN: {aliases.reason(recipe.aliases)}.")
         index = fit.index_values(rows.x)
         for i, domain in enumerate(terms.domains):
             basis = fit.curves[terms.curve_index.index(i)].basis
@@ -197,7 +214,9 @@ def _fitted_rows(state: ModelState, factors: tuple[int, ...]) -> NewRows:
 
 
 def pad_missing(rows: NewRows, values: Array | float) -> Array:
-    """Values of the complete rows, with NaN for the others."""
+    """Values of the complete rows, with NaN for the others and for those that have no mean."""
     result = np.full((len(rows.complete), *np.shape(values)[1:]), np.nan)
     result[rows.complete] = values
+    if rows.inestimable is not None:
+        result[np.flatnonzero(rows.complete)[rows.inestimable]] = np.nan
     return result
