@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from semivc.formula.data.times import Clock
+from semivc.formula.design.aliases import Alias
 from semivc.formula.design.coding import Column
 from semivc.formula.design.layout import Layout, RandomCurve
 from semivc.formula.expressions.panel import Panel
@@ -33,6 +34,7 @@ def _sample_2(old: Fields) -> Fields:
 
 ENTRIES = {
     "column": Entry(Column, "name parts term", {1: _column_2}),
+    "alias": Entry(Alias, "column others weights"),
     "layout": Entry(Layout, "terms constant varying single random index offsets random_curves"),
     "random_curve": Entry(RandomCurve, "factor name coefficient index basis columns"),
     "variable": Entry(Variable, "name code columns outside states levels origin summaries shifts"),
@@ -43,7 +45,7 @@ ENTRIES = {
     "recipe": Entry(
         Recipe,
         "formula layout variables time group_labels factors factor_labels panel clocks verbatim "
-        "weights",
+        "weights aliases left_out",
         {1: _recipe_2},
     ),
     "sample": Entry(Sample, "design labels order kept", {1: _sample_2}),
