@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from semivc.reports.figures import intervals
+from semivc.reports.figures import caveats, intervals
 from semivc.reports.render import Report, Table, number
 from semivc.selection.search import Choice
 
@@ -114,7 +114,8 @@ class Selection:
             "Largest p-value for constancy" if self._search == "test" else "Score (lower is better)"
         )
         chosen = int(shown["chosen"].to_numpy().argmax())
-        return intervals.draw(frame, ax, xlabel, "Coefficients that vary", chosen=chosen)
+        figure = intervals.draw(frame, ax, xlabel, "Coefficients that vary", chosen=chosen)
+        return caveats.marked(figure, ax, self.results._fit.remarks.cautions)
 
 
 def _short(text: str) -> str:

@@ -50,7 +50,7 @@ def test_a_column_that_could_be_estimated_is_a_restriction():
 def test_effects_and_lines_through_an_empty_cell():
     d = without("c", "q")
     res = semivc.model("y ~ f * h + x", d, drop_cols=[LAST]).fit()
-    with pytest.warns(semivc.SemivcWarning, match="An effect is NaN"):
+    with pytest.warns(semivc.SemivcWarning, match="Some effects are NaN"):
         effects, by_row = res.get_margeff(by="h", variables=["f", "x"]), res.get_margeff("all")
     frame = effects.summary_frame()
     assert frame.index[frame.isna().any(axis=1)].tolist() == [("q", "f[T.c]")]

@@ -15,6 +15,7 @@ from semivc.inference.curves import Profile, Smoothness
 from semivc.inference.record import Search
 from semivc.reports.figures import (
     canvas,
+    caveats,
     curves,
     diagnostics,
     intervals,
@@ -36,6 +37,9 @@ class Figures:
     def __init__(self, fitted: Fitted, parameters: Parameters, curves: Curves) -> None:
         self.fitted, self.fit, self.terms = fitted, fitted.fit, fitted.terms
         self.parameters, self.curves = parameters, curves
+
+    def _marked(self, figure: Any, ax: Any = None) -> Any:
+        return caveats.marked(figure, ax, self.fit.remarks.cautions)
 
     def plot(
         self,
@@ -70,7 +74,7 @@ class Figures:
         Figure
         """
         if names is None and not self.terms.varying:
-            return self._plot_constants(alpha, ax)
+            return self._marked(self._plot_constants(alpha, ax), ax)
         wanted = _listed(self.terms.varying if names is None else names)
         titles = None if labels is None else _listed(labels)
         shown = panels.gather(self.curves, wanted, titles, alpha, deriv)
@@ -78,7 +82,7 @@ class Figures:
         one_factor = len(groups) == 1 and None not in groups
         if overlay or (one_factor and ax is not None and np.size(ax) == 1):
             shown = panels.overlaid(shown, by_index=names is not None)
-        return curves.draw(shown, alpha, ax)
+        return self._marked(curves.draw(shown, alpha, ax), ax)
 
     def plot_predictions(
         self,
@@ -120,8 +124,8 @@ class Figures:
         lines = MeanLines(population, x, at, alpha)
         if isinstance(by, str) and by in self.terms.factors:
             panel = cluster_curves.cluster_means(lines, self.terms.factors.index(by))
-            return trajectories.draw([panel], ax)
-        return predictions.draw(*mean_panels(lines, by), ax)
+            return self._marked(trajectories.draw([panel], ax), ax)
+        return self._marked(predictions.draw(*mean_panels(lines, by), ax), ax)
 
     def _plot_constants(self, alpha: float, ax: Any) -> Any:
         frame = self.parameters.conf_int(alpha).set_axis(["lower", "upper"], axis=1)
@@ -142,6 +146,9 @@ class Figures:
         -------
         Figure
         """
+        return self._marked(self._plot_tuning(ax), ax)
+
+    def _plot_tuning(self, ax: Any) -> Any:
         fit, terms, tuning = self.fit, self.terms, self.fit.procedure.tuning
         if isinstance(tuning, Smoothness) and tuning.curves:
             profiles = tuning.profiles(fit.curves)
@@ -187,7 +194,8 @@ class Figures:
         for j in range(len(fit.curves)):
             against = {**against, **panels.index_columns(self.curves, sample, j)}
         normal = [resid.rename("Residuals")] if family.support == REAL or quantile else []
-        return diagnostics.draw(resid, list(against.values()), normal + self._effect_columns())
+        normal += self._effect_columns()
+        return self._marked(diagnostics.draw(resid, list(against.values()), normal))
 
     def plot_random_curves(
         self, name: str | None = None, levels: Any = None, alpha: float = 0.05, ax: Any = None
@@ -212,7 +220,7 @@ class Figures:
         Figure
         """
         shown = cluster_curves.random_curves(self.curves, name, levels, alpha)
-        return trajectories.draw(shown, ax)
+        return self._marked(trajectories.draw(shown, ax), ax)
 
     def _effect_columns(self) -> list[pd.Series]:
         """The predicted random effects, but for a random curve's bends, which have no meaning

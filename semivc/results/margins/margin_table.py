@@ -11,7 +11,7 @@ import pandas as pd
 from semivc.core import memory
 from semivc.core.linalg import Array
 from semivc.errors import SemivcError
-from semivc.reports.figures import canvas, intervals
+from semivc.reports.figures import canvas, caveats, intervals
 from semivc.reports.render import Report, Table, number, pvalue
 from semivc.results.parameters import Reference
 
@@ -40,8 +40,11 @@ class MarginalEffects:
         method: str,
         formula: str,
         notes: Sequence[str],
+        cautions: Sequence[str] = (),
     ) -> None:
-        self.margeff, self.index, self.notes = estimates, index, list(notes)
+        self.margeff, self.index = estimates, index
+        self.notes = [*notes, *(f"Warning: {caution}" for caution in cautions)]
+        self._cautions = cautions
         self._known_errors, self._heading, self._formula = errors, METHODS[method], formula
         self._known = np.where(np.isnan(estimates), np.nan, 1.0)
 
@@ -173,4 +176,5 @@ class MarginalEffects:
         ]
         frame = pd.DataFrame(self.conf_int(alpha), index=names, columns=["lower", "upper"])
         xlabel = f"{self._heading} and {canvas.percent(alpha)} interval"
-        return intervals.draw(frame.assign(estimate=self.margeff), ax, xlabel)
+        figure = intervals.draw(frame.assign(estimate=self.margeff), ax, xlabel)
+        return caveats.marked(figure, ax, self._cautions)

@@ -275,11 +275,14 @@ class MarginalAnalysis:
             index = pd.MultiIndex.from_tuples(named, names=[*keys, None])
         table = np.stack(list(values.values()), axis=2).reshape(len(index), -1)
         notes = _notes(population, [one for one in found if one.name in values], at, settings)
+        cautions = []
         if np.isnan(table if at == "all" else table[:, 0]).any():
             why = aliases.reason(self.fitted.state.recipe.aliases)
-            reasons.append(f"An effect is NaN where it involves a row of a new kind: {why}.")
-            warn(reasons[-1])
-        described = method, self.fitted.state.recipe.formula, notes + reasons + self.fitted.warnings
+            cautions.append(f"Some effects are NaN: they need a row's mean where {why}.")
+        for caution in cautions:
+            warn(caution)
+        cautions += self.fitted.fit.remarks.cautions
+        described = method, self.fitted.state.recipe.formula, notes + reasons, cautions
         if at == "all":
             return MarginalEffects(table.T, index, None, *described)
         errors = Reference(Contrasts(self.fitted.fit, table[:, 0], table[:, 1:]), self.fitted.use_t)

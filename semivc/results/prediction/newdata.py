@@ -108,8 +108,8 @@ def _warn_of_unknown_levels(state: ModelState, name: str, levels: Array) -> None
     notes = () if state.recipe.left_out else state.notes
     if count := int((levels == LEFT_OUT).sum()):
         warn(
-            f"{count:,} of the predictions are NaN: the fit dropped their level of {name!r}, as a "
-            "singleton or for counts that are all zero, so it has no fixed effect. "
+            f"{count:,} of the predictions are NaN: the fit dropped their level of {name!r}, as it "
+            "does singletons and levels whose counts are all zero, so it has no fixed effect. "
             "random_effects=False predicts them at the average one."
         )
     elif dropped := [note for note in notes if re.search("dropped .* level of", note)]:
