@@ -27,6 +27,7 @@ from semivc.formula.design import (
     identification,
     levels,
     response,
+    supports,
 )
 from semivc.formula.design.aliases import Alias, aliases
 from semivc.formula.design.evaluate import Evaluator
@@ -227,7 +228,11 @@ def build(
     doubts = cautions.data_cautions(rows, design, frame.index)
     for doubt in doubts:  # before any refusal, which they may explain
         warn(doubt)
-    identification.check(design)
+    try:
+        identification.check(design)
+    except DataError:
+        supports.check_spread(design, layout, ordered, kinds)  # which can say more
+        raise
 
     recipe = Recipe(
         written.text,
@@ -242,6 +247,7 @@ def build(
         weights=settings.weights if isinstance(settings.weights, str) else None,
         aliases=aliased,
         left_out=left_out,
+        reaches=supports.reaches(design, layout, ordered, kinds),
     )
     variables = (*rows.variables.values(), *rows.sources, *rows.endogenous)
     outside = {name: value for v in variables for name, value in v.outside.items()}

@@ -20,6 +20,7 @@ from semivc.formula.design.aliases import Alias, inestimable
 from semivc.formula.design.coding import Column
 from semivc.formula.design.layout import Layout
 from semivc.formula.design.row_options import EXPOSURE, OFFSET
+from semivc.formula.design.supports import Reach
 from semivc.formula.expressions.panel import Panel, shifts_of
 from semivc.formula.expressions.variables import Variable, columns_of
 
@@ -109,6 +110,8 @@ class Recipe:
     left_out : tuple of Index
         For each absorbed factor, the levels that were dropped for saying nothing. Older files
         have none.
+    reaches : tuple of Reach
+        Where curves have data, if that is less than their index's range. Older files have none.
     """
 
     formula: str
@@ -124,6 +127,7 @@ class Recipe:
     weights: str | None = None
     aliases: tuple[Alias, ...] = ()
     left_out: tuple[pd.Index, ...] = ()
+    reaches: tuple[Reach, ...] = ()
 
     def needed(self, random: bool) -> dict[str, Variable]:
         """The variables behind the population-level predictor, and the random effects' if asked."""
@@ -211,6 +215,13 @@ class Recipe:
     def columns(self, data: Any, random: bool) -> tuple[dict[Any, pd.Series], Array]:
         """The plain columns that the `needed` variables read in new data, and the rows kept."""
         return self._read(open_frame(data), list(self.needed(random).values()))
+
+    def evaluate(self, variable: Variable, data: Any) -> Array:
+        """A numeric variable on new data, with NaN in incomplete rows."""
+        columns, keep = self._read(open_frame(data), [variable])
+        values = np.full(len(keep), np.nan)
+        values[keep] = variable.replay(_on_new_data(variable, columns), int(keep.sum()))[:, 0]
+        return values
 
     def _levels(self, factor: int, columns: Columns) -> Array:
         """A factor's `NewRows.levels`."""

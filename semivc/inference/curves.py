@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import cast
 
 import numpy as np
@@ -16,17 +17,23 @@ from semivc.inference.errors.moments import Moments
 from semivc.smoothing.bases import Basis
 from semivc.smoothing.matrix import ModelMatrix, curve_slices
 from semivc.smoothing.penalty import RidgeProblem
+from semivc.smoothing.regions import Region
 from semivc.smoothing.smooth import GRID, Smooth, Support
 
 
 @dataclass(frozen=True)
 class Curve:
-    """An estimated curve, the stretch over which it is reported, and its flexibility."""
+    """An estimated curve, the stretch over which it is reported, and its flexibility.
+
+    A fit's curves span their index. Results cut them to where a combination has data, with
+    `within`, before they ask for a band or a test.
+    """
 
     basis: Smooth
     coef: Array
     support: Support
     edf: float
+    nodes: Array | None = None
 
     def grid(self, count: int = GRID) -> Array:
         """Evenly spaced points over the support; for a surface, those near the data."""
@@ -35,7 +42,13 @@ class Curve:
     @property
     def df_points(self) -> Array:
         """Where degrees of freedom are computed."""
-        return self.basis.nodes(self.support)
+        return self.basis.nodes(self.support) if self.nodes is None else self.nodes
+
+    def within(self, regions: Sequence[Region]) -> Curve | None:
+        """The curve with its support cut to what lies in all the regions, if anything does."""
+        if (found := self.basis.within(regions)) is None:
+            return None
+        return replace(self, basis=found[0], support=found[1], nodes=self.df_points)
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,12 @@ from semivc.core.options import Options
 from semivc.smoothing.bases import Basis
 from semivc.smoothing.curvature import CurvaturePrior
 from semivc.smoothing.evidence import WiggleEvidence
+from semivc.smoothing.regions import NEAR, Cover, Region, Stretch
 from semivc.smoothing.smooth import GRID, ROUNDING, Parts, Smooth, Support
+
+# A gap in the cycle is an unseen season if it is this share of the period, and over twice the usual
+# gap. Narrower ones are bridged, as they are inside any curve. This changes no estimate.
+_UNSEEN = 0.2
 
 
 def _phases(points: Array, period: float) -> Array:
@@ -23,6 +28,19 @@ def _phases(points: Array, period: float) -> Array:
     gaps = np.diff(phases, prepend=phases[-1] - period)
     first = int(np.argmax(gaps >= gaps.max() - ROUNDING * period))
     return np.concatenate([phases[first:], phases[:first] + period])
+
+
+def _arc(points: Array, period: float, start: float) -> Stretch | None:
+    """The arc that holds the points, beginning in the period from `start`; None for all of it."""
+    for some in (points[:: len(points) // 2000 + 1], points):
+        phases = _phases(some, period)
+        gap = period - np.ptp(phases)
+        if gap <= _UNSEEN * period:
+            return None
+    if len(phases) > 1 and gap <= 2 * np.median(np.diff(phases)) + ROUNDING * period:
+        return None
+    low = phases[0] - period * np.floor((phases[0] - start) / period + ROUNDING)
+    return Stretch(float(low), float(low + np.ptp(phases)), period)
 
 
 @dataclass(frozen=True)
@@ -66,6 +84,21 @@ class Cyclic(Smooth):
             f"takes only values that are whole periods of {domain.period:g} apart, so every row "
             "is at the same place in the cycle. Give the period in the index's own units."
         )
+
+    @classmethod
+    def regions(cls, points: Array, domain: Domain) -> tuple[Region | None, Cover]:
+        """Arcs. Rows that cover nearly all of the data's arc have none of their own."""
+        assert domain.period is not None
+        period, start = float(domain.period), float(points.min())
+        whole = _arc(points, period, start)
+
+        def cover(rows: Array) -> Region | None:
+            own = _arc(points[rows], period, start)
+            if own and whole and own.high - own.low >= (1 - NEAR) * (whole.high - whole.low):
+                return None
+            return own
+
+        return whole, cover
 
     @property
     def size(self) -> int:
@@ -122,12 +155,13 @@ class Cyclic(Smooth):
         return self.flaw(points, Domain((0,), self.period)) is None
 
     def outside(self, points: Array) -> Array:
-        """None is: the curve repeats."""
+        """None is, as the curve repeats. An unseen season is a matter for `regions`."""
         return np.zeros(len(points), bool)
 
     def cover(self, support: Support, at: Array) -> Array:
         """A band that holds for one period holds for all."""
-        return np.linspace(*support, GRID)
+        beyond = Stretch(*support, self.period).outside(at).any()
+        return np.linspace(*(self.extent if beyond else support), GRID)
 
     def nodes(self, support: Support) -> Array:
         """Evenly spaced, as a cycle has no ends."""

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any, ClassVar
 
 import numpy as np
@@ -13,6 +14,7 @@ from semivc.core.design import Domain
 from semivc.core.linalg import Array
 from semivc.core.options import Options
 from semivc.smoothing.evidence import WiggleEvidence
+from semivc.smoothing.regions import NEAR, Cover, Region, Stretch
 
 GRID = 101
 # Memory only: about how many numbers a temporary array may hold.
@@ -74,6 +76,30 @@ class Smooth(ABC):
     def flaw(cls, points: Array, domain: Domain) -> str | None:
         """Why nothing of this kind can be fitted on these points, with the remedy."""
         return None
+
+    @classmethod
+    def regions(cls, points: Array, domain: Domain) -> tuple[Region | None, Cover]:
+        """The region of all the points, if it is less than a basis spans, and those of subsets.
+
+        Rows that come `NEAR` an end of the index reach it.
+        """
+        ends = cache(lambda: np.array([points.min(), points.max()]))
+
+        def cover(rows: Array) -> Region | None:
+            # A few of the rows usually reach both ends.
+            for some in (slice(None, None, len(rows) // 2000 + 1), slice(None)):
+                own = points[some][rows[some]]
+                found = np.array([own.min(initial=np.inf), own.max(initial=-np.inf)])
+                if (near := np.abs(found - ends()) <= NEAR * np.ptp(ends())).all():
+                    return None
+            return Stretch(*np.where(near, ends(), found).tolist())
+
+        return None, cover
+
+    def within(self, regions: Sequence[Any]) -> tuple[Smooth, Support] | None:
+        """The basis and support that report only what lies in all the regions, if anything does."""
+        found = Stretch.shared(regions)
+        return None if found is None else (self, (found.low, found.high))
 
     @property
     @abstractmethod

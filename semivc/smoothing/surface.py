@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import itertools
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
 from typing import ClassVar
 
 import numpy as np
@@ -16,11 +17,11 @@ from semivc.core.linalg import Array
 from semivc.core.options import Options
 from semivc.smoothing.bases import Basis, even_basis, spline_basis
 from semivc.smoothing.evidence import WiggleEvidence, posterior
+from semivc.smoothing.regions import NEAR, Cover, Patch, Region
 from semivc.smoothing.smooth import CHUNK_CELLS, GRID, ROUNDING, Parts, Smooth, Support
 
-# Lattice points along each index, and how far from a row counts as near, as a share of the range.
-# They set only where a surface is reported, and where a prediction draws a warning.
-_LATTICE, _NEAR = 51, 0.06
+# Lattice points along each index. They set only where a surface is reported.
+_LATTICE = 51
 # The prior's constants are varied in docs/studies/constants.md.
 # Gaussian fields that rival the penalties: the ranges tried each way, and each field's prior odds.
 _RANGES, _FIELD_ODDS = 6, 0.15
@@ -30,22 +31,27 @@ _POWERS = (1.0, 1.5, 2.0)
 _LEAST_WEIGHT = 0.03
 
 
-def _near_data(points: Array) -> Array:
-    """Which points of a lattice over the data's rectangle are near a row.
+def _corners(points: Array) -> Array:
+    return np.array([points.min(axis=0), points.max(axis=0)])
+
+
+def _distances(points: Array, corners: Array) -> Array:
+    """How far each point of a lattice between the corners is from a row: up to 1 is near.
 
     The radius widens with the usual spacing of the rows, so that sparse or gridded data leave
     no holes between neighbours.
     """
-    unit = (points - points.min(axis=0)) / np.ptp(points, axis=0)
+    unit = (points - corners[0]) / (corners[1] - corners[0])
     held = np.zeros((_LATTICE, _LATTICE), bool)
     held[tuple(np.floor(unit.T * (_LATTICE - 1) + 0.5 + ROUNDING).astype(int))] = True
     cells = np.argwhere(held)
-    steps = np.array([np.median(np.diff(np.unique(column))) for column in cells.T], float)
-    spacing = np.median(spatial.KDTree(cells / steps).query(cells / steps, 2)[0][:, 1])
-    radius = np.maximum(_NEAR * (_LATTICE - 1), steps * max(0.75, 2 * (spacing - 1)))
+    steps = np.array([np.median(np.diff(np.unique(c))) if np.ptp(c) else 1 for c in cells.T], float)
+    apart = spatial.KDTree(cells / steps).query(cells / steps, 2)[0][:, 1]
+    spacing = np.median(apart) if len(cells) > 1 else 1
+    radius = np.maximum(NEAR * (_LATTICE - 1), steps * max(0.75, 2 * (spacing - 1)))
     lattice = np.argwhere(np.ones_like(held))
     distance = spatial.KDTree(cells / radius).query(lattice / radius)[0]
-    return (distance <= 1 + ROUNDING).reshape(held.shape)
+    return distance.reshape(held.shape) - ROUNDING
 
 
 def _sampled(margin: Basis) -> Array:
@@ -110,7 +116,7 @@ class Surface(Smooth):
         first, second = (
             even_basis(u, each) if even else spline_basis(np.unique(u), each) for u in points.T
         )
-        return cls((first, second), _near_data(points))
+        return cls((first, second), _distances(points, _corners(points)) <= 1)
 
     @classmethod
     def flaw(cls, points: Array, domain: Domain) -> str | None:
@@ -126,6 +132,26 @@ class Surface(Smooth):
             "has two columns that lie on a line, so the data say nothing about a surface off "
             "that line. Use a curve in one of them."
         )
+
+    @classmethod
+    def regions(cls, points: Array, domain: Domain) -> tuple[Region | None, Cover]:
+        """Rows have a patch of their own if they are well away from a part of the data's region.
+
+        Chance alone leaves some of it just out of their reach.
+        """
+        corners = cache(lambda: _corners(points))
+        whole = cache(lambda: _distances(points, corners()) <= 1)
+
+        def cover(rows: Array) -> Region | None:
+            own = _distances(points[rows], corners())
+            return Patch(corners(), own <= 1) if (own[whole()] > 2).mean() > NEAR else None
+
+        return None, cover
+
+    def within(self, regions: Sequence[Patch]) -> tuple[Smooth, Support] | None:
+        """The surface with fewer points `near`."""
+        near = np.all([self.near, *(region.near for region in regions)], axis=0)
+        return (replace(self, near=near), self.extent) if near.any() else None
 
     @property
     def size(self) -> int:
@@ -227,9 +253,8 @@ class Surface(Smooth):
 
     def outside(self, points: Array) -> Array:
         """Points beyond the data's rectangle, or far from every row within it."""
-        unit = self._unit(points)
-        cells = np.rint(np.clip(unit, 0, 1) * (np.array(self.near.shape) - 1)).astype(int)
-        return ~self.near[tuple(cells.T)] | (np.abs(unit - 0.5) > 0.5 + ROUNDING).any(axis=1)
+        beyond = (np.abs(self._unit(points) - 0.5) > 0.5 + ROUNDING).any(axis=1)
+        return Patch(np.array(self.extent), self.near).outside(points) | beyond
 
     def grid(self, support: Support, count: int = GRID) -> Array:
         """The points near data of a lattice with `count` points each way, at most `axes`'."""
@@ -246,7 +271,10 @@ class Surface(Smooth):
     def cover(self, support: Support, at: Array) -> Array:
         """Every other point of the lattice, and some of the points asked for beyond it."""
         beyond = at[self.outside(at)]
-        return np.vstack([self.grid(support, _LATTICE // 2 + 1), beyond[:: 1 + len(beyond) // 500]])
+        coarse = self.grid(support, _LATTICE // 2 + 1)
+        return np.vstack(
+            [coarse if len(coarse) else self.grid(support), beyond[:: 1 + len(beyond) // 500]]
+        )
 
     def nodes(self, support: Support) -> Array:
         """Points spread over the region, each the farthest from those before it."""

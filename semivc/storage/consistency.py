@@ -22,6 +22,7 @@ from semivc.inference.curves import Smoothness, Uncertainty
 from semivc.inference.errors.moments import FactoredMoments, ModelMoments, Moments
 from semivc.inference.record import Fit, RowResults, Search, Tests, Variances
 from semivc.published.cai_jin_wang import Gumbel
+from semivc.smoothing.regions import Patch
 from semivc.smoothing.surface import Surface
 
 # The length of each axis. None stands for any length, and one number for one axis.
@@ -103,6 +104,9 @@ def _recipe(recipe: Recipe) -> None:
             if state.get("norms") is not None:
                 _shape(f"norms of {variable.name}", state["norms"], len(state["centres"]) + 1)
     widths = {name: _width(variable) for name, variable in recipe.variables.items()}
+    for reach in recipe.reaches:
+        _fields(reach, directions=(None, len(terms.varying)))
+        _codes("Reach.domain", reach.domain, len(terms.domains))
     if recipe.left_out:
         _fields(recipe, left_out=len(terms.factors))
     columns = [*layout.constant, *layout.varying, *layout.single, *layout.random]
@@ -272,6 +276,12 @@ def _fit(fit: Fit, model: ModelState) -> None:
     for curve in fit.curves:
         _basis(curve.basis)
         _fields(curve, coef=curve.basis.size)
+    for reach in model.recipe.reaches:
+        basis = fit.curves[terms.curve_index.index(reach.domain)].basis
+        if isinstance(basis, Surface) != isinstance(reach.region, Patch):
+            raise Misfit("a region is of another kind than its curve")
+        if isinstance(basis, Surface):
+            _fields(reach.region, corners=(2, 2), near=basis.near.shape)
     _uncertainty(fit.uncertainty, params, curves)
     size = len(fit.uncertainty.shift)
     _fields(fit.index_frame, centre=len(terms.single), stretch=len(terms.single))

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from semivc.core.design import Design
+from semivc.core.numerals import numerals
 from semivc.formula.data.columns import absent, plain
 from semivc.formula.design.evaluate import Evaluator
 from semivc.formula.expressions.panel import shifts_of
@@ -53,15 +54,16 @@ def _gap_notes(design: Design) -> list[str]:
         few = min(upper.sum(), (~upper).sum())
         if high - low <= 0.75 * span:
             continue
+        between = " and ".join(numerals([low, high]))
         if few <= 0.02 * len(u):
             notes.append(
-                f"No value of {name} lies between {low:.4g} and {high:.4g}, and the curves across "
+                f"No value of {name} lies between {between}, and the curves across "
                 f"that gap rest on {few} rows. Check those for a missing-value code, or transform "
                 "the index."
             )
         elif len(np.unique(u)) > 3:
             notes.append(
-                f"No value of {name} lies between {low:.4g} and {high:.4g}, which is most of its "
+                f"No value of {name} lies between {between}, which is most of its "
                 "range, so the data say nothing of the curves there. If it spans orders of "
                 "magnitude, as doses do, use its logarithm."
             )

@@ -22,6 +22,8 @@ class SurfacePanel:
         ``estimate``, ``lower`` and ``upper`` on a grid of both indices; NaN far from the data.
     places : DataFrame, optional
         Both indices of some rows of the data.
+    cropped : bool
+        Whether to show no more than the rectangle in which the band is known.
     """
 
     band: pd.DataFrame
@@ -29,6 +31,7 @@ class SurfacePanel:
     axis: canvas.ValueAxis
     places: pd.DataFrame | None = None
     note: str = ""
+    cropped: bool = False
 
 
 def _levels(together: Sequence[SurfacePanel]) -> Any:
@@ -68,6 +71,9 @@ def draw(panel: Any, shown: SurfacePanel, together: Sequence[SurfacePanel], alph
         places = (canvas.positions(shown.places.iloc[:, i]) for i in (0, 1))
         size = np.clip(1000 / len(shown.places), 1, 5)
         panel.scatter(*places, s=size, color="black", alpha=0.45, lw=0)
+    if shown.cropped:
+        rows, columns = np.nonzero(estimate.notna().to_numpy())
+        panel.set(xlim=x[[columns.min(), columns.max()]], ylim=y[[rows.min(), rows.max()]])
     canvas.ticks(panel.xaxis, across)
     canvas.ticks(panel.yaxis, up)
     canvas.label(panel, canvas.axis_name(across), canvas.axis_name(up), shown.title)

@@ -15,10 +15,12 @@ from semivc.core.options import check_alpha
 from semivc.errors import DataError, SemivcError, choose, listing, warn
 from semivc.formula.syntax.combinations import combination
 from semivc.inference import bands
-from semivc.inference.curves import Interval
+from semivc.inference.curves import Curve, Interval
+from semivc.inference.record import Fit
 from semivc.inference.tests import shape_test
 from semivc.reports.render import Report, Table, number
 from semivc.results.curves.points import IndexColumns, as_table
+from semivc.results.curves.supports import Supports
 from semivc.results.fitted import Fitted
 
 
@@ -55,9 +57,9 @@ class Curves:
     def __init__(self, fitted: Fitted) -> None:
         self.fit, self.terms, self.seed = fitted.fit, fitted.terms, fitted.seed
         self.state, self.recipe = fitted.state, fitted.state.recipe
-        self.warnings = fitted.warnings
+        self.warnings, self.supports = fitted.warnings, Supports(fitted)
 
-    def _require_curves(self) -> None:
+    def require_curves(self) -> None:
         if not self.fit.curves:
             raise SemivcError(
                 "This model has no curves: every coefficient is constant. See params."
@@ -65,7 +67,7 @@ class Curves:
 
     def resolve(self, name: Any) -> tuple[Array, int]:
         """A combination's weights on parameters and curves, and its curve of widest support."""
-        self._require_curves()
+        self.require_curves()
         terms = self.terms
         aliases = {
             f"s({index})": n
@@ -90,17 +92,31 @@ class Curves:
 
     def columns(self, curve: int) -> IndexColumns:
         """The columns of a curve's index."""
-        domain = self.terms.curve_index[curve]
-        names = tuple(self.terms.index_columns[c] for c in self.terms.domains[domain].columns)
-        return IndexColumns(names, self.recipe.index_variables(domain) or (None,))
+        return IndexColumns.of(self.recipe, self.terms.curve_index[curve])
 
-    def points(self, at: Any, curve: int) -> Array:
-        """The index values asked for, as numbers; by default a grid over the data."""
-        if at is None:
-            return self.fit.curves[curve].grid()
-        columns = self.columns(curve)
-        points = columns.read(at)
-        if caution := self.fit.curves[curve].basis.caution(points, str(columns)):
+    def on_curves(self, weights: Array) -> Array:
+        """A combination's weights, less those on the parameters."""
+        return weights[..., len(self.fit.params) :]
+
+    def narrowed(self, weights: Array) -> Fit:
+        """The fit with a combination's curves cut to where it has data, if it has any."""
+        return self.supports.narrowed(self.on_curves(weights)) or self.fit
+
+    def grid(self, name: Any) -> Array:
+        """The points at which a combination is reported."""
+        weights, curve = self.resolve(name)
+        points = self.narrowed(weights).curves[curve].grid()
+        lacking = self.supports.lacking(self.on_curves(weights), points)
+        if self.supports.narrowed(self.on_curves(weights)) is not None and not lacking.all():
+            return points[~lacking]
+        warn(f"{self.supports.nowhere(name, self.on_curves(weights))} All of it is extrapolated.")
+        return points
+
+    def read(self, at: Any, curve: int, weights: Array) -> Array:
+        """The index values asked for, as numbers, with a warning if some `weights` on the curves
+        have no data there."""
+        points = self.columns(curve).read(at)
+        for caution in self.supports.cautions(weights, points, curve):
             warn(caution)
         return points
 
@@ -116,7 +132,9 @@ class Curves:
         at : array_like or DataFrame, optional
             Index values; for a surface, a DataFrame with both columns. By default 101 points
             over the data (one period of a cyclic curve, the central 98% of a single index), or
-            the points of a 51 by 51 lattice that are near the data.
+            the points of a 51 by 51 lattice that are near the data. A curve is then NaN where
+            its own covariate or level has no data. A frame or dict may give the column behind a
+            transformed index, such as ``dose`` for ``log(dose)``.
         index : str, optional
             In a model with several indices, give only this one's curves.
 
@@ -153,7 +171,9 @@ class Curves:
         """Some curves at the points asked for."""
         index, names = self.terms.curve_index, self.terms.varying
         domains = {index[j]: j for j in own}
-        points = {j: self.points(at, j) for j in domains.values()}
+        each = np.eye(len(names))[own]
+        alike = {j: each[[index[k] == i for k in own]] for i, j in domains.items()}
+        points = {j: self.read(at, j, weights) for j, weights in alike.items()}
         values = {names[j]: self.fit.curve(j, points[domains[index[j]]]) for j in own}
         if as_table(at) is None:
             return pd.DataFrame(values, index=self._axis_of(own, next(iter(points.values()))))
@@ -161,12 +181,31 @@ class Curves:
         levels = {name: axis.get_level_values(name) for axis in axes for name in axis.names}
         return pd.DataFrame(values).set_index(list(levels.values()))
 
+    def _common(self, combinations: Array, curve: int) -> Curve:
+        """A curve with the support that some weights on the curves have, if they have the same,
+        and otherwise with that of its index."""
+        fits = (self.supports.narrowed(weights) or self.fit for weights in combinations)
+        first, *rest = (fit.curves[curve] for fit in fits)
+        same = all(np.array_equal(first.grid(), other.grid()) for other in rest)
+        return first if same else self._all_rows(curve)
+
+    def _all_rows(self, curve: int) -> Curve:
+        """A curve over the part of its domain that has any rows."""
+        whole, domain = self.fit.curves[curve], self.terms.curve_index[curve]
+        regions = [r.region for r in self.recipe.reaches if r.domain == domain and not r.rows]
+        return (whole.within(regions) if regions else None) or whole
+
+    def _where_known(self, curve: int, points: Array) -> Array:
+        lacking = self.supports.lacking(np.eye(len(self.fit.curves))[curve], points)
+        return np.where(lacking, np.nan, self.fit.curve(curve, points))
+
     def _on_grids(self, own: list[int]) -> pd.DataFrame:
-        """Some curves side by side, each on its own grid and blank elsewhere."""
-        curves, names = self.fit.curves, self.terms.varying
+        """Some curves side by side, each on its index's grid and blank where it has no data."""
+        names = self.terms.varying
+        curves = {j: self._all_rows(j) for j in own}
         if all(curves[j].basis.dimension == 1 for j in own):
             points = np.unique([curves[j].grid() for j in own])
-            values = {names[j]: self.fit.curve(j, points) for j in own}
+            values = {names[j]: self._where_known(j, points) for j in own}
             for j in own:
                 low, high = curves[j].support
                 values[names[j]][(points < low) | (points > high)] = np.nan
@@ -175,7 +214,7 @@ class Curves:
         for columns in dict.fromkeys(self.columns(j).names for j in own):
             alike = [j for j in own if self.columns(j).names == columns]
             points = curves[alike[0]].grid()
-            blocks.append(pd.DataFrame({names[j]: self.fit.curve(j, points) for j in alike}))
+            blocks.append(pd.DataFrame({names[j]: self._where_known(j, points) for j in alike}))
             places.append(self.axis(points, alike[0]).to_frame(index=False))
         return pd.concat(blocks).set_axis(pd.MultiIndex.from_frame(pd.concat(places)))
 
@@ -197,10 +236,10 @@ class Curves:
         alpha : float
             One minus the coverage.
         kind : {"simultaneous", "pointwise"}
-            A simultaneous band holds the whole curve, whichever points `at` shows. For a
-            surface that is the region that holds data.
+            A simultaneous band holds wherever the curve has data, whichever points `at` shows.
         at : array_like or DataFrame, optional
-            Index values, as in `curves`.
+            Index values, as in `curves`. By default they span the curve's own data; for a
+            difference between levels, where both have rows.
         deriv : {0, 1, 2}
             The derivative in the index, for a curve.
 
@@ -210,8 +249,16 @@ class Curves:
             ``estimate``, ``se``, ``lower`` and ``upper``. The limits are centred on the
             bias-corrected curve, so they need not be symmetric about the estimate.
         """
-        check_alpha(alpha)
         simultaneous = choose("kind", kind, ["simultaneous", "pointwise"]) == "simultaneous"
+        weights, curve = self.resolve(name)
+        points = self.grid(name) if at is None else self.read(at, curve, self.on_curves(weights))
+        return self.band_at(name, points, alpha, simultaneous, deriv)
+
+    def band_at(
+        self, name: Any, points: Array, alpha: float, simultaneous: bool, deriv: int
+    ) -> pd.DataFrame:
+        """`band`, at points that have been read."""
+        check_alpha(alpha)
         if deriv not in (0, 1, 2):
             raise SemivcError(f"deriv={deriv!r} is not available. Give 0, 1 or 2.")
         weights, curve = self.resolve(name)
@@ -222,7 +269,6 @@ class Curves:
             )
         if deriv == 2 and self.fit.curves[curve].basis.degree < 2:
             raise SemivcError("A local linear curve has no second derivative. Use method='spline'.")
-        points = self.points(at, curve)
         interval = self._band(weights, points, alpha, simultaneous, int(deriv))
         return pd.DataFrame(asdict(interval), index=self.axis(points, curve))
 
@@ -232,7 +278,8 @@ class Curves:
         # Each point has a contrast of every coefficient, which its degrees of freedom copy.
         cells = 8 * len(points) * len(self.fit.uncertainty.cov)
         memory.require(cells, f"a band at {len(points):,} points", "Give fewer in at=.")
-        return bands.band(self.fit, weights, points, alpha, simultaneous, deriv, self.seed)
+        fit = self.narrowed(weights)
+        return bands.band(fit, weights, points, alpha, simultaneous, deriv, self.seed)
 
     def test_zero(self, name: Any) -> CurveTest:
         """Test that a curve, or a combination of curves, is zero everywhere.
@@ -297,7 +344,12 @@ class Curves:
             f"the {'curve' if basis.dimension == 1 else 'surface'} {name} is "
             + (f"zero at every {index}", f"constant in {index}", f"linear in {index}")[order]
         )
-        outcome = shape_test(self.fit, weights, order)
+        if (fit := self.supports.narrowed(weights)) is None:
+            raise SemivcError(
+                f"{self.supports.nowhere(name, weights)} So it cannot be tested. Test a "
+                "combination that is one level's own curve."
+            )
+        outcome = shape_test(fit, weights, order)
         if np.isnan(outcome.pvalue):
             raise SemivcError(
                 f"Whether {null} cannot be tested: the index has too few values, or the fit is "
@@ -315,7 +367,8 @@ class Curves:
         names : list, optional
             Curves or combinations of one index. By default all the curves.
         at : array_like or DataFrame, optional
-            By default five evenly spaced values, or five points spread over a surface.
+            By default five evenly spaced values, or five points spread over a surface. A curve
+            is then blank where it has no data.
         digits : int
             Decimals.
 
@@ -323,29 +376,33 @@ class Curves:
         -------
         Summary
         """
-        self._require_curves()
+        self.require_curves()
         names = (
             self.terms.varying if names is None else [names] if isinstance(names, str) else names
         )
         curves = [self.resolve(name)[1] for name in names]
         if len({self.columns(j).names for j in curves}) != 1:
             raise SemivcError("A table needs curves of one index. Choose them with names=.")
-        first = self.fit.curves[curves[0]]
-        points = first.basis.landmarks(first.support) if at is None else self.points(at, curves[0])
+        weights, columns = np.array([self.resolve(n)[0] for n in names]), self.columns(curves[0])
+        first, notes = self._common(self.on_curves(weights), curves[0]), []
+        if at is None:
+            points = first.basis.landmarks(first.support)
+        else:
+            points = self.read(at, curves[0], self.on_curves(weights))
+            notes = self.supports.cautions(self.on_curves(weights), points, curves[0])
+            notes = [f"Warning: {caution}" for caution in notes]
         rows = []
-        for name in names:
-            band = self._band(self.resolve(name)[0], points, 0.05, False, 0)
-            tiny = band.se.min() < 10.0**-digits
-            cells = [
-                [number(v, digits) if tiny else f"{v:.{digits}f}" for v in a]
-                for a in (band.estimate, band.se)
-            ]
-            rows += [[str(name), *cells[0]], ["", *(f"({se})" for se in cells[1])]]
-        axis = self.axis(points, curves[0])
-        levels = [
-            [f"{value:.4g}" for value in level] if level.dtype.kind == "f" else level.astype(str)
-            for level in map(axis.get_level_values, range(axis.nlevels))
-        ]
-        header = [str(self.columns(curves[0])), *map(", ".join, zip(*levels))]
-        notes = ["Standard errors in parentheses.", *self.warnings]
+        for name, own in zip(names, weights):
+            band = self._band(own, points, 0.05, False, 0)
+            blank = self.supports.lacking(self.on_curves(own), points) & (at is None)
+            if blank.any():
+                notes = ["A curve is blank where it has no data."]
+            tiny = band.se[~blank].min(initial=np.inf) < 10.0**-digits
+            for label, form, values in ((str(name), "{}", band.estimate), ("", "({})", band.se)):
+                cells = (number(v, digits) if tiny else f"{v:.{digits}f}" for v in values)
+                rows.append([label, *("" if b else form.format(c) for c, b in zip(cells, blank))])
+        spans = np.atleast_1d(np.ptp(first.support, axis=0))
+        levels = map(columns.worded, range(len(spans)), points.reshape(len(points), -1).T, spans)
+        header = [str(columns), *map(", ".join, zip(*levels))]
+        notes = ["Standard errors in parentheses.", *notes, *self.warnings]
         return Report("", "", [Table(header, rows)], notes)

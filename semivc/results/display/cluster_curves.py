@@ -61,7 +61,8 @@ def _mean_curve(curves: Curves, curve: RandomCurve) -> str | None:
 def _panel(curves: Curves, curve: RandomCurve, levels: Any, alpha: float) -> Trajectories:
     state, scale = curves.state, predictor_scale(curves.state)
     grid = np.linspace(curve.basis.knots[0], curve.basis.knots[-1], 101)
-    axis = IndexColumns((curve.index,), (state.recipe.variables[curve.index],)).label(0, grid)
+    variable = state.recipe.variables[curve.index]
+    axis = IndexColumns((curve.index,), (variable,), state.recipe).label(0, grid)
     if (name := _mean_curve(curves, curve)) is None:
         band = pd.DataFrame(0.0, axis, ["estimate", "lower", "upper"])
         ylabel, note = f"Departure from the mean, in {scale}", ""
@@ -75,7 +76,6 @@ def _panel(curves: Curves, curve: RandomCurve, levels: Any, alpha: float) -> Tra
     effects = curves.fit.variances.effects[curve.factor][at][:, list(curve.columns)]
     own = band[["estimate"]].to_numpy() + curve.basis.columns(grid) @ effects.T
     if (sample := state.sample) is not None and sample.data is not None:
-        variable = state.recipe.variables[curve.index]
         u = variable.replay(variable.raw(sample.data), len(sample.labels))[sample.order, 0]
         own[~_where_seen(grid, u, sample.design.factors[curve.factor].codes, at)] = np.nan
     title, note = f"({curve.name} | {labels.name})", (note + left_out).strip()

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from semivc.reports.text import number, pvalue
+from semivc.results.curves.supports import Supports
 from semivc.results.fitted import Fitted
 from semivc.results.instruments import InstrumentChecks, OveridTest
 
@@ -123,6 +124,7 @@ class Description:
             if domain.period:
                 name = terms.index_columns[domain.columns[0]]
                 notes.append(f"Cyclic curves repeat every {domain.period:g} units of {name}.")
+        notes += Supports(self.fitted).notes()
         if centred := [name for name, flag in zip(terms.varying, terms.centred) if flag]:
             owner = "another term carries it"
             if terms.absorbed:

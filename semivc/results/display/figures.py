@@ -50,6 +50,7 @@ class Figures:
         *,
         overlay: bool = False,
         labels: Sequence[str] | str | None = None,
+        at: Any = None,
     ) -> Any:
         """Plot each curve with its pointwise and simultaneous bands, and each surface as a map.
 
@@ -68,16 +69,20 @@ class Figures:
             simultaneous bands. Curves that are chosen by `names` share a panel for each index.
         labels : str or list of str, optional
             What to call each curve in its title or legend.
+        at : array_like, dict or DataFrame, optional
+            The index values to draw, as in `curves`; by default each curve's own data. A dict or
+            frame concerns the indices that it names. A surface is drawn in their rectangle.
 
         Returns
         -------
         Figure
         """
-        if names is None and not self.terms.varying:
+        if names is None and not self.terms.varying and at is None:
             return self._marked(self._plot_constants(alpha, ax), ax)
+        self.curves.require_curves()
         wanted = _listed(self.terms.varying if names is None else names)
         titles = None if labels is None else _listed(labels)
-        shown = panels.gather(self.curves, wanted, titles, alpha, deriv)
+        shown = panels.gather(self.curves, wanted, titles, alpha, deriv, at)
         groups = {one.axis.group for one in shown}
         one_factor = len(groups) == 1 and None not in groups
         if overlay or (one_factor and ax is not None and np.size(ax) == 1):

@@ -8,9 +8,22 @@ from typing import Any
 
 import pandas as pd
 
+from semivc.core.numerals import numerals
+
 _LEVEL = re.compile(r"(.+?)\[(?:T\.)?(.*)\]")
 # A call that only marks a column as a factor, or quotes its name.
 _WRAPPED = re.compile(r"""(?:C|factor|relevel|Q)\((?:Q\()?(["']?)(.+?)\1\)?(?:,.*)?\)""")
+
+
+def as_text(index: pd.Index) -> list[list[str]]:
+    """Each entry's values, with the figures that it takes to tell numbers apart."""
+    levels = [
+        numerals(level, digits=6)
+        if level.dtype.kind == "f"
+        else [str(value).removesuffix(" 00:00:00") for value in level]
+        for level in map(index.get_level_values, range(index.nlevels))
+    ]
+    return [list(entry) for entry in zip(*levels)]
 
 
 def _parts(name: str) -> list[str]:

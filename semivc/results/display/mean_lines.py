@@ -14,6 +14,7 @@ from semivc.core import limits, linalg
 from semivc.core.design import Covariates
 from semivc.core.families import Response
 from semivc.core.linalg import Array
+from semivc.core.numerals import numerals
 from semivc.errors import SemivcError, warn
 from semivc.formula.design import aliases
 from semivc.inference.bands import linear_predictor
@@ -37,7 +38,7 @@ class _Group:
 def _worded(value: Any) -> str:
     if isinstance(value, pd.Timestamp):
         return str(value.tz_localize(None).round("s")).removesuffix(" 00:00:00")
-    return f"{value:g}" if isinstance(value, float) else str(value)
+    return numerals([value], digits=6)[0] if isinstance(value, float) else str(value)
 
 
 def _groups(data: Scenario, by: Any) -> list[_Group]:
@@ -101,7 +102,9 @@ class MeanLines:
                 typical = self.data.typical("mean", self.population.weights, kept)
                 x = estimable(typical.along(name, phases).covariates())[0]
                 eta = linear_predictor(fit, x, self.terms)
-                self.fixed[name] = phases.iloc[[np.abs(eta - eta.mean()).argmin()]]
+                if not (unseen := self.population.supports.rows_lacking(x)).all():
+                    eta[unseen] = np.nan
+                self.fixed[name] = phases.iloc[[np.nanargmin(np.abs(eta - np.nanmean(eta)))]]
 
     def identified(self, name: Any, option: str) -> Any:
         """The column of this name, if the model says how the mean differs with it."""
@@ -165,6 +168,11 @@ class MeanLines:
         if not known.all():
             why = aliases.reason(self.data.recipe.aliases)
             self._explain(f"The mean is NaN, and not drawn, where {why}. Fix other factors in at=.")
+        if (lacking := self.population.supports.rows_lacking(x)).all():
+            self._explain("A line needs a curve where it has no data, and is extrapolated.")
+        elif lacking.any():
+            self._explain("A line is left out where a curve that it needs has no data.", False)
+            known &= ~lacking
         found = margins.interval(x, self.alpha, self.population.use_t)
         columns = {"estimate": found.estimate, "lower": found.lower, "upper": found.upper}
         if self.population.marginal_differs and not margins.averaged:
@@ -174,11 +182,12 @@ class MeanLines:
             for k in range(found.estimate.shape[1])
         ]
 
-    def _explain(self, gap: str) -> None:
-        """Say once, in a warning and in the `note`, why some of a line is missing."""
+    def _explain(self, gap: str, warning: bool = True) -> None:
+        """Say once in the `note`, and perhaps in a warning, what is amiss with a line."""
         if gap not in self.gaps:
             self.gaps.append(gap)
-            warn(gap)
+            if warning:
+                warn(gap)
 
     def note(self, by: Any, moved: bool) -> str:
         """What the lines are, in words."""

@@ -18,34 +18,43 @@ from semivc.reports.figures.curves import CurvePanel, Line
 from semivc.reports.figures.surfaces import SurfacePanel
 from semivc.results.curves.curves import Curves
 from semivc.results.curves.meanings import meaning
+from semivc.results.curves.points import as_table
+from semivc.smoothing.smooth import ROUNDING
 from semivc.smoothing.surface import Surface
 
 Panel = CurvePanel | SurfacePanel
 
 
-def index_columns(curves: Curves, sample: Sample, curve: int) -> pd.DataFrame:
-    """Each fitted row's place on a curve's domain, as numbers, dates or durations."""
+def index_columns(
+    curves: Curves, sample: Sample, curve: int, start: float | None = None
+) -> pd.DataFrame:
+    """Each fitted row's place on a curve's domain, as numbers, dates or durations.
+
+    A cycle is wrapped into the period from `start`, by default the curve's own.
+    """
     domain = curves.terms.domains[curves.terms.curve_index[curve]]
     points = domain.points(curves.fit.index_values(sample.design.x))
     if domain.period and points.ndim == 1:
-        start = curves.fit.curves[curve].support[0]
-        points = start + (points - start) % domain.period
+        start = curves.fit.curves[curve].support[0] if start is None else start
+        points = points - domain.period * np.floor((points - start) / domain.period + ROUNDING)
     return curves.axis(points, curve).to_frame(index=False)
 
 
-def _places(curves: Curves, sample: Sample, curve: int, used: list[int]) -> pd.DataFrame:
-    """The places of some of the rows that inform the curves `used`."""
-    places = index_columns(curves, sample, curve)[sample.design.x.varying[:, used].any(axis=1)]
+def _places(curves: Curves, sample: Sample, curve: int, used: Array, shown: Array) -> pd.DataFrame:
+    """The places of some of the rows that inform the curves `used`, among the points `shown`."""
+    places = index_columns(curves, sample, curve, shown.min())
+    places = places[sample.design.x.varying[:, used].any(axis=1)]
     if places.shape[1] == 2:
         return places.iloc[canvas.thinned(len(places), 2000)]
     return places.sort_values(list(places)).iloc[canvas.thinned(len(places), 500)]
 
 
-def _on_lattice(curves: Curves, curve: int, band: pd.DataFrame) -> pd.DataFrame:
-    """A surface's band on its whole lattice, blank far from the data."""
+def _on_lattice(curves: Curves, curve: int, points: Array, band: pd.DataFrame) -> pd.DataFrame:
+    """A surface's band at some `points` of its lattice, on all of it and blank elsewhere."""
     surface, columns = cast(Surface, curves.fit.curves[curve].basis), curves.columns(curve)
     values = np.full((surface.near.size, band.shape[1]), np.nan)
-    values[surface.near.ravel()] = band
+    cells = [np.abs(u[:, None] - axis).argmin(axis=1) for u, axis in zip(points.T, surface.axes)]
+    values[np.ravel_multi_index(cells, surface.near.shape)] = band
     axes = [columns.label(i, axis) for i, axis in enumerate(surface.axes)]
     return pd.DataFrame(values, pd.MultiIndex.from_product(axes), band.columns)
 
@@ -76,16 +85,33 @@ def _index_label(curves: Curves, axis: pd.Index) -> str:
     return f"index = {terms} ..." if len(parts) > 4 else f"index = {terms}"
 
 
-def _panel(curves: Curves, name: Any, title: str, alpha: float, deriv: int) -> Panel:
+def _points(curves: Curves, name: Any, at: Any) -> Array:
+    """Where to draw: at a curve's points in order, and on a surface's lattice between them."""
+    if at is None:
+        return curves.grid(name)
     weights, curve = curves.resolve(name)
-    used = np.flatnonzero(weights[len(curves.terms.params) :]).tolist()
-    axis, band = meaning(curves.state, weights), curves.band(name, alpha, deriv=deriv)
-    sample = curves.state.sample
-    places = None if sample is None else _places(curves, sample, curve, used)
+    if len((columns := curves.columns(curve)).names) == 1:
+        points = np.unique(curves.read(at, curve, curves.on_curves(weights)))
+    else:
+        given, grid = columns.read(at), curves.grid(name)
+        points = grid[((grid >= given.min(axis=0)) & (grid <= given.max(axis=0))).all(axis=1)]
+    if not (len(points) and np.ptp(points, axis=0).all()):
+        raise SemivcError(f"at= spans nothing of {name} to draw. Give a range of {columns}.")
+    return points
+
+
+def _panel(curves: Curves, name: Any, title: str, alpha: float, deriv: int, at: Any) -> Panel:
+    (weights, curve), points = curves.resolve(name), _points(curves, name, at)
+    axis, band = meaning(curves.state, weights), curves.band_at(name, points, alpha, True, deriv)
+    sample, own = curves.state.sample, curves.on_curves(weights)
+    places = None if sample is None else _places(curves, sample, curve, own != 0, points)
     note = _baseline_note(curves, weights)
-    if band.index.nlevels == 2:
-        return SurfacePanel(_on_lattice(curves, curve, band), title, axis, places, note)
-    line = Line(title, band, curves.band(name, alpha, "pointwise", None, deriv))
+    if curves.supports.cautions(own, points, curve):
+        note = f"{note} Extrapolated where it has no data.".strip()
+    if points.ndim == 2:
+        lattice = _on_lattice(curves, curve, points, band)
+        return SurfacePanel(lattice, title, axis, places, note, cropped=at is not None)
+    line = Line(title, band, curves.band_at(name, points, alpha, False, deriv))
     rug = None if places is None else pd.Index(places.iloc[:, 0])
     if deriv:
         title = f"{('Slope', 'Curvature')[deriv - 1]} of {title}"
@@ -94,8 +120,21 @@ def _panel(curves: Curves, name: Any, title: str, alpha: float, deriv: int) -> P
     return CurvePanel((line,), title, _index_label(curves, band.index), axis, rug, note)
 
 
+def _for_each(curves: Curves, names: Sequence[Any], at: Any) -> list[Any]:
+    """`at` for each curve; None for one whose index it does not name, if it names another's."""
+    if (table := as_table(at)) is None:
+        return [at] * len(names)
+    named = [curves.columns(curves.resolve(name)[1]).found_in(table) for name in names]
+    return [at if flag or not any(named) else None for flag in named]
+
+
 def gather(
-    curves: Curves, names: Sequence[Any], titles: Sequence[str] | None, alpha: float, deriv: int
+    curves: Curves,
+    names: Sequence[Any],
+    titles: Sequence[str] | None,
+    alpha: float,
+    deriv: int,
+    at: Any,
 ) -> list[Panel]:
     """A panel for each curve or combination."""
     if not names:
@@ -106,7 +145,8 @@ def gather(
         )
     if titles is None:
         titles = [_signed_sum(n.items()) if isinstance(n, Mapping) else n for n in names]
-    return [_panel(curves, name, str(title), alpha, deriv) for name, title in zip(names, titles)]
+    given = zip(names, titles, _for_each(curves, names, at))
+    return [_panel(curves, name, str(title), alpha, deriv, own) for name, title, own in given]
 
 
 def _joined(together: Sequence[CurvePanel]) -> CurvePanel:

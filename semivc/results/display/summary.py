@@ -169,10 +169,12 @@ class Summaries:
 
     @cached_property
     def _curve_tests(self) -> Sheet:
-        fit, terms, rows = self.fit, self.terms, []
-        for j, (name, curve) in enumerate(zip(terms.varying, fit.curves)):
-            values = curve.basis.evaluate(curve.coef, curve.grid())
-            tests = [shape_test(fit, np.eye(len(fit.curves))[j], k).pvalue for k in range(3)]
+        terms, rows = self.terms, []
+        for j, (name, curve) in enumerate(zip(terms.varying, self.fit.curves)):
+            weights, values, tests = np.eye(len(terms.varying))[j], np.array([np.nan]), [np.nan] * 3
+            if fit := self.curves.supports.narrowed(weights):
+                values = curve.basis.evaluate(curve.coef, fit.curves[j].grid())
+                tests = [shape_test(fit, weights, k).pvalue for k in range(3)]
             index = terms.index[terms.curve_index[j]]
             rows.append([name, index, values.min(), values.max(), curve.edf, *tests])
         columns = ["curve", "index", "min", "max", "edf", "p_zero", "p_constant", "p_linear"]

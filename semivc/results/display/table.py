@@ -15,7 +15,7 @@ from semivc.reports import side_by_side
 from semivc.reports.render import Report
 from semivc.reports.side_by_side import Estimate, ModelColumn
 from semivc.reports.text import number, pvalue
-from semivc.results.display.labels import Labels
+from semivc.results.display.labels import Labels, as_text
 from semivc.results.hypotheses.comparison import named_results
 from semivc.results.results import Results
 
@@ -82,12 +82,8 @@ def _curves(res: Results, kept: Sequence[str], at: Mapping[str, Any], label: Lab
             continue
         if (index := row["index"]) in at:
             band = res.band(row["curve"], kind="pointwise", at=at[index])
-            for point, values in band.iterrows():
-                place = ", ".join(
-                    f"{v:g}" if isinstance(v, float) else str(v).removesuffix(" 00:00:00")
-                    for v in (point if isinstance(point, tuple) else [point])
-                )
-                name = f"{label(shown)} at {label(index)} = {place}"
+            for place, (_, values) in zip(as_text(band.index), band.iterrows()):
+                name = f"{label(shown)} at {label(index)} = {', '.join(place)}"
                 entries[name] = Estimate(values["estimate"], values["se"])
         # A baseline's level says nothing, and a coefficient is seldom thought to be a line.
         baseline = shown in (f"s({index})", "link")

@@ -13,6 +13,7 @@ from semivc.core.linalg import Array
 from semivc.errors import SemivcError
 from semivc.reports.figures import canvas, caveats, intervals
 from semivc.reports.render import Report, Table, number, pvalue
+from semivc.results.display.labels import as_text
 from semivc.results.parameters import Reference
 
 METHODS = {"dydx": "dy/dx", "eyex": "d(lny)/d(lnx)", "dyex": "dy/d(lnx)", "eydx": "d(lny)/dx"}
@@ -128,8 +129,7 @@ class MarginalEffects:
         return pd.DataFrame(columns, index=self.index)
 
     def _labels(self) -> list[list[str]]:
-        rows = self.index.to_frame().itertuples(index=False)
-        return [[f"{v:g}" if isinstance(v, float) else str(v) for v in row] for row in rows]
+        return as_text(self.index)
 
     def summary(self, alpha: float = 0.05) -> Report:
         """The effects as a table, with the notes.

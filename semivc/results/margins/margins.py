@@ -34,6 +34,8 @@ _PLACES = {
     "all": "for each row",
 }
 _MOST_STEPS = 20_000_000_000  # about seven minutes, at a measured 5e7 steps a second
+# An effect draws a warning if more than this share of its rows lack data, and otherwise a note.
+_EXTRAPOLATED = 0.05
 
 Case = tuple[list[tuple[Any, ...]], Scenario, sparse.csc_matrix]
 
@@ -169,11 +171,28 @@ def _effect(
     return values
 
 
+def _extrapolated(population: Population, change: Change, method: str) -> Array:
+    """Marks the rows whose effect rests on a curve beyond its data."""
+    high, low, beyond = change.high, change.low, population.supports.rows_beyond
+    additive = population.state.family.link_name == "identity" and not method.startswith("ey")
+    if (
+        additive
+        and np.array_equal(high.index, low.index)
+        and np.array_equal(high.single, low.single)
+    ):
+        return beyond(replace(high, varying=high.varying - low.varying))
+    if change.slope:  # One side of a row at the end of the data lies beyond it.
+        middle = {"index": (high.index + low.index) / 2, "single": (high.single + low.single) / 2}
+        high, low = replace(high, **middle), replace(low, **middle)
+    return beyond(high) | beyond(low)
+
+
 def _effects(
     population: Population, found: list[Input], cases: Iterable[Case], at: str, method: str
-) -> tuple[dict[str, Array], list[tuple[Any, ...]], dict[str, str]]:
-    """By input, its (cases, categories, ...) values; the cases' labels; and why any has none."""
-    margins, labels = population.margins, []
+) -> tuple[dict[str, Array], list[tuple[Any, ...]], dict[str, str], dict[str, float]]:
+    """By input, its (cases, categories, ...) values; the cases' labels; why any has none; and the
+    largest share of an average that is extrapolated."""
+    margins, labels, beyond = population.margins, [], dict[str, float]()
     absorbed = (one for one in found if all(map(population.absorbed, one.columns)))
     left_out = {one.name: one.missing for one in found if one.missing}
     left_out |= {one.name: "the fixed effects absorb it" for one in absorbed}
@@ -189,7 +208,10 @@ def _effects(
                     left_out[one.name] = str(error).split(". ")[0].rstrip(".")
                     continue
                 values[one.name].append(_effect(margins, change, at, method, shares))
-    return {n: np.concatenate(v) for n, v in values.items() if n not in left_out}, labels, left_out
+                if share := (shares @ _extrapolated(population, change, method)).max():
+                    beyond[one.name] = max(share, beyond.get(one.name, 0))
+    kept = {n: np.concatenate(v) for n, v in values.items() if n not in left_out}
+    return kept, labels, left_out, {n: share for n, share in beyond.items() if n in kept}
 
 
 class MarginalAnalysis:
@@ -262,7 +284,7 @@ class MarginalAnalysis:
         _check_size(population, len(found) * math.prod(map(len, settings.values())), n_groups, at)
 
         cases = _cases(population, at, groups, settings)
-        values, labels, left_out = _effects(population, found, cases, at, method)
+        values, labels, left_out, beyond = _effects(population, found, cases, at, method)
         reasons = [f"{name} is left out: {why}." for name, why in left_out.items()]
         if not values:
             raise SemivcError(f"There is no marginal effect to give. {' '.join(reasons)}".strip())
@@ -275,7 +297,15 @@ class MarginalAnalysis:
             index = pd.MultiIndex.from_tuples(named, names=[*keys, None])
         table = np.stack(list(values.values()), axis=2).reshape(len(index), -1)
         notes = _notes(population, [one for one in found if one.name in values], at, settings)
-        cautions = []
+        cautions: list[str] = []
+        if beyond:
+            most = max(beyond.values())
+            told = any(population.reference.outside(*setting) for setting in settings.items())
+            (cautions if most > _EXTRAPOLATED and not told else notes).append(
+                f"The effect of {listing(beyond, 4)} needs a curve outside its data, in up to "
+                f"{math.ceil(100 * most - 1e-9)}% of the rows averaged. Choose rows or values that "
+                "have data, with data= or atexog=."
+            )
         if np.isnan(table if at == "all" else table[:, 0]).any():
             why = aliases.reason(self.fitted.state.recipe.aliases)
             cautions.append(f"Some effects are NaN: they need a row's mean where {why}.")

@@ -13,6 +13,7 @@ from semivc.errors import DataError, SemivcError, suggestion
 from semivc.formula.data import frames
 from semivc.inference.margins import Margins
 from semivc.results.curves.meanings import response_name
+from semivc.results.curves.supports import Supports
 from semivc.results.fitted import Fitted
 from semivc.results.margins.scenarios import Scenario
 
@@ -65,6 +66,7 @@ class Population:
                 "get_margeff(method='eydx') gives effects that hold for every unit."
             )
         self.margins = Margins(fitted.fit, family, self.terms, averaged)
+        self.supports = Supports(fitted)
         self.categories = [(label,) for label in family.categories] or [()]
 
         stored, random = None, averaged or (effects and bool(self.terms.random))

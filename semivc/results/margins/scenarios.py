@@ -212,21 +212,23 @@ class Scenario:
                 f"{column!r} cannot be set to {listing(wanted, 3)}. Give values like the data's, "
                 f"such as {like.iloc[0]}."
             )
-        self._warn_outside(column, values)
+        if self.outside(column, values):
+            warn(
+                f"{column!r} is set outside its range in the data, {like.min()} to {like.max()}. "
+                "Curves are continued as straight lines there, which the data cannot support."
+            )
         return values
 
-    def _warn_outside(self, column: Any, values: pd.Series) -> None:
+    def outside(self, column: Any, values: pd.Series) -> bool:
+        """Whether some values of a quantity take an index beyond its range."""
         layout, seen = self.recipe.layout, self.columns[column]
         open_ended = {name for c in layout.single for name, _ in c.parts}
         if layout.index:
             domains = (d for d in layout.terms.domains if d.period is None)
             open_ended = {layout.index[i] for d in domains for i in d.columns}
-        inside = values.between(seen.min(), seen.max()).all()
-        if not inside and any(variable.name in open_ended for variable in self.readers(column)):
-            warn(
-                f"{column!r} is set outside its range in the data, {seen.min()} to {seen.max()}. "
-                "Curves are continued as straight lines there, which the data cannot support."
-            )
+        indexed = any(variable.name in open_ended for variable in self.readers(column))
+        quantity = indexed and column not in self.factors
+        return quantity and not values.between(seen.min(), seen.max()).all()
 
     def take(self, rows: Array) -> Scenario:
         """Some of the rows, each as often as it is listed."""

@@ -21,6 +21,7 @@ from semivc.formula.data.frames import open_frame
 from semivc.formula.design import aliases
 from semivc.formula.recipe import LEFT_OUT, NewRows
 from semivc.formula.state import ModelState
+from semivc.results.curves.supports import Supports
 from semivc.results.fitted import Fitted
 
 
@@ -146,7 +147,7 @@ class Request:
 
     def rows(self, random: bool, factors: tuple[int, ...] = (), time: bool = False) -> NewRows:
         """The rows, with their random columns, their levels of some factors and their times."""
-        fit, recipe, terms = self.fitted.fit, self.fitted.state.recipe, self.fitted.terms
+        recipe, terms = self.fitted.state.recipe, self.fitted.terms
         if self.given is None:
             if self.offset is not None or self.exposure is not None:
                 raise SemivcError("offset and exposure go with new rows. Pass the data as well.")
@@ -169,11 +170,8 @@ class Request:
         rows = recipe.apply(frame, random, bool(factors), time, self.offset, self.exposure)
         if rows.inestimable is not None and (count := int(rows.inestimable.sum())):
             warn(f"{count:,} of the predictions are NaN: {aliases.reason(recipe.aliases)}.")
-        index = fit.index_values(rows.x)
-        for i, domain in enumerate(terms.domains):
-            basis = fit.curves[terms.curve_index.index(i)].basis
-            if caution := basis.caution(domain.points(index), terms.index[i]):
-                warn(caution)
+        for caution in Supports(self.fitted).row_cautions(rows.x):
+            warn(caution)
         return rows
 
     def _columns(self, terms: Terms) -> NewRows:

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
+from semivc.formula.design.supports import Reach
 from semivc.inference.curves import Curve, Smoothness, Uncertainty
 from semivc.inference.errors.moments import FactoredMoments, ModelMoments, SandwichMoments
 from semivc.smoothing.bases import Basis
 from semivc.smoothing.cyclic import Cyclic
 from semivc.smoothing.penalty import RidgeProblem
+from semivc.smoothing.regions import Patch, Stretch
 from semivc.smoothing.surface import Surface
 from semivc.storage.schema.entry import Entry, Fields
 
@@ -27,7 +29,10 @@ ENTRIES = {
     "basis": Entry(Basis, "breaks degree reach=secant"),
     "cyclic": Entry(Cyclic, "breaks period start degree"),
     "surface": Entry(Surface, "margins near degree"),
-    "curve": Entry(Curve, "basis coef support edf"),
+    "curve": Entry(Curve, "basis coef support edf", transient="nodes"),
+    "reach": Entry(Reach, "domain rows directions region"),
+    "stretch": Entry(Stretch, "low high period"),
+    "patch": Entry(Patch, "corners near"),
     "uncertainty": Entry(
         Uncertainty,
         "bases cov shift df moments draws model_cov prediction_df local together",

@@ -1,0 +1,178 @@
+"""Where the curves have data, if that is not the whole range of their index.
+
+Some combinations of an index's curves are seen only in one level's rows, or only where a covariate
+is not zero. Whatever involves such a combination has data only where those rows lie. So a level's
+curve has its own rows' range, and a difference between two levels their overlap, however the factor
+is coded.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from semivc.core import linalg, spectral
+from semivc.core.design import Design
+from semivc.core.linalg import Array
+from semivc.errors import DataError
+from semivc.formula.design.coding import Column, Kind
+from semivc.formula.design.layout import Layout
+from semivc.smoothing.kinds import kind_of
+from semivc.smoothing.regions import Region
+
+# Cross-products that are just short of singular lose all but this share of a result.
+_ROUNDING = 1e-6
+
+
+@dataclass(frozen=True)
+class Reach:
+    """The `region` of a `domain` that is covered by the `rows` that alone show some `directions`.
+
+    Attributes
+    ----------
+    rows : str
+        In words, as "g = old"; empty for all of them.
+    directions : (m, curves) array
+        Changes to the curves that would move no other row's predictor.
+    """
+
+    domain: int
+    rows: str
+    directions: Array
+    region: Region
+
+    def needed_by(self, weights: Array) -> Array:
+        """Whether a combination of the curves, or each row of several, rests on these rows."""
+        size = np.abs(weights) @ np.abs(self.directions.T)
+        return (np.abs(weights @ self.directions.T) > _ROUNDING * size).any(axis=-1)
+
+
+@dataclass(frozen=True)
+class _Cell:
+    """The rows that have some `levels` of some variables, or else a `column` that is not zero."""
+
+    rows: Array
+    levels: Mapping[str, Any]
+    column: str = ""
+
+    def __str__(self) -> str:
+        words = " and ".join(f"{name} = {level}" for name, level in self.levels.items())
+        return words or f"{self.column} other than 0"
+
+
+def _labels(values: Array, kind: Kind) -> tuple[Array, Sequence[Any]] | None:
+    """The codes and levels of a factor, or of a number that has two values."""
+    if kind.levels is not None:
+        return values, kind.levels
+    for some in (values[:50], values):
+        low, high = some.min(), some.max()
+        if kind.width > 1 or ((some != low) & (some != high)).any():
+            return None
+    return (values[:, 0] > low).astype(int), [f"{low:g}", f"{high:g}"]
+
+
+def _cells(
+    columns: Sequence[Column],
+    x: Sequence[Array],
+    values: Mapping[str, Array],
+    kinds: Mapping[str, Kind],
+) -> Iterator[_Cell]:
+    """The sets of rows that may be alone in showing some of these columns' curves."""
+    names = dict.fromkeys(name for column in columns for name in column.term)
+    labels = {name: found for name in names if (found := _labels(values[name], kinds[name]))}
+    for term in dict.fromkeys(tuple(n for n in c.term if n in labels) for c in columns):
+        for place in np.ndindex(*(len(labels[name][1]) for name in term)) if term else ():
+            rows = np.logical_and.reduce([labels[n][0] == i for n, i in zip(term, place)])
+            if rows.any():
+                yield _Cell(rows, {n: labels[n][1][i] for n, i in zip(term, place)})
+    for column, own in zip(columns, x):
+        if not labels.keys() >= set(column.term) and own.any() and not own.all():
+            yield _Cell(own != 0, {}, column.name)
+
+
+class _Curves:
+    """The curves of one domain, with their `cells`."""
+
+    def __init__(
+        self,
+        i: int,
+        design: Design,
+        layout: Layout,
+        values: Mapping[str, Array],
+        kinds: Mapping[str, Kind],
+    ) -> None:
+        self.domain, self.varying = design.terms.domains[i], design.x.varying
+        self.own = np.flatnonzero(np.equal(design.terms.curve_index, i))
+        self.points = self.domain.points(design.x.index)
+        columns = [layout.varying[j] for j in self.own]
+        self.cells = _cells(columns, [self.varying[:, j] for j in self.own], values, kinds)
+
+    @cached_property
+    def _whitener(self) -> tuple[Array, Array]:
+        """What makes the covariates orthonormal once they have unit length, and those lengths."""
+        gram = (self.varying.T @ self.varying)[np.ix_(self.own, self.own)]
+        lengths = np.sqrt(np.maximum(np.diag(gram), 1e-300))
+        sizes, axes = spectral.eigh(gram / np.outer(lengths, lengths))
+        kept = sizes > linalg.SINGULAR
+        return axes[:, kept] / np.sqrt(sizes[kept]), lengths
+
+    def directions(self, cell: _Cell) -> Array:
+        """`Reach.directions`: those in which the cell's rows hold all of the information."""
+        whitener, lengths = self._whitener
+        white = self.varying[np.ix_(cell.rows, self.own)] @ (whitener / lengths[:, None])
+        shares, axes = spectral.eigh(white.T @ white)
+        found = (whitener @ axes[:, shares > 1 - _ROUNDING]).T
+        found[np.abs(found) < _ROUNDING * np.abs(found).max(initial=0)] = 0
+        directions = np.zeros((len(found), self.varying.shape[1]))
+        directions[:, self.own] = found / lengths
+        return directions
+
+
+def _each_domain(design: Design, *rest: Any) -> list[_Curves]:
+    count = 0 if design.terms.single else len(design.terms.domains)
+    return [_Curves(i, design, *rest) for i in range(count)]
+
+
+def reaches(
+    design: Design, layout: Layout, values: Mapping[str, Array], kinds: Mapping[str, Kind]
+) -> tuple[Reach, ...]:
+    """Those that fall short of their domain. `values` are the variables, in the design's order."""
+    found = []
+    for i, curves in enumerate(_each_domain(design, layout, values, kinds)):
+        whole, cover = kind_of(curves.domain).regions(curves.points, curves.domain)
+        if whole is not None:
+            found.append(Reach(i, "", np.eye(len(layout.varying))[curves.own], whole))
+        for cell in curves.cells:
+            if (region := cover(cell.rows)) and len(directions := curves.directions(cell)):
+                found.append(Reach(i, str(cell), directions, region))
+    return tuple(found)
+
+
+def check_spread(
+    design: Design, layout: Layout, values: Mapping[str, Array], kinds: Mapping[str, Kind]
+) -> None:
+    """Refuse a curve whose own rows all have one value of its index."""
+    for curves in _each_domain(design, layout, values, kinds):
+        names = [design.terms.index_columns[c] for c in curves.domain.columns]
+        varies = np.atleast_1d(np.ptp(curves.points, axis=0) > 0)
+        for cell in () if curves.domain.period else curves.cells:
+            stuck = varies & (np.ptp(curves.points[cell.rows], axis=0) == 0)
+            if not (stuck.any() and len(directions := curves.directions(cell))):
+                continue
+            held = [layout.varying[j].name for j in np.flatnonzero(directions.any(axis=0))]
+            remedy = f"Hold it constant: add constant={held!r} to its term."
+            if len(held) > len(directions):  # The other levels are measured from this one.
+                factors = [n if kinds[n].levels else f"C({n})" for n in cell.levels]
+                held = [":".join(f"{f}[{v}]" for f, v in zip(factors, cell.levels.values()))]
+                remedy = (
+                    "Give each level its own curve and hold that one constant, as in "
+                    f"vc(0 + {':'.join(factors)}, {', '.join(names)}, constant={held!r})."
+                )
+            raise DataError(
+                f"The rows with {cell} all have the same value of {names[stuck.argmax()]!r}, so "
+                f"they cannot have a curve in it. {remedy}"
+            ) from None
