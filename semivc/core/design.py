@@ -63,6 +63,8 @@ class Terms:
         clusters, and when random factors are crossed.
     series : bool
         Whether all the rows are one series with serial errors.
+    leading : int
+        The column of a single index whose coefficient is positive.
     """
 
     response: str
@@ -83,6 +85,7 @@ class Terms:
     random_wiggles: tuple[bool, ...] = ()
     second_group: str | None = None
     series: bool = False
+    leading: int = 0
 
     @property
     def crossed(self) -> bool:

@@ -35,7 +35,7 @@ ENTRIES = {
         Terms,
         "response constant varying index single random curve_index centred random_blocks "
         "group absorbed domains index_columns factors random_factor random_wiggles "
-        "second_group series",
+        "second_group series leading",
         {1: _terms_2},
     ),
     "covariates": Entry(Covariates, "constant varying index single random offset"),
