@@ -40,13 +40,13 @@ class Direction:
 
     @property
     def stretch(self) -> float:
-        """The index's standard deviation, signed so that the first coefficient is positive."""
+        """The index's standard deviation, signed so that the leading coefficient is positive."""
         raw = self.whitener @ self.axis
-        return float(np.copysign(1 / np.linalg.norm(raw), raw[0]))
+        return float(np.copysign(1 / np.linalg.norm(raw), raw[self.base.terms.leading]))
 
     @property
     def theta(self) -> Array:
-        """The coefficients in the user's units: unit length, the first one positive."""
+        """The coefficients in the user's units: unit length, the leading one positive."""
         return self.whitener @ self.axis * self.stretch
 
     @property
@@ -83,7 +83,7 @@ class Direction:
         return {
             "params": np.concatenate([constants[:k], theta]),
             "report": report,
-            "index_frame": IndexFrame(self.centre, cov @ theta / self.stretch**2),
+            "index_frame": IndexFrame(self.centre, cov @ theta / self.stretch**2, True),
         }
 
 

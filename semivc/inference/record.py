@@ -48,10 +48,14 @@ class IndexFrame:
 
     The link is fitted against the standardised index. A change d in the coefficients moves
     the point u by (centre + stretch * (u - centre'theta))'d.
+
+    A `centred` link's band is for the curve against the index less its mean, so it leaves out the
+    first term, which depends on the covariates' origins. Those of older files were not.
     """
 
     centre: Array
     stretch: Array
+    centred: bool = False
 
 
 @dataclass(frozen=True)

@@ -64,7 +64,7 @@ class Results(LikelihoodModelResults, LikelihoodResultsWrapper):
     Attributes
     ----------
     params : Series
-        The constants, then any index coefficients (unit length, the first one positive).
+        The constants, then any index coefficients (unit length, the first one written positive).
     scale : float
         The error variance, or the dispersion.
     method : str

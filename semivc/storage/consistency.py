@@ -77,6 +77,7 @@ def _terms(terms: Terms) -> None:
     curves, random = len(terms.varying), len(terms.random)
     _fields(terms, curve_index=curves, centred=curves, domains=len(terms.index))
     _fields(terms, random_factor=random, random_blocks=random, random_wiggles=random)
+    _codes("Terms.leading", terms.leading, max(len(terms.single), 1))
     _codes("Terms.curve_index", terms.curve_index, len(terms.domains))
     _codes("Terms.random_factor", terms.random_factor, len(terms.factors))
 

@@ -193,6 +193,8 @@ def lay_out(
             centred=(levelled,),
             domains=(Domain((0,)),),
             index_columns=("index",),
+            # Patsy lists factors before numbers, whatever their order in the formula.
+            leading=[frozenset(c.term) for c in single].index(term_key(spec.single[0])),
         )
     offsets = tuple(offset.code for offset in spec.offsets)
     return Layout(terms, tuple(constant), columns, tuple(single), (), index_columns, offsets)

@@ -117,7 +117,8 @@ class Description:
         if fit.curves:
             notes.append("P(zero), P(const) and P(linear) test that a whole curve has that shape.")
         if terms.single:
-            notes.append("Index coefficients have unit length, the first one positive.")
+            which = f"that of {terms.single[terms.leading]}" if terms.leading else "the first one"
+            notes.append(f"Index coefficients have unit length, {which} positive.")
         if self.state.family.categories:
             notes.append("A positive effect moves the response up, past the thresholds.")
         for domain in terms.domains:
