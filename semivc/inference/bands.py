@@ -44,7 +44,8 @@ def _contrasts(fit: Fit, combination: Array, at: Array, deriv: int, estimate: Ar
     contrast = _held(fit, combination, at, deriv)
     if fit.index_frame is not None:
         link, k = fit.curves[0], len(fit.params)
-        motion = link.basis.evaluate(link.coef, at, deriv + 1)[:, None] * _index_motion(fit, at)
+        moves = _index_motion(fit, at) - fit.index_frame.centred * fit.index_frame.centre
+        motion = link.basis.evaluate(link.coef, at, deriv + 1)[:, None] * moves
         own = link.basis.evaluate(link.coef, at, deriv)
         motion += deriv * np.outer(own, fit.index_frame.stretch)
         contrast[:, k - motion.shape[1] : k] -= combination[k] * motion
