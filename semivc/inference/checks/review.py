@@ -19,6 +19,7 @@ from semivc.engine.working import known_scale
 from semivc.errors import listing, warn
 from semivc.inference.checks import estimability
 from semivc.inference.checks.baselines import far_baselines
+from semivc.inference.checks.flexibility import borrowed_bends
 from semivc.inference.record import Fit
 from semivc.likelihoods.exponential import whole
 from semivc.smoothing.kernel.ruler import wide_gaps
@@ -361,7 +362,14 @@ def _far_baselines(design: Design, options: Options, fit: Fit) -> Found:
         yield f"{subject} {', '.join(names)} is taken {place}."
 
 
-_NOTES = (_laplace_bias, _table_of_trials, _no_likelihood, _far_baselines, _smoothing_across_a_gap)
+_NOTES = (
+    _laplace_bias,
+    _table_of_trials,
+    _no_likelihood,
+    _far_baselines,
+    borrowed_bends,
+    _smoothing_across_a_gap,
+)
 _WARNINGS = (
     _from_the_estimator,
     _family_parameters,
