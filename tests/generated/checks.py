@@ -186,6 +186,8 @@ def _explained(trial, name, places):
     """Why a member holds NaN, where the answer itself shows why."""
     if name == "curves" and trial.case.picks["curve"] == "additive":
         return "the rows of one index leave the other's curves empty"
+    if name == "curves" and "only where it has data" in " ".join(trial.res.summary().notes):
+        return "a level's curve is blank beyond its own rows"
     if name in ("llf", "aic", "bic"):
         return "BIC are NaN" in " ".join(trial.res.summary().notes)
     if (name, places) == ("mle_retvals", ["[gradient]"]):

@@ -62,3 +62,28 @@ def test_a_kernel_links_bandwidth_follows_the_index(d):
         frame("y ~ si(z + x)", d.assign(z=k * d.z), {}, {"method": "kernel"}) for k in (1, 50)
     )
     assert_allclose(one["mean"], other["mean"], atol=0.02 * one.mean_se.mean())
+
+
+@pytest.mark.parametrize("method", ["spline", "kernel"])
+def test_a_links_band(d, method):
+    near, far = (semivc.model("y ~ si(z + x)", d.assign(z=d.z + k)).fit(method) for k in (0, 273))
+    for deriv in (0, 1):
+        one, other = (res.band("link", deriv=deriv) for res in (near, far))
+        assert_allclose(one, other, atol=0.01 * one.se.min())
+
+
+def test_an_index_is_signed_by_the_first_variable_written(d):
+    d = d.assign(side=np.where(d.v > 1, "p", "q"))
+    d["y"] += 2 * d.z - (d.side == "q")
+    res = semivc.model("y ~ si(z + x + side)", d).fit()
+    assert res.params["z"] > 0 > res.params["side[T.q]"]
+    assert "that of z positive" in " ".join(res.summary().notes)
+    assert_allclose(semivc.model("y ~ si(side + z + x)", d).fit().params, -res.params, atol=1e-4)
+
+
+def test_a_baseline_that_bends_only_at_zero_says_so(d):
+    x = d.x - d.x.mean()
+    d = d.assign(y=np.sin(6 * d.u) * x + 0.1 * np.random.default_rng(1).normal(size=len(d)))
+    for shift, noted in ((0.5, True), (0, False)):
+        res = semivc.model("y ~ vc(1 + x, u)", d.assign(x=x + shift)).fit()
+        assert ("The edf of Intercept" in " ".join(res.summary().notes)) == noted

@@ -10,6 +10,7 @@ import numpy as np
 
 from semivc.core.design import Design
 from semivc.core.linalg import Array
+from semivc.smoothing.kinds import ceded_trends
 from semivc.smoothing.matrix import ModelMatrix
 from semivc.smoothing.smooth import Smooth
 
@@ -116,7 +117,8 @@ def _own_points(design: Design, curve: int) -> Array:
 def coordinates(design: Design, matrix: ModelMatrix, most: int | None = None) -> Coordinates:
     """Coordinates with at most `most` wiggles a curve.
 
-    A centred curve averages zero in them, over the rows where its covariate is non-zero.
+    A centred curve averages zero in them, over the rows where its covariate is non-zero. A surface
+    has no slope that another term has.
     """
     terms, k = design.terms, matrix.n_constant
     bases = cast("list[Smooth]", matrix.bases)
@@ -127,10 +129,12 @@ def coordinates(design: Design, matrix: ModelMatrix, most: int | None = None) ->
     # Other curves are measured from the level of a centred one beside them, so that they add up.
     beside = {terms.curve_index[j]: masses[j] for j in reversed(masses)}
     blocks, owner, order, penalties = [np.eye(k)], [-1] * k, [0] * k, []
+    ceded = ceded_trends(design)
     for j, i in enumerate(terms.curve_index):
         # Wiggles that hold only rounding error would be taken for information.
         kept = slice(most if bases[j].can_bend(_own_points(design, j)) else 0)
         slopes, wiggles = parts[i].slopes, parts[i].wiggles[:, kept]
+        slopes = slopes[:, [(j, s) not in ceded for s in range(slopes.shape[1])]]
         level = np.ones((bases[j].size, 0 if j in masses else 1))
         shape = np.hstack([slopes, wiggles])
         if i in beside:

@@ -55,12 +55,15 @@ def _as_written(terms: Terms, curve: int) -> str:
 def _parametric_part(design: Design) -> tuple[list[Array], list[str]]:
     """The columns that no amount of smoothing removes: curves' levels and slopes, and constants."""
     x, terms, columns, names = design.x, design.terms, [], []
+    ceded = kinds.ceded_trends(design)
     for j, name in enumerate(terms.varying):
         column, domain = x.varying[:, j], terms.domains[terms.curve_index[j]]
         if not terms.centred[j]:
             columns.append(column)
             names.append(name)
-        for i in () if terms.single or domain.period else domain.columns:
+        for position, i in enumerate(() if terms.single or domain.period else domain.columns):
+            if (j, position) in ceded:
+                continue
             columns.append(column * (x.index[:, i] - x.index[:, i].mean()))
             names.append(f"{_TREND}{_as_written(terms, j)} in {terms.index_columns[i]}")
     return [*columns, *x.constant.T], [*names, *terms.constant]

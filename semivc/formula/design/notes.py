@@ -11,6 +11,7 @@ from semivc.formula.data.columns import absent, plain
 from semivc.formula.design.evaluate import Evaluator
 from semivc.formula.expressions.panel import shifts_of
 from semivc.formula.expressions.variables import Variable, columns_of
+from semivc.smoothing.kinds import ceded_trends
 
 
 def _time_notes(variables: list[Variable | None]) -> list[str]:
@@ -70,6 +71,17 @@ def _gap_notes(design: Design) -> list[str]:
     return list(dict.fromkeys(notes))
 
 
+def _shared_index_notes(design: Design) -> list[str]:
+    terms, notes = design.terms, []
+    for (j, position), owner in ceded_trends(design).items():
+        index = terms.index_columns[terms.domains[terms.curve_index[j]].columns[position]]
+        notes.append(
+            f"{terms.varying[j]} leaves the trend in {index} to {terms.varying[owner]}. Only the "
+            f"penalties divide any bend in {index} alone between them, so read them together."
+        )
+    return notes
+
+
 def _frequency_notes(rows: Evaluator) -> list[str]:
     if rows.copies is None or rows.weight is None:
         return []
@@ -100,4 +112,5 @@ def data_notes(rows: Evaluator, design: Design) -> list[str]:
     """All of them, after those that arose as the rows were evaluated."""
     times = _time_notes([*rows.numeric, *rows.coded, rows.time])
     weights = [*_frequency_notes(rows), *_survey_notes(rows, design)]
-    return [*rows.notes, *weights, *_lag_notes(rows), *times, *_gap_notes(design)]
+    indices = [*_gap_notes(design), *_shared_index_notes(design)]
+    return [*rows.notes, *weights, *_lag_notes(rows), *times, *indices]

@@ -16,7 +16,7 @@ from semivc.errors import DataError, SemivcError, choose, listing, warn
 from semivc.formula.syntax.combinations import combination
 from semivc.inference import bands
 from semivc.inference.curves import Curve, Interval
-from semivc.inference.record import Fit
+from semivc.inference.record import Fit, Outcome
 from semivc.inference.tests import shape_test
 from semivc.reports.render import Report, Table, number
 from semivc.results.curves.points import IndexColumns, as_table
@@ -320,6 +320,17 @@ class Curves:
         """
         return self._test(name, 2)
 
+    def _slopes(self, weights: Array) -> list[int]:
+        """How many slopes of its own each curve of a combination has."""
+        shapes = self.fit.tests.shapes
+        return [int((shapes.order[shapes.owner == j] == 1).sum()) for j in np.flatnonzero(weights)]
+
+    def outcome(self, fit: Fit, weights: Array, order: int) -> Outcome:
+        """A test of shape. A surface with no slopes of its own is a plane only if it is flat."""
+        surface = fit.curves[np.flatnonzero(weights)[0]].basis.dimension > 1
+        flat = order == 2 and surface and not any(self._slopes(weights))
+        return shape_test(fit, weights, 1 if flat else order)
+
     def _test(self, name: Any, order: int) -> CurveTest:
         """Test that a combination is zero (order 0), constant (1) or linear (2)."""
         weights, curve = self.resolve(name)
@@ -349,7 +360,12 @@ class Curves:
                 f"{self.supports.nowhere(name, weights)} So it cannot be tested. Test a "
                 "combination that is one level's own curve."
             )
-        outcome = shape_test(fit, weights, order)
+        if order < 2 and {1, 2} <= set(self._slopes(weights)):
+            raise SemivcError(
+                f"One of the surfaces in {name!r} leaves a trend to another term, so their sum "
+                "cannot be tested. See whether its band holds the shape."
+            )
+        outcome = self.outcome(fit, weights, order)
         if np.isnan(outcome.pvalue):
             raise SemivcError(
                 f"Whether {null} cannot be tested: the index has too few values, or the fit is "

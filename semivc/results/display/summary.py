@@ -13,7 +13,6 @@ from scipy import special
 
 from semivc.core.options import check_alpha
 from semivc.errors import SemivcError, choose
-from semivc.inference.tests import shape_test
 from semivc.reports import summary as layout
 from semivc.reports.render import Report, Table
 from semivc.reports.summary import Sheet
@@ -174,7 +173,7 @@ class Summaries:
             weights, values, tests = np.eye(len(terms.varying))[j], np.array([np.nan]), [np.nan] * 3
             if fit := self.curves.supports.narrowed(weights):
                 values = curve.basis.evaluate(curve.coef, fit.curves[j].grid())
-                tests = [shape_test(fit, weights, k).pvalue for k in range(3)]
+                tests = [self.curves.outcome(fit, weights, k).pvalue for k in range(3)]
             index = terms.index[terms.curve_index[j]]
             rows.append([name, index, values.min(), values.max(), curve.edf, *tests])
         columns = ["curve", "index", "min", "max", "edf", "p_zero", "p_constant", "p_linear"]
