@@ -35,8 +35,8 @@ def _corners(points: Array) -> Array:
     return np.array([points.min(axis=0), points.max(axis=0)])
 
 
-def _distances(points: Array, corners: Array) -> Array:
-    """How far each point of a lattice between the corners is from a row: up to 1 is near.
+def _distances(points: Array, corners: Array, step: int = 1) -> Array:
+    """How far every `step`th point of a lattice between the corners is from a row: 1 is near.
 
     The radius widens with the usual spacing of the rows, so that sparse or gridded data leave
     no holes between neighbours.
@@ -49,9 +49,10 @@ def _distances(points: Array, corners: Array) -> Array:
     apart = spatial.KDTree(cells / steps).query(cells / steps, 2)[0][:, 1]
     spacing = np.median(apart) if len(cells) > 1 else 1
     radius = np.maximum(NEAR * (_LATTICE - 1), steps * max(0.75, 2 * (spacing - 1)))
-    lattice = np.argwhere(np.ones_like(held))
+    asked = np.ones_like(held[::step, ::step])
+    lattice = step * np.argwhere(asked)
     distance = spatial.KDTree(cells / radius).query(lattice / radius)[0]
-    return distance.reshape(held.shape) - ROUNDING
+    return distance.reshape(asked.shape) - ROUNDING
 
 
 def _sampled(margin: Basis) -> Array:
@@ -140,11 +141,13 @@ class Surface(Smooth):
         Chance alone leaves some of it just out of their reach.
         """
         corners = cache(lambda: _corners(points))
-        whole = cache(lambda: _distances(points, corners()) <= 1)
+        whole = cache(lambda: _distances(points, corners(), 5) <= 1)
 
         def cover(rows: Array) -> Region | None:
-            own = _distances(points[rows], corners())
-            return Patch(corners(), own <= 1) if (own[whole()] > 2).mean() > NEAR else None
+            far = _distances(points[rows], corners(), 5)[whole()] > 2
+            if far.sum() <= NEAR * len(far):
+                return None
+            return Patch(corners(), _distances(points[rows], corners()) <= 1)
 
         return None, cover
 

@@ -70,8 +70,9 @@ def test_a_straight_link_is_least_squares(options):
     jacobian = (np.eye(2) - np.outer(slopes, slopes) / length**2) / length
     cov = jacobian @ want.cov_params().loc[["u", "w"], ["u", "w"]].to_numpy() @ jacobian.T
     assert_allclose(res.bse[["u", "w"]], np.sqrt(np.diag(cov)), rtol=1e-3)
-    # The link at a is Intercept + a * |slopes|; its error follows by the delta method.
-    gradient = np.array([1, 0, *(0.5 * slopes / length)])
+    # At a distance a from the mean index, the link is Intercept + means'slopes + a * |slopes|.
+    means, theta = d[["u", "w"]].mean().to_numpy(), slopes / length
+    gradient = np.array([1, 0, *(means + (0.5 - means @ theta) * theta)])
     assert_allclose(
         res.band("link", at=[0.5]).se, np.sqrt(gradient @ want.cov_params() @ gradient), rtol=1e-3
     )

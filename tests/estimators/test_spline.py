@@ -150,5 +150,6 @@ def test_a_covariate_seen_at_two_index_values_gets_a_straight_line(values):
     d["x"] *= d.u.isin(values)
     res = semivc.model("y ~ vc(x + z, u)", d).fit(cov_type="CR0")
     line = semivc.model("y ~ x + x:u + vc(z, u)", d).fit(cov_type="CR0")
-    assert_allclose(res.curves(range(6)).x, line.params["x"] + np.arange(6) * line.params["x:u"])
+    at = np.arange(values[0], values[1] + 1)
+    assert_allclose(res.curves(at).x, line.params["x"] + at * line.params["x:u"])
     assert res.test_linear("x + z").statistic == pytest.approx(line.test_linear("z").statistic)

@@ -25,7 +25,7 @@ def test_two_surfaces_find_their_sum():
     ("terms", "lines"),
     [
         ("te(u, v, k=4) + s(u)", "u + v"),
-        ("te(u, v, k=4) + te(w, u, k=4) + te(v, w, k=4)", "u + v + w"),
+        ("te(u, v, k=4) + te(w, u, k=4) + s(u) + s(v)", "u + v + w"),
         ("s(u) + te(u, v, by=f, k=4)", "f * (u + v)"),
         ("s(u) + vc(w, u, v, k=16)", "w * u + w:v"),
     ],
@@ -35,7 +35,12 @@ def test_each_trend_is_fitted_once(terms, lines):
     res = model.fit(penalty=np.inf)
     assert_allclose(res.fittedvalues, want.fittedvalues, atol=1e-9)
     assert res.edf == pytest.approx(len(want.params))
-    assert res.tidy("tests").notna().all(axis=None)
+    assert len(res.tidy("tests")) == len(res._terms.varying)
+
+
+def test_a_surface_with_no_trend_of_its_own_is_a_plane_only_if_flat():
+    res = semivc.model("y ~ s(u) + s(v) + te(u, v, k=4)", D).fit()
+    assert res.test_linear("s(u, v)").pvalue == res.test_constant("s(u, v)").pvalue < 0.001
 
 
 def test_surfaces_with_different_trends_are_not_tested_together():

@@ -15,7 +15,7 @@ from semivc.core.options import check_alpha
 from semivc.errors import DataError, SemivcError, choose, listing, warn
 from semivc.formula.syntax.combinations import combination
 from semivc.inference import bands
-from semivc.inference.curves import Curve, Interval
+from semivc.inference.curves import Interval
 from semivc.inference.record import Fit, Outcome
 from semivc.inference.tests import shape_test
 from semivc.reports.render import Report, Table, number
@@ -181,31 +181,13 @@ class Curves:
         levels = {name: axis.get_level_values(name) for axis in axes for name in axis.names}
         return pd.DataFrame(values).set_index(list(levels.values()))
 
-    def _common(self, combinations: Array, curve: int) -> Curve:
-        """A curve with the support that some weights on the curves have, if they have the same,
-        and otherwise with that of its index."""
-        fits = (self.supports.narrowed(weights) or self.fit for weights in combinations)
-        first, *rest = (fit.curves[curve] for fit in fits)
-        same = all(np.array_equal(first.grid(), other.grid()) for other in rest)
-        return first if same else self._all_rows(curve)
-
-    def _all_rows(self, curve: int) -> Curve:
-        """A curve over the part of its domain that has any rows."""
-        whole, domain = self.fit.curves[curve], self.terms.curve_index[curve]
-        regions = [r.region for r in self.recipe.reaches if r.domain == domain and not r.rows]
-        return (whole.within(regions) if regions else None) or whole
-
-    def _where_known(self, curve: int, points: Array) -> Array:
-        lacking = self.supports.lacking(np.eye(len(self.fit.curves))[curve], points)
-        return np.where(lacking, np.nan, self.fit.curve(curve, points))
-
     def _on_grids(self, own: list[int]) -> pd.DataFrame:
         """Some curves side by side, each on its index's grid and blank where it has no data."""
         names = self.terms.varying
-        curves = {j: self._all_rows(j) for j in own}
+        curves = {j: self.supports.all_rows(j) for j in own}
         if all(curves[j].basis.dimension == 1 for j in own):
             points = np.unique([curves[j].grid() for j in own])
-            values = {names[j]: self._where_known(j, points) for j in own}
+            values = {names[j]: self.supports.where_known(j, points) for j in own}
             for j in own:
                 low, high = curves[j].support
                 values[names[j]][(points < low) | (points > high)] = np.nan
@@ -214,7 +196,9 @@ class Curves:
         for columns in dict.fromkeys(self.columns(j).names for j in own):
             alike = [j for j in own if self.columns(j).names == columns]
             points = curves[alike[0]].grid()
-            blocks.append(pd.DataFrame({names[j]: self._where_known(j, points) for j in alike}))
+            blocks.append(
+                pd.DataFrame({names[j]: self.supports.where_known(j, points) for j in alike})
+            )
             places.append(self.axis(points, alike[0]).to_frame(index=False))
         return pd.concat(blocks).set_axis(pd.MultiIndex.from_frame(pd.concat(places)))
 
@@ -400,7 +384,7 @@ class Curves:
         if len({self.columns(j).names for j in curves}) != 1:
             raise SemivcError("A table needs curves of one index. Choose them with names=.")
         weights, columns = np.array([self.resolve(n)[0] for n in names]), self.columns(curves[0])
-        first, notes = self._common(self.on_curves(weights), curves[0]), []
+        first, notes = self.supports.common(self.on_curves(weights), curves[0]), []
         if at is None:
             points = first.basis.landmarks(first.support)
         else:

@@ -10,6 +10,7 @@ import numpy as np
 from semivc.core.design import Covariates
 from semivc.core.linalg import Array
 from semivc.formula.design.supports import Reach
+from semivc.inference.curves import Curve
 from semivc.inference.record import Fit
 from semivc.results.curves.points import IndexColumns
 from semivc.results.fitted import Fitted
@@ -49,6 +50,25 @@ class Supports:
         for reach in self._needed(weights):
             found |= reach.region.outside(points)
         return found
+
+    def common(self, combinations: Array, curve: int) -> Curve:
+        """A curve with the support that some weights on the curves have, if they have the same,
+        and otherwise with that of its index."""
+        fits = (self.narrowed(weights) or self.fit for weights in combinations)
+        first, *rest = (fit.curves[curve] for fit in fits)
+        same = all(np.array_equal(first.grid(), other.grid()) for other in rest)
+        return first if same else self.all_rows(curve)
+
+    def all_rows(self, curve: int) -> Curve:
+        """A curve over the part of its domain that has any rows."""
+        whole, domain = self.fit.curves[curve], self.terms.curve_index[curve]
+        regions = [r.region for r in self.recipe.reaches if r.domain == domain and not r.rows]
+        return (whole.within(regions) if regions else None) or whole
+
+    def where_known(self, curve: int, points: Array) -> Array:
+        """A curve at some points, with NaN where it has no data."""
+        lacking = self.lacking(np.eye(len(self.fit.curves))[curve], points)
+        return np.where(lacking, np.nan, self.fit.curve(curve, points))
 
     def _rows_lacking(self, x: Covariates) -> Iterator[tuple[Reach, Array]]:
         for reach in self.recipe.reaches:
