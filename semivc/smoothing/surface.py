@@ -141,13 +141,14 @@ class Surface(Smooth):
         Chance alone leaves some of it just out of their reach.
         """
         corners = cache(lambda: _corners(points))
-        whole = cache(lambda: _distances(points, corners(), 5) <= 1)
+        whole = cache(lambda step: _distances(points, corners(), step) <= 1)
 
         def cover(rows: Array) -> Region | None:
-            far = _distances(points[rows], corners(), 5)[whole()] > 2
-            if far.sum() <= NEAR * len(far):
-                return None
-            return Patch(corners(), _distances(points[rows], corners()) <= 1)
+            for step in (5, 1):  # A coarse lattice usually shows that they are not.
+                own = _distances(points[rows], corners(), step)
+                if (own[whole(step)] > 2).sum() <= NEAR * whole(step).sum():
+                    return None
+            return Patch(corners(), own <= 1)
 
         return None, cover
 
