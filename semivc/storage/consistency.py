@@ -22,6 +22,7 @@ from semivc.inference.curves import Smoothness, Uncertainty
 from semivc.inference.errors.moments import FactoredMoments, ModelMoments, Moments
 from semivc.inference.record import Fit, RowResults, Search, Tests, Variances
 from semivc.published.cai_jin_wang import Gumbel
+from semivc.smoothing.regions import Patch
 from semivc.smoothing.surface import Surface
 
 # The length of each axis. None stands for any length, and one number for one axis.
@@ -76,6 +77,7 @@ def _terms(terms: Terms) -> None:
     curves, random = len(terms.varying), len(terms.random)
     _fields(terms, curve_index=curves, centred=curves, domains=len(terms.index))
     _fields(terms, random_factor=random, random_blocks=random, random_wiggles=random)
+    _codes("Terms.leading", terms.leading, max(len(terms.single), 1))
     _codes("Terms.curve_index", terms.curve_index, len(terms.domains))
     _codes("Terms.random_factor", terms.random_factor, len(terms.factors))
 
@@ -103,7 +105,16 @@ def _recipe(recipe: Recipe) -> None:
             if state.get("norms") is not None:
                 _shape(f"norms of {variable.name}", state["norms"], len(state["centres"]) + 1)
     widths = {name: _width(variable) for name, variable in recipe.variables.items()}
-    for column in (*layout.constant, *layout.varying, *layout.single, *layout.random):
+    for reach in recipe.reaches:
+        _fields(reach, directions=(None, len(terms.varying)))
+        _codes("Reach.domain", reach.domain, len(terms.domains))
+    if recipe.left_out:
+        _fields(recipe, left_out=len(terms.factors))
+    columns = [*layout.constant, *layout.varying, *layout.single, *layout.random]
+    for alias in recipe.aliases:
+        _fields(alias, weights=len(alias.others))
+        columns += [alias.column, *alias.others]
+    for column in columns:
         for name, pick in column.parts:
             if not isinstance(pick, int):
                 levels = recipe.variables[name].levels or ()
@@ -267,6 +278,12 @@ def _fit(fit: Fit, model: ModelState) -> None:
     for curve in fit.curves:
         _basis(curve.basis)
         _fields(curve, coef=curve.basis.size)
+    for reach in model.recipe.reaches:
+        basis = fit.curves[terms.curve_index.index(reach.domain)].basis
+        if isinstance(basis, Surface) != isinstance(reach.region, Patch):
+            raise Misfit("a region is of another kind than its curve")
+        if isinstance(basis, Surface):
+            _fields(reach.region, corners=(2, 2), near=basis.near.shape)
     _uncertainty(fit.uncertainty, params, curves)
     size = len(fit.uncertainty.shift)
     _fields(fit.index_frame, centre=len(terms.single), stretch=len(terms.single))

@@ -73,7 +73,8 @@ class PenalisedSolver:
             bread=bread,
             fitted_cov=bread,
             edf=float(shares.sum()),
-            curve_edf=np.bincount(space.owner + 1, shares)[1:],
+            # A centred curve can be left with no coordinates at all.
+            curve_edf=np.bincount(space.owner + 1, shares, max(space.masses, default=-1) + 2)[1:],
             solver=replace(self, log_penalty=log_penalty),
             problem=problem,
             ridge=ridge,

@@ -30,7 +30,10 @@ def _independent(
         return
     name, others = names[dependent[0]], [names[j] for j in dependent[1:]]
     if not others:
-        raise DataError(f"The {role} {name!r} is zero in every row. Drop it, or merge rare levels.")
+        how = f" with drop_cols=[{name!r}]" if name in constants and "[" in name else ""
+        raise DataError(
+            f"The {role} {name!r} is zero in every row. Drop it{how}, or merge rare levels."
+        )
     if name in constants and (trends := [n for n in others if n.startswith(_TREND)]):
         curve = trends[0].removeprefix(_TREND).rpartition(" in ")[0]
         remedy = f"The curve {curve} includes its own straight line, so drop {name!r}."
@@ -52,12 +55,15 @@ def _as_written(terms: Terms, curve: int) -> str:
 def _parametric_part(design: Design) -> tuple[list[Array], list[str]]:
     """The columns that no amount of smoothing removes: curves' levels and slopes, and constants."""
     x, terms, columns, names = design.x, design.terms, [], []
+    ceded = kinds.ceded_trends(design)
     for j, name in enumerate(terms.varying):
         column, domain = x.varying[:, j], terms.domains[terms.curve_index[j]]
         if not terms.centred[j]:
             columns.append(column)
             names.append(name)
-        for i in () if terms.single or domain.period else domain.columns:
+        for position, i in enumerate(() if terms.single or domain.period else domain.columns):
+            if (j, position) in ceded:
+                continue
             columns.append(column * (x.index[:, i] - x.index[:, i].mean()))
             names.append(f"{_TREND}{_as_written(terms, j)} in {terms.index_columns[i]}")
     return [*columns, *x.constant.T], [*names, *terms.constant]

@@ -6,10 +6,12 @@ import numpy as np
 import pandas as pd
 
 from semivc.core.design import Design
+from semivc.core.numerals import numerals
 from semivc.formula.data.columns import absent, plain
 from semivc.formula.design.evaluate import Evaluator
 from semivc.formula.expressions.panel import shifts_of
 from semivc.formula.expressions.variables import Variable, columns_of
+from semivc.smoothing.kinds import ceded_trends
 
 
 def _time_notes(variables: list[Variable | None]) -> list[str]:
@@ -53,19 +55,31 @@ def _gap_notes(design: Design) -> list[str]:
         few = min(upper.sum(), (~upper).sum())
         if high - low <= 0.75 * span:
             continue
+        between = " and ".join(numerals([low, high]))
         if few <= 0.02 * len(u):
             notes.append(
-                f"No value of {name} lies between {low:.4g} and {high:.4g}, and the curves across "
+                f"No value of {name} lies between {between}, and the curves across "
                 f"that gap rest on {few} rows. Check those for a missing-value code, or transform "
                 "the index."
             )
         elif len(np.unique(u)) > 3:
             notes.append(
-                f"No value of {name} lies between {low:.4g} and {high:.4g}, which is most of its "
+                f"No value of {name} lies between {between}, which is most of its "
                 "range, so the data say nothing of the curves there. If it spans orders of "
                 "magnitude, as doses do, use its logarithm."
             )
     return list(dict.fromkeys(notes))
+
+
+def _shared_index_notes(design: Design) -> list[str]:
+    terms, notes = design.terms, []
+    for (j, position), owner in ceded_trends(design).items():
+        index = terms.index_columns[terms.domains[terms.curve_index[j]].columns[position]]
+        notes.append(
+            f"{terms.varying[j]} leaves the trend in {index} to {terms.varying[owner]}. Only the "
+            f"penalties divide any bend in {index} alone between them, so read them together."
+        )
+    return notes
 
 
 def _frequency_notes(rows: Evaluator) -> list[str]:
@@ -98,4 +112,5 @@ def data_notes(rows: Evaluator, design: Design) -> list[str]:
     """All of them, after those that arose as the rows were evaluated."""
     times = _time_notes([*rows.numeric, *rows.coded, rows.time])
     weights = [*_frequency_notes(rows), *_survey_notes(rows, design)]
-    return [*rows.notes, *weights, *_lag_notes(rows), *times, *_gap_notes(design)]
+    indices = [*_gap_notes(design), *_shared_index_notes(design)]
+    return [*rows.notes, *weights, *_lag_notes(rows), *times, *indices]

@@ -61,7 +61,8 @@ def _mean_curve(curves: Curves, curve: RandomCurve) -> str | None:
 def _panel(curves: Curves, curve: RandomCurve, levels: Any, alpha: float) -> Trajectories:
     state, scale = curves.state, predictor_scale(curves.state)
     grid = np.linspace(curve.basis.knots[0], curve.basis.knots[-1], 101)
-    axis = IndexColumns((curve.index,), (state.recipe.variables[curve.index],)).label(0, grid)
+    variable = state.recipe.variables[curve.index]
+    axis = IndexColumns((curve.index,), (variable,), state.recipe).label(0, grid)
     if (name := _mean_curve(curves, curve)) is None:
         band = pd.DataFrame(0.0, axis, ["estimate", "lower", "upper"])
         ylabel, note = f"Departure from the mean, in {scale}", ""
@@ -75,7 +76,6 @@ def _panel(curves: Curves, curve: RandomCurve, levels: Any, alpha: float) -> Tra
     effects = curves.fit.variances.effects[curve.factor][at][:, list(curve.columns)]
     own = band[["estimate"]].to_numpy() + curve.basis.columns(grid) @ effects.T
     if (sample := state.sample) is not None and sample.data is not None:
-        variable = state.recipe.variables[curve.index]
         u = variable.replay(variable.raw(sample.data), len(sample.labels))[sample.order, 0]
         own[~_where_seen(grid, u, sample.design.factors[curve.factor].codes, at)] = np.nan
     title, note = f"({curve.name} | {labels.name})", (note + left_out).strip()
@@ -127,6 +127,6 @@ def cluster_means(lines: MeanLines, factor: int) -> Trajectories:
     own[~_where_seen(as_numbers(grid, like), as_numbers(like, like), codes, at)] = np.nan
     observed, moved = lines.observed(overall.offset)
     observed["cluster"] = pd.Index(at).get_indexer(codes)
-    note = f"{lines.note(None, moved)} Each cluster is at its own covariates.{left_out}"
     (band,), rows = lines.bands(overall, axis), observed[observed["cluster"] >= 0]
+    note = f"{lines.note(None, moved)} Each cluster is at its own covariates.{left_out}"
     return Trajectories(band, pd.DataFrame(own, axis, labels), lines.ylabel, "", note, rows)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from semivc.reports.text import number, pvalue
+from semivc.results.curves.supports import Supports
 from semivc.results.fitted import Fitted
 from semivc.results.instruments import InstrumentChecks, OveridTest
 
@@ -116,13 +117,15 @@ class Description:
         if fit.curves:
             notes.append("P(zero), P(const) and P(linear) test that a whole curve has that shape.")
         if terms.single:
-            notes.append("Index coefficients have unit length, the first one positive.")
+            which = f"that of {terms.single[terms.leading]}" if terms.leading else "the first one"
+            notes.append(f"Index coefficients have unit length, {which} positive.")
         if self.state.family.categories:
             notes.append("A positive effect moves the response up, past the thresholds.")
         for domain in terms.domains:
             if domain.period:
                 name = terms.index_columns[domain.columns[0]]
                 notes.append(f"Cyclic curves repeat every {domain.period:g} units of {name}.")
+        notes += Supports(self.fitted).notes()
         if centred := [name for name, flag in zip(terms.varying, terms.centred) if flag]:
             owner = "another term carries it"
             if terms.absorbed:

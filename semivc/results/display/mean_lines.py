@@ -14,12 +14,14 @@ from semivc.core import limits, linalg
 from semivc.core.design import Covariates
 from semivc.core.families import Response
 from semivc.core.linalg import Array
-from semivc.errors import SemivcError
+from semivc.core.numerals import numerals
+from semivc.errors import SemivcError, warn
+from semivc.formula.design import aliases
 from semivc.inference.bands import linear_predictor
 from semivc.reports.figures import canvas
 from semivc.reports.figures.predictions import Mean, MeanPanel
 from semivc.results.margins.population import Population
-from semivc.results.margins.scenarios import Scenario, as_column, as_numbers
+from semivc.results.margins.scenarios import Scenario, as_column, as_numbers, estimable
 
 _FEW_VALUES = 7  # as many as there are colours, so that each value's line has its own
 
@@ -36,7 +38,7 @@ class _Group:
 def _worded(value: Any) -> str:
     if isinstance(value, pd.Timestamp):
         return str(value.tz_localize(None).round("s")).removesuffix(" 00:00:00")
-    return f"{value:g}" if isinstance(value, float) else str(value)
+    return numerals([value], digits=6)[0] if isinstance(value, float) else str(value)
 
 
 def _groups(data: Scenario, by: Any) -> list[_Group]:
@@ -72,6 +74,7 @@ class MeanLines:
         self.population, self.alpha, self.data = population, alpha, population.rows
         self.family, self.terms = population.state.family, population.terms
         self.x = self.identified(x, "x")
+        self.gaps: list[str] = []
         at = {} if at is None else at
         if not isinstance(at, Mapping) or any(map(np.ndim, at.values())):
             raise SemivcError("at= takes one value for each of some columns, as in {'age': 40}.")
@@ -97,8 +100,11 @@ class MeanLines:
                 phases = as_column(start + period * np.arange(120) / 120, column)
                 kept = {**self.fixed, **middle, name: phases.iloc[[0]]}
                 typical = self.data.typical("mean", self.population.weights, kept)
-                eta = linear_predictor(fit, typical.along(name, phases).covariates(), self.terms)
-                self.fixed[name] = phases.iloc[[np.abs(eta - eta.mean()).argmin()]]
+                x = estimable(typical.along(name, phases).covariates())[0]
+                eta = linear_predictor(fit, x, self.terms)
+                if not (unseen := self.population.supports.rows_lacking(x)).all():
+                    eta[unseen] = np.nan
+                self.fixed[name] = phases.iloc[[np.nanargmin(np.abs(eta - np.nanmean(eta)))]]
 
     def identified(self, name: Any, option: str) -> Any:
         """The column of this name, if the model says how the mean differs with it."""
@@ -158,15 +164,30 @@ class MeanLines:
 
     def bands(self, x: Covariates, axis: pd.Index) -> list[pd.DataFrame]:
         """A frame for the mean, or for each category's probability."""
-        margins = self.population.margins
+        margins, (x, known) = self.population.margins, estimable(x)
+        if not known.all():
+            why = aliases.reason(self.data.recipe.aliases)
+            self._explain(f"The mean is NaN, and not drawn, where {why}. Fix other factors in at=.")
+        if (lacking := self.population.supports.rows_lacking(x)).all():
+            self._explain("A line needs a curve where it has no data, and is extrapolated.")
+        elif lacking.any():
+            self._explain("A line is left out where a curve that it needs has no data.", False)
+            known &= ~lacking
         found = margins.interval(x, self.alpha, self.population.use_t)
         columns = {"estimate": found.estimate, "lower": found.lower, "upper": found.upper}
         if self.population.marginal_differs and not margins.averaged:
             columns["averaged"] = margins.over_clusters(x)
         return [
-            pd.DataFrame({name: values[:, k] for name, values in columns.items()}, axis)
+            pd.DataFrame({n: np.where(known, v[:, k], np.nan) for n, v in columns.items()}, axis)
             for k in range(found.estimate.shape[1])
         ]
+
+    def _explain(self, gap: str, warning: bool = True) -> None:
+        """Say once in the `note`, and perhaps in a warning, what is amiss with a line."""
+        if gap not in self.gaps:
+            self.gaps.append(gap)
+            if warning:
+                warn(gap)
 
     def note(self, by: Any, moved: bool) -> str:
         """What the lines are, in words."""
@@ -185,7 +206,9 @@ class MeanLines:
             note += " Averaged over the random effects."
         elif population.marginal_differs:
             note += " Solid: random effects at zero. Dashed: averaged over them."
-        return f"{note} Rows are scaled to one exposure or offset." if moved else note
+        if moved:
+            note += " Rows are scaled to one exposure or offset."
+        return " ".join([note, *self.gaps])
 
     @property
     def ylabel(self) -> str:

@@ -11,8 +11,9 @@ import pandas as pd
 from semivc.core import memory
 from semivc.core.linalg import Array
 from semivc.errors import SemivcError
-from semivc.reports.figures import canvas, intervals
+from semivc.reports.figures import canvas, caveats, intervals
 from semivc.reports.render import Report, Table, number, pvalue
+from semivc.results.display.labels import as_text
 from semivc.results.parameters import Reference
 
 METHODS = {"dydx": "dy/dx", "eyex": "d(lny)/d(lnx)", "dyex": "dy/d(lnx)", "eydx": "d(lny)/dx"}
@@ -40,9 +41,13 @@ class MarginalEffects:
         method: str,
         formula: str,
         notes: Sequence[str],
+        cautions: Sequence[str] = (),
     ) -> None:
-        self.margeff, self.index, self.notes = estimates, index, list(notes)
+        self.margeff, self.index = estimates, index
+        self.notes = [*notes, *(f"Warning: {caution}" for caution in cautions)]
+        self._cautions = cautions
         self._known_errors, self._heading, self._formula = errors, METHODS[method], formula
+        self._known = np.where(np.isnan(estimates), np.nan, 1.0)
 
     def __repr__(self) -> str:
         if self._known_errors is None:
@@ -65,17 +70,17 @@ class MarginalEffects:
         """The covariance matrix of the effects."""
         remedy = "Use margeff_se, or ask for fewer effects."
         memory.require(len(self.index) ** 2, "the effects' covariance", remedy)
-        return self._errors.contrasts.cov
+        return self._errors.contrasts.cov * np.outer(self._known, self._known)
 
     @property
     def margeff_se(self) -> Array:
         """Standard errors, by the delta method from the fit's own covariance."""
-        return self._errors.contrasts.se.copy()
+        return self._errors.contrasts.se * self._known
 
     @property
     def df(self) -> Array:
         """The degrees of freedom of each effect's t distribution."""
-        return self._errors.df.copy()
+        return self._errors.df * self._known
 
     @property
     def tvalues(self) -> Array:
@@ -86,7 +91,7 @@ class MarginalEffects:
     @property
     def pvalues(self) -> Array:
         """Two-sided p-values."""
-        return self._errors.pvalues(self.tvalues)
+        return self._errors.pvalues(self.tvalues) * self._known
 
     def conf_int(self, alpha: float = 0.05) -> Array:
         """Confidence intervals, from each effect's own t distribution or the bootstrap.
@@ -124,8 +129,7 @@ class MarginalEffects:
         return pd.DataFrame(columns, index=self.index)
 
     def _labels(self) -> list[list[str]]:
-        rows = self.index.to_frame().itertuples(index=False)
-        return [[f"{v:g}" if isinstance(v, float) else str(v) for v in row] for row in rows]
+        return as_text(self.index)
 
     def summary(self, alpha: float = 0.05) -> Report:
         """The effects as a table, with the notes.
@@ -144,7 +148,7 @@ class MarginalEffects:
                 *labels[-1:],
                 *labels[:-1],
                 *(number(effect), number(se, 3)),
-                *([f"{df:.0f}" if df < 1e6 else "inf"] if use_t else []),
+                *(["inf" if df >= 1e6 else "" if np.isnan(df) else f"{df:.0f}"] if use_t else []),
                 *("" if np.isnan(t) else f"{t:.2f}", pvalue(p), number(low, 3), number(high, 3)),
             ]
             for labels, df, (effect, se, t, p, low, high) in zip(self._labels(), self.df, values)
@@ -172,4 +176,5 @@ class MarginalEffects:
         ]
         frame = pd.DataFrame(self.conf_int(alpha), index=names, columns=["lower", "upper"])
         xlabel = f"{self._heading} and {canvas.percent(alpha)} interval"
-        return intervals.draw(frame.assign(estimate=self.margeff), ax, xlabel)
+        figure = intervals.draw(frame.assign(estimate=self.margeff), ax, xlabel)
+        return caveats.marked(figure, ax, self._cautions)

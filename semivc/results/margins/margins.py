@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,13 +15,15 @@ from scipy import sparse
 from semivc.core import limits, memory
 from semivc.core.linalg import Array
 from semivc.core.progress import progress_bar
-from semivc.errors import DataError, SemivcError, choose, listing, suggestion
+from semivc.errors import DataError, SemivcError, choose, listing, suggestion, warn
+from semivc.formula.design import aliases
 from semivc.inference.contrasts import Contrasts
+from semivc.inference.margins import Change, Margins
 from semivc.results.fitted import Fitted
 from semivc.results.margins.changes import Input, inputs
 from semivc.results.margins.margin_table import METHODS, MarginalEffects
 from semivc.results.margins.population import Population
-from semivc.results.margins.scenarios import Scenario
+from semivc.results.margins.scenarios import Scenario, estimable
 from semivc.results.parameters import Reference
 
 _PLACES = {
@@ -31,6 +34,8 @@ _PLACES = {
     "all": "for each row",
 }
 _MOST_STEPS = 20_000_000_000  # about seven minutes, at a measured 5e7 steps a second
+# An effect draws a warning if more than this share of its rows lack data, and otherwise a note.
+_EXTRAPOLATED = 0.05
 
 Case = tuple[list[tuple[Any, ...]], Scenario, sparse.csc_matrix]
 
@@ -153,11 +158,41 @@ def _check_size(population: Population, effects: int, groups: int, at: str) -> N
         memory.require(4 * nobs * columns, "its marginal effects", f"{remedy} at='mean' is small.")
 
 
+def _effect(
+    margins: Margins, change: Change, at: str, method: str, shares: sparse.csc_matrix
+) -> Array:
+    """One input's values in one case. An effect is NaN if a row in it has no mean."""
+    (high, known), (low, also) = estimable(change.high), estimable(change.low)
+    change, unknown = replace(change, high=high, low=low), ~(known & also)
+    if at == "all":
+        return np.where(unknown, np.nan, margins.by_row(change, method).T)[None]
+    values = margins.average(change, method, shares)
+    values[shares @ unknown > 0, :, 0] = np.nan
+    return values
+
+
+def _extrapolated(population: Population, change: Change, method: str) -> Array:
+    """Marks the rows whose effect rests on a curve beyond its data."""
+    high, low, beyond = change.high, change.low, population.supports.rows_beyond
+    additive = population.state.family.link_name == "identity" and not method.startswith("ey")
+    if (
+        additive
+        and np.array_equal(high.index, low.index)
+        and np.array_equal(high.single, low.single)
+    ):
+        return beyond(replace(high, varying=high.varying - low.varying))
+    if change.slope:  # One side of a row at the end of the data lies beyond it.
+        middle = {"index": (high.index + low.index) / 2, "single": (high.single + low.single) / 2}
+        high, low = replace(high, **middle), replace(low, **middle)
+    return beyond(high) | beyond(low)
+
+
 def _effects(
     population: Population, found: list[Input], cases: Iterable[Case], at: str, method: str
-) -> tuple[dict[str, Array], list[tuple[Any, ...]], dict[str, str]]:
-    """By input, its (cases, categories, ...) values; the cases' labels; and why any has none."""
-    margins, labels = population.margins, []
+) -> tuple[dict[str, Array], list[tuple[Any, ...]], dict[str, str], dict[str, float]]:
+    """By input, its (cases, categories, ...) values; the cases' labels; why any has none; and the
+    largest share of an average that is extrapolated."""
+    margins, labels, beyond = population.margins, [], dict[str, float]()
     absorbed = (one for one in found if all(map(population.absorbed, one.columns)))
     left_out = {one.name: one.missing for one in found if one.missing}
     left_out |= {one.name: "the fixed effects absorb it" for one in absorbed}
@@ -172,11 +207,11 @@ def _effects(
                 except DataError as error:
                     left_out[one.name] = str(error).split(". ")[0].rstrip(".")
                     continue
-                if at == "all":
-                    values[one.name].append(margins.by_row(change, method).T[None])
-                else:
-                    values[one.name].append(margins.average(change, method, shares))
-    return {n: np.concatenate(v) for n, v in values.items() if n not in left_out}, labels, left_out
+                values[one.name].append(_effect(margins, change, at, method, shares))
+                if share := (shares @ _extrapolated(population, change, method)).max():
+                    beyond[one.name] = max(share, beyond.get(one.name, 0))
+    kept = {n: np.concatenate(v) for n, v in values.items() if n not in left_out}
+    return kept, labels, left_out, {n: share for n, share in beyond.items() if n in kept}
 
 
 class MarginalAnalysis:
@@ -249,7 +284,7 @@ class MarginalAnalysis:
         _check_size(population, len(found) * math.prod(map(len, settings.values())), n_groups, at)
 
         cases = _cases(population, at, groups, settings)
-        values, labels, left_out = _effects(population, found, cases, at, method)
+        values, labels, left_out, beyond = _effects(population, found, cases, at, method)
         reasons = [f"{name} is left out: {why}." for name, why in left_out.items()]
         if not values:
             raise SemivcError(f"There is no marginal effect to give. {' '.join(reasons)}".strip())
@@ -262,7 +297,22 @@ class MarginalAnalysis:
             index = pd.MultiIndex.from_tuples(named, names=[*keys, None])
         table = np.stack(list(values.values()), axis=2).reshape(len(index), -1)
         notes = _notes(population, [one for one in found if one.name in values], at, settings)
-        described = method, self.fitted.state.recipe.formula, notes + reasons + self.fitted.warnings
+        cautions: list[str] = []
+        if beyond:
+            most = max(beyond.values())
+            told = any(population.reference.outside(*setting) for setting in settings.items())
+            (cautions if most > _EXTRAPOLATED and not told else notes).append(
+                f"The effect of {listing(beyond, 4)} needs a curve outside its data, in up to "
+                f"{math.ceil(100 * most - 1e-9)}% of the rows averaged. Choose rows or values that "
+                "have data, with data= or atexog=."
+            )
+        if np.isnan(table if at == "all" else table[:, 0]).any():
+            why = aliases.reason(self.fitted.state.recipe.aliases)
+            cautions.append(f"Some effects are NaN: they need a row's mean where {why}.")
+        for caution in cautions:
+            warn(caution)
+        cautions += self.fitted.fit.remarks.cautions
+        described = method, self.fitted.state.recipe.formula, notes + reasons, cautions
         if at == "all":
             return MarginalEffects(table.T, index, None, *described)
         errors = Reference(Contrasts(self.fitted.fit, table[:, 0], table[:, 1:]), self.fitted.use_t)

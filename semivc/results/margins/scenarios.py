@@ -15,6 +15,7 @@ from semivc.core.linalg import Array
 from semivc.errors import DataError, SemivcError, listing, suggestion, warn
 from semivc.formula.data import dtypes, times
 from semivc.formula.data.labels import match
+from semivc.formula.design.aliases import inestimable
 from semivc.formula.expressions.variables import Variable
 from semivc.formula.recipe import Recipe, covariates
 
@@ -35,6 +36,11 @@ def as_column(numbers: Array, like: pd.Series) -> pd.Series:
     if like.dtype.kind in "mM":
         return pd.Series(_origin(like) + pd.to_timedelta(numbers, unit="D").round("us"))
     return pd.Series(numbers)
+
+
+def estimable(x: Covariates) -> tuple[Covariates, Array]:
+    """A scenario's covariates made safe to compute with, and the rows whose results to keep."""
+    return replace(x, offset=np.nan_to_num(x.offset)), ~np.isnan(x.offset)
 
 
 def _evaluate(variable: Variable, columns: Mapping[Any, pd.Series], nobs: int) -> Array:
@@ -206,21 +212,23 @@ class Scenario:
                 f"{column!r} cannot be set to {listing(wanted, 3)}. Give values like the data's, "
                 f"such as {like.iloc[0]}."
             )
-        self._warn_outside(column, values)
+        if self.outside(column, values):
+            warn(
+                f"{column!r} is set outside its range in the data, {like.min()} to {like.max()}. "
+                "Curves are continued as straight lines there, which the data cannot support."
+            )
         return values
 
-    def _warn_outside(self, column: Any, values: pd.Series) -> None:
+    def outside(self, column: Any, values: pd.Series) -> bool:
+        """Whether some values of a quantity take an index beyond its range."""
         layout, seen = self.recipe.layout, self.columns[column]
         open_ended = {name for c in layout.single for name, _ in c.parts}
         if layout.index:
             domains = (d for d in layout.terms.domains if d.period is None)
             open_ended = {layout.index[i] for d in domains for i in d.columns}
-        inside = values.between(seen.min(), seen.max()).all()
-        if not inside and any(variable.name in open_ended for variable in self.readers(column)):
-            warn(
-                f"{column!r} is set outside its range in the data, {seen.min()} to {seen.max()}. "
-                "Curves are continued as straight lines there, which the data cannot support."
-            )
+        indexed = any(variable.name in open_ended for variable in self.readers(column))
+        quantity = indexed and column not in self.factors
+        return quantity and not values.between(seen.min(), seen.max()).all()
 
     def take(self, rows: Array) -> Scenario:
         """Some of the rows, each as often as it is listed."""
@@ -299,6 +307,7 @@ class Scenario:
         return np.tensordot(self.mix, runs, (0, 1))
 
     def covariates(self) -> Covariates:
-        """The model's right-hand side."""
+        """The model's right-hand side. The offset is NaN where the mean cannot be estimated."""
         x = covariates(self.recipe.layout, self.values, self.nobs, self.random)
+        x.offset[inestimable(self.recipe.aliases, self.values, self.nobs)] = np.nan
         return Covariates(*(self.mixed(getattr(x, block.name)) for block in fields(x)))
