@@ -10,8 +10,8 @@ import semivc
 from benchmarks import designs
 from benchmarks.curve_tests import EFFECTS, growth
 from benchmarks.report import mean, model, rate, ratio
-from semivc.engine.penalty import undersmoothing
-from semivc.estimators import spline
+from semivc.engine.penalty import detail
+from semivc.estimators import basis_size
 from semivc.inference import tests
 from semivc.smoothing import bases, curvature, surface
 from semivc.smoothing.kernel import ruler
@@ -29,30 +29,25 @@ SURFACES = {shape: partial(designs.surface, shape, 50) for shape in designs.SURF
 
 # The owner of a constant, its name, and the values that it is tried at.
 BANDS = [
-    (undersmoothing, "_DF_FACTOR", [1, 2]),
-    (undersmoothing, "_DF_ADDED", [0, 5]),
-    (undersmoothing, "_DEVIANCE_LIMIT", [2, 8]),
-    (undersmoothing, "_USUAL_EXCESS", [0, 3.4]),
-    (undersmoothing, "_EXCESS_FACTOR", [0]),
-    (undersmoothing, "_VARIANCE_RATIO", [np.inf]),
-    (undersmoothing, "_LEAST_GAIN", [0, 1]),
-    (undersmoothing, "_BIAS_SHARE", [0, 1]),
+    (curvature, "_FIELD_ODDS", [1e-9, 0.1]),
+    (curvature, "_WINDOW_ODDS", [1e-9, 0.2]),
     (Smooth, "least_df", [0]),
     (bases, "_GAP_RATIO", [np.inf]),
 ]
 PRIOR = [
     (curvature, "_LENGTH", [0.075, 0.3]),
     (curvature, "_NUGGET", [0.01, 1000]),
-    (curvature, "_ODDS", [0, 1]),
+    (curvature, "_ODDS", [1e-9, 1]),
     (curvature, "_MILDER_ODDS", [(0, 0)]),
     (curvature, "_LOG_OFFSETS", [np.array([0.08])]),
     (curvature, "_BULGES", [7, 25]),
     (curvature, "_HEIGHT", [3, 12]),
     (curvature, "_WIDTH", [0.04, 0.16]),
-    (curvature, "_LEAST_EDF", [0, 8]),
+    (curvature, "_FIELD_ODDS", [1e-9, 0.1]),
+    (curvature, "_WINDOW_ODDS", [1e-9, 0.2]),
     (curvature.CurvaturePrior, "tilt", [0]),
-    (spline, "_START_SIZE", [10, 40]),
-    (spline, "_FULL_SHARE", [np.inf]),
+    (basis_size, "_START_SIZE", [10, 40]),
+    (detail, "_FULL_SHARE", [np.inf]),
 ]
 SURFACE_PRIOR = [
     (surface, "_FIELD_ODDS", [0]),
@@ -82,18 +77,9 @@ def _outcomes(design, constants, method, bands, seed):
     """The squared error of the design's last curve, or its band, under each setting."""
     frame, found = design(seed=seed), {}
     name, truth = list(frame.attrs["curves"].items())[-1]
-    built, solve, solved = model(frame), spline.solve, []
-
-    def solve_once(*args):
-        if not solved:
-            solved.append(solve(*args))
-        return solved[0]
-
+    built = model(frame)
     for label, setting in _settings(constants).items():
-        # Most constants of a band leave the estimate alone, so it is found once.
-        if not bands or "_GAP_RATIO" in label:
-            solved.clear()
-        with setting, mock.patch.object(spline, "solve", solve_once):
+        with setting:
             res = built.fit(method)
             table = res.band(name) if bands else res.curves()
         values = truth(*table.index.to_frame().to_numpy().T)

@@ -19,6 +19,7 @@ from semivc.engine.penalty.penalised import penalised
 from semivc.engine.working import Solver, WorkingFit
 from semivc.estimators import kernel, spline
 from semivc.estimators.bandwidth import bandwidths, pilot_ratio
+from semivc.estimators.basis_size import starting_size
 from semivc.estimators.direction import Direction
 from semivc.estimators.wang import KernelSolver
 from semivc.estimators.windows import Windows
@@ -81,7 +82,7 @@ def _settle(options: Options, prepare: Prepare, start: _Iterate, tolerance: floa
 def _with_splines(design: Design, options: Options) -> _Iterate:
     direction = Direction.starting(design)
     work = spline.solve(direction.design(), options)
-    size = max(work.matrix.bases[0].size, spline.starting_size(design, options))
+    size = max(work.matrix.bases[0].size, starting_size(design, options))
 
     def prepare(moved: Design, last: WorkingFit) -> tuple[ModelMatrix, Solver]:
         (matrix, solver), old = spline.prepare(moved, options, size), penalised(last).solver

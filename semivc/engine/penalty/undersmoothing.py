@@ -36,15 +36,12 @@ class Allowance:
         Their distance from the estimates. It is zero for the constants.
     bias : (P, P) array
         The second moments of the bias, of which `of_curves` is left if the constants are known.
-    smoother : array
-        The curves' bread if the constants are known.
     """
 
     bread: Array
     shift: Array
     bias: Array
     of_curves: Array
-    smoother: Array
 
 
 def _posterior(
@@ -67,7 +64,9 @@ def allowance(work: WorkingFit, doubts: Sequence[Doubt], noise: float) -> Allowa
     """
     solution, k = penalised(work), work.matrix.n_constant
     space, gram, coef = solution.space, work.normal.gram, solution.coef
-    kept = (space.order < 2) | (not doubts)
+    if not doubts:
+        none = np.zeros(gram.shape)
+        return Allowance(solution.bread, np.zeros(len(coef)), none, none[k:, k:])
 
     def wiggles(prior: Callable[[Rivals], Array], rows: slice) -> list[Array]:
         roots = [prior(doubt.rivals) for doubt in doubts]
@@ -76,15 +75,15 @@ def allowance(work: WorkingFit, doubts: Sequence[Doubt], noise: float) -> Allowa
             roots = [linalg.compress(np.hstack(pair).T).T for pair in zip(roots, own)]
         return [doubt.wiggles[rows] @ root for doubt, root in zip(doubts, roots)]
 
-    lines = space.matrix[k:, (space.owner >= 0) & kept]
+    lines = space.matrix[k:, (space.owner >= 0) & (space.order < 2)]
     curves, of_curves = _posterior(gram[k:, k:], lines, wiggles(Rivals.mean, slice(k, None)), noise)
     centre = curves @ (work.normal.score[k:] - gram[k:, :k] @ coef[:k])
     shift, bias = np.pad(centre - coef[k:], (k, 0)), np.pad(of_curves, (k, 0))
     if not k:
-        return Allowance(curves, shift, bias, of_curves, curves)
+        return Allowance(curves, shift, bias, of_curves)
     roughest = wiggles(lambda rivals: rivals.upper(special.chdtri(1, _LEVEL)), slice(None))
     bread, of_constants = _posterior(gram, space.lines, roughest, noise)
     distance = bread[:k] @ work.normal.score - coef[:k]
     follows = np.vstack([np.eye(k), -curves @ gram[k:, :k]])
     bias += linalg.congruent(follows, of_constants[:k, :k] + np.outer(distance, distance))
-    return Allowance(join(gram, bread[:k], curves), shift, bias, of_curves, curves)
+    return Allowance(join(gram, bread[:k], curves), shift, bias, of_curves)

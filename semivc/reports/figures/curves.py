@@ -13,6 +13,9 @@ from semivc.reports.figures import canvas, surfaces
 from semivc.reports.figures.surfaces import SurfacePanel
 
 _TAG = "curve:"
+_CENTRE = "Bands' centre: less smoothed, so less biased"
+# The centre is drawn if it leaves the estimate by this share of the band's width.
+_VISIBLE = 0.02
 
 
 @dataclass(frozen=True)
@@ -51,6 +54,10 @@ def _line(panel: Any, line: Line, alpha: float, alone: bool) -> None:
         canvas.shade(panel, x, line.simultaneous, color=look["color"], alpha=0.15)
     name = "Estimate" if alone else canvas.literal(line.name)
     panel.plot(x, line.simultaneous["estimate"], lw=1.8, label=name, gid=_TAG + line.name, **look)
+    lower, upper, estimate = (line.simultaneous[key] for key in ("lower", "upper", "estimate"))
+    centre = (lower + upper) / 2
+    if alone and ((centre - estimate).abs() > _VISIBLE * (upper - lower).max()).any():
+        panel.plot(x, centre, lw=0.9, ls=":", color=look["color"], label=_CENTRE)
 
 
 def _rug(panel: Any, values: pd.Index) -> None:
@@ -119,11 +126,13 @@ def _key(figure: Any, axes: Sequence[Any], alpha: float) -> None:
 
     counts = [len(_drawn(panel)) for panel in axes]
     if 1 in counts:
-        artists = axes[counts.index(1)].get_legend_handles_labels()[0]
+        artists = axes[counts.index(1)].get_legend_handles_labels()[0][:3]
         bands = [f"{canvas.percent(alpha)} {kind}" for kind in ("pointwise", "simultaneous")]
         entries = list(zip(artists[::-1], ["Estimate", *bands]))
+        centres = [line for panel in axes for line in panel.lines if line.get_label() == _CENTRE]
+        entries += [(line, _CENTRE) for line in centres[:1]]
     elif any(counts):
         entries = [(Patch(color=canvas.BAND), f"{canvas.percent(alpha)} simultaneous")]
     else:
         return
-    canvas.legend(figure, entries, loc="outside lower center", ncols=3)
+    canvas.legend(figure, entries, loc="outside lower center", ncols=3 if len(entries) < 4 else 2)
