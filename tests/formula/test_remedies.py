@@ -81,9 +81,7 @@ def test_a_random_slope_far_from_zero_is_told_to_be_centred():
     semivc.model("y ~ (center(u)|g)", far)
 
 
-def test_instruments_refuse_a_working_covariance_and_too_many_levels():
-    options = {"groups": "g", "instruments": "x ~ z"}
-    assert "Drop it" in refusal("y ~ x", cov_struct="exchangeable", **options)
+def test_instruments_refuse_too_many_levels():
     assert "instrument is 'C(u):C(v)'" in refusal("y ~ x", instruments="x ~ C(u):C(v)")
 
 

@@ -27,6 +27,30 @@ def test_constants_agree_with_ivreg():
     assert_allclose(tests, R["iv_model"]["tests"], rtol=1e-6)
 
 
+def test_a_working_covariance_gives_generalised_two_stage_least_squares():
+    d = data()
+    model = semivc.model("y ~ x + w", d, instruments=BOTH, groups="a", cov_struct="exchangeable")
+    res = model.fit(cov_type="model")
+    x, z = (sm.add_constant(d[names]).to_numpy() for names in (["x", "w"], ["w", "z1", "z2"]))
+    r, same = (d.y - x @ two_stage(d.y, x, z)).to_numpy(), np.equal.outer(d.a.values, d.a.values)
+    pairs = np.triu(same, 1)
+    rho = np.outer(r, r)[pairs].sum() / (pairs.sum() - 3) / (r @ r / (len(r) - 3))
+    white = np.linalg.inv(np.linalg.cholesky(rho * same + (1 - rho) * np.eye(len(r))))
+    y, x, z = white @ d.y, white @ x, white @ z
+    coef, fitted = two_stage(y, x, z), z @ np.linalg.lstsq(z, x, rcond=None)[0]
+    cov = np.linalg.inv(fitted.T @ fitted) * ((y - x @ coef) ** 2).sum() / (len(y) - 3)
+    assert res.cov_struct_params["rho"] == pytest.approx(rho)
+    assert_allclose([res.params, res.bse], [coef, np.sqrt(np.diag(cov))], rtol=1e-6)
+
+
+def test_an_instrumented_curve_does_not_depend_on_its_covariates_origin():
+    def band(origin):
+        moved = data().assign(x=lambda d: d.x + origin)
+        return semivc.model("y ~ vc(1 + x, w)", moved, instruments=BOTH, groups="a").fit().band("x")
+
+    assert_allclose(band(50), band(0), atol=1e-5)
+
+
 def test_robust_first_stage_and_hansens_j():
     d = data()
     res = semivc.model("y ~ x + w", d, instruments=BOTH, groups="a").fit(cov_type="CR0")
