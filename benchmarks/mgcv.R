@@ -15,13 +15,10 @@ curves <- function(fit, d, index, columns) {
   }))
 }
 fits <- list(
-  # REML has several minima on some shapes, so the better of two searches is kept.
   "Shape" = function(d) {
-    model <- y ~ s(u, k = 60, bs = "cr")
-    knots <- list(u = (seq(0, 1, length.out = 60) + quantile(d$u, seq(0, 1, length.out = 60))) / 2)
-    setup <- bam(model, data = d, knots = knots, fit = FALSE)
-    found <- list(bam(G = setup), gam(model, data = d, knots = knots, method = "REML", in.out = list(sp = 1, scale = 0.1)))
-    c(error = mean((fitted(found[[which.min(sapply(found, function(fit) fit$gcv.ubre))]]) - d$truth)^2))
+    even <- seq(0, 1, length.out = 60)
+    fit <- bam(y ~ s(u, k = 60, bs = "cr"), data = d, knots = list(u = (even + quantile(d$u, even)) / 2))
+    c(error = mean((fitted(fit) - d$truth)^2))
   },
   # A simultaneous band by simulation from the posterior that allows for the smoothing parameters.
   "Band" = function(d) {

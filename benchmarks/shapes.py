@@ -1,5 +1,7 @@
 """The default curve's error on many shapes, over that of mgcv with an ample basis."""
 
+import itertools
+
 import numpy as np
 import pandas as pd
 
@@ -82,10 +84,11 @@ def _table(study, name, shapes):
     cells, rows, ratios = [(index, noise) for index in INDICES for noise in NOISES], [], []
     for shape in shapes:
         rows.append([shape])
-        for cell in cells:
+        runs = list(itertools.product(cells, study.seeds(RUNS)))
+        frames = {k: sample(shape, *cell, seed) for k, (cell, seed) in enumerate(runs)}
+        errors = peers.mgcv("Shape", frames).error.loc[list(frames)].to_numpy()
+        for cell, theirs in zip(cells, map(pd.Series, errors.reshape(len(cells), -1))):
             ours = study.run(_error, RUNS, shape, *cell).error
-            frames = {seed: sample(shape, *cell, seed) for seed in study.seeds(RUNS)}
-            theirs = peers.mgcv("Shape", frames).error
             rows[-1].append(ratio(ours, theirs))
             ratios.append(ours.mean() / theirs.mean())
     means = np.exp(np.log(ratios).reshape(-1, len(cells)).mean(axis=0))
