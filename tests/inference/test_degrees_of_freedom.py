@@ -131,3 +131,22 @@ def test_no_residual_variance_at_all(formula):
     assert any("constant within each level" in str(w.message) for w in caught)
     assert all(w.category is semivc.SemivcWarning for w in caught)
     assert res.params["Intercept"] == pytest.approx(means.mean(), abs=0.05)
+
+
+def test_unstructured_moments_have_no_more_degrees_of_freedom_than_the_clusters():
+    g, t = np.divmod(np.delete(np.arange(48), [3, 7, 11, 15]), 4)
+    rng = np.random.default_rng(0)
+    d = {"g": g, "t": t, "arm": g % 2, "y": rng.normal(size=12)[g] + rng.normal(size=44)}
+    model = semivc.model("y ~ arm", d, groups="g", time="t", cov_struct="unstructured")
+    with pytest.warns(semivc.SemivcWarning, match="moments"):
+        assert model.fit(cov_type="model").t_test("arm").df_denom == 11
+
+
+def test_a_series_has_about_the_same_degrees_of_freedom_in_any_family():
+    noise = np.random.default_rng(0).normal(0, 0.05, 80)
+    d = {"t": np.arange(80), "y": np.exp(np.convolve(noise, 0.7 ** np.arange(20))[:80])}
+    gaussian, gamma = (
+        semivc.model("y ~ t", d, time="t", cov_struct="ar1", family=family).fit().t_test("t")
+        for family in ("gaussian", "gamma")
+    )
+    assert gamma.df_denom == pytest.approx(gaussian.df_denom, rel=0.2) and gamma.df_denom < 30

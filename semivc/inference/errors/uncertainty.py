@@ -79,9 +79,11 @@ def _linearisation(
 
 
 def _model_moments(design: Design, work: WorkingFit, bread: Array) -> ModelMoments | None:
-    """Those of the coefficients' covariance. They rest on a Gaussian likelihood, as lmerTest's."""
+    """Those of the coefficients' covariance. They rest on a Gaussian likelihood, as lmerTest's:
+    for one series in another family, on that of its working model."""
     linear, matrix, solution = work.linear, work.matrix, work.solution
-    if not (design.family.linear and isinstance(linear.covariance, Parametric)):
+    gaussian = design.family.linear or design.terms.series
+    if design.instruments or not (gaussian and isinstance(linear.covariance, Parametric)):
         return None
     cov = solution.fitted_cov
     if bread.shape[1] != matrix.width:  # A two-step estimator's are taken to be those of GLS.
@@ -99,6 +101,8 @@ def _model_based(
     coefficients that need degrees of freedom."""
     blind, residual = np.zeros(len(rows), bool), work.normal.df - work.solution.edf
     if (moments := _model_moments(design, work, bread)) is None:
+        if design.family.linear and design.terms.group and work.linear.covariance.n_params:
+            residual = min(residual, len(design.clusters) - 1)  # It is estimated from the clusters.
         return Sandwich(meat, np.full(len(rows), np.inf if work.normal.scale else residual), blind)
     return Sandwich(meat, moments.each(rows), blind, (moments.mapped(to_joint),))
 
