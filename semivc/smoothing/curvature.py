@@ -164,7 +164,8 @@ class CurvaturePrior:
         fields in a window, for one peak or notch on an otherwise gentle curve.
         """
         sites = (self.sites - self.edges[0]) / np.ptp(self.edges)
-        distance, to_wiggles = self._apart(sites, sites), self._to_wiggles @ self.differences
+        distance = self._apart(sites, sites)
+        to_wiggles = self._to_wiggles @ self.differences * np.ptp(self.edges) ** 2
         halvings = np.arange(max(int(np.log2(_RANGE * len(sites))), 1) + 1)
         ranges = _RANGE / 2.0 ** halvings[:, None, None]
         covs = np.concatenate([np.exp(-distance)[None], np.exp(-0.5 * (distance / ranges) ** 2)])

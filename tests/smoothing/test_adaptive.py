@@ -5,6 +5,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import semivc
+from semivc.engine import fitting
 from semivc.estimators import spline
 from semivc.smoothing.evidence import WiggleEvidence
 
@@ -60,12 +61,15 @@ def test_a_peak_leaves_the_rest_flat(peaked, term, monkeypatch):
     assert adaptive < 0.75 * error()
 
 
-def test_many_rows_are_solved_again_without_a_pass_over_them(peaked, monkeypatch):
-    slow, calls, converge = semivc.model("y ~ s(u)", peaked).fit(), [], spline.converge
-    monkeypatch.setattr(spline, "_MANY_ROWS", 100)
-    monkeypatch.setattr(spline, "converge", lambda *a: calls.append(a) or converge(*a))
+def test_a_new_penalty_is_solved_without_a_pass_over_the_rows(peaked, monkeypatch):
+    def again(design, options, work, solver):
+        return fitting.converge(design, options, work.matrix, solver)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(spline, "refit", again)
+        slow = semivc.model("y ~ s(u)", peaked).fit()
+    monkeypatch.setattr(fitting, "converge", None)
     fast = semivc.model("y ~ s(u)", peaked).fit()
-    assert len(calls) == len({a[2] for a in calls})
     assert_allclose(fast.band("Intercept"), slow.band("Intercept"), atol=1e-4)
 
 
@@ -73,7 +77,9 @@ def test_evidence_is_the_marginal_likelihood_ratio():
     rng = np.random.default_rng(2)
     x, roots = rng.standard_normal((30, 5)), rng.standard_normal((3, 5, 4))
     y = x @ rng.standard_normal(5) + rng.standard_normal(30)
-    deviances, scales = WiggleEvidence(x.T @ x, x.T @ y, np.ones(5), 5).judge(roots)
+    deviances, scales = (
+        WiggleEvidence(x.T @ x, x.T @ y, np.ones(5), 5).judge(roots, np.ones(3)).best
+    )
 
     def dense(root, scale):
         cov = np.eye(30) + scale * x @ root @ root.T @ x.T
