@@ -12,10 +12,8 @@ from statsmodels.miscmodels.ordinal_model import OrderedModel
 from statsmodels.tools.numdiff import approx_fprime, approx_hess
 
 import semivc
-from semivc.core.options import Options
 from semivc.datasets import load
 from semivc.engine.marginal import integrators, modes
-from semivc.estimators import spline
 from tests.likelihoods.samples import OPTIONS, cluster_loglikes, own_parameters, responses
 
 R = json.loads((Path(__file__).parents[1] / "reference" / "likelihoods.json").read_text())
@@ -221,10 +219,13 @@ def test_loglike_is_the_profile_likelihood(response):
     res = model.fit(cov_type="model")
     assert model.loglike(res.params) == pytest.approx(res.llf, abs=1e-4)
     assert_allclose(model.score(res.params) * res.bse, 0, atol=1e-3)
-    # The likelihood's curvature knows nothing of the allowance for smoothing bias.
-    solution = spline.solve(model._design, Options()).solution
-    errors = np.sqrt(np.diag(solution.bread)[:2] * solution.problem.scale)
-    assert_allclose(np.diag(np.linalg.inv(model.information(res.params))) ** 0.5, errors, rtol=0.03)
+    # Beside a penalised curve the errors also allow for its bias.
+    formula = f"{response} ~ bs(u, df=4) + x + (1|g)"
+    model = semivc.model(formula, responses(12), **OPTIONS[response])
+    res = model.fit(cov_type="model")
+    assert_allclose(
+        np.diag(np.linalg.inv(model.information(res.params))) ** 0.5, res.bse, rtol=0.03
+    )
 
 
 def test_pql_gives_the_first_releases_numbers():
