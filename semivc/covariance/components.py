@@ -10,6 +10,13 @@ from scipy import special
 from semivc.core.linalg import Array
 
 
+def entry_errors(slopes: Array, cov: Array) -> Array:
+    """The standard errors of a matrix's entries by the delta method, from its derivative in each
+    of some parameters and their covariance."""
+    variance = np.einsum("jab,jab->ab", slopes, np.tensordot(cov, slopes, 1))
+    return np.sqrt(np.maximum(variance, 0))
+
+
 @dataclass(frozen=True)
 class Component:
     """One estimated parameter of the covariance or of the family, for the summary.

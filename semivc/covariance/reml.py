@@ -14,7 +14,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 from scipy.linalg import lapack
@@ -134,6 +134,16 @@ class Mean:
         return max(float(self.products.clusters.edges[-1] - (self.cov * self.gram).sum()), 1.0)
 
 
+class Refitted(NamedTuple):
+    """A `Mean` under another V: its `weights` and `cov`, what log |G + S| has `gained`, and the
+    penalised sum of squares."""
+
+    weights: Array
+    cov: Array
+    gained: float
+    rss: float
+
+
 @dataclass(frozen=True)
 class Deviance:
     """Minus twice the restricted log-likelihood of a covariance, whose `theta` is `x`."""
@@ -175,9 +185,8 @@ class Deviance:
         return self.covariance.units
 
     @cached_property
-    def refitted(self) -> tuple[Array, Array, float, float]:
-        """The mean's weights and covariance under this V, what log |G + S| has gained, and the
-        penalised sum of squares. If G changes by D, then C becomes (I + CD)^-1 C."""
+    def refitted(self) -> Refitted:
+        """The mean under this V. If G changes by D, then C becomes (I + CD)^-1 C."""
         mean, gram = self.mean, self.mean.products.gram(self.covariance)
         weights, cov, gained, pull = mean.weights, mean.cov, 0.0, (gram - mean.gram) @ mean.weights
         if cov.any() and pull.any():
@@ -186,22 +195,22 @@ class Deviance:
             factors, _, cov, _ = lapack.dgesv(growth, cov / size)
             cov, gained = cov * size, float(np.log(np.abs(np.diag(factors))).sum())
         rss = weights @ gram @ weights - pull @ cov @ pull
-        return weights - cov @ pull, cov, gained, max(rss, 1e-14 * mean.total, 1e-300)
+        return Refitted(weights - cov @ pull, cov, gained, max(rss, 1e-14 * mean.total, 1e-300))
 
     @property
     def scale(self) -> float:
         """The dispersion: known, or profiled out."""
-        return self.mean.scale or self.refitted[3] / self.mean.df
+        return self.mean.scale or self.refitted.rss / self.mean.df
 
     @cached_property
     def value(self) -> float:
         try:
             with np.errstate(all="ignore"):
-                _, _, gained, rss = self.refitted
+                mean = self.refitted
                 spread = self.covariance.logdet() + self.mean.df * np.log(self.scale)
         except np.linalg.LinAlgError:
             return np.inf
-        return float(spread + gained + rss / self.scale)
+        return float(spread + mean.gained + mean.rss / self.scale)
 
     def differences(self, places: Iterable[int]) -> tuple[list[float], list[Array]]:
         """The gradient and the working variates of some of `x`, by differences."""
@@ -215,7 +224,7 @@ class Deviance:
     @cached_property
     def _residuals(self) -> tuple[Array, Array]:
         """r and V^-1 r."""
-        resid = self.mean.products.columns @ self.refitted[0]
+        resid = self.mean.products.columns @ self.refitted.weights
         return resid, self.covariance.solved(resid)
 
     def moments(self, variates: list[Array]) -> tuple[Array, Array]:
@@ -232,8 +241,8 @@ class Deviance:
     def information(self) -> Array:
         """The mean of the observed and the expected Hessian (Gilmour, Thompson and Cullis 1995),
         in psi and last the log scale."""
-        (weights, cov, _, _), across = self.refitted, self.parts.across
-        inner, edge = self.parts.inner - across @ cov @ across.T, across @ weights
+        mean, across = self.refitted, self.parts.across
+        inner, edge = self.parts.inner - across @ mean.cov @ across.T, across @ mean.weights
         return np.block([[inner, edge[:, None]], [edge, self.mean.df * self.scale]]) / self.scale
 
     @property

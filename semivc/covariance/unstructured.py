@@ -12,7 +12,7 @@ from semivc.core import limits, linalg, newton
 from semivc.core.clusters import Block, Clusters
 from semivc.core.linalg import Array, transpose
 from semivc.covariance.base import Covariance, Residuals
-from semivc.covariance.components import Component, Dependence
+from semivc.covariance.components import Component, Dependence, entry_errors
 from semivc.covariance.dense import Dense
 from semivc.covariance.reml import Derivatives, Deviance, Parametric, parameter_cov
 
@@ -227,19 +227,15 @@ class Restricted(Unstructured, Parametric):
 
     def derivatives(self, here: Deviance) -> Derivatives:
         """As for random effects, with Z the indicators of the times and no errors beside them."""
-        (weights, cov, _, _), columns, count = (
-            here.refitted,
-            here.mean.products.columns,
-            len(self.times),
-        )
+        mean, columns, count = here.refitted, here.mean.products.columns, len(self.times)
         slope, inner = np.zeros((count, count)), np.zeros((count**2, count**2))
         across = np.zeros((count, count, columns.width))
         for block in self.clusters.blocks(max(columns.width, count)):
             z = 1.0 * (block.take(self.occasion) == np.arange(count))
             solved = transpose(self.solve(block, z))
             precision, projected = (solved @ z).transpose(1, 2, 0), solved @ columns.rows(block)
-            scores = (projected @ weights).T
-            fitted = np.einsum("map,mbp->ab", linalg.batch_product(projected, cov), projected)
+            scores = (projected @ mean.weights).T
+            fitted = np.einsum("map,mbp->ab", linalg.batch_product(projected, mean.cov), projected)
             slope += precision.sum(axis=2) - fitted - scores @ scores.T / here.scale
             inner += linalg.stack_paired(precision, scores[:, None] * scores)
             across += np.tensordot(scores, projected, 1)
@@ -257,7 +253,7 @@ class Restricted(Unstructured, Parametric):
             return super().describe(residuals, scale, None)
         cov = parameter_cov(information, residuals.scale is None)
         slopes = np.concatenate([self._moves(), self.table[None]])
-        se = scale * np.sqrt(np.abs(np.einsum("jab,jab->ab", slopes, np.tensordot(cov, slopes, 1))))
+        se = scale * entry_errors(slopes, cov)
         rows = tuple(self.components(scale, se))
         singular = (_SINGULAR,) if np.linalg.eigvalsh(self.table)[0] < 1e-6 else ()
         return Dependence(rows, float(scale * np.sqrt(cov[-1, -1])), cautions=singular)

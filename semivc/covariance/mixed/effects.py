@@ -112,8 +112,9 @@ class RandomEffects(MixedCovariance):
     def derivatives(self, here: Deviance) -> Derivatives:
         """With K = Z_i'V^-1 X and s = Z_i'V^-1 r, the slope in a factor's Sigma is the sum over
         its levels of Z_i'V^-1 Z_i - K C K' - s s' / scale."""
-        (weights, cov, _, _), terms = here.refitted, self.effects.terms
-        scores, fitted = cast(EffectProducts, here.mean.products).projected(self, weights, cov)
+        mean, terms = here.refitted, self.effects.terms
+        products = cast(EffectProducts, here.mean.products)
+        scores, fitted = products.projected(self, mean.weights, mean.cov)
         parts = zip(self._precisions(), fitted, scores)
         slopes = [precision - own - s.T @ s / here.scale for precision, own, s in parts]
         count = self.errors.n_params

@@ -7,7 +7,7 @@ import numpy as np
 from semivc.core import spectral
 from semivc.core.design import Design
 from semivc.core.linalg import Array
-from semivc.covariance.components import Component
+from semivc.covariance.components import Component, entry_errors
 
 _SINGULAR = (
     "The random-effect covariance of {} is singular (on the boundary: a variance of zero or a "
@@ -111,13 +111,12 @@ class RandomTerm:
         return self.sigma(vectors * values * kept), (_SINGULAR.format(self.group),)
 
     def errors(self, sigma: Array, cov: Array) -> Array:
-        """Standard errors of ``scale * sigma``, over the scale, by the delta method.
+        """Standard errors of ``scale * sigma``, over the scale.
 
         `cov` is the covariance of the entries of the root's square and, last, the log scale.
         """
         slopes = np.concatenate([self.units @ self.directions @ self.units.T, sigma[None]])
-        variance = np.einsum("jab,jab->ab", slopes, np.tensordot(cov, slopes, 1))
-        return np.sqrt(np.maximum(variance, 0))
+        return entry_errors(slopes, cov)
 
     def table(self, cov: Array, se: Array, named: bool = False) -> list[Component]:
         """Rows for the variances, then the covariances; `named` adds the factor to their names."""
