@@ -13,13 +13,12 @@ def _lattice(steps: Array) -> float | None:
     """The spacing of which all these gaps are multiples, if there is one."""
     if not len(steps):
         return None
-    whole = np.rint(steps)
-    exact = whole.max() < 2**53 and whole.min() > 0 and np.abs(steps - whole).max() < 1e-9
-    spacing = float(np.gcd.reduce(whole.astype(np.int64)) if exact else steps.min())
-    multiples = steps / spacing
-    on_it = np.abs(multiples - np.rint(multiples)).max() < 1e-6
     # On a lattice far finer than the usual gap, which gaps are odd is an accident of rounding.
-    return spacing if on_it and np.median(multiples) < 4.5 else None
+    finest = np.median(steps) / 4.5
+    for spacing in steps.min() / np.arange(1, 5):
+        if spacing > finest and np.abs(steps / spacing - np.rint(steps / spacing)).max() < 1e-6:
+            return float(spacing)
+    return None
 
 
 @dataclass(frozen=True)

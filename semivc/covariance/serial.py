@@ -119,15 +119,17 @@ class Serial(Parametric):
         size = abs(self.step_corr) ** self.schedule.gaps
         return np.where(self.schedule.odd, -size, size) if self.step_corr < 0 else size
 
-    def _factorised(self, lag: Array) -> tuple[Array, Array]:
-        """L D L' for the filtered rows' covariance: the root of D, and the bands of L."""
-        diagonal = 1 + (2 * self.nugget - 1) * lag**2
-        variances, below, _ = dpttrf(diagonal, -self.nugget * lag[1:], True, True)
-        return np.sqrt(variances), _bands(below)
+    @cached_property
+    def near(self) -> Array:
+        """Each row's correlation with the one before."""
+        return (1 - self.nugget) * self.lag
 
     @cached_property
     def factor(self) -> tuple[Array, Array]:
-        return self._factorised(self.lag)
+        """L D L' for the filtered rows' covariance: the root of D, and the bands of L."""
+        diagonal = 1 + self.lag * (self.lag - 2 * self.near)
+        variances, below, _ = dpttrf(diagonal, (self.near - self.lag)[1:], True, True)
+        return np.sqrt(variances), _bands(below)
 
     def blocks(self, width: int) -> list[Block]:
         """Runs of whole series, whatever their lengths."""
@@ -140,34 +142,35 @@ class Serial(Parametric):
         rows, (root, bands) = block.rows, self.factor
         flat = x.reshape(-1, x.shape[2]) / self.sd[rows, None]
         flat[1:] -= self.lag[rows, None][1:] * flat[:-1]
-        if self.nugget:
+        if len(self.x) > 1:
             flat = dtbtrs(bands[:, rows], flat, "L", diag="U", overwrite_b=True)[0]
         return (flat / root[rows, None]).reshape(x.shape)
 
     def solve(self, block: Block, x: Array) -> Array:
         rows, (root, bands) = block.rows, self.factor
         back = self.whiten(block, x).reshape(-1, x.shape[2]) / root[rows, None]
-        if self.nugget:
+        if len(self.x) > 1:
             back = dtbtrs(bands[:, rows], back, "L", "T", "U", overwrite_b=True)[0]
         back[:-1] -= self.lag[rows, None][1:] * back[1:]
         return (back / self.sd[rows, None]).reshape(x.shape)
 
     def multiply(self, block: Block, x: Array) -> Array:
-        # The AR(1) matrix is F^-1 + F^-T - I.
+        # Below its diagonal the correlation matrix is F^-1 N, where N's subdiagonal is `near`.
         sd, bands = self.sd[block.rows, None], _bands(-self.lag[block.rows][1:])
-        scaled = x.reshape(-1, x.shape[2]) * sd
-        both = sum(dtbtrs(bands, scaled, "L", side, "U")[0] for side in "NT")
-        return (sd * ((1 - self.nugget) * (both - scaled) + self.nugget * scaled)).reshape(x.shape)
+        scaled, near = x.reshape(-1, x.shape[2]) * sd, self.near[block.rows, None]
+        total = scaled + dtbtrs(bands, near * np.roll(scaled, 1, axis=0), "L", "N", "U")[0]
+        total[:-1] += (near * dtbtrs(bands, scaled, "L", "T", "U")[0])[1:]
+        return (sd * total).reshape(x.shape)
 
     def logdet(self) -> float:
         return float(2 * np.log(self.factor[0] * self.sd).sum())
 
     def inverse_diagonal(self) -> Array:
-        # A row's variance given all the others: the process is Markov, so the precisions
-        # from the earlier and the later rows add, less the prior that both count.
-        signal, backward = 1 - self.nugget, self._factorised(np.roll(self.lag, -1)[::-1])[0][::-1]
-        sides = np.maximum(np.stack([self.factor[0], backward]) ** 2 - self.nugget, 1e-300)
-        return 1 / (1 / ((1 / sides).sum(axis=0) - 1 / signal) + self.nugget) / self.sd**2
+        # V^-1 is F'(L D L')^-1 F, and Takahashi's recursion gives the middle one's diagonal.
+        found, below = self.factor[0] ** -2, self.factor[1][1, :-1]
+        middle = dtbtrs(_bands(-(below**2)), found[:, None], "L", "T", "U")[0][:, 0]
+        found[:-1] += (below + self.lag[1:]) ** 2 * middle[1:]
+        return found / self.sd**2
 
     def estimate(self, residuals: Residuals) -> Serial:
         """The variance function by moments, then the correlation by Gaussian likelihood."""
@@ -199,9 +202,10 @@ class Serial(Parametric):
     def describe(self, residuals: Residuals, scale: float, information: Array | None) -> Dependence:
         if information is None:
             return super().describe(residuals, scale, None)
-        *se, relative = np.sqrt(np.diag(parameter_cov(information, residuals.scale is None)))
-        rows, params = self.components(scale, np.array(se)), self.parameters(np.array(se))
-        return Dependence(tuple(rows), scale * relative, params=tuple(params), notes=self.notes)
+        cov = parameter_cov(information, residuals.scale is None)
+        rows, params = self.components(scale, cov[:-1, :-1]), self.parameters(cov[:-1, :-1])
+        scale_se = scale * np.sqrt(cov[-1, -1])
+        return Dependence(tuple(rows), scale_se, params=tuple(params), notes=self.notes)
 
     def variance_path(self) -> tuple[Array, Array] | None:
         if len(self.trend) == 1:
@@ -218,9 +222,10 @@ class Serial(Parametric):
         steps = round(lag / spacing)
         return (-1) ** steps * size if abs(lag / spacing - steps) < 1e-6 else np.nan
 
-    def parameters(self, se: Array | None = None) -> list[Component]:
-        """``rho`` and any ``nugget``, with errors if those of `theta` are given."""
-        se, rho = np.full(2, np.nan) if se is None else se, self.correlation(1)
+    def parameters(self, cov: Array | None = None) -> list[Component]:
+        """``rho`` and any ``nugget``, with errors if the covariance of `theta` is given."""
+        se = np.full(2, np.nan) if cov is None else np.sqrt(np.maximum(np.diag(cov), 0))
+        rho = self.correlation(1)
         corr, spacing = self.step_corr or np.nan, self.schedule.spacing
         slope = abs(rho * ((1 - corr**2) / corr if spacing else np.log(corr))) / self.schedule.step
         # Beside a nugget, a correlation of one is simply the exchangeable case.
@@ -229,13 +234,13 @@ class Serial(Parametric):
         rows = [Component("rho", rho, float(slope * se[0]), clipped=bool(clipped))]
         return rows + [Component("nugget", float(nugget), float(se[1])) for nugget in self.x[1:]]
 
-    def components(self, scale: float, se: Array | None = None) -> list[Component]:
-        (rho, *nugget), schedule = self.parameters(se), self.schedule
+    def components(self, scale: float, cov: Array | None = None) -> list[Component]:
+        (rho, *nugget), schedule = self.parameters(cov), self.schedule
         rows = [Component("AR(1) correlation at lag 1", rho.estimate, rho.se)]
         usual = schedule.spacing if schedule.spacing and self.step_corr < 0 else schedule.step
         if not 0.5 <= usual <= 2 or (self.step_corr < 0 and usual != 1):
             rows.append(Component(f"AR(1) correlation at lag {usual:.3g}", self.correlation(usual)))
-        rows += [replace(row, name="Nugget share") for row in nugget]
+        rows += [replace(row, name="Nugget share") for row in nugget if 0 <= row.estimate <= 1]
         if len(self.trend) > 1:
             for label, row in (("first", schedule.time.argmin()), ("last", schedule.time.argmax())):
                 rows.append(Component(f"Variance at {label} time", scale * self.sd[row] ** 2))

@@ -153,8 +153,10 @@ class RandomEffects(MixedCovariance):
             notes += singular
         params = []
         if self.serial:
-            params = self.serial.parameters(rest[:-1])
-            rows += self.serial.components(scale, rest[:-1])
+            own = slice(-1 - self.serial.n_params, -1)
+            serial = parameter_cov(information, residuals.scale is None)[own, own]
+            params = self.serial.parameters(serial)
+            rows += self.serial.components(scale, serial)
         effects = (b @ term.units.T for b, term in zip(self.predicted(residuals.values), terms))
         cov_re = linalg.block_diagonal(*sigmas)
         return Dependence(
