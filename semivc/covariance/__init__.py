@@ -12,6 +12,7 @@ from semivc.core.design import Design
 from semivc.core.groupings import innermost
 from semivc.core.supports import REAL
 from semivc.covariance.absorbed import Absorbed
+from semivc.covariance.arma import Arma
 from semivc.covariance.base import Covariance, Independence
 from semivc.covariance.dense import Known
 from semivc.covariance.exchangeable import Exchangeable
@@ -34,14 +35,18 @@ def _serial(design: Design, nugget: bool) -> Serial:
         starts = np.flatnonzero(
             np.diff(design.factors[innermost(design.factors)].codes, prepend=-1)
         )
-    found = Serial.starting(design.clusters, Schedule.of(design.time, starts, trend), nugget)
+    schedule = Schedule.of(design.time, starts, trend)
+    kind = Arma if nugget and schedule.spacing and not schedule.tied else Serial
+    found = kind.starting(design.clusters, schedule, nugget)
     return replace(found, restricted=design.terms.series)
 
 
 def _unstructured(design: Design) -> Unstructured:
     assert design.time is not None
     found = Unstructured.starting(design.clusters, design.time)
-    return Restricted.of(found) if design.family.linear and not found.obstacle else found
+    if not design.family.linear:
+        return found
+    return replace(found, fallback=True) if found.obstacle else Restricted.of(found)
 
 
 def _known(design: Design) -> Known:

@@ -90,6 +90,11 @@ class Covariance:
         """What the summary must say of the estimate."""
         return ()
 
+    @property
+    def cautions(self) -> tuple[str, ...]:
+        """What is raised as a warning too, and goes with the numbers into tables."""
+        return ()
+
     def blocks(self, width: int) -> Iterable[Block]:
         """The batches that suit the blockwise methods best, for so many columns."""
         return self.clusters.blocks(width)
@@ -185,6 +190,7 @@ class Covariance:
             scale_se,
             params=tuple(self.parameters()),
             notes=self.notes,
+            cautions=self.cautions,
         )
 
     def variance_path(self) -> tuple[Array, Array] | None:

@@ -21,6 +21,12 @@ _LISTED_TIMES = 6
 _LEAST_SPARE = 8
 # A visit's standard deviation given the earlier ones stays within e^9 of the first visit's.
 _WIDEST = 9.0
+_BY_REML = "a bar term such as (1|g) with cov_struct='ar1' and the default method"
+_AT_RANDOM = (
+    "The unstructured covariance is estimated by moments, which assume that visits are missing "
+    "completely at random: dropout that depends on earlier responses biases the fit. REML would "
+    "allow for that, but {}."
+)
 _SINGULAR = (
     "The unstructured covariance is singular, so errors and degrees of freedom mislead: the "
     "response at some time follows exactly from the others. Leave out that time, such as a "
@@ -34,7 +40,8 @@ class Unstructured(Dense):
 
     Moments from incomplete clusters need not form a covariance. They are then shrunk towards
     the exchangeable matrix with the weight of `prior` clusters, the thinly observed pairs most.
-    Rows at one time share that time's entries and differ by a nugget.
+    Rows at one time share that time's entries and differ by a nugget. Moments are a `fallback`
+    where the family would have allowed REML.
     """
 
     times: Array
@@ -42,6 +49,7 @@ class Unstructured(Dense):
     table: Array
     nugget: float = 0.5
     prior: float = 0.0
+    fallback: bool = False
 
     flexible = True
 
@@ -68,30 +76,44 @@ class Unstructured(Dense):
         return np.asarray((counts.T @ counts).toarray())
 
     @property
+    def gaps(self) -> bool:
+        """Whether some clusters lack a time that others have."""
+        return bool(np.ptp(self.pairs))
+
+    @property
     def obstacle(self) -> str | None:
-        """What in the times keeps REML from serving."""
+        """What in the times keeps REML from serving, and the remedy."""
         seen = np.bincount(self.occasion)
         if not 1 < len(seen) <= limits.MAX_REML_TIMES:
             return (
-                f"it takes 2 to {limits.MAX_REML_TIMES} distinct times, and there are {len(seen)}"
+                f"it takes 2 to {limits.MAX_REML_TIMES} distinct times, and there are {len(seen)}. "
+                f"Use {_BY_REML}"
             )
         if (np.diag(self.pairs) > seen).any():
-            return "some rows of a cluster share a time"
+            return f"some rows of a cluster share a time. Average them, or use {_BY_REML}"
         # In effect each time is regressed on those that are seen more often.
         spare = (np.sort(seen)[::-1] - np.arange(len(seen))).min()
-        if spare < (_LEAST_SPARE if np.ptp(self.pairs) else 3):
-            return f"one of the {len(seen)} times is seen in only {seen.min()} clusters"
+        if spare < (_LEAST_SPARE if self.gaps else 3):
+            return (
+                f"one of the {len(seen)} times is seen in only {seen.min()} clusters. Leave out "
+                f"the rarest times, or use {_BY_REML}"
+            )
         return None
+
+    @property
+    def cautions(self) -> tuple[str, ...]:
+        return (_AT_RANDOM.format(self.obstacle),) if self.fallback and self.gaps else ()
 
     @property
     def notes(self) -> tuple[str, ...]:
         notes = []
-        if np.ptp(self.pairs):
-            why = self.obstacle or "it serves a Gaussian response, by splines or the kernel"
+        if self.gaps and not self.fallback:
             notes.append(
-                "The unstructured covariance is estimated by moments, which assume that visits are "
-                "missing completely at random: dropout that depends on earlier responses biases "
-                f"the fit. REML would allow for that, but {why}."
+                _AT_RANDOM.format("it serves a Gaussian response, by splines or the kernel")
+            )
+        elif self.fallback and not self.cautions:
+            notes.append(
+                f"The unstructured covariance is by moments. REML would serve, but {self.obstacle}."
             )
         if self.prior >= 1:
             notes.append(
@@ -131,7 +153,7 @@ class Unstructured(Dense):
         return replace(self, table=table, nugget=nugget, prior=prior)
 
     def state(self) -> tuple[Array, ...]:
-        return self.table, np.array([self.nugget])
+        return self.table, np.array([self.nugget]), self.pairs
 
     def restored(self, state: tuple[Array, ...]) -> Covariance:
         return replace(self, table=state[0], nugget=state[1][0])

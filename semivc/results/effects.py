@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from semivc.core.linalg import unit_diagonal
+from semivc.inference.record import Variances
 from semivc.results.fitted import Fitted
 
 
@@ -18,11 +20,23 @@ def _sorted(values: Any) -> Any:
     return values if mixed else values.sort_index()
 
 
+def _by_time(variances: Variances) -> dict[str, float]:
+    """An unstructured covariance's entries. Older files do not say which pairs were seen."""
+    if len(variances.cov_state) < 3 or variances.variance_path is None:
+        return {}
+    table, _, pairs = variances.cov_state
+    times, corr = [f"{t:.12g}" for t in variances.variance_path[0]], unit_diagonal(table)[0]
+    found = {f"var({t})": variances.scale * v for t, v in zip(times, np.diag(table))}
+    seen = zip(*np.nonzero(np.triu(pairs, 1)))
+    return found | {f"corr({times[a]}, {times[b]})": corr[a, b] for a, b in seen}
+
+
 class GroupEffects:
     """What a fit says of its grouping factors."""
 
     def __init__(self, fitted: Fitted) -> None:
         self.fit, self.terms, self.recipe = fitted.fit, fitted.terms, fitted.state.recipe
+        self.cov_struct = fitted.state.cov_struct
 
     def _by_factor(self, describe: Callable[[int], Any]) -> Any:
         found = {name: describe(k) for k, name in enumerate(self.terms.factors)}
@@ -93,8 +107,18 @@ class GroupEffects:
         return pd.DataFrame(rows, columns=columns).set_index(columns[:2]).astype(float)
 
     def cov_struct_params(self) -> pd.Series:
-        """The working correlation's parameters: ``rho`` and any ``nugget``.
+        """The working covariance's parameters: ``rho`` and any ``nugget``.
 
-        Under serial errors ``rho`` is the correlation one unit of ``time`` apart.
+        Under serial errors ``rho`` is the correlation one unit of ``time`` apart. A negative one
+        exists only at whole steps, so if a unit is less than that, it is given for one step.
+        An unstructured covariance has ``var(t)`` for each time, and then ``corr(s, t)`` for each
+        pair of times that some cluster has.
         """
-        return pd.Series({c.name: c.estimate for c in self.fit.variances.cov_params}, dtype=float)
+        variances = self.fit.variances
+        if self.cov_struct == "unstructured":
+            return pd.Series(_by_time(variances), dtype=float)
+        found = {c.name: c.estimate for c in variances.cov_params}
+        if np.isnan(found.get("rho", 0)):
+            lagged = [c.estimate for c in variances.components if c.name.startswith("AR(1)")]
+            found["rho"] = lagged[-1] if lagged else np.nan
+        return pd.Series(found, dtype=float)

@@ -16,6 +16,7 @@ from semivc.smoothing.matrix import ModelMatrix
 from tests.helpers import sample
 
 BARS = ["(1|g)", "(x + z|g)", "(x||g)", "(s(u, k=5)|g)", "(x|g) + (1|g:f)"]
+pytestmark = pytest.mark.filterwarnings("ignore:The unstructured covariance is estimated by")
 CASES = [(name, "") for name in STRUCTURES] + [("independence", bars) for bars in BARS]
 CASES += [(name, "(x|g)") for name, kind in STRUCTURES.items() if kind.serial]
 

@@ -53,6 +53,7 @@ def test_unstructured_is_recovered_from_incomplete_clusters():
     )
 
 
+@pytest.mark.filterwarnings("ignore:The unstructured covariance is estimated by")
 @pytest.mark.parametrize("method", ["spline", "kernel", "published"])
 @pytest.mark.parametrize("kind", NAMED)
 @pytest.mark.parametrize("formula", CLASSES.values())
@@ -70,9 +71,9 @@ def test_every_class_with_tied_times_in_any_order(formula, kind, method):
 
 
 def test_unstructured_on_irregular_real_times(cd4):
-    res = semivc.model(
-        "cd4 ~ s(visit) + precd4", cd4, groups="id", cov_struct="unstructured", time="visit"
-    ).fit()
+    options = {"groups": "id", "cov_struct": "unstructured", "time": "visit"}
+    with pytest.warns(semivc.SemivcWarning, match="by moments"):
+        res = semivc.model("cd4 ~ s(visit) + precd4", cd4, **options).fit()
     assert res.converged and 0.3 < res.params["precd4"] < 0.6
     assert "shrunk" in " ".join(res.summary().notes)
 
