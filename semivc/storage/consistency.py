@@ -221,7 +221,7 @@ def _covariance_state(variances: Variances, terms: Terms, structure: str) -> Non
         "exchangeable": [1],
         "ar1": serial,
         "arma11": serial,
-        "unstructured": [(times, times), 1],
+        "unstructured": [(times, times), 1, (times, times)],
     }
     shapes += errors.get(structure, [])
     for part, shape in zip(variances.cov_state, shapes):
