@@ -11,9 +11,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from semivc.core.linalg import Array
 from semivc.errors import DataError
 
 DAY = pd.Timedelta(days=1)
+_MONTH = 365.25 / 12
 _GUESSES = "Could not infer format|Parsing dates in|.*mixed time zones"
 _SCALARS = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64, pd.Period)
 
@@ -50,6 +52,33 @@ def days(value: Any) -> Any:
     if values.dtype.kind == "M":
         values = values - pd.Timestamp(0, unit="s", tz=values.dt.tz)
     return values / DAY
+
+
+def months(dates: pd.Series) -> Array:
+    """The number of each date's month, counted from the year 0."""
+    return (12 * dates.dt.year + dates.dt.month).to_numpy(np.int64)
+
+
+def is_monthly(dates: pd.Series) -> bool:
+    """Whether each date has the same place in its month."""
+    aligned = dates.dt.day.nunique() == 1 or dates.dt.is_month_end.all()
+    return bool(aligned and (dates - dates.dt.normalize()).nunique() == 1)
+
+
+def evenly_spaced(value: Any, elapsed: Array) -> Array:
+    """A column's `elapsed` days, but by the calendar if it holds dates: months are all equally
+    long, and summer time moves no daily reading."""
+    dates = pd.Series(value)
+    if dates.dtype.kind != "M":
+        return elapsed
+    wall = dates.dt.tz_localize(None)
+    if is_monthly(distinct := wall.drop_duplicates()):
+        counted = _MONTH * months(wall)
+    elif dates.dt.tz is not None and distinct.dt.time.nunique() == 1:
+        counted = days(wall.dt.normalize()).to_numpy()
+    else:
+        return elapsed
+    return elapsed.min() + counted - counted.min()
 
 
 def beside_numbers(values: tuple[Any, ...]) -> tuple[Any, ...]:

@@ -274,7 +274,9 @@ class Evaluator:
         value = self.raw(time)
         if times.is_period(value) and not occasions:
             self.time = time = Variable(time.name, f"_ordinal({time.code})", time.columns)
-        if not (occasions and is_factor(value)):
+        if not occasions:
+            return times.evenly_spaced(value, self.vector(time))
+        if not is_factor(value):
             return self.vector(time)
         codes = time.codes(value, self.nobs, True)
         self.notes.append(

@@ -32,16 +32,6 @@ def shifts_of(variables: Iterable[Variable], skip: Iterable[Any] = ()) -> list[S
     return found
 
 
-def _months(dates: pd.Series) -> Array:
-    return (12 * dates.dt.year + dates.dt.month).to_numpy(np.int64)
-
-
-def _is_monthly(dates: pd.Series) -> bool:
-    """Whether each date has the same place in its month."""
-    aligned = dates.dt.day.nunique() == 1 or dates.dt.is_month_end.all()
-    return bool(aligned and (dates - dates.dt.normalize()).nunique() == 1)
-
-
 def _microseconds(values: pd.Series) -> Array:
     """Daily times go by the wall clock, so that summer time opens no gap."""
     if values.dtype.kind == "M" and values.dt.tz is not None:
@@ -83,8 +73,8 @@ class Panel:
         if values.dtype.kind not in ("m", "M"):
             return cls(unit, time)
         values = values.drop_duplicates()
-        monthly = values.dtype.kind == "M" and _is_monthly(values)
-        ticks = _months(values) if monthly else _microseconds(values)
+        monthly = values.dtype.kind == "M" and times.is_monthly(values)
+        ticks = times.months(values) if monthly else _microseconds(values)
         return cls(unit, time, monthly, max(int(np.gcd.reduce(ticks - ticks[0])), 1), True)
 
     def describe(self) -> str:
@@ -105,7 +95,7 @@ class Panel:
         if times.is_period(values):
             return values.array.asi8
         if self.monthly and values.dtype.kind == "M":
-            return _months(values)
+            return times.months(values)
         if values.dtype.kind in ("m", "M"):
             return _microseconds(values)
         if values.dtype == "category" and values.cat.categories.dtype.kind in "if":
