@@ -12,7 +12,7 @@ from semivc.core.design import Design
 from semivc.core.options import Options
 from semivc.engine.failures import OutOfRange
 from semivc.engine.fitting import integrated, obstacle
-from semivc.errors import SemivcError, choose, listing
+from semivc.errors import SemivcError, choose, listing, warn
 from semivc.estimators import kernel, single_index, spline
 from semivc.estimators.conditioning import Conditioning
 from semivc.inference.record import Fit
@@ -22,6 +22,10 @@ from semivc.smoothing.kernel.kernels import KERNELS
 
 _KERNEL_OPTIONS = ("bandwidth", "pilot_bandwidth", "kernel")
 _SPLINE_OPTIONS = ("knots", "penalty")
+_NO_CLUSTERS = (
+    "cov_type={!r} needs independent clusters, and crossed random effects or one series leave "
+    "none. Leave cov_type out, for model-based errors."
+)
 
 
 def resolve_method(design: Design, options: Options) -> str:
@@ -76,13 +80,21 @@ def _beyond_kernels(design: Design) -> str | None:
     return _layered(design) or next((name for name, found in features.items() if found), None)
 
 
+def check_robust(design: Design, asked: str | None) -> None:
+    """Robust errors that were `asked` for by name must not give way to others without a word.
+
+    Released programs name them beside crossed factors, so that is only a warning.
+    """
+    if asked == "robust" and design.terms.series:
+        raise SemivcError(_NO_CLUSTERS.format(asked))
+    if asked == "robust" and design.terms.crossed:
+        warn(f"These errors are model-based. {_NO_CLUSTERS.format(asked)}")
+
+
 def _check_errors(design: Design, cov_type: str) -> None:
     """Refuse a kind of standard error that the design gives no meaning to."""
     if design.terms.one_block and cov_type in ("CR0", "bootstrap"):
-        raise SemivcError(
-            f"cov_type={cov_type!r} needs independent clusters, and crossed random effects or one "
-            "series leave none. Leave cov_type out, for model-based errors."
-        )
+        raise SemivcError(_NO_CLUSTERS.format(cov_type))
     if cov_type == "bootstrap" and (feature := _layered(design)):
         raise SemivcError(f"The bootstrap does not cover {feature}. Use cov_type='robust'.")
     if design.sampling and cov_type == "model":

@@ -148,7 +148,7 @@ class Model(ProfileModel):
         penalty: float | None = None,
         scale: float | Literal["X2"] | None = None,
         integration: Integration = "auto",
-        cov_type: CovType = "robust",
+        cov_type: CovType | None = None,
         n_boot: int = 999,
         maxiter: int = 100,
         seed: int | None = 0,
@@ -194,9 +194,10 @@ class Model(ProfileModel):
             How random effects are integrated out of a likelihood that is not Gaussian:
             accurately, by Laplace's approximation, by penalised quasi-likelihood, or with this
             many nodes of adaptive Gauss-Hermite quadrature.
-        cov_type : {"robust", "CR0", "model", "bootstrap"}
+        cov_type : {"robust", "CR0", "model", "bootstrap"}, optional
             The CR2 cluster sandwich with Satterthwaite degrees of freedom, the uncorrected
-            sandwich, the working model's covariance, or the wild cluster bootstrap-t.
+            sandwich, the working model's covariance, or the wild cluster bootstrap-t. By default
+            the first; but crossed factors and one series have only model-based errors.
         n_boot : int
             Bootstrap draws; 999 by default.
         maxiter : int
@@ -238,6 +239,7 @@ class Model(ProfileModel):
             n_jobs=n_jobs,
             progress=progress,
         )
+        procedures.check_robust(self._design, cov_type)
         results = self._estimate(options)
         if use_t is not None:
             results.use_t = use_t
@@ -269,7 +271,7 @@ class Model(ProfileModel):
         penalty: float | None = None,
         scale: float | Literal["X2"] | None = None,
         integration: Integration = "auto",
-        cov_type: CovType = "robust",
+        cov_type: CovType | None = None,
         n_boot: int = 999,
         maxiter: int = 100,
         seed: int | None = 0,
@@ -322,6 +324,7 @@ class Model(ProfileModel):
         choose("search", search, searches.SEARCHES)
         check_alpha(alpha)
         design, source = self._design, self._source
+        procedures.check_robust(design, cov_type)
         if design.terms.single or not design.terms.varying:
             raise SemivcError(
                 "select() chooses among the coefficients of vc and s terms, and this formula has "

@@ -80,7 +80,7 @@ def refuse_data(first: Any) -> None:
         )
 
 
-def fit_options(*, method: str, cov_type: str, seed: int | None, **others: Any) -> Options:
+def fit_options(*, method: str, cov_type: str | None, seed: int | None, **others: Any) -> Options:
     """The fit's options, with statsmodels' spellings of them read or refused."""
     refuse_data(method)
     if str(method) in _OPTIMISERS:
@@ -90,6 +90,7 @@ def fit_options(*, method: str, cov_type: str, seed: int | None, **others: Any) 
         )
     if str(cov_type) == "cluster":
         raise SemivcError(f"cov_type='cluster' is the default, 'robust', here. {_CLUSTERS}")
+    cov_type = Options.cov_type if cov_type is None else cov_type
     cov_type = "model" if str(cov_type) == "nonrobust" else cov_type
     seed = Options.seed if seed is None else seed  # the default, so that fits repeat
     return Options(method=method, cov_type=cov_type, seed=seed, **others)

@@ -146,3 +146,9 @@ def test_row_order_and_storage_change_nothing(formula, options):
 def test_serial_errors_refuse_crossed_factors():
     with pytest.raises(semivc.DataError, match="'c' is crossed"):
         semivc.model(CROSSED, data(), **SERIAL)
+
+
+def test_robust_errors_by_name_beside_crossed_factors_draw_a_warning():
+    model = semivc.model(CROSSED, data())
+    with pytest.warns(semivc.SemivcWarning, match="model-based"):
+        assert_allclose(model.fit(cov_type="robust").bse, model.fit().bse)

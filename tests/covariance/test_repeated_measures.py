@@ -52,9 +52,23 @@ def test_it_is_valid_under_dropout(visits):
     assert "moments" not in " ".join(res.summary().notes)
 
 
-def test_many_visits_stay_by_moments_and_say_what_that_assumes():
-    res = semivc.model("y ~ t", trial(100, 21), **VISITS).fit()
+@pytest.mark.parametrize("d", [trial(100, 21), trial(12, 6)])
+def test_moments_in_place_of_reml_say_what_they_assume_in_tables_too(d):
+    with pytest.warns(semivc.SemivcWarning, match=r"completely at random.*\(1\|g\)"):
+        res = semivc.model("y ~ t", d, **VISITS).fit()
     assert "completely at random" in " ".join(res.summary().notes)
+    assert "completely at random" in " ".join(str(semivc.table([res])).split())
+    assert semivc.model("y ~ t + (1|id)", d, cov_struct="ar1", time="t").fit().converged
+
+
+def test_complete_visits_give_the_sample_variances_and_correlations():
+    d = trial(30, 3, dropout=False)
+    found = semivc.model("y ~ C(t)", d, **VISITS).fit().cov_struct_params
+    wide = d.pivot(index="id", columns="t", values="y")
+    assert list(found.index[[0, 2, 3, 5]]) == ["var(0)", "var(2)", "corr(0, 1)", "corr(1, 2)"]
+    assert_allclose(found, [*wide.var(), *np.corrcoef(wide.T)[np.triu_indices(3, 1)]], rtol=1e-3)
+    apart = semivc.model("y ~ C(t)", d[d.t != 2 * d.arm], **VISITS).fit().cov_struct_params
+    assert list(apart.index[3:]) == ["corr(0, 1)", "corr(1, 2)"]
 
 
 def test_a_baseline_of_zero_change_is_called_singular():
@@ -97,6 +111,7 @@ def test_serial_noise_is_not_taken_for_a_curve():
     [
         (slice(None), {}, "groups="),
         (slice(40), {"cov_type": "bootstrap"}, "one series"),
+        (slice(40), {"cov_type": "robust"}, "Leave cov_type out"),
         (slice(40), {"method": "kernel"}, "method='spline'"),
     ],
 )

@@ -130,7 +130,7 @@ def test_every_option_is_a_documented_keyword():
     assert keywords(semivc.model) == keywords(kind.from_formula)
     assert (vars(Settings()) | {"drop_cols": None}).items() <= keywords(semivc.model).items()
     for method in (kind.fit, kind.select):
-        assert vars(Options()).items() <= keywords(method).items()
+        assert (vars(Options()) | {"cov_type": None}).items() <= keywords(method).items()
     assert typing.get_type_hints(kind.fit)["return"] is semivc.Results
 
 
