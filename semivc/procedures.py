@@ -10,6 +10,8 @@ from semivc import published
 from semivc.core import memory, parallel, progress
 from semivc.core.design import Design
 from semivc.core.options import Options
+from semivc.covariance import initial_covariance
+from semivc.covariance.unstructured import Unstructured
 from semivc.engine.failures import OutOfRange
 from semivc.engine.fitting import integrated, obstacle
 from semivc.errors import SemivcError, choose, listing, warn
@@ -22,6 +24,10 @@ from semivc.smoothing.kernel.kernels import KERNELS
 
 _KERNEL_OPTIONS = ("bandwidth", "pilot_bandwidth", "kernel")
 _SPLINE_OPTIONS = ("knots", "penalty")
+_TAKEN_AS_KNOWN = (
+    "REML cannot serve this unstructured covariance, and model-based errors that rest on its "
+    "moments can be far too small. Leave cov_type out, or use a bar term with cov_struct='ar1'."
+)
 _NO_CLUSTERS = (
     "cov_type={!r} needs independent clusters, and crossed random effects or one series leave "
     "none. Leave cov_type out, for model-based errors."
@@ -188,6 +194,9 @@ def _labelled(fit: Fit, given: Design, design: Design, options: Options) -> Fit:
             f"{(~design.observed).sum()} of {design.nobs} responses are {side}-censored. "
             "The model is for the latent response, whose errors are taken to be normal."
         )
+    if options.cov_type == "model" and design.cov_struct == "unstructured":
+        start = initial_covariance(design)
+        cautions += [_TAKEN_AS_KNOWN] if isinstance(start, Unstructured) and start.fallback else []
     pql = bool(design.terms.random) and not family.linear and not integrated(design, options)
     if reason and (pql or transformed) and options.method != "published":
         stand_in = "quasi-likelihood" if pql else "the transformation"

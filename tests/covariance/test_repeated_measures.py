@@ -61,6 +61,13 @@ def test_moments_in_place_of_reml_say_what_they_assume_in_tables_too(d):
     assert semivc.model("y ~ t + (1|id)", d, cov_struct="ar1", time="t").fit().converged
 
 
+def test_model_errors_from_moments_are_doubted_though_no_visit_is_missing():
+    model = semivc.model("y ~ arm", trial(40, 21, dropout=False), **VISITS)
+    assert "by moments" in " ".join(model.fit().summary().notes)
+    with pytest.warns(semivc.SemivcWarning, match="too small"):
+        model.fit(cov_type="model")
+
+
 def test_complete_visits_give_the_sample_variances_and_correlations():
     d = trial(30, 3, dropout=False)
     found = semivc.model("y ~ C(t)", d, **VISITS).fit().cov_struct_params
