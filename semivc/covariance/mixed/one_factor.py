@@ -100,7 +100,7 @@ class OneFactor(RandomEffects):
         directions, score = self.effects.terms[0].directions, np.ascontiguousarray(scores[0].T)
         flat = directions.reshape(len(directions), -1)
         inner = flat @ linalg.stack_paired(self._precision, score[:, None] * score) @ flat.T
-        return inner, flat @ cast(_LevelProducts, here.mean.products).paired(self, score)
+        return inner, cast(_LevelProducts, here.mean.products).paired(self, directions, score)
 
 
 class _LevelProducts(CrossProducts):
@@ -153,10 +153,11 @@ class _LevelProducts(CrossProducts):
             fitted = np.tensordot(stack_product(rest, squares), rest, ([1, 2], [1, 2]))
         return [np.einsum("abm,bm->am", rest, own).T], [fitted]
 
-    def paired(self, covariance: OneFactor, scores: Array) -> Array:
-        """For each pair (a, b), the sum over levels of row a of Z_i'V_i^-1 W_i times score b."""
-        rest, total = covariance.remainder, np.zeros((self.q**2, self.columns.width))
+    def paired(self, covariance: OneFactor, directions: Array, scores: Array) -> Array:
+        """For each direction D, the sum over levels of (D s_i)' Z_i'V_i^-1 W_i."""
+        rest, total = covariance.remainder, np.zeros((len(directions), self.columns.width))
         for levels, part in self._parts():
-            weights = (rest[:, None, :, levels] * scores[:, None, levels]).swapaxes(2, 3)
+            moved = (directions @ scores[:, levels]).swapaxes(0, 1)
+            weights = stack_product(rest[:, :, levels].swapaxes(0, 1), moved).transpose(1, 2, 0)
             total += weights.reshape(len(total), -1) @ part.reshape(-1, part.shape[2])
         return total
