@@ -56,8 +56,8 @@ class Terms:
     random_blocks : tuple of int
         Random columns with the same number are correlated, unless they are `random_wiggles`.
     random_wiggles : tuple of bool
-        Columns that span a random curve's bends. Those of a block are independent, and share
-        one variance and one name.
+        Columns that span a random curve's bends. They share one name. Those of a block, which
+        is a band of frequencies, are independent and share one variance.
     group, second_group : str or None
         The clusters of the errors, and those of the second way. `group` is None without
         clusters, and when random factors are crossed.
