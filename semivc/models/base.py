@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal, TypeVar
 
 import pandas as pd
@@ -24,7 +25,8 @@ from semivc.formula.state import ModelState
 from semivc.formula.syntax.parser import parse
 from semivc.formula.syntax.spec import Spec
 from semivc.inference.checks.review import review
-from semivc.models import keywords
+from semivc.inference.record import Fit
+from semivc.models import growth, keywords
 from semivc.models.likelihood import ProfileModel
 from semivc.results.results import MODEL_CLASSES, Results
 from semivc.results.selection import Selection
@@ -247,14 +249,30 @@ class Model(ProfileModel):
 
     @memory.guard
     def _estimate(self, options: Options) -> Results:
-        design = self._design
         try:
-            fit = procedures.estimate(design, options, self._kind == "PartialLinear")
+            model, fit = self._solved(options)
         except Separation as error:
             assert self._state.sample is not None
             raise EstimationError(f"{error} {self._state.sample.describe(error.rows)}") from None
-        fit = review(design, options, fit)
-        return Results(self, fit, options.cov_type, options.seed)
+        model_based = options.cov_type == "model" or model._design.terms.one_block
+        fit = growth.remarked(model._state.recipe.layout, fit, model_based)
+        return Results(model, review(model._design, options, fit), options.cov_type, options.seed)
+
+    def _solved(self: M, options: Options) -> tuple[M, Fit]:
+        """A fit, and its model: this one, or a copy with more knots in its random curves."""
+        fit = procedures.estimate(self._design, options, self._kind == "PartialLinear")
+        layout, source = self._state.recipe.layout, self._source
+        if source is None or not (curves := growth.strained(layout, fit)):
+            return self, fit
+        if (spec := growth.grown(source.spec, layout, curves)) == source.spec:
+            return self, fit
+        model = type(self).__new__(type(self))
+        try:
+            model._build(spec, source.frame, source.settings, source.namespace, source.subset)
+            model._state = replace(model._state, notes=self._state.notes)
+            return model, procedures.estimate(model._design, options, self._kind == "PartialLinear")
+        except DataError:  # It is past a limit of size, and the smaller fit says what it lacks.
+            return self, fit
 
     @keywords.explains_keywords
     def select(

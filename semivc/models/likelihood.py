@@ -68,7 +68,11 @@ class ProfileModel(LikelihoodModel):
     @cached_property
     def _default_likelihood(self) -> Likelihood:
         options = Options(cov_type="robust" if self._design.sampling else "model")
-        return self._profile(procedures.estimate(self._design, options))
+        model, fit = self._solved(options)
+        return model._profile(fit)
+
+    def _solved(self, options: Options) -> tuple[ProfileModel, Fit]:
+        raise NotImplementedError
 
     def _profile(self, fit: Fit) -> Likelihood:
         return Likelihood(procedures.as_fitted(self._design, fit), fit)
@@ -76,9 +80,12 @@ class ProfileModel(LikelihoodModel):
     def _likelihood(self, results: Results | None) -> Likelihood:
         if results is None:
             return self._default_likelihood
-        if results.nobs != self._design.nobs or results._terms != self._design.terms:
+        # A fit may have given random curves more knots, in a copy of the model.
+        grown = len(results._terms.random) > len(self._design.terms.random)
+        model = results.model if grown and results.model.formula == self.formula else self
+        if results.nobs != self._design.nobs or results._terms != model._design.terms:
             raise SemivcError("results is a fit of another model. Pass one of this model's own.")
-        return self._profile(results._fit)
+        return model._profile(results._fit)
 
     def _maximised(self, results: Results | None) -> Likelihood:
         if self._design.instruments is not None:

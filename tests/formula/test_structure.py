@@ -152,7 +152,7 @@ def test_random_curves():
     layout, back = made.recipe.layout, made.sample.in_input_order
     terms, random = layout.terms, back(made.sample.design.x.random)
     assert terms.random[1:] == ("z", "Intercept", "u", "x", "x:u", "s(u)", "s(u)", "vc(x, u)")
-    assert terms.random_blocks == (0, 1, 1, 1, 1, 1, 6, 6, 8)
+    assert terms.random_blocks == (0, 1, 1, 1, 1, 1, 6, 7, 8)
     assert terms.random_wiggles == (False,) * 6 + (True,) * 3
     for curve, by in zip(layout.random_curves, (np.ones(len(D)), D.x.to_numpy())):
         own = random[:, terms.random_columns(curve.factor)][:, list(curve.columns)]

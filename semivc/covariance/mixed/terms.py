@@ -41,6 +41,9 @@ class RandomTerm:
     pairs : list of (int, int)
         An entry of the root for each parameter.
     directions : (parameters, q, q) array
+    sums : dict
+        For each variance that is reported, the columns whose variances it adds up: one, or for a
+        random curve's bends the first of each band.
     """
 
     def __init__(self, design: Design, factor: int) -> None:
@@ -65,6 +68,9 @@ class RandomTerm:
             direction[a, b] = direction[b, a] = 1
             if shared[a]:
                 direction[same[a], same[a]] = 1
+        self.bends, self.sums = shared, dict[int, list[int]]()
+        for a in (a for a, b in self.pairs if a == b):
+            self.sums.setdefault(self.names.index(self.names[a]) if shared[a] else a, []).append(a)
 
     def root(self, theta: Array) -> Array:
         """The root that has these parameters."""
@@ -108,32 +114,43 @@ class RandomTerm:
         values, vectors = spectral.eigh(root)
         if (kept := np.abs(values) >= 1e-3 / np.sqrt(information)).all():
             return self.sigma(root), ()
-        return self.sigma(vectors * values * kept), (_SINGULAR.format(self.group),)
+        # Empty bands are what a smooth curve has. Only one with no bends at all is singular.
+        lost, bands = (vectors[:, ~kept] ** 2).sum(axis=1), self.sums.values()
+        gone = any(lost[own].min() > 0.5 for own in bands) or lost[~self.bends].sum() > 0.5
+        return self.sigma(vectors * values * kept), (_SINGULAR.format(self.group),) * bool(gone)
+
+    def pooled(self, matrices: Array) -> Array:
+        """Covariances, or their derivatives, with each of the `sums` in its first column."""
+        found = matrices.copy()
+        for a, own in self.sums.items():
+            found[..., own, own] = 0
+            found[..., a, a] = matrices[..., own, own].sum(axis=-1)
+        return found
 
     def errors(self, sigma: Array, cov: Array) -> Array:
-        """Standard errors of ``scale * sigma``, over the scale.
+        """Standard errors of ``scale * sigma`` once `pooled`, over the scale.
 
         `cov` is the covariance of the entries of the root's square and, last, the log scale.
         """
         slopes = np.concatenate([self.units @ self.directions @ self.units.T, sigma[None]])
-        return entry_errors(slopes, cov)
+        return entry_errors(self.pooled(slopes), cov)
 
     def table(self, cov: Array, se: Array, named: bool = False) -> list[Component]:
         """Rows for the variances, then the covariances; `named` adds the factor to their names."""
+        cov = self.pooled(cov)
         names, sd = self.names, np.sqrt(np.maximum(np.diag(cov), 0))
         of = f" | {self.group}" if named else ""
         rows = [
             Component(
                 f"Var({names[a]}{of})",
                 cov[a, a],
-                se[a, a],
+                float(np.linalg.norm(se[own, own])),
                 np.nan,
                 self.group,
                 names[a],
                 df=self.df,
             )
-            for a, b in self.pairs
-            if a == b
+            for a, own in self.sums.items()
         ]
         for a, b in self.pairs:
             if a != b:

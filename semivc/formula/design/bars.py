@@ -13,7 +13,7 @@ from semivc.errors import listing
 from semivc.formula.design.coding import Column, Kind, code
 from semivc.formula.design.layout import Layout, RandomCurve, curve_name
 from semivc.formula.syntax.spec import Bar, Spec, fault
-from semivc.smoothing.trajectories import TrajectoryBasis
+from semivc.smoothing.trajectories import TrajectoryBasis, bands
 
 
 def _check_count(count: int, nobs: int, group: str) -> None:
@@ -34,9 +34,9 @@ class _RandomColumns:
         self.wiggles: list[bool] = []
         self.curves: list[RandomCurve] = []
 
-    def _append(self, columns: list[Column], joined: bool, wiggles: bool) -> range:
+    def _append(self, columns: list[Column], blocks: list[int], wiggles: bool) -> range:
         start = len(self.columns)
-        self.blocks += [start + (0 if joined else i) for i in range(len(columns))]
+        self.blocks += [start + blocks.index(block) for block in blocks]
         self.wiggles += [wiggles] * len(columns)
         self.columns += columns
         return range(start, len(self.columns))
@@ -74,9 +74,11 @@ class _RandomColumns:
             )
             message = f"{listing(sorted(twice))} is already a random effect of {bar.group.name!r}."
             raise fault(self.spec.text, bar.where, f"{message} {remedy}")
-        at = dict(zip(smooth, self._append(list(smooth.values()), bar.correlated, False)))
+        blocks = [0 if bar.correlated else i for i in range(len(smooth))]
+        at = dict(zip(smooth, self._append(list(smooth.values()), blocks, False)))
         for record, slope, wiggles in pending:
-            columns = (at[record.coefficient], at[slope], *self._append(wiggles, True, True))
+            bends = self._append(wiggles, bands(len(wiggles)).tolist(), True)
+            columns = (at[record.coefficient], at[slope], *bends)
             self.curves.append(replace(record, columns=columns))
 
 

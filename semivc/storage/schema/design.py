@@ -27,7 +27,7 @@ def _design_2(old: Fields) -> Fields:
 
 
 ENTRIES = {
-    "trajectory_basis": Entry(TrajectoryBasis, "knots values"),
+    "trajectory_basis": Entry(TrajectoryBasis, "knots values full"),
     "clusters": Entry(Clusters, "sizes"),
     "grouping": Entry(Grouping, "codes", transient="counts"),
     "domain": Entry(Domain, "columns period size"),
