@@ -26,7 +26,7 @@ from semivc.formula.syntax.parser import parse
 from semivc.formula.syntax.spec import Spec
 from semivc.inference.checks.review import review
 from semivc.inference.record import Fit
-from semivc.models import growth, keywords
+from semivc.models import keywords, knots
 from semivc.models.likelihood import ProfileModel
 from semivc.results.results import MODEL_CLASSES, Results
 from semivc.results.selection import Selection
@@ -255,16 +255,14 @@ class Model(ProfileModel):
             assert self._state.sample is not None
             raise EstimationError(f"{error} {self._state.sample.describe(error.rows)}") from None
         model_based = options.cov_type == "model" or model._design.terms.one_block
-        fit = growth.remarked(model._state.recipe.layout, fit, model_based)
+        fit = knots.remarked(model._state.recipe.layout, fit, model_based)
         return Results(model, review(model._design, options, fit), options.cov_type, options.seed)
 
     def _solved(self: M, options: Options) -> tuple[M, Fit]:
-        """A fit, and its model: this one, or a copy with more knots in its random curves."""
+        """A fit, and its model: this one, or a copy with other knots in its random curves."""
         fit = procedures.estimate(self._design, options, self._kind == "PartialLinear")
         layout, source = self._state.recipe.layout, self._source
-        if source is None or not (curves := growth.strained(layout, fit)):
-            return self, fit
-        if (spec := growth.grown(source.spec, layout, curves)) == source.spec:
+        if source is None or (spec := knots.resized(source.spec, layout, fit)) == source.spec:
             return self, fit
         model = type(self).__new__(type(self))
         try:

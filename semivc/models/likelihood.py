@@ -80,9 +80,9 @@ class ProfileModel(LikelihoodModel):
     def _likelihood(self, results: Results | None) -> Likelihood:
         if results is None:
             return self._default_likelihood
-        # A fit may have given random curves more knots, in a copy of the model.
-        grown = len(results._terms.random) > len(self._design.terms.random)
-        model = results.model if grown and results.model.formula == self.formula else self
+        # A fit may have given random curves other knots, in a copy of the model.
+        resized = len(results._terms.random) != len(self._design.terms.random)
+        model = results.model if resized and results.model.formula == self.formula else self
         if results.nobs != self._design.nobs or results._terms != model._design.terms:
             raise SemivcError("results is a fit of another model. Pass one of this model's own.")
         return model._profile(results._fit)

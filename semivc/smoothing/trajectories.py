@@ -10,10 +10,15 @@ from scipy.interpolate import CubicSpline
 from semivc.core import spectral
 from semivc.core.linalg import Array
 
-# The size of the basis unless the formula gives one. A fit doubles it if it is too small.
+# The size of the basis unless the formula gives one. A fit may show that another is needed.
 KNOTS = 10
 # Each band of frequencies ends about half as high again as the last. Bend j has j + 2 zeros.
 _BAND_STARTS = (1, 2, 4, 7, 11, 16, 23)
+
+
+def most_knots(values: int) -> int:
+    """A basis that could follow each of so many values would leave nothing to tell the noise by."""
+    return values - values // 4
 
 
 def bands(count: int) -> Array:
@@ -42,8 +47,7 @@ class TrajectoryBasis:
     def for_index(cls, u: Array, size: int | None = None) -> TrajectoryBasis:
         """A basis of `size` functions in all, or fewer if the index has few values."""
         distinct = np.unique(u)
-        # A basis that could follow every value would leave nothing to tell the noise by.
-        most = len(distinct) - len(distinct) // 4
+        most = most_knots(len(distinct))
         count = min(size or KNOTS, most)
         if count < 3:
             return cls(distinct[[0, -1]], np.zeros((2, 0)), count == most)

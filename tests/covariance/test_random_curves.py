@@ -47,9 +47,15 @@ def test_a_basis_that_is_too_small_draws_a_word_whose_remedies_work():
     semivc.model(small, people(None)[0], cov_struct="ar1", time="u").fit(cov_type="model")
 
 
-def test_few_visits_leave_room_to_estimate_the_noise():
-    res = semivc.model(FORMULA, people(0.3, 200, 8, 0.3)[0]).fit(cov_type="model")
-    assert len(res.cov_re) == 6 and res.scale == pytest.approx(0.09, rel=0.15)
+@pytest.mark.parametrize("jitter", [0, 0.003])
+def test_few_visits_leave_room_to_estimate_the_noise(jitter):
+    d = people(0.3, 200, 6, 0.3)[0]
+    d["u"] += jitter * np.random.default_rng(1).normal(size=1200)
+    res = semivc.model(FORMULA, d).fit(cov_type="model")
+    assert len(res.cov_re) == 5 and res.scale == pytest.approx(0.09, rel=0.25)
+    if jitter:
+        with pytest.warns(semivc.SemivcWarning, match="Give it k=5"):
+            semivc.model("y ~ u + (s(u, k=10)|g)", d).fit()
 
 
 def test_counts_give_the_variance_too():
