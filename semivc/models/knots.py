@@ -1,4 +1,4 @@
-"""Random curves that a fit shows to have too few knots for their bends, or too many."""
+"""What a fit shows of its random curves' bases: too few knots, too many, or correlated bends."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from semivc.core import limits
+from semivc.core import limits, spectral
 from semivc.formula.design.layout import Layout, RandomCurve
 from semivc.formula.syntax.spec import Bar, SmoothTerm, Spec
 from semivc.inference.record import Fit
@@ -42,6 +42,19 @@ def _too_many(fit: Fit, curve: RandomCurve) -> bool:
         if c.group == "Residual"
     )
     return lost and len(curve.basis.knots) > _supported(fit, curve)
+
+
+def _correlated(layout: Layout, fit: Fit, curve: RandomCurve) -> bool:
+    """Whether some combination of the predicted bends varies more than the model allows.
+
+    By chance the largest eigenvalue reaches Marchenko and Pastur's edge; a fifth more is rare.
+    """
+    own = list(curve.columns[2:])
+    variances = np.diag(fit.variances.cov_re)[layout.terms.random_columns(curve.factor)][own]
+    z = fit.variances.effects[curve.factor][:, own][:, variances > 0]
+    z = z / np.sqrt(variances[variances > 0] * len(z))
+    edge = (1 + np.sqrt(len(own) / len(z))) ** 2
+    return bool(z.size and spectral.eigh(z.T @ z)[0][-1] > 1.2 * edge)
 
 
 def resized(spec: Spec, layout: Layout, fit: Fit) -> Spec:
@@ -81,5 +94,11 @@ def remarked(layout: Layout, fit: Fit, model_based: bool) -> Fit:
                 f"{subject} may bend faster than its {count} knots can follow. The rest counts as "
                 "noise, so model-based tests of curves can reject too often. Give it a larger k=, "
                 f"or add cov_struct='ar1' with {curve.index} as the time."
+            )
+        elif model_based and fit.curves and _correlated(layout, fit, curve):
+            cautions.append(
+                f"{subject} has bends that go together, which the model does not allow for, so "
+                "model-based tests of curves can reject too often. Use robust errors, if the rows "
+                "fall into clusters."
             )
     return fit.remarked(notes=tuple(notes), cautions=tuple(cautions))

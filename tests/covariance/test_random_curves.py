@@ -47,6 +47,13 @@ def test_a_basis_that_is_too_small_draws_a_word_whose_remedies_work():
     semivc.model(small, people(None)[0], cov_struct="ar1", time="u").fit(cov_type="model")
 
 
+def test_correlated_bends_draw_a_warning_under_model_errors_alone():
+    model = semivc.model("y ~ s(u) + (s(u)|g)", people(0.3, 150, 60)[0])
+    model.fit()
+    with pytest.warns(semivc.SemivcWarning, match="go together"):
+        model.fit(cov_type="model")
+
+
 @pytest.mark.parametrize("jitter", [0, 0.003])
 def test_few_visits_leave_room_to_estimate_the_noise(jitter):
     d = people(0.3, 200, 6, 0.3)[0]
