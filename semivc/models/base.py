@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal, TypeVar
 
 import pandas as pd
@@ -24,7 +25,8 @@ from semivc.formula.state import ModelState
 from semivc.formula.syntax.parser import parse
 from semivc.formula.syntax.spec import Spec
 from semivc.inference.checks.review import review
-from semivc.models import keywords
+from semivc.inference.record import Fit
+from semivc.models import keywords, knots
 from semivc.models.likelihood import ProfileModel
 from semivc.results.results import MODEL_CLASSES, Results
 from semivc.results.selection import Selection
@@ -148,7 +150,7 @@ class Model(ProfileModel):
         penalty: float | None = None,
         scale: float | Literal["X2"] | None = None,
         integration: Integration = "auto",
-        cov_type: CovType = "robust",
+        cov_type: CovType | None = None,
         n_boot: int = 999,
         maxiter: int = 100,
         seed: int | None = 0,
@@ -194,9 +196,10 @@ class Model(ProfileModel):
             How random effects are integrated out of a likelihood that is not Gaussian:
             accurately, by Laplace's approximation, by penalised quasi-likelihood, or with this
             many nodes of adaptive Gauss-Hermite quadrature.
-        cov_type : {"robust", "CR0", "model", "bootstrap"}
+        cov_type : {"robust", "CR0", "model", "bootstrap"}, optional
             The CR2 cluster sandwich with Satterthwaite degrees of freedom, the uncorrected
-            sandwich, the working model's covariance, or the wild cluster bootstrap-t.
+            sandwich, the working model's covariance, or the wild cluster bootstrap-t. By default
+            the first; but crossed factors and one series have only model-based errors.
         n_boot : int
             Bootstrap draws; 999 by default.
         maxiter : int
@@ -238,6 +241,7 @@ class Model(ProfileModel):
             n_jobs=n_jobs,
             progress=progress,
         )
+        procedures.check_robust(self._design, cov_type)
         results = self._estimate(options)
         if use_t is not None:
             results.use_t = use_t
@@ -245,14 +249,28 @@ class Model(ProfileModel):
 
     @memory.guard
     def _estimate(self, options: Options) -> Results:
-        design = self._design
         try:
-            fit = procedures.estimate(design, options, self._kind == "PartialLinear")
+            model, fit = self._solved(options)
         except Separation as error:
             assert self._state.sample is not None
             raise EstimationError(f"{error} {self._state.sample.describe(error.rows)}") from None
-        fit = review(design, options, fit)
-        return Results(self, fit, options.cov_type, options.seed)
+        model_based = options.cov_type == "model" or model._design.terms.one_block
+        fit = knots.remarked(model._state.recipe.layout, fit, model_based)
+        return Results(model, review(model._design, options, fit), options.cov_type, options.seed)
+
+    def _solved(self: M, options: Options) -> tuple[M, Fit]:
+        """A fit, and its model: this one, or a copy with other knots in its random curves."""
+        fit = procedures.estimate(self._design, options, self._kind == "PartialLinear")
+        layout, source = self._state.recipe.layout, self._source
+        if source is None or (spec := knots.resized(source.spec, layout, fit)) == source.spec:
+            return self, fit
+        model = type(self).__new__(type(self))
+        try:
+            model._build(spec, source.frame, source.settings, source.namespace, source.subset)
+            model._state = replace(model._state, notes=self._state.notes)
+            return model, procedures.estimate(model._design, options, self._kind == "PartialLinear")
+        except DataError:  # It is past a limit of size, and the smaller fit says what it lacks.
+            return self, fit
 
     @keywords.explains_keywords
     def select(
@@ -269,7 +287,7 @@ class Model(ProfileModel):
         penalty: float | None = None,
         scale: float | Literal["X2"] | None = None,
         integration: Integration = "auto",
-        cov_type: CovType = "robust",
+        cov_type: CovType | None = None,
         n_boot: int = 999,
         maxiter: int = 100,
         seed: int | None = 0,
@@ -322,6 +340,7 @@ class Model(ProfileModel):
         choose("search", search, searches.SEARCHES)
         check_alpha(alpha)
         design, source = self._design, self._source
+        procedures.check_robust(design, cov_type)
         if design.terms.single or not design.terms.varying:
             raise SemivcError(
                 "select() chooses among the coefficients of vc and s terms, and this formula has "
