@@ -126,3 +126,15 @@ def test_what_one_series_refuses(rows, fit, words):
     d = pd.DataFrame({"t": np.arange(80) % 40, "y": np.random.default_rng(0).normal(size=80)})
     with pytest.raises(semivc.SemivcError, match=words):
         semivc.model("y ~ s(t)", d[rows], cov_struct="ar1", time="t").fit(**fit)
+
+
+def test_moments_have_the_degrees_of_freedom_of_the_clusters():
+    model = semivc.model("y ~ arm", trial(40, 21, dropout=False), **VISITS)
+    with pytest.warns(semivc.SemivcWarning, match="too small"):
+        assert model.fit(cov_type="model").df_params["arm"] == 39
+
+
+def test_the_summary_states_what_the_sandwich_is_multiplied_by():
+    model = semivc.model("y ~ C(t)", trial(27, 4, dropout=False), **VISITS)
+    assert f"errors by {1 + 2 * 9 / 108:.2f}" in " ".join(model.fit().summary().notes)
+    assert "multiplied" not in " ".join(model.fit(cov_type="model").summary().notes)

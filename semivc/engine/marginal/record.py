@@ -14,7 +14,7 @@ from semivc.core.design import Design
 from semivc.core.families import Family
 from semivc.core.linalg import Array
 from semivc.covariance.base import gram_of
-from semivc.covariance.components import Component, Dependence
+from semivc.covariance.components import Component, Dependence, entry_errors
 from semivc.engine.linearisation import Linearisation, Profiled
 from semivc.engine.marginal.ascent import Increment, Iterate
 from semivc.engine.marginal.integrators import Laplace
@@ -96,17 +96,14 @@ class MarginalFit(WorkingFit):
             @ self.solution.fitted_cov
             @ self.profiled.regression.T
         )
-        variance = np.einsum(
-            "jab,jab->ab", self.profiled.moves, np.tensordot(cov, self.profiled.moves, 1)
-        )
-        errors, named = np.sqrt(np.maximum(variance, 0)), len(integrator.terms) > 1
+        named = len(integrator.terms) > 1
         rows: list[Component] = []
         notes: list[str] = []
         sigmas, effects = [], []
         roots, modes = integrator.roots(self.parameters), integrator.layout.split(mode.u)
         for term, own, root, u in zip(integrator.terms, integrator.columns, roots, modes):
             effects.append(u @ (term.units @ root).T)
-            se = errors[np.ix_(own, own)]
+            se = entry_errors(term.pooled(self.profiled.moves[:, own][:, :, own]), cov)
             information = curvature.weights @ (term.plain**2).mean(axis=1) / len(u)
             sigma, singular = term.reported(root, information)
             sigmas.append(sigma)

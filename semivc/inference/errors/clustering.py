@@ -178,6 +178,12 @@ def robust_errors(
     if design.second_way is not None:
         return _two_way(design, model, covariance, sd, contrasts, groups, cov_type)
     found = _one_way(model, covariance, contrasts, groups, cov_type)
+    if cov_type == "robust" and (factor := covariance.inflation) > 1.02:
+        note = (
+            f"The covariance's {covariance.n_params} parameters were fitted to the same residuals, "
+            f"so the variances are multiplied by {factor:.2f}, and the errors by {factor**0.5:.2f}."
+        )
+        found = replace(found, notes=(*found.notes, note))
     if not design.sampling or cov_type != "robust":
         return found
     # Taylor linearisation for clusters drawn with replacement, as in R's survey package.
