@@ -122,10 +122,11 @@ def _check_likelihood(design: Design, options: Options) -> None:
     if family.substitute and not family.censoring:
         reason = reason or ("integration='pql'" if barred and how == "pql" else None)
         if reason:
+            clusters = "" if design.terms.series else " A bar term or groups= allows for clusters."
+            remedy = "Use method='spline' or 'kernel'" if "method" in reason else "Leave that out"
             raise SemivcError(
                 f"family={family.key!r} is fitted by its likelihood, and cannot be combined with "
-                f"{reason}. Use method='spline' or 'kernel', with a bar term or groups= for any "
-                f"clusters; or use {family.substitute}."
+                f"{reason}. {remedy}, or use {family.substitute}.{clusters}"
             )
     if reason and barred and not family.linear and how not in ("auto", "pql"):
         raise SemivcError(

@@ -82,6 +82,11 @@ class Serial(Parametric):
 
     @property
     def notes(self) -> tuple[str, ...]:
+        if np.isnan(self.correlation(1)):
+            return (
+                "The serial correlation is negative, so it exists only at multiples of "
+                f"{self.schedule.spacing:.3g}, and rho, which is at lag 1, is NaN.",
+            )
         if not self.forced_nugget:
             return ()
         return (
@@ -222,24 +227,33 @@ class Serial(Parametric):
         steps = round(lag / spacing)
         return (-1) ** steps * size if abs(lag / spacing - steps) < 1e-6 else np.nan
 
+    def _lag_error(self, lag: float, cov: Array | None) -> float:
+        """The standard error of the `correlation` at a lag."""
+        corr, steps = self.step_corr or np.nan, lag / self.schedule.step
+        slope = (1 - corr**2) / corr if self.schedule.spacing else np.log(corr)
+        se = np.nan if cov is None else np.sqrt(max(cov[0, 0], 0))
+        return float(abs(self.correlation(lag) * slope) * steps * se)
+
     def parameters(self, cov: Array | None = None) -> list[Component]:
         """``rho`` and any ``nugget``, with errors if the covariance of `theta` is given."""
         se = np.full(2, np.nan) if cov is None else np.sqrt(np.maximum(np.diag(cov), 0))
-        rho = self.correlation(1)
-        corr, spacing = self.step_corr or np.nan, self.schedule.spacing
-        slope = abs(rho * ((1 - corr**2) / corr if spacing else np.log(corr))) / self.schedule.step
+        spacing = self.schedule.spacing
         # Beside a nugget, a correlation of one is simply the exchangeable case.
         perfect = abs(self.step_corr) > 0.999 and len(self.x) == 1
         clipped = perfect or (not spacing and self.step_corr < 1e-3)
-        rows = [Component("rho", rho, float(slope * se[0]), clipped=bool(clipped))]
+        rows = [
+            Component("rho", self.correlation(1), self._lag_error(1, cov), clipped=bool(clipped))
+        ]
         return rows + [Component("nugget", float(nugget), float(se[1])) for nugget in self.x[1:]]
 
     def components(self, scale: float, cov: Array | None = None) -> list[Component]:
         (rho, *nugget), schedule = self.parameters(cov), self.schedule
         rows = [Component("AR(1) correlation at lag 1", rho.estimate, rho.se)]
+        rows = [] if np.isnan(rho.estimate) else rows
         usual = schedule.spacing if schedule.spacing and self.step_corr < 0 else schedule.step
         if not 0.5 <= usual <= 2 or (self.step_corr < 0 and usual != 1):
-            rows.append(Component(f"AR(1) correlation at lag {usual:.3g}", self.correlation(usual)))
+            name = f"AR(1) correlation at lag {usual:.3g}"
+            rows.append(Component(name, self.correlation(usual), self._lag_error(usual, cov)))
         rows += [replace(row, name="Nugget share") for row in nugget if 0 <= row.estimate <= 1]
         if len(self.trend) > 1:
             for label, row in (("first", schedule.time.argmin()), ("last", schedule.time.argmax())):

@@ -27,6 +27,7 @@ _AT_RANDOM = (
     "completely at random: dropout that depends on earlier responses biases the fit. REML would "
     "allow for that, but {}."
 )
+_NEVER_TOGETHER = "Times that no cluster has together have no covariance, and none is shown."
 _SINGULAR = (
     "The unstructured covariance is singular, so errors and degrees of freedom mislead: the "
     "response at some time follows exactly from the others. Leave out that time, such as a "
@@ -95,7 +96,7 @@ class Unstructured(Dense):
         spare = (np.sort(seen)[::-1] - np.arange(len(seen))).min()
         if spare < (_LEAST_SPARE if self.gaps else 3):
             return (
-                f"one of the {len(seen)} times is seen in only {seen.min()} clusters. Leave out "
+                f"one of the {len(seen)} times is seen in only {seen.min()} of the clusters. Leave out "
                 f"the rarest times, or use {_BY_REML}"
             )
         return None
@@ -277,5 +278,9 @@ class Restricted(Unstructured, Parametric):
         slopes = np.concatenate([self._moves(), self.table[None]])
         se = scale * entry_errors(slopes, cov)
         rows = tuple(self.components(scale, se))
-        singular = (_SINGULAR,) if np.linalg.eigvalsh(self.table)[0] < 1e-6 else ()
-        return Dependence(rows, float(scale * np.sqrt(cov[-1, -1])), cautions=singular)
+        # Variances may differ a thousandfold, so correlations are judged, and the search's bounds.
+        flat = np.linalg.eigvalsh(linalg.unit_diagonal(self.table)[0])[0] < 1e-6
+        singular = flat or np.abs(np.log(np.diag(self._low))).max() > _WIDEST - 0.1
+        notes = () if self.pairs.all() else (_NEVER_TOGETHER,)
+        scale_se, cautions = float(scale * np.sqrt(cov[-1, -1])), (_SINGULAR,) if singular else ()
+        return Dependence(rows, scale_se, notes=notes, cautions=cautions)

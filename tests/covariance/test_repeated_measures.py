@@ -138,3 +138,25 @@ def test_the_summary_states_what_the_sandwich_is_multiplied_by():
     model = semivc.model("y ~ C(t)", trial(27, 4, dropout=False), **VISITS)
     assert f"errors by {1 + 2 * 9 / 108:.2f}" in " ".join(model.fit().summary().notes)
     assert "multiplied" not in " ".join(model.fit(cov_type="model").summary().notes)
+
+
+def test_visits_of_very_different_spread_are_not_called_singular():
+    d = trial(40, 3, dropout=False)
+    plain, wide = (
+        semivc.model("y ~ 0 + C(t)", d.assign(y=d.y * np.where(d.t == 2, size, 1)), **VISITS).fit()
+        for size in (1, 1000)
+    )
+    assert_allclose(wide.tvalues, plain.tvalues, rtol=1e-3)
+
+
+def test_a_negative_correlation_is_reported_at_the_times_own_spacing():
+    noise = np.diff(np.random.default_rng(0).normal(size=101))
+    unit, spaced = (
+        semivc.model(
+            "y ~ 1", {"y": noise, "t": np.arange(100) * k}, cov_struct="ar1", time="t"
+        ).fit()
+        for k in (1, 2)
+    )
+    rows = [res.tidy("variance").iloc[0] for res in (unit, spaced)]
+    assert_allclose(*([row.estimate, row.se] for row in rows), rtol=1e-5)
+    assert any("multiples of 2" in note for note in spaced.summary().notes)
