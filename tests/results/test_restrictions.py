@@ -98,3 +98,14 @@ def test_large_requests_check_their_memory_first(call, monkeypatch):
     monkeypatch.setattr(memory, "available", lambda: 300_000)
     with pytest.raises(semivc.DataError, match="This needs about"):
         call(res)
+
+
+def test_a_joint_test_ignores_the_lengths_of_its_rows(wide):
+    res = wide.fit()
+    rows = np.eye(len(res.params))[-2:]
+    assert res.f_test(rows * [[1e-17], [1]]).pvalue == pytest.approx(
+        res.f_test(rows).pvalue, 1e-6, 0
+    )
+    for count in (0, 3):
+        with pytest.raises(semivc.SemivcError, match="from 1 to 2"):
+            res.wald_test(rows, df_constraints=count)

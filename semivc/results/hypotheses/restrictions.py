@@ -175,6 +175,8 @@ class Restrictions:
         memory.require(6 * len(matrix) ** 2, f"{len(matrix):,} restrictions", "Test fewer.")
         cov = matrix @ self.parameters.covariance(cov_p) @ matrix.T
         count = len(matrix) if df_constraints is None else df_constraints
+        if not 1 <= count <= len(matrix):
+            raise SemivcError(f"df_constraints={count!r}: give a number from 1 to {len(matrix)}.")
         inverse, rank = (a[0] for a in linalg.generalized_inverse(cov[None]))
         if invcov is not None:
             if np.shape(invcov) != cov.shape:
@@ -375,7 +377,9 @@ class Restrictions:
 
 def _independent_rows(matrix: Array) -> Array:
     """The same restrictions, without those that follow from the rest."""
-    rank = np.linalg.matrix_rank(matrix)
+    # A row's length must not decide whether it counts.
+    unit = matrix / np.maximum(np.linalg.norm(matrix, axis=1, keepdims=True), 1e-300)
+    rank = np.linalg.matrix_rank(unit)
     if rank == len(matrix):
         return matrix
-    return matrix[qr(matrix.T, mode="r", pivoting=True)[1][:rank]]
+    return matrix[qr(unit.T, mode="r", pivoting=True)[1][:rank]]
