@@ -22,6 +22,9 @@ MODELS = {
     "Counts of mean 0.3": ("few ~ x", {"family": "poisson", "groups": "g"}),
     "Proportions of 2 to 20 trials": ("p ~ x + (1|g)", {"family": "binomial", "weights": "n"}),
     "Instruments, first-stage F near 35": ("caused ~ w", {"instruments": "w ~ x", "groups": "g"}),
+    "Curve without clusters": ("alone ~ vc(1 + x, u)", {}),
+    "Curve with robust errors on AR(1)": ("serial ~ s(t) + x", {"groups": "g"}),
+    "Curve beside fixed effects": ("y ~ s(u) + fe(g)", {}),
     "Kernel with a given bandwidth": ("y ~ s(u) + (1|g)", {}),
 }
 
@@ -42,6 +45,7 @@ def sound(seed):
         "many": rng.poisson(np.exp(0.8 + np.sin(3 * u) + 0.3 * x + 0.4 * a)),
         "few": rng.poisson(np.exp(-1.3 + 0.5 * x)),
         "p": rng.binomial(n, 1 / (1 + np.exp(1 - x - 0.5 * a))) / n,
+        "alone": np.sin(6 * u) + x * np.cos(6 * u) + (0.2 + u) * e,
         "caused": w + other + e,
     }
     frame = pd.DataFrame(columns).assign(y=y, w=w, x=x, e=e, u=u, n=n, g=g, t=t, rater=rater)

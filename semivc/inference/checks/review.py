@@ -5,7 +5,7 @@ from __future__ import annotations
 from semivc.core.design import Design
 from semivc.core.options import Options
 from semivc.errors import warn
-from semivc.inference.checks import clusters, estimates, response, support
+from semivc.inference.checks import clusters, correlation, estimates, response, support
 from semivc.inference.checks.baselines import far_baselines
 from semivc.inference.checks.flexibility import borrowed_bends
 from semivc.inference.record import Fit
@@ -17,6 +17,7 @@ _NOTES = (
     support.baselines_beyond_the_data,
     borrowed_bends,
     support.smoothing_across_a_gap,
+    support.between_few_values,
 )
 _WARNINGS = (
     estimates.from_the_estimator,
@@ -36,6 +37,7 @@ _WARNINGS = (
     response.censored_at_the_other_end,
     response.overdispersion,
     estimates.clipped_correlation,
+    correlation.ignored_correlation,
     estimates.weak_instruments,
     support.extrapolation_in_a_gap,
 )

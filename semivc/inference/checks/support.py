@@ -5,10 +5,13 @@ from __future__ import annotations
 import numpy as np
 
 from semivc.core.design import Design
+from semivc.core.linalg import Array
 from semivc.core.options import Options
 from semivc.inference.checks import Found
 from semivc.inference.record import Fit
 from semivc.smoothing.kernel.ruler import wide_gaps
+
+_FEW_VALUES = 5
 
 
 def _unbridged_gap(design: Design, options: Options, fit: Fit) -> tuple[float, str] | None:
@@ -48,3 +51,21 @@ def baselines_beyond_the_data(design: Design, options: Options, fit: Fit) -> Fou
         names = [name for name, own in zip(design.terms.varying, places) if own == place]
         subject = "The curve" if len(names) == 1 else "Each of the curves"
         yield f"{subject} {', '.join(names)} is taken {place}."
+
+
+def _few_values(u: Array) -> Array | None:
+    """The distinct values, if they are few. Some of the rows nearly always show otherwise."""
+    if len(set(u[:: len(u) // 50 + 1].tolist())) > _FEW_VALUES:
+        return None
+    return values if len(values := np.unique(u)) <= _FEW_VALUES else None
+
+
+def between_few_values(design: Design, options: Options, fit: Fit) -> Found:
+    if design.terms.single:
+        return
+    for name, u in zip(design.terms.index_columns, design.x.index.T):
+        if (values := _few_values(u)) is not None:
+            yield (
+                f"The index {name} has only {len(values)} distinct values. The data say nothing "
+                "of a curve between them, so read it and its band at those values alone."
+            )
