@@ -108,7 +108,8 @@ def test_serial_noise_is_not_taken_for_a_curve():
         noise[i] = 0.7 * noise[i - 1] + rng.normal()
     d = {"y": noise, "t": np.arange(400)}
     serial = semivc.model("y ~ s(t)", d, cov_struct="ar1", time="t").fit()
-    assert serial.edf + 1 < semivc.model("y ~ s(t)", d).fit().edf
+    with pytest.warns(semivc.SemivcWarning, match="ar1"):
+        assert serial.edf + 1 < semivc.model("y ~ s(t)", d).fit().edf
     assert serial.cov_struct_params["rho"] == pytest.approx(0.7, abs=0.1)
     assert np.isfinite(serial.band("Intercept").to_numpy(float)).all()
 
