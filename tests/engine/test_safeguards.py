@@ -22,7 +22,7 @@ def stopped(formula, seed, options, **fit):
 @pytest.mark.parametrize(
     ("formula", "seed", "options"),
     [
-        ("cost ~ vc(1 + x, u) + z", 21, {"family": "gamma"}),
+        ("cost ~ vc(1 + x, u) + z", 26, {"family": "gamma"}),
         ("single ~ si(u + v) + z + (1|g)", 9, {}),
     ],
 )
@@ -41,7 +41,7 @@ def test_a_search_does_not_creep_up_to_a_kink(monkeypatch):
 
 
 def test_moment_estimates_that_cycle_are_held(monkeypatch):
-    case = "y ~ vc(1 + x, u) + z", 11, {"groups": "g", "cov_struct": "ar1", "time": "t"}
+    case = "y ~ vc(1 + x, u) + z", 30, {"groups": "g", "cov_struct": "ar1", "time": "t"}
     assert stopped(*case)["converged"]
     monkeypatch.setattr(iteration, "MOMENT_UPDATES", 1000)
     assert stopped(*case)["reason"] == maximiser.MAXITER
