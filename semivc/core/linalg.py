@@ -31,7 +31,7 @@ def transpose(x: Array) -> Array:
 
 def unit_diagonal(matrix: Array) -> tuple[Array, Array]:
     """Scale symmetric matrices to a unit diagonal; also return the scaling vectors."""
-    diagonal = np.einsum("...ii->...i", matrix)
+    diagonal = matrix.diagonal(axis1=-2, axis2=-1)
     scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
     return matrix * scale[..., :, None] * scale[..., None, :], scale
 
@@ -42,11 +42,12 @@ def inverse(matrix: Array) -> tuple[Array, float]:
     if not len(scaled):
         return scaled, 0.0
     low, failed = lapack.dpotrf(scaled, lower=True)
-    if failed or not np.isfinite(pivots := np.diag(low)).all():
+    if failed or not np.isfinite(pivots := low.diagonal()).all():
         raise np.linalg.LinAlgError("The matrix is not positive definite.")
     lower = lapack.dpotri(low, lower=True)[0]
-    result = (lower + np.tril(lower, -1).T) * np.outer(scale, scale)
-    return result, float(2 * np.log(pivots / scale).sum())
+    result = lower + lower.T
+    result.flat[:: len(result) + 1] /= 2
+    return result * (scale[:, None] * scale), float(2 * np.log(pivots / scale).sum())
 
 
 def generalized_inverse(matrices: Array) -> tuple[Array, Array]:

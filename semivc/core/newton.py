@@ -6,7 +6,7 @@ SciPy's bounded solvers ignore the Hessian, or cost more per step than these dev
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Protocol, TypeVar
 
@@ -71,27 +71,28 @@ class Function:
         return self._all[1:]
 
     def at(self, x: Array) -> Function:
-        return replace(self, x=x)
+        return Function(self.function, x, self.units)
 
 
 def _step(bounds: Bounds, here: D) -> Step[D, Array]:
     """Downhill along each axis of the Hessian, whatever the sign of its curvature there."""
     x, (low, high), (gradient, hessian) = here.x, bounds, here.derivatives
-    free = np.where(gradient > 0, x - low, high - x) > 1e-6 * here.units
-    units = np.broadcast_to(here.units, len(x))[free]
-    curvature, axes = spectral.eigh(hessian[np.ix_(free, free)] * np.outer(units, units))
+    all_units = here.units * np.ones(len(x))
+    free = np.where(gradient > 0, x - low, high - x) > 1e-6 * all_units
+    units = all_units[free]
+    curvature, axes = spectral.eigh(hessian[free][:, free] * (units[:, None] * units))
     slope, change = axes.T @ (gradient[free] * units), np.zeros(len(x))
-    along = np.clip(-slope / np.maximum(np.abs(curvature), 1e-12), -1, 1)
+    along = (-slope / np.maximum(np.abs(curvature), 1e-12)).clip(-1, 1)
     change[free] = units * (axes @ along)
 
     def take(length: float) -> D | None:
-        trial = here.at(np.clip(x + length * change, low, high))
+        trial = here.at((x + length * change).clip(low, high))
         # Armijo's rule, at half of a quadratic's gain: an approximate Hessian can overshoot.
         wanted = min(gradient @ (trial.x - x), 0) / 4 + here.rounding
         return trial if trial.value - here.value < wanted else None
 
-    largest = float(np.abs(change / here.units).max())
-    return Step(np.clip(x + change, low, high), float(-slope @ along / 2), largest, take)
+    largest = float(np.abs(change / all_units).max())
+    return Step((x + change).clip(low, high), float(-slope @ along / 2), largest, take)
 
 
 def minimise(

@@ -96,8 +96,8 @@ class Unstructured(Dense):
         spare = (np.sort(seen)[::-1] - np.arange(len(seen))).min()
         if spare < (_LEAST_SPARE if self.gaps else 3):
             return (
-                f"one of the {len(seen)} times is seen in only {seen.min()} of the clusters. Leave out "
-                f"the rarest times, or use {_BY_REML}"
+                f"one of the {len(seen)} times is seen in only {seen.min()} of the clusters. "
+                f"Leave out the rarest times, or use {_BY_REML}"
             )
         return None
 

@@ -88,7 +88,8 @@ def _uneven(design: Design, work: WorkingFit) -> float | None:
 def _remeasured(
     design: Design, options: Options, work: WorkingFit, measure: Measure, rounds: int
 ) -> WorkingFit:
-    """A fit that is too rough hides some of the noise, so it is measured again after smoothing."""
+    """A fit that is too rough hides some of the noise, so it is measured again if smoothing
+    took a degree of freedom away."""
     if options.penalty is not None or not penalised(work).space.penalised:
         return work
     least = penalised(work).solver.noise or 0.0
@@ -96,7 +97,9 @@ def _remeasured(
         if (noise := measure(design, work)) is None:
             break
         solver = replace(penalised(work).solver, noise=max(noise, least))
-        work = refit(design, options, work, solver)
+        before, work = work.solution.edf, refit(design, options, work, solver)
+        if before - work.solution.edf < 1:
+            break
     return work
 
 

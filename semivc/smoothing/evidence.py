@@ -12,7 +12,8 @@ from semivc.core import linalg, spectral
 from semivc.core.linalg import Array
 
 # A grid of prior variances, relative to the noise in the best determined wiggle.
-_VARIANCES = np.exp(np.arange(-4.2, 26, 0.8))
+_STEP = 0.8
+_VARIANCES = np.exp(np.arange(-4.2, 26, _STEP))
 
 
 @dataclass(frozen=True)
@@ -23,7 +24,7 @@ class Rivals:
     uniform in the logarithm of one plus the degrees of freedom. All three are (rivals, grid).
     """
 
-    roots: Sequence[Array]
+    roots: Array | Sequence[Array]
     odds: Array
     scales: Array
     deviances: Array
@@ -48,8 +49,9 @@ class Rivals:
 
     def mixed(self, scales: Array) -> Array:
         """A root of the sum of the rivals' priors, each with its own t."""
-        roots = np.hstack([root * np.sqrt(t) for root, t in zip(self.roots, scales) if t > 0])
-        return linalg.compress(roots.T).T
+        widths = [root.shape[1] for root in self.roots]
+        sizes = np.repeat(np.sqrt(scales), widths)
+        return linalg.compress((np.concatenate(self.roots, axis=1) * sizes).T[sizes > 0]).T
 
     def mean(self) -> Array:
         """A root of the posterior mean of the prior's covariance."""
@@ -57,10 +59,12 @@ class Rivals:
 
     def upper(self, excess: float) -> Array:
         """The same with each t at its upper limit, where the deviance has this `excess`."""
-        lowest = np.minimum.accumulate(self.deviances[:, ::-1], axis=1)
-        logs = np.log(self.scales[:, ::-1])
-        limits = [np.interp(-low[-1] - excess, -low, log) for low, log in zip(lowest, logs)]
-        return self.mixed(self.weights * np.exp(limits))
+        beyond = self.deviances - self.best[0][:, None] - excess
+        rivals, end = np.arange(len(beyond)), beyond.shape[1] - 1
+        last = end - (beyond[:, ::-1] < 0).argmax(axis=1)
+        inside, outside = beyond[rivals, last], beyond[rivals, np.minimum(last + 1, end)]
+        onward = np.divide(inside, inside - outside, out=np.zeros(len(last)), where=last < end)
+        return self.mixed(self.weights * self.scales[rivals, last] * np.exp(_STEP * onward))
 
 
 @dataclass(frozen=True)
@@ -83,21 +87,22 @@ class WiggleEvidence:
         information = precision - np.diag(ridge)
         return cls(information / noise, precision @ coef / noise, noise / ridge, edf)
 
-    def _grids(self, roots: Array) -> Array:
+    def _grids(self, roots: Array) -> tuple[Array, Array, Array]:
         sizes, axes = spectral.eigh(linalg.transpose(roots) @ self.information @ roots)
         squares = ((self.score @ roots)[:, None] @ axes) ** 2
         scales = _VARIANCES / np.maximum(sizes[:, -1:], 1e-200)
-        spread = 1 + scales[:, :, None] * np.maximum(sizes, 0)[:, None]
-        deviances = np.log(spread).sum(axis=2) - scales * (squares / spread).sum(axis=2)
-        shares = 1 - 1 / spread
-        masses = (shares / spread).sum(axis=2) / (1 + shares.sum(axis=2))
-        return np.stack([scales, deviances, masses + 1e-300])
+        left = 1 / (1 + scales[:, :, None] * np.maximum(sizes, 0)[:, None])
+        ones = np.ones(sizes.shape[1])
+        deviances = -np.log(left) @ ones - scales * (left @ linalg.transpose(squares))[:, :, 0]
+        shares = 1 - left  # of a degree of freedom each
+        return scales, deviances, (shares * left) @ ones / (1 + shares @ ones) + 1e-300
 
     def judge(self, roots: Array | Sequence[Array], odds: Array) -> Rivals:
         """The evidence for each of a stack of priors, or of a list of unequal widths."""
-        stacks = [roots] if isinstance(roots, np.ndarray) else [root[None] for root in roots]
-        return Rivals(list(roots), odds, *np.hstack([self._grids(stack) for stack in stacks]))
+        if isinstance(roots, np.ndarray):
+            return Rivals(roots, odds, *self._grids(roots))
+        return Rivals(roots, odds, *np.hstack([self._grids(root[None]) for root in roots]))
 
     def fitted(self) -> Rivals:
         """The evidence for multiples of the fitted prior alone."""
-        return self.judge([np.diag(np.sqrt(self.variances))], np.ones(1))
+        return self.judge(np.diag(np.sqrt(self.variances))[None], np.ones(1))

@@ -97,7 +97,8 @@ class RidgeProblem:
             self.scale or max(self.total - coef @ self.score, 1e-14 * self.total, 1e-300) / self.df
         )
         # The penalties of one surface overlap, and move together.
-        for term in np.unique(used @ used.T @ used @ used.T, axis=0):
+        linked = used @ used.T @ used @ used.T
+        for term in linked[linked.argmax(axis=1) == np.arange(len(linked))]:
             own = used[term].any(axis=0)
             found = WiggleEvidence.of(inner[np.ix_(own, own)], coef[own], ridge[own], noise)
             best[term] -= np.log(found.fitted().best[1][0])

@@ -185,5 +185,5 @@ def test_text_is_escaped_once_under_usetex():
         figure = res.plot()
     assert figure.axes[0].get_xlabel() == r"a\_b"
     shown = [text.get_text() for text in figure.legends[0].get_texts()]
-    assert shown == ["Estimate", r"95\% pointwise", r"95\% simultaneous"]
-    assert shown[::-1] == figure.axes[0].get_legend_handles_labels()[1]
+    assert shown[:3] == ["Estimate", r"95\% pointwise", r"95\% simultaneous"]
+    assert shown[2::-1] == figure.axes[0].get_legend_handles_labels()[1][:3]

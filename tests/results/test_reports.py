@@ -182,7 +182,8 @@ def test_plot_draws_the_bands(cd4_fit):
         "visit",
     )
     assert_allclose(second.lines[0].get_xydata(), band.estimate.reset_index())
-    assert list(second.lines[1].get_ydata()) == [0, 0] and len(second.collections) == 3
+    assert_allclose(second.lines[1].get_ydata(), (band.lower + band.upper) / 2)
+    assert list(second.lines[2].get_ydata()) == [0, 0] and len(second.collections) == 3
     assert second.collections[0].get_paths()[0].vertices[:, 1].max() == band.upper.max()
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cache
 from typing import cast
 
 import numpy as np
@@ -46,18 +47,27 @@ def filled(work: WorkingFit, curves: Sequence[int]) -> list[int]:
     ]
 
 
+@cache
+def _octaves(size: int) -> tuple[Array, Array, Array]:
+    """The doubled sizes, the frequencies that each can follow, and the critical power between.
+
+    A spline follows about three quarters as many half cycles as it has functions.
+    """
+    doubled = size * 2 ** np.arange(int(np.log2(max(_BINS / size, 1))) + 1)
+    edges = (0.75 * doubled).astype(int)
+    return doubled, edges, special.chdtri(np.diff(edges), _LEVEL)
+
+
 def _size_for(sums: Array, size: int) -> int:
     """The size of basis that holds the strongest octave of these binned scores, if one stands out.
 
-    A spline follows about three quarters as many half cycles as it has functions. Each bin is
-    measured against its neighbours, which allows for clusters and for a changing variance.
+    Each bin is measured against its neighbours, which allows for clusters and a changing variance.
     """
     spread = np.sqrt(np.maximum(ndimage.uniform_filter1d(sums**2, _BINS // 16), 0))
     even = np.divide(sums, spread, out=np.zeros(_BINS), where=spread > 1e-6 * spread.max())
     power = np.cumsum(fft.dct(even, norm="ortho") ** 2) / max(np.mean(even**2), 1e-300)
-    doubled = size * 2 ** np.arange(int(np.log2(max(_BINS / size, 1))) + 1)
-    edges = (0.75 * doubled).astype(int)
-    excess = np.diff(power[edges - 1]) - special.chdtri(np.diff(edges), _LEVEL)
+    doubled, edges, critical = _octaves(size)
+    excess = np.diff(power[edges - 1]) - critical
     return int(doubled[1 + excess.argmax()]) if excess.max(initial=0) > 0 else size
 
 

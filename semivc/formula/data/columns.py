@@ -22,13 +22,12 @@ Columns = Mapping[Any, pd.Series]
 
 def absent(column: pd.Series) -> np.ndarray:
     """Which entries are missing. Blank text is, and so is a NaN inside a nullable column."""
-    missing = column.isna().to_numpy()
     if isinstance(column.dtype, np.dtype) and column.dtype != object:
-        return missing
+        return pd.isna(column.to_numpy())
     if types.is_float_dtype(column.dtype):
         return np.isnan(column.to_numpy(float, na_value=np.nan))
     if types.is_numeric_dtype(column.dtype) or times.is_time(column):
-        return missing
+        return column.isna().to_numpy()
     try:
         codes, levels = pd.factorize(column)
     except TypeError:
@@ -66,6 +65,8 @@ def plain(column: pd.Series, verbatim: bool = False) -> pd.Series:
     Decimal is a float.
     """
     dtype = column.dtype
+    if dtype in (np.float64, np.int64):
+        return column
     if isinstance(dtype, pd.CategoricalDtype):
         return _used_categories(column, verbatim)
     if times.is_time(column) and not isinstance(dtype, pd.ArrowDtype):

@@ -59,7 +59,9 @@ class Frame:
             raise DataError(
                 f"The data has {column.shape[1]} columns named {name!r}. Rename or drop one."
             )
-        return pd.Series(_vector(column), name=found).reset_index(drop=True)
+        if not isinstance(values := _vector(column), pd.Series):
+            values = pd.Series(values, name=found)
+        return values.reset_index(drop=True)
 
     def take(self, rows: Array) -> Frame:
         """The rows at some positions."""

@@ -26,6 +26,7 @@ class _Axis:
     curves: tuple[int, ...] = ()
     cyclic: bool = False
     timed: bool = False
+    sized: bool = False
 
 
 def _axes(design: Design) -> list[_Axis]:
@@ -35,7 +36,8 @@ def _axes(design: Design) -> list[_Axis]:
         points = design.x.index[:, domain.columns[0] : domain.columns[-1] + 1]
         curves = tuple(j for j, own in enumerate(terms.curve_index) if own == k)
         timed = time is not None and points.shape[1] == 1 and np.array_equal(points[:, 0], time)
-        axes.append(_Axis(terms.index[k], points, curves, bool(domain.period), timed))
+        cyclic, sized = bool(domain.period), domain.size is not None
+        axes.append(_Axis(terms.index[k], points, curves, cyclic, timed, sized))
     if time is not None and not any(axis.timed for axis in axes):
         axes.append(_Axis("time", time[:, None], timed=True))
     return sorted(axes, key=lambda axis: not axis.timed)
@@ -114,7 +116,8 @@ def _tests(design: Design, options: Options, fit: Fit) -> Iterator[tuple[float, 
     for axis in (axis for axis in axes if axis.curves or not (terms.group or terms.crossed)):
         if not terms.group or not (design.second_way or _spread_along(design, axis)):
             yield _between_places(design, fit, resid, axis), axis, False
-        if axis.curves and not given:  # Cells would mostly show the stiffness that was asked for.
+        # Cells would mostly show any stiffness that was asked for.
+        if axis.curves and not (given or axis.sized):
             yield _between_cells(design, fit, resid, axis), axis, False
 
 
