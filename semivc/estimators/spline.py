@@ -54,7 +54,7 @@ def _doubts(work: WorkingFit) -> tuple[Doubt, ...]:
     exact = noise * normal.df < 1e-12 * solution.problem.total + 1e-24 * normal.total
     if exact or solution.solver.penalty == 0:
         return ()
-    return solution.solver.doubts or doubts(solution, _bases(work), noise)
+    return solution.solver.doubts or doubts(work, _bases(work), noise)
 
 
 def adapt(design: Design, options: Options, work: WorkingFit) -> WorkingFit:

@@ -71,11 +71,19 @@ class Contrasts:
         """Their standard errors."""
         return np.sqrt(np.maximum(linalg.quadratic_rows(self.matrix, self._cov), 0))
 
+    @cached_property
+    def _on_coefficients(self) -> Array:
+        """The weights on the parameters and the curves, with those that thresholds pass on."""
+        width, nuisance = len(self.fit.uncertainty.cov), self.fit.variances.nuisance
+        own, rest = np.hsplit(self.matrix, [width])
+        if nuisance is None or nuisance.carried is None or not rest.size:
+            return own
+        return own + rest[:, : len(nuisance.cov)] @ nuisance.carried
+
     @property
     def shift(self) -> Array:
         """Their bias corrections. Intervals are centred at the estimates plus these."""
-        shift = self.fit.uncertainty.shift[: self.matrix.shape[1]]
-        return self.matrix[:, : len(shift)] @ shift
+        return self._on_coefficients @ self.fit.uncertainty.shift[: self.matrix.shape[1]]
 
     def _variance(self, part: slice | Array) -> Array:
         return np.abs(linalg.quadratic_rows(self.matrix[:, part], self._cov[part][:, part]))
@@ -133,7 +141,7 @@ class Contrasts:
         joint, k = self.fit.uncertainty, len(self.fit.params)
         if joint.bias_cov is None or self.matrix.shape[1] == k:
             return self._sampling_df
-        bias = linalg.quadratic_rows(self.matrix[:, k : len(joint.cov)], joint.bias_cov)
+        bias = linalg.quadratic_rows(self._on_coefficients[:, k:], joint.bias_cov)
         share = np.divide(bias, self.se**2, out=np.zeros(len(bias)), where=self.se > 0)
         return self._sampling_df / np.maximum(1 - share, 1e-6) ** 2
 

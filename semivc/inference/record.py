@@ -82,6 +82,8 @@ class Nuisance:
         The derivative of `Variances.cov_re` in each.
     nodes : int
         The quadrature's nodes for each effect; 1 for Laplace's approximation.
+    carried : (A, P) array, optional
+        How thresholds rise with the joint vector, as they carry the predictor's level.
     """
 
     estimate: Array
@@ -89,6 +91,7 @@ class Nuisance:
     across: Array
     moves: Array
     nodes: int
+    carried: Array | None = None
 
 
 @dataclass(frozen=True)

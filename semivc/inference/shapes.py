@@ -12,6 +12,7 @@ from semivc.core.linalg import Array
 from semivc.core.options import Options
 from semivc.engine.linearisation import Linearisation
 from semivc.engine.penalty.coordinates import coordinates
+from semivc.engine.penalty.unsmoothed import ridged_inverse, stiffening
 from semivc.engine.working import WorkingFit
 from semivc.inference.errors.clustering import robust_errors
 
@@ -35,28 +36,14 @@ class Shapes:
     pooled: bool = False
 
 
-def _ridged_inverse(gram: Array, groups: Array) -> Array:
-    ridge = 1e-9 * (groups @ np.diag(gram)) @ groups
-    return linalg.pseudo_inverse(gram + np.diag(ridge))
-
-
 def of_curves(design: Design, work: WorkingFit, meat: Array) -> Shapes:
     """The least-squares curves, with only enough of a ridge to make them exist."""
     on_hats = any(basis.degree == 1 for basis in work.matrix.bases)
     space = coordinates(design, work.matrix, most=20 if on_hats else None)
-    to, normal, kept = space.matrix, work.normal, space.owner >= 0
-    gram, score = to.T @ normal.gram @ to, normal.score
-    model_cov = _ridged_inverse(gram, space.groups)
-    # A likelihood's equations let its variances follow the coefficients. The step from the fit to
-    # the unsmoothed curves fits noise, so they would shrink and it would overshoot. Along that one
-    # direction they are held instead.
-    gradient = score - normal.gram @ work.solution.coef
-    step = to @ (model_cov @ (gradient @ to))
-    if (gain := step @ gradient) > work.scale and (resistance := work.resistance(step)):
-        held = gradient * np.sqrt(resistance) / gain
-        model_cov = _ridged_inverse(gram + np.outer(held @ to, held @ to), space.groups)
-        score = score + held * (held @ work.solution.coef)
-    bread = model_cov[kept] @ to.T
+    row, kept = stiffening(work, space), space.owner >= 0
+    model_cov = ridged_inverse(work.normal.gram + np.outer(row, row), space)
+    score = work.normal.score + row * (row @ work.solution.coef)
+    bread = model_cov[kept] @ space.matrix.T
     coef, cov = bread @ score, bread @ meat @ bread.T
     return Shapes(coef, cov, model_cov[np.ix_(kept, kept)], space.owner[kept], space.order[kept])
 

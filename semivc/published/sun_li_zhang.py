@@ -38,8 +38,12 @@ def smoother(design: Design, kernel: Kernel, columns: Array, targets: Array) -> 
 
 
 def _all_varying(design: Design, kernel: Kernel) -> tuple[LocalSmoother, Array]:
-    x, y = design.x, design.endog - design.x.offset
-    return smoother(design, kernel, np.column_stack([x.varying, x.constant]), y[:, None]), y
+    """The smoother, and a response that has the same residuals. It lacks the parametric fit, or a
+    window of deficient rank would depend on the response's origin."""
+    columns = np.column_stack([design.x.varying, design.x.constant])
+    y, axes = design.endog - design.x.offset, np.linalg.qr(columns)[0]
+    y = y - axes @ (y @ axes)
+    return smoother(design, kernel, columns, y[:, None]), y
 
 
 class Components:

@@ -244,7 +244,7 @@ def _variances(variances: Variances, model: ModelState, size: int) -> None:
     if (nuisance := variances.nuisance) is not None:
         count = len(nuisance.estimate)
         _fields(nuisance, estimate=count, cov=(count, count), across=(size, count))
-        _fields(nuisance, moves=(count, random, random))
+        _fields(nuisance, moves=(count, random, random), carried=(count, size))
 
 
 def _tests(tests: Tests, curves: int) -> None:

@@ -43,6 +43,12 @@ class MarginalFit(WorkingFit):
         return float(self.fitted.mean()) if self.iterate.x.centred else 0.0
 
     @cached_property
+    def resid(self) -> Array:
+        """The thresholds take up what the last step adds to the level."""
+        moved = self.iterate.x.centre @ self.step.coef
+        return (self.linear.response + moved - self.fitted) * self.linear.root_weights
+
+    @cached_property
     def parameters(self) -> Array:
         """The family's parameters, then the roots'."""
         found = self.iterate.point.parameters + self.step.parameters

@@ -7,18 +7,23 @@ from dataclasses import replace
 
 import numpy as np
 
-from semivc.engine.penalty.penalised import Doubt, PenalisedSolution, PenalisedSolver
+from semivc.engine.penalty.penalised import Doubt, PenalisedSolution, PenalisedSolver, penalised
+from semivc.engine.penalty.unsmoothed import stiffening
+from semivc.engine.working import WorkingFit
 from semivc.smoothing.evidence import WiggleEvidence
 from semivc.smoothing.smooth import Smooth
 
 
-def doubts(solution: PenalisedSolution, bases: Sequence[Smooth], noise: float) -> tuple[Doubt, ...]:
+def doubts(work: WorkingFit, bases: Sequence[Smooth], noise: float) -> tuple[Doubt, ...]:
     """The rival priors of each penalised smooth. `noise` is the dispersion."""
+    solution = penalised(work)
     space, coef, found = solution.space, solution.inner @ solution.problem.score, []
+    row = stiffening(work, space) @ space.matrix
+    pull = solution.inner @ row
+    whole = solution.inner - np.outer(pull, pull / (1 + pull @ row))
     for j in space.penalised:
         own = space.wiggles(j)
-        inner = solution.inner[np.ix_(own, own)]
-        evidence = WiggleEvidence.of(inner, coef[own], solution.ridge[own], noise)
+        evidence = WiggleEvidence.of(whole[np.ix_(own, own)], coef[own], solution.ridge[own], noise)
         found.append(Doubt(j, space.matrix[:, own], bases[j].rivals(evidence)))
     return tuple(found)
 

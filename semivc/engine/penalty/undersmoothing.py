@@ -17,6 +17,7 @@ from scipy import special
 from semivc.core import linalg
 from semivc.core.linalg import Array
 from semivc.engine.penalty.penalised import Doubt, penalised
+from semivc.engine.penalty.unsmoothed import gradient_of, stiffening
 from semivc.engine.working import WorkingFit, join
 from semivc.smoothing.evidence import Rivals
 
@@ -63,10 +64,15 @@ def allowance(work: WorkingFit, doubts: Sequence[Doubt], noise: float) -> Allowa
     distance to that fit.
     """
     solution, k = penalised(work), work.matrix.n_constant
-    space, gram, coef = solution.space, work.normal.gram, solution.coef
+    space = solution.space
     if not doubts:
-        none = np.zeros(gram.shape)
-        return Allowance(solution.bread, np.zeros(len(coef)), none, none[k:, k:])
+        none = np.zeros(solution.bread.shape)
+        return Allowance(solution.bread, np.zeros(len(none)), none, none[k:, k:])
+    row, bends = stiffening(work, space), space.order == 2
+    gram = work.normal.gram + np.outer(row, row)
+    # Every fit reproduces the straight lines, so they are set aside.
+    coef = space.matrix[:, bends] @ (solution.inner @ solution.problem.score)[bends]
+    score = gram @ coef + gradient_of(work, space)
 
     def wiggles(prior: Callable[[Rivals], Array], rows: slice) -> list[Array]:
         roots = [prior(doubt.rivals) for doubt in doubts]
@@ -77,13 +83,12 @@ def allowance(work: WorkingFit, doubts: Sequence[Doubt], noise: float) -> Allowa
 
     lines = space.matrix[k:, (space.owner >= 0) & (space.order < 2)]
     curves, of_curves = _posterior(gram[k:, k:], lines, wiggles(Rivals.mean, slice(k, None)), noise)
-    centre = curves @ (work.normal.score[k:] - gram[k:, :k] @ coef[:k])
-    shift, bias = np.pad(centre - coef[k:], (k, 0)), np.pad(of_curves, (k, 0))
+    shift, bias = np.pad(curves @ score[k:] - coef[k:], (k, 0)), np.pad(of_curves, (k, 0))
     if not k:
         return Allowance(curves, shift, bias, of_curves)
     roughest = wiggles(lambda rivals: rivals.upper(special.chdtri(1, _LEVEL)), slice(None))
     bread, of_constants = _posterior(gram, space.lines, roughest, noise)
-    distance = bread[:k] @ work.normal.score - coef[:k]
+    distance = bread[:k] @ score
     follows = np.vstack([np.eye(k), -curves @ gram[k:, :k]])
     bias += linalg.congruent(follows, of_constants[:k, :k] + np.outer(distance, distance))
     return Allowance(join(gram, bread[:k], curves), shift, bias, of_curves)

@@ -43,7 +43,9 @@ def parameter_errors(
     across = across - cov @ regression.T
     across = np.concatenate([report @ across[:k], across[k:]])
     own = own + regression @ cov @ regression.T - mixed - mixed.T
-    return Nuisance(profiled.estimate, own, across, profiled.moves, profiled.nodes)
+    carried = profiled.centred_regression - regression
+    carried = np.hstack([carried[:, :k] @ spectral.pinv(report), carried[:, k:]])
+    return Nuisance(profiled.estimate, own, across, profiled.moves, profiled.nodes, carried)
 
 
 def components(family: Family, nuisance: Nuisance) -> tuple[tuple[Component, ...], float | None]:

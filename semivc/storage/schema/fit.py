@@ -83,7 +83,7 @@ ENTRIES = {
     "local_problem": Entry(
         LocalProblem, "u x y weights offset bandwidth kernel degree family clusters matrices"
     ),
-    "nuisance": Entry(Nuisance, "estimate cov across moves nodes"),
+    "nuisance": Entry(Nuisance, "estimate cov across moves nodes carried"),
     "search": Entry(Search, "bandwidths scores chosen"),
     "rows": Entry(RowResults, "eta standardized exact"),
     "instrument_tests": Entry(
