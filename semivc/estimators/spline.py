@@ -23,6 +23,7 @@ from semivc.estimators.basis_size import built, next_size, starting_size, too_sm
 from semivc.estimators.noise import with_true_noise, with_uneven_noise
 from semivc.inference.assemble import assemble
 from semivc.inference.curves import Smoothness
+from semivc.inference.errors.events import pseudo_events
 from semivc.inference.errors.uncertainty import Influence
 from semivc.inference.record import Fit
 from semivc.smoothing.matrix import ModelMatrix
@@ -96,8 +97,10 @@ def finish(design: Design, options: Options, work: WorkingFit, **details: Any) -
     """The fit record of a converged spline model."""
     solution, bandwidth, noise = penalised(work), None, _noise(work)
     k, bases = work.matrix.n_constant, _bases(work)
+    robust = options.cov_type in ("robust", "bootstrap") and not design.terms.one_block
+    unseen = pseudo_events(design, work) if robust and solution.space.penalised else None
     try:
-        found = allowance(work, _doubts(work), noise)
+        found = allowance(work, _doubts(work), noise, unseen)
     except np.linalg.LinAlgError:
         raise failures.singular(design, work.linear.eta) from None
     influence = Influence(found.bread, found.shift, bias=found.bias)

@@ -92,3 +92,23 @@ def test_the_plot_shows_the_centre_of_a_band_that_leaves_the_estimate():
     (centre,) = (line for line in figure.axes[0].lines if "centre" in line.get_label())
     assert_allclose(centre.get_ydata(), (band.lower + band.upper) / 2)
     assert any("centre" in text.get_text() for text in figure.legends[0].get_texts())
+
+
+def test_a_likelihoods_band_stays_near_its_estimate():
+    """A free theta would shrink on the way to rougher curves, and the centre would overshoot."""
+    rng = np.random.default_rng(1)
+    d = pd.DataFrame({"u": rng.random(150), "v": rng.random(150)})
+    d["y"] = rng.poisson(rng.gamma(2, np.exp(1 + 0.7 * wave(d.u)) / 2))
+    res = semivc.model("y ~ s(u, v)", d, family="negbin").fit()
+    band = res.band("Intercept", kind="pointwise")
+    assert (((band.lower + band.upper) / 2 - band.estimate).abs() / band.se).max() < 1
+
+
+def test_a_band_keeps_its_width_where_there_are_no_events():
+    """There every residual is tiny, and so is a plain sandwich."""
+    rng = np.random.default_rng(0)
+    d = pd.DataFrame({"u": rng.random(400), "g": np.arange(400) // 10})
+    d["y"] = rng.binomial(1, 0.12 * (d.u < 0.6))
+    built = semivc.model("y ~ s(u)", d, groups="g", family="binomial")
+    robust, model = (built.fit(cov_type=t).band("Intercept", at=[0.9]) for t in ("robust", "model"))
+    assert robust.se.iloc[0] > 0.75 * model.se.iloc[0]

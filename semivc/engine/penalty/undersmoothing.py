@@ -55,8 +55,11 @@ def _posterior(
     return half @ to.T, noise * (half * ridge) @ half.T
 
 
-def allowance(work: WorkingFit, doubts: Sequence[Doubt], noise: float) -> Allowance:
-    """The allowance for the curves that have `doubts`. `noise` is the dispersion.
+def allowance(
+    work: WorkingFit, doubts: Sequence[Doubt], noise: float, unseen: Array | None = None
+) -> Allowance:
+    """The allowance for the curves that have `doubts`. `noise` is the dispersion, and `unseen`
+    any variance of the score that the curves' sandwich misses.
 
     A constant whose covariate follows the index takes up whatever a curve's smoothing leaves out,
     and hides it from REML (Rice 1986; Speckman 1988). So the constants' errors come from the
@@ -83,6 +86,8 @@ def allowance(work: WorkingFit, doubts: Sequence[Doubt], noise: float) -> Allowa
 
     lines = space.matrix[k:, (space.owner >= 0) & (space.order < 2)]
     curves, of_curves = _posterior(gram[k:, k:], lines, wiggles(Rivals.mean, slice(k, None)), noise)
+    if unseen is not None:
+        of_curves += linalg.congruent(curves, unseen[k:, k:])
     shift, bias = np.pad(curves @ score[k:] - coef[k:], (k, 0)), np.pad(of_curves, (k, 0))
     if not k:
         return Allowance(curves, shift, bias, of_curves)
