@@ -19,7 +19,7 @@ from typing import NamedTuple, cast
 import numpy as np
 from scipy.linalg import lapack
 
-from semivc.core import linalg, maximiser, newton
+from semivc.core import linalg, maximiser, newton, spectral
 from semivc.core.linalg import Array
 from semivc.core.rows import Columns
 from semivc.covariance.base import Covariance, CrossProducts, Residuals, Update
@@ -275,9 +275,15 @@ class Deviance:
 
 
 def parameter_cov(information: Array, free_scale: bool) -> Array:
-    """The covariance of psi and the log scale, from a `Deviance.information`."""
+    """The covariance of psi and the log scale, from a `Deviance.information`.
+
+    That is approximate, and can be just negative along a direction that the data hardly show.
+    """
     cov, kept = np.zeros(information.shape), slice(None if free_scale else -1)
-    cov[kept, kept] = 2 * linalg.pseudo_inverse(information[kept, kept])
+    scaled, units = linalg.unit_diagonal(information[kept, kept])
+    values, axes = spectral.eigh(scaled)
+    positive = (axes * np.abs(values)) @ axes.T / np.outer(units, units)
+    cov[kept, kept] = 2 * linalg.pseudo_inverse(positive)
     return cov
 
 

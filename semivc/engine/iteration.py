@@ -11,7 +11,7 @@ from functools import partial
 
 import numpy as np
 
-from semivc.core import linalg, maximiser
+from semivc.core import maximiser
 from semivc.core.design import Design
 from semivc.core.linalg import Array
 from semivc.core.maximiser import Step
@@ -47,13 +47,11 @@ class _Iterate:
     @classmethod
     def at(cls, matrix: ModelMatrix, solver: Solver, linear: WorkingModel) -> _Iterate:
         """The base is the parametric fit, if that is so close that sums of squares would cancel."""
-        products, lines = cross_products(matrix, linear), solver.lines
+        products = cross_products(matrix, linear)
         normal = normal_equations(products, linear.covariance, None)
-        score = lines.T @ normal.score
-        coef = linalg.pseudo_inverse(lines.T @ normal.gram @ lines) @ score
-        if not coef @ score > (1 - 1e-4) * normal.total:
+        base = normal.within(solver.lines)
+        if not base @ normal.score > (1 - 1e-4) * normal.total:
             return cls(matrix, solver, linear, products, np.zeros(matrix.width))
-        base = lines @ coef
         return cls(matrix, solver, linear, cross_products(matrix, linear, base), base)
 
     def solved(self, design: Design, options: Options) -> WorkingFit:

@@ -38,6 +38,11 @@ class NormalEquations:
     df: float
     scale: float | None
 
+    def within(self, columns: Array) -> Array:
+        """The least-squares coefficients, among combinations of these."""
+        inverse = linalg.pseudo_inverse(columns.T @ self.gram @ columns)
+        return columns @ (inverse @ (self.score @ columns))
+
     def plus(self, base: Array) -> NormalEquations:
         """Those of the response plus X base."""
         score = self.score + self.gram @ base

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import cast
 
 import numpy as np
@@ -109,6 +110,17 @@ def _settled(
     return losses
 
 
+def _with_intercept(design: Design) -> Design:
+    """In a working linear model, a free baseline or an intercept does what thresholds do."""
+    terms = design.terms
+    if centred := [j for j in design.baselines if terms.centred[j]]:
+        flags = tuple(flag and j != centred[0] for j, flag in enumerate(terms.centred))
+        return replace(design, terms=replace(terms, centred=flags))
+    terms = replace(terms, constant=(*terms.constant, "Intercept"))
+    constant = np.column_stack([design.x.constant, np.ones(design.nobs)])
+    return replace(design, terms=terms, x=replace(design.x, constant=constant))
+
+
 def cross_validate(
     design: Design, windows: Windows, pilot: WorkingFit, least: float = 0.0
 ) -> Search:
@@ -117,6 +129,9 @@ def cross_validate(
     No bandwidth under `least` is tried.
     """
     grid, losses, ratio = np.zeros(0), np.zeros(0), pilot_ratio(design)
+    if design.family.carries_level:
+        design = _with_intercept(design)
+        windows = Windows(design, windows.kernel, ruler=windows.ruler)
     linear, many = pilot.linear, len(design.clusters) > _MANY_CLUSTERS
     tried: list[tuple[ModelMatrix, Smoother]] = []
     # Each round looks twice as fine, for as long as the finest bandwidth is the best; or four

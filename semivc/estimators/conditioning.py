@@ -100,7 +100,9 @@ class Conditioning:
             )
         variances = fit.variances
         if nuisance := variances.nuisance:
-            nuisance = replace(nuisance, across=back @ nuisance.across)
+            assert nuisance.carried is not None
+            carried = solve_triangular(back, nuisance.carried.T, trans="T").T
+            nuisance = replace(nuisance, across=back @ nuisance.across, carried=carried)
             variances = replace(variances, nuisance=nuisance)
         fit = replace(fit, params=params, uncertainty=joint, level=level, variances=variances)
         return fit.remarked(notes=notes)

@@ -76,7 +76,7 @@ def _exact_curves(
     table += solver.basis.evaluate(feedback, points.breaks)
     level = solved(solver.level_correction(gram, local), precision(partial - fitted(points, table)))
     table += solver.basis.evaluate(straight + level, points.breaks)
-    table -= points.mass(windows.u) @ table * design.terms.centred
+    table = solver.centre(points, table.T).T
     return points, table, fitted(points, table)
 
 
@@ -95,12 +95,16 @@ def finish(
 
     `reference` is a spline fit, from which the bands take a further allowance for bias.
     """
-    matrix, normal, k = work.matrix, work.normal, work.matrix.n_constant
-    local = local_gram(work)
+    matrix, k, local = work.matrix, work.matrix.n_constant, local_gram(work)
+    # Straight lines are set aside, or far origins would magnify the smoother's rounding.
+    base = work.normal.within(solver.lines)
+    normal = work.normal.plus(-base)
     wang = solver.wang(normal.gram, local, bandwidth)
     curves = solver.corrected(normal.gram, local, wang)
     solution = summarise(matrix, normal, join(normal.gram, work.solution.bread[:k], curves), local)
-    solution = replace(solution, coef=np.concatenate([work.solution.coef[:k], solution.coef[k:]]))
+    left = normal.score - normal.gram @ solution.coef
+    coef = np.concatenate([work.solution.coef[:k], (solution.coef + base)[k:]])
+    solution = replace(solution, coef=coef)
     points, table, fitted = _exact_curves(design, windows, work, solver, bandwidth, wang)
 
     # Robust bias correction: centre the band at the curve plus its smoothed residuals.
@@ -110,7 +114,7 @@ def finish(
         design,
         options,
         replace(work, solution=solution, fitted=design.x.constant @ solution.coef[:k] + fitted),
-        Influence(corrected, shift=again @ (normal.score - normal.gram @ solution.coef)),
+        Influence(corrected, shift=again @ left),
         tables=[(points, column) for column in table.T],
         scale=work.scale,
         notes=(*edge_note(search), *ruler_notes(windows, bandwidth)),

@@ -45,6 +45,14 @@ def summarise(matrix: ModelMatrix, normal: NormalEquations, bread: Array, local:
     return KernelSolution(coef, bread, fitted_cov, edf, curve_edf, local)
 
 
+def _sharing(design: Design, curve: int) -> list[int]:
+    """The curves that rise together with a centred one while another term takes up their level:
+    a factor's other levels, if they are not centred themselves."""
+    together = design.baselines.tolist()
+    alone = [j for j in together if design.terms.centred[j]] == [curve]
+    return together if alone and np.isin(design.x.varying[:, together], (0, 1)).all() else [curve]
+
+
 class KernelSolver:
     """Wang's curves and the profile GLS constants, at one bandwidth."""
 
@@ -61,7 +69,7 @@ class KernelSolver:
         nodes = self.basis.breaks
         binned = not np.isin(self.u[:1000], nodes).all()
         self.spacing = float(np.median(np.diff(ruler(nodes)))) if binned else 0.0
-        self.centred = [j for j, flag in enumerate(design.terms.centred) if flag]
+        self.centred = {j: _sharing(design, j) for j, on in enumerate(design.terms.centred) if on}
         self.lines = coordinates(design, matrix, most=0).lines
 
     def local_gram(self, linear: WorkingModel) -> Array:
@@ -70,14 +78,20 @@ class KernelSolver:
         weights = linear.covariance.inverse_diagonal() * linear.root_weights**2
         return self.matrix.gram(np.maximum(weights, 0))[k:, k:]
 
+    def centre(self, basis: Basis, curves: Array) -> Array:
+        """Curves along the first axis, less the levels that other terms take up."""
+        curves = curves.copy()
+        for j, together in self.centred.items():
+            curves[together] -= basis.mass(self.u) @ curves[j]
+        return curves
+
     def wang(self, gram: Array, local: Array, bandwidth: float) -> Array:
         """The map from the curves' scores to Wang's fixed point at the nodes."""
         k = self.matrix.n_constant
         bandwidth = unblurred(bandwidth, self.spacing, self.kernel)
         step = local_map(local, self.basis.breaks, bandwidth, self.kernel, ruler=self.ruler)
-        for j in self.centred:
-            part = slice(self.matrix.slices[j].start - k, self.matrix.slices[j].stop - k)
-            step[part] -= self.basis.mass(self.u) @ step[part]
+        by_curve = step.reshape(len(self.matrix.slices), self.basis.size, -1)
+        step = self.centre(self.basis, by_curve).reshape(step.shape)
         return np.linalg.solve(np.eye(len(step)) + step @ (gram[k:, k:] - local), step)
 
     def level_correction(self, gram: Array, local: Array) -> Array:
@@ -89,11 +103,10 @@ class KernelSolver:
         """
         k = self.matrix.n_constant
         lines = self.lines[k:, k:]
-        for j in self.centred:  # Another term takes up their levels, under either weighting.
-            ones = np.zeros(self.matrix.width)
-            ones[self.matrix.slices[j]] = 1
-            level = local @ ones[k:]
-            local = local - np.outer(level, level) / (level @ ones[k:])
+        for together in self.centred.values():  # Other terms take these up under either weighting.
+            ones = np.isin(np.arange(len(local)) // self.basis.size, together)
+            level = local @ ones
+            local = local - np.outer(level, level) / (level @ ones)
         gls, plain = (linalg.inverse(lines.T @ g @ lines)[0] for g in (gram[k:, k:], local))
         return lines @ (gls - plain) @ lines.T
 

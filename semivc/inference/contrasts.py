@@ -164,6 +164,9 @@ class Contrasts:
         for entries, weights, variance in self._tabulated(rest):
             total += variance
             weighted += variance * ((1 / joint.df[entries]) @ weights)
+        # Parts can cancel, as a constant far from zero does with a baseline.
+        actual = self._variance(np.flatnonzero(rest[: len(joint.cov)]))
+        total, weighted = actual, weighted * actual / np.maximum(total, 1e-300)
         if self.fit.level is not None and len(rest) > len(joint.cov):
             variance = self._variance(slice(-1, None))
             total, weighted = total + variance, weighted + variance / self.fit.statistics.between_df

@@ -283,6 +283,11 @@ class Exponential(Family):
             expected = rng.gamma(exposure / self.sm.alpha, mean * self.sm.alpha)
         else:
             expected = exposure * mean
+        if expected.max() > 1e18:  # NumPy's limit
+            raise SemivcError(
+                f"A mean of {expected.max():.2g} is too large to draw counts from. Check that the "
+                "fit converged, and the size of its random effects."
+            )
         return rng.poisson(expected) / exposure
 
     def draw(self, rng: np.random.Generator, response: Response, eta: Array, scale: float) -> Array:

@@ -76,6 +76,13 @@ def test_far_tails_stay_finite_and_concave(name):
     assert np.isfinite(found).all() and (found[2] <= 0).all()
 
 
+def test_a_search_can_restart_from_a_point_whose_curvature_was_never_measured():
+    design = semivc.model("binary ~ x + u + (1|g)", responses(1, 24), **OPTIONS["binary"])._design
+    x = Predictors(spline.prepare(design, Options(), 5)[0], False)
+    first = starting.cold(design, Options(), x, 1.0)
+    assert np.allclose(starting.warm(design, x, first).coef, first.coef)
+
+
 def position(response, bars, integration):
     design = semivc.model(
         f"{response} ~ x + u + {bars}", responses(1, 24), **OPTIONS[response]

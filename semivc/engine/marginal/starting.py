@@ -78,6 +78,6 @@ def warm(design: Design, x: Predictors, old: Iterate) -> Iterate:
     if x.centred:
         parameters[: old.integrator.own] -= target.mean()
         target -= target.mean()
-    coef = _nearest(x, target, old.hessian.weights)
+    coef = _nearest(x, target, (old.curvature or old.measured(False).hessian).weights)
     point = old.integrator(offset + x @ coef, parameters, point)
     return replace(old, x=x, coef=coef, point=point, curvature=None)

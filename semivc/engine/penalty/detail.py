@@ -39,10 +39,11 @@ def _roughest_signal(solution: PenalisedSolution, curve: int) -> float:
 def filled(work: WorkingFit, curves: Sequence[int]) -> list[int]:
     """Those curves that use much of their basis, and whose roughest third still carries signal."""
     solution, bases = penalised(work), work.matrix.bases
+    levels = solution.space.masses  # A centred curve's is counted, whichever term holds it.
     return [
         j
         for j in curves
-        if solution.curve_edf[j] > _FULL_SHARE ** bases[j].dimension * bases[j].size
+        if solution.curve_edf[j] + (j in levels) > _FULL_SHARE ** bases[j].dimension * bases[j].size
         and _roughest_signal(solution, j) > 2
     ]
 
