@@ -91,7 +91,8 @@ class Arma(Serial):
         return self.correlation(1)
 
     def parameters(self, cov: Array | None = None) -> list[Component]:
-        return [Component(n, getattr(self, n), self._error(n, cov)) for n in ("rho", "nugget")]
+        rho = Component("rho", self.rho, self._error("rho", cov), clipped=self.clipped)
+        return [rho, Component("nugget", self.nugget, self._error("nugget", cov))]
 
     def components(self, scale: float, cov: Array | None = None) -> list[Component]:
         ma = Component("MA(1) coefficient", self.ma, self._error("ma", cov))

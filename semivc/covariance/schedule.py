@@ -8,6 +8,9 @@ import numpy as np
 
 from semivc.core.linalg import Array
 
+# Gaps may miss a lattice by this share of a step, as do months in years to three decimals.
+_ROUNDED = 0.02
+
 
 def _lattice(steps: Array) -> float | None:
     """The spacing of which all these gaps are multiples, if there is one."""
@@ -15,8 +18,9 @@ def _lattice(steps: Array) -> float | None:
         return None
     # On a lattice far finer than the usual gap, which gaps are odd is an accident of rounding.
     finest = np.median(steps) / 4.5
-    for spacing in steps.min() / np.arange(1, 5):
-        if spacing > finest and np.abs(steps / spacing - np.rint(steps / spacing)).max() < 1e-6:
+    for first in steps.min() / np.arange(1, 5):
+        spacing = steps.sum() / (whole := np.rint(steps / first)).sum()
+        if spacing > finest and np.abs(steps / spacing - whole).max() < _ROUNDED:
             return float(spacing)
     return None
 
@@ -52,6 +56,9 @@ class Schedule:
         gaps[starts] = np.inf
         steps = gaps[np.isfinite(gaps) & (gaps > 0)]
         step, spacing = float(np.median(steps)) if len(steps) else 1.0, _lattice(steps)
+        if spacing:
+            step = spacing * float(np.median(np.rint(steps / spacing)))
+            gaps = spacing * np.rint(gaps / spacing)
         odd = np.rint(np.nan_to_num(gaps, posinf=0) / (spacing or np.inf)) % 2 == 1
         # Far-out times are pulled in, or the quadratic would let one row set its own weight.
         centred = np.clip((time - time.mean()) / (time.std() or 1), -2.5, 2.5)

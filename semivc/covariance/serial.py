@@ -234,17 +234,19 @@ class Serial(Parametric):
         se = np.nan if cov is None else np.sqrt(max(cov[0, 0], 0))
         return float(abs(self.correlation(lag) * slope) * steps * se)
 
+    @property
+    def clipped(self) -> bool:
+        """Whether the correlation is at a bound. Beside a nugget, one is simply the exchangeable
+        case, if there are clusters."""
+        alone = len(self.x) == 1 or len(self.schedule.starts) == 1
+        perfect = abs(self.step_corr) > 0.999 and alone
+        return perfect or (not self.schedule.spacing and self.step_corr < 1e-3)
+
     def parameters(self, cov: Array | None = None) -> list[Component]:
         """``rho`` and any ``nugget``, with errors if the covariance of `theta` is given."""
         se = np.full(2, np.nan) if cov is None else np.sqrt(np.maximum(np.diag(cov), 0))
-        spacing = self.schedule.spacing
-        # Beside a nugget, a correlation of one is simply the exchangeable case.
-        perfect = abs(self.step_corr) > 0.999 and len(self.x) == 1
-        clipped = perfect or (not spacing and self.step_corr < 1e-3)
-        rows = [
-            Component("rho", self.correlation(1), self._lag_error(1, cov), clipped=bool(clipped))
-        ]
-        return rows + [Component("nugget", float(nugget), float(se[1])) for nugget in self.x[1:]]
+        rho = Component("rho", self.correlation(1), self._lag_error(1, cov), clipped=self.clipped)
+        return [rho] + [Component("nugget", float(nugget), float(se[1])) for nugget in self.x[1:]]
 
     def components(self, scale: float, cov: Array | None = None) -> list[Component]:
         (rho, *nugget), schedule = self.parameters(cov), self.schedule

@@ -21,7 +21,7 @@ _LISTED_TIMES = 6
 _LEAST_SPARE = 8
 # A visit's standard deviation given the earlier ones stays within e^9 of the first visit's.
 _WIDEST = 9.0
-_BY_REML = "a bar term such as (1|g) with cov_struct='ar1' and the default method"
+_BY_REML = "a bar term such as (1|g) with cov_struct='ar1', numeric times and the default method"
 _AT_RANDOM = (
     "The unstructured covariance is estimated by moments, which assume that visits are missing "
     "completely at random: dropout that depends on earlier responses biases the fit. REML would "
@@ -30,8 +30,8 @@ _AT_RANDOM = (
 _NEVER_TOGETHER = "Times that no cluster has together have no covariance, and none is shown."
 _SINGULAR = (
     "The unstructured covariance is singular, so errors and degrees of freedom mislead: the "
-    "response at some time follows exactly from the others. Leave out that time, such as a "
-    "baseline of zero change."
+    "response at some time follows exactly from the others, or the clusters are too few for so "
+    "many times and means. Leave out some times, and first any baseline of zero change."
 )
 
 
@@ -94,7 +94,12 @@ class Unstructured(Dense):
             return f"some rows of a cluster share a time. Average them, or use {_BY_REML}"
         # In effect each time is regressed on those that are seen more often.
         spare = (np.sort(seen)[::-1] - np.arange(len(seen))).min()
-        if spare < (_LEAST_SPARE if self.gaps else 3):
+        if spare < 3 and not self.gaps:
+            return (
+                f"{len(seen)} times need {len(seen) + 2} clusters, and there are {seen[0]}. Leave "
+                f"out some times, or use {_BY_REML}"
+            )
+        if spare < _LEAST_SPARE and self.gaps:
             return (
                 f"one of the {len(seen)} times is seen in only {seen.min()} of the clusters. "
                 f"Leave out the rarest times, or use {_BY_REML}"

@@ -75,11 +75,14 @@ def too_small(design: Design, options: Options, work: WorkingFit) -> tuple[str, 
         or _domain(design, j).size
         or 2 * bases[j].size > _room(design, work, bases[j].size)
     ]
+    other = " If they are correlated noise, model that instead, with cov_struct='ar1' and time=."
+    # The size that was found only just holds the top of its octave, so half as much again is asked.
     return tuple(
         f"The basis of the curve {design.terms.varying[j]!r} is too small: its residuals swing "
         f"along {design.terms.index[design.terms.curve_index[j]]} faster than {bases[j].size} "
-        f"functions can follow. Give its term k={size}. If the swings are correlated noise, "
-        "model that instead, with cov_struct='ar1' and time=."
+        f"functions can follow. Give its term k={min(size * 3 // 2, design.nobs)}."
+        + other
+        * (design.cov_struct not in ("ar1", "arma11"))
         for j, size in detail.sizes(design, work, held).items()
         if _finer(design, work, j, size)
     )

@@ -105,4 +105,4 @@ class Conditioning:
             nuisance = replace(nuisance, across=back @ nuisance.across, carried=carried)
             variances = replace(variances, nuisance=nuisance)
         fit = replace(fit, params=params, uncertainty=joint, level=level, variances=variances)
-        return fit.remarked(notes=notes)
+        return fit.remarked(notes=notes, errorless=())

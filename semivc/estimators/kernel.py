@@ -16,7 +16,10 @@ from semivc.core.design import Design
 from semivc.core.linalg import Array
 from semivc.core.options import Options
 from semivc.engine.fitting import converge
+from semivc.engine.penalty.coordinates import coordinates
+from semivc.engine.penalty.unsmoothed import ridged_inverse
 from semivc.engine.working import WorkingFit, join
+from semivc.errors import listing
 from semivc.estimators import spline
 from semivc.estimators.bandwidth import pilot_ratio, searched
 from semivc.estimators.uneven import ruler_notes, widened
@@ -80,6 +83,25 @@ def _exact_curves(
     return points, table, fitted(points, table)
 
 
+def _confounded(design: Design, work: WorkingFit) -> tuple[str, ...]:
+    """A caution on constants that would be far less precise beside unsmoothed curves.
+
+    Profiling removes a covariate's smooth dependence on the index, but not a step or a sharp bend.
+    """
+    k, most = work.matrix.n_constant, min(design.nobs // (8 * len(design.terms.varying)), 20)
+    if not k or design.terms.single:
+        return ()
+    rough = np.diag(ridged_inverse(work.normal.gram, coordinates(design, work.matrix, most)))
+    own = linalg.quadratic_rows(work.solution.bread[:k], work.normal.gram)
+    if not (names := [n for n, a, b in zip(design.terms.constant, rough, own) if a > 2 * b]):
+        return ()
+    return (
+        f"The estimate of {listing(names, 4)} depends on the bandwidth, because the covariate "
+        "follows the curves' index, and its interval ignores that bias. The default method "
+        "allows for it.",
+    )
+
+
 def finish(
     design: Design,
     options: Options,
@@ -118,6 +140,7 @@ def finish(
         tables=[(points, column) for column in table.T],
         scale=work.scale,
         notes=(*edge_note(search), *ruler_notes(windows, bandwidth)),
+        cautions=(*details.pop("cautions", ()), *_confounded(design, work)),
         method="kernel",
         description="Local linear",
         bandwidth=bandwidth,

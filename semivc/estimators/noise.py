@@ -77,12 +77,21 @@ def _clustered(design: Design, work: WorkingFit) -> float | None:
     return noise if noise > work.scale else None
 
 
+def _inflation(design: Design, work: WorkingFit) -> float:
+    """What leverage alone adds to that: a deleted residual's variance is 1 / (1 - h) times more."""
+    solution = penalised(work)
+    x = np.concatenate([rows[:, 0] for rows, _ in _blocks(design, work, None)])
+    weights, leverage = (linalg.quadratic_rows(x, m) for m in (solution.bias_cov(), solution.bread))
+    return float(weights @ (1 / (1 + 1e-9 - leverage)) / weights.sum())
+
+
 def _uneven(design: Design, work: WorkingFit) -> float | None:
     """The same for single rows whose variance is far larger where they are sparse."""
     if not _alone(design) or design.family.known_scale or design.nobs > _MANY_ROWS:
         return None
-    noise = _observed(design, work, None)
-    return noise if noise > _MARGIN * work.scale else None
+    if not (noise := _observed(design, work, None)) > _MARGIN * work.scale:
+        return None
+    return noise if noise > _MARGIN * work.scale * _inflation(design, work) else None
 
 
 def _remeasured(

@@ -127,7 +127,9 @@ def assemble(
         dispersion=dispersion(design, work),
     )
     surface = shapes.of_surface(design, options, work) if design.terms.single else None
-    blind = tuple(name for name, flag in zip(design.terms.params, errors.blind) if flag)
+    blind = tuple(name for name, share in zip(design.terms.params, errors.blind) if share > 0.25)
+    errorless = np.flatnonzero(errors.blind[: len(report)] > 1 - 1e-6)
+    notes, cautions = (*notes, *found.notes, *errors.notes), cautions + found.cautions
     return Fit(
         params=solution.coef[:k] if params is None else params,
         curves=curves,
@@ -138,8 +140,6 @@ def assemble(
         variances=variances,
         statistics=statistics,
         tests=Tests(unsmoothed, surface, rule, instrument_tests(design, work, options.cov_type)),
-        remarks=Remarks(
-            (*notes, *found.notes, *errors.notes), errors.name, blind, (), cautions + found.cautions
-        ),
+        remarks=Remarks(notes, errors.name, blind, (), cautions, tuple(errorless.tolist())),
         rows=RowResults(eta, residuals.standardized(design, options, work, scale), exact),
     )

@@ -122,7 +122,7 @@ def band(
 
     found = _contrasts(fit, combination, at, deriv, estimate)
     kinds = {type(joint.bases[j]): fit.curves[j] for j in used}
-    grid = np.concatenate([curve.basis.cover(curve.support, at) for curve in kinds.values()])
+    grid = np.concatenate([c.with_detail(c.basis.cover(c.support, at)) for c in kinds.values()])
     across = _contrasts(fit, combination, grid, deriv, np.zeros(len(grid)))
     # Those of the curves' own values serve for their slopes, and for the movement of an index.
     df = np.minimum(replace(found, matrix=_held(fit, combination, at, 0)).df, 1e12)

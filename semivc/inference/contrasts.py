@@ -69,7 +69,15 @@ class Contrasts:
     @cached_property
     def se(self) -> Array:
         """Their standard errors."""
-        return np.sqrt(np.maximum(linalg.quadratic_rows(self.matrix, self._cov), 0))
+        se = np.sqrt(np.maximum(linalg.quadratic_rows(self.matrix, self._cov), 0))
+        return np.where(self.errorless, np.nan, se)
+
+    @property
+    def errorless(self) -> Array:
+        """Marks those whose whole variance is hidden from the sandwich."""
+        if not (own := list(self.fit.remarks.errorless)):
+            return np.zeros(len(self.matrix), bool)
+        return self.matrix.any(axis=1) & ~np.delete(self.matrix, own, axis=1).any(axis=1)
 
     @cached_property
     def _on_coefficients(self) -> Array:

@@ -18,7 +18,10 @@ from semivc.smoothing.bases import Basis
 from semivc.smoothing.matrix import ModelMatrix, curve_slices
 from semivc.smoothing.penalty import RidgeProblem
 from semivc.smoothing.regions import Region
-from semivc.smoothing.smooth import GRID, Smooth, Support
+from semivc.smoothing.smooth import GRID, ROUNDING, Smooth, Support
+
+# A grid may miss a curve by this share of its range. It sets only where curves are reported.
+_VISIBLE = 0.03
 
 
 @dataclass(frozen=True)
@@ -26,7 +29,8 @@ class Curve:
     """An estimated curve, the stretch over which it is reported, and its flexibility.
 
     A fit's curves span their index. Results cut them to where a combination has data, with
-    `within`, before they ask for a band or a test.
+    `within`, before they ask for a band or a test. A curve is `fine` if it, or another on its
+    basis, changes too fast for an even grid.
     """
 
     basis: Smooth
@@ -34,10 +38,28 @@ class Curve:
     support: Support
     edf: float
     nodes: Array | None = None
+    fine: bool = False
 
-    def grid(self, count: int = GRID) -> Array:
-        """Evenly spaced points over the support; for a surface, those near the data."""
-        return self.basis.grid(self.support, count)
+    def grid(self) -> Array:
+        """Points over the support, even unless it is `fine`; for a surface, those near the data."""
+        return self.with_detail(self.basis.grid(self.support))
+
+    def with_detail(self, points: Array) -> Array:
+        """Some even points, and between them any more that it takes to show the curve."""
+        if not self.fine:
+            return points
+        more, steps = self.basis.detail(), np.arange(len(points))
+        place = np.interp(more, points, steps)
+        return np.union1d(points, more[np.abs(place - np.rint(place)) > 1e-6])
+
+    def escapes_its_grid(self) -> bool:
+        """Whether straight lines between even points would visibly miss it."""
+        if not len(more := self.basis.detail()):
+            return False
+        even, more = self.basis.grid(self.support), np.clip(more, *self.support)
+        coarse, exact = np.split(self.basis.evaluate(self.coef, np.append(even, more)), [GRID])
+        room = _VISIBLE * np.ptp(np.append(coarse, exact)) + ROUNDING * np.abs(coarse).max()
+        return bool(np.abs(np.interp(more, even, coarse) - exact).max() > room)
 
     @property
     def df_points(self) -> Array:
@@ -171,7 +193,9 @@ def estimated_curves(
             # An estimated index has thin tails by construction, so its outer 1% is not reported.
             support = tuple(np.quantile(design.x.index, [0.01, 0.99]).tolist())
         curves.append(Curve(basis, coef, support, float(edf)))
-    return tuple(curves)
+    domains = design.terms.curve_index
+    fine = {i for i, curve in zip(domains, curves) if curve.escapes_its_grid()}
+    return tuple(replace(curve, fine=i in fine) for i, curve in zip(domains, curves))
 
 
 def node_contrasts(curves: tuple[Curve, ...], matrix: ModelMatrix, bread: Array) -> list[Array]:

@@ -194,7 +194,8 @@ class Remarks:
     `errors` names the standard errors, where `cov_type` does not say enough, and `blind` the
     parameters whose errors rest on one cluster. `baselines` says, for each curve, where it is taken
     if that is far outside the data. `cautions` are the estimator's own until `review`, and then all
-    the warnings that the fit gave.
+    the warnings that the fit gave. `errorless` are the positions of the parameters that rest on
+    nothing but one cluster, so that their sandwich is zero.
     """
 
     notes: tuple[str, ...] = ()
@@ -202,6 +203,7 @@ class Remarks:
     blind: tuple[str, ...] = ()
     baselines: tuple[str, ...] = ()
     cautions: tuple[str, ...] = ()
+    errorless: tuple[int, ...] = ()
 
 
 @dataclass(frozen=True)

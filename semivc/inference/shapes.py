@@ -25,7 +25,8 @@ class Shapes:
     """Unsmoothed estimates of each curve's level, slope and wiggles, for tests of its shape.
 
     `owner` gives each coefficient's curve and `order` its kind: 0 level, 1 slope, 2 wiggle.
-    A `pooled` test sums them all into one F, as results stored in format 1 did.
+    A `pooled` test sums them all into one F, as results stored in format 1 did. Those
+    of formats 1 and 2 have no `omnibus` test to fall back on.
     """
 
     coef: Array
@@ -34,6 +35,7 @@ class Shapes:
     owner: Array
     order: Array
     pooled: bool = False
+    omnibus: bool = False
 
 
 def of_curves(design: Design, work: WorkingFit, meat: Array) -> Shapes:
@@ -45,7 +47,8 @@ def of_curves(design: Design, work: WorkingFit, meat: Array) -> Shapes:
     score = work.normal.score + row * (row @ work.solution.coef)
     bread = model_cov[kept] @ space.matrix.T
     coef, cov = bread @ score, bread @ meat @ bread.T
-    return Shapes(coef, cov, model_cov[np.ix_(kept, kept)], space.owner[kept], space.order[kept])
+    own = model_cov[np.ix_(kept, kept)]
+    return Shapes(coef, cov, own, space.owner[kept], space.order[kept], omnibus=True)
 
 
 def index_whitener(z: Array) -> Array:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import optimize, special
@@ -17,6 +17,8 @@ from semivc.inference.shapes import Shapes
 _WIGGLE_DF = 3.0
 # Each part's share of the level of a test, by the number of parts. The smoothest comes first.
 _SHARES = {1: (1.0,), 2: (0.5, 0.5), 3: (0.35, 0.28, 0.37)}
+# The share of the level, on top of those, that goes to a test of all the components alike.
+_OMNIBUS = 0.01
 _NODES, _NODE_WEIGHTS = special.roots_sh_legendre(40)
 
 
@@ -53,6 +55,11 @@ class _Components:
             df_num = max(df_num, min(undone, weight.sum() ** 2 / (weight**2).sum()))
         return f_outcome(z @ z / np.trace(cov), df_num, df * df_num)
 
+    def unweighted(self) -> _Components:
+        """The same with the roughest counting as much as the smoothest."""
+        sd = np.sqrt(self.weight)
+        return replace(self, z=self.z / sd, cov=self.cov / np.outer(sd, sd), weight=sd / sd)
+
     @property
     def classical(self) -> bool:
         """Whether they are few and the errors model-based, as in an analysis of variance."""
@@ -85,7 +92,10 @@ def shape_test(fit: Fit, weights: Array, order: int) -> Outcome:
     if fit.tests.shapes.pooled or np.isnan(whole.pvalue) or found.classical:
         return whole
     pvalues = np.array([found.box(df, part).pvalue for part in found.parts()])
-    return _with_pvalue(whole, combined_pvalue(pvalues[~np.isnan(pvalues)]))
+    pvalue = combined_pvalue(pvalues[~np.isnan(pvalues)])
+    if fit.tests.shapes.omnibus:  # Many fast cycles, however plain, have almost no weight.
+        pvalue = float(np.fmin(pvalue, found.unweighted().box(df).pvalue / _OMNIBUS))
+    return _with_pvalue(whole, pvalue)
 
 
 def combined_pvalue(pvalues: Array) -> float:

@@ -69,6 +69,7 @@ class Parameters:
         self.cov = joint.cov[:k, :k]
         self.reference = Reference(Contrasts.of_params(self.fit, np.eye(k)), self.use_t)
         self.se = np.sqrt(np.maximum(np.diag(self.cov), 0))
+        self.se[list(self.fit.remarks.errorless)] = np.nan
         with np.errstate(divide="ignore", invalid="ignore"):
             self.t = self.fit.params / self.se
 

@@ -15,7 +15,7 @@ from semivc.core.linalg import Array
 from semivc.core.options import Options
 from semivc.smoothing.curvature import CurvaturePrior
 from semivc.smoothing.evidence import Rivals, WiggleEvidence
-from semivc.smoothing.smooth import ROUNDING, Parts, Smooth, Support
+from semivc.smoothing.smooth import ROUNDING, Parts, Smooth, Support, quarters
 
 # Index values are uneven if the widest gap between them is this many times the narrowest.
 # See docs/studies/constants.md.
@@ -158,6 +158,10 @@ class Basis(Smooth):
     def position(self, points: Array) -> Array:
         """How far through the breaks each point lies."""
         return np.interp(points, self.breaks, np.linspace(0, 1, len(self.breaks)))
+
+    def detail(self) -> Array:
+        """Points between close knots. Hats are straight between theirs."""
+        return quarters(self.breaks) if self.degree > 1 else self.breaks
 
     def can_bend(self, points: Array) -> bool:
         """A line passes through any two index values."""

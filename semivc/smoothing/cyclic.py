@@ -14,7 +14,7 @@ from semivc.smoothing.bases import Basis
 from semivc.smoothing.curvature import CurvaturePrior
 from semivc.smoothing.evidence import Rivals, WiggleEvidence
 from semivc.smoothing.regions import NEAR, Cover, Region, Stretch
-from semivc.smoothing.smooth import GRID, ROUNDING, Parts, Smooth, Support
+from semivc.smoothing.smooth import GRID, ROUNDING, Parts, Smooth, Support, quarters
 
 # A gap in the cycle is an unseen season if it is this share of the period, and over twice the usual
 # gap. Narrower ones are bridged, as they are inside any curve. This changes no estimate.
@@ -153,6 +153,10 @@ class Cyclic(Smooth):
     def position(self, points: Array) -> Array:
         """How far round the breaks each point lies."""
         return np.interp(self._wrap(points), self.breaks, np.linspace(0, 1, len(self.breaks)))
+
+    def detail(self) -> Array:
+        """Points between close knots, in the period that is reported."""
+        return self.extent[0] + (quarters(self.breaks) - self.extent[0]) % self.period
 
     def can_bend(self, points: Array) -> bool:
         """Two places in the cycle are enough."""

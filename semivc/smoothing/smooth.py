@@ -25,6 +25,13 @@ ROUNDING = 1e-9
 Support = tuple[Any, Any]
 
 
+def quarters(breaks: Array) -> Array:
+    """Four points in each interval that spans fewer steps of the usual grid."""
+    widths = np.diff(breaks)
+    narrow = widths < 4 * np.ptp(breaks) / (GRID - 1)
+    return (breaks[:-1, None] + widths[:, None] * np.arange(4) / 4)[narrow].ravel()
+
+
 @dataclass(frozen=True)
 class Parts:
     """A basis beyond its level, as columns of coefficients.
@@ -170,6 +177,10 @@ class Smooth(ABC):
     def grid(self, support: Support, count: int = GRID) -> Array:
         """The points at which the smooth is reported, `count` along an index."""
         return np.linspace(*support, count)
+
+    def detail(self) -> Array:
+        """Points that show whatever the smooth can do, if its grid might not."""
+        return np.zeros(0)
 
     def landmarks(self, support: Support) -> Array:
         """The few points that a table shows."""

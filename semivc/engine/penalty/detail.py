@@ -79,8 +79,10 @@ def sizes(design: Design, work: WorkingFit, curves: Sequence[int]) -> dict[int, 
     if not curves or design.instruments:
         return {}
     rows = slice(None, None, design.nobs // _ROWS + 1)
-    # Whitening is a projection under fixed effects, so it has been done already.
-    solved = work.white_resid if terms.absorbed else work.linear.covariance.solved(work.resid)
+    # Whitening is a projection under fixed effects, so it has been done already. Done twice to
+    # serial errors, it would leave fast swings of its own.
+    once = terms.absorbed or design.cov_struct in ("ar1", "arma11")
+    solved = work.white_resid if once else work.linear.covariance.solved(work.resid)
     scores = solved[rows] * work.linear.root_weights[rows]
     bins, wanted = {}, {}
     for j in curves:

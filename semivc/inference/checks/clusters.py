@@ -42,11 +42,11 @@ def few_clusters(design: Design, options: Options, fit: Fit) -> Found:
 
 def constant_on_one_cluster(design: Design, options: Options, fit: Fit) -> Found:
     if blind := fit.remarks.blind:
-        reference = ""
+        reference, nan = "", ", or NaN" * bool(fit.remarks.errorless)
         if "Intercept" in blind and len(blind) > 1:
             reference = " If a factor's reference level is the rare one, merge it or use relevel()."
         yield (
-            f"The errors of {listing(blind, 4)} are too small: each rests on a single cluster "
+            f"The errors of {listing(blind, 4)} are too small{nan}: each rests on a single cluster "
             "or row, whose variance a sandwich cannot see. For these use cov_type='model', or "
             f"absorb cluster dummies with fe(g).{reference}"
         )

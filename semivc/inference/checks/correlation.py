@@ -121,6 +121,11 @@ def _tests(design: Design, options: Options, fit: Fit) -> Iterator[tuple[float, 
             yield _between_cells(design, fit, resid, axis), axis, False
 
 
+def _shared(design: Design, axis: _Axis) -> bool:
+    """Whether most values belong to several rows."""
+    return len(np.unique(axis.points[:, 0])) <= design.nobs / 2
+
+
 def _remedy(design: Design, axis: _Axis) -> str:
     """What allows for correlation between clusters, or between rows where there are none."""
     terms, family, name = design.terms, design.family, axis.name
@@ -132,8 +137,7 @@ def _remedy(design: Design, axis: _Axis) -> str:
     if terms.series:
         return "Try cov_struct='arma11'" if design.cov_struct == "ar1" else "Add terms for it"
     blocks = f"Cut {name} into about 10 stretches"
-    values = len(np.unique(axis.points[:, 0]))
-    shared, clustered = values <= design.nobs / 2, bool(terms.group or terms.crossed)
+    shared, clustered = _shared(design, axis), bool(terms.group or terms.crossed)
     if terms.group and not _spread_along(design, axis):
         return f"{blocks} and give those as groups="
     if terms.absorbed or design.sampling or design.instruments:  # These take no bar.
@@ -142,7 +146,7 @@ def _remedy(design: Design, axis: _Axis) -> str:
     beside = ", and the clusters one in place of any groups= or cov_struct=" * clustered
     if shared:
         return f"Give the values of {name} a bar term, (1|...){beside}"
-    if clustered or values < design.nobs or family.substitute:
+    if clustered or len(np.unique(axis.points[:, 0])) < design.nobs or family.substitute:
         return f"{blocks} and give those a bar term, (1|...){beside}"
     # Counts and binary outcomes add noise of their own to a correlated mean: a nugget.
     call = "cov_struct='ar1'" if family.linear else "cov_struct='arma11'"
@@ -168,6 +172,8 @@ def ignored_correlation(design: Design, options: Options, fit: Fit) -> Found:
             continue
         kind = "spatially" if axis.points.shape[1] == 2 else "serially"
         found = f"The residuals are {kind} correlated along"
+        if kind == "serially" and not axis.timed and _shared(design, axis):
+            found = "The residuals are correlated where they are equal or close in"
         if design.terms.group or design.terms.crossed:
             found = "Different clusters' residuals are correlated where they are close in"
         yield (

@@ -17,7 +17,7 @@ from semivc.inference.record import Fit
 
 def _bend(curve: Curve) -> Array:
     """A curve less its straight line, or a surface less its plane, at a few points."""
-    points = curve.df_points if curve.basis.dimension > 1 else curve.grid(25)
+    points = curve.df_points if curve.basis.dimension > 1 else curve.basis.grid(curve.support, 25)
     lines = np.column_stack([np.ones(len(points)), points - points.mean(axis=0)])
     values = curve.basis.evaluate(curve.coef, points)
     return values - lines @ np.linalg.lstsq(lines, values, rcond=None)[0]

@@ -159,9 +159,8 @@ def _two_way(
     noise = own[0] ** 2 / a.df + own[1] ** 2 / b.df
     df = np.divide(total**2, noise, out=np.full(len(total), np.inf), where=noise > 0)
     df = np.clip(df, np.minimum(a.df, b.df), np.maximum(a.df, b.df))
-    return Sandwich(
-        meat, df, a.blind | b.blind, parts[poorer].moments, notes=notes, ways=(a.meat, b.meat)
-    )
+    blind = np.maximum(a.blind, b.blind)
+    return Sandwich(meat, df, blind, parts[poorer].moments, notes=notes, ways=(a.meat, b.meat))
 
 
 def robust_errors(

@@ -30,7 +30,7 @@ _KEPT_CELLS = 50_000_000
 class Sandwich:
     """The summed outer products of cluster scores, and how well they are estimated.
 
-    `df` has an entry for each contrast, and `blind` marks those that rest largely on single
+    `df` has an entry for each contrast, and `blind` the share of each that rests on single
     clusters, whose variance no sandwich can see. `moments` give degrees of freedom
     to combinations within groups of them. `name` is set for
     a sandwich that `cov_type` does not describe. A two-way meat, which need not be positive,
@@ -151,7 +151,7 @@ class _Correction:
         else:
             lost = 1.0  # about what the terms between clusters would cost
         df = self.mean**2 / np.where(square > 0, square, np.inf) - lost
-        blind = self.unseen > 0.25 * linalg.quadratic_rows(self.contrasts.T, self.model.gram)
+        blind = self.unseen / (linalg.quadratic_rows(self.contrasts.T, self.model.gram) + 1e-300)
         return Sandwich(meat, np.maximum(df, 1.0), blind, self.moments.finished(f), scores)
 
 
@@ -167,7 +167,7 @@ def _uncorrected(scores: Array, contrasts: Array, cov_type: str, inflation: floa
         fourth = np.maximum(np.einsum("mc,mc->c", squares, squares), 1e-300)
         df = np.clip(3 * step * squares.sum(axis=0) ** 2 / fourth, 1, len(scores) - 1)
         meat *= inflation
-    return Sandwich(meat, df, np.zeros(len(df), bool))
+    return Sandwich(meat, df, np.zeros(len(df)))
 
 
 def sandwich(
@@ -211,7 +211,7 @@ def sandwich(
     if correction:
         found = correction.finish(meat, np.concatenate(kept) if kept else None)
         return replace(found, jackknife=jackknife)
-    return Sandwich(meat, np.full(count, np.inf), np.zeros(count, bool))
+    return Sandwich(meat, np.full(count, np.inf), np.zeros(count))
 
 
 def deleted_residuals(x: Array, resid: Array, bread: Array) -> Array:

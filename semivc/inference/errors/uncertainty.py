@@ -99,7 +99,7 @@ def _model_based(
 ) -> Sandwich:
     """The working model's own errors, in the form of a sandwich's. `rows` are the contrasts of the
     coefficients that need degrees of freedom."""
-    blind, residual = np.zeros(len(rows), bool), work.normal.df - work.solution.edf
+    blind, residual = np.zeros(len(rows)), work.normal.df - work.solution.edf
     if (moments := _model_moments(design, work, bread)) is None:
         if design.family.linear and design.terms.group and work.linear.covariance.n_params:
             residual = min(residual, len(design.clusters) - 1)  # It is estimated from the clusters.

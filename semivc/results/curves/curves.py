@@ -186,7 +186,7 @@ class Curves:
         names = self.terms.varying
         curves = {j: self.supports.all_rows(j) for j in own}
         if all(curves[j].basis.dimension == 1 for j in own):
-            points = np.unique([curves[j].grid() for j in own])
+            points = np.unique(np.concatenate([curves[j].grid() for j in own]))
             values = {names[j]: self.supports.where_known(j, points) for j in own}
             for j in own:
                 low, high = curves[j].support

@@ -126,7 +126,11 @@ class MeanLines:
         numbers = as_numbers(column, column)[rows]
         cycles = np.ptp(numbers) / (self.data.period(self.x) or np.inf)
         count = int(np.clip(30 * cycles, 101, 3001))  # 30 points a cycle, up to 100 cycles
-        values = as_column(np.linspace(numbers.min(), numbers.max(), count), column)
+        points = np.linspace(numbers.min(), numbers.max(), count)
+        if any(curve.fine for curve in self.population.margins.fit.curves):
+            # Knots follow the rows, and the index may be a function of x.
+            points = np.union1d(points, np.quantile(numbers, np.linspace(0, 1, 601)))
+        values = as_column(points, column)
         return values, pd.Index(values, name=self.x)
 
     def along(

@@ -43,6 +43,12 @@ class TTests(ContrastResults):
         """A lower and an upper limit for each combination."""
         return self._reference.limits(self.effect, self.sd, alpha)
 
+    def summary(self, xname: Any = None, alpha: float = 0.05, title: str | None = None) -> Any:
+        """statsmodels' table, whose title tells of any warnings on the fit."""
+        if title is None and self._reference.contrasts.fit.remarks.cautions:
+            title = "Test for Constraints. Warning: see the fit's summary"
+        return super().summary(xname, alpha, title)
+
 
 class TermTests(WaldTestResults):
     """A test of each term, with `notes` that are printed under the table."""
@@ -130,6 +136,8 @@ class Restrictions:
             self._check_size(len(matrix), "combinations", use_t)
         variance = linalg.quadratic_rows(matrix, self.parameters.covariance(cov_p))
         sd, effect = np.sqrt(np.maximum(variance, 0)), matrix @ self.fit.params
+        if cov_p is None:
+            sd[Contrasts.of_params(self.fit, matrix).errorless] = np.nan
         with np.errstate(divide="ignore", invalid="ignore"):
             t = distance / sd
         if not use_t:
@@ -260,6 +268,16 @@ class Restrictions:
             "test its average effect, code factors as C(f, Sum) and center() quantities."
         ]
 
+    def _require_cells(self, term: str) -> None:
+        """Refuse a term whose meaning depends on which column of an interaction was dropped."""
+        for alias in self.fitted.state.recipe.aliases:
+            inner = (c.term for c in alias.others if {*c.term} < {*alias.column.term})
+            if term in (":".join(names) or "Intercept" for names in inner):
+                raise EstimationError(
+                    f"It needs the mean of an empty cell of {':'.join(alias.column.term)}. Compare "
+                    "cells that have rows, or leave out the interaction."
+                )
+
     def wald_test_terms(
         self,
         skip_single: bool = False,
@@ -299,6 +317,7 @@ class Restrictions:
         rows, reasons = [], []
         for name, restriction in tested:
             try:
+                self._require_cells(name)
                 test = self.wald_test(restriction)
             except (EstimationError, DataError) as error:
                 reasons.append(f"The test of {name!r} is NaN. {error}")

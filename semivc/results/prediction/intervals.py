@@ -79,6 +79,8 @@ class Prediction:
 
         self._new_variance = np.full((2, len(rows.complete)), np.nan)
         self._new_df = np.array([max(fit.statistics.df_resid, 1), fit.statistics.between_df])
+        if state.cov_struct == "unstructured":  # Each time's variance has one row a cluster.
+            self._new_df[0] = fit.statistics.between_df
         self._fixed_df = fit.uncertainty.prediction_df if request.fitted.use_t else np.inf
         if family.normal and not self._why_unknown:
             sample = state.sample

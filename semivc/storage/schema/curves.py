@@ -29,7 +29,7 @@ ENTRIES = {
     "basis": Entry(Basis, "breaks degree reach=secant"),
     "cyclic": Entry(Cyclic, "breaks period start degree"),
     "surface": Entry(Surface, "margins near degree"),
-    "curve": Entry(Curve, "basis coef support edf", transient="nodes"),
+    "curve": Entry(Curve, "basis coef support edf fine", transient="nodes"),
     "reach": Entry(Reach, "domain rows directions region"),
     "stretch": Entry(Stretch, "low high period"),
     "patch": Entry(Patch, "corners near"),

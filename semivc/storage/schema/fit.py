@@ -61,7 +61,7 @@ _PARTS = {
     ),
     "statistics": Entry(Statistics, "nobs cluster_sizes edf df_resid llf dispersion"),
     "tests": Entry(Tests, "shapes surface rule instruments"),
-    "remarks": Entry(Remarks, "notes errors blind baselines cautions"),
+    "remarks": Entry(Remarks, "notes errors blind baselines cautions errorless"),
 }
 
 

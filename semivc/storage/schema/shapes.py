@@ -7,6 +7,8 @@ from semivc.storage.schema.entry import Entry
 
 ENTRIES = {
     "shapes": Entry(
-        Shapes, "coef cov model_cov owner order pooled", {1: lambda old: dict(old, pooled=True)}
+        Shapes,
+        "coef cov model_cov owner order pooled omnibus",
+        {1: lambda old: dict(old, pooled=True)},
     ),
 }

@@ -1,0 +1,67 @@
+"""Curves with more detail than the usual grid or the usual test would show."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import semivc
+
+
+def cycles(count, n, seed=0):
+    rng = np.random.default_rng(seed)
+    t = rng.random(n)
+    return pd.DataFrame({"t": t, "y": np.sin(2 * np.pi * count * t) + rng.normal(0, 0.3, n)})
+
+
+def test_fifty_cycles_are_reported_and_drawn_at_their_height(tmp_path):
+    res = semivc.model("y ~ s(t)", cycles(50, 3000)).fit()
+    res.save(tmp_path / "fit")
+    for table in (res.curves(), semivc.load(tmp_path / "fit").curves()):
+        assert table.Intercept.std() == pytest.approx(np.sqrt(0.5), rel=0.1)
+    for figure in (res.plot(), res.plot_predictions("t")):
+        assert max(np.ptp(line.get_ydata()) for line in figure.axes[0].lines) > 1.9
+
+
+def test_a_peak_in_the_bulk_of_a_skewed_index_keeps_its_height():
+    rng = np.random.default_rng(0)
+    t = rng.lognormal(0, 1.5, 2000)
+    y = 2 * np.exp(-2 * np.log(t) ** 2) + rng.normal(0, 0.3, 2000)
+    res = semivc.model("y ~ s(t)", {"t": t, "y": y}).fit()
+    assert res.tidy("tests")["max"].iloc[0] == pytest.approx(2, abs=0.1)
+    assert res.band("Intercept").index.is_monotonic_increasing
+
+
+def test_an_ordinary_curve_has_its_even_grid():
+    points = semivc.model("y ~ s(t)", cycles(2, 400)).fit().curves().index
+    assert len(points) == 101 and np.ptp(np.diff(points)) < 1e-12
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_plain_fast_cycles_are_not_constant(seed):
+    res = semivc.model("y ~ s(t)", cycles(20, 600, seed)).fit()
+    assert max(res.test_constant("Intercept").pvalue, res.test_linear("Intercept").pvalue) < 1e-20
+
+
+def test_serial_errors_do_not_pass_for_a_small_basis():
+    for seed in range(8):
+        noise = np.random.default_rng(seed).standard_normal(400)
+        y = np.convolve(noise, 0.7 ** np.arange(200), "valid")
+        built = semivc.model(
+            "y ~ s(t)", {"t": np.arange(len(y)), "y": y}, cov_struct="ar1", time="t"
+        )
+        assert not any("too small" in note for note in built.fit().summary().notes)
+
+
+def test_leverage_does_not_pass_for_uneven_noise():
+    """Twelve short curves that rise fast and level off."""
+    rng, u = np.random.default_rng(0), np.tile([1, 2, 3, 4, 5.5, 7, 10], 12)
+    g = np.repeat(list("abcdefghijkl"), 7)
+    y = np.repeat(rng.uniform(20, 45, 12), 7) * (1 - np.exp(-u / 2)) + rng.normal(0, 1.5, 84)
+    assert semivc.model("y ~ vc(0 + g, u, k=5)", {"y": y, "u": u, "g": g}).fit().scale < 4
+
+
+def test_the_kernel_says_when_a_constant_rests_on_its_bandwidth():
+    d = cycles(1, 300).assign(x=lambda d: 1 * (d.t > 0.5), z=lambda d: d.t + d.index % 2)
+    semivc.model("y ~ s(t) + z", d).fit(method="kernel")
+    with pytest.warns(semivc.SemivcWarning, match="'x' depends on the bandwidth"):
+        semivc.model("y ~ s(t) + x", d.assign(y=d.y * 0.2 + d.index % 3)).fit(method="kernel")
