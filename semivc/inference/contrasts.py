@@ -77,7 +77,8 @@ class Contrasts:
         """Marks those whose whole variance is hidden from the sandwich."""
         if not (own := list(self.fit.remarks.errorless)):
             return np.zeros(len(self.matrix), bool)
-        return self.matrix.any(axis=1) & ~np.delete(self.matrix, own, axis=1).any(axis=1)
+        others = np.delete(self.matrix, own, axis=1)
+        return np.logical_and(self.matrix.any(axis=1), ~others.any(axis=1))
 
     @cached_property
     def _on_coefficients(self) -> Array:

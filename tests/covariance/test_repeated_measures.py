@@ -161,3 +161,11 @@ def test_a_negative_correlation_is_reported_at_the_times_own_spacing():
     rows = [res.tidy("variance").iloc[0] for res in (unit, spaced)]
     assert_allclose(*([row.estimate, row.se] for row in rows), rtol=1e-5)
     assert any("multiples of 2" in note for note in spaced.summary().notes)
+
+
+def test_a_new_subject_at_one_visit_has_the_textbook_interval():
+    d = trial(12, 3, dropout=False)
+    res = semivc.model("y ~ 0 + C(t)", d, **VISITS).fit(cov_type="model")
+    last, found = d.y[d.t == 2], res.get_prediction(pd.DataFrame({"t": [2]})).summary_frame()
+    half = stats.t.ppf(0.975, 11) * last.std() * np.sqrt(1 + 1 / 12)
+    assert found.obs_ci_upper[0] == pytest.approx(last.mean() + half, rel=2e-3)

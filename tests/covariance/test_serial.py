@@ -88,3 +88,16 @@ def test_dates_are_as_evenly_spaced_as_the_calendar(step, days, zone, sign):
     rho = counted.cov_struct_params["rho"]
     assert sign * rho > 0.5 and dated.llf == pytest.approx(counted.llf)
     assert dated.cov_struct_params["rho"] == pytest.approx(rho ** (1 / days) if sign > 0 else rho)
+
+
+def test_months_written_as_rounded_years_are_still_evenly_spaced():
+    whole = semivc.model("turning ~ x", D, **ARMA).fit()
+    years = semivc.model("turning ~ x", D.assign(t=(1990 + D.t / 12).round(3)), **ARMA).fit()
+    assert_allclose([years.llf, *years.bse], [whole.llf, *whole.bse], rtol=1e-5)
+
+
+def test_a_unit_root_in_one_series_draws_a_warning():
+    walk = np.random.default_rng(0).normal(size=300).cumsum().cumsum()
+    with pytest.warns(semivc.SemivcWarning) as said:
+        semivc.model("y ~ 1", pd.DataFrame({"y": walk, "t": range(300)}), **ARMA).fit()
+    assert any("is held at" in str(warning.message) for warning in said)

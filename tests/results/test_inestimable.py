@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
@@ -80,3 +81,23 @@ def test_a_dropped_level_is_told_from_a_new_one(factor):
     stored["model"] = replace(res._state, recipe=replace(res._state.recipe, left_out=()))
     with pytest.warns(semivc.SemivcWarning, match="predicted at the average one"):
         assert semivc.load(storage.encode(stored)).predict(new, True).notna().all()
+
+
+def test_main_effects_beside_an_empty_cell_are_not_tested():
+    d = without("a", "p")
+    res = semivc.model("y ~ f * h + x", d, drop_cols=[LAST]).fit(cov_type="model")
+    with pytest.warns(semivc.SemivcWarning, match="empty cell of f:h"):
+        table = res.wald_test_terms(scalar=True).table
+    assert table.pvalue[["f", "h"]].isna().all()
+    cells = smf.ols("y ~ cell + x", d.assign(cell=d.f.astype(str) + d.h)).fit()
+    want = sm.stats.anova_lm(smf.ols("y ~ f + h + x", d).fit(), cells)
+    assert table.statistic["f:h"] == pytest.approx(want.F[1])
+
+
+def test_the_mean_of_a_single_cluster_has_no_robust_error():
+    d = sample().assign(own=lambda d: np.where(d.g == d.g.iloc[0], "one", "rest"))
+    with pytest.warns(semivc.SemivcWarning, match="too small, or NaN"):
+        res = semivc.model("y ~ 0 + own", d, groups="g").fit()
+    assert res.bse.isna().tolist() == res.pvalues.isna().tolist() == [True, False]
+    assert np.isnan(res.t_test([1, 0]).sd).all()
+    assert "Warning" in str(res.t_test([1, -1]).summary())

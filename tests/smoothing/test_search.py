@@ -41,10 +41,10 @@ def test_the_default_basis_grows_to_follow_many_cycles(formula):
 
 
 def test_a_basis_that_is_too_small_is_told_a_size_that_works():
-    with pytest.warns(semivc.SemivcWarning, match=r"too small.*k=40") as said:
+    with pytest.warns(semivc.SemivcWarning, match=r"too small.*k=60") as said:
         semivc.model("y ~ s(u, k=10)", cycles(12), groups="g").fit()
     assert len(said) == 1
-    assert semivc.model("y ~ s(u, k=40)", cycles(12), groups="g").fit().scale < 0.12
+    assert semivc.model("y ~ s(u, k=60)", cycles(12), groups="g").fit().scale < 0.11
 
 
 def test_noise_of_uneven_size_seldom_passes_for_detail():
@@ -70,3 +70,12 @@ def test_noise_in_a_thin_tail_is_not_taken_for_a_curve():
         u = rng.lognormal(size=300)
         edf.append(semivc.model("y ~ s(u)", {"u": u, "y": u * rng.normal(size=300)}).fit().edf)
     assert np.median(edf) < 4
+
+
+def test_curves_that_nearly_pass_through_every_row_draw_a_warning():
+    rng, u = np.random.default_rng(0), np.tile(np.arange(7.0), 8)
+    d = pd.DataFrame({"u": u, "f": np.repeat(list("abcdefgh"), 7)})
+    d["y"] = np.sin(u + np.arange(56) // 7) + rng.normal(0, 0.1, 56)
+    with pytest.warns(semivc.SemivcWarning, match="nearly pass through every row"):
+        semivc.model("y ~ vc(0 + f, u)", d).fit()
+    assert semivc.model("y ~ vc(0 + f, u, k=4)", d).fit().df_resid > 56 / 5

@@ -1,4 +1,4 @@
-"""Baselines that bend more than their degrees of freedom say."""
+"""Curves that bend more than their degrees of freedom say, or than the rows can bear."""
 
 from __future__ import annotations
 
@@ -41,3 +41,14 @@ def borrowed_bends(design: Design, options: Options, fit: Fit) -> Iterator[str]:
                 f"{listing([names[j] for j in lenders], 4)}. It is shown at zero, where it takes "
                 "on their bends."
             )
+
+
+def near_interpolation(design: Design, options: Options, fit: Fit) -> Iterator[str]:
+    """A warning if chosen smoothness leaves under a fifth of the rows to measure the noise."""
+    used, chosen = sum(c.edf for c in fit.curves), options.penalty is None
+    if chosen and not design.family.known_scale and used > max(0.8 * design.nobs, 20):
+        yield (
+            f"The curves use {used:.0f} degrees of freedom on {design.nobs} rows, so they nearly "
+            "pass through every row, and the noise and the bands may be far too small. Give them "
+            "a smaller k=, or let groups share one smoothness, as (s(u)|g) does."
+        )

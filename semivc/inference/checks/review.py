@@ -7,7 +7,7 @@ from semivc.core.options import Options
 from semivc.errors import warn
 from semivc.inference.checks import clusters, correlation, estimates, response, support
 from semivc.inference.checks.baselines import far_baselines
-from semivc.inference.checks.flexibility import borrowed_bends
+from semivc.inference.checks.flexibility import borrowed_bends, near_interpolation
 from semivc.inference.record import Fit
 
 _NOTES = (
@@ -31,6 +31,7 @@ _WARNINGS = (
     clusters.unidentified_variances,
     response.constant_within_clusters,
     response.exact_fit,
+    near_interpolation,
     response.proportions_without_trials,
     response.amounts_as_counts,
     response.table_of_categories,

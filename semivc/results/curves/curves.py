@@ -131,7 +131,8 @@ class Curves:
         ----------
         at : array_like or DataFrame, optional
             Index values; for a surface, a DataFrame with both columns. By default 101 points
-            over the data (one period of a cyclic curve, the central 98% of a single index), or
+            over the data (one period of a cyclic curve, the central 98% of a single index),
+            with more between them if the curve changes too fast for that; or
             the points of a 51 by 51 lattice that are near the data. A curve is then NaN where
             its own covariate or level has no data. A frame or dict may give the column behind a
             transformed index, such as ``dose`` for ``log(dose)``.
