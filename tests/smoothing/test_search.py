@@ -75,7 +75,7 @@ def test_noise_in_a_thin_tail_is_not_taken_for_a_curve():
 def test_curves_that_nearly_pass_through_every_row_draw_a_warning():
     rng, u = np.random.default_rng(0), np.tile(np.arange(7.0), 8)
     d = pd.DataFrame({"u": u, "f": np.repeat(list("abcdefgh"), 7)})
-    d["y"] = np.sin(u + np.arange(56) // 7) + rng.normal(0, 0.1, 56)
+    d["y"] = np.sin(1.2 * u + np.arange(56) // 7) + rng.normal(0, 0.01, 56)
     with pytest.warns(semivc.SemivcWarning, match="nearly pass through every row"):
         semivc.model("y ~ vc(0 + f, u)", d).fit()
     assert semivc.model("y ~ vc(0 + f, u, k=4)", d).fit().df_resid > 56 / 5
