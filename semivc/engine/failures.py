@@ -104,7 +104,9 @@ def singular(design: Design, eta: Array) -> EstimationError:
 def check(design: Design, work: WorkingFit, change: Array) -> None:
     """Refuse a non-Gaussian fit that is invalid or separated, given its predictor's last step."""
     family, y, convergence = design.family, design.endog, work.convergence
-    population, eta = design.x.offset + work.fitted, work.following.eta
+    eta = work.following.eta
+    # Fixed effects carry the level, so without them the predictor depends on covariates' origins.
+    population = eta if design.terms.absorbed else design.x.offset + work.fitted
     invalid = np.isnan(family.working(y, population)[1]).any()
     if invalid or convergence.reason == maximiser.STALLED:
         raise out_of_range(design)

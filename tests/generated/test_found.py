@@ -2,6 +2,8 @@
 
 import warnings
 
+import numpy as np
+import pandas as pd
 import pytest
 
 import semivc
@@ -37,6 +39,17 @@ INVARIANT = {
 @pytest.mark.parametrize("name", INVARIANT)
 def test_origins_and_labels_do_not_reach(name):
     assert checks.examine(INVARIANT[name], ["invariance"]) == ("", [])
+
+
+def test_a_far_covariate_beside_fixed_effects_does_not_overflow_the_mean():
+    rng = np.random.default_rng(0)
+    d = pd.DataFrame({"g": np.arange(200) // 10, "z": rng.standard_normal(200)})
+    d["y"] = rng.poisson(np.exp(1 + 0.5 * d.z))
+    near, far = (
+        semivc.model("y ~ z + fe(g)", d.assign(z=d.z + origin), family="poisson").fit()
+        for origin in (0, 2000)
+    )
+    np.testing.assert_allclose([far.params, far.bse], [near.params, near.bse], rtol=1e-5)
 
 
 def test_variances_that_the_data_hardly_separate_have_wide_errors():
