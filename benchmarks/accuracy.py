@@ -42,10 +42,14 @@ PLAN = {
 }
 
 
+def _grid(frame):
+    u = frame["u" if "u" in frame else "t"]
+    return np.linspace(u.min(), u.max(), 101)
+
+
 def _errors(frame, curves, params, cov_re, scale):
     """Squared errors; `curves` has a row for each curve, at 101 points over the data."""
-    truth, u = frame.attrs, frame["u" if "u" in frame else "t"]
-    grid = np.linspace(u.min(), u.max(), 101)
+    truth, grid = frame.attrs, _grid(frame)
     errors = {"MISE": np.mean((curves - [f(grid) for f in truth["curves"].values()]) ** 2)}
     errors |= {name: (b - value) ** 2 for b, (name, value) in zip(params, truth["params"].items())}
     if "cov_re" in truth:
@@ -66,10 +70,8 @@ def _ours(design, seed):
     }
     for method, options in settings.items():
         res = model(frame).fit(cov_type="CR0", **options)
-        curves, params = (
-            res.curves()[list(frame.attrs["curves"])],
-            res.params[list(frame.attrs["params"])],
-        )
+        curves = res.curves(at=_grid(frame))[list(frame.attrs["curves"])]
+        params = res.params[list(frame.attrs["params"])]
         errors = _errors(frame, curves.to_numpy().T, params, res.cov_re, res.scale)
         found |= {f"{method} {name}": value for name, value in errors.items()}
     return found

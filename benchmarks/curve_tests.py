@@ -30,7 +30,7 @@ GROWTH = [(30, "(1|g)", True), (30, "(u|g)", True), (100, "(u|g)", True), (30, "
 def _pvalues(res, name):
     """Each test's p-value, and that of one F test pooled over level, slope and wiggles."""
     fit = res._fit
-    pooled = replace(fit, shapes=replace(fit.shapes, pooled=True))
+    pooled = replace(fit, tests=replace(fit.tests, shapes=replace(fit.tests.shapes, pooled=True)))
     weights = 1.0 * (res.curves().columns == name)
     return {
         f"{label}{test}": shape_test(record, weights, order).pvalue

@@ -15,7 +15,7 @@ from semivc.engine.fitting import dispersion
 from semivc.engine.working import WorkingFit
 from semivc.inference import shapes
 from semivc.inference.checks import residuals
-from semivc.inference.curves import estimated_curves
+from semivc.inference.curves import estimated_curves, refined
 from semivc.inference.errors import nuisance
 from semivc.inference.errors.uncertainty import Influence, uncertainty
 from semivc.inference.first_stage import instrument_tests
@@ -87,6 +87,8 @@ def assemble(
     df_resid, free = work.normal.df - solution.edf, work.normal.scale is None
     scale = scale or work.scale
     curves, level = estimated_curves(design, work, tables), None
+    if details["method"] != "published":  # Those are jagged by construction, and not by signal.
+        curves = refined(curves, design.terms.curve_index)
     report = np.eye(k) if report is None else report
     joint, unsmoothed, errors = uncertainty(design, options, work, influence, curves, report, scale)
 

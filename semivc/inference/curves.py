@@ -193,7 +193,11 @@ def estimated_curves(
             # An estimated index has thin tails by construction, so its outer 1% is not reported.
             support = tuple(np.quantile(design.x.index, [0.01, 0.99]).tolist())
         curves.append(Curve(basis, coef, support, float(edf)))
-    domains = design.terms.curve_index
+    return tuple(curves)
+
+
+def refined(curves: tuple[Curve, ...], domains: tuple[int, ...]) -> tuple[Curve, ...]:
+    """The curves, marked as `fine` where one on their domain is too fast for an even grid."""
     fine = {i for i, curve in zip(domains, curves) if curve.escapes_its_grid()}
     return tuple(replace(curve, fine=i in fine) for i, curve in zip(domains, curves))
 

@@ -65,3 +65,10 @@ def test_the_kernel_says_when_a_constant_rests_on_its_bandwidth():
     semivc.model("y ~ s(t) + z", d).fit(method="kernel")
     with pytest.warns(semivc.SemivcWarning, match="'x' depends on the bandwidth"):
         semivc.model("y ~ s(t) + x", d.assign(y=d.y * 0.2 + d.index % 3)).fit(method="kernel")
+
+
+def test_a_jagged_published_curve_keeps_its_even_grid():
+    rng = np.random.default_rng(0)
+    d = {"u": rng.random(300), "x": rng.standard_normal(300), "y": rng.standard_normal(300)}
+    model = semivc.model("y ~ vc(1 + x, u) + (1|g)", d | {"g": np.arange(300) // 6})
+    assert len(model.fit(method="published", bandwidth=0.06).curves()) == 101
