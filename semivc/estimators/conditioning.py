@@ -81,6 +81,7 @@ class Conditioning:
         joint = replace(
             joint,
             cov=back @ joint.cov @ back.T,
+            model_cov=None if joint.model_cov is None else back @ joint.model_cov @ back.T,
             shift=back @ joint.shift,
             df=df,
             moments=moments and moments.mapped(back[: moments.width, : moments.width]),

@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any, cast
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from semivc.core import linalg
 from semivc.core.design import Design
@@ -123,7 +124,11 @@ def finish(design: Design, options: Options, work: WorkingFit, **details: Any) -
     }
     cautions = details.pop("cautions", ()) + too_small(design, options, work)
     fit = assemble(design, options, work, influence, cautions=cautions, **(defaults | details))
-    model_cov = noise * linalg.congruent(found.bread[k:], work.normal.gram) + found.bias[k:, k:]
+    model_cov = None
+    if bases:
+        report = block_diag(details.get("report", np.eye(k)), np.eye(work.matrix.width - k))
+        model_cov = noise * linalg.congruent(found.bread, work.normal.gram) + found.bias
+        model_cov = linalg.congruent(report, model_cov)
     joint = replace(fit.uncertainty, model_cov=model_cov, bias_cov=found.of_curves)
     notes = (*fit.remarks.notes, *_confounded(design, found, joint.cov))
     return replace(fit, uncertainty=joint).remarked(notes=notes)

@@ -12,9 +12,10 @@ from scipy import special
 from semivc.core import linalg, spectral
 from semivc.core.design import Covariates, Terms
 from semivc.core.linalg import Array
-from semivc.inference.contrasts import Contrasts, t_quantile
+from semivc.inference.contrasts import Contrasts
 from semivc.inference.curves import Interval
 from semivc.inference.record import Fit
+from semivc.inference.studentised import Studentised
 from semivc.smoothing.smooth import GRID
 
 # The Monte Carlo error of a 95% band's coverage is sqrt(0.05 * 0.95 / _DRAWS) = 0.0015.
@@ -52,10 +53,6 @@ def _contrasts(fit: Fit, combination: Array, at: Array, deriv: int, estimate: Ar
     return Contrasts(fit, estimate, contrast, [at] * len(fit.curves))
 
 
-def _se(contrast: Array, cov: Array) -> Array:
-    return np.sqrt(np.maximum(linalg.quadratic_rows(contrast, cov), 0))
-
-
 @functools.lru_cache(maxsize=1)
 def _noise(seed: int, count: int) -> Array:
     return np.random.default_rng(seed).standard_normal((count, _DRAWS), np.float32)
@@ -87,23 +84,6 @@ def _supremum_tail(contrast: Array, cov: Array, alpha: float, seed: int) -> floa
     return min(float(special.ndtr(-critical)), alpha / 2)
 
 
-def _borrowing(fit: Fit, contrast: Array, across: Array, df: Array, gain: Array) -> Array:
-    """The factor on standard errors that borrow `gain` degrees of freedom.
-
-    At the edge of the data a sandwich rests on a row or two, and its t quantile is useless. So
-    its ratio to the model's variance is shrunk to the average over the support (`across`).
-    """
-    joint, k = fit.uncertainty, fit.uncertainty.n_params
-    assert joint.model_cov is not None
-    both = joint.cov[k:, k:], joint.model_cov
-
-    def ratio(rows: Array) -> Array:
-        robust, model = (_se(rows[:, k:], cov) + 1e-100 for cov in both)
-        return (robust / model) ** 2
-
-    return np.sqrt(1 + gain / (df + gain) * (ratio(across).mean() / ratio(contrast) - 1))
-
-
 def band(
     fit: Fit, combination: Array, at: Array, alpha: float, simultaneous: bool, deriv: int, seed: int
 ) -> Interval:
@@ -125,23 +105,16 @@ def band(
     grid = np.concatenate([c.with_detail(c.basis.cover(c.support, at)) for c in kinds.values()])
     across = _contrasts(fit, combination, grid, deriv, np.zeros(len(grid)))
     # Those of the curves' own values serve for their slopes, and for the movement of an index.
-    df = np.minimum(replace(found, matrix=_held(fit, combination, at, 0)).df, 1e12)
-    best = max(joint.df[joint.df_slice(j)].max() for j in used)
-    gain = np.maximum(min(joint.bases[used[0]].least_df, best) - df, 0)
-    own, pooled, between_df = df, df + gain, fit.statistics.between_df
-    if simultaneous:
-        # Satterthwaite's t is too heavy far out, unless all clusters count equally.
-        own, pooled = (np.maximum(a, np.minimum(a + 1, between_df)) for a in (own, pooled))
+    held = replace(found, matrix=_held(fit, combination, at, 0))
+    reference = Studentised.of(found, held, across.matrix)
+    reference = reference.far_out(fit) if simultaneous else reference
     if (t := (across if simultaneous else found).bootstrap_t) is not None:
         critical = np.quantile(t.max(axis=1) if simultaneous else t, 1 - alpha, axis=0)
         # Multipliers cannot mimic the sandwich's noise where few clusters inform the curve.
-        tail = special.stdtr(between_df, -np.minimum(critical, 30))
+        tail = special.stdtr(fit.statistics.between_df, -np.minimum(critical, 30))
     else:
         tail = _supremum_tail(across.matrix, joint.cov, alpha, seed) if simultaneous else alpha / 2
-    critical = t_quantile(own, tail)
-    if gain.any() and joint.model_cov is not None:
-        factor = _borrowing(fit, found.matrix, across.matrix, df, gain)
-        critical = np.minimum(critical, factor * t_quantile(pooled, tail))
+    critical = reference.quantile(tail)
     centre = estimate + found.shift
     lower, upper = centre - critical * found.se, centre + critical * found.se
     return Interval(estimate, found.se, np.minimum(lower, estimate), np.maximum(upper, estimate))
@@ -189,12 +162,14 @@ def predictor_contrast(fit: Fit, x: Covariates, terms: Terms, weights: Any = Non
 
 
 def predictor_errors(fit: Fit, x: Covariates, terms: Terms, eta: Array) -> Array:
-    """The linear predictor's standard errors, bias corrections and degrees of freedom: (3, n)."""
-    errors = np.empty((3, len(eta)))
+    """The linear predictor's standard errors and bias corrections, and then the fields of its
+    `Studentised`: (5, n)."""
+    errors = np.empty((5, len(eta)))
     for rows in linalg.runs(len(eta), 500_000 // len(fit.uncertainty.cov)):
         contrast = predictor_contrast(fit, part := x.take(rows), terms)
         if fit.level is not None:
             contrast = np.pad(contrast, ((0, 0), (0, 1)), constant_values=1)
         found = Contrasts(fit, eta[rows], contrast, places(fit, part, terms))
-        errors[:, rows] = found.se, found.shift, found.df
+        t = Studentised.of(found)
+        errors[:, rows] = found.se, found.shift, t.df, t.pooled, t.factor
     return errors

@@ -149,13 +149,13 @@ class Contrasts:
         """
         joint, k = self.fit.uncertainty, len(self.fit.params)
         if joint.bias_cov is None or self.matrix.shape[1] == k:
-            return self._sampling_df
+            return self.sampling_df
         bias = linalg.quadratic_rows(self._on_coefficients[:, k:], joint.bias_cov)
         share = np.divide(bias, self.se**2, out=np.zeros(len(bias)), where=self.se > 0)
-        return self._sampling_df / np.maximum(1 - share, 1e-6) ** 2
+        return self.sampling_df / np.maximum(1 - share, 1e-6) ** 2
 
     @property
-    def _sampling_df(self) -> Array:
+    def sampling_df(self) -> Array:
         """Those of the sampling variance.
 
         What the fit's moments do not cover has those of the nearest tabulated points. All the parts

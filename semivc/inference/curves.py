@@ -93,9 +93,9 @@ class Uncertainty:
     draws : Draws, optional
         Replaces the t distribution.
     model_cov : array, optional
-        The curves' block of `cov` under the working model.
+        `cov` under the working model. Older files have only the curves' block.
     bias_cov : array, optional
-        The part of that block which allows for the curves' bias, and has no sampling error.
+        The part of the curves' block which allows for the curves' bias, and has no sampling error.
     prediction_df : float, optional
         One figure for all predictions, as results stored in formats 1 and 2 had.
     """

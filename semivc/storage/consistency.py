@@ -191,7 +191,8 @@ def _uncertainty(joint: Uncertainty, params: int, curves: int) -> None:
     size = params + sum(basis.size for basis in bases)
     points = params + sum(basis.n_nodes for basis in bases)
     _fields(joint, cov=(size, size), shift=size, df=points)
-    _fields(joint, model_cov=(size - params,) * 2, bias_cov=(size - params,) * 2)
+    whole = joint.model_cov is not None and len(joint.model_cov) > size - params
+    _fields(joint, model_cov=(size if whole else size - params,) * 2, bias_cov=(size - params,) * 2)
     if joint.draws is not None:
         _fields(joint.draws, errors=(None, size), ratios=(len(joint.draws.errors), points))
     if joint.moments is not None:

@@ -72,3 +72,12 @@ def test_a_jagged_published_curve_keeps_its_even_grid():
     d = {"u": rng.random(300), "x": rng.standard_normal(300), "y": rng.standard_normal(300)}
     model = semivc.model("y ~ vc(1 + x, u) + (1|g)", d | {"g": np.arange(300) // 6})
     assert len(model.fit(method="published", bandwidth=0.06).curves()) == 101
+
+
+def test_a_prediction_at_a_sparse_edge_has_the_pointwise_band():
+    rng = np.random.default_rng(0)
+    u = rng.exponential(size=150)
+    res = semivc.model("y ~ s(u)", {"u": u, "y": np.sin(2 * u) + rng.normal(0, 0.3, 150)}).fit()
+    band = res.band("Intercept", at=[1, u.max()], kind="pointwise")
+    limits = res.get_prediction({"u": [1, u.max()]}).conf_int()
+    np.testing.assert_allclose(limits, band[["lower", "upper"]], rtol=1e-6)

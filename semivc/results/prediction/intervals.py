@@ -14,9 +14,9 @@ from semivc.errors import DataError, SemivcError, warn
 from semivc.formula.recipe import NewRows
 from semivc.formula.state import ModelState
 from semivc.inference import bands
-from semivc.inference.contrasts import t_quantile
 from semivc.inference.margins import Margins
 from semivc.inference.record import Fit
+from semivc.inference.studentised import Studentised
 from semivc.results.prediction.newdata import Request, pad_missing
 
 
@@ -68,12 +68,13 @@ class Prediction:
         if family.categories or (average and not family.normal):
             errors = Margins(fit, state.family, terms, average).errors(rows.x)
             found = (pad_missing(rows, a if family.categories else a[:, 0]) for a in errors)
-            self.predicted_mean, self._se, self._correction, self._df = found
-            self.se_mean = self._se
+            self.predicted_mean, self._se, self._correction, df = found
+            self.se_mean, self._t = self._se, Studentised.plain(df)
         else:
             self._eta = pad_missing(rows, eta := bands.linear_predictor(fit, rows.x, terms))
             found = (pad_missing(rows, a) for a in bands.predictor_errors(fit, rows.x, terms, eta))
-            self._se, self._correction, self._df = found
+            self._se, self._correction, *fields = found
+            self._t = Studentised(*fields)
             self.predicted_mean = family.mean(self._eta)
             self.se_mean = self._se * np.abs(family.outcomes(self._eta)[1][:, 0])
 
@@ -115,12 +116,14 @@ class Prediction:
             )
         if obs and self._why_unknown:
             warn(f"The prediction intervals are NaN. {self._why_unknown}")
-        variance, df = self._se**2, self._df
+        variance, reference = self._se**2, self._t
         if obs:  # The parts' degrees of freedom are blended as in `Contrasts.df`.
-            noise = variance / df + (1 / self._new_df) @ self._new_variance
+            noise = variance / reference.df + (1 / self._new_df) @ self._new_variance
             variance = variance + self._new_variance.sum(axis=0)
-            df = variance / noise
-        half = t_quantile(self._fixed_df or df, alpha / 2) * np.sqrt(variance)
+            reference = Studentised.plain(variance / noise)
+        if self._fixed_df:
+            reference = Studentised.plain(np.array(self._fixed_df))
+        half = reference.quantile(alpha / 2) * np.sqrt(variance)
         moves, family = self._correction[..., None] + np.multiply.outer(half, [-1, 1]), self._family
         # As in a band, the bias correction never moves the limits past the estimate.
         moves = np.clip(moves, [-np.inf, 0], [0, np.inf])
