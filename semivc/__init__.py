@@ -10,6 +10,7 @@ from semivc.errors import DataError, EstimationError, FormulaError, SemivcError,
 from semivc.models.api import model
 from semivc.models.classes import PartialLinear, SingleIndex, VaryingCoefficient
 from semivc.results.display.table import table
+from semivc.results.hypotheses.anova import anova
 from semivc.results.hypotheses.comparison import compare
 from semivc.results.results import Results, load
 
@@ -24,6 +25,7 @@ __all__ = [
     "SingleIndex",
     "VaryingCoefficient",
     "__version__",
+    "anova",
     "compare",
     "datasets",
     "load",

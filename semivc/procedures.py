@@ -135,6 +135,31 @@ def _check_likelihood(design: Design, options: Options) -> None:
         )
 
 
+def _check_reml(design: Design, options: Options) -> None:
+    """Refuse a choice between REML and maximum likelihood where the fit does not have it."""
+    if options.reml is None:
+        return
+    family, start = design.family, initial_covariance(design)
+    if not family.linear:
+        plain = family.known_scale and not design.terms.random and not obstacle(design, options)
+        direct = integrated(design, options) and not obstacle(design, options)
+        if not options.reml and (plain or direct) and options.integration != "pql":
+            return  # That is how they are fitted anyway.
+        reason = "concerns a Gaussian response with the identity link and no censoring"
+    elif options.method == "published" or design.instruments or design.sampling:
+        reason = "needs a likelihood, which published methods, instruments and surveys lack"
+    elif start.n_params and start.by_moments:
+        reason = (
+            f"does not apply to cov_struct={design.cov_struct!r} here, which is estimated by "
+            "moments. Beside or in place of it, a bar term such as (1|g) has a likelihood"
+        )
+    elif design.terms.absorbed and not options.reml:
+        reason = "would ignore the fixed effects' number, and make the variance far too small"
+    else:
+        return
+    raise SemivcError(f"reml={options.reml} {reason}. Otherwise leave reml out.")
+
+
 def prepared(design: Design, options: Options) -> Design:
     """The design that is fitted, once the options are known to suit it.
 
@@ -144,7 +169,8 @@ def prepared(design: Design, options: Options) -> Design:
     _check_errors(design, options.cov_type)
     _check_likelihood(design, options)
     if design.observed is not None and design.observed.all():
-        return replace(design, family=family_for("gaussian"), observed=None)
+        design = replace(design, family=family_for("gaussian"), observed=None)
+    _check_reml(design, options)
     if design.family.censoring and (obstacle(design, options) or options.integration == "pql"):
         return fan_gijbels.transformed(design)
     return design
@@ -207,6 +233,7 @@ def _labelled(fit: Fit, given: Design, design: Design, options: Options) -> Fit:
         fit.procedure,
         integration="PQL" if pql else fit.procedure.integration,
         quasi=transformed or pql or working or not family.exact_likelihood,
+        options=options,
     )
     fit = fit.remarked(notes=(*notes, *fit.remarks.notes), cautions=tuple(cautions))
     return replace(fit, procedure=procedure)
@@ -233,7 +260,7 @@ def estimate(design: Design, options: Options, partial_linear: bool = False) -> 
             or not integrated(fitted, options)
         ):
             raise
-    fit = estimate(design, replace(options, integration="pql"), partial_linear)
+    fit = estimate(design, replace(options, integration="pql", reml=None), partial_linear)
     note = (
         "The likelihood could not be integrated, so quasi-likelihood stands in: under the "
         f"{design.family.link_name} link, normal random effects can take the mean out of range. "

@@ -75,6 +75,8 @@ class Family(ABC):
     categories : tuple
         The labels of a response that holds their codes.
     censoring : {"left", "right"} or None
+    limit : str or None
+        The `name` of the family that this one becomes as its parameters reach their boundary.
     """
 
     key: ClassVar[str]
@@ -85,6 +87,7 @@ class Family(ABC):
     parameter_names: tuple[str, ...] = ()
     categories: tuple[Any, ...] = ()
     censoring: str | None = None
+    limit: ClassVar[str | None] = None
 
     # The density.
 
@@ -205,6 +208,10 @@ class Family(ABC):
     def limits_about(self, mean: Array, moves: Array) -> Array:
         """The same from `outcomes` and their (..., 2) distances to the limits, to first order."""
         return self.limits(self.link(mean)[..., None] + moves * self.link.deriv(mean)[..., None])
+
+    def link_variance(self, response: Response, scale: float) -> float:
+        """A row's own variance on the predictor's scale, for R-squared; NaN if it has none."""
+        return np.nan
 
     def unit(self, eta: Array) -> float:
         """The size of a substantial change in the predictor."""

@@ -46,7 +46,7 @@ class Grouping:
         """The grouping whose levels are the clusters."""
         return cls(clusters.codes, clusters.sizes)
 
-    def take(self, rows: slice) -> Grouping:
+    def take(self, rows: Array | slice) -> Grouping:
         """The grouping of some rows, with the levels that they have."""
         return Grouping(np.unique(self.codes[rows], return_inverse=True)[1])
 

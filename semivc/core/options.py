@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -30,6 +30,9 @@ class Options:
     n_jobs: int | None = None
     progress: bool | None = None
     integration: str | int = "auto"
+    reml: bool | None = None
+
+    deletions: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         choose("method", self.method, ["auto", "spline", "kernel", "published"])
@@ -66,9 +69,18 @@ class Options:
                 f"integration={how!r}: give 'auto', 'laplace', 'pql', or a number of quadrature "
                 "nodes from 1 to 200."
             )
+        if self.reml is not None:
+            check_flag("reml", self.reml)
+            object.__setattr__(self, "reml", bool(self.reml))
         scale: Any = self.scale
         if scale not in (None, "X2") and not (_is(scale, Real) and 0 < scale < np.inf):
             raise SemivcError(f"scale={scale!r}: give a positive number, or 'X2' to estimate it.")
+
+
+class WithDeletions(Options):
+    """The same, for a fit that also records how far leaving out each cluster would move it."""
+
+    deletions = True
 
 
 def _is(value: object, kind: type) -> bool:
@@ -79,3 +91,9 @@ def check_alpha(alpha: Any) -> None:
     """Refuse a significance level that is not a probability."""
     if not (_is(alpha, Real) and 0 < alpha < 1):
         raise SemivcError(f"alpha={alpha!r} is not between 0 and 1. Use 0.05 for 95% coverage.")
+
+
+def check_flag(name: str, value: Any) -> None:
+    """Refuse anything but a truth value: the text "False" would count as true."""
+    if not isinstance(value, (bool, np.bool_)):
+        raise SemivcError(f"{name}={value!r}: give True or False.")

@@ -64,7 +64,11 @@ class _Iterate:
             raise failures.singular(design, linear.eta) from None
         solution, normal = replace(solution, coef=solution.coef + base), normal.plus(base)
         fitted = self.matrix @ solution.coef
-        return WorkingFit(self.matrix, linear, normal, solution, fitted, maximiser.SOLVED, linear)
+        # A curve's wiggles are random effects, so maximum likelihood still integrates them out.
+        held = normal.cov_within(self.solver.lines) if options.reml is False else None
+        return WorkingFit(
+            self.matrix, linear, normal, solution, fitted, maximiser.SOLVED, linear, held=held
+        )
 
 
 def _propose(design: Design, options: Options, here: _Iterate) -> Step[_Iterate, WorkingFit]:
@@ -72,8 +76,8 @@ def _propose(design: Design, options: Options, here: _Iterate) -> Step[_Iterate,
     update, solution = Update(linear.covariance, 0.0), work.solution
     spent = linear.covariance.by_moments and linear.updates >= MOMENT_UPDATES
     if linear.covariance.n_params and not spent:
-        coef, scale = solution.coef - here.base, work.normal.scale
-        residuals = Residuals(work.resid, solution.edf, scale, coef, solution.fitted_cov)
+        coef, (edf, cov) = solution.coef - here.base, work.restriction
+        residuals = Residuals(work.resid, edf, work.normal.scale, coef, cov)
         update = linear.covariance.improved(residuals, here.products)
     covariance, decrement = update.covariance, update.decrement
     work = replace(work, information=update.information)

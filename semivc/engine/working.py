@@ -43,6 +43,10 @@ class NormalEquations:
         inverse = linalg.pseudo_inverse(columns.T @ self.gram @ columns)
         return columns @ (inverse @ (self.score @ columns))
 
+    def cov_within(self, columns: Array) -> Array:
+        """The unscaled covariance of those coefficients."""
+        return columns @ linalg.pseudo_inverse(columns.T @ self.gram @ columns) @ columns.T
+
     def plus(self, base: Array) -> NormalEquations:
         """Those of the response plus X base."""
         score = self.score + self.gram @ base
@@ -98,7 +102,10 @@ class Solver(Protocol):
 @dataclass(frozen=True)
 class WorkingFit:
     """A solved working model. `fitted` is population-level and has no offset, and `following` is
-    where a further fit should start. `information` is REML's, on the covariance."""
+    where a further fit should start. `information` is REML's, on the covariance.
+
+    Maximum likelihood takes some of the mean as known: `held` is that part of `fitted_cov`.
+    """
 
     matrix: ModelMatrix
     linear: WorkingModel
@@ -108,6 +115,18 @@ class WorkingFit:
     convergence: Convergence
     following: WorkingModel
     information: Array | None = field(default=None, kw_only=True)
+    held: Array | None = field(default=None, kw_only=True)
+
+    @property
+    def restriction(self) -> tuple[float, Array]:
+        """The mean's degrees of freedom and unscaled covariance, as far as variances allow for
+        them."""
+        edf, cov = self.solution.edf, self.solution.fitted_cov
+        if self.held is None:
+            return edf, cov
+        if not self.matrix.bases:
+            return 0.0, np.zeros(cov.shape)
+        return edf - float((self.held * self.normal.gram).sum()), cov - self.held
 
     @cached_property
     def resid(self) -> Array:
@@ -122,7 +141,7 @@ class WorkingFit:
     @property
     def scale(self) -> float:
         """The dispersion: known, or from the whitened residuals."""
-        df = max(self.normal.df - self.solution.edf, 1.0)
+        df = max(self.normal.df - self.restriction[0], 1.0)
         return self.normal.scale or max(float(self.white_resid @ self.white_resid) / df, 1e-300)
 
     @property

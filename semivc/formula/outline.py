@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from semivc.core.linalg import Array
-from semivc.formula.sample import Sample
+from semivc.formula.sample import Sample, StoredColumn
 
 
 @dataclass(frozen=True)
@@ -53,6 +53,28 @@ class Outline:
             instruments.endogenous if instruments else (),
             instruments.names if instruments else (),
         )
+
+
+@dataclass(frozen=True)
+class TypicalColumn:
+    """What marginal means need of a column.
+
+    Attributes
+    ----------
+    values : StoredColumn
+        A factor's levels; or a quantity's least value, its mean and its greatest.
+    factor : str or None
+        A factor's name in the formula.
+    binary : bool
+        Whether a quantity has only two values.
+    absorbed : bool
+        Whether it never changes within the levels of some fixed effect.
+    """
+
+    values: StoredColumn
+    factor: str | None
+    binary: bool
+    absorbed: bool
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ from semivc.inference import shapes
 from semivc.inference.checks import residuals
 from semivc.inference.curves import estimated_curves, refined
 from semivc.inference.errors import nuisance
-from semivc.inference.errors.uncertainty import Influence, uncertainty
+from semivc.inference.errors.uncertainty import Influence, deletions, uncertainty
 from semivc.inference.first_stage import instrument_tests
 from semivc.inference.record import (
     BandRule,
@@ -132,16 +132,19 @@ def assemble(
     blind = tuple(name for name, share in zip(design.terms.params, errors.blind) if share > 0.25)
     errorless = np.flatnonzero(errors.blind[: len(report)] > 1 - 1e-6)
     notes, cautions = (*notes, *found.notes, *errors.notes), cautions + found.cautions
+    by_moments = bool(covariance.n_params) and covariance.by_moments
+    standardized = residuals.standardized(design, options, work, scale)
+    moves = deletions(design, work, influence, report) if options.deletions else None
     return Fit(
         params=solution.coef[:k] if params is None else params,
         curves=curves,
         index_frame=index_frame,
         level=level,
         uncertainty=joint,
-        procedure=Procedure(convergence=work.convergence, **details),
+        procedure=Procedure(convergence=work.convergence, by_moments=by_moments, **details),
         variances=variances,
         statistics=statistics,
         tests=Tests(unsmoothed, surface, rule, instrument_tests(design, work, options.cov_type)),
         remarks=Remarks(notes, errors.name, blind, (), cautions, tuple(errorless.tolist())),
-        rows=RowResults(eta, residuals.standardized(design, options, work, scale), exact),
+        rows=RowResults(eta, standardized, exact, moves),
     )

@@ -53,6 +53,11 @@ def _contrasts(fit: Fit, combination: Array, at: Array, deriv: int, estimate: Ar
     return Contrasts(fit, estimate, contrast, [at] * len(fit.curves))
 
 
+def curve_contrast(fit: Fit, combination: Array, at: Array) -> Array:
+    """The (points, P) map from the joint vector to a combination's values."""
+    return _contrasts(fit, combination, at, 0, np.zeros(len(at))).matrix
+
+
 @functools.lru_cache(maxsize=1)
 def _noise(seed: int, count: int) -> Array:
     return np.random.default_rng(seed).standard_normal((count, _DRAWS), np.float32)

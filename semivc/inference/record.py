@@ -11,6 +11,7 @@ from semivc.core.design import Covariates
 from semivc.core.families import Family
 from semivc.core.linalg import Array
 from semivc.core.maximiser import Convergence
+from semivc.core.options import Options
 from semivc.covariance.components import Component
 from semivc.inference.curves import Curve, Smoothness, Uncertainty
 from semivc.inference.first_stage import InstrumentTests
@@ -108,12 +109,14 @@ class RowResults:
     """What has an entry for every row, in the design's order.
 
     `eta` is the population-level linear predictor with the offset, and `standardized` holds
-    residuals that are uncorrelated, of unit variance, if the model is right.
+    residuals that are uncorrelated, of unit variance, if the model is right. `deletions` has
+    a row for each cluster, in a fit that was made `WithDeletions`.
     """
 
     eta: Array
     standardized: Array
     exact: LocalProblem | None = None
+    deletions: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -121,7 +124,8 @@ class Procedure:
     """How an estimate was reached.
 
     `integration` says how any random effects were integrated out. A `quasi` fit's log-likelihood
-    is not a maximised likelihood of the data.
+    is not a maximised likelihood of the data, nor is one whose covariance is `by_moments`.
+    Older files lack the `options`.
     """
 
     method: str
@@ -133,6 +137,8 @@ class Procedure:
     tuning: Search | Smoothness | None = None
     integration: str | None = None
     quasi: bool = False
+    by_moments: bool = False
+    options: Options | None = None
 
 
 @dataclass(frozen=True)

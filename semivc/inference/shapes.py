@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -24,7 +24,9 @@ _MOST_CROSSED = 8
 class Shapes:
     """Unsmoothed estimates of each curve's level, slope and wiggles, for tests of its shape.
 
-    `owner` gives each coefficient's curve and `order` its kind: 0 level, 1 slope, 2 wiggle.
+    `owner` gives each coefficient's curve and `order` its kind: 0 level, 1 slope, 2 wiggle. The
+    constants of the same regression come first, with owner -1, and `matrix` turns the rest into
+    the curves' coefficients. Older files have neither.
     A `pooled` test sums them all into one F, as results stored in format 1 did. Those
     of formats 1 and 2 have no `omnibus` test to fall back on.
     """
@@ -36,19 +38,25 @@ class Shapes:
     order: Array
     pooled: bool = False
     omnibus: bool = False
+    matrix: Array | None = None
+
+    def mapped(self, constants: Array) -> Shapes:
+        """With the first constants replaced by this square matrix times them."""
+        to = linalg.block_diagonal(constants, np.eye(len(self.coef) - len(constants)))
+        cov, model_cov = (to @ part @ to.T for part in (self.cov, self.model_cov))
+        return replace(self, coef=to @ self.coef, cov=cov, model_cov=model_cov)
 
 
 def of_curves(design: Design, work: WorkingFit, meat: Array) -> Shapes:
     """The least-squares curves, with only enough of a ridge to make them exist."""
     on_hats = any(basis.degree == 1 for basis in work.matrix.bases)
     space = coordinates(design, work.matrix, most=20 if on_hats else None)
-    row, kept = stiffening(work, space), space.owner >= 0
+    row, k = stiffening(work, space), work.matrix.n_constant
     model_cov = ridged_inverse(work.normal.gram + np.outer(row, row), space)
     score = work.normal.score + row * (row @ work.solution.coef)
-    bread = model_cov[kept] @ space.matrix.T
-    coef, cov = bread @ score, bread @ meat @ bread.T
-    own = model_cov[np.ix_(kept, kept)]
-    return Shapes(coef, cov, own, space.owner[kept], space.order[kept], omnibus=True)
+    bread = model_cov @ space.matrix.T
+    coef, cov, matrix = bread @ score, bread @ meat @ bread.T, space.matrix[k:, k:]
+    return Shapes(coef, cov, model_cov, space.owner, space.order, omnibus=True, matrix=matrix)
 
 
 def index_whitener(z: Array) -> Array:

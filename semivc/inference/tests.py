@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,6 +12,7 @@ from semivc.core import linalg, spectral
 from semivc.core.linalg import Array
 from semivc.inference.record import Fit, Outcome
 from semivc.inference.shapes import Shapes
+from semivc.inference.subspaces import conditional, graded
 
 # How many degrees of freedom one F test looks at. Both constants are varied in
 # docs/studies/constants.md.
@@ -86,8 +88,33 @@ def shape_test(fit: Fit, weights: Array, order: int) -> Outcome:
         return fit.tests.rule.test_linear(fit)
     if (found := _components(fit, weights, order)) is None:
         return Outcome(np.nan, np.nan)
+    return _combined(fit, found, _curve_df(fit, np.flatnonzero(weights)))
+
+
+def joint_test(
+    fit: Fit, domains: Sequence[int], matrix: Array, given: Array, target: Array
+) -> Outcome:
+    """Test that some combinations of the coefficients of `Shapes` are those of `target`, supposing
+    that the `given` combinations are zero. It is `shape_test` for any constants and curves.
+    `domains` has each curve's."""
+    shapes = fit.tests.shapes
+    contrast, orders, curves = graded(shapes, matrix, domains)
+    contrast = conditional(contrast, given, shapes.model_cov)
+    moved = replace(shapes, coef=shapes.coef - target)
+    if (found := _weighted(moved, contrast, orders, curves)) is None:
+        return Outcome(np.nan, np.nan)
+    used = np.flatnonzero(matrix.any(axis=0))
+    owners = shapes.owner[used]
+    own = fit.uncertainty.df[used[owners < 0]].min(initial=np.inf)
+    return _combined(fit, found, min(_curve_df(fit, np.unique(owners[owners >= 0])), own))
+
+
+def _curve_df(fit: Fit, curves: Array) -> float:
     joint = fit.uncertainty
-    df = min(float(joint.df[joint.df_slice(j)].max()) for j in np.flatnonzero(weights).tolist())
+    return min((float(joint.df[joint.df_slice(j)].max()) for j in curves.tolist()), default=np.inf)
+
+
+def _combined(fit: Fit, found: _Components, df: float) -> Outcome:
     whole = found.box(df)
     if fit.tests.shapes.pooled or np.isnan(whole.pvalue) or found.classical:
         return whole
@@ -139,7 +166,7 @@ def excess_noise(fit: Fit, weights: Array) -> float:
     return np.nan if found is None else float(np.trace(found.cov) / found.weight.sum())
 
 
-def _departure(shapes: Shapes, weights: Array, order: int) -> tuple[Array, Array]:
+def departure(shapes: Shapes, weights: Array, order: int) -> tuple[Array, Array]:
     """The map to a combination's coefficients of at least this order, and their orders.
 
     Curves line up within each order, though one may lack a level or the wiggles.
@@ -156,15 +183,19 @@ def _departure(shapes: Shapes, weights: Array, order: int) -> tuple[Array, Array
 
 
 def _components(fit: Fit, weights: Array, order: int) -> _Components | None:
-    """The components of the departure from the null; None if the curve can make none.
+    """The components of the departure from the null; None if the curve can make none."""
+    shapes = fit.tests.surface if fit.tests.surface and order < 2 else fit.tests.shapes
+    if order == 2 and 1 not in shapes.order[np.isin(shapes.owner, np.flatnonzero(weights))]:
+        return None  # A cyclic curve cannot be a sloping line.
+    return _weighted(shapes, *departure(shapes, weights, order), 1)
+
+
+def _weighted(shapes: Shapes, contrast: Array, orders: Array, curves: int) -> _Components | None:
+    """The components of some contrasts, whose wiggles amount to so many `curves`.
 
     The level is estimated as if there were no slope or wiggles, and a slope as if there were
     no wiggles, just as a parametric model would.
     """
-    shapes = fit.tests.surface if fit.tests.surface and order < 2 else fit.tests.shapes
-    if order == 2 and not (shapes.order[weights[shapes.owner] != 0] == 1).any():
-        return None  # A cyclic curve cannot be a sloping line.
-    contrast, orders = _departure(shapes, weights, order)
     half = linalg.root(contrast @ shapes.model_cov @ contrast.T) if len(orders) else contrast
     if not half.size:
         return None
@@ -172,7 +203,7 @@ def _components(fit: Fit, weights: Array, order: int) -> _Components | None:
     whitener = spectral.pinv(half / norms[:, None]) / norms
     lines = np.linalg.qr(whitener[:, ~wiggle])[0].T
     _, rough, axes = spectral.svd(half * wiggle[:, None])
-    weight = _component_weights(rough**2, int(wiggle.sum()))
+    weight = _component_weights(rough**2, int(wiggle.sum()), curves * _WIGGLE_DF)
     smoothest_first = np.arange(len(axes) - len(lines))[::-1]
     weight = np.concatenate([np.ones(len(lines)), weight[smoothest_first]])
     axes = np.concatenate([lines, axes[smoothest_first]])
@@ -182,12 +213,12 @@ def _components(fit: Fit, weights: Array, order: int) -> _Components | None:
     return _Components(z, cov, weight, orders[: len(rows)], roughness)
 
 
-def _component_weights(roughness: Array, wiggles: int) -> Array:
-    """Weights 1 / (1 + t * roughness), with t set so that the wiggles' sum to `_WIGGLE_DF`."""
-    if wiggles <= _WIGGLE_DF:
+def _component_weights(roughness: Array, wiggles: int, total: float) -> Array:
+    """Weights 1 / (1 + t * roughness), with t set so that the wiggles' sum to `total`."""
+    if min(wiggles, len(roughness)) <= total:
         return np.ones(len(roughness))
     relative = roughness / roughness[min(wiggles, len(roughness)) - 1]
     log_t = optimize.brentq(
-        lambda log_t: (1 / (1 + np.exp(log_t) * relative[:wiggles])).sum() - _WIGGLE_DF, -80, 10
+        lambda log_t: (1 / (1 + np.exp(log_t) * relative[:wiggles])).sum() - total, -80, 10
     )
     return 1 / (1 + np.exp(log_t) * relative)

@@ -37,6 +37,12 @@ class Binomial(Exponential):
         kernel = kernels.get(self.link_name, self._any_kernel)
         return [weights * part for part in kernel(y, eta, order)]
 
+    def link_variance(self, response: Response, scale: float) -> float:
+        """That of the latent variable behind one trial."""
+        latent = {"logit": np.pi**2 / 3, "probit": 1.0, "cloglog": np.pi**2 / 6}
+        one = Response(response.y, response.weights, sampling=True)
+        return latent.get(self.link_name) or super().link_variance(one, scale)
+
     def normaliser(self, response: Response) -> Array:
         if (response.weights == 1).all() and whole(response.y):
             return np.zeros(len(response.y))

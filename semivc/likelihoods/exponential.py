@@ -199,6 +199,14 @@ class Exponential(Family):
         residual, weight, _ = self.working(response.y, eta)
         return self.at(np.log([np.mean(response.weights * weight * residual**2)]))
 
+    def link_variance(self, response: Response, scale: float) -> float:
+        """At the mean response: log-normal under the log link, and otherwise by the delta method
+        (Nakagawa, Johnson and Schielzeth 2017)."""
+        mean = np.array([np.average(response.y, weights=response.weights)])
+        spread = scale * self.sm.variance(mean) * self.link.deriv(mean) ** 2
+        variance = float(spread[0] * np.mean(1 / response.precisions))
+        return float(np.log1p(variance)) if self.link_name == "log" else variance
+
     def unit(self, eta: Array) -> float:
         return float(np.abs(eta).mean()) / 4 if self._power_link else 1.0
 

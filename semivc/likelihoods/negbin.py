@@ -30,7 +30,7 @@ class NegativeBinomial(Exponential):
     """
 
     key, substitute = "negbin", "family='poisson'"
-    positive_parameters = True
+    positive_parameters, limit = True, "Poisson"
 
     def __init__(self) -> None:
         super().__init__(sm.NegativeBinomial(alpha=1.0))

@@ -129,6 +129,9 @@ class Ordinal(Family):
     def starts(self, response: Response, offset: Array) -> list[Array]:
         return [self.start(response.y)]
 
+    def link_variance(self, response: Response, scale: float) -> float:
+        return np.pi**2 / 3
+
     def limits(self, eta: Array) -> Array:
         return special.expit(eta)
 

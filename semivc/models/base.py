@@ -150,6 +150,7 @@ class Model(ProfileModel):
         penalty: float | None = None,
         scale: float | Literal["X2"] | None = None,
         integration: Integration = "auto",
+        reml: bool | None = None,
         cov_type: CovType | None = None,
         n_boot: int = 999,
         maxiter: int = 100,
@@ -196,6 +197,9 @@ class Model(ProfileModel):
             How random effects are integrated out of a likelihood that is not Gaussian:
             accurately, by Laplace's approximation, by penalised quasi-likelihood, or with this
             many nodes of adaptive Gauss-Hermite quadrature.
+        reml : bool, optional
+            False estimates a Gaussian model's variances by maximum likelihood, and not by REML.
+            Either way `llf` is the full likelihood at the estimates, and REML chooses smoothness.
         cov_type : {"robust", "CR0", "model", "bootstrap"}, optional
             The CR2 cluster sandwich with Satterthwaite degrees of freedom, the uncorrected
             sandwich, the working model's covariance, or the wild cluster bootstrap-t. By default
@@ -234,6 +238,7 @@ class Model(ProfileModel):
             penalty=penalty,
             scale=scale,
             integration=integration,
+            reml=reml,
             cov_type=cov_type,
             n_boot=n_boot,
             maxiter=maxiter,
@@ -287,6 +292,7 @@ class Model(ProfileModel):
         penalty: float | None = None,
         scale: float | Literal["X2"] | None = None,
         integration: Integration = "auto",
+        reml: bool | None = None,
         cov_type: CovType | None = None,
         n_boot: int = 999,
         maxiter: int = 100,
@@ -312,7 +318,7 @@ class Model(ProfileModel):
             The level of the tests, for ``search="test"``.
         bandwidth, pilot_bandwidth, kernel, degree, knots, penalty, scale, integration, maxiter
             As in `fit`, for the search and for the final fit.
-        cov_type, n_boot, seed, n_jobs, progress
+        reml, cov_type, n_boot, seed, n_jobs, progress
             As in `fit`. `n_jobs` and `progress` apply to the search too.
 
         Returns
@@ -329,6 +335,7 @@ class Model(ProfileModel):
             penalty=penalty,
             scale=scale,
             integration=integration,
+            reml=reml,
             cov_type=cov_type,
             n_boot=n_boot,
             maxiter=maxiter,

@@ -18,9 +18,9 @@ from semivc.core import files
 from semivc.errors import SemivcError
 from semivc.reports import latex, word
 from semivc.reports.grid import Table, csv_lines
-from semivc.reports.text import latex_text, number, pvalue
+from semivc.reports.text import freedom, latex_text, number, pvalue
 
-__all__ = ["Report", "Table", "number", "pvalue"]
+__all__ = ["Report", "Reported", "Table", "freedom", "number", "pvalue"]
 
 _WIDTH = 78
 
@@ -158,3 +158,40 @@ class Report(Summary):
         if (ending := Path(path).suffix.lower()) not in forms:
             raise SemivcError(f"End {str(path)!r} in one of {', '.join(forms)} to choose its form.")
         files.write(forms[ending](), path)
+
+
+class Reported:
+    """A result that prints and exports as its `summary` does."""
+
+    def summary(self) -> Report:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return self.as_text()
+
+    def _repr_html_(self) -> str:
+        return self.as_html()
+
+    def as_text(self) -> str:
+        """The summary as plain text."""
+        return self.summary().as_text()
+
+    def as_html(self) -> str:
+        """The summary as HTML."""
+        return self.summary().as_html()
+
+    def as_latex(self, label: str | None = None) -> str:
+        """The summary as LaTeX; with a `label`, as a floating table."""
+        return self.summary().as_latex(label)
+
+    def as_csv(self) -> str:
+        """The summary as CSV."""
+        return self.summary().as_csv()
+
+    def as_docx(self) -> bytes:
+        """The summary as the content of a Word file."""
+        return self.summary().as_docx()
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the summary to a ``.txt``, ``.tex``, ``.html``, ``.csv`` or ``.docx`` file."""
+        self.summary().save(path)

@@ -85,3 +85,10 @@ def number(value: float, digits: int = 4) -> str:
 def pvalue(value: float) -> str:
     """A p-value to three decimals."""
     return "" if math.isnan(value) else "<0.001" if value < 0.001 else f"{value:.3f}"
+
+
+def freedom(df: float) -> str:
+    """Degrees of freedom, with a decimal if they are few and not whole."""
+    if math.isnan(df) or df >= 1e6:
+        return "" if math.isnan(df) else "inf"
+    return f"{df:.1f}".removesuffix(".0") if df < 100 else f"{df:.0f}"

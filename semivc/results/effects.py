@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from semivc.core.linalg import unit_diagonal
+from semivc.core.linalg import Array, unit_diagonal
 from semivc.inference.record import Variances
+from semivc.results.digest import Digest
 from semivc.results.fitted import Fitted
 
 
-def _sorted(values: Any) -> Any:
+def in_label_order(values: Any) -> Any:
     """In the order of the labels, if they have one."""
     levels = (values.index.get_level_values(i) for i in range(values.index.nlevels))
     mixed = any(level.inferred_type.startswith("mixed") for level in levels)
@@ -34,7 +35,8 @@ def _by_time(variances: Variances) -> dict[str, float]:
 class GroupEffects:
     """What a fit says of its grouping factors."""
 
-    def __init__(self, fitted: Fitted) -> None:
+    def __init__(self, fitted: Fitted, digest: Digest) -> None:
+        self.digest = digest
         self.fit, self.terms, self.recipe = fitted.fit, fitted.terms, fitted.state.recipe
         self.cov_struct = fitted.state.cov_struct
 
@@ -70,14 +72,47 @@ class GroupEffects:
 
         It has no columns without a bar term. With several factors it is a dict of them, by name.
         """
+        return self._by_level(self.fit.variances.effects)
 
-        def frame(k: int) -> pd.DataFrame:
-            effects, names = self.fit.variances.effects[k], self._shown(k)[1]
-            return _sorted(pd.DataFrame(effects, self.recipe.factor_labels[k], names, copy=True))
+    def random_effects_se(self) -> Any:
+        """The conditional standard deviations of `random_effects`, in the same shape.
 
+        As in lme4, they take the mean and the variances as known.
+        """
+        return self._by_level(self.digest.effect_errors)
+
+    def frame(self, tables: tuple[Array, ...], factor: int) -> pd.DataFrame:
+        """A factor's table, with a row a level and a column an effect."""
+        labels, names = self.recipe.factor_labels[factor], self._shown(factor)[1]
+        return in_label_order(pd.DataFrame(tables[factor], labels, names, copy=True))
+
+    def _by_level(self, tables: tuple[Array, ...]) -> Any:
         if not self.terms.random:
-            return _sorted(pd.DataFrame(index=self.recipe.group_labels, columns=[]))
-        return self._by_factor(frame)
+            return in_label_order(pd.DataFrame(index=self.recipe.group_labels, columns=[]))
+        return self._by_factor(lambda k: self.frame(tables, k))
+
+    def icc(self) -> float:
+        """The random effects' share of the variance that the mean leaves; NaN without a bar term.
+
+        It is on the link's scale, with random slopes averaged over the rows.
+        """
+        return self.digest.explained.icc
+
+    def rsquared_marginal(self) -> float:
+        """Nakagawa's share of the variance that the mean explains; NaN without a bar term."""
+        return self.digest.explained.marginal
+
+    def rsquared_conditional(self) -> float:
+        """The share that the mean and the random effects explain; NaN without a bar term."""
+        return self.digest.explained.conditional
+
+    def rsquared(self) -> float:
+        """The usual R-squared, fixed effects included; NaN with a bar term, or unless Gaussian."""
+        return float(self.digest.explained.usual)
+
+    def rsquared_within(self) -> float:
+        """The R-squared net of the fixed effects; NaN without them, or unless Gaussian."""
+        return float(self.digest.explained.within)
 
     def fixed_effects(self) -> Any:
         """Each level's own intercept under ``fe(g)``, as a Series; otherwise None.
@@ -90,7 +125,9 @@ class GroupEffects:
             return None
         effects = [own[:, 0].copy() for own in self.fit.variances.effects]
         effects[0] += level.value
-        return self._by_factor(lambda k: _sorted(pd.Series(effects[k], labels[k], name="effect")))
+        return self._by_factor(
+            lambda k: in_label_order(pd.Series(effects[k], labels[k], name="effect"))
+        )
 
     def variance_components(self) -> pd.DataFrame:
         """The variance of each random effect and of the residuals, with 95% intervals.

@@ -2,20 +2,24 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 from semivc.core.design import Terms
 from semivc.formula.outline import Fingerprint, Outline
 from semivc.formula.state import ModelState
 from semivc.inference.record import Fit
 
+_ERRORS = {"robust": "CR2", "CR0": "CR0", "model": "model-based", "bootstrap": "wild bootstrap"}
+
 
 @dataclass(frozen=True, eq=False)
 class Fitted:
     """A fit, the model state that labels it, and the choices that its inference follows.
 
-    `seed` is that of simulated critical values. `removed` stands in for a removed sample.
+    `seed` is that of simulated critical values. `removed` stands in for a removed sample, and
+    `kept` holds the figures of a `Digest` that were taken from it.
     """
 
     fit: Fit
@@ -24,6 +28,7 @@ class Fitted:
     seed: int
     use_t: bool
     removed: tuple[Outline, Fingerprint | None] | None = None
+    kept: dict[str, Any] = field(default_factory=dict)
 
     @property
     def terms(self) -> Terms:
@@ -52,7 +57,22 @@ class Fitted:
             return Fingerprint.of_sample(self.state.sample)
         return None if self.removed is None else self.removed[1]
 
-    def without_data(self) -> Fitted:
+    def errors_name(self) -> str:
+        """The kind of standard errors."""
+        name = self.fit.remarks.errors or _ERRORS[self.cov_type]
+        return name if self.terms.group else name.replace("CR", "HC")
+
+    def no_likelihood(self) -> str:
+        """Why `llf` is no measure of this fit; empty if it is one."""
+        if self.outline.endogenous:
+            return "it has instruments, and so does not maximise a likelihood"
+        if self.outline.weights == "sampling":
+            return "it has sampling weights, which give a pseudo-likelihood"
+        return "it was fitted by quasi-likelihood" if self.fit.procedure.quasi else ""
+
+    def without_data(self, kept: dict[str, Any]) -> Fitted:
         """The same, with nothing that grows with the rows."""
         state, fit = replace(self.state, sample=None), replace(self.fit, rows=None)
-        return replace(self, state=state, fit=fit, removed=(self.outline, self.fingerprint))
+        return replace(
+            self, state=state, fit=fit, removed=(self.outline, self.fingerprint), kept=kept
+        )

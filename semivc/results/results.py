@@ -23,6 +23,7 @@ from semivc.errors import SemivcError
 from semivc.formula.state import ModelState
 from semivc.inference.record import Fit
 from semivc.results.curves.curves import Curves
+from semivc.results.digest import Digest
 from semivc.results.display.description import Description
 from semivc.results.display.figures import Figures
 from semivc.results.display.stargazer import tell_stargazer
@@ -31,8 +32,11 @@ from semivc.results.effects import GroupEffects
 from semivc.results.fitted import Fitted
 from semivc.results.forwarding import as_method, as_property
 from semivc.results.hypotheses.restrictions import Restrictions
+from semivc.results.hypotheses.term_tests import TermTests
+from semivc.results.influence import InfluenceAnalysis
 from semivc.results.instruments import InstrumentChecks
 from semivc.results.margins.margins import MarginalAnalysis
+from semivc.results.means.analysis import MeanAnalysis
 from semivc.results.parameters import Parameters
 from semivc.results.prediction.predictions import Predictions
 from semivc.storage import functions
@@ -49,13 +53,17 @@ class Delegates:
         self.parameters = Parameters(fitted)
         self.restrictions = Restrictions(fitted, self.parameters)
         self.curves = Curves(fitted)
-        self.effects = GroupEffects(fitted)
+        self.digest = Digest(fitted)
+        self.effects = GroupEffects(fitted, self.digest)
+        self.means = MeanAnalysis(fitted, self.digest)
+        self.terms = TermTests(fitted, self.restrictions)
+        self.influence = InfluenceAnalysis(fitted, self.digest)
         self.instruments = InstrumentChecks(fitted)
-        self.predictions = Predictions(fitted)
+        self.predictions = Predictions(fitted, self.digest)
         self.margins = MarginalAnalysis(fitted)
         self.description = Description(fitted, self.instruments)
         self.summaries = Summaries(fitted, self.parameters, self.curves, self.description)
-        self.figures = Figures(fitted, self.parameters, self.curves)
+        self.figures = Figures(fitted, self.parameters, self.curves, self.effects)
 
 
 class Results(LikelihoodModelResults, LikelihoodResultsWrapper):
@@ -128,6 +136,9 @@ class Results(LikelihoodModelResults, LikelihoodResultsWrapper):
     f_test = as_method("restrictions", Restrictions.f_test)
     wald_test_terms = as_method("restrictions", Restrictions.wald_test_terms)
     t_test_pairwise = as_method("restrictions", Restrictions.t_test_pairwise)
+    anova = as_method("terms", TermTests.anova)
+    marginal_means = as_method("means", MeanAnalysis.marginal_means)
+    get_influence = as_method("influence", InfluenceAnalysis.get_influence)
     curves = as_method("curves", Curves.curves)
     band = as_method("curves", Curves.band)
     test_zero = as_method("curves", Curves.test_zero)
@@ -136,6 +147,12 @@ class Results(LikelihoodModelResults, LikelihoodResultsWrapper):
     curve_table = as_method("curves", Curves.curve_table)
     cov_re = as_property("effects", GroupEffects.cov_re)
     random_effects = as_property("effects", GroupEffects.random_effects)
+    random_effects_se = as_property("effects", GroupEffects.random_effects_se)
+    icc = as_property("effects", GroupEffects.icc)
+    rsquared = as_property("effects", GroupEffects.rsquared)
+    rsquared_within = as_property("effects", GroupEffects.rsquared_within)
+    rsquared_marginal = as_property("effects", GroupEffects.rsquared_marginal)
+    rsquared_conditional = as_property("effects", GroupEffects.rsquared_conditional)
     fixed_effects = as_property("effects", GroupEffects.fixed_effects)
     variance_components = as_property("effects", GroupEffects.variance_components)
     cov_struct_params = as_property("effects", GroupEffects.cov_struct_params)
@@ -156,6 +173,7 @@ class Results(LikelihoodModelResults, LikelihoodResultsWrapper):
     plot_predictions = as_method("figures", Figures.plot_predictions)
     plot_bandwidth = as_method("figures", Figures.plot_bandwidth)
     plot_diagnostics = as_method("figures", Figures.plot_diagnostics)
+    plot_random_effects = as_method("figures", Figures.plot_random_effects)
     plot_random_curves = as_method("figures", Figures.plot_random_curves)
 
     @property
@@ -208,7 +226,7 @@ class Results(LikelihoodModelResults, LikelihoodResultsWrapper):
 
         The model that it was fitted from keeps its own data.
         """
-        self._delegates = Delegates(self._delegates.fitted.without_data())
+        self._delegates = Delegates(self._delegates.digest.without_data())
         self.model = self.model._from_state(self._state)
         for name in list(vars(self)):
             if isinstance(getattr(type(self), name, None), cached_property):
@@ -218,8 +236,12 @@ class Results(LikelihoodModelResults, LikelihoodResultsWrapper):
         fitted = self._delegates.fitted
         stored = {"cov_type": self.cov_type, "seed": fitted.seed, "use_t": fitted.use_t}
         if remove_data or fitted.state.sample is None:
-            fitted = fitted.without_data()
-            stored |= {"outline": fitted.outline, "response": fitted.fingerprint}
+            fitted = self._delegates.digest.without_data()
+            stored |= {
+                "outline": fitted.outline,
+                "response": fitted.fingerprint,
+                "digest": fitted.kept,
+            }
         return {"model": fitted.state, "fit": fitted.fit, **stored}
 
     def save(self, path: Any = None, remove_data: bool = False, *, fname: Any = None) -> None:
@@ -275,7 +297,8 @@ def _restored(stored: dict[str, Any]) -> Results:
     results = Results(model, stored["fit"], stored["cov_type"], stored["seed"])
     use_t = stored.get("use_t", results.use_t)
     removed = (stored["outline"], stored["response"]) if "outline" in stored else None
-    results._delegates = Delegates(replace(results._delegates.fitted, use_t=use_t, removed=removed))
+    fitted = replace(results._delegates.fitted, use_t=use_t, removed=removed)
+    results._delegates = Delegates(replace(fitted, kept=stored.get("digest", {})))
     return results
 
 

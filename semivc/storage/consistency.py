@@ -248,12 +248,13 @@ def _variances(variances: Variances, model: ModelState, size: int) -> None:
         _fields(nuisance, moves=(count, random, random), carried=(count, size))
 
 
-def _tests(tests: Tests, curves: int) -> None:
+def _tests(tests: Tests, curves: int, coefficients: int) -> None:
     for shapes in filter(None, (tests.shapes, tests.surface)):
         size = len(shapes.coef)
         _fields(shapes, coef=size, owner=size, order=size)
         _fields(shapes, cov=(size, size), model_cov=(size, size))
-        _codes("Shapes.owner", shapes.owner, curves)
+        _codes("Shapes.owner", shapes.owner, curves, lowest=-1)
+        _fields(shapes, matrix=(coefficients, int((shapes.owner >= 0).sum())))
         _codes("Shapes.order", shapes.order, 3)
     if isinstance(rule := tests.rule, Gumbel):
         _fields(rule, grid=None, se=len(rule.grid), line=len(rule.grid))
@@ -291,7 +292,7 @@ def _fit(fit: Fit, model: ModelState) -> None:
     _fields(fit.level, contrast=size)
     _tuning(fit.procedure.tuning, curves)
     _variances(fit.variances, model, size)
-    _tests(fit.tests, curves)
+    _tests(fit.tests, curves, size - params)
     if fit.rows is not None:
         _rows(fit.rows, fit.statistics.nobs)
 
@@ -309,3 +310,10 @@ def check(state: dict[str, Any]) -> None:
     factors = len(recipe.factors)
     _fields(state.get("outline"), levels=factors, outer=factors)
     _fields(state.get("response"), sums=(3, 3))
+    kept = state.get("digest", {})
+    for errors, effects in zip(kept.get("effect_errors", ()), fit.variances.effects):
+        _shape("the errors of the random effects", errors, effects.shape)
+    for name, column in kept.get("columns", {}).items():
+        _shape(
+            f"the typical values of {name!r}", column.values.values, None if column.factor else 3
+        )

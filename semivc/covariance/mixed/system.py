@@ -170,6 +170,19 @@ class EffectSystem:
         """A^-1 b."""
         return self.backward(self.forward(b))
 
+    def quadratic(self, rows: sparse.csr_matrix) -> Array:
+        """The diagonal of ``rows @ A^-1 @ rows.T``, for rows with any pattern of levels."""
+        found, rest = np.zeros(rows.shape[0]), rows.T.tocsr()
+        for stage in self.stages:
+            size = stage.across.shape[0]
+            part = stage.inverse @ rest[:size]
+            found += np.ravel(part.multiply(part).sum(axis=0))
+            rest = rest[size:] - stage.across.T.tocsr() @ part
+        rest = rest.tocsc()
+        for run in linalg.chunks(len(found), max(len(self.dense), 1)):
+            found[run] += (self._dense_solve(rest[:, run].toarray(), 0) ** 2).sum(axis=0)
+        return found
+
     @cached_property
     def _inverse(self) -> _Inverse | Array:
         """Takahashi's recursion, from the dense part back to the first factor."""

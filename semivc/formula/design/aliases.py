@@ -18,7 +18,7 @@ from semivc.formula.design.coding import Column
 from semivc.formula.design.layout import Layout
 
 # A difference below this share of the terms that make it is rounding error: about sqrt(eps).
-_ROUNDING = 1e-8
+ROUNDING = 1e-8
 
 
 @dataclass(frozen=True)
@@ -32,14 +32,19 @@ class Alias:
     others: tuple[Column, ...]
     weights: Array
 
-    def broken(self, values: Mapping[str, Array], nobs: int) -> Array:
-        """Marks the rows in which that does not hold."""
+    def gap(self, values: Mapping[str, Array], nobs: int) -> tuple[Array, Array]:
+        """How far each row is from that, and the size of the terms that make the difference."""
         rest = self.column.values(values, nobs)
         size = np.abs(rest)
         for other, weight in zip(self.others, self.weights):
             part = weight * other.values(values, nobs)
             rest, size = rest - part, size + np.abs(part)
-        return np.abs(rest) > _ROUNDING * size
+        return rest, size
+
+    def broken(self, values: Mapping[str, Array], nobs: int) -> Array:
+        """Marks the rows in which it does not hold."""
+        rest, size = self.gap(values, nobs)
+        return np.abs(rest) > ROUNDING * size
 
 
 def aliases(

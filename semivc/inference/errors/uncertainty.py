@@ -23,7 +23,7 @@ from semivc.inference.curves import Curve, Uncertainty, node_contrasts
 from semivc.inference.errors.bootstrap import wild_bootstrap
 from semivc.inference.errors.clustering import covariance_of, robust_errors
 from semivc.inference.errors.moments import ModelMoments
-from semivc.inference.errors.sandwich import Sandwich
+from semivc.inference.errors.sandwich import Sandwich, deleted_residuals
 from semivc.inference.shapes import Shapes
 from semivc.smoothing.smooth import Smooth
 
@@ -81,15 +81,15 @@ def _linearisation(
 def _model_moments(design: Design, work: WorkingFit, bread: Array) -> ModelMoments | None:
     """Those of the coefficients' covariance. They rest on a Gaussian likelihood, as lmerTest's:
     for one series in another family, on that of its working model."""
-    linear, matrix, solution = work.linear, work.matrix, work.solution
+    linear, matrix = work.linear, work.matrix
     gaussian = design.family.linear or design.terms.series
     if design.instruments or not (gaussian and isinstance(linear.covariance, Parametric)):
         return None
-    cov = solution.fitted_cov
+    edf, cov = work.restriction
     if bread.shape[1] != matrix.width:  # A two-step estimator's are taken to be those of GLS.
         bread = cov = linalg.pseudo_inverse(work.normal.gram)
     products = linear.covariance.cross_products(Columns(matrix, linear.root_weights, work.resid))
-    residuals = Residuals(work.resid, solution.edf, work.normal.scale, np.zeros(len(cov)), cov)
+    residuals = Residuals(work.resid, edf, work.normal.scale, np.zeros(len(cov)), cov)
     spread = Deviance.of(linear.covariance, residuals, products).spread()
     return ModelMoments(work.normal.gram, spread).mapped(bread)
 
@@ -181,3 +181,26 @@ def uncertainty(
     meat = meat[: matrix.width, : matrix.width]
     meat = meat if feedback is None else feedback @ meat @ feedback.T
     return joint, shapes.of_curves(design, work, meat), found
+
+
+def deletions(design: Design, work: WorkingFit, influence: Influence, report: Array) -> Array:
+    """How far each cluster moves the joint vector, with the covariance and the smoothness held.
+
+    A cluster's row is NaN if it alone determines some coefficient.
+    """
+    model, bread = _linearisation(design, work, influence)
+    refit = model.fitted_cov if model.bread is None else model.bread
+    if influence.rows is None:  # The estimate's own, and not that of the bands' centre.
+        bread = np.pad(work.solution.bread, ((0, 0), (0, len(refit) - work.matrix.width)))
+    if (feedback := work.feedback()) is not None:
+        bread = bread @ feedback
+    moves = []
+    for block in design.clusters.blocks(len(refit)):
+        x = model.rows(block)
+        scores = model.scores(block, x, deleted_residuals(x, block.take(model.resid), refit))
+        packed = linalg.compress(x) if x.shape[1] > x.shape[2] else x
+        hat = linalg.batch_product(packed, refit) @ linalg.transpose(packed)
+        scores[np.abs(np.linalg.eigvals(hat) - 1).min(axis=1) < 1e-6] = np.nan
+        moves.append(scores @ bread.T)
+    constants, curves = np.hsplit(np.concatenate(moves), [work.matrix.n_constant])
+    return np.hstack([constants @ report.T, curves])

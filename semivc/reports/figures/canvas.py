@@ -26,12 +26,14 @@ MOST_LINES = len(_COLOURS) * len(_DASHES)
 class ValueAxis:
     """The vertical axis of a curve, or the colour bar of a surface.
 
-    `zero` says that zero means "no effect". Panels of one `group`, if it is given, share a range.
+    `zero` says that zero means "no effect", or one if the values are `ratios`. Panels of one
+    `group`, if it is given, share a range.
     """
 
     label: str
     zero: bool
     group: Hashable = None
+    ratios: bool = False
 
 
 def panels(
@@ -119,9 +121,29 @@ def mark(panel: Any, x: float, y: float) -> None:
     )
 
 
-def zero_line(panel: Any) -> None:
-    """A dashed line at zero."""
-    panel.axhline(0, color=GREY, lw=0.8, ls="--")
+def null_line(panel: Any, value: float = 0) -> None:
+    """A dashed line at the value of no effect."""
+    panel.axhline(value, color=GREY, lw=0.8, ls="--")
+
+
+def ratio_axis(panel: Any, which: str) -> None:
+    """Make the "x" or "y" axis logarithmic, so that a half is as far from one as two is."""
+    from matplotlib import ticker
+
+    class Round(ticker.LogLocator):
+        """Round ticks that stay few, whether the axis spans a tenth or many decades."""
+
+        def tick_values(self, vmin: float, vmax: float) -> Any:
+            if vmax < 4 * vmin:
+                return ticker.MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(vmin, vmax)
+            subs = (1, 2, 5) if vmax < 200 * vmin else (1,)
+            return ticker.LogLocator(subs=subs, numticks=7).tick_values(vmin, vmax)
+
+    panel.set(**{f"{which}scale": "log"})
+    axis = getattr(panel, f"{which}axis")
+    axis.set_major_locator(Round())
+    axis.set_major_formatter(ticker.FormatStrFormatter("%g"))
+    axis.set_minor_locator(ticker.NullLocator())
 
 
 def thinned(count: int, most: int = 5000) -> Array:
@@ -168,9 +190,11 @@ def shade(panel: Any, x: Array, band: pd.DataFrame, **look: Any) -> None:
     panel.fill_between(x, lower, upper, lw=0, **look)
     if not (known := ~np.isnan(estimate)).any():
         return
-    estimate, lower, upper = estimate[known], lower[known], upper[known]
+    scale = panel.yaxis.get_transform()
+    estimate, lower, upper = (scale.transform(part[known]) for part in (estimate, lower, upper))
     room = max(3 * np.median(upper - lower), np.ptp(estimate))
     low, high = max(lower.min(), estimate.min() - room), min(upper.max(), estimate.max() + room)
+    low, high = scale.inverted().transform(np.array([low, high]))
     panel.dataLim.intervaly = min(before.y0, low), max(before.y1, high)
 
 

@@ -55,9 +55,18 @@ def _line(panel: Any, line: Line, alpha: float, alone: bool) -> None:
     name = "Estimate" if alone else canvas.literal(line.name)
     panel.plot(x, line.simultaneous["estimate"], lw=1.8, label=name, gid=_TAG + line.name, **look)
     lower, upper, estimate = (line.simultaneous[key] for key in ("lower", "upper", "estimate"))
+    scale = panel.yaxis.get_transform()
+    lower, upper, estimate = (scale.transform(part.to_numpy()) for part in (lower, upper, estimate))
     centre = (lower + upper) / 2
-    if alone and ((centre - estimate).abs() > _VISIBLE * (upper - lower).max()).any():
-        panel.plot(x, centre, lw=0.9, ls=":", color=look["color"], label=_CENTRE)
+    if alone and (np.abs(centre - estimate) > _VISIBLE * (upper - lower).max()).any():
+        panel.plot(
+            x,
+            scale.inverted().transform(centre),
+            lw=0.9,
+            ls=":",
+            color=look["color"],
+            label=_CENTRE,
+        )
 
 
 def _rug(panel: Any, values: pd.Index) -> None:
@@ -77,11 +86,13 @@ def _rug(panel: Any, values: pd.Index) -> None:
 def _panel(panel: Any, shown: CurvePanel, alpha: float) -> None:
     earlier = _drawn(panel)
     alone = len(shown.lines) == 1 and not earlier
+    if shown.axis.ratios:
+        canvas.ratio_axis(panel, "y")
     for line in shown.lines:
         _line(panel, line, alpha, alone)
     if shown.axis.zero:
-        canvas.zero_line(panel)
-        panel.update_datalim([(0, 0)], updatex=False)
+        canvas.null_line(panel, null := float(shown.axis.ratios))
+        panel.update_datalim([(0, null)], updatex=False)
     if shown.rug is not None:
         _rug(panel, shown.rug)
     canvas.ticks(panel.xaxis, shown.lines[0].simultaneous.index)

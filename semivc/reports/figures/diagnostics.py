@@ -21,7 +21,7 @@ def _against(panel: Any, values: pd.Series, resid: pd.Series) -> None:
     panel.scatter(x[shown], y[shown], s=7, color=canvas.INNER, alpha=0.6, lw=0)
     means = binned(x, y)
     panel.plot(means["x"], means["y"], "o-", color=canvas.ACCENT, ms=3, lw=1, label="Binned mean")
-    canvas.zero_line(panel)
+    canvas.null_line(panel)
     canvas.ticks(panel.xaxis, values)
     canvas.label(panel, canvas.axis_name(values), str(resid.name))
 

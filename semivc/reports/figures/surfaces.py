@@ -55,16 +55,19 @@ def draw(panel: Any, shown: SurfacePanel, together: Sequence[SurfacePanel], alph
     heights = np.ma.masked_invalid(estimate.to_numpy())
     filled = panel.contourf(x, y, heights, levels, **colours)
     panel.contour(x, y, heights, levels, colors="white", linewidths=0.4, linestyles="solid")
-    panel.figure.colorbar(filled, ax=panel, label=canvas.literal(shown.axis.label, 38))
+    bar = panel.figure.colorbar(filled, ax=panel, label=canvas.literal(shown.axis.label, 38))
+    if shown.axis.ratios:  # The colours stay even in the logarithm.
+        bar.set_ticks(levels[::2], labels=[f"{ratio:.3g}" for ratio in np.exp(levels[::2])])
 
     clearance = np.ma.masked_invalid(np.maximum(lower.to_numpy(), -upper.to_numpy()))
     band = f"{canvas.percent(alpha)} simultaneous band"
+    null = "one" if shown.axis.ratios else "zero"
     if clearance.max() <= 0:
-        verdict = f"The {band} holds zero everywhere."
+        verdict = f"The {band} holds {null} everywhere."
     elif clearance.min() > 0:
-        verdict = f"The {band} excludes zero everywhere."
+        verdict = f"The {band} excludes {null} everywhere."
     else:
-        verdict = f"Hatched: the {band} excludes zero."
+        verdict = f"Hatched: the {band} excludes {null}."
         hatched = panel.contourf(x, y, clearance, [0, np.inf], colors="none", hatches=["//"])
         hatched.set(edgecolor="#00000055", linewidth=0.8)
     if shown.places is not None:

@@ -20,6 +20,7 @@ from semivc.inference.record import Fit, Outcome
 from semivc.inference.tests import shape_test
 from semivc.reports.render import Report, Table, number
 from semivc.results.curves.points import IndexColumns, as_table
+from semivc.results.curves.ratios import exponentiated, ratio_name
 from semivc.results.curves.supports import Supports
 from semivc.results.fitted import Fitted
 
@@ -210,6 +211,8 @@ class Curves:
         kind: str = "simultaneous",
         at: Any = None,
         deriv: int = 0,
+        *,
+        exponentiate: bool = False,
     ) -> pd.DataFrame:
         """A confidence band that allows for smoothing bias and for the estimated constants.
 
@@ -227,6 +230,8 @@ class Curves:
             difference between levels, where both have rows.
         deriv : {0, 1, 2}
             The derivative in the index, for a curve.
+        exponentiate : bool
+            Give odds, rate or hazard ratios. ``se`` is then by the delta method.
 
         Returns
         -------
@@ -237,7 +242,15 @@ class Curves:
         simultaneous = choose("kind", kind, ["simultaneous", "pointwise"]) == "simultaneous"
         weights, curve = self.resolve(name)
         points = self.grid(name) if at is None else self.read(at, curve, self.on_curves(weights))
-        return self.band_at(name, points, alpha, simultaneous, deriv)
+        ratio = self.ratio(exponentiate, deriv)
+        band = self.band_at(name, points, alpha, simultaneous, deriv)
+        return exponentiated(band) if ratio else band
+
+    def ratio(self, exponentiate: bool, deriv: int = 0) -> str:
+        """What the exponentials of effects are; empty unless they are asked for."""
+        if exponentiate and deriv:
+            raise SemivcError("exponentiate= is for a curve's values. Leave out deriv.")
+        return ratio_name(self.state, exponentiate)
 
     def band_at(
         self, name: Any, points: Array, alpha: float, simultaneous: bool, deriv: int
@@ -359,7 +372,12 @@ class Curves:
         return CurveTest(null, **asdict(outcome))
 
     def curve_table(
-        self, names: Sequence[Any] | str | None = None, at: Any = None, digits: int = 3
+        self,
+        names: Sequence[Any] | str | None = None,
+        at: Any = None,
+        digits: int = 3,
+        *,
+        exponentiate: bool = False,
     ) -> Report:
         """A table for a paper: curves at chosen index values, with standard errors beneath.
 
@@ -372,6 +390,8 @@ class Curves:
             is then blank where it has no data.
         digits : int
             Decimals.
+        exponentiate : bool
+            As in `band`.
 
         Returns
         -------
@@ -392,9 +412,11 @@ class Curves:
             points = self.read(at, curves[0], self.on_curves(weights))
             notes = self.supports.cautions(self.on_curves(weights), points, curves[0])
             notes = [f"Warning: {caution}" for caution in notes]
-        rows = []
+        rows, ratio = [], self.ratio(exponentiate)
         for name, own in zip(names, weights):
             band = self._band(own, points, 0.05, False, 0)
+            if ratio:
+                band = Interval(**exponentiated(pd.DataFrame(asdict(band))))
             blank = self.supports.lacking(self.on_curves(own), points) & (at is None)
             if blank.any():
                 notes = ["A curve is blank where it has no data."]
@@ -406,4 +428,5 @@ class Curves:
         levels = map(columns.worded, range(len(spans)), points.reshape(len(points), -1).T, spans)
         header = [str(columns), *map(", ".join, zip(*levels))]
         notes = ["Standard errors in parentheses.", *notes, *self.warnings]
+        notes = [f"Exponentiated: an effect is the {ratio}.", *notes] if ratio else notes
         return Report("", "", [Table(header, rows)], notes)

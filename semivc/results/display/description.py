@@ -14,7 +14,6 @@ _KINDS = {
     "PartialLinear": "Partially Linear ",
     "SingleIndex": "Single-Index ",
 }
-_ERRORS = {"robust": "CR2", "CR0": "CR0", "model": "model-based", "bootstrap": "wild bootstrap"}
 
 
 class Description:
@@ -36,18 +35,6 @@ class Description:
         """What the errors are clustered by; empty if they are not."""
         names = filter(None, (self.terms.group, self.terms.second_group))
         return "" if self.fitted.cov_type == "model" else " and ".join(names)
-
-    def errors(self) -> str:
-        name = self.fit.remarks.errors or _ERRORS[self.fitted.cov_type]
-        return name if self.terms.group else name.replace("CR", "HC")
-
-    def no_likelihood(self) -> str:
-        """Why `llf` is no measure of this fit; empty if it is one."""
-        if self.fitted.outline.endogenous:
-            return "it has instruments, and so does not maximise a likelihood"
-        if self.fitted.outline.weights == "sampling":
-            return "it has sampling weights, which give a pseudo-likelihood"
-        return "it was fitted by quasi-likelihood" if self.fit.procedure.quasi else ""
 
     def title(self) -> str:
         if self.terms.varying:
@@ -74,7 +61,9 @@ class Description:
             "Method:": procedure.description,
             "Covariance:": " + ".join(covariance),
             "Integration:": procedure.integration,
-            "Std. errors:": " by ".join(filter(None, (self.errors(), self.clustering()))),
+            "Std. errors:": " by ".join(
+                filter(None, (self.fitted.errors_name(), self.clustering()))
+            ),
             "Converged:": "yes" if procedure.convergence.converged else "NO",
             "Bandwidth:": width,
         }
@@ -98,7 +87,7 @@ class Description:
             trials = outline.weights == "precision" and self.state.family.takes_trials
             rows["Weights:"] = "trials" if trials else outline.weights
         rows["Effective df:"] = f"{fit.statistics.edf:.1f}"
-        if not self.no_likelihood():
+        if not self.fitted.no_likelihood():
             rows["Log-Likelihood:"] = f"{fit.statistics.llf:.1f}"
             rows["AIC / BIC:"] = " / ".join(f"{value:.1f}" for value in self.criteria())
         if fit.procedure.kernel:

@@ -10,11 +10,12 @@ import pandas as pd
 
 from semivc.core.options import check_alpha
 from semivc.core.supports import REAL
-from semivc.errors import DataError
+from semivc.errors import DataError, SemivcError, choose
 from semivc.inference.curves import Profile, Smoothness
 from semivc.inference.record import Search
 from semivc.reports.figures import (
     canvas,
+    caterpillar,
     caveats,
     curves,
     diagnostics,
@@ -24,8 +25,11 @@ from semivc.reports.figures import (
     trajectories,
 )
 from semivc.results.curves.curves import Curves
+from semivc.results.curves.ratios import exponentiated
 from semivc.results.display import cluster_curves, panels
+from semivc.results.display.labels import as_text
 from semivc.results.display.mean_lines import MeanLines, mean_panels
+from semivc.results.effects import GroupEffects
 from semivc.results.fitted import Fitted
 from semivc.results.margins.population import Population
 from semivc.results.parameters import Parameters
@@ -34,9 +38,11 @@ from semivc.results.parameters import Parameters
 class Figures:
     """A fit's plots."""
 
-    def __init__(self, fitted: Fitted, parameters: Parameters, curves: Curves) -> None:
+    def __init__(
+        self, fitted: Fitted, parameters: Parameters, curves: Curves, effects: GroupEffects
+    ) -> None:
         self.fitted, self.fit, self.terms = fitted, fitted.fit, fitted.terms
-        self.parameters, self.curves = parameters, curves
+        self.parameters, self.curves, self.effects = parameters, curves, effects
 
     def _marked(self, figure: Any, ax: Any = None) -> Any:
         return caveats.marked(figure, ax, self.fit.remarks.cautions)
@@ -51,6 +57,7 @@ class Figures:
         overlay: bool = False,
         labels: Sequence[str] | str | None = None,
         at: Any = None,
+        exponentiate: bool = False,
     ) -> Any:
         """Plot each curve with its pointwise and simultaneous bands, and each surface as a map.
 
@@ -72,17 +79,21 @@ class Figures:
         at : array_like, dict or DataFrame, optional
             The index values to draw, as in `curves`; by default each curve's own data. A dict or
             frame concerns the indices that it names. A surface is drawn in their rectangle.
+        exponentiate : bool
+            Draw odds, rate or hazard ratios, on a logarithmic axis.
 
         Returns
         -------
         Figure
         """
+        ratio = self.curves.ratio(exponentiate, deriv)
         if names is None and not self.terms.varying and at is None:
-            return self._marked(self._plot_constants(alpha, ax), ax)
+            return self._marked(self._plot_constants(alpha, ax, ratio), ax)
         self.curves.require_curves()
         wanted = _listed(self.terms.varying if names is None else names)
         titles = None if labels is None else _listed(labels)
         shown = panels.gather(self.curves, wanted, titles, alpha, deriv, at)
+        shown = [panels.as_ratios(one, ratio) for one in shown] if ratio else shown
         groups = {one.axis.group for one in shown}
         one_factor = len(groups) == 1 and None not in groups
         if overlay or (one_factor and ax is not None and np.size(ax) == 1):
@@ -132,12 +143,14 @@ class Figures:
             return self._marked(trajectories.draw([panel], ax), ax)
         return self._marked(predictions.draw(*mean_panels(lines, by), ax), ax)
 
-    def _plot_constants(self, alpha: float, ax: Any) -> Any:
+    def _plot_constants(self, alpha: float, ax: Any, ratio: str) -> Any:
         frame = self.parameters.conf_int(alpha).set_axis(["lower", "upper"], axis=1)
         frame["estimate"] = self.fit.params
         # An intercept is on another scale than the effects, and would squeeze them together.
         frame = frame.drop("Intercept", errors="ignore") if len(frame) > 1 else frame
-        xlabel = f"Estimate and {canvas.percent(alpha)} interval"
+        xlabel = f"{ratio.capitalize() or 'Estimate'} and {canvas.percent(alpha)} interval"
+        if ratio:
+            return intervals.draw(exponentiated(frame), ax, xlabel, null=1, ratios=True)
         return intervals.draw(frame, ax, xlabel, title="No coefficient varies")
 
     def plot_bandwidth(self, ax: Any = None) -> Any:
@@ -201,6 +214,39 @@ class Figures:
         normal = [resid.rename("Residuals")] if family.support == REAL or quantile else []
         normal += self._effect_columns()
         return self._marked(diagnostics.draw(resid, list(against.values()), normal))
+
+    def plot_random_effects(
+        self, name: str | None = None, alpha: float = 0.05, ax: Any = None
+    ) -> Any:
+        """The caterpillar plot: each level's predicted effect with its interval, in order of size.
+
+        Parameters
+        ----------
+        name : str, optional
+            A grouping factor. By default every factor has a panel for each of its effects.
+        alpha : float
+            One minus the coverage of the intervals, which rest on `random_effects_se`.
+        ax : Axes or list of Axes, optional
+
+        Returns
+        -------
+        Figure
+        """
+        check_alpha(alpha)
+        terms, shown = self.terms, []
+        if not terms.random:
+            raise SemivcError("This model has no random effects. Fit a bar term such as (1|g).")
+        for factor in terms.factors if name is None else [choose("name", name, terms.factors)]:
+            k, tables = terms.factors.index(factor), self.effects.digest.effect_errors
+            values, se = (
+                self.effects.frame(own, k) for own in (self.fit.variances.effects, tables)
+            )
+            labels = [":".join(parts) for parts in as_text(values.index)]
+            for j, column in zip(terms.random_columns(k), values):
+                if not terms.random_wiggles[j]:
+                    frame = pd.DataFrame({"estimate": values[column], "se": se[column]})
+                    shown.append(caterpillar.Effects(factor, column, frame.set_axis(labels)))
+        return self._marked(caterpillar.draw(shown, alpha, ax), ax)
 
     def plot_random_curves(
         self, name: str | None = None, levels: Any = None, alpha: float = 0.05, ax: Any = None

@@ -26,7 +26,7 @@ def as_text(index: pd.Index) -> list[list[str]]:
     return [list(entry) for entry in zip(*levels)]
 
 
-def _parts(name: str) -> list[str]:
+def variables_of(name: str) -> list[str]:
     """The variables of an interaction. A colon inside brackets belongs to its variable."""
     parts, depth = [""], 0
     for char in name:
@@ -39,7 +39,7 @@ def _parts(name: str) -> list[str]:
 
 
 def _key(name: str) -> tuple[str, ...]:
-    return tuple(sorted(_parts(name)))
+    return tuple(sorted(variables_of(name)))
 
 
 class Labels:
@@ -68,7 +68,7 @@ class Labels:
         name = self.spelling(name)
         if name in self._given:
             return self._given[name]
-        parts = _parts(name)
+        parts = variables_of(name)
         worded = [self._part(part) for part in parts]
         return name if worded == parts else " \N{MULTIPLICATION SIGN} ".join(worded)
 

@@ -19,6 +19,7 @@ from semivc.reports.figures.surfaces import SurfacePanel
 from semivc.results.curves.curves import Curves
 from semivc.results.curves.meanings import meaning
 from semivc.results.curves.points import as_table
+from semivc.results.curves.ratios import exponentiated
 from semivc.smoothing.smooth import ROUNDING
 from semivc.smoothing.surface import Surface
 
@@ -160,7 +161,7 @@ def _joined(together: Sequence[CurvePanel]) -> CurvePanel:
     rug = rugs[0].append(rugs[1:]) if rugs else None
     lines = tuple(line for one in together for line in one.lines)
     label = first.axis.label if len(labels) == 1 else "Estimate"
-    axis = canvas.ValueAxis(label, any(one.axis.zero for one in together))
+    axis = canvas.ValueAxis(label, any(one.axis.zero for one in together), None, first.axis.ratios)
     note = "\n".join(dict.fromkeys(one.note for one in together if one.note))
     return CurvePanel(lines, "", first.xlabel, axis, rug, note)
 
@@ -172,3 +173,15 @@ def overlaid(shown: Sequence[Panel], by_index: bool) -> list[Panel]:
         key = (one.xlabel if by_index else one.axis.group) if isinstance(one, CurvePanel) else None
         groups.setdefault(position if key is None else key, []).append(one)
     return [_joined(group) if len(group) > 1 else group[0] for group in groups.values()]
+
+
+def as_ratios(shown: Panel, name: str) -> Panel:
+    """A panel of exponentials. Those of an effect are ratios of this `name`."""
+    scale = re.sub(r"^(Effect on|Difference in) (log odds of |log mean )?", "", shown.axis.label)
+    effect = scale != shown.axis.label
+    label = f"{name.capitalize()} for {scale}" if effect else f"exp({shown.axis.label})"
+    axis = replace(shown.axis, label=label, ratios=True)
+    if isinstance(shown, SurfacePanel):
+        return replace(shown, axis=axis)
+    lines = (Line(n.name, *map(exponentiated, (n.simultaneous, n.pointwise))) for n in shown.lines)
+    return replace(shown, lines=tuple(lines), axis=axis)

@@ -17,6 +17,7 @@ from semivc.reports import summary as layout
 from semivc.reports.render import Report, Table
 from semivc.reports.summary import Sheet
 from semivc.results.curves.curves import Curves
+from semivc.results.curves.ratios import exponentiated
 from semivc.results.display.description import Description
 from semivc.results.fitted import Fitted
 from semivc.results.parameters import Parameters
@@ -115,7 +116,9 @@ class Summaries:
             made.add_text(note)
         return made
 
-    def tidy(self, part: Part = "params", alpha: float = 0.05) -> pd.DataFrame:
+    def tidy(
+        self, part: Part = "params", alpha: float = 0.05, *, exponentiate: bool = False
+    ) -> pd.DataFrame:
         """Results as a long frame.
 
         Parameters
@@ -126,6 +129,10 @@ class Summaries:
             variance components; theta or the thresholds; or the grouping factors.
         alpha : float
             One minus the coverage of the limits.
+        exponentiate : bool
+            Give the constants or curves as odds, rate or hazard ratios, with ``se`` by the delta
+            method. The tests stay the same. A single index's coefficients are not ratios, and are
+            left out.
 
         Returns
         -------
@@ -139,9 +146,13 @@ class Summaries:
             "family": lambda: self._tidy_family(alpha),
             "factors": self._tidy_factors,
         }
-        if choose("part", part, get_args(Part)) == "curves":
-            return self._tidy_curves(alpha)
-        return sheets[part]().frame()
+        curves = choose("part", part, get_args(Part)) == "curves"
+        frame = self._tidy_curves(alpha) if curves else sheets[part]().frame()
+        if not self.curves.ratio(exponentiate):
+            return frame
+        if not curves and part != "params":
+            raise SemivcError(f"The part {part!r} has no ratios. Leave out exponentiate.")
+        return exponentiated(frame if curves else frame.iloc[: len(self.terms.constant)])
 
     def _header(self, yname: str | None) -> list[tuple[str, ...]]:
         """The methods and the sizes, side by side."""

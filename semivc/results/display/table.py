@@ -4,17 +4,21 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from semivc.core.families import link_class
+from semivc.core.options import check_flag
 from semivc.covariance.components import Component
 from semivc.errors import SemivcError, suggestion
 from semivc.inference.record import Fit
 from semivc.reports import side_by_side
 from semivc.reports.render import Report
-from semivc.reports.side_by_side import Estimate, ModelColumn
+from semivc.reports.side_by_side import Estimate, ModelColumn, Section
 from semivc.reports.text import number, pvalue
+from semivc.results.curves.ratios import name_for_link, ratio_name
 from semivc.results.display.labels import Labels, as_text
 from semivc.results.hypotheses.comparison import named_results
 from semivc.results.results import Results
@@ -43,6 +47,43 @@ def _constants(res: Any) -> Entries:
     count = getattr(res, "k_fe", len(names) - len(_thresholds(res)))
     numbers = np.column_stack([res.params, res.bse, res.pvalues])[:count]
     return {str(name): Estimate(*row) for name, row in zip(names, numbers)}
+
+
+def _ratio_name(res: Any) -> str:
+    """What the exponentials of a model's coefficients are."""
+    if isinstance(res, Results):
+        return ratio_name(res._state, True)
+    model = res.model
+    link = getattr(getattr(model, "family", model), "link", None)
+    kinds = {kind.__name__ for kind in type(model).__mro__}
+    if link is not None:
+        name = link_class(link).__name__.lower()
+    elif "OrderedModel" in kinds:
+        name = model.distr.name.replace("logistic", "logit")
+    else:
+        name = "log" if kinds & {"CountModel", "PHReg"} else "identity"
+    family = type(getattr(model, "family", model)).__name__
+    counts = "Poisson" in family or "NegativeBinomial" in family
+    return (
+        "hazard ratio" if "PHReg" in kinds else name_for_link(name, str(model.endog_names), counts)
+    )
+
+
+def _as_ratios(column: ModelColumn, res: Any, label: Labels, name: str) -> ModelColumn:
+    """A column with its constants and curves exponentiated. A single index's are not effects."""
+    index = {label(own) for own in res._terms.single} if isinstance(res, Results) else set()
+
+    def ratios(section: Section) -> Entries:
+        return {
+            key: replace(entry, value=np.exp(entry.value), se=np.exp(entry.value) * entry.se)
+            if isinstance(entry, Estimate) and key not in index
+            else entry
+            for key, entry in section.items()
+        }
+
+    heading = {**column.heading, "Effects": f"{name}s"}
+    coefficients, curves = ratios(column.coefficients), ratios(column.curves)
+    return replace(column, heading=heading, coefficients=coefficients, curves=curves)
 
 
 def _curve_names(res: Results) -> dict[str, str]:
@@ -118,7 +159,7 @@ def _ours(res: Results, kept: Sequence[str], at: Mapping[str, Any], label: Label
             for name, row in res.first_stage.iterrows()
         },
         "Overidentification P": pvalue(test.pvalue) if (test := words.overidentification()) else "",
-        "Std. errors": words.errors(),
+        "Std. errors": res._delegates.fitted.errors_name(),
         "Clustered by": ", ".join(clusters) if words.clustering() else "",
     }
     counts = filter(None, (fit.statistics.cluster_sizes[0], outline.second_clusters))
@@ -202,6 +243,7 @@ def table(
     stars: Sequence[float] = (0.1, 0.05, 0.01),
     title: str = "",
     notes: str | Sequence[str] = (),
+    exponentiate: bool = False,
 ) -> Report:
     """Several models side by side, for a paper.
 
@@ -226,6 +268,8 @@ def table(
     title : str
     notes : str or list of str
         Printed after the table's own notes.
+    exponentiate : bool
+        Show constants and curves as odds, rate or hazard ratios, with errors by the delta method.
 
     Returns
     -------
@@ -268,9 +312,14 @@ def table(
         else _theirs(res, kept, label)
         for name, res in models.items()
     }
+    check_flag("exponentiate", exponentiate)
+    for name, res in models.items() if exponentiate else ():
+        columns[str(name)] = _as_ratios(columns[str(name)], res, label, _ratio_name(res))
     order = list(dict.fromkeys(map(label, wanted)))
     levels = sorted(stars, reverse=True)
     ours = {name: res for name, res in models.items() if isinstance(res, Results)}
     said = _notes(list(ours.values()), kept, at, levels) + _warnings(ours)
+    if exponentiate:
+        said.insert(1, "Coefficients are exponentiated, and their stars test a ratio of one.")
     said += [notes] if isinstance(notes, str) else notes
     return Report(title, "", [side_by_side.layout(columns, order, digits, levels)], said)

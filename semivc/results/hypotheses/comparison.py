@@ -70,7 +70,7 @@ def _ours(res: Results) -> _Likelihood:
     fitted, words = res._delegates.fitted, res._delegates.description
     fit, family, response = fitted.fit, fitted.state.family, fitted.fingerprint
     side = (family.censoring or "right") if fitted.outline.censored else ""
-    fault = words.no_likelihood()
+    fault = fitted.no_likelihood()
     if family.support.discrete and not fault:
         fault = _not_counts(response, family.takes_trials)
     found = fit.statistics
@@ -142,6 +142,13 @@ def _difference(a: _Likelihood, b: _Likelihood) -> str:
     if a.discrete and not weights:
         return "have different weights or trials. Give both the same"
     return ""
+
+
+def data_difference(first: Results, second: Results) -> str:
+    """Why one fit cannot be tested against another; empty if their data are the same."""
+    a, b = _ours(first), _ours(second)
+    weights = a.response.agreement(b.response)[1] if a.response and b.response else True
+    return _difference(a, b) or ("" if weights else "have different weights. Give both the same")
 
 
 def _obstacle(models: Mapping[Any, _Likelihood]) -> str:

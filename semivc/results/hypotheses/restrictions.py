@@ -50,7 +50,7 @@ class TTests(ContrastResults):
         return super().summary(xname, alpha, title)
 
 
-class TermTests(WaldTestResults):
+class WaldTable(WaldTestResults):
     """A test of each term, with `notes` that are printed under the table."""
 
     def __init__(self, distribution: str, table: pd.DataFrame, notes: Sequence[str]) -> None:
@@ -330,8 +330,8 @@ class Restrictions:
         table = pd.DataFrame(rows, names, ["statistic", "pvalue", "df_constraint", "df_denom"])
         notes = [*reasons, *self._interaction_notes(names), *self.fitted.warnings]
         if self.use_t:
-            return TermTests("F", table, notes)
-        return TermTests("chi2", table.drop(columns="df_denom"), notes)
+            return WaldTable("F", table, notes)
+        return WaldTable("chi2", table.drop(columns="df_denom"), notes)
 
     def t_test_pairwise(
         self,

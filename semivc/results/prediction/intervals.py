@@ -14,14 +14,18 @@ from semivc.errors import DataError, SemivcError, warn
 from semivc.formula.recipe import NewRows
 from semivc.formula.state import ModelState
 from semivc.inference import bands
+from semivc.inference.conditional import Conditional
 from semivc.inference.margins import Margins
 from semivc.inference.record import Fit
 from semivc.inference.studentised import Studentised
-from semivc.results.prediction.newdata import Request, pad_missing
+from semivc.results.prediction.newdata import ChosenEffects, Request, pad_missing
 
 
-def _new_row_variance(state: ModelState, fit: Fit, rows: NewRows, weights: Any) -> Array:
-    """The variance of a row of a new cluster about the population's mean: within, and between."""
+def _new_row_variance(
+    state: ModelState, fit: Fit, rows: NewRows, weights: Any, known: tuple[int, ...]
+) -> Array:
+    """The variance of a new row about its mean: within clusters, and between them. The effects of
+    the `known` factors are part of that mean."""
     weights = np.asarray(1.0 if weights is None else weights, float)
     if weights.shape not in ((), rows.complete.shape) or not (weights > 0).all():
         raise DataError("weights must be one positive number, or one for each row predicted.")
@@ -31,14 +35,15 @@ def _new_row_variance(state: ModelState, fit: Fit, rows: NewRows, weights: Any) 
     if state.recipe.layout.terms.absorbed:
         between = np.full(len(relative), sum(effects.var() for effects in fit.variances.effects))
     else:
-        between = linalg.quadratic_rows(rows.x.random, fit.variances.cov_re)
+        new = ~np.isin(state.recipe.layout.terms.random_factor, known)
+        between = linalg.quadratic_rows(rows.x.random * new, fit.variances.cov_re)
     return np.stack(
         [pad_missing(rows, fit.variances.scale * relative) / weights, pad_missing(rows, between)]
     )
 
 
 class Prediction:
-    """Population-level predictions with their uncertainty.
+    """Predictions with their uncertainty.
 
     Attributes
     ----------
@@ -48,16 +53,23 @@ class Prediction:
     row_labels : Index
     """
 
-    def __init__(self, request: Request, weights: Any, average: bool) -> None:
+    def __init__(
+        self,
+        request: Request,
+        weights: Any,
+        effects: ChosenEffects,
+        conditional: Conditional | None,
+    ) -> None:
+        average, known = effects.average, effects.factors
         state, fit, terms = request.fitted.state, request.fitted.fit, request.fitted.terms
         family = fit.fitted_family(state.family)
         self._family, self._why_unknown = family, ""
         try:
-            random = (family.normal or average) and bool(terms.random)
+            random = (family.normal or average or bool(known)) and bool(terms.random)
             time = family.normal and fit.variances.variance_path is not None
-            rows = request.rows(random, time=time)
+            rows = request.rows(random, known, time)
         except DataError as error:
-            if not family.normal:
+            if known or not family.normal:
                 raise
             rows, self._why_unknown = request.rows(random=False), str(error)
         if state.cov_struct == "known":
@@ -65,8 +77,12 @@ class Prediction:
         self.row_labels = rows.labels
         # Where the mean is a function of the predictor alone, so are its limits.
         self._eta: Array | None = None
-        if family.categories or (average and not family.normal):
-            errors = Margins(fit, state.family, terms, average).errors(rows.x)
+        if conditional or family.categories or (average and not family.normal):
+            if conditional:
+                eta = bands.linear_predictor(fit, rows.x, terms) + effects.added(request, rows)
+                errors = conditional.mean_errors(rows.x, list(zip(known, rows.levels)), eta)
+            else:
+                errors = Margins(fit, state.family, terms, average).errors(rows.x)
             found = (pad_missing(rows, a if family.categories else a[:, 0]) for a in errors)
             self.predicted_mean, self._se, self._correction, df = found
             self.se_mean, self._t = self._se, Studentised.plain(df)
@@ -87,7 +103,7 @@ class Prediction:
             sample = state.sample
             if weights is None and request.given is None and sample and not sample.design.sampling:
                 weights = sample.in_input_order(sample.design.weights)
-            self._new_variance = _new_row_variance(state, fit, rows, weights)
+            self._new_variance = _new_row_variance(state, fit, rows, weights, known)
 
     def __repr__(self) -> str:
         return repr(self._frame(0.05, obs=not self._why_unknown))
@@ -96,7 +112,8 @@ class Prediction:
         return self._frame(0.05, obs=not self._why_unknown)._repr_html_()
 
     def conf_int(self, obs: bool = False, alpha: float = 0.05) -> Array:
-        """Pointwise intervals for the mean, or for a new row of a new cluster.
+        """Pointwise intervals for the mean, or for a new row: of a new cluster, unless the
+        prediction is a fitted one's own.
 
         Parameters
         ----------

@@ -17,6 +17,7 @@ from semivc.errors import DataError, SemivcError, choose
 from semivc.inference import bands, simulation
 from semivc.inference.means import response_mean
 from semivc.inference.record import RowResults
+from semivc.results.digest import Digest
 from semivc.results.fitted import Fitted
 from semivc.results.prediction.intervals import Prediction
 from semivc.results.prediction.newdata import ChosenEffects, Request, pad_missing
@@ -25,7 +26,8 @@ from semivc.results.prediction.newdata import ChosenEffects, Request, pad_missin
 class Predictions:
     """A fit's fitted values, residuals, predictions and simulations."""
 
-    def __init__(self, fitted: Fitted) -> None:
+    def __init__(self, fitted: Fitted, digest: Digest) -> None:
+        self.digest = digest
         self.fitted, self.fit, self.terms = fitted, fitted.fit, fitted.terms
         self.family = fitted.fit.fitted_family(fitted.state.family)
 
@@ -130,14 +132,14 @@ class Predictions:
         data: Any = None,
         weights: Any = None,
         *,
-        random_effects: bool | str = False,
+        random_effects: bool | str | list[str] = False,
         exog: Any = None,
         transform: bool = True,
         row_labels: Any = None,
         offset: Any = None,
         exposure: Any = None,
     ) -> Prediction:
-        """Population-level predictions with confidence and prediction intervals.
+        """Predictions with confidence and prediction intervals.
 
         Parameters
         ----------
@@ -145,8 +147,9 @@ class Predictions:
             As in `predict`.
         weights : array_like, optional
             The new rows' precision weights, for prediction intervals.
-        random_effects : False or "average"
-            As in `predict`. The average's errors allow for the estimated variances.
+        random_effects : bool, "average", str or list of str
+            As in `predict`. The average's errors allow for the estimated variances. With a fitted
+            cluster's effects, the intervals are for its own mean and for its next row.
         row_labels : array_like, optional
             In place of the data's index.
 
@@ -155,13 +158,15 @@ class Predictions:
         Prediction
             Call its ``summary_frame()``.
         """
-        if (effects := ChosenEffects.named(self.terms, random_effects)).factors:
+        effects = ChosenEffects.named(self.terms, random_effects)
+        if effects.factors and self.terms.absorbed:
             raise SemivcError(
-                "Intervals are for the population, so random_effects must be False or 'average'. "
-                "predict() gives each cluster's own prediction."
+                "Fixed effects are absorbed, and have no errors. predict() gives each level's own "
+                "prediction; for its interval, use a bar term or enter the levels as C(...)."
             )
         request = Request(self.fitted, data, exog, transform, offset, exposure)
-        found = Prediction(request, weights, effects.average)
+        conditional = self.digest.conditional if effects.factors else None
+        found = Prediction(request, weights, effects, conditional)
         if row_labels is not None:
             if len(row_labels) != len(found.row_labels):
                 raise DataError(

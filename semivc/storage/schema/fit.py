@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 from semivc.core.maximiser import Convergence
+from semivc.core.options import Options
 from semivc.covariance.components import Component
 from semivc.inference.errors.bootstrap import Draws
 from semivc.inference.first_stage import InstrumentTests
@@ -52,7 +53,8 @@ def _fit_2(old: Fields) -> Fields:
 _PARTS = {
     "procedure": Entry(
         Procedure,
-        "method description convergence bandwidth pilot_bandwidth kernel tuning integration quasi",
+        "method description convergence bandwidth pilot_bandwidth kernel tuning integration quasi "
+        "by_moments options",
     ),
     "variances": Entry(
         Variances,
@@ -85,7 +87,13 @@ ENTRIES = {
     ),
     "nuisance": Entry(Nuisance, "estimate cov across moves nodes carried"),
     "search": Entry(Search, "bandwidths scores chosen"),
-    "rows": Entry(RowResults, "eta standardized exact"),
+    "rows": Entry(RowResults, "eta standardized exact", transient="deletions"),
+    "options": Entry(
+        Options,
+        "method bandwidth pilot_bandwidth kernel degree knots penalty scale cov_type n_boot "
+        "maxiter seed integration reml",
+        transient="n_jobs progress",
+    ),
     "instrument_tests": Entry(
         InstrumentTests, "names f partial_r2 conditional_f count df_denom overid overid_df"
     ),

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from semivc.formula.outline import Fingerprint, Outline
+from semivc.formula.outline import Fingerprint, Outline, TypicalColumn
+from semivc.inference.explained import Explained
 from semivc.storage.schema.entry import Entry
 
 ENTRIES = {
@@ -10,4 +11,6 @@ ENTRIES = {
         Outline, "levels outer second_clusters weights censored endogenous instruments"
     ),
     "response": Entry(Fingerprint, "name sums counts successes"),
+    "typical_column": Entry(TypicalColumn, "values factor binary absorbed"),
+    "explained": Entry(Explained, "icc marginal conditional usual within"),
 }

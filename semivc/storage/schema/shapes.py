@@ -8,7 +8,7 @@ from semivc.storage.schema.entry import Entry
 ENTRIES = {
     "shapes": Entry(
         Shapes,
-        "coef cov model_cov owner order pooled omnibus",
+        "coef cov model_cov owner order pooled omnibus matrix",
         {1: lambda old: dict(old, pooled=True)},
     ),
 }

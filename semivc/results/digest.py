@@ -1,0 +1,63 @@
+"""What is worked out from a result's rows when it is asked for, or else before they are removed."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+from semivc import procedures
+from semivc.core.design import Design
+from semivc.core.linalg import Array
+from semivc.errors import DataError, SemivcError
+from semivc.formula.outline import TypicalColumn
+from semivc.inference.conditional import Conditional
+from semivc.inference.explained import Explained
+from semivc.results.fitted import Fitted
+from semivc.results.means.grid import typical_columns
+
+
+class Digest:
+    """Each figure comes from the rows, or from `Fitted.kept` once those are gone."""
+
+    def __init__(self, fitted: Fitted) -> None:
+        self.fitted, self.fit, self.sample = fitted, fitted.fit, fitted.state.sample
+
+    def design(self, purpose: str) -> Design:
+        """The rows as they were fitted."""
+        if self.sample is None:
+            raise DataError(
+                f"The data was removed from this result, and it is needed for {purpose}. Refit "
+                "the model, or save it with its data."
+            )
+        return procedures.as_fitted(self.sample.design, self.fit)
+
+    @cached_property
+    def explained(self) -> Explained:
+        if self.sample is None:
+            return self.fitted.kept.get("explained", Explained())
+        return Explained.of(self.design("R-squared"), self.fit)
+
+    @cached_property
+    def conditional(self) -> Conditional:
+        return Conditional(self.design("the errors of the clusters' effects"), self.fit)
+
+    @cached_property
+    def effect_errors(self) -> tuple[Array, ...]:
+        if not self.fitted.terms.random:
+            return ()
+        return self.fitted.kept.get("effect_errors") or self.conditional.errors()
+
+    @cached_property
+    def columns(self) -> dict[Any, TypicalColumn]:
+        kept = self.fitted.kept
+        return kept["columns"] if "columns" in kept else typical_columns(self.fitted)
+
+    def without_data(self) -> Fitted:
+        """The fit with nothing that grows with the rows."""
+        kept = {}
+        for name in ("explained", "effect_errors", "columns"):
+            try:
+                kept[name] = getattr(self, name)
+            except SemivcError:  # It is refused again if it is ever asked for.
+                continue
+        return self.fitted.without_data(kept)

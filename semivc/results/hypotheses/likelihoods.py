@@ -1,0 +1,149 @@
+"""A result's likelihood as a test needs it: whether it has one, its refits, and their ratio."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from semivc import procedures
+from semivc.core.design import Design
+from semivc.core.options import Options
+from semivc.errors import DataError, EstimationError
+from semivc.inference.curves import Smoothness
+from semivc.inference.likelihood_ratio import marginal_loglike, mixture_pvalue
+from semivc.inference.record import Fit, Outcome
+from semivc.results.fitted import Fitted
+from semivc.results.hypotheses.linear import OLDER
+
+BOUNDARY = "a variance of zero is on its boundary, so the p-value is from a mixture of chi-squares"
+
+
+def options_of(fitted: Fitted) -> Options:
+    """Those of the fit. An older file lacks them, but they cannot have mattered to a linear one."""
+    if (options := fitted.fit.procedure.options) is not None:
+        return options
+    if fitted.fit.curves or not fitted.state.family.linear or fitted.outline.censored:
+        raise DataError(OLDER)
+    return Options(cov_type=fitted.cov_type, seed=fitted.seed)
+
+
+def refit(fitted: Fitted, design: Design, options: Options) -> Fit:
+    """Another fit of the same class, whose errors do not matter and so are the cheapest."""
+    errors = "CR0" if design.sampling else "model"
+    partial = fitted.state.kind == "PartialLinear"
+    return procedures.estimate(design, replace(options, cov_type=errors), partial)
+
+
+def by_reml(fitted: Fitted) -> bool:
+    """Whether the fit's variances, if it has any beside the scale, are REML's."""
+    options = fitted.fit.procedure.options
+    return fitted.state.family.linear and (options is None or options.reml is not False)
+
+
+def unfit_for_ratio(fitted: Fitted) -> str:
+    """Why the fit is not the maximum of a likelihood; empty if it is."""
+    procedure, state, terms = fitted.fit.procedure, fitted.state, fitted.terms
+    if reason := fitted.no_likelihood():
+        return reason
+    moments = procedure.by_moments
+    if procedure.options is None:  # Older files say so only by their structure.
+        moments = not (
+            terms.random or terms.series or state.cov_struct in ("independence", "known")
+        )
+    if moments:
+        return f"its {state.cov_struct} covariance is estimated by moments"
+    if not isinstance(procedure.tuning, Smoothness) or procedure.method == "published":
+        return f"the {procedure.method} method maximises no likelihood"
+    if procedure.options and procedure.options.scale not in (None, "X2", state.family.known_scale):
+        return "its scale is fixed"
+    return "" if np.isfinite(fitted.fit.statistics.llf) else "its likelihood is not finite"
+
+
+def ignores_clusters(fitted: Fitted) -> str:
+    """Why the likelihood is not to be trusted where the errors are; empty if it is."""
+    terms = fitted.terms
+    modelled = (
+        terms.group in terms.factors if terms.random else fitted.state.cov_struct != "independence"
+    )
+    if terms.group is None or fitted.cov_type == "model" or modelled:
+        return ""
+    return f"its likelihood ignores the clusters of {terms.group}, which its errors allow for"
+
+
+@dataclass(frozen=True)
+class Maximum:
+    """A fit by maximum likelihood, or by REML if `restricted`, and its design if that is kept."""
+
+    fit: Fit
+    design: Design | None
+    gaussian: bool
+    restricted: bool = False
+
+    @classmethod
+    def of(cls, fitted: Fitted, restricted: bool, **changes: Any) -> Maximum:
+        """A result's own fit, or its refit if that is by the other criterion or has `changes`."""
+        fit, sample, gaussian = fitted.fit, fitted.state.sample, fitted.state.family.linear
+        if gaussian and fit.variances.n_cov_params and by_reml(fitted) != restricted:
+            changes["reml"] = restricted
+        if changes and sample is None:
+            raise DataError(
+                "The data was removed from a result that must be refitted for this test. Fit it "
+                f"with {', '.join(f'{key}={value!r}' for key, value in changes.items())}, or "
+                "keep its data."
+            )
+        if changes and sample:
+            fit = refit(fitted, sample.design, replace(options_of(fitted), **changes))
+        return cls(fit, sample.design if sample else None, gaussian, restricted)
+
+    @property
+    def llf(self) -> float:
+        """The likelihood that ratios are taken of."""
+        return marginal_loglike(self.fit, self.gaussian, self.restricted)
+
+    def at_scale(self, scale: float) -> float:
+        """The likelihood of independent rows at a given dispersion."""
+        if (design := self.design) is None or self.fit.rows is None:
+            raise DataError(
+                "The data was removed from a result, and its deviance needs it. Refit it."
+            )
+        return float(
+            design.family.loglike(design.endog, self.fit.rows.eta, design.weights, scale).sum()
+        )
+
+
+def ratio_test(small: Maximum, large: Maximum, free: int, bounded: int, scaled: bool) -> Outcome:
+    """The likelihood ratio test of so many parameters, of which some are `bounded` by the null.
+
+    Where the larger fit estimates nothing but its mean and a dispersion, it is `scaled`, and the
+    p-value is that of the F test: exact for a Gaussian response, and R's for a GLM.
+    """
+    if not all(each.fit.procedure.convergence.converged for each in (small, large)):
+        raise EstimationError(
+            "A fit did not reach its maximum. Raise maxiter, or simplify the model."
+        )
+    statistics, scale = large.fit.statistics, large.fit.variances.scale
+    if scaled and not large.gaussian:
+        gain = 2 * (large.at_scale(scale) - small.at_scale(scale))
+    else:
+        gain = 2 * (large.llf - small.llf)
+    # Each curve chooses among priors for itself, so with curves a small loss is no fault.
+    if not gain > (-np.inf if large.fit.curves else -0.05):
+        raise EstimationError(
+            "The larger model has the lower likelihood, so a fit stopped at a local maximum. "
+            "Simplify the random effects."
+        )
+    gain, df = max(gain, 0.0), statistics.df_resid
+    if not scaled:
+        return Outcome(gain, mixture_pvalue(gain, free, bounded), free + bounded)
+    f = df * np.expm1(gain / statistics.nobs) / free if large.gaussian else gain / free
+    return Outcome(gain, float(special.fdtrc(free, df, f)), free, df)
+
+
+def is_scaled(fitted: Fitted) -> bool:
+    """Whether a dispersion is all that a fit estimates beside its mean."""
+    variances, family = fitted.fit.variances, fitted.state.family
+    plain = not (variances.n_cov_params or variances.nuisance or fitted.fit.curves)
+    return plain and family.known_scale is None
