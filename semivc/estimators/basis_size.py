@@ -57,8 +57,8 @@ def next_size(design: Design, work: WorkingFit, size: int) -> int:
     free = [j for j in penalised(work).space.penalised if _domain(design, j).size is None]
     wanted = dict.fromkeys(detail.filled(work, free), 2 * size) | detail.sizes(design, work, free)
     most = max((need for j, need in wanted.items() if _finer(design, work, j, need)), default=0)
-    room = _room(design, work, size)
-    while size < most and 2 * size <= room:
+    start = size
+    while size < most and 2 * size <= _room(design, work, start):
         size *= 2
     return size
 

@@ -188,6 +188,13 @@ def _explained(trial, name, places):
         return "the rows of one index leave the other's curves empty"
     if name == "curves" and "only where it has data" in " ".join(trial.res.summary().notes):
         return "a level's curve is blank beyond its own rows"
+    if name in ("icc", "rsquared_marginal", "rsquared_conditional"):
+        return not trial.case.has("bar")
+    if name.startswith("rsquared"):
+        plain = trial.res._state.family.linear and not trial.case.has("bar")
+        return not (plain and (name == "rsquared" or trial.case.has("fe")))
+    if name == "marginal_means" and trial.res._state.recipe.reaches:
+        return "a level's mean is blank beyond its own rows"
     if name in ("llf", "aic", "bic"):
         return "BIC are NaN" in " ".join(trial.res.summary().notes)
     if (name, places) == ("mle_retvals", ["[gradient]"]):
@@ -212,6 +219,8 @@ def _may_be_idle(trial, option):
         return "crossed factors and one series have model-based errors"
     if option == "integration" and (case.family.linear or not case.has("bar")):
         return "there is no integral to approximate, so every rule gives the exact answer"
+    if option == "reml" and not (case.family.linear and (case.has("bar") or errors == "model")):
+        return "no variance that the limits rest on has a choice of criterion"
     if option == "bandwidth" and not trial.res._terms.varying:
         return "with no curve, every bandwidth gives the parametric fit"
     if case.model_options.get(option) == "sampling" and case.has("two-way"):

@@ -160,6 +160,11 @@ ERRORS = {
     "bootstrap": Choice(fit={"cov_type": "bootstrap", "n_boot": 99}, avoids="layered", odds=0.7),
 }
 
+CRITERION = {
+    "default": Choice(odds=8),
+    "ML": Choice(fit={"reml": False}, needs="linear", avoids="fe instruments sampling"),
+}
+
 # In the order of drawing: a line's needs and avoids refer to the tables above its own.
 TABLES = {
     "family": FAMILY,
@@ -172,6 +177,7 @@ TABLES = {
     "instruments": INSTRUMENTS,
     "method": METHOD,
     "errors": ERRORS,
+    "criterion": CRITERION,
 }
 
 

@@ -22,6 +22,17 @@ def _a_curve(res):
     return next(iter(res._terms.varying), "link")
 
 
+def _means(res):
+    """Means and their differences, along the index if there is one."""
+    means = res.marginal_means("x", by="u" if "u" in res._terms.index else None, at={"x": [0, 1]})
+    return [means, means.pairwise()]
+
+
+def _against_a_copy(res):
+    """A model is a case of itself, which leaves nothing to test."""
+    return semivc.anova(res, reopened(res)).pvalue
+
+
 # What to pass for a parameter that has no default, by its name.
 ARGUMENTS = {
     "name": _a_curve,
@@ -38,6 +49,16 @@ CALLS = {
     "load": lambda res: res.load(_saved(res)).params,
     "remove_data": lambda res: copy.copy(res).remove_data(),
     "simulate": lambda res: res.simulate(seed=0),
+    "marginal_means": _means,
+    "plot_random_effects": lambda res: res.plot_random_effects(),
+}
+
+# Calls that a member's defaults do not reach.
+FURTHER = {
+    "anova of type 2": lambda res: res.anova(typ=2),
+    "anova by ratios": lambda res: res.anova(test="lr"),
+    "anova of fits": _against_a_copy,
+    "own prediction": lambda res: res.get_prediction(random_effects=True),
 }
 
 # statsmodels' tests with these distributions have a `summary_frame` that always raises.
@@ -46,13 +67,20 @@ _JOINT = ("F", "chi2")
 
 def names(res, plots):
     public = [name for name in dir(res) if not name.startswith("_")]
-    return [name for name in public if plots or not name.startswith("plot")]
+    return [name for name in public if plots or not name.startswith("plot")] + list(FURTHER)
 
 
 def call(res, name):
     """The `contents` of a property, or of a method's answer."""
-    if name in CALLS:
-        return contents(CALLS[name](res))
+    try:
+        return _call(res, name)
+    finally:
+        plt.close("all")
+
+
+def _call(res, name):
+    if name in CALLS | FURTHER:
+        return contents((CALLS | FURTHER)[name](res))
     member = getattr(res, name)
     if not inspect.isroutine(member):
         return {} if name == "model" else contents(member)
@@ -61,10 +89,7 @@ def call(res, name):
         for p in inspect.signature(member).parameters.values()
         if p.default is p.empty and p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)
     ]
-    try:
-        return contents(member(**{key: ARGUMENTS[key](res) for key in required}))
-    finally:
-        plt.close("all")
+    return contents(member(**{key: ARGUMENTS[key](res) for key in required}))
 
 
 def contents(value, path=""):

@@ -168,7 +168,9 @@ class Quadrature(Laplace):
                 np.einsum("mii->mi", within)[:] += own.reshape(block.count, -1)
                 gram += flat.T @ (within @ block.fold(flat)).reshape(flat.shape)
             else:
-                shared = (transpose(spread) @ block.fold(flat)).reshape(-1, x.width)
+                shared = (transpose(spread) @ block.fold(flat)).reshape(
+                    block.count * count, x.width
+                )
                 gram += flat.T @ (own[:, None] * flat) - shared.T @ shared
         return gram, weights
 

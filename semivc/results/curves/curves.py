@@ -416,7 +416,7 @@ class Curves:
         for name, own in zip(names, weights):
             band = self._band(own, points, 0.05, False, 0)
             if ratio:
-                band = Interval(**exponentiated(pd.DataFrame(asdict(band))))
+                band = Interval(*exponentiated(pd.DataFrame(asdict(band))).to_numpy().T)
             blank = self.supports.lacking(self.on_curves(own), points) & (at is None)
             if blank.any():
                 notes = ["A curve is blank where it has no data."]

@@ -174,9 +174,8 @@ class _Means:
             weights[curves] = coef[:, 0]
             if curves is exact:
                 return large.variation(weights).T
-            return sum(
-                weights[j] * self._margin(j, *names) for j in np.flatnonzero(weights).tolist()
-            )
+            used = np.flatnonzero(weights).tolist()
+            return np.sum([weights[j] * self._margin(j, *names) for j in used], axis=0)
         raise NotNested(
             f"a curve for {terms.varying[curve]!r} in {terms.index[terms.curve_index[curve]]}"
         )
