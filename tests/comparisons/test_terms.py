@@ -60,6 +60,7 @@ def test_a_factors_curves_do_not_depend_on_its_reference(typ):
         fit(f"y ~ vc(1 + C(f, {coding}), u) + z", d, knots=3, penalty=0).anova(typ)
         for coding in ("Treatment('a')", "Treatment('c')", "Sum")
     ]
+    tables.append(fit("y ~ vc(f, u) + z", d, knots=3, penalty=0).anova(typ))
     assert 0.001 < tables[0].pvalue.iloc[-1] < 0.999
     for table in tables[1:]:
         assert_allclose(table, tables[0], rtol=1e-3)
@@ -68,7 +69,7 @@ def test_a_factors_curves_do_not_depend_on_its_reference(typ):
 def test_a_constant_beside_curves_for_its_levels_is_their_average():
     d = sample(2).assign(y=lambda d: d.y - d.x * np.cos(2 * d.u) + 0.1 * d.x)
     curved = fit("y ~ vc(x:f, u) + z", d).anova()
-    assert list(curved.index) == ["z", "vc(x:f, u)"]
+    assert list(curved.index) == ["z", "vc(x, u)", "vc(x:f, u)"]
     # With one curve of x and constant differences, the rows do not depend on the reference.
     tables = [
         fit(f"y ~ vc(x, u) + x:C(f, Treatment('{level}')) + z", d, penalty=0, knots=1).anova()

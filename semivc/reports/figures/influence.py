@@ -21,12 +21,14 @@ def _largest(sizes: pd.Series, count: int) -> Any:
 def _spikes(panel: Any, values: pd.Series) -> None:
     drawn = _largest(values, _SPIKES)
     panel.vlines(drawn + 1, 0, values.iloc[drawn], color=canvas.INNER, lw=1.2)
+    # The names go to the left, above and to the right, so that neighbours' do not overlap.
+    sides = [((-4, 0), "right"), ((0, 8), "center"), ((4, 0), "left")]
     for i in drawn[:_NAMED]:
-        value = values.iloc[i]
+        value, (offset, side) = values.iloc[i], sides[int((drawn[:_NAMED] < i).sum())]
         panel.plot(i + 1, value, "o", color=canvas.ACCENT, ms=4)
-        look = {"textcoords": "offset points", "va": "center", "fontsize": 8}
-        panel.annotate(canvas.literal(values.index[i]), (i + 1, value), (4, 0), **look)
-    panel.margins(x=0.08)
+        look = {"textcoords": "offset points", "ha": side, "va": "center", "fontsize": 8}
+        panel.annotate(canvas.literal(values.index[i]), (i + 1, value), offset, **look)
+    panel.margins(0.1)
     canvas.null_line(panel)
     canvas.label(panel, f"{values.index.name}, by position", str(values.name))
 

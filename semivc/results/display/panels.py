@@ -179,7 +179,11 @@ def as_ratios(shown: Panel, name: str) -> Panel:
     """A panel of exponentials. Those of an effect are ratios of this `name`."""
     scale = re.sub(r"^(Effect on|Difference in) (log odds of |log mean )?", "", shown.axis.label)
     effect = scale != shown.axis.label
-    label = f"{name.capitalize()} for {scale}" if effect else f"exp({shown.axis.label})"
+    label = f"{name.capitalize()} for {scale}" if effect else f"exp({scale})"
+    if unlogged := re.fullmatch(r"(Baseline of )?[Ll]og ((odds of|mean) .*)", scale):
+        label = (
+            f"Baseline {unlogged[2]}" if unlogged[1] else unlogged[2][0].upper() + unlogged[2][1:]
+        )
     axis = replace(shown.axis, label=label, ratios=True)
     if isinstance(shown, SurfacePanel):
         return replace(shown, axis=axis)

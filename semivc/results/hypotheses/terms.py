@@ -43,7 +43,7 @@ class Term:
 
 def _terms(recipe: Recipe) -> list[Term]:
     """The mean's terms as they are written: the constants, then the curves."""
-    layout, spec = recipe.layout, parse(recipe.formula)
+    layout, spec, spellings = recipe.layout, parse(recipe.formula), {}
 
     def term(name: str, column: Column, domain: int | None = None) -> Term:
         factors = frozenset(v for v in column.term if recipe.variables[v].levels is not None)
@@ -64,7 +64,22 @@ def _terms(recipe: Recipe) -> list[Term]:
         name = f"vc({':'.join(column.term)}, {index})" if key else f"s({index})"
         alone = [s.where.code for s in alike if [*map(term_key, s.terms)] == [key]]
         found.append(term(alone[0] if alone else name, column, i))
-    return list(dict.fromkeys(found))
+        spellings[i] = index
+    return _with_averages(list(dict.fromkeys(found)), spellings)
+
+
+def _with_averages(terms: list[Term], spellings: dict[int, str]) -> list[Term]:
+    """Curves for every level hold their average curve. It gets a row of its own, as it has in
+    ``vc(1 + f, u)``, so that the factor's row is about the differences."""
+    found, known = [], {(term.quantities, term.domain) for term in terms if not term.factors}
+    for term in terms:
+        if term.domain is not None and (key := (term.quantities, term.domain)) not in known:
+            known.add(key)
+            product, index = ":".join(sorted(term.quantities)), spellings[term.domain]
+            name = f"vc({product}, {index})" if product else f"s({index})"
+            found.append(Term(name, term.quantities, frozenset(), term.domain))
+        found.append(term)
+    return found
 
 
 class TermHypotheses:
