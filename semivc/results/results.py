@@ -33,7 +33,7 @@ from semivc.results.fitted import Fitted
 from semivc.results.forwarding import as_method, as_property
 from semivc.results.hypotheses.restrictions import Restrictions
 from semivc.results.hypotheses.term_tests import TermTests
-from semivc.results.influence import InfluenceAnalysis
+from semivc.results.influence.deletion import InfluenceAnalysis
 from semivc.results.instruments import InstrumentChecks
 from semivc.results.margins.margins import MarginalAnalysis
 from semivc.results.means.analysis import MeanAnalysis

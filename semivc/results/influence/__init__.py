@@ -1,0 +1,1 @@
+"""How far leaving out each cluster moves the constants and the curves."""
