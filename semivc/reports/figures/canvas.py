@@ -135,7 +135,7 @@ def ratio_axis(panel: Any, which: str) -> None:
 
         def tick_values(self, vmin: float, vmax: float) -> Any:
             if vmax < 4 * vmin:
-                return ticker.MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(vmin, vmax)
+                return ticker.MaxNLocator(7, steps=[1, 2, 5, 10]).tick_values(vmin, vmax)
             subs = (1, 2, 5) if vmax < 200 * vmin else (1,)
             return ticker.LogLocator(subs=subs, numticks=7).tick_values(vmin, vmax)
 

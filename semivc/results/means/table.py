@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -292,6 +293,12 @@ class MarginalMeans(Reported):
         yield from (f"Warning: {caution}" for caution in sheet.cautions)
         yield from self._fitted.warnings
 
+    def _labels(self, index: pd.Index, exponentiate: bool) -> list[list[str]]:
+        """Rows' labels as text. The exponential of ``a - b`` is ``a / b``."""
+        if not (exponentiate and self._sheet.adjust):
+            return as_text(index)
+        return [[*by, re.sub(r" - (?![^()]*\))", " / ", name)] for *by, name in as_text(index)]
+
     def _heading(self, exponentiate: bool) -> str:
         sheet = self._sheet
         words = f"difference in {sheet.outcome}" if sheet.adjust else sheet.outcome
@@ -317,7 +324,7 @@ class MarginalMeans(Reported):
             frame = frame[sheet.labels[sheet.along].isin(shown).to_numpy()]
         letter = "t" if np.isfinite(frame["df"]).any() else "z"
         rows = []
-        for labels, row in zip(as_text(frame.index), frame.itertuples()):
+        for labels, row in zip(self._labels(frame.index, exponentiate), frame.itertuples()):
             cells = [number(row.estimate) or "NaN", number(row.se, 3), freedom(row.df)]
             if sheet.adjust:
                 cells += [
@@ -352,7 +359,8 @@ class MarginalMeans(Reported):
         if keys:
             worded = [f"{key} = " if key in sheet.by else "" for key in keys]
             names = [
-                ", ".join(map("".join, zip(worded, row))) for row in as_text(sheet.index(keys))
+                ", ".join(map("".join, zip(worded, row)))
+                for row in self._labels(sheet.index(keys), exponentiate)
             ]
         null = float(bool(exponentiate)) if sheet.adjust else None
         scale = means.Scale(self._heading(exponentiate), null, bool(exponentiate), alpha)
