@@ -10,9 +10,11 @@ from scipy import optimize, special
 
 from semivc.core import linalg, spectral
 from semivc.core.linalg import Array
+from semivc.inference.contrasts import Contrasts
+from semivc.inference.errors.moments import ModelMoments
 from semivc.inference.record import Fit, Outcome
 from semivc.inference.shapes import Shapes
-from semivc.inference.subspaces import conditional, graded
+from semivc.inference.subspaces import beyond, conditional, graded, split
 
 # How many degrees of freedom one F test looks at. Both constants are varied in
 # docs/studies/constants.md.
@@ -103,10 +105,44 @@ def joint_test(
     moved = replace(shapes, coef=shapes.coef - target)
     if (found := _weighted(moved, contrast, orders, curves)) is None:
         return Outcome(np.nan, np.nan)
-    used = np.flatnonzero(matrix.any(axis=0))
-    owners = shapes.owner[used]
-    own = fit.uncertainty.df[used[owners < 0]].min(initial=np.inf)
-    return _combined(fit, found, min(_curve_df(fit, np.unique(owners[owners >= 0])), own))
+    constants = shapes.owner < 0
+    own = beyond(matrix[:, constants], np.zeros((0, constants.sum())))
+    df = _combination_df(fit, _combinations(shapes, matrix, len(domains)))
+    if len(own) and not matrix[matrix[:, constants].any(axis=1)][:, ~constants].any():
+        own = np.pad(own, ((0, 0), (0, len(fit.params) - own.shape[1])))
+        df = min(df, Contrasts.of_params(fit, own).joint_df)
+    return _combined(fit, found, df)
+
+
+def _combinations(shapes: Shapes, matrix: Array, count: int) -> Array:
+    """Orthonormal weights that span the combinations of curves in a hypothesis."""
+    parts = [departure(shapes, weights, 0) for weights in np.eye(count)]
+    found = []
+    for order in range(3):
+        own = [matrix @ picks[orders == order].T for picks, orders in parts]
+        width = max(part.shape[1] for part in own)
+        found.append(np.array([np.pad(a, ((0, 0), (0, width - a.shape[1]))).ravel() for a in own]))
+    weights = np.hstack(found)
+    return split(weights / np.maximum(np.linalg.norm(weights, axis=0), 1e-300))[0]
+
+
+def _combination_df(fit: Fit, weights: Array) -> float:
+    """The degrees of freedom of some combinations of curves together, where they have the most.
+
+    Those of the single curves would depend on a factor's contrasts.
+    """
+    joint, used = fit.uncertainty, np.flatnonzero(np.abs(weights).sum(axis=0) > 1e-9)
+    if len(used) > 1 and joint.local and set(used) <= set(joint.together):
+        rows = np.pad(weights[:, list(joint.together)], ((0, 0), (len(fit.params), 0)))
+        return max(moments.joint(rows) for moments in joint.local)
+    if len(used) > 1 and isinstance(joint.moments, ModelMoments):
+        nodes = min(joint.bases[j].n_nodes for j in used.tolist())
+        rows = np.zeros((nodes, len(weights), len(joint.cov)))
+        for j in used.tolist():
+            values = joint.bases[j].matrix(fit.curves[j].df_points[:nodes])
+            rows[:, :, joint.slices[j]] = weights[:, j, None] * values[:, None]
+        return max(map(joint.moments.joint, rows))
+    return _curve_df(fit, used)
 
 
 def _curve_df(fit: Fit, curves: Array) -> float:

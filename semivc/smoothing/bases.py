@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar
 
@@ -183,7 +183,8 @@ class Basis(Smooth):
     def rivals(self, evidence: WiggleEvidence) -> Rivals:
         """Priors whose smoothness varies along the index, and stationary fields."""
         assert self.prior is not None
-        return evidence.judge(*self.prior.rivals)
+        found, unseen = evidence.judge(*self.prior.rivals), evidence.unseen()
+        return replace(found, unseen=unseen, fitted=self.adapted(found)) if unseen.size else found
 
     def adapted(self, rivals: Rivals) -> Array | None:
         """A blend of them, if the evidence calls for one."""

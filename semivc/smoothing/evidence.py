@@ -22,6 +22,8 @@ class Rivals:
 
     `deviances` are REML's, less that of no wiggles. `masses` are the prior's for t, which is
     uniform in the logarithm of one plus the degrees of freedom. All three are (rivals, grid).
+    `unseen` has a column for each wiggle that is zero at every row, as between few visits, and
+    `fitted` is the root of the prior that the curve takes, if that is not the first rival.
     """
 
     roots: Array | Sequence[Array]
@@ -29,6 +31,8 @@ class Rivals:
     scales: Array
     deviances: Array
     masses: Array
+    unseen: Array | None = None
+    fitted: Array | None = None
 
     @cached_property
     def best(self) -> tuple[Array, Array]:
@@ -54,8 +58,22 @@ class Rivals:
         return linalg.compress((np.concatenate(self.roots, axis=1) * sizes).T[sizes > 0]).T
 
     def mean(self) -> Array:
-        """A root of the posterior mean of the prior's covariance."""
-        return self.mixed((self._posterior * self.scales).sum(axis=1))
+        """A root of the posterior mean of the prior's covariance.
+
+        Unlikely rivals could do anything where no row sees it. So the `unseen` wiggles follow
+        the others as they do under the prior that the curve is `fitted` with.
+        """
+        root = self.mixed((self._posterior * self.scales).sum(axis=1))
+        if self.unseen is None:
+            return root
+        fitted = self.fitted
+        if fitted is None:
+            own = self.masses[0] * np.exp((self.deviances[0].min() - self.deviances[0]) / 2)
+            fitted = self.roots[0] * np.sqrt(own @ self.scales[0] / own.sum())
+        axes = np.linalg.qr(np.linalg.solve(fitted, self.unseen))[0]
+        gaps = fitted @ axes
+        seen = root - gaps @ (axes.T @ np.linalg.solve(fitted, root))
+        return linalg.compress(np.hstack([seen, gaps]).T).T
 
     def upper(self, excess: float) -> Array:
         """The same with each t at its upper limit, where the deviance has this `excess`."""
@@ -102,6 +120,12 @@ class WiggleEvidence:
         if isinstance(roots, np.ndarray):
             return Rivals(roots, odds, *self._grids(roots))
         return Rivals(roots, odds, *np.hstack([self._grids(root[None]) for root in roots]))
+
+    def unseen(self) -> Array:
+        """The combinations of the wiggles on which there is no information."""
+        scaled, scale = linalg.unit_diagonal(self.information)
+        values, vectors = spectral.eigh(scaled)
+        return scale[:, None] * vectors[:, values < linalg.SINGULAR]
 
     def fitted(self) -> Rivals:
         """The evidence for multiples of the fitted prior alone."""

@@ -185,3 +185,9 @@ def test_the_plot_names_the_cluster_that_bends_a_curve():
     assert found.plot(["z", "s(u)"]).axes[1].get_legend().get_texts()[0].get_text() == "7"
     with pytest.raises(semivc.DataError, match="data was removed"):
         without_rows(fit("y ~ z", d)).get_influence()
+
+
+def test_a_variance_of_zero_draws_no_differences():
+    d = data().assign(y=lambda d: d.y - d.groupby("a").y.transform("mean") + 1e-3 * d.a)
+    panel = fit("y ~ 1 + (1|a)", d).plot_random_effects().axes[0]
+    assert "no variance" in panel.get_title() and not np.any(panel.lines[0].get_xdata())

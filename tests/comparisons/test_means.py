@@ -175,7 +175,7 @@ def test_plots_show_the_rows(arms):
     assert [ax.get_title() for ax in means.pairwise().plot().axes] == ["a - b", "a - c", "b - c"]
     points = doses().plot().axes[0]
     assert_allclose(points.lines[0].get_xdata(), doses().summary_frame().estimate)
-    assert points.get_yticklabels()[1].get_text() == "arm = 0, 1"
+    assert points.get_yticklabels()[1].get_text() == "arm = 0, dose = 1"
 
 
 def test_a_stored_fit_needs_no_rows(arms):
@@ -208,3 +208,23 @@ def test_levels_that_fixed_effects_absorb_are_not_compared():
 def test_bad_requests_are_refused(call, message):
     with pytest.raises(semivc.SemivcError, match=message):
         call()
+
+
+def test_ordinal_log_odds_do_not_depend_on_the_reference():
+    d = data().assign(grade=lambda d: pd.qcut(d.y, 3, labels=False))
+    fits = [fit(f"grade ~ C(arm, Treatment('{level}')) + dose", d, "ordinal") for level in "02"]
+    found = [res.marginal_means("arm", which="linear").summary_frame() for res in fits]
+    assert_allclose(*found, rtol=1e-4)
+    odds = fits[0].predict({"arm": ["1"] * 4, "dose": list("0123")}, which="cumprob").iloc[:, :2]
+    assert_allclose(found[0].estimate["1"], np.log(1 / odds - 1).to_numpy().mean())
+
+
+def test_contrasts_take_tuples_frames_and_dates():
+    d = data().assign(day=lambda d: pd.to_datetime(d.dose.astype(int) ** 2, unit="D"))
+    cells = fit("y ~ arm * dose").marginal_means(["arm", "dose"])
+    assert cells.contrast(reference=("1", "2")).summary_frame().index[0] == "0 0 - 1 2"
+    means = fit("y ~ C(day)", d).marginal_means("day")
+    scores, own = np.array([0, 1, 4, 9]) - 3.5, means.summary_frame().estimate
+    columns = pd.DataFrame({"slope": scores / np.linalg.norm(scores)})
+    for table in (means.contrast("trend"), means.contrast(columns)):
+        assert_allclose(table.summary_frame().estimate.iloc[0], columns.slope @ own.to_numpy())

@@ -223,7 +223,7 @@ def test_what_cannot_be_compared_is_refused(first, second, options, message):
 
 
 def test_the_same_model_twice_has_no_test():
-    with pytest.warns(semivc.SemivcWarning, match="same terms"):
+    with pytest.warns(semivc.SemivcWarning, match="same means"):
         assert np.isnan(tested(fit("y ~ arm"), fit("y ~ 0 + arm")).pvalue)
 
 
@@ -235,3 +235,41 @@ def test_stored_fits_need_rows_only_to_be_refitted():
         semivc.anova(*bare)
     bare = [without_rows(fit(res.model.formula, reml=False)) for res in fits]
     assert_allclose(tested(*bare), tested(*fits), rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("small", "large", "free", "bounded"),
+    [
+        ("(1|a/b)", "(0 + C(b)|a)", 4, 0),
+        ("(1|a)", "(0 + C(b)|a)", 2, 3),
+        ("(1|ab)", "(1|a/b)", 0, 1),
+        ("(1|a)", "(I(x - 3)|copy)", 1, 1),
+    ],
+)
+def test_random_effects_are_nested_by_their_covariances(small, large, free, bounded):
+    d = data().assign(b=lambda d: d.b % 3, ab=lambda d: 3 * d.a + d.b, copy=lambda d: -d.a)
+    found = tested(fit(f"y ~ 1 + {small}", d), fit(f"y ~ 1 + {large}", d), reml=True)
+    shares = stats.binom.pmf(range(bounded + 1), bounded, 0.5)
+    tails = np.nan_to_num(stats.chi2.sf(found.statistic, free + np.arange(bounded + 1)))
+    assert found.df_diff == free + bounded and found.statistic > 0
+    assert_allclose(found.pvalue, shares @ tails)
+
+
+@pytest.mark.parametrize("effects", ["(1|a)", "fe(a)"])
+@pytest.mark.parametrize("rows", [True, False])
+def test_a_factor_that_was_recoded_is_another(effects, rows):
+    fits = [fit(f"y ~ x + {effects}"), fit(f"y ~ x + z1 + {effects}", data().assign(a=data().c))]
+    with pytest.raises(semivc.SemivcError, match="not nested"):
+        semivc.anova(*(fits if rows else map(without_rows, fits)))
+
+
+def test_reml_sees_a_covariate_in_other_units():
+    small, large = fit("y ~ x + (1|a)"), fit("y ~ x + (x|a)", data().assign(x=data().x / 10))
+    with pytest.raises(semivc.SemivcError, match="written the same way"):
+        semivc.anova(small, large, reml=True)
+
+
+def test_a_curve_at_few_visits_is_their_factor():
+    d = sample().assign(u=lambda d: np.ceil(6 * d.u) ** 2)
+    with pytest.warns(semivc.SemivcWarning, match="same means"):
+        assert np.isnan(tested(fit("y ~ C(u)", d), fit("y ~ s(u)", d)).pvalue)

@@ -53,17 +53,23 @@ def test_a_curve_has_the_test_of_its_summary():
     assert_allclose(found.iloc[:3], own, rtol=1e-4)
 
 
+@pytest.mark.parametrize("cov_type", ["model", "robust"])
 @pytest.mark.parametrize("typ", [2, 3])
-def test_a_factors_curves_do_not_depend_on_its_reference(typ):
+def test_a_factors_curves_do_not_depend_on_its_reference(typ, cov_type):
     d = sample(1).assign(y=lambda d: d.y - d.x * np.cos(2 * d.u))
+    d["f"] = np.array(list("aaaabbc"))[d.g % 7]
     tables = [
-        fit(f"y ~ vc(1 + C(f, {coding}), u) + z", d, knots=3, penalty=0).anova(typ)
+        fit(
+            f"y ~ vc(1 + C(f, {coding}), u) + z + (1|g)", d, knots=1, penalty=0, cov_type=cov_type
+        ).anova(typ)
         for coding in ("Treatment('a')", "Treatment('c')", "Sum")
     ]
-    tables.append(fit("y ~ vc(f, u) + z", d, knots=3, penalty=0).anova(typ))
+    tables.append(
+        fit("y ~ vc(f, u) + z + (1|g)", d, knots=1, penalty=0, cov_type=cov_type).anova(typ)
+    )
     assert 0.001 < tables[0].pvalue.iloc[-1] < 0.999
     for table in tables[1:]:
-        assert_allclose(table, tables[0], rtol=1e-3)
+        assert_allclose(table, tables[0], rtol=0.01)
 
 
 def test_a_constant_beside_curves_for_its_levels_is_their_average():

@@ -81,3 +81,12 @@ def test_a_prediction_at_a_sparse_edge_has_the_pointwise_band():
     band = res.band("Intercept", at=[1, u.max()], kind="pointwise")
     limits = res.get_prediction({"u": [1, u.max()]}).conf_int()
     np.testing.assert_allclose(limits, band[["lower", "upper"]], rtol=1e-6)
+
+
+def test_a_band_between_few_visits_is_not_blown_up_by_unlikely_priors():
+    rng = np.random.default_rng(0)
+    u = np.tile([0, 1, 2, 4, 8, 12, 26, 52.0], 100)
+    y = 20 * np.exp(-u / 8) + 5 * rng.standard_normal(800)
+    band = semivc.model("y ~ s(u)", {"u": u, "y": y}).fit().band("Intercept", at=[26, 40, 52])
+    widths = (band.upper - band.lower).to_numpy()
+    assert widths[1] < 3 * widths[[0, 2]].mean()

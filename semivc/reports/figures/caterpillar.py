@@ -37,6 +37,8 @@ def draw(shown: Sequence[Effects], alpha: float, ax: Any) -> Any:
         ranks = canvas.thinned(count, _DRAWN)
         frame = one.frame.iloc[order[ranks]]
         estimate, half = frame["estimate"], special.ndtri(1 - alpha / 2) * frame["se"]
+        if none := not half.any():
+            estimate = 0 * estimate  # What is left is rounding error.
         panel.hlines(
             ranks + 1, estimate - half, estimate + half, canvas.INNER, lw=2 if few else 0.8
         )
@@ -45,7 +47,16 @@ def draw(shown: Sequence[Effects], alpha: float, ax: Any) -> Any:
         panel.locator_params(axis="x", nbins=5)
         if few:
             panel.set_yticks(ranks + 1, [canvas.literal(name) for name in frame.index], fontsize=8)
+        else:
+            for end, side in ((0, "left"), (-1, "right")):
+                place = (
+                    estimate.iloc[end] + half.iloc[end] * (1 if end == 0 else -1),
+                    ranks[end] + 1,
+                )
+                panel.annotate(
+                    canvas.literal(f" {frame.index[end]} "), place, ha=side, va="center", fontsize=8
+                )
         across = f"Predicted effect and {canvas.percent(alpha)} interval"
         up = one.factor if few else f"Rank among {count:,} levels"
-        canvas.label(panel, across, up, f"{one.name} | {one.factor}")
+        canvas.label(panel, across, up, f"{one.name} | {one.factor}" + ": no variance" * none)
     return figure

@@ -99,13 +99,11 @@ class _Pair:
         bounded = _extra_family(small, large)
         if (extra := structures.extra_variances(own, other)) is None:
             raise NotNested("its random effects or covariance")
-        fixed = [
-            set(structures.factor_keys(t) if t.absorbed else ()) for t in (own.terms, other.terms)
-        ]
-        if not fixed[0] <= fixed[1]:
+        if not structures.holds_fixed_effects(own, other):
             raise NotNested("its fixed effects")
         mean = nesting.restriction(own, large.coefficients)
-        return cls(small, large, mean, extra[0], extra[1] + bounded, fixed[0] < fixed[1])
+        absorbed = not structures.holds_fixed_effects(other, own)
+        return cls(small, large, mean, extra[0], extra[1] + bounded, absorbed)
 
     def _wald(self) -> Outcome:
         own, mean = self.large.coefficients, self.mean
@@ -133,14 +131,18 @@ class _Pair:
         small, large = self.small, self.large
         beyond_mean = self.free or self.bounded or self.absorbed
         if not (beyond_mean or self.mean.size):
-            raise EstimationError("They have the same terms, so compare them by AIC.")
+            raise EstimationError(
+                "They can fit the same means, as a curve and a factor can at a few visits, so "
+                "nothing is left to test. Compare them by AIC."
+            )
         if reason := self._why_not_ratio():
             if beyond_mean:
+                remedy = "Model the clusters with bar terms, under the default method."
+                if self.mean.size and not (small.unfit or large.unfit):
+                    remedy = "Change the mean and the variances one at a time."
                 raise SemivcError(
                     f"Models {small.name} and {large.name} differ in their variances or fixed "
-                    f"effects, which takes a likelihood ratio, but {reason}. Change the mean and "
-                    "the variances one at a time, and model clusters with bar terms under the "
-                    "default method."
+                    f"effects, which takes a likelihood ratio, but {reason}. {remedy}"
                 )
             found = self._wald()
             kind = f"F({freedom(found.df_num)}, {freedom(found.df_denom)}) = {found.statistic:.2f}"
@@ -187,9 +189,9 @@ def _check_restricted(models: list[_Model], pairs: list[_Pair]) -> None:
                 f"Model {model.name} has no REML likelihood: {reason}. Leave out reml."
             )
     for pair in pairs:
-        own, other = (model.fitted.terms for model in (pair.small, pair.large))
+        alike = nesting.same_columns(pair.small.fitted, pair.large.fitted)
         # REML's likelihood changes with the coding of the mean, too.
-        if pair.mean.size or pair.absorbed or set(own.constant) != set(other.constant):
+        if pair.mean.size or pair.absorbed or not alike:
             raise SemivcError(
                 f"REML likelihoods compare only under the same mean, written the same way, and "
                 f"those of models {pair.small.name} and {pair.large.name} differ. Leave out reml."
@@ -209,7 +211,11 @@ def _models(fits: tuple[Any, ...], restricted: bool) -> list[_Model]:
 
 
 def _table_notes(models: list[_Model]) -> list[str]:
-    notes = [f"{model.name}: {model.fitted.state.recipe.formula}" for model in models]
+    states = [model.fitted.state for model in models]
+    notes = [f"{model.name}: {state.recipe.formula}" for model, state in zip(models, states)]
+    for words in ([s.family.name for s in states], [f"{s.cov_struct} errors" for s in states]):
+        if len(set(words)) > 1:
+            notes = [f"{note}, {word}" for note, word in zip(notes, words)]
     refitted = [
         model
         for model in models

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from semivc.core import memory
-from semivc.core.design import Covariates, Domain, Terms
+from semivc.core import linalg, memory, spectral
+from semivc.core.design import Covariates, Design, Domain, Terms
 from semivc.core.linalg import Array, ones
 from semivc.covariance.absorbed import Absorbed
 from semivc.errors import DataError
@@ -48,8 +48,8 @@ class Restriction:
         return len(self.matrix) + len(self.index) + self.link
 
 
-def _real_rows(small: Fitted, large: Fitted) -> Covariates | None:
-    """The smaller model's covariates in the order of the larger's design, if both have rows."""
+def matched_rows(small: Fitted, large: Fitted) -> tuple[Design, Design, Array] | None:
+    """Both designs, and the smaller's row for each of the larger's; None if that is not known."""
     if (own := small.state.sample) is None or (other := large.state.sample) is None:
         return None
     back = own.in_input_order(np.arange(own.design.nobs))
@@ -58,7 +58,7 @@ def _real_rows(small: Fitted, large: Fitted) -> Covariates | None:
         orders.insert(0, places)
     for order in orders:
         if np.allclose(own.design.endog[rows := back[order][other.order]], other.design.endog):
-            return own.design.x.take(rows)
+            return own.design, other.design, rows
     return None
 
 
@@ -80,7 +80,7 @@ def _made_up_rows(small: Fitted, large: Fitted) -> list[Covariates]:
     return [covariates(layout, values, nobs, random=False) for layout in layouts]
 
 
-def _regression(x: Array, y: Array, sizes: Array) -> tuple[Array, Array]:
+def regression(x: Array, y: Array, sizes: Array) -> tuple[Array, Array]:
     """The coefficients of each column of y, and whether it is spanned, given its size."""
     coef, rest = np.zeros((x.shape[1], y.shape[1])), []
     same = {column.tobytes(): j for j, column in enumerate(x.T) if column.any()}
@@ -96,6 +96,13 @@ def _regression(x: Array, y: Array, sizes: Array) -> tuple[Array, Array]:
     return coef, np.linalg.norm(y - x @ coef, axis=0) <= _SPANNED * sizes
 
 
+def _unseen(x: Array) -> Array:
+    """The combinations of some columns that are zero in every row, and so differ in no model."""
+    scaled, scale = linalg.unit_diagonal(x.T @ x)
+    values, vectors = spectral.eigh(scaled)
+    return scale[:, None] * vectors[:, values < linalg.SINGULAR]
+
+
 def _key(terms: Terms, domain: Domain) -> tuple[frozenset[str], float | None]:
     return frozenset(terms.index_columns[j] for j in domain.columns), domain.period
 
@@ -105,11 +112,12 @@ class _Means:
 
     def __init__(self, small: Fitted, large: Coefficients) -> None:
         self.small, self.large, self.terms = small, large, large.fitted.terms
-        sample, self.effects = large.fitted.state.sample, None
-        if (own := _real_rows(small, large.fitted)) is None or sample is None:
+        self.effects = None
+        if (matched := matched_rows(small, large.fitted)) is None:
             self.own, self.x = _made_up_rows(small, large.fitted)
         else:
-            self.own, self.x, design = own, sample.design.x, sample.design
+            own, design, rows = matched
+            self.own, self.x = own.x.take(rows), design.x
             if self.terms.absorbed:
                 self.effects = Absorbed(design.clusters, design.factors, ones(design.nobs))
         self.nobs = len(self.x.offset)
@@ -165,7 +173,7 @@ class _Means:
         exact = [j for j, own in enumerate(keys) if own == key]
         wider = [j for j, own in enumerate(keys) if names < own[0] and period is None]
         for curves in (exact, wider):
-            coef, spanned = _regression(
+            coef, spanned = regression(
                 self.x.varying[:, curves], column, np.linalg.norm(column, axis=0)
             )
             if not spanned[0]:
@@ -196,7 +204,7 @@ class _Means:
         )
         varies = (self.large.owner == curve) & (self.large.order > 0)
         block = self._block(curve)[:, self.large.order[self.large.owner == curve] > 0]
-        coef = _regression(
+        coef = regression(
             np.column_stack([block, np.ones(len(block))]),
             functions[:, 1:],
             np.ones(functions.shape[1] - 1),
@@ -214,9 +222,10 @@ class _Means:
         # Wiggles come in only for what needs them, such as a square: few rows may determine them.
         for order in (1, 2) if large.fit.curves else (1,):
             if left.any():
-                found, spanned = _regression(self.columns(order), lines[:, left], sizes[left])
+                found, spanned = regression(self.columns(order), lines[:, left], sizes[left])
                 coef[np.ix_(large.order <= order, left)] = found
                 left[left] = ~spanned
+                directions += [_unseen(self.columns(2))] if order == 2 else []
         if left.any():
             raise NotNested(repr(names[left.argmax()]) if left[:-1].any() else "its offset")
         # A unit of each coefficient must not decide what counts as zero.
@@ -234,7 +243,7 @@ class _Means:
         x = np.column_stack(
             [self.x.constant, np.ones(self.nobs), single[:, : 0 if small.single else None]]
         )
-        coef, spanned = _regression(self.swept(x), self.swept(lines), np.linalg.norm(lines, axis=0))
+        coef, spanned = regression(self.swept(x), self.swept(lines), np.linalg.norm(lines, axis=0))
         if missing := [n for n, found in zip(names, spanned) if not found] + [
             n for n in small.single if n not in self.terms.single
         ]:
@@ -262,3 +271,16 @@ def restriction(small: Fitted, large: Coefficients) -> Restriction:
         raise NotNested("its single index")
     means = _Means(small, large)
     return means.index_restriction() if large.fitted.terms.single else means.restriction()
+
+
+def same_columns(small: Fitted, large: Fitted) -> bool:
+    """Whether two means are coded alike: by their names, and by their values if those are known."""
+    names = [(*own.terms.constant, *own.terms.varying) for own in (small, large)]
+    if sorted(names[0]) != sorted(names[1]):
+        return False
+    if (matched := matched_rows(small, large)) is None:
+        return True
+    own, other = (
+        np.hstack([x.constant, x.varying]) for x in (matched[0].x.take(matched[2]), matched[1].x)
+    )
+    return np.allclose(own[:, np.argsort(names[0])], other[:, np.argsort(names[1])], atol=0)

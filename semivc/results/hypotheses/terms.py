@@ -178,8 +178,10 @@ class TermHypotheses:
             given = self._estimable(relatives)[0]
             rows = beyond(rows if whole else self._estimable([term, *relatives])[0], given)
         elif relatives and not whole:
+            cells = [alias.column.term for alias in self.recipe.aliases]
+            cell = next((own for own in cells if term.factors <= {*own}), cells[0])
             raise EstimationError(
-                f"It needs the mean of an empty cell of {relatives[-1].name}. Use typ=2, or leave "
+                f"It needs the mean of an empty cell of {':'.join(cell)}. Use typ=2, or leave "
                 "out the interaction."
             )
         elif term.domain is None:

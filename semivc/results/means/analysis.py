@@ -22,6 +22,11 @@ from semivc.results.means.grid import Grid
 from semivc.results.means.table import MarginalMeans, Sheet
 
 
+def _name(column: Any) -> str:
+    """A column's name. Options that were given as arrays have theirs in angle brackets."""
+    return column[1:-1] if column in ("<offset>", "<exposure>") else str(column)
+
+
 def _values(own: pd.Series) -> str:
     return ", ".join(entry[0] for entry in as_text(pd.Index(own.tolist())))
 
@@ -55,7 +60,9 @@ class MeanAnalysis:
             scale = "" if self.family.link_name == "identity" else " on the link's scale"
             notes.append(f"Averaged{scale} with equal weights over {'; '.join(over)}.")
         if held := [key for key, own in values.items() if len(own) == 1 and key not in grid.keys]:
-            notes.append(f"At {', '.join(f'{key} = {_values(values[key])}' for key in held)}.")
+            notes.append(
+                f"At {', '.join(f'{_name(key)} = {_values(values[key])}' for key in held)}."
+            )
         if averaged:
             notes.append("The mean is averaged over the random effects: it is the population's.")
         elif which == "mean" and terms.factors and self.family.link_name != "identity":
@@ -100,7 +107,7 @@ class MeanAnalysis:
         *,
         random_effects: bool | str = False,
     ) -> MarginalMeans:
-        """The fitted mean at each level of a column, as R's emmeans gives it.
+        """The fitted mean at each level of a column, in the manner of R's emmeans.
 
         Other factors' levels get equal weights, and other quantities are at their means.
 
@@ -154,6 +161,9 @@ class MeanAnalysis:
         linked = which == "mean" and self.family.link_name != "identity"
         if linked:
             found = found.on_response(fitted, shares @ x.random if averaged else None)
+        elif self.family.categories:
+            found = found.less_thresholds()
+            notes.append("The log odds are averaged over the thresholds.")
         if linked and self.family.categories:
             by.insert(0, response := fitted.terms.response)
             categories = np.repeat(np.array(self.family.categories, object), len(labels))

@@ -80,6 +80,15 @@ class Estimates:
         )
         return Estimates(found, weights @ self.defects, size @ self.sizes, size @ self.lacking > 0)
 
+    def less_thresholds(self) -> Estimates:
+        """An ordinal predictor less the mean threshold, without which its origin is arbitrary."""
+        own, fit = self.contrasts, self.contrasts.fit
+        cuts, matrix = [c.estimate for c in fit.variances.family_params], own.matrix.copy()
+        matrix[:, len(fit.uncertainty.cov) + np.arange(len(cuts))] -= 1 / len(cuts)
+        return replace(
+            self, contrasts=replace(own, estimate=own.estimate - np.mean(cuts), matrix=matrix)
+        )
+
     def on_response(self, fitted: Fitted, random: Array | None) -> Estimates:
         """The mean at each predictor, or each category's probability, which moves slowest."""
         own, fit = self.contrasts, fitted.fit

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -40,6 +41,7 @@ def typical_columns(fitted: Fitted) -> dict[Any, TypicalColumn]:
             continue
         numbers = as_numbers(column, column)
         three = np.array([numbers.min(), np.average(numbers, weights=weights), numbers.max()])
+        three[1] *= abs(three[1]) > 1e-12 * np.ptp(three)  # as a centred column's mean is not
         binary = bool(np.isin(numbers, three[::2]).all())
         found[name] = TypicalColumn(
             StoredColumn.of(as_column(three, column)), None, binary, absorbed
@@ -119,6 +121,12 @@ class Grid:
 
         def listed(given: Any, option: str) -> list[Any]:
             given = given if isinstance(given, (list, tuple)) else [] if given is None else [given]
+            for each in (e for e in given if isinstance(e, str) and e not in outline.columns):
+                if re.fullmatch(r"~?[\w ]+([:*|+][\w ]+)+", each):
+                    raise SemivcError(
+                        f"{each!r} is a formula. Give a list of columns to cross them, and use "
+                        "by= to compare within one."
+                    )
             return [outline.column_of(each, option) for each in given]
 
         names, by = listed(name, "marginal_means"), listed(by, "by=")

@@ -55,6 +55,8 @@ class Sheet:
         Whether the numbers have been through a non-linear inverse link.
     adjust : str or None
         How contrasts are adjusted, among so many `means`; None for the means themselves.
+    kind : str
+        What a contrast is, in the words that go before the `outcome`.
     """
 
     labels: pd.DataFrame
@@ -67,6 +69,7 @@ class Sheet:
     cautions: list[str]
     adjust: str | None = None
     means: int = 0
+    kind: str = ""
 
     def groups(self, keys: list[Any]) -> list[Array]:
         """The rows that share each combination of some columns."""
@@ -167,7 +170,7 @@ class MarginalMeans(Reported):
         -------
         MarginalMeans
         """
-        return self.contrast("pairwise", adjust)
+        return self.contrast("pairwise", choose("adjust", adjust, _ADJUSTMENTS))
 
     def contrast(
         self, weights: Any = "control", adjust: str | None = None, *, reference: Any = None
@@ -206,11 +209,12 @@ class MarginalMeans(Reported):
         column = "contrast" if "contrast" not in sheet.by else "contrast of means"
         labels[column] = names * len(groups)
         cautions = list(sheet.cautions)
+        words = "weighted sum of the" if kind in (None, "trend") else "difference in"
         if (found.known & ~(found.contrasts.se > 0)).any():
             cautions.append("Some contrasts have no error to be tested against, so p is NaN.")
             warn(cautions[-1])
         sheet = replace(sheet, labels=labels, names=[column], adjust=adjust, means=len(levels))
-        sheet = replace(sheet, notes=[*sheet.notes, *said], cautions=cautions)
+        sheet = replace(sheet, notes=[*sheet.notes, *said], cautions=cautions, kind=words)
         return MarginalMeans(self._fitted, found, sheet)
 
     def _check_contrast(self, kind: str | None, adjust: str, reference: Any, count: int) -> None:
@@ -247,9 +251,7 @@ class MarginalMeans(Reported):
             return *pairs(labels), []
         if levels.shape[1] > 1:
             raise SemivcError("A trend runs over one column's levels. Put the others in by=.")
-        numeric = levels.iloc[:, 0].dtype.kind in "iuf"
-        scores = levels.iloc[:, 0].to_numpy(float) if numeric else np.arange(len(levels))
-        names, matrix = contrast_weights.trend(scores)
+        names, matrix = contrast_weights.trend(levels.iloc[:, 0])
         linear = ", ".join(f"{weight:.3g}" for weight in matrix.toarray()[0])
         return names, matrix, [f"The linear weights of {', '.join(labels)} are {linear}."]
 
@@ -301,7 +303,7 @@ class MarginalMeans(Reported):
 
     def _heading(self, exponentiate: bool) -> str:
         sheet = self._sheet
-        words = f"difference in {sheet.outcome}" if sheet.adjust else sheet.outcome
+        words = f"{sheet.kind} {sheet.outcome}".strip()
         words = self._ratio(exponentiate) or words
         return words[0].upper() + words[1:]
 
@@ -357,7 +359,7 @@ class MarginalMeans(Reported):
         keys = [key for key in sheet.labels if key != sheet.along]
         names = [""] * len(frame)
         if keys:
-            worded = [f"{key} = " if key in sheet.by else "" for key in keys]
+            worded = ["" if sheet.adjust and key in sheet.names else f"{key} = " for key in keys]
             names = [
                 ", ".join(map("".join, zip(worded, row)))
                 for row in self._labels(sheet.index(keys), exponentiate)

@@ -38,21 +38,27 @@ def consecutive(labels: Sequence[str]) -> Weights:
     return _differences(labels, [(i + 1, i) for i in range(len(labels) - 1)])
 
 
+def _position(level: Any, labels: Sequence[str], levels: pd.DataFrame) -> int:
+    """Where a level is, given as its label, its value, or a tuple of values."""
+    if isinstance(level, str) and level in labels:
+        return labels.index(level)
+    parts = level if isinstance(level, (tuple, list)) else [level]
+    if len(parts) == levels.shape[1]:
+        codes = [pd.factorize(column) for _, column in levels.items()]
+        same = [own == match([part], seen.tolist())[0] for part, (own, seen) in zip(parts, codes)]
+        if (found := np.all(same, axis=0)).any():
+            return int(found.argmax())
+    raise SemivcError(f"{level!r} is not a level. Choose from {listing(labels)}.")
+
+
 def control(labels: Sequence[str], levels: pd.DataFrame, reference: Any) -> Weights:
     """Each mean less that of one level, by default the first."""
-    at = 0
-    if reference is not None:
-        at = labels.index(reference) if isinstance(reference, str) and reference in labels else -1
-        if at < 0 and levels.shape[1] == 1 and np.ndim(reference) == 0:
-            at = int(match([reference], levels.iloc[:, 0].tolist())[0])
-    if at < 0:
-        raise SemivcError(f"reference={reference!r} is not a level. Choose from {listing(labels)}.")
+    at = 0 if reference is None else _position(reference, labels, levels)
     return _differences(labels, [(i, at) for i in range(len(labels)) if i != at])
 
 
 def _whole(weights: Array) -> Array:
-    """The smallest whole numbers in these proportions, as tables have them; if those are large, the
-    weights at unit length."""
+    """The smallest whole numbers in these proportions, as tables of even levels have them."""
     ratios = weights / np.abs(weights).max()
     scale = math.lcm(*(Fraction(ratio).limit_denominator(10_000).denominator for ratio in ratios))
     if scale <= 10_000 and np.allclose(scale * ratios, np.round(scale * ratios), 0, 1e-7):
@@ -60,13 +66,20 @@ def _whole(weights: Array) -> Array:
     return weights
 
 
-def trend(scores: Array) -> Weights:
-    """Orthogonal polynomials in the levels' scores."""
+def trend(levels: pd.Series) -> Weights:
+    """Orthogonal polynomials in numbers or times, and otherwise in the levels' order. They have
+    unit length unless those are evenly spaced."""
+    scores = np.arange(len(levels), dtype=float)
+    if levels.dtype.kind in "iufmM":
+        gaps = levels - levels.min()
+        scores = (gaps / gaps.max()).to_numpy(float)
     count = min(len(scores) - 1, len(_DEGREES))
     powers = np.vander((scores - scores.mean()) / np.ptp(scores), count + 1, increasing=True)
     unit, upper = np.linalg.qr(powers)
-    rows = [_whole(row) for row in (unit * np.sign(np.diag(upper))).T[1:]]
-    return list(_DEGREES[:count]), sparse.csr_matrix(np.array(rows))
+    rows = (unit * np.sign(np.diag(upper))).T[1:]
+    if np.allclose(np.diff(scores, 2), 0):
+        rows = np.array([_whole(row) for row in rows])
+    return list(_DEGREES[:count]), sparse.csr_matrix(rows)
 
 
 def _by_level(weights: Any, labels: Sequence[str], levels: pd.DataFrame) -> Any:
@@ -75,19 +88,17 @@ def _by_level(weights: Any, labels: Sequence[str], levels: pd.DataFrame) -> Any:
         return weights
     found = np.zeros(len(labels), object)
     for level, weight in weights.items():
-        at = labels.index(level) if level in labels else -1
-        if at < 0 and levels.shape[1] == 1:
-            at = int(match([level], levels.iloc[:, 0].tolist())[0])
-        if at < 0:
-            raise SemivcError(f"{level!r} is not a level. Choose from {listing(labels)}.")
-        found[at] = weight
+        found[_position(level, labels, levels)] = weight
     return found
 
 
 def given(weights: Any, labels: Sequence[str], levels: pd.DataFrame) -> Weights:
     """One contrast's weights, a list of such, or a dict of them by name."""
     if isinstance(weights, pd.DataFrame):
-        weights = dict(weights.iterrows())
+        # The contrasts are the columns, as in emmeans, unless those are named after the levels.
+        frame = weights.T if set(map(str, weights.columns)) <= set(labels) else weights
+        plain = isinstance(frame.index, pd.RangeIndex)
+        weights = {name: own.tolist() if plain else own for name, own in frame.items()}
     parts = list(weights.values()) if isinstance(weights, Mapping) else weights
     if not pd.api.types.is_list_like(parts) or not any(map(pd.api.types.is_list_like, parts)):
         weights = {"contrast": weights}
