@@ -20,6 +20,7 @@ _SIZES = np.linspace(0, 6, 61)
 _DIRECTIONS, _BINS = 20_000, 500
 # The trapezoidal rule over the normal score of an estimated standard deviation.
 _SCORES = np.linspace(-9, 7, 129)
+_JOINT = ("tukey", "mvt", "band")
 
 
 @dataclass(frozen=True)
@@ -92,14 +93,19 @@ class Maximum:
 class Comparisons:
     """One family of contrasts, and how it is adjusted.
 
-    `method` is "none", "bonferroni", "holm", "tukey" (for the pairs of so many `means`), "mvt", or
-    "band", whose points each have an error of their own. After a bootstrap its draws take the place
-    of t, and their maximum that of the last three.
+    `method` is "none", "bonferroni", "holm", "tukey" (for the pairs of so many `means`), "mvt" or
+    "band". After a bootstrap its draws take the place of t, and their maximum that of the last
+    three.
+
+    The multivariate t needs errors that are `pooled`, as a model's are. A sandwich's err one by
+    one, so more often some of them are too small. Each statistic is then turned into a normal score
+    by its own t, as are a band's.
     """
 
     found: Contrasts
     method: str
     means: int
+    pooled: bool
     use_t: bool
     seed: int
 
@@ -118,7 +124,7 @@ class Comparisons:
     @cached_property
     def _draws(self) -> Array | None:
         draws = self.found.bootstrap_t if self.use_t else None
-        joint = self.method in ("tukey", "mvt", "band")
+        joint = self.method in _JOINT
         return draws.max(axis=1, keepdims=True) if draws is not None and joint else draws
 
     @cached_property
@@ -137,9 +143,9 @@ class Comparisons:
             return (
                 self._t.quantile(special.stdtr(between, -drawn)) if self.method == "band" else drawn
             )
-        if self.method in ("tukey", "mvt"):
+        if self.method in ("tukey", "mvt") and self.pooled:
             return self._maximum.t_quantile(alpha, self._t.df)
-        if self.method == "band":
+        if self.method in _JOINT:
             size = self._maximum.t_quantile(alpha, np.array([np.inf]))[0]
             return self._t.quantile(special.ndtr(-size))
         return self._t.quantile(alpha / 2)
@@ -151,10 +157,10 @@ class Comparisons:
             if self.method == "band":
                 size = t_quantile(self.found.fit.statistics.between_df, np.maximum(tail, 1e-100))
             found = (1 + (self._draws >= size).sum(axis=0)) / (1 + len(self._draws))
-        elif self.method in ("tukey", "mvt"):
+        elif self.method in ("tukey", "mvt") and self.pooled:
             found = self._maximum.t_tail(size, self._t.df)
         else:
-            found = self._maximum.tail(-special.ndtri(tail)) if self.method == "band" else 2 * tail
+            found = self._maximum.tail(-special.ndtri(tail)) if self.method in _JOINT else 2 * tail
         if self.method in ("bonferroni", "holm"):
             return multipletests(found, method=self.method)[1]
         return found

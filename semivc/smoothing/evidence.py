@@ -99,15 +99,21 @@ class WiggleEvidence:
     edf: float
 
     @classmethod
-    def of(cls, inner: Array, coef: Array, ridge: Array, noise: float) -> WiggleEvidence:
-        """From the wiggles' block of the inverse penalised equations, and their estimates."""
-        precision, edf = linalg.inverse(inner)[0], float((1 - ridge * np.diag(inner)).sum())
-        information = precision - np.diag(ridge)
-        return cls(information / noise, precision @ coef / noise, noise / ridge, edf)
+    def of(
+        cls, inner: Array, gram: Array, coef: Array, ridge: Array, own: Array, noise: float
+    ) -> WiggleEvidence:
+        """For the wiggles marked as `own`, from the penalised equations' inverse and estimates.
+
+        The information is the precision less the ridge, but that would cancel for a straight fit.
+        """
+        precision, hat = linalg.inverse(inner[np.ix_(own, own)])[0], inner[own] @ gram[:, own]
+        information = precision @ hat / noise
+        score, edf = precision @ coef[own] / noise, float(np.trace(hat))
+        return cls((information + information.T) / 2, score, noise / ridge[own], edf)
 
     def _grids(self, roots: Array) -> tuple[Array, Array, Array]:
         sizes, axes = spectral.eigh(linalg.transpose(roots) @ self.information @ roots)
-        squares = ((self.score @ roots)[:, None] @ axes) ** 2
+        squares = ((self.score @ roots)[:, None] @ axes) ** 2 * (sizes[:, None] > 0)
         scales = _VARIANCES / np.maximum(sizes[:, -1:], 1e-200)
         left = 1 / (1 + scales[:, :, None] * np.maximum(sizes, 0)[:, None])
         ones = np.ones(sizes.shape[1])

@@ -100,7 +100,7 @@ class RidgeProblem:
         linked = used @ used.T @ used @ used.T
         for term in linked[linked.argmax(axis=1) == np.arange(len(linked))]:
             own = used[term].any(axis=0)
-            found = WiggleEvidence.of(inner[np.ix_(own, own)], coef[own], ridge[own], noise)
+            found = WiggleEvidence.of(inner, self.gram, coef, ridge, own, noise)
             best[term] -= np.log(found.fitted().best[1][0])
         return np.clip(best, *_BOUNDS)
 

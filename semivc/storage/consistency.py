@@ -253,7 +253,7 @@ def _tests(tests: Tests, curves: int, coefficients: int) -> None:
         size = len(shapes.coef)
         _fields(shapes, coef=size, owner=size, order=size)
         _fields(shapes, cov=(size, size), model_cov=(size, size))
-        _codes("Shapes.owner", shapes.owner, curves, lowest=-1)
+        _codes("Shapes.owner", shapes.owner, curves, lowest=0 if shapes.matrix is None else -1)
         _fields(shapes, matrix=(coefficients, int((shapes.owner >= 0).sum())))
         _codes("Shapes.order", shapes.order, 3)
     if isinstance(rule := tests.rule, Gumbel):

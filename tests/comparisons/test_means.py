@@ -228,3 +228,13 @@ def test_contrasts_take_tuples_frames_and_dates():
     columns = pd.DataFrame({"slope": scores / np.linalg.norm(scores)})
     for table in (means.contrast("trend"), means.contrast(columns)):
         assert_allclose(table.summary_frame().estimate.iloc[0], columns.slope @ own.to_numpy())
+
+
+def test_under_a_sandwich_each_pair_has_its_own_t():
+    res = fit("y ~ dose + x", model={"groups": "a"}, cov_type="robust")
+    found = res.marginal_means("dose").pairwise().summary_frame()
+    scores = stats.norm.isf(stats.t.sf(found.statistic.abs(), found.df))
+    assert_allclose(found.pvalue, stats.studentized_range.sf(scores * 2**0.5, 4, np.inf), 2e-3)
+    critical = (found.upper - found.estimate) / found.se
+    normal = stats.studentized_range.ppf(0.95, 4, np.inf) / 2**0.5
+    assert_allclose(stats.t.sf(critical, found.df), stats.norm.sf(normal), 2e-3)

@@ -19,6 +19,7 @@ def test_maximum_likelihood_is_lme4s():
     res = fit(FULL, reml=False)
     found = [res.llf, res.bse["x"], res.scale, res.df_params["x"]]
     assert_allclose(found[:3], [R["ml"][key] for key in ("llf", "bse", "scale")], rtol=1e-3)
+    assert "by maximum likelihood" in res.summary().as_text()
     # lmerTest's information lets the mean follow the variances, and ours holds it.
     assert_allclose(found[3], R["ml"]["df"], rtol=0.1)
 

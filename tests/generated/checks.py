@@ -232,7 +232,7 @@ def _may_be_idle(trial, option):
     if (
         case.model_options.get(option) == "frequency"
         and case.family.takes_trials
-        and errors == "model"
+        and (errors == "model" or (errors == "CR0" and case.has("clusters")))
     ):
         return "a binomial likelihood is the same for so many trials as for so many rows"
     if value == "pql" and np.isnan(trial.res.llf):

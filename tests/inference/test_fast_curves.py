@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import semivc
+from semivc.smoothing.evidence import WiggleEvidence
 
 
 def cycles(count, n, seed=0):
@@ -90,3 +91,15 @@ def test_a_band_between_few_visits_is_not_blown_up_by_unlikely_priors():
     band = semivc.model("y ~ s(u)", {"u": u, "y": y}).fit().band("Intercept", at=[26, 40, 52])
     widths = (band.upper - band.lower).to_numpy()
     assert widths[1] < 3 * widths[[0, 2]].mean()
+
+
+def test_a_straight_fit_keeps_the_information_on_its_roughest_wiggles():
+    rng = np.random.default_rng(0)
+    x = rng.standard_normal((60, 12)) * np.append([1, 1], np.logspace(0, -7, 10))
+    own, gram = np.arange(12) > 1, x.T @ x
+    ridge = 1e5 * own
+    found = WiggleEvidence.of(
+        np.linalg.inv(gram + np.diag(ridge)), gram, np.zeros(12), ridge, own, 1
+    )
+    rest = x[:, 2:] - x[:, :2] @ np.linalg.lstsq(x[:, :2], x[:, 2:], None)[0]
+    np.testing.assert_allclose(found.information, rest.T @ rest, rtol=1e-6)

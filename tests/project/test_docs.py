@@ -1,5 +1,6 @@
 """Every example in the manual and in examples/ runs, and prints what the manual shows."""
 
+import doctest
 import re
 import runpy
 import shutil
@@ -57,3 +58,12 @@ def test_every_public_name_is_in_the_reference():
     reference = (DOCS / "api.md").read_text("utf-8")
     for name in set(semivc.__all__) - {"__version__"}:
         assert f"semivc.{name}\n" in reference and getattr(semivc, name).__doc__
+
+
+def test_the_docstrings_examples_give_what_they_show():
+    members = [semivc.anova, *vars(semivc.Results).values()]
+    texts = [text for m in members if ">>> import semivc" in (text := m.__doc__ or "")]
+    runner, parser = doctest.DocTestRunner(), doctest.DocTestParser()
+    for text in texts:
+        assert not runner.run(parser.get_doctest(text, {}, "example", None, 0)).failed
+    assert texts

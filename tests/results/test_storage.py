@@ -23,7 +23,7 @@ from numpy.testing import assert_allclose
 
 import semivc
 from semivc import storage
-from semivc.core.options import Options
+from semivc.core.options import WithDeletions
 from semivc.storage import times
 from semivc.storage.schema import ENTRIES
 from tests.fixtures.write import numbers
@@ -253,8 +253,8 @@ def test_every_field_of_a_stored_record_is_in_the_schema(tag):
 
 
 def test_a_record_outside_the_schema_is_not_stored_as_its_text():
-    with pytest.raises(TypeError, match="Options is not in the storage schema"):
-        storage.encode({"fit": Options()})
+    with pytest.raises(TypeError, match="WithDeletions is not in the storage schema"):
+        storage.encode({"fit": WithDeletions()})
 
 
 def test_damage_is_reported_or_harmless():

@@ -21,9 +21,10 @@ def doubts(work: WorkingFit, bases: Sequence[Smooth], noise: float) -> tuple[Dou
     row = stiffening(work, space) @ space.matrix
     pull = solution.inner @ row
     whole = solution.inner - np.outer(pull, pull / (1 + pull @ row))
+    gram = solution.problem.gram + np.outer(row, row)
     for j in space.penalised:
         own = space.wiggles(j)
-        evidence = WiggleEvidence.of(whole[np.ix_(own, own)], coef[own], solution.ridge[own], noise)
+        evidence = WiggleEvidence.of(whole, gram, coef, solution.ridge, own, noise)
         found.append(Doubt(j, space.matrix[:, own], bases[j].rivals(evidence)))
     return tuple(found)
 

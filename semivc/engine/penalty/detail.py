@@ -30,7 +30,7 @@ def _roughest_signal(solution: PenalisedSolution, curve: int) -> float:
     problem, own = solution.problem, solution.space.wiggles(curve)
     coef = solution.inner @ problem.score
     noise = problem.scale or (problem.total - problem.score @ coef) / problem.df
-    found = WiggleEvidence.of(solution.inner[np.ix_(own, own)], coef[own], solution.ridge[own], 1)
+    found = WiggleEvidence.of(solution.inner, solution.problem.gram, coef, solution.ridge, own, 1)
     sizes, axes = spectral.eigh(found.information)
     squares = (found.score @ axes) ** 2 / np.maximum(sizes, 1e-14 * sizes[-1])
     return squares[: len(sizes) // 3].mean() / max(noise, 1e-300) if len(sizes) >= 3 else 0.0

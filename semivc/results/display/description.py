@@ -103,6 +103,9 @@ class Description:
         fit, terms, outline, notes = self.fit, self.terms, self.fitted.outline, []
         if self.state.dropped:
             notes.append(f"{self.state.dropped} rows were dropped for missing values.")
+        options = fit.procedure.options
+        if options and options.reml is False and self.state.family.linear:
+            notes.append("The variances are estimated by maximum likelihood, and not by REML.")
         if fit.curves:
             notes.append("P(zero), P(const) and P(linear) test that a whole curve has that shape.")
         if terms.single:

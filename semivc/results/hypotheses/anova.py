@@ -35,10 +35,6 @@ class _Model:
         self.restricted, self.laplace = restricted, laplace
         self.coefficients = Coefficients(self.fitted, res._delegates.restrictions)
         self.unfit = likelihoods.unfit_for_ratio(self.fitted)
-        response = self.fitted.fingerprint
-        if response and self.fitted.state.family.support.discrete and not self.unfit:
-            whole = response.successes if self.fitted.state.family.takes_trials else response.counts
-            self.unfit = "" if whole else "its response is not a whole count"
 
     @cached_property
     def maximum(self) -> Maximum:
@@ -131,10 +127,9 @@ class _Pair:
         small, large = self.small, self.large
         beyond_mean = self.free or self.bounded or self.absorbed
         if not (beyond_mean or self.mean.size):
-            raise EstimationError(
-                "They can fit the same means, as a curve and a factor can at a few visits, so "
-                "nothing is left to test. Compare them by AIC."
-            )
+            alike = len(small.fitted.fit.curves) == len(large.fitted.fit.curves)
+            how = "" if alike else ", as a curve and a factor can at a few visits"
+            raise EstimationError(f"They can fit the same means{how}. Compare them by AIC.")
         if reason := self._why_not_ratio():
             if beyond_mean:
                 remedy = "Model the clusters with bar terms, under the default method."

@@ -48,6 +48,9 @@ def unfit_for_ratio(fitted: Fitted) -> str:
     procedure, state, terms = fitted.fit.procedure, fitted.state, fitted.terms
     if reason := fitted.no_likelihood():
         return reason
+    response = fitted.fingerprint if state.family.support.discrete else None
+    if response and not (response.successes if state.family.takes_trials else response.counts):
+        return "its response is not a whole count"
     moments = procedure.by_moments
     if procedure.options is None:  # Older files say so only by their structure.
         moments = not (

@@ -104,11 +104,8 @@ class MarginalMeans(Reported):
             keys = []  # Each row stands alone, so they may as well be computed together.
         usable = found.known & (found.contrasts.se > 0)
         groups = [rows[usable[rows]] for rows in sheet.groups(keys)]
-        return [
-            (rows, Comparisons(found.take(rows), method, sheet.means, fitted.use_t, fitted.seed))
-            for rows in groups
-            if len(rows)
-        ]
+        how = method, sheet.means, fitted.cov_type == "model", fitted.use_t, fitted.seed
+        return [(rows, Comparisons(found.take(rows), *how)) for rows in groups if len(rows)]
 
     def summary_frame(self, alpha: float = 0.05, *, exponentiate: bool = False) -> pd.DataFrame:
         """The table as a frame.
