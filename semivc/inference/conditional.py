@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import astuple
 from functools import cached_property
 
 import numpy as np
@@ -17,6 +18,7 @@ from semivc.inference import bands
 from semivc.inference.contrasts import Contrasts, joint_cov
 from semivc.inference.means import response_mean
 from semivc.inference.record import Fit
+from semivc.inference.studentised import Studentised
 
 
 class Conditional:
@@ -99,8 +101,8 @@ class Conditional:
     def mean_errors(
         self, x: Covariates, levels: Sequence[tuple[int, Array]], eta: Array
     ) -> list[Array]:
-        """The (n, K) means of rows whose predictor `eta` holds their levels' effects, and their
-        standard errors, bias corrections and degrees of freedom.
+        """The (n, K) means of rows whose predictor `eta` holds their levels' effects, with what
+        else `Margins.errors` gives.
 
         An effect makes up for part of any error in the mean, so only the rest of that is added to
         its conditional variance (Henderson 1975).
@@ -123,5 +125,6 @@ class Conditional:
             # The variances are estimated too, as precisely as the clusters allow.
             noise = shared**2 / found.df + own**2 / fit.statistics.between_df
             df = (own + shared) ** 2 / np.maximum(noise, 1e-300)
-            parts.append(np.stack([found.estimate, np.sqrt(own + shared), found.shift, df]))
-        return list(np.hstack(parts).reshape(4, len(eta), -1))
+            t = astuple(Studentised.plain(df))
+            parts.append(np.stack([found.estimate, np.sqrt(own + shared), found.shift, *t]))
+        return list(np.hstack(parts).reshape(6, len(eta), -1))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -14,10 +14,11 @@ from semivc.core.families import Family
 from semivc.core.linalg import Array
 from semivc.errors import SemivcError
 from semivc.inference import bands
-from semivc.inference.contrasts import Contrasts, joint_cov, t_quantile
+from semivc.inference.contrasts import Contrasts, joint_cov
 from semivc.inference.curves import Interval
 from semivc.inference.means import response_mean
 from semivc.inference.record import Fit
+from semivc.inference.studentised import Studentised
 
 # So few sums are quicker as a dense product.
 _FEW_SUMS = 20
@@ -141,21 +142,24 @@ class Margins:
         return replace(self, averaged=True)._mean(x, False)[0]
 
     def errors(self, x: Covariates) -> list[Array]:
-        """The (n, K) means, and their standard errors, bias corrections and degrees of freedom."""
+        """The (n, K) means, their standard errors and bias corrections, and the fields of their
+        `Studentised`."""
         parts = []
         for rows in self._chunks(len(x.offset)):
             both = self._linearised(part := x.take(rows))
             at = [np.repeat(a, both.shape[1], 0) for a in bands.places(self.fit, part, self.terms)]
             flat = both.reshape(-1, both.shape[2])
             found = Contrasts(self.fit, flat[:, 0], flat[:, 1:], at)
-            parts.append(np.stack([found.estimate, found.se, found.shift, found.df]))
-        return list(np.hstack(parts).reshape(4, len(x.offset), -1))
+            # The model's covariance has no thresholds, without which its ratio would mean nothing.
+            t = Studentised.plain(found.df) if self.family.categories else Studentised.of(found)
+            parts.append(np.stack([found.estimate, found.se, found.shift, *astuple(t)]))
+        return list(np.hstack(parts).reshape(6, len(x.offset), -1))
 
     def interval(self, x: Covariates, alpha: float, use_t: bool) -> Interval:
         """(n, K) means with pointwise limits, which are symmetric on the link's scale."""
-        mean, se, shift, df = (part.ravel() for part in self.errors(x))
-        df = df if use_t else np.full(len(df), np.inf)
-        moves = shift[:, None] + np.outer(t_quantile(df, alpha / 2) * se, [-1, 1])
+        mean, se, shift, *fields = (part.ravel() for part in self.errors(x))
+        t = Studentised(*fields) if use_t else Studentised.plain(np.full(len(se), np.inf))
+        moves = shift[:, None] + np.outer(t.quantile(alpha / 2) * se, [-1, 1])
         lower, upper = self.family.limits_about(mean, moves).T
         parts = mean, se, np.minimum(lower, mean), np.maximum(upper, mean)
         return Interval(*(part.reshape(len(x.offset), -1) for part in parts))

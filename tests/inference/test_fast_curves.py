@@ -82,6 +82,9 @@ def test_a_prediction_at_a_sparse_edge_has_the_pointwise_band():
     band = res.band("Intercept", at=[1, u.max()], kind="pointwise")
     limits = res.get_prediction({"u": [1, u.max()]}).conf_int()
     np.testing.assert_allclose(limits, band[["lower", "upper"]], rtol=1e-6)
+    drawn = res.plot_predictions("u").axes[0].collections[-1].get_paths()[0].vertices
+    ends = drawn[np.isclose(drawn[:, 0], u.max()), 1]
+    np.testing.assert_allclose([ends.min(), ends.max()], limits[1], rtol=1e-6)
 
 
 def test_a_band_between_few_visits_is_not_blown_up_by_unlikely_priors():

@@ -84,8 +84,8 @@ class Prediction:
             else:
                 errors = Margins(fit, state.family, terms, average).errors(rows.x)
             found = (pad_missing(rows, a if family.categories else a[:, 0]) for a in errors)
-            self.predicted_mean, self._se, self._correction, df = found
-            self.se_mean, self._t = self._se, Studentised.plain(df)
+            self.predicted_mean, self._se, self._correction, *fields = found
+            self.se_mean, self._t = self._se, Studentised(*fields)
         else:
             self._eta = pad_missing(rows, eta := bands.linear_predictor(fit, rows.x, terms))
             found = (pad_missing(rows, a) for a in bands.predictor_errors(fit, rows.x, terms, eta))
