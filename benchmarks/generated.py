@@ -10,7 +10,7 @@ from benchmarks.report import Study
 from semivc.core import parallel
 from tests.generated import cases, checks
 
-SEEDS = 500
+SEEDS = range(2000, 2600)
 
 
 def _run(simplify, seed):
@@ -29,7 +29,7 @@ def _run(simplify, seed):
 
 def main(study, seeds=None, simplify=False):
     """Return the number of models that failed."""
-    seeds = study.seeds(SEEDS) if seeds is None else seeds
+    seeds = SEEDS[: len(study.seeds(len(SEEDS)))] if seeds is None else seeds
     counts = Counter()
     for refused, failed, lines in parallel.run(partial(_run, simplify), seeds, study.n_jobs):
         counts.update([*failed, "failed" if failed else "refused" if refused else "passed"])
@@ -47,12 +47,12 @@ def main(study, seeds=None, simplify=False):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(prog="python -m benchmarks.generated", description=__doc__)
-    parser.add_argument("start", type=int, nargs="?", default=0, help="the first seed")
-    parser.add_argument("stop", type=int, nargs="?", default=SEEDS, help="one past the last")
+    parser.add_argument("start", type=int, nargs="?", default=SEEDS.start, help="the first seed")
+    parser.add_argument("stop", type=int, nargs="?", default=SEEDS.stop, help="one past the last")
     parser.add_argument("--jobs", type=int, default=-1)
     parser.add_argument("--simplify", action="store_true", help="find each fault's plainest model")
     arguments = parser.parse_args()
     chosen = range(arguments.start, arguments.stop)
     # Only the whole range rewrites the manual's table.
-    study = Study(arguments.jobs, share=float(chosen == range(SEEDS)))
+    study = Study(arguments.jobs, share=float(chosen == SEEDS))
     raise SystemExit(main(study, chosen, arguments.simplify) > 0)

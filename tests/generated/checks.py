@@ -221,8 +221,8 @@ def _may_be_idle(trial, option):
         return "there is no integral to approximate, so every rule gives the exact answer"
     if option == "reml" and not (case.family.linear and (case.has("bar") or errors == "model")):
         return "no variance that the limits rest on has a choice of criterion"
-    if option == "bandwidth" and not trial.res._terms.varying:
-        return "with no curve, every bandwidth gives the parametric fit"
+    if option in ("bandwidth", "method") and not trial.res._terms.varying:
+        return "with no curve, every smoother gives the parametric fit"
     if case.model_options.get(option) == "sampling" and case.has("two-way"):
         return "two-way errors are a sandwich of the scores under either kind of weight"
     if case.model_options.get(option) == "sampling" and errors in ("CR0", "bootstrap"):
