@@ -143,11 +143,17 @@ class InstrumentedFit(WorkingFit):
     """A fit whose scores are those of the `projected` model matrix.
 
     Errors in the coefficients enter those scores through `leak`, besides their cross-products.
+    `plain` is the fit before `_own_pull` was taken from them, if it was.
     """
 
     stage: FirstStage
     projected: Array
     leak: Array
+    plain: InstrumentedFit | None = None
+
+    @property
+    def uncorrected(self) -> WorkingFit:
+        return self.plain or self
 
     def white_rows(self, block: Block) -> Array:
         return linalg.batch_product(self.stage.rows(block), self.projected)
@@ -227,7 +233,7 @@ def _solved(
         projected.T @ stage.gram @ (stage.regressors - projected),
     )
     coef = base = lines @ linalg.inverse(lines.T @ gram @ lines)[0] @ (lines.T @ score)
-    pull = np.zeros(len(coef))
+    pull, plain = np.zeros(len(coef)), None
     resid = linear.covariance.whitened((linear.response - matrix @ coef) * linear.root_weights)
     convergence = _FIXED_ROUNDS if matrix.bases else maximiser.SOLVED
     for step in range(_ROUNDS if matrix.bases else 1):
@@ -243,5 +249,5 @@ def _solved(
         )
         resid = work.white_resid
         if matrix.bases and options.penalty is None and 0 < step < _ROUNDS - 1:
-            pull = _own_pull(design, work)
-    return work
+            pull, plain = _own_pull(design, work), plain or work
+    return replace(work, plain=plain)

@@ -155,6 +155,12 @@ class WorkingFit:
         return self.linear.covariance.describe(residuals, scale, self.information)
 
     @property
+    def uncorrected(self) -> WorkingFit:
+        """The fit before any correction to its score, whose variance the Gram matrix then gives.
+        The evidence on a curve's shape rests on that."""
+        return self
+
+    @property
     def profiled(self) -> Profiled | None:
         """The parameters of a likelihood that was maximised directly."""
         return None

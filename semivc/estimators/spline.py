@@ -56,7 +56,7 @@ def _doubts(work: WorkingFit) -> tuple[Doubt, ...]:
     exact = noise * normal.df < 1e-12 * solution.problem.total + 1e-24 * normal.total
     if exact or solution.solver.penalty == 0:
         return ()
-    return solution.solver.doubts or doubts(work, _bases(work), noise)
+    return solution.solver.doubts or doubts(work.uncorrected, _bases(work), noise)
 
 
 def adapt(design: Design, options: Options, work: WorkingFit) -> WorkingFit:
@@ -77,7 +77,7 @@ def solve(design: Design, options: Options) -> WorkingFit:
         work = converge(design, options, *prepare(design, options, size), start)
         work = with_true_noise(design, options, work)
         fixed = options.knots is not None or options.penalty is not None
-        if fixed or (larger := next_size(design, work, size)) == size:
+        if fixed or (larger := next_size(design, work.uncorrected, size)) == size:
             return adapt(design, options, with_uneven_noise(design, options, work))
         size, start = larger, work.following
 

@@ -135,3 +135,14 @@ def test_weighted_first_stage_is_the_weighted_regressions_own_test():
     res = semivc.model("y ~ x + w", d, instruments="x ~ z1", groups="a", weights="size").fit()
     first = semivc.model("x ~ w + z1", d, groups="a", weights="size").fit()
     assert res.first_stage.F["x"] == pytest.approx(first.tvalues["z1"] ** 2)
+
+
+@pytest.mark.parametrize("seed", [24, 119])
+def test_the_jackknife_correction_is_not_taken_for_roughness(seed):
+    """Its noise does not shrink with the information, so it could pass for huge wiggles."""
+    rng = np.random.default_rng(seed)
+    (z, v, e), u = rng.normal(size=(3, 200)), rng.random(200)
+    x = z + v + e
+    d = {"y": (1 + 0.7 * np.sin(2 * np.pi * u)) * x + e, "x": x, "z": z, "u": u}
+    curve = semivc.model("y ~ vc(x, u)", d, instruments="x ~ z").fit().curves().x
+    assert np.abs(curve - 1 - 0.7 * np.sin(2 * np.pi * curve.index)).max() < 3
