@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, cast
 
@@ -65,9 +66,11 @@ def adapt(design: Design, options: Options, work: WorkingFit) -> WorkingFit:
         return work
     solution = penalised(work)
     solution = replace(solution, solver=replace(solution.solver, doubts=_doubts(work)))
-    if (better := adapted(solution, _bases(work), _noise(work))) is None:
-        return replace(work, solution=solution)
-    return refit(design, options, work, better)
+    if (better := adapted(solution, _bases(work), _noise(work))) is not None:
+        # A rougher prior can let a long run of one outcome take the curve to infinity.
+        with suppress(failures.Separation):
+            return refit(design, options, work, better)
+    return replace(work, solution=solution)
 
 
 def solve(design: Design, options: Options) -> WorkingFit:

@@ -79,3 +79,15 @@ def test_a_step_out_of_the_links_range_is_cut(monkeypatch):
     monkeypatch.setattr(maximiser, "_CUTS", 1)
     with pytest.raises(semivc.EstimationError, match="outside"):
         model.fit()
+
+
+def test_a_rougher_prior_that_runs_to_infinity_is_given_up():
+    """The runs of an autocorrelated binary series, the last but one of them very long."""
+    text = (
+        "11010000111111111110110111111110000000111111111000001100001111110000101111000010110001100"
+        "00011111111100000011000000001110001100100001110010001110010111111001" + "1" * 41 + "00"
+    )
+    data = {"t": np.arange(len(text)), "hit": list(map(int, text))}
+    res = semivc.model("hit ~ s(t)", data, family="binomial").fit()
+    assert res.converged
+    assert res.fittedvalues[165:190].min() > 0.8
