@@ -12,7 +12,7 @@ from benchmarks.curve_tests import EFFECTS, growth
 from benchmarks.report import mean, model, rate, ratio
 from semivc.engine.penalty import detail
 from semivc.estimators import basis_size
-from semivc.inference import tests
+from semivc.inference import components, tests
 from semivc.smoothing import bases, curvature, surface
 from semivc.smoothing.kernel import ruler
 from semivc.smoothing.smooth import Smooth
@@ -58,7 +58,7 @@ SURFACE_PRIOR = [
 SURFACE_BANDS = [(surface.Surface, "least_df", [4])]
 KERNEL = [(ruler, "_UNEVEN", [np.inf]), (ruler, "_GAP_NODES", [1])]
 TESTS = [
-    (tests, "_WIGGLE_DF", [1.5, 6]),
+    (components, "_WIGGLE_DF", [1.5, 6]),
     (tests, "_SHARES", [{n: (1 / n,) * n for n in (1, 2, 3)}]),
 ]
 

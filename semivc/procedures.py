@@ -22,8 +22,12 @@ from semivc.likelihoods import family_for
 from semivc.published import fan_gijbels
 from semivc.smoothing.kernel.kernels import KERNELS
 
-_KERNEL_OPTIONS = ("bandwidth", "pilot_bandwidth", "kernel")
+_KERNEL_OPTIONS = ("bandwidth", "pilot_bandwidth", "kernel", "degree")
 _SPLINE_OPTIONS = ("knots", "penalty")
+_DEGREE = (
+    "degree={} does not apply here. method='kernel' takes 0 or 1, for local constants or lines. "
+    "Chen and Jin's polynomials take any: they need a PartialLinear model and method='published'."
+)
 _TAKEN_AS_KNOWN = (
     "REML cannot serve this unstructured covariance, and model-based errors that rest on its "
     "moments can be far too small. Leave cov_type out, or use a bar term with cov_struct='ar1'."
@@ -47,8 +51,10 @@ def resolve_method(design: Design, options: Options) -> str:
     if given:
         raise SemivcError(
             f"{listing(given)} has no meaning for method={method!r}. Kernel methods take "
-            "bandwidth, pilot_bandwidth and kernel; splines take knots and penalty."
+            "bandwidth, pilot_bandwidth, kernel and degree; splines take knots and penalty."
         )
+    if method == "kernel" and (options.degree or 0) > 1:
+        raise SemivcError(_DEGREE.format(options.degree))
     if method != "spline" and (feature := _beyond_kernels(design)):
         raise SemivcError(f"method={method!r} does not cover {feature}. Use method='spline'.")
     if method != "spline" and len(design.terms.index) > 1:
@@ -77,6 +83,7 @@ def _beyond_kernels(design: Design) -> str | None:
     features = {
         "surfaces": any(len(domain.columns) > 1 for domain in domains),
         "cyclic curves": any(domain.period for domain in domains),
+        "knots= in a term": any(domain.knots for domain in domains),
         "a basis size, k=": any(domain.size for domain in domains),
         "instruments": design.instruments is not None,
         "sampling weights": design.sampling,
@@ -191,11 +198,8 @@ def _solve(design: Design, options: Options, partial_linear: bool) -> Fit:
         return conditioning.restore(fit, design)
     method, terms = resolve_method(design, options), design.terms
     paper = published.paper_for(design, partial_linear) if method == "published" else None
-    if options.degree is not None and not (paper and paper.takes_degree):
-        raise SemivcError(
-            "degree= is the degree of Chen and Jin's polynomials: it needs a PartialLinear model "
-            "and method='published'."
-        )
+    if options.degree is not None and paper and not paper.takes_degree:
+        raise SemivcError(_DEGREE.format(options.degree))
     if paper:
         return paper.fit(design, options)
     if terms.single:

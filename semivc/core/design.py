@@ -17,12 +17,14 @@ from semivc.core.linalg import Array, ones, pseudo_inverse
 class Domain:
     """What a set of curves varies over: one column of `Covariates.index`, or two for a surface.
 
-    `period` makes the curves cyclic, and `size` fixes their number of basis functions.
+    `period` makes the curves cyclic, and `size` fixes their number of basis functions. That
+    follows from the interior `knots`, if those are given.
     """
 
     columns: tuple[int, ...]
     period: float | None = None
     size: int | None = None
+    knots: tuple[float, ...] = ()
 
     def points(self, index: Array) -> Array:
         """Each row's place: an (n,) array for a curve, and (n, 2) for a surface."""
@@ -42,7 +44,8 @@ class Terms:
     index : tuple of str
         The name of each domain: ``"u"``, or ``"u, v"`` for a surface.
     index_columns : tuple of str
-        Column names of `Covariates.index`, which holds each domain's columns in turn.
+        Column names of `Covariates.index`, which holds each domain's columns in turn. A single
+        index is the last domain, and `Covariates.index` lacks its column until it is estimated.
     curve_index : tuple of int
         The domain of each varying column.
     centred : tuple of bool
@@ -96,6 +99,21 @@ class Terms:
     def one_block(self) -> bool:
         """Whether no rows are independent of the rest, so that no sandwich applies."""
         return self.crossed or self.series
+
+    @property
+    def given_domains(self) -> tuple[Domain, ...]:
+        """The domains whose indices are in the data: all but a single index."""
+        return self.domains[:-1] if self.single else self.domains
+
+    @property
+    def on_single(self) -> tuple[int, ...]:
+        """The curves that vary with the single index."""
+        return tuple(j for j, i in enumerate(self.curve_index) if i == len(self.given_domains))
+
+    @property
+    def link_alone(self) -> bool:
+        """Whether the only curve is a single index's link, as in the classical model."""
+        return bool(self.single) and self.varying == ("link",)
 
     def random_columns(self, factor: int) -> list[int]:
         """The positions of one factor's random columns."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any, ClassVar
@@ -21,7 +22,7 @@ class Options:
     kernel: str | None = None
     degree: int | None = None
     knots: int | None = None
-    penalty: float | None = None
+    penalty: float | Mapping[str, float] | None = None
     scale: float | str | None = None
     cov_type: str = "robust"
     n_boot: int = 999
@@ -58,11 +59,7 @@ class Options:
                 raise SemivcError(f"{name}={value!r}: give a whole number of at least {least}.")
         if self.n_jobs is not None and not (_is(self.n_jobs, Integral) and self.n_jobs != 0):
             raise SemivcError(f"n_jobs={self.n_jobs!r}: give a number of workers, or -1 for all.")
-        if self.penalty is not None and not (_is(self.penalty, Real) and self.penalty >= 0):
-            raise SemivcError(
-                f"penalty={self.penalty!r}: give a number from 0 (unpenalised) to inf (straight "
-                "lines), or leave it out to have it chosen by REML."
-            )
+        self._check_penalty()
         how = self.integration
         if how not in ("auto", "laplace", "pql") and not (_is(how, Integral) and 1 <= how <= 200):  # type: ignore[operator]
             raise SemivcError(
@@ -75,6 +72,28 @@ class Options:
         scale: Any = self.scale
         if scale not in (None, "X2") and not (_is(scale, Real) and 0 < scale < np.inf):
             raise SemivcError(f"scale={scale!r}: give a positive number, or 'X2' to estimate it.")
+
+    def _check_penalty(self) -> None:
+        given: Any = self.penalty
+        by_name = isinstance(given, Mapping)
+        for value in given.values() if by_name else [] if given is None else [given]:
+            if not (_is(value, Real) and value >= 0):
+                raise SemivcError(
+                    f"penalty={given!r}: give a number from 0 (unpenalised) to inf (straight "
+                    "lines), a dict of them by curve, or leave it out to have it chosen by REML."
+                )
+        if by_name:
+            object.__setattr__(self, "penalty", {k: float(v) for k, v in given.items()} or None)
+
+    @property
+    def common_penalty(self) -> float | None:
+        """The one penalty of all the curves, if there is one. REML then has nothing to choose."""
+        return None if isinstance(self.penalty, Mapping) else self.penalty
+
+    def own_penalties(self, curves: Sequence[str]) -> dict[int, float]:
+        """The penalties that were given by name, by the position of their curve."""
+        named = self.penalty if isinstance(self.penalty, Mapping) else {}
+        return {j: named[name] for j, name in enumerate(curves) if name in named}
 
 
 class WithDeletions(Options):

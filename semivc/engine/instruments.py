@@ -248,6 +248,6 @@ def _solved(
             matrix, linear, normal, solution, fitted, convergence, linear, stage, projected, leak
         )
         resid = work.white_resid
-        if matrix.bases and options.penalty is None and 0 < step < _ROUNDS - 1:
+        if matrix.bases and options.common_penalty is None and 0 < step < _ROUNDS - 1:
             pull, plain = _own_pull(design, work), plain or work
     return replace(work, plain=plain)

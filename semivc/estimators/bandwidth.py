@@ -23,7 +23,6 @@ from semivc.estimators.wang import KernelSolver
 from semivc.estimators.windows import Windows, best_bandwidth
 from semivc.inference.errors.sandwich import deleted_residuals
 from semivc.inference.record import Search
-from semivc.smoothing.kernel.kernels import Kernel
 from semivc.smoothing.kernel.ruler import Ruler, evening_ruler, wide_gaps
 from semivc.smoothing.matrix import ModelMatrix
 
@@ -131,7 +130,7 @@ def cross_validate(
     grid, losses, ratio = np.zeros(0), np.zeros(0), pilot_ratio(design)
     if design.family.carries_level:
         design = _with_intercept(design)
-        windows = Windows(design, windows.kernel, ruler=windows.ruler)
+        windows = Windows(design, windows.kernel, windows.degree, ruler=windows.ruler)
     linear, many = pilot.linear, len(design.clusters) > _MANY_CLUSTERS
     tried: list[tuple[ModelMatrix, Smoother]] = []
     # Each round looks twice as fine, for as long as the finest bandwidth is the best; or four
@@ -145,7 +144,7 @@ def cross_validate(
             break
         matrix = windows.hat_matrix(trial[0], 3)
         trial = ratio * windows.allowed(trial / ratio)
-        solver = KernelSolver(design, matrix, windows.kernel, trial[0], windows.ruler)
+        solver = KernelSolver(windows, matrix, trial[0])
         normal = normal_equations(cross_products(matrix, linear), linear.covariance, None)
         local = solver.local_gram(linear)
         breads = [solver.bread(normal.gram, local, h) for h in trial]
@@ -172,9 +171,7 @@ def bandwidths(
     return bandwidth, windows.pilot(options, bandwidth, pilot_ratio(design)), search
 
 
-def searched(
-    design: Design, options: Options, kernel: Kernel, pilot: WorkingFit
-) -> tuple[Windows, Search]:
+def searched(design: Design, options: Options, pilot: WorkingFit) -> tuple[Windows, Search]:
     """The best bandwidth, on the index's own scale or on one that evens out the rows.
 
     A window that sees one side of a gap extrapolates into it. So wide gaps are bridged, and
@@ -187,6 +184,7 @@ def searched(
     plain = Ruler(gaps=gaps, uneven=bool(evened or len(gaps)))
     found = []
     for ruler in filter(None, (plain, evened)):
-        windows = Windows(design, kernel, ruler=ruler)
-        found.append((windows, cross_validate(design, windows, pilot, windows.widest_step)))
+        windows = Windows.of(design, options, ruler)
+        least = windows.widest_step / windows.kernel.half_width
+        found.append((windows, cross_validate(design, windows, pilot, least)))
     return min(found, key=lambda pair: np.nanmin(pair[1].scores))

@@ -43,7 +43,7 @@ def built(design: Design, domain: Domain, size: int, options: Options) -> Smooth
 
 def _finer(design: Design, work: WorkingFit, curve: int, size: int) -> bool:
     """Whether a curve's index has enough values to make use of this size."""
-    domain = replace(_domain(design, curve), size=None)
+    domain = replace(_domain(design, curve), size=None, knots=())
     return built(design, domain, size, Options()).size > work.matrix.bases[curve].size
 
 
@@ -54,7 +54,8 @@ def _room(design: Design, work: WorkingFit, size: int) -> float:
 
 def next_size(design: Design, work: WorkingFit, size: int) -> int:
     """The size that the curves need, as far as the rows allow. It doubles, once or more."""
-    free = [j for j in penalised(work).space.penalised if _domain(design, j).size is None]
+    solver = penalised(work).solver
+    free = [j for j in solver.space.penalised if solver.chooses(j) and not _domain(design, j).size]
     wanted = dict.fromkeys(detail.filled(work, free), 2 * size) | detail.sizes(design, work, free)
     most = max((need for j, need in wanted.items() if _finer(design, work, j, need)), default=0)
     start = size
@@ -65,9 +66,10 @@ def next_size(design: Design, work: WorkingFit, size: int) -> int:
 
 def too_small(design: Design, options: Options, work: WorkingFit) -> tuple[str, ...]:
     """A caution for each curve that misses detail because its basis could not grow."""
-    if options.penalty or options.method == "published":
+    if options.common_penalty or options.method == "published":
         return ()
-    bases, curves = work.matrix.bases, penalised(work).space.penalised
+    bases, solver = work.matrix.bases, penalised(work).solver
+    curves = [j for j in solver.space.penalised if j not in solver.fixed]
     held = [
         j
         for j in curves
@@ -80,9 +82,9 @@ def too_small(design: Design, options: Options, work: WorkingFit) -> tuple[str, 
     return tuple(
         f"The basis of the curve {design.terms.varying[j]!r} is too small: its residuals swing "
         f"along {design.terms.index[design.terms.curve_index[j]]} faster than {bases[j].size} "
-        f"functions can follow. Give its term k={min(size * 3 // 2, design.nobs)}."
-        + other
-        * (design.cov_struct not in ("ar1", "arma11"))
+        f"functions can follow. Give its term k={min(size * 3 // 2, design.nobs)}"
+        + (", or more knots." if _domain(design, j).knots else ".")
+        + other * (design.cov_struct not in ("ar1", "arma11"))
         for j, size in detail.sizes(design, work, held).items()
         if _finer(design, work, j, size)
     )

@@ -105,7 +105,9 @@ class Conditioning:
             carried = solve_triangular(back, nuisance.carried.T, trans="T").T
             nuisance = replace(nuisance, across=back @ nuisance.across, carried=carried)
             variances = replace(variances, nuisance=nuisance)
-        tests, rows = replace(fit.tests, shapes=fit.tests.shapes.mapped(self.units)), fit.rows
+        tests, rows = fit.tests, fit.rows
+        surface = tests.surface and tests.surface.mapped(self.units)
+        tests = replace(tests, shapes=tests.shapes.mapped(self.units), surface=surface)
         if rows is not None and rows.deletions is not None:
             rows = replace(rows, deletions=rows.deletions @ back.T)
         fit = replace(fit, params=params, uncertainty=joint, level=level, variances=variances)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 from numpy.polynomial import legendre
-from scipy.linalg import null_space
+from scipy.linalg import null_space, orth
 
 from semivc.core import linalg, spectral
 from semivc.core.design import Design
@@ -57,11 +57,11 @@ class Direction:
     def design(self, slope: Array | None = None) -> Design:
         """The partially linear design at this direction.
 
-        Given the link's `slope` in the standardised index, the fit's derivatives along
+        Given the predictor's `slope` in the standardised index, the fit's derivatives along
         `tangent` are appended to the constants, so that their coefficients are a step.
         """
         x, terms = self.base.x, self.base.terms
-        x = replace(x, index=(x.single @ self.theta)[:, None])
+        x = replace(x, index=np.column_stack([x.index, x.single @ self.theta]))
         if slope is not None:
             moves = slope[:, None] * self.white @ self.tangent
             x = replace(x, constant=np.column_stack([x.constant, moves]))
@@ -80,15 +80,30 @@ class Direction:
         across = np.eye(len(theta)) - np.outer(theta, theta)
         report[k:, k:] = across @ self.whitener @ self.tangent * self.stretch
         cov = np.cov(self.base.x.single.T, bias=True)
+        frame = IndexFrame(
+            self.centre, cov @ theta / self.stretch**2, True, self.base.terms.on_single
+        )
         return {
             "params": np.concatenate([constants[:k], theta]),
             "report": report,
-            "index_frame": IndexFrame(self.centre, cov @ theta / self.stretch**2, True),
+            "index_frame": frame,
         }
 
 
+def _beside_index(design: Design, rows: Array) -> Array:
+    """The constants, every curve's level, and polynomials for the curves in other indices."""
+    terms, x = design.terms, design.x.take(rows)
+    columns = [np.ones(len(rows)), x.constant, x.varying]
+    for j, i in enumerate(terms.curve_index):
+        for u in () if j in terms.on_single else x.index.T[list(terms.domains[i].columns)]:
+            degree = int(np.clip(len(rows) // (15 * len(terms.varying)), 1, _LINK_DEGREE))
+            scaled = 2 * (u - u.min()) / (np.ptp(u) or 1) - 1
+            columns.append(x.varying[:, [j]] * legendre.legvander(scaled, degree)[:, 1:])
+    return np.column_stack(columns)
+
+
 def _starting_axis(design: Design, white: Array) -> Array:
-    """The best of many candidates, each judged with a flexible polynomial link.
+    """The best of many candidates, each judged with flexible polynomials as its curves.
 
     Least squares finds monotone links and principal Hessian directions symmetric ones. The
     rows' own directions cover the rest; unlike random ones, they move with the data's units.
@@ -97,22 +112,27 @@ def _starting_axis(design: Design, white: Array) -> Array:
     order = np.lexsort((np.round((white**2).sum(axis=1), 8), y))
     rows = order[np.unique(np.linspace(0, len(y) - 1, _SEARCH_ROWS).astype(int))]
     w, root = white[rows], np.sqrt(design.weights[rows])[:, None]
-    others = np.linalg.qr(root * np.column_stack([np.ones(len(rows)), design.x.constant[rows]]))[0]
+    x = design.x.varying[np.ix_(rows, design.terms.on_single)]
+    beside = root * _beside_index(design, rows)
+    others = orth(beside / np.maximum(np.linalg.norm(beside, axis=0), 1e-300))
+    degree = int(np.clip(len(rows) // (15 * x.shape[1]), 2, _LINK_DEGREE))
 
     def residual(columns: Array) -> Array:
         columns = root * columns
         return columns - others @ (others.T @ columns)
 
     def regress(columns: Array) -> tuple[Array, Array]:
-        x = residual(columns)
-        xt = linalg.transpose(x)
-        coef = linalg.generalized_inverse(xt @ x)[0] @ (xt @ target)
-        return coef[:, :, 0], ((target - x @ coef) ** 2).sum(axis=(1, 2))
+        own = residual(columns)
+        turned = linalg.transpose(own)
+        coef = linalg.generalized_inverse(turned @ own)[0] @ (turned @ target)
+        return coef[:, :, 0], ((target - own @ coef) ** 2).sum(axis=(1, 2))
+
+    def times_covariates(columns: Array) -> Array:
+        return np.concatenate([columns * column[:, None] for column in x.T], axis=-1)
 
     def link(axes: Array) -> tuple[Array, Array, Array, Array]:
         squashed = np.tanh(axes @ w.T / 2)
-        degree = int(np.clip(len(rows) // 15, 2, _LINK_DEGREE))
-        basis = legendre.legvander(squashed, degree)[:, :, 1:]
+        basis = times_covariates(legendre.legvander(squashed, degree)[:, :, 1:])
         return squashed, basis, *regress(basis)
 
     def unit(axes: Array) -> Array:
@@ -120,19 +140,23 @@ def _starting_axis(design: Design, white: Array) -> Array:
         return (axes / np.maximum(length, 1e-300))[length[:, 0] > 0]
 
     target = residual(y[rows, None])
-    slope = regress(w[None])[0]
-    rest = target - residual(w) @ slope.T
-    hessians = [spectral.eigh(w.T @ (r * root * w))[1].T for r in (target, rest)]
+    slope = regress(times_covariates(w)[None])[0]
+    rest = target - residual(times_covariates(w)) @ slope.T
+    weights = (r * root * column[:, None] for column in x.T for r in (target, rest))
+    hessians = [spectral.eigh(w.T @ (weight * w))[1].T for weight in weights]
     samples = w[np.linspace(0, len(w) - 1, min(15 * w.shape[1], 150)).astype(int)]
-    axes = unit(np.concatenate([slope, *hessians, samples]))
+    axes = unit(np.concatenate([slope.reshape(x.shape[1], -1), *hessians, samples]))
     axes = axes[np.argsort(link(axes)[3])[:6]]
     best, best_rss = axes[0], np.inf
     for _ in range(8):
         squashed, basis, coef, rss = link(axes)
         if rss.min() < best_rss:
             best, best_rss = axes[rss.argmin()], rss.min()
-        derivative = legendre.legder(np.pad(coef, ((0, 0), (1, 0))), axis=1)
-        slopes = np.einsum("cnk,ck->cn", basis[:, :, :-1], derivative[:, 1:]) + derivative[:, :1]
+        coef = np.pad(coef.reshape(len(axes), -1, degree), ((0, 0), (0, 0), (1, 0)))
+        lower = times_covariates(legendre.legvander(squashed, degree - 1))
+        slopes = np.einsum(
+            "cnk,ck->cn", lower, legendre.legder(coef, axis=2).reshape(len(axes), -1)
+        )
         across = w - (axes @ w.T)[:, :, None] * axes[:, None, :]
         jacobian = (slopes * (1 - squashed**2) / 2)[:, :, None] * across
         move = regress(np.concatenate([jacobian, basis], axis=2))[0][:, : w.shape[1]]

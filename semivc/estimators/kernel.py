@@ -29,7 +29,6 @@ from semivc.inference.assemble import assemble
 from semivc.inference.errors.uncertainty import Influence
 from semivc.inference.record import Fit, Search
 from semivc.smoothing.bases import Basis
-from semivc.smoothing.kernel.kernels import Kernel
 
 # Speed only: beyond this many nodes, products whose cost is the square of their number take over.
 _FINE_GRID = 150
@@ -124,25 +123,30 @@ def finish(
     wang = solver.wang(normal.gram, local, bandwidth)
     curves = solver.corrected(normal.gram, local, wang)
     solution = summarise(matrix, normal, join(normal.gram, work.solution.bread[:k], curves), local)
-    left = normal.score - normal.gram @ solution.coef
     coef = np.concatenate([work.solution.coef[:k], (solution.coef + base)[k:]])
     solution = replace(solution, coef=coef)
     points, table, fitted = _exact_curves(design, windows, work, solver, bandwidth, wang)
 
-    # Robust bias correction: centre the band at the curve plus its smoothed residuals.
-    again = np.pad(curves, (k, 0))
-    corrected = solution.bread + again @ (np.eye(matrix.width) - normal.gram @ solution.bread)
+    # Robust bias correction: centre the band at a local line plus its smoothed residuals.
+    first = solution.bread
+    if not solver.degree:
+        lines = KernelSolver(windows, matrix, bandwidth, degree=1)
+        curves = lines.corrected(normal.gram, local, lines.wang(normal.gram, local, bandwidth))
+        first = join(normal.gram, first[:k], curves)
+    again, centre = np.pad(curves, (k, 0)), first @ normal.score
+    corrected = first + again @ (np.eye(matrix.width) - normal.gram @ first)
+    shift = again @ (normal.score - normal.gram @ centre) + (centre - solution.bread @ normal.score)
     found = assemble(
         design,
         options,
         replace(work, solution=solution, fitted=design.x.constant @ solution.coef[:k] + fitted),
-        Influence(corrected, shift=again @ left),
+        Influence(corrected, shift=shift),
         tables=[(points, column) for column in table.T],
         scale=work.scale,
         notes=(*edge_note(search), *ruler_notes(windows, bandwidth)),
         cautions=(*details.pop("cautions", ()), *_confounded(design, work)),
         method="kernel",
-        description="Local linear",
+        description="Local linear" if solver.degree else "Local constant",
         bandwidth=bandwidth,
         pilot_bandwidth=solver.bandwidth,
         kernel=windows.kernel.name,
@@ -156,14 +160,13 @@ def finish(
 
 def fit(design: Design, options: Options) -> Fit:
     """Estimate a model with one index."""
-    kernel = Kernel(options.kernel)
     start = search = reference = None
     if options.bandwidth:
-        windows, bandwidth = Windows(design, kernel), options.bandwidth
+        windows, bandwidth = Windows.of(design, options), options.bandwidth
     else:
         # The search needs working weights and a covariance that owe nothing to a bandwidth.
         start = spline.solve(design, options)
-        windows, search = searched(design, options, kernel, start)
+        windows, search = searched(design, options, start)
         bandwidth = search.chosen
         if windows.ruler.uneven:
             reference = spline.finish(design, replace(options, cov_type="model"), start)
@@ -171,6 +174,6 @@ def fit(design: Design, options: Options) -> Fit:
     # Six nodes to the narrower window, or as few as four on a grid that is fine already.
     narrow = min(bandwidth, pilot)
     matrix = windows.hat_matrix(narrow, min(max(_FINE_GRID * narrow / windows.span, 4), 6))
-    solver = KernelSolver(design, matrix, kernel, pilot, windows.ruler)
+    solver = KernelSolver(windows, matrix, pilot)
     work = converge(design, options, matrix, solver, start.linear if start else None)
     return finish(design, options, windows, work, solver, bandwidth, search, reference)

@@ -99,7 +99,7 @@ def _remeasured(
 ) -> WorkingFit:
     """A fit that is too rough hides some of the noise, so it is measured again if smoothing
     took a degree of freedom away."""
-    if options.penalty is not None or not penalised(work).space.penalised:
+    if options.common_penalty is not None or not penalised(work).space.penalised:
         return work
     least = penalised(work).solver.noise or 0.0
     for _ in range(rounds):

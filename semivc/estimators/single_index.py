@@ -19,14 +19,14 @@ from semivc.engine.penalty.penalised import penalised
 from semivc.engine.working import Solver, WorkingFit
 from semivc.estimators import kernel, spline
 from semivc.estimators.bandwidth import bandwidths, pilot_ratio
-from semivc.estimators.basis_size import starting_size
+from semivc.estimators.basis_size import built, starting_size
 from semivc.estimators.direction import Direction
 from semivc.estimators.wang import KernelSolver
 from semivc.estimators.windows import Windows
 from semivc.inference.record import Fit
 from semivc.smoothing.bases import Basis
-from semivc.smoothing.kernel.kernels import Kernel
 from semivc.smoothing.matrix import ModelMatrix
+from semivc.smoothing.smooth import Smooth
 
 # The model matrix and its solver at a new direction, given the fit at the last one.
 Prepare = Callable[[Design, WorkingFit], tuple[ModelMatrix, Solver]]
@@ -43,11 +43,15 @@ class _Iterate:
 
 
 def _propose(options: Options, prepare: Prepare, last: _Iterate) -> Step[_Iterate, _Iterate]:
-    """Turn, refit the link with its slopes as further constants, and propose their coefficients."""
+    """Turn, refit with the curves' slopes as further constants, and propose their coefficients."""
     old, direction = last.direction, last.direction.turned(last.turn)
-    basis, coef = cast(Basis, last.work.matrix.bases[0]), last.work.solution.coef
+    matrix, coef, base = last.work.matrix, last.work.solution.coef, direction.base
     at = old.centre @ old.theta + old.stretch * (direction.white @ direction.axis)
-    design = direction.design(old.stretch * basis.evaluate(coef[last.work.matrix.slices[0]], at, 1))
+    slopes = (
+        base.x.varying[:, j] * cast(Basis, matrix.bases[j]).evaluate(coef[matrix.slices[j]], at, 1)
+        for j in base.terms.on_single
+    )
+    design = direction.design(old.stretch * np.sum(list(slopes), axis=0))
     work = advance(design, options, *prepare(design, last.work), last.work.following)
     own = slice(direction.base.x.constant.shape[1], work.matrix.n_constant)
     turn = work.solution.coef[own]
@@ -82,10 +86,16 @@ def _settle(options: Options, prepare: Prepare, start: _Iterate, tolerance: floa
 def _with_splines(design: Design, options: Options) -> _Iterate:
     direction = Direction.starting(design)
     work = spline.solve(direction.design(), options)
-    size = max(work.matrix.bases[0].size, starting_size(design, options))
+    terms, bases = design.terms, cast("list[Smooth]", work.matrix.bases)
+    size = max(bases[terms.on_single[0]].size, starting_size(design, options))
+    given = [bases[terms.curve_index.index(i)] for i in range(len(terms.given_domains))]
 
     def prepare(moved: Design, last: WorkingFit) -> tuple[ModelMatrix, Solver]:
-        (matrix, solver), old = spline.prepare(moved, options, size), penalised(last).solver
+        own = built(moved, terms.domains[-1], size, options)
+        (matrix, solver), old = (
+            spline.on_bases(moved, options, [*given, own]),
+            penalised(last).solver,
+        )
         if len(solver.space.penalised) == len(old.space.penalised):
             solver = replace(solver, log_penalty=old.log_penalty)
         return matrix, replace(solver, noise=old.noise)
@@ -103,8 +113,8 @@ def fit_spline(design: Design, options: Options) -> Fit:
 
 def fit_kernel(design: Design, options: Options) -> Fit:
     """A local linear link, starting from the spline fit's direction."""
-    start, shape = _with_splines(design, options), Kernel(options.kernel)
-    windows = Windows(start.design, shape)
+    start = _with_splines(design, options)
+    windows = Windows.of(start.design, options)
     bandwidth, pilot, search = bandwidths(start.design, options, windows, start.work)
     given = options.pilot_bandwidth or options.bandwidth
 
@@ -115,19 +125,19 @@ def fit_kernel(design: Design, options: Options) -> Fit:
             pilot, bandwidth = growth * pilot, growth * bandwidth
         # The gaps in the tails change with the direction, and a window that barely spans one
         # gives wild slopes. So a chosen bandwidth keeps a margin over the widest.
-        windows = Windows(moved, shape)
+        windows = Windows.of(moved, options)
         if given:
             windows.pilot(options, bandwidth, pilot_ratio(moved))
         elif not windows.allows(pilot / 1.3):
             pilot = 1.3 * (windows.smallest(pilot / 1.3) or pilot)
         matrix = windows.hat_matrix(min(bandwidth, pilot))
-        return matrix, KernelSolver(moved, matrix, shape, pilot)
+        return matrix, KernelSolver(windows, matrix, pilot)
 
     # Rows that cross the bins' edges keep a local line from settling any closer.
     found = _settle(options, prepare, start, maximiser.NEWTON)
     design, work = found.design, found.work
     if not given:
         bandwidth = pilot * pilot_ratio(design)
-    solver = KernelSolver(design, work.matrix, shape, pilot)
+    solver = KernelSolver(windows, work.matrix, pilot)
     details = found.direction.details(work.solution.coef)
     return kernel.finish(design, options, windows, work, solver, bandwidth, search, **details)

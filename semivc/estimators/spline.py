@@ -34,12 +34,23 @@ from semivc.smoothing.smooth import Smooth
 
 def prepare(design: Design, options: Options, size: int) -> tuple[ModelMatrix, PenalisedSolver]:
     """The model matrix and its solver."""
-    x, bases = design.x, [built(design, domain, size, options) for domain in design.terms.domains]
+    return on_bases(
+        design, options, [built(design, d, size, options) for d in design.terms.domains]
+    )
+
+
+def on_bases(
+    design: Design, options: Options, bases: list[Smooth]
+) -> tuple[ModelMatrix, PenalisedSolver]:
+    """The same, given each domain's basis."""
+    x = design.x
     matrix = ModelMatrix(x.constant, x.varying, x.index, design.terms.curve_index, bases)
     space = coordinates(design, matrix).centred(covariate_means(design), matrix.slices)
     if options.penalty == np.inf:
         space = space.subset(space.order < 2)
-    return matrix, PenalisedSolver(space, options.penalty)
+    if fixed := options.own_penalties(design.terms.varying):
+        space = space.with_limits(fixed)
+    return matrix, PenalisedSolver(space, options.common_penalty, fixed)
 
 
 def _bases(work: WorkingFit) -> list[Smooth]:
@@ -62,7 +73,7 @@ def _doubts(work: WorkingFit) -> tuple[Doubt, ...]:
 
 def adapt(design: Design, options: Options, work: WorkingFit) -> WorkingFit:
     """The fit again, with penalties suited to the shapes that it found."""
-    if options.penalty is not None or design.terms.single:
+    if options.common_penalty is not None or design.terms.single:
         return work
     solution = penalised(work)
     solution = replace(solution, solver=replace(solution.solver, doubts=_doubts(work)))
@@ -79,7 +90,7 @@ def solve(design: Design, options: Options) -> WorkingFit:
     while True:
         work = converge(design, options, *prepare(design, options, size), start)
         work = with_true_noise(design, options, work)
-        fixed = options.knots is not None or options.penalty is not None
+        fixed = options.knots is not None or options.common_penalty is not None
         if fixed or (larger := next_size(design, work.uncorrected, size)) == size:
             return adapt(design, options, with_uneven_noise(design, options, work))
         size, start = larger, work.following
@@ -97,6 +108,13 @@ def _confounded(design: Design, found: Allowance, cov: Array) -> tuple[str, ...]
     )
 
 
+def _fixed(options: Options) -> tuple[str, ...]:
+    if not isinstance(options.penalty, dict):
+        return ()
+    fixed = ", ".join(f"{name} at {value:g}" for name, value in options.penalty.items())
+    return (f"Fixed penalties: {fixed}.",)
+
+
 def finish(design: Design, options: Options, work: WorkingFit, **details: Any) -> Fit:
     """The fit record of a converged spline model."""
     solution, bandwidth, noise = penalised(work), None, _noise(work)
@@ -108,7 +126,8 @@ def finish(design: Design, options: Options, work: WorkingFit, **details: Any) -
     except np.linalg.LinAlgError:
         raise failures.singular(design, work.linear.eta) from None
     influence = Influence(found.bread, found.shift, bias=found.bias)
-    description = "Penalised splines, REML" if options.penalty is None else "Splines, fixed penalty"
+    chosen = any(map(solution.solver.chooses, range(len(bases))))
+    description = "Penalised splines, REML" if chosen else "Splines, fixed penalty"
     if not design.terms.varying:
         description = "Parametric"
     elif bases[0].dimension == 1:
@@ -133,5 +152,5 @@ def finish(design: Design, options: Options, work: WorkingFit, **details: Any) -
         model_cov = noise * linalg.congruent(found.bread, work.normal.gram) + found.bias
         model_cov = linalg.congruent(report, model_cov)
     joint = replace(fit.uncertainty, model_cov=model_cov, bias_cov=found.of_curves)
-    notes = (*fit.remarks.notes, *_confounded(design, found, joint.cov))
+    notes = (*fit.remarks.notes, *_confounded(design, found, joint.cov), *_fixed(options))
     return replace(fit, uncertainty=joint).remarked(notes=notes)

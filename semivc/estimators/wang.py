@@ -16,10 +16,9 @@ from semivc.core.design import Design
 from semivc.core.linalg import Array
 from semivc.engine.penalty.coordinates import coordinates
 from semivc.engine.working import NormalEquations, Solution, WorkingFit, WorkingModel, join
+from semivc.estimators.windows import Windows
 from semivc.smoothing.bases import Basis
 from semivc.smoothing.kernel.binned import local_map, unblurred
-from semivc.smoothing.kernel.kernels import Kernel
-from semivc.smoothing.kernel.ruler import PLAIN, Ruler
 from semivc.smoothing.matrix import ModelMatrix
 
 
@@ -54,23 +53,22 @@ def _sharing(design: Design, curve: int) -> list[int]:
 
 
 class KernelSolver:
-    """Wang's curves and the profile GLS constants, at one bandwidth."""
+    """Wang's curves and the profile GLS constants, at one bandwidth. `degree` overrides that of
+    the windows."""
 
     def __init__(
-        self,
-        design: Design,
-        matrix: ModelMatrix,
-        kernel: Kernel,
-        bandwidth: float,
-        ruler: Ruler = PLAIN,
+        self, windows: Windows, matrix: ModelMatrix, bandwidth: float, degree: int | None = None
     ) -> None:
-        self.matrix, self.kernel, self.bandwidth, self.ruler = matrix, kernel, bandwidth, ruler
+        design, ruler = windows.design, windows.ruler
+        self.matrix, self.kernel, self.ruler = matrix, windows.kernel, ruler
+        self.bandwidth, self.degree = bandwidth, windows.degree if degree is None else degree
         self.basis, self.u = cast(Basis, matrix.bases[0]), design.x.index[:, 0]
         nodes = self.basis.breaks
         binned = not np.isin(self.u[:1000], nodes).all()
         self.spacing = float(np.median(np.diff(ruler(nodes)))) if binned else 0.0
         self.centred = {j: _sharing(design, j) for j, on in enumerate(design.terms.centred) if on}
-        self.lines = coordinates(design, matrix, most=0).lines
+        space = coordinates(design, matrix, most=0)
+        self.lines = space.matrix[:, space.order <= self.degree]
 
     def local_gram(self, linear: WorkingModel) -> Array:
         """The curves' cross-products under the weights d."""
@@ -89,7 +87,8 @@ class KernelSolver:
         """The map from the curves' scores to Wang's fixed point at the nodes."""
         k = self.matrix.n_constant
         bandwidth = unblurred(bandwidth, self.spacing, self.kernel)
-        step = local_map(local, self.basis.breaks, bandwidth, self.kernel, ruler=self.ruler)
+        level = 0 if self.degree else len(self.matrix.slices)
+        step = local_map(local, self.basis.breaks, bandwidth, self.kernel, level, self.ruler)
         by_curve = step.reshape(len(self.matrix.slices), self.basis.size, -1)
         step = self.centre(self.basis, by_curve).reshape(step.shape)
         return np.linalg.solve(np.eye(len(step)) + step @ (gram[k:, k:] - local), step)

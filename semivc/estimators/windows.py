@@ -14,7 +14,7 @@ from semivc.errors import EstimationError
 from semivc.inference.record import EXACT_POINTS, Search
 from semivc.smoothing.bases import Basis
 from semivc.smoothing.kernel.binned import hat_nodes
-from semivc.smoothing.kernel.kernels import Kernel
+from semivc.smoothing.kernel.kernels import Kernel, kernel_named
 from semivc.smoothing.kernel.local import LocalSmoother, WarpedSmoother
 from semivc.smoothing.kernel.ruler import PLAIN, Ruler, inside
 from semivc.smoothing.matrix import ModelMatrix
@@ -46,12 +46,18 @@ class Windows:
         self.distinct, self.span = np.unique(self.u), float(np.ptp(self.u))
         self.names = (*terms.varying, *(terms.constant if constants else ()))
         self.columns = np.column_stack([x.varying, x.constant]) if constants else x.varying
-        self.ruler, self._degree = ruler, degree
+        self.ruler, self.degree = ruler, degree
         self._most_nodes = int(np.clip(2000 // (x.varying.shape[1] + 1), 9, 500))
         self._works = np.inf
         # Each term has a local level, and only the curves have the higher powers.
         powers, term = np.divmod(np.arange((degree + 1) * len(self.names)), len(self.names))
         self._needed = np.flatnonzero((powers == 0) | (term < len(terms.varying)))
+
+    @classmethod
+    def of(cls, design: Design, options: Options, ruler: Ruler = PLAIN) -> Windows:
+        """Those of the kernel method: local lines, unless the options ask for constants."""
+        degree = 1 if options.degree is None else options.degree
+        return cls(design, kernel_named(options.kernel), degree, ruler=ruler)
 
     def smoother(
         self, weights: Array, targets: Array, step: int = 1
@@ -59,8 +65,8 @@ class Windows:
         """The exact local regression of some weighted responses, on every `step`-th row."""
         rows = self.u[::step], self.columns[::step], weights[::step], targets[::step], self.kernel
         if self.ruler.width is None:
-            return LocalSmoother(*rows, self._degree)
-        return WarpedSmoother(*rows, self.ruler)
+            return LocalSmoother(*rows, self.degree)
+        return WarpedSmoother(*rows, self.degree, self.ruler)
 
     @cached_property
     def _probe(self) -> LocalSmoother | WarpedSmoother:
@@ -136,7 +142,7 @@ class Windows:
         """`bandwidth`, or the first of a rising sequence from it that the data allow."""
         if self.allows(bandwidth):
             return bandwidth
-        trial = max(bandwidth, self.widest_step / 2)
+        trial = max(bandwidth, self.widest_step / 2 / self.kernel.radius)
         while trial < 3 * self.span:
             if self.allows(trial := 1.1 * trial):
                 return trial
@@ -156,7 +162,7 @@ class Windows:
         if (fault := self._fault(bandwidth)) is None:
             return
         place, name = fault
-        rows = int((np.abs(self.u - place) < bandwidth).sum())
+        rows = int((np.abs(self.u - place) < bandwidth * self.kernel.half_width).sum())
         index = self.design.terms.index[0]
         if (works := self.smallest(bandwidth)) is None:
             remedy = "No bandwidth helps: drop the term, or use the default method."

@@ -25,6 +25,7 @@ from semivc.formula.design import (
     dot,
     frequencies,
     identification,
+    knots,
     levels,
     response,
     supports,
@@ -135,6 +136,7 @@ def _layout(
 
     identification.check_intercept_column(spec, values)
     whole = lay_out(spec, kinds, rows.nobs, levelled, redundant)
+    whole = knots.placed(whole, spec, rows.variables, values)
     layout = bars.with_bars(without(whole, drop_cols), spec, kinds, values, rows.nobs)
     offsets = (*layout.offsets, *(variable.name for variable in rows.offsets))
     aliased = aliases(whole, layout, values, rows.nobs, levelled)

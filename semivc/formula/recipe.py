@@ -141,8 +141,14 @@ class Recipe:
 
     def index_variables(self, domain: int) -> tuple[Variable, ...]:
         """The variables behind a domain's columns; none for a single index, which is estimated."""
-        columns = self.layout.terms.domains[domain].columns if self.layout.index else ()
+        given = self.layout.terms.given_domains
+        columns = given[domain].columns if domain < len(given) else ()
         return tuple(self.variables[self.layout.index[j]] for j in columns)
+
+    def behind(self, domain: int) -> list[str]:
+        """The names of the variables that a domain's index is, or is estimated from."""
+        own = [variable.name for variable in self.index_variables(domain)]
+        return own or [name for column in self.layout.single for name, _ in column.parts]
 
     def _given(self, frame: Frame, options: Mapping[str, Any]) -> dict[str, Array]:
         """The offsets that do not come from the new data's columns."""

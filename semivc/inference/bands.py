@@ -43,13 +43,13 @@ def _held(fit: Fit, combination: Array, at: Array, deriv: int) -> Array:
 def _contrasts(fit: Fit, combination: Array, at: Array, deriv: int, estimate: Array) -> Contrasts:
     """The same with the index free to move."""
     contrast = _held(fit, combination, at, deriv)
-    if fit.index_frame is not None:
-        link, k = fit.curves[0], len(fit.params)
-        moves = _index_motion(fit, at) - fit.index_frame.centred * fit.index_frame.centre
-        motion = link.basis.evaluate(link.coef, at, deriv + 1)[:, None] * moves
-        own = link.basis.evaluate(link.coef, at, deriv)
-        motion += deriv * np.outer(own, fit.index_frame.stretch)
-        contrast[:, k - motion.shape[1] : k] -= combination[k] * motion
+    frame, k = fit.index_frame, len(fit.params)
+    for j in [j for j in frame.curves if combination[k + j]] if frame else ():
+        assert frame is not None
+        curve, moves = fit.curves[j], _index_motion(fit, at) - frame.centred * frame.centre
+        motion = curve.basis.evaluate(curve.coef, at, deriv + 1)[:, None] * moves
+        motion += deriv * np.outer(curve.basis.evaluate(curve.coef, at, deriv), frame.stretch)
+        contrast[:, k - motion.shape[1] : k] -= combination[k + j] * motion
     return Contrasts(fit, estimate, contrast, [at] * len(fit.curves))
 
 
@@ -145,9 +145,8 @@ def _beyond_constants(fit: Fit, x: Covariates, terms: Terms) -> Array:
     """The predictor's derivative in any index coefficients, and then in the curves'."""
     at, parts = places(fit, x, terms), [x.single]
     if fit.index_frame is not None:
-        link = fit.curves[0]
-        slope = link.basis.evaluate(link.coef, at[0], 1)[:, None]
-        parts = [slope * (x.single - _index_motion(fit, at[0]))]
+        motion = _index_motion(fit, at[fit.index_frame.curves[0]])
+        parts = [fit.index_slope(x)[:, None] * (x.single - motion)]
     domains = dict(zip(terms.curve_index, zip(fit.uncertainty.bases, at)))
     values = {i: basis.matrix(own) for i, (basis, own) in domains.items()}
     return np.hstack(

@@ -187,11 +187,11 @@ def estimated_curves(
     """A fit's curves: the model matrix's own, or those in `tables`."""
     matrix, solution, curves = work.matrix, work.solution, []
     own = [(cast(Smooth, b), solution.coef[s]) for b, s in zip(matrix.bases, matrix.slices)]
-    for (basis, coef), edf in zip(tables or own, solution.curve_edf):
+    for j, ((basis, coef), edf) in enumerate(zip(tables or own, solution.curve_edf)):
         support = basis.extent
-        if design.terms.single:
+        if j in design.terms.on_single:
             # An estimated index has thin tails by construction, so its outer 1% is not reported.
-            support = tuple(np.quantile(design.x.index, [0.01, 0.99]).tolist())
+            support = tuple(np.quantile(design.x.index[:, -1], [0.01, 0.99]).tolist())
         curves.append(Curve(basis, coef, support, float(edf)))
     return tuple(curves)
 

@@ -52,7 +52,7 @@ class Explained:
 
 
 def _has_level(design: Design, fit: Fit) -> bool:
-    if fit.level is not None or "Intercept" in design.terms.constant or design.terms.single:
+    if fit.level is not None or "Intercept" in design.terms.constant:
         return True
     x = np.hstack([design.x.constant, design.x.varying])
     return bool(np.allclose(x @ (linalg.pseudo_inverse(x.T @ x) @ x.sum(axis=0)), 1))

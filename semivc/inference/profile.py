@@ -80,8 +80,7 @@ class Likelihood:
         fit, x = self.fit, self.design.x
         if fit.index_frame is None:
             return x.constant
-        slope = fit.curve(0, fit.index_values(x)[:, 0], 1)
-        return np.column_stack([x.constant, slope[:, None] * x.single])
+        return np.column_stack([x.constant, fit.index_slope(x)[:, None] * x.single])
 
     def _unpenalised(self, params: Array) -> float:
         design, change = self.design, params - self.fit.params

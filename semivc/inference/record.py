@@ -45,9 +45,9 @@ class BandRule(Protocol):
 
 @dataclass(frozen=True)
 class IndexFrame:
-    """How the link's origin and unit move with the index coefficients.
+    """How the origin and unit of a single index's `curves` move with its coefficients.
 
-    The link is fitted against the standardised index. A change d in the coefficients moves
+    A curve is fitted against the standardised index. A change d in the coefficients moves
     the point u by (centre + stretch * (u - centre'theta))'d.
 
     A `centred` link's band is for the curve against the index less its mean, so it leaves out the
@@ -57,6 +57,7 @@ class IndexFrame:
     centre: Array
     stretch: Array
     centred: bool = False
+    curves: tuple[int, ...] = (0,)
 
 
 @dataclass(frozen=True)
@@ -185,7 +186,7 @@ class Statistics:
 @dataclass(frozen=True)
 class Tests:
     """What the tests of curves and of instruments rest on. `surface` stands in for `shapes` in
-    tests that a single index's link is flat."""
+    tests that a single index's curves are flat."""
 
     shapes: Shapes
     surface: Shapes | None = None
@@ -252,8 +253,14 @@ class Fit:
                 values[between] = np.where(np.isnan(exact), values[between], exact)
         return values
 
+    def index_slope(self, x: Covariates) -> Array:
+        """The derivative of each row's predictor in the single index."""
+        assert self.index_frame is not None
+        u, own = self.index_values(x)[:, -1], self.index_frame.curves
+        return np.sum([x.varying[:, j] * self.curve(j, u, 1) for j in own], axis=0)
+
     def index_values(self, x: Covariates) -> Array:
-        """The (n, r) index columns; for a single index, its fitted values."""
+        """The (n, r) index columns. A single index's fitted values come last."""
         if self.index_frame is None:
             return x.index
-        return (x.single @ self.params[x.constant.shape[1] :])[:, None]
+        return np.column_stack([x.index, x.single @ self.params[x.constant.shape[1] :]])

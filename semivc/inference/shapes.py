@@ -65,31 +65,41 @@ def index_whitener(z: Array) -> Array:
 
 
 def of_surface(design: Design, options: Options, work: WorkingFit) -> Shapes:
-    """A quadratic surface in a single index's covariates.
+    """The model with a quadratic surface in a single index's covariates for each of its curves.
 
-    A flat link has no direction, and the search would find the one in which noise looks most
-    like a curve. So flatness is tested on this surface instead.
+    Flat curves have no direction, and the search would find the one in which noise looks most
+    like a curve. So flatness is tested on these surfaces instead.
     """
-    x, linear, clusters = design.x, work.linear, design.clusters
-    d = x.single.shape[1]
+    x, terms, linear, clusters = design.x, design.terms, work.linear, design.clusters
+    d, space = x.single.shape[1], coordinates(design, work.matrix)
     z = (x.single - x.single.mean(axis=0)) @ index_whitener(x.single)
     first, second = np.triu_indices(d)
-    if d <= _MOST_CROSSED and 4 * len(first) < design.nobs:
+    if d <= _MOST_CROSSED and 4 * len(first) * len(terms.on_single) < design.nobs:
         squares = z[:, first] * z[:, second] * np.where(first == second, 1, np.sqrt(2))
     else:
         squares = (z**2).sum(axis=1, keepdims=True)
-    level = np.ones((design.nobs, 0 if design.terms.absorbed else 1))
-    order = np.repeat([0, 1, 2], [level.shape[1], d, squares.shape[1]])
+    surface = np.column_stack([np.ones(design.nobs), z, squares - squares.mean(axis=0)])
+    kinds = np.repeat([0, 1, 2], [1, d, squares.shape[1]])
     # The working design ends with the d - 1 columns of the Gauss-Newton step.
-    columns = [level, z, squares - squares.mean(axis=0), x.constant[:, : 1 - d], linear.response]
+    columns = [x.constant[:, : 1 - d]]
+    orders = [np.zeros(columns[0].shape[1], int)]
+    for j, centred in enumerate(terms.centred):
+        if j in terms.on_single:
+            columns.append(x.varying[:, [j]] * surface[:, int(centred) :])
+            orders.append(kinds[int(centred) :])
+        else:
+            columns.append(work.matrix.sparse @ space.matrix[:, space.owner == j])
+            orders.append(space.order[space.owner == j])
+    order = np.concatenate(orders)
+    owner = np.repeat(np.arange(-1, len(orders) - 1), [len(own) for own in orders])
+    columns += [np.ones((design.nobs, int(design.family.carries_level))), linear.response]
     white = linear.covariance.whitened(np.column_stack(columns) * linear.root_weights[:, None])
     rows, response = np.ascontiguousarray(white[:, :-1]), white[:, -1]
     gram = rows.T @ rows
     bread = linalg.pseudo_inverse(gram)
     coef = bread @ (rows.T @ response)
     resid = response - rows @ coef
-    # A centred link's level belongs to another term, and is not tested.
-    kept = slice(level.shape[1] if design.terms.centred[0] else 0, len(order))
+    kept = slice(len(order))
     if options.cov_type == "model" or design.terms.one_block:
         meat = gram * (work.normal.scale or resid @ resid / (work.normal.df - len(coef)))
     else:
@@ -97,4 +107,4 @@ def of_surface(design: Design, options: Options, work: WorkingFit) -> Shapes:
         sd, first = linear.sd, bread[:, :1]
         meat = robust_errors(design, options.cov_type, model, linear.covariance, sd, first, ()).meat
     cov = bread[kept] @ meat @ bread[:, kept]
-    return Shapes(coef[kept], cov, bread[kept, kept], np.zeros(len(cov), int), order[kept])
+    return Shapes(coef[kept], cov, bread[kept, kept], owner, order)

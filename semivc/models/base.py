@@ -24,6 +24,7 @@ from semivc.formula.design.settings import Settings
 from semivc.formula.state import ModelState
 from semivc.formula.syntax.parser import parse
 from semivc.formula.syntax.spec import Spec
+from semivc.formula.written import by_curve
 from semivc.inference.checks.review import review
 from semivc.inference.record import Fit
 from semivc.models import keywords, knots
@@ -147,7 +148,7 @@ class Model(ProfileModel):
         kernel: str | None = None,
         degree: int | None = None,
         knots: int | None = None,
-        penalty: float | None = None,
+        penalty: float | Mapping[str, float] | None = None,
         scale: float | Literal["X2"] | None = None,
         integration: Integration = "auto",
         reml: bool | None = None,
@@ -175,22 +176,24 @@ class Model(ProfileModel):
             local linear, using the within-cluster covariance. ``"published"``: the paper's
             estimator. ``"auto"`` is the spline, or the kernel if one of its options is given.
         bandwidth : float, optional
-            The kernel's half-width for the curves, in the units of the index. By default it
-            is chosen by leaving out whole clusters.
+            The kernel's half-width for the curves, in the units of the index; the Gaussian
+            kernel's standard deviation. By default it is chosen by leaving out whole clusters.
         pilot_bandwidth : float, optional
             The one for the constants and variance components; Chen and Jin's bin width. By
             default the paper's ratio to `bandwidth`, or equal to it without constants.
         kernel : str, optional
             ``"epanechnikov"``, ``"quartic"`` (or ``"biweight"``), ``"triweight"``,
-            ``"tricube"``, ``"triangular"``, ``"cosine"`` or ``"uniform"``.
+            ``"tricube"``, ``"triangular"``, ``"cosine"``, ``"uniform"`` or ``"gaussian"``.
         degree : int, optional
-            The degree of Chen and Jin's polynomials; 1 by default.
+            0 gives the kernel method local constants in place of local lines. Also the degree of
+            Chen and Jin's polynomials. 1 by default.
         knots : int, optional
             Equally spaced interior knots for each spline. By default the basis grows until
             it is ample.
-        penalty : float, optional
+        penalty : float or dict, optional
             A fixed spline penalty, relative to each term's information: 0 is unpenalised and
-            ``inf`` gives straight lines.
+            ``inf`` gives straight lines. A dict such as ``{"x": 10}`` fixes those of the curves
+            that it names, and the others' are chosen.
         scale : float or "X2", optional
             Fix the dispersion, or estimate it for a binomial or Poisson response.
         integration : {"auto", "laplace", "pql"} or int
@@ -247,6 +250,8 @@ class Model(ProfileModel):
             progress=progress,
         )
         procedures.check_robust(self._design, cov_type)
+        if isinstance(options.penalty, dict):
+            options = replace(options, penalty=by_curve(self._state.recipe, options.penalty))
         results = self._estimate(options)
         if use_t is not None:
             results.use_t = use_t
@@ -289,7 +294,7 @@ class Model(ProfileModel):
         kernel: str | None = None,
         degree: int | None = None,
         knots: int | None = None,
-        penalty: float | None = None,
+        penalty: float | Mapping[str, float] | None = None,
         scale: float | Literal["X2"] | None = None,
         integration: Integration = "auto",
         reml: bool | None = None,
@@ -348,6 +353,11 @@ class Model(ProfileModel):
         check_alpha(alpha)
         design, source = self._design, self._source
         procedures.check_robust(design, cov_type)
+        if design.terms.single and not design.terms.link_alone:
+            raise SemivcError(
+                "select() does not cover a single index, whose direction would change with each "
+                "candidate. Use test_constant on the fit."
+            )
         if design.terms.single or not design.terms.varying:
             raise SemivcError(
                 "select() chooses among the coefficients of vc and s terms, and this formula has "

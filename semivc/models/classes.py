@@ -121,6 +121,8 @@ class PartialLinear(Model):
 class SingleIndex(Model):
     """Constant slopes beside an unknown link of a linear index: g(mean) = x'b + f(z'theta).
 
+    A formula may add curves in other indices, and let coefficients vary with this one.
+
     ``method="published"`` follows Cai, Jin and Wang (2020). Most users call `semivc.model`.
 
     Parameters

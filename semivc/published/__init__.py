@@ -17,6 +17,8 @@ def paper_for(design: Design, partial_linear: bool) -> Paper:
         reason = "fixed effects"
     elif found := [paper for paper in PAPERS if paper.covers(design, partial_linear)]:
         return found[0]
+    elif design.terms.single and not design.terms.link_alone:
+        reason = "coefficients that vary with a single index"
     elif design.terms.single:
         reason = "a single index with a non-Gaussian response"
     else:

@@ -24,8 +24,8 @@ from semivc.published import two_step
 from semivc.published.paper import Paper
 from semivc.published.sun_li_zhang import smoother
 from semivc.smoothing.kernel.exact import LocalProblem
-from semivc.smoothing.kernel.kernels import Kernel
-from semivc.smoothing.kernel.plugin import GAUSSIAN_CANONICAL, plugin_bandwidth
+from semivc.smoothing.kernel.kernels import Kernel, kernel_named
+from semivc.smoothing.kernel.plugin import plugin_bandwidth
 
 
 def _slopes(
@@ -109,14 +109,16 @@ class Gumbel:
 
 def gumbel_band(design: Design, problem: LocalProblem, table: tuple[Array, Array]) -> Gumbel | None:
     """Corollary 2.1 between the 1% and 99% quantiles; None where it has no meaning."""
-    u, h, kernel = problem.u, problem.bandwidth, Kernel(problem.kernel)
+    u, h, kernel = problem.u, problem.bandwidth, kernel_named(problem.kernel)
     grid = np.linspace(np.quantile(u, 0.01), np.quantile(u, 0.99), 401)
     if h >= np.ptp(grid) or not kernel.slope_roughness:
         return None
     partial, weights = problem.y - problem.offset, design.weights / design.weights.sum()
     resid = (partial - np.interp(u, table[0], table[1][:, 0])) * weights
     spread = min(u.std(ddof=1), np.ptp(np.quantile(u, [0.25, 0.75])) / 1.34) or u.std(ddof=1)
-    silverman = 0.9 * spread * len(u) ** -0.2 * kernel.canonical / GAUSSIAN_CANONICAL
+    silverman = (
+        0.9 * spread * len(u) ** -0.2 * kernel.canonical / kernel_named("gaussian").canonical
+    )
     density, squares = np.zeros(len(grid)), np.zeros(len(grid))
     for block in design.clusters.blocks(len(grid)):
         distance = block.take(u) - grid
@@ -132,7 +134,7 @@ def gumbel_band(design: Design, problem: LocalProblem, table: tuple[Array, Array
 
 def fit(design: Design, options: Options) -> Fit:
     """Profile least squares, a covariance from its residuals, SGEE, then the link (2.3)."""
-    direction, kernel = Direction.starting(design), Kernel(options.kernel or "quartic")
+    direction, kernel = Direction.starting(design), kernel_named(options.kernel or "quartic")
     x, k, linear = design.x, len(design.terms.constant), linearise(design)
     independent = replace(linear, covariance=Independence(design.clusters))
 
@@ -196,7 +198,7 @@ def fit(design: Design, options: Options) -> Fit:
 
 
 def _covers(design: Design, partial_linear: bool) -> bool:
-    return bool(design.terms.single) and design.family.linear
+    return design.terms.link_alone and design.family.linear
 
 
 PAPER = Paper(_covers, fit)

@@ -21,7 +21,7 @@ from semivc.published import two_step
 from semivc.published.paper import Paper
 from semivc.smoothing.bases import Bins
 from semivc.smoothing.kernel.exact import LocalProblem
-from semivc.smoothing.kernel.kernels import Kernel
+from semivc.smoothing.kernel.kernels import Kernel, kernel_named
 from semivc.smoothing.matrix import ModelMatrix
 
 # Speed only: larger clusters are refused.
@@ -126,7 +126,7 @@ def _curve_problem(
 def fit(design: Design, options: Options) -> Fit:
     """Slopes (4) with the sandwich (7), and the curve (8)."""
     degree = 1 if options.degree is None else options.degree
-    kernel = Kernel(options.kernel)
+    kernel = kernel_named(options.kernel)
     windows, search = Windows(design, kernel, degree), None
     if options.bandwidth is not None:
         windows.require(options.bandwidth)

@@ -27,7 +27,7 @@ from semivc.inference.record import Fit, Search
 from semivc.published import two_step
 from semivc.published.paper import Paper
 from semivc.published.sun_zhang_tong import MomentEffects, Moments
-from semivc.smoothing.kernel.kernels import Kernel
+from semivc.smoothing.kernel.kernels import Kernel, kernel_named
 from semivc.smoothing.kernel.local import LocalSmoother
 
 
@@ -162,7 +162,7 @@ def fit(design: Design, options: Options) -> Fit:
     """Variance components (2.3), constants (14), then curves (15)."""
     if not design.terms.varying:
         return _parametric(design, options)
-    kernel = Kernel(options.kernel)
+    kernel = kernel_named(options.kernel)
     windows = Windows(design, kernel)
     bandwidth, pilot, search = _bandwidths(design, options, windows, pilot_ratio(design))
     components = Components.from_kernel(design, kernel, pilot)
@@ -195,7 +195,7 @@ class WeightedCrossValidation:
 
     def __init__(self, design: Design, options: Options) -> None:
         self.design, self.count = design, len(design.clusters)
-        self.kernel = Kernel(options.kernel)
+        self.kernel = kernel_named(options.kernel)
         windows = Windows(design, self.kernel)
         self.bandwidth, self.pilot, _ = _bandwidths(design, options, windows, LINEAR_RATIO)
         self.components = Components.from_kernel(design, self.kernel, self.pilot)

@@ -23,7 +23,7 @@ from semivc.published import two_step
 from semivc.published.paper import Paper
 from semivc.smoothing.bases import Basis
 from semivc.smoothing.kernel.binned import local_map
-from semivc.smoothing.kernel.kernels import Kernel
+from semivc.smoothing.kernel.kernels import Kernel, kernel_named
 from semivc.smoothing.kernel.local_likelihood import LocalLikelihood
 
 # Zhang's bandwidth for selection, as a share of the index's range.
@@ -146,7 +146,7 @@ def fit(design: Design, options: Options) -> Fit:
     """Constants as the average of local estimates, then curves given the constants."""
     if not design.terms.varying:
         return spline.finish(design, options, spline.solve(design, options), method="published")
-    x, kernel = design.x, Kernel(options.kernel)
+    x, kernel = design.x, kernel_named(options.kernel)
     windows = Windows(design, kernel, constants=True)
     search = None if options.bandwidth else cross_validate(design, windows)
     bandwidth = LIKELIHOOD_RATIO * search.chosen if search else float(options.bandwidth or 0)
@@ -190,7 +190,7 @@ class LikelihoodCrossValidation:
 
     def __init__(self, design: Design, options: Options) -> None:
         self.design, self.count = design, design.nobs
-        self.kernel = Kernel(options.kernel)
+        self.kernel = kernel_named(options.kernel)
         windows = Windows(design, self.kernel, constants=True)
         # At least ten rows for each local parameter, on average.
         share = max(_SELECTION_SHARE, 10 * len(windows.names) / design.nobs)

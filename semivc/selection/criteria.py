@@ -19,7 +19,6 @@ from semivc.estimators.criterion import Candidate, Criterion, Score
 from semivc.estimators.wang import KernelSolver
 from semivc.estimators.windows import Windows
 from semivc.inference.tests import excess_noise
-from semivc.smoothing.kernel.kernels import Kernel
 from semivc.smoothing.penalty import RidgeProblem
 
 # A constant coefficient gains this much deviance as a curve about one time in a hundred:
@@ -80,15 +79,15 @@ class Deletion:
         self.design, self.options, self.count = design, options, design.nobs
         start = spline.solve(design, options)
         self.linear, self.scale = start.linear, start.normal.scale
-        self.kernel = Kernel(options.kernel)
-        self.bandwidth = bandwidths(design, options, Windows(design, self.kernel), start)[0]
+        self.bandwidth = bandwidths(design, options, Windows.of(design, options), start)[0]
 
     def __call__(self, candidate: Candidate) -> Score:
         design, linear = self.design.with_varying(candidate), self.linear
         solver: Solver
         if candidate:
-            matrix = Windows(design, self.kernel).hat_matrix(self.bandwidth, 4)
-            solver = KernelSolver(design, matrix, self.kernel, self.bandwidth)
+            windows = Windows.of(design, self.options)
+            matrix = windows.hat_matrix(self.bandwidth, 4)
+            solver = KernelSolver(windows, matrix, self.bandwidth)
         else:
             matrix, solver = spline.prepare(design, self.options, 4)
         products = cross_products(matrix, linear)

@@ -81,6 +81,8 @@ class Basis(Smooth):
         A few unevenly spaced values get more functions than they can determine, if REML is to
         choose the penalty. A band can then show what is unknown between them.
         """
+        if domain.knots:
+            return cls(np.array([points.min(), *domain.knots, points.max()]), 3)
         if options.knots is not None:
             return even_basis(points, domain.size or size)
         distinct = _distinct(points)

@@ -64,6 +64,9 @@ class Cyclic(Smooth):
     def build(cls, points: Array, domain: Domain, size: int, options: Options) -> Cyclic:
         """Breaks lie halfway between equal spacing and quantiles, round the cycle."""
         assert domain.period is not None
+        start, period = float(points.min()), float(domain.period)
+        if domain.knots:
+            return cls(np.array([start, *domain.knots, start + period]), period, start)
         phases = _phases(points, domain.period)
         size = min(domain.size or size, len(phases))
         phases = np.append(phases, phases[0] + domain.period)
@@ -71,7 +74,7 @@ class Cyclic(Smooth):
         if options.knots is None:
             position = (position + np.linspace(0, 1, len(phases))) / 2
         breaks = np.interp(np.linspace(0, 1, size + 1), position, phases)
-        return cls(breaks, float(domain.period), float(points.min()))
+        return cls(breaks, period, start)
 
     @classmethod
     def flaw(cls, points: Array, domain: Domain) -> str | None:

@@ -43,8 +43,6 @@ def ceded_trends(design: Design) -> dict[tuple[int, int], int]:
 
 def check(design: Design) -> None:
     """Refuse an index on which its kind of smooth cannot be fitted."""
-    for name, domain in zip(design.terms.index, design.terms.domains):
-        if not design.terms.single and (
-            flaw := kind_of(domain).flaw(domain.points(design.x.index), domain)
-        ):
+    for name, domain in zip(design.terms.index, design.terms.given_domains):
+        if flaw := kind_of(domain).flaw(domain.points(design.x.index), domain):
             raise DataError(f"The index {name!r} {flaw}")

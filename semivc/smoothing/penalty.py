@@ -104,8 +104,8 @@ class RidgeProblem:
             best[term] -= np.log(found.fitted().best[1][0])
         return np.clip(best, *_BOUNDS)
 
-    def tune(self, start: Array | None = None) -> Array:
-        """The log penalties that REML chooses.
+    def tune(self, start: Array | None = None, held: Array | None = None) -> Array:
+        """The log penalties that REML chooses, but for those that are `held`, and not NaN there.
 
         The deviance can have several minima: many cycles look like noise to a stiff fit. So
         without a `start`, Newton's steps begin at the best point of a scan.
@@ -113,5 +113,8 @@ class RidgeProblem:
         count = len(self.groups)
         if not count:
             return np.zeros(0)
-        start = self._scanned(np.full(count, _START)) if start is None else np.clip(start, *_BOUNDS)
-        return newton.minimise(newton.Function(self._profiled(), start, 4.0), _BOUNDS)[0].x
+        held = np.full(count, np.nan) if held is None else held
+        low, high = (np.where(np.isnan(held), bound, held) for bound in _BOUNDS)
+        start = self._scanned(np.clip(_START, low, high)) if start is None else start
+        deviance = newton.Function(self._profiled(), np.clip(start, low, high), 4.0)
+        return newton.minimise(deviance, (low, high))[0].x

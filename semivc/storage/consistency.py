@@ -131,7 +131,7 @@ def _design(design: Design, recipe: Recipe, rows: int, clusters: int) -> None:
         _fields(design.terms, **{block: len(getattr(terms, block))})
         _fields(design.x, **{block: (rows, len(getattr(terms, block)))})
     # A single index has no column until it is estimated.
-    _fields(design.x, index=(rows, 0 if terms.single else len(terms.index_columns)), offset=rows)
+    _fields(design.x, index=(rows, len(recipe.layout.index)), offset=rows)
     _fields(design, endog=rows, weights=rows, time=rows, observed=rows)
     _clusters(design.clusters, rows, 1 if terms.crossed else clusters)
     _fields(design, known=int((design.clusters.sizes**2).sum()), factors=len(terms.factors))
@@ -253,7 +253,7 @@ def _tests(tests: Tests, curves: int, coefficients: int) -> None:
         size = len(shapes.coef)
         _fields(shapes, coef=size, owner=size, order=size)
         _fields(shapes, cov=(size, size), model_cov=(size, size))
-        _codes("Shapes.owner", shapes.owner, curves, lowest=0 if shapes.matrix is None else -1)
+        _codes("Shapes.owner", shapes.owner, curves, lowest=-1)
         _fields(shapes, matrix=(coefficients, int((shapes.owner >= 0).sum())))
         _codes("Shapes.order", shapes.order, 3)
     if isinstance(rule := tests.rule, Gumbel):
@@ -289,6 +289,8 @@ def _fit(fit: Fit, model: ModelState) -> None:
     _uncertainty(fit.uncertainty, params, curves)
     size = len(fit.uncertainty.shift)
     _fields(fit.index_frame, centre=len(terms.single), stretch=len(terms.single))
+    if fit.index_frame is not None and fit.index_frame.curves != terms.on_single:
+        raise Misfit("the curves of the single index are not the formula's")
     _fields(fit.level, contrast=size)
     _tuning(fit.procedure.tuning, curves)
     _variances(fit.variances, model, size)

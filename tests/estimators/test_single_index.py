@@ -6,8 +6,8 @@ from numpy.testing import assert_allclose
 
 import semivc
 from semivc import datasets
-from semivc.smoothing.kernel.kernels import Kernel
-from semivc.smoothing.kernel.plugin import GAUSSIAN_CANONICAL, plugin_bandwidth
+from semivc.smoothing.kernel.kernels import kernel_named
+from semivc.smoothing.kernel.plugin import plugin_bandwidth
 from tests.helpers import HUGE, fit_design, sample
 from tests.reference import dense
 
@@ -128,9 +128,9 @@ def test_gumbel_band_and_its_test():
 
 @pytest.mark.parametrize(("column", "response"), [("cars", "no2"), ("no2", "cars")])
 def test_plugin_bandwidth_is_close_to_kernsmooths(frozen, column, response):
-    d, quartic = datasets.load("no2"), Kernel("quartic")
+    d, quartic = datasets.load("no2"), kernel_named("quartic")
     ours = plugin_bandwidth(d[column].to_numpy(), d[response].to_numpy(), quartic, 490)
-    assert ours * GAUSSIAN_CANONICAL / quartic.canonical == pytest.approx(
+    assert ours * kernel_named("gaussian").canonical / quartic.canonical == pytest.approx(
         frozen["dpill"][column], rel=0.05
     )
 

@@ -32,7 +32,7 @@ def test_2012_equations():
     assert_allclose(res.resid, want["resid"], atol=1e-9)
 
 
-@pytest.mark.parametrize("kernel", dense.KERNELS)
+@pytest.mark.parametrize("kernel", [*dense.KERNELS, "gaussian"])
 def test_2007_equations_with_each_kernel(kernel):
     d = datasets.simulate_sun_zhang_tong(30, seed=2)
     res = fit_design(d, method="published", bandwidth=0.2, kernel=kernel)

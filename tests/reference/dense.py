@@ -16,6 +16,8 @@ KERNELS = {
 
 
 def kernel(distance, h, name="epanechnikov"):
+    if name == "gaussian":
+        return np.exp(-((distance / h) ** 2) / 2) / np.sqrt(2 * np.pi) / h
     return np.where(np.abs(distance) <= h, KERNELS[name](distance / h), 0) / h
 
 

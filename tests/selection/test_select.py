@@ -10,7 +10,7 @@ from semivc.core.options import Options
 from semivc.estimators import spline
 from semivc.published import zhang
 from semivc.selection import criteria
-from semivc.smoothing.kernel.kernels import Kernel
+from semivc.smoothing.kernel.kernels import kernel_named
 from tests.estimators.test_sun import moderator_blocks
 from tests.helpers import assert_same, sample
 from tests.reference import dense
@@ -185,7 +185,7 @@ def test_criterion_3_1_against_refitting(size):
         u=lambda d: d.u.round(1), g=lambda d: d.index // size
     )
     design = semivc.model(d.attrs["formula"], d, family="binomial", groups="g")._design
-    fitted, deleted = zhang.predictors(design, Kernel("epanechnikov"), 0.35, 0.35)
+    fitted, deleted = zhang.predictors(design, kernel_named("epanechnikov"), 0.35, 0.35)
     y, f, x, u = design.endog, design.x.constant, design.x.varying, design.x.index[:, 0]
     want = []
     for i in range(24 // size):

@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from semivc.core.clusters import Clusters
-from semivc.smoothing.kernel.kernels import Kernel
+from semivc.smoothing.kernel.kernels import kernel_named
 from semivc.smoothing.kernel.local import LocalSmoother
 from tests.reference import dense
 
@@ -17,7 +17,7 @@ def problem(n):
 @pytest.mark.parametrize("name", ["epanechnikov", "tricube"])
 def test_running_sums_stay_exact_over_many_rows(name):
     u, x, w, y = problem(100_000)
-    values, full = LocalSmoother(u, x, w, (w * y)[:, None], Kernel(name)).fit(u, 0.1)
+    values, full = LocalSmoother(u, x, w, (w * y)[:, None], kernel_named(name)).fit(u, 0.1)
     rows = np.argsort(u)[[0, 33_333, 70_001, -1]]
     assert full.all()
     assert_allclose(
@@ -31,7 +31,9 @@ def test_running_sums_stay_exact_over_many_rows(name):
 def test_leaving_out_a_cluster_equals_refitting(sizes):
     clusters = Clusters(np.array(sizes))
     u, x, w, y = problem(sum(sizes))
-    fitted, _ = LocalSmoother(u, x, w, (w * y)[:, None], Kernel("quartic")).left_out(clusters, 0.6)
+    fitted, _ = LocalSmoother(u, x, w, (w * y)[:, None], kernel_named("quartic")).left_out(
+        clusters, 0.6
+    )
     for j in range(0, len(u), 7):
         others = w * (clusters.codes != clusters.codes[j])
         assert fitted[j, 0] == pytest.approx(

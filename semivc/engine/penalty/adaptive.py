@@ -34,7 +34,8 @@ def adapted(
 ) -> PenalisedSolver | None:
     """A solver whose penalties suit each smooth better, or None if the present ones will do."""
     space, problem = solution.space, solution.problem
-    found = {d.curve: bases[d.curve].adapted(d.rivals) for d in solution.solver.doubts}
+    chosen = (doubt for doubt in solution.solver.doubts if solution.solver.chooses(doubt.curve))
+    found = {doubt.curve: bases[doubt.curve].adapted(doubt.rivals) for doubt in chosen}
     if not (roots := {j: root for j, root in found.items() if root is not None}):
         return None
     change = np.eye(len(problem.score))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import cast
@@ -78,6 +79,16 @@ class Coordinates:
                     moved -= self.masses[b] @ moved
                 result[slices[b], self.wiggles(j)] = moved
         return replace(self, matrix=result)
+
+    def with_limits(self, penalties: Mapping[int, float]) -> Coordinates:
+        """Drop the wiggles of curves whose penalty is infinite, and free those of curves with none,
+        which then count as slopes."""
+        free, straight = (
+            (self.order == 2) & np.isin(self.owner, [j for j in penalties if penalties[j] == limit])
+            for limit in (0, np.inf)
+        )
+        freed = replace(self, order=self.order - free, groups=self.groups * ~free)
+        return freed.subset(~straight)
 
     def with_random_slopes(self) -> Coordinates:
         """Count slopes as wiggles, of the same prior size as their curve's smoothest, and give

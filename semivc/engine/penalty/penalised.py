@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -37,6 +38,8 @@ class PenalisedSolver:
     ----------
     penalty : float, optional
         A fixed penalty relative to each term's information, in place of REML's.
+    fixed : dict
+        The same for some of the curves, by position. REML chooses the rest.
     log_penalty : array, optional
         Where REML starts from.
     noise : float, optional
@@ -47,6 +50,7 @@ class PenalisedSolver:
 
     space: Coordinates
     penalty: float | None = None
+    fixed: Mapping[int, float] = field(default_factory=dict)
     log_penalty: Array | None = None
     noise: float | None = None
     doubts: tuple[Doubt, ...] = ()
@@ -55,11 +59,16 @@ class PenalisedSolver:
     def lines(self) -> Array:
         return self.space.lines
 
+    def chooses(self, curve: int) -> bool:
+        """Whether a curve's penalty is REML's."""
+        return self.penalty is None and curve not in self.fixed
+
     def __call__(self, normal: NormalEquations, linear: WorkingModel) -> PenalisedSolution:
         space, to = self.space, self.space.matrix
         problem = ridge_problem(replace(normal, scale=self.noise or normal.scale), space)
         if self.penalty is None:
-            log_penalty = problem.tune(self.log_penalty)
+            held = np.log([self.fixed.get(j, np.nan) for j in space.group_owner])
+            log_penalty = problem.tune(self.log_penalty, held)
         else:
             log_penalty = np.full(len(space.groups), np.log(max(self.penalty, 1e-300)))
         ridge = problem.diagonal(log_penalty)

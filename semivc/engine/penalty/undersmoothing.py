@@ -77,12 +77,15 @@ def allowance(
     coef = space.matrix[:, bends] @ (solution.inner @ solution.problem.score)[bends]
     score = gram @ coef + gradient_of(work, space)
 
+    def root_of(doubt: Doubt, prior: Callable[[Rivals], Array]) -> Array:
+        if solution.solver.chooses(doubt.curve):
+            return prior(doubt.rivals)
+        # A fixed penalty may be the rougher.
+        own = np.diag(np.sqrt(noise / solution.ridge[space.wiggles(doubt.curve)]))
+        return linalg.compress(np.hstack([prior(doubt.rivals), own]).T).T
+
     def wiggles(prior: Callable[[Rivals], Array], rows: slice) -> list[Array]:
-        roots = [prior(doubt.rivals) for doubt in doubts]
-        if solution.solver.penalty is not None:  # A fixed penalty may be the rougher.
-            own = [np.diag(np.sqrt(noise / solution.ridge[space.wiggles(d.curve)])) for d in doubts]
-            roots = [linalg.compress(np.hstack(pair).T).T for pair in zip(roots, own)]
-        return [doubt.wiggles[rows] @ root for doubt, root in zip(doubts, roots)]
+        return [doubt.wiggles[rows] @ root_of(doubt, prior) for doubt in doubts]
 
     lines = space.matrix[k:, (space.owner >= 0) & (space.order < 2)]
     curves, of_curves = _posterior(gram[k:, k:], lines, wiggles(Rivals.mean, slice(k, None)), noise)

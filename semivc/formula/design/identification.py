@@ -61,7 +61,9 @@ def _parametric_part(design: Design) -> tuple[list[Array], list[str]]:
         if not terms.centred[j]:
             columns.append(column)
             names.append(name)
-        for position, i in enumerate(() if terms.single or domain.period else domain.columns):
+        for position, i in enumerate(
+            () if j in terms.on_single or domain.period else domain.columns
+        ):
             if (j, position) in ceded:
                 continue
             columns.append(column * (x.index[:, i] - x.index[:, i].mean()))
@@ -173,13 +175,19 @@ def _single_index(design: Design, columns: list[Array]) -> None:
     _independent(
         [np.ones(len(z)), *centred], ["a constant", *terms.single], "index variable", "Drop one."
     )
+    # Whatever the direction, each curve's slope is a combination of its own block's columns.
+    blocks = [[design.x.varying[:, j] * column for column in centred] for j in terms.on_single]
     if terms.absorbed:
-        centred = _within(design, centred, list(terms.single))
-    both = np.array([*columns, *centred])
-    if linalg.generalized_inverse((both @ both.T)[None])[1][0] <= len(columns):
+        blocks = [_within(design, block, list(terms.single)) for block in blocks]
+    # These weights are in general position: they are collinear only where every direction is.
+    direction = np.sqrt(np.arange(2, 2 + z.shape[1]) + np.pi) / z.std(axis=0)
+    both = np.array([*columns, *(direction @ np.array(block) for block in blocks)])
+    if len(columns) + len(blocks) > linalg.generalized_inverse((both @ both.T)[None])[1][0]:
+        others = "constants" if terms.link_alone else "other terms"
+        slope = "the link's slope" if len(blocks) == 1 else "the slope of its curves"
         raise DataError(
-            f"The constants span every index variable ({listing(terms.single)}), so the link's "
-            "slope is not identified. Take at least one of them out of the constants."
+            f"The {others} span every index variable ({listing(terms.single)}), so {slope} "
+            f"is not identified. Take at least one of them out of the {others}."
         )
 
 
@@ -234,7 +242,7 @@ def check_intercept_column(spec: Spec, values: Mapping[str, Array]) -> None:
     """A column called Intercept may stand in for the intercept, but not be taken for it."""
     if "Intercept" not in {e.code for term in spec.all_terms for e in term}:
         return
-    implied = spec.smooths or spec.single or spec.absorbed
+    implied = spec.smooths or spec.absorbed
     if () in spec.constant or ((implied or () in spec.all_terms) and np.ptp(values["Intercept"])):
         raise DataError(
             "The column 'Intercept' has the name of the model's own intercept. Rename it or write "

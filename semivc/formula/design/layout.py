@@ -16,6 +16,8 @@ from semivc.formula.design.coding import Column, Kind, code
 from semivc.formula.syntax.spec import SmoothTerm, Spec, fault, term_key, term_name
 from semivc.smoothing.trajectories import TrajectoryBasis
 
+_LINK = Column("link", ())
+
 
 @dataclass(frozen=True)
 class RandomCurve:
@@ -98,8 +100,7 @@ def curve_columns(spec: Spec, kinds: Mapping[str, Kind]) -> list[tuple[Column, S
 
 
 def _single(spec: Spec, kinds: Mapping[str, Kind]) -> list[Column]:
-    columns = code(spec, spec.single, kinds, [()]) if spec.single else []
-    if spec.single and len(columns) < 2:
+    if len(columns := code(spec, spec.single, kinds, [()])) < 2:
         where = spec.single[0][0]
         message = f"An index of one variable has no direction to find. Write s({where.code})."
         raise fault(spec.text, where, message)
@@ -109,15 +110,19 @@ def _single(spec: Spec, kinds: Mapping[str, Kind]) -> list[Column]:
 def _domains(
     smooths: Sequence[SmoothTerm],
 ) -> tuple[dict[str, str], tuple[Domain, ...], tuple[str, ...]]:
-    """Each domain's name by its spelling, the domains, and their columns in turn."""
-    unique = {smooth.domain: smooth for smooth in smooths}
+    """Each domain's name by its spelling, the domains, and their columns in turn.
+
+    Their knots are left to `knots.placed`, which has the data.
+    """
+    unique = {smooth.domain: smooth for smooth in sorted(smooths, key=lambda s: bool(s.single))}
     shared = Counter(smooth.columns for smooth in unique.values())
     names, domains, columns = {}, [], list[str]()
     for spelling, smooth in unique.items():
-        names[spelling] = spelling if shared[smooth.columns] > 1 else ", ".join(smooth.columns)
-        positions = tuple(range(len(columns), len(columns) + len(smooth.columns)))
+        own = smooth.columns or ("single index" if "index" in columns else "index",)
+        names[spelling] = spelling if shared[smooth.columns] > 1 else ", ".join(own)
+        positions = tuple(range(len(columns), len(columns) + len(own)))
         domains.append(Domain(positions, smooth.period, smooth.size))
-        columns += smooth.columns
+        columns += own
     return names, tuple(domains), tuple(columns)
 
 
@@ -138,8 +143,7 @@ def lay_out(
     varying = [(column, smooth) for column, smooth in every if column.name not in smooth.held]
     held = [column for column, smooth in every if column.name in smooth.held]
     smooth_terms = [term for smooth in spec.smooths for term in smooth.terms]
-    spans = any(_factors_only(term_key(term), kinds) for term in smooth_terms)
-    spans = spans or bool(spec.single) or levelled
+    spans = levelled or any(_factors_only(term_key(term), kinds) for term in smooth_terms)
     own = [term for term in spec.constant if term or not spans]
     constant = code(spec, own, kinds, [(), *smooth_terms] if spans else smooth_terms) if own else []
 
@@ -163,14 +167,15 @@ def lay_out(
         centred.append(column.name in carried)
         carried.add(column.name)
 
-    single = _single(spec, kinds)
+    single = _single(spec, kinds) if any(smooth.single for _, smooth in varying) else []
+    varying = [(_LINK if smooth.single and not c.parts else c, smooth) for c, smooth in varying]
     index, domains, index_columns = _domains([smooth for _, smooth in varying])
-    counts = Counter(column.name for column, _ in varying)
+    counts = Counter("Intercept" if c is _LINK else c.name for c, _ in varying)
     terms = Terms(
         response=spec.response.code,
         constant=tuple(column.name for column in constant),
         varying=tuple(
-            c.name if counts[c.name] == 1 else curve_name(c, index[smooth.domain])
+            c.name if c is _LINK or counts[c.name] == 1 else curve_name(c, index[smooth.domain])
             for c, smooth in varying
         ),
         index=tuple(index.values()),
@@ -183,19 +188,9 @@ def lay_out(
         factors=tuple(group.name for group in spec.factors),
     )
     columns = tuple(column for column, _ in varying)
-    if single:
-        columns = (Column("link", ()),)
-        terms = replace(
-            terms,
-            varying=("link",),
-            index=("index",),
-            curve_index=(0,),
-            centred=(levelled,),
-            domains=(Domain((0,)),),
-            index_columns=("index",),
-            # Patsy lists factors before numbers, whatever their order in the formula.
-            leading=[frozenset(c.term) for c in single].index(term_key(spec.single[0])),
-        )
+    if single:  # Patsy lists factors before numbers, whatever their order in the formula.
+        leading = [frozenset(c.term) for c in single].index(term_key(spec.single[0]))
+        terms, index_columns = replace(terms, leading=leading), index_columns[:-1]
     offsets = tuple(offset.code for offset in spec.offsets)
     return Layout(terms, tuple(constant), columns, tuple(single), (), index_columns, offsets)
 
@@ -211,6 +206,15 @@ def without(layout: Layout, names: Sequence[str]) -> Layout:
     kept = tuple(column for column in layout.constant if column.name not in names)
     terms = replace(layout.terms, constant=tuple(column.name for column in kept))
     return replace(layout, terms=terms, constant=kept)
+
+
+def smooths_on(terms: Terms, spec: Spec, domain: int) -> list[SmoothTerm]:
+    """The terms of the formula whose curves vary over a domain."""
+    if domain == len(terms.given_domains):
+        return [smooth for smooth in spec.smooths if smooth.single]
+    name = terms.index[domain]
+    exact = [smooth for smooth in spec.smooths if smooth.domain == name]
+    return exact or [smooth for smooth in spec.smooths if ", ".join(smooth.columns) == name]
 
 
 def curve_name(column: Column, index: str) -> str:

@@ -133,8 +133,7 @@ class _Curves:
 
 
 def _each_domain(design: Design, *rest: Any) -> list[_Curves]:
-    count = 0 if design.terms.single else len(design.terms.domains)
-    return [_Curves(i, design, *rest) for i in range(count)]
+    return [_Curves(i, design, *rest) for i in range(len(design.terms.given_domains))]
 
 
 def reaches(

@@ -84,6 +84,13 @@ class Variable:
             raise TypeError("this is a list of columns; join terms with '+'")
         return value
 
+    @property
+    def plain_name(self) -> str:
+        """The column in ``C(column, ...)``; anything else as it is written."""
+        columns = set(self.columns.values())
+        wrapped = len(columns) == 1 and self.name.startswith(("C(", "factor("))
+        return str(*columns) if wrapped else self.name
+
     def days(self, value: Any) -> Array:
         """Dates, periods or durations as days since the origin."""
         try:

@@ -14,7 +14,7 @@ from dataclasses import replace
 
 from semivc.errors import FormulaError
 from semivc.formula.syntax.reader import USAGE, Reader
-from semivc.formula.syntax.smooths import smooth
+from semivc.formula.syntax.smooths import index_terms, on_one_index, smooth
 from semivc.formula.syntax.spec import (
     Bar,
     Expression,
@@ -86,7 +86,6 @@ class _Parser(Reader):
         self.smooths: list[SmoothTerm] = []
         self.bars: list[Bar] = []
         self.offsets: list[Expression] = []
-        self.single: tuple[Term, ...] = ()
         self.absorbed: list[GroupTerm] = []
 
     def spec(self) -> Spec:
@@ -102,8 +101,8 @@ class _Parser(Reader):
             self.formula,
             response,
             tuple(term for term in constant if not term or term_key(term) not in by),
-            tuple(self.smooths),
-            self.single,
+            on_one_index(self, self.smooths),
+            next((smooth.single for smooth in self.smooths if smooth.single), ()),
             tuple(self.bars),
             tuple(self.offsets),
             tuple(self.absorbed),
@@ -162,6 +161,9 @@ class _Parser(Reader):
             self.bar(piece, inside)
         elif name in ("vc", "s", "te"):
             self.smooths.append(smooth(self, piece, name, inside))
+        elif name == "si":
+            single = index_terms(self, piece, inside)
+            self.smooths.append(SmoothTerm(((),), (), piece, single=single))
         else:
             self.simple(piece, name, inside)
         return True
@@ -176,15 +178,7 @@ class _Parser(Reader):
         args, keywords = self.arguments(inside)
         if len(args) != 1 or keywords or not args[0].code:
             raise self.error(piece, f"Wrong arguments for {name}. Write it as {USAGE[name]}.")
-        if name == "si":
-            if self.single:
-                raise self.error(
-                    piece, "Only one si term is supported. Put all its variables in one."
-                )
-            self.single = self.terms(inside, intercept=False)
-            if not self.single or () in self.single:
-                raise self.error(inside, "An index has no intercept. Write it as si(z1 + z2).")
-        elif name == "offset":
+        if name == "offset":
             self.offsets.append(self.expression(inside))
         elif name == "fe":
             for group in (replace(g, where=piece) for g in self.groups(inside)):
@@ -202,7 +196,7 @@ class _Parser(Reader):
         for part, negated in self.pieces(parts[0]):
             if (call := self.call(part)) and call[0] in ("s", "vc") and not negated:
                 curves.append(curve := smooth(self, part, *call))
-                if len(curve.indices) > 1 or curve.period or curve.held:
+                if len(curve.indices) != 1 or curve.period or curve.held or curve.knots:
                     raise self.error(
                         part, "A random curve has one index, and takes only k=: (s(u, k=5)|g)."
                     )
@@ -247,15 +241,9 @@ class _Parser(Reader):
                         f"{term_name(term)!r} already varies with this index. Remove one.",
                     )
                 seen.add(key)
-        if not (spec.constant or spec.smooths or spec.single):
+        if not (spec.constant or spec.smooths):
             raise self.error(
                 self.whole, "This leaves no term to estimate. Add a covariate or an intercept."
-            )
-        if spec.single and spec.smooths:
-            raise self.error(
-                spec.smooths[0].where,
-                "An si term cannot be combined with another index term (vc or s). Enter these "
-                "variables as constants, or with bs(...).",
             )
         if spec.absorbed and spec.bars:
             raise self.error(

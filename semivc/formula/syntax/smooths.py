@@ -1,11 +1,19 @@
-"""The arguments of ``vc``, ``s`` and ``te``."""
+"""The arguments of ``vc``, ``s``, ``te`` and ``si``."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
+from dataclasses import replace
 
-from semivc.formula.syntax.reader import Reader
-from semivc.formula.syntax.spec import Expression, SmoothTerm
+from semivc.formula.syntax.reader import USAGE, Reader
+from semivc.formula.syntax.spec import Expression, SmoothTerm, Term, term_key
+
+_NO_SURFACE = "A surface takes no knots=. Give it k=, or use a curve in each index."
+_ESTIMATED = (
+    "An si term is the only index of its curves, and takes neither period= nor knots=, as its "
+    "scale is estimated. Write vc(x, si(a + b))."
+)
 
 
 def smooth(reader: Reader, piece: Expression, name: str, inside: Expression) -> SmoothTerm:
@@ -15,7 +23,7 @@ def smooth(reader: Reader, piece: Expression, name: str, inside: Expression) -> 
     if name != "vc":
         by = keywords.pop("by", None)
     held = _held(reader, keywords.pop("constant")) if by and "constant" in keywords else ()
-    period, size = keywords.pop("period", None), keywords.pop("k", None)
+    period, size, knots = (keywords.pop(key, None) for key in ("period", "k", "knots"))
     usage = "vc(x1 + x2, u)" if name == "vc" else "s(u)"
     if "bs" in keywords:
         raise reader.error(
@@ -27,12 +35,21 @@ def smooth(reader: Reader, piece: Expression, name: str, inside: Expression) -> 
         raise reader.error(
             piece,
             f"Wrong arguments for {name}. Write it as {usage}, with one index or two and "
-            "without a keyword for them. It takes k= and period=. Smoothness is an option "
-            "of fit().",
+            "without a keyword for them. It takes k=, knots= and period=. Smoothness is an "
+            "option of fit().",
         )
     terms = reader.terms(by, intercept=False) if by else ((),)
     if not terms:
         raise reader.error(piece, "vc needs a term. For a baseline write s(u) or vc(1, u).")
+    if knots and (size or len(args) == 2):
+        reason = "knots= sets the basis size, so leave out k=." if size else _NO_SURFACE
+        raise reader.error(knots, reason)
+    if calls := [call for arg in args if (call := reader.call(arg)) and call[0] == "si"]:
+        if len(args) == 2 or period or knots:
+            raise reader.error(piece, _ESTIMATED)
+        single = index_terms(reader, args[0], calls[0][1])
+        count = _size(reader, size, 1) if size else None
+        return SmoothTerm(terms, (), piece, held, size=count, single=single)
     indices = tuple(map(reader.expression, args))
     for index in indices:
         if reader.literal(index) is not None:
@@ -50,7 +67,53 @@ def smooth(reader: Reader, piece: Expression, name: str, inside: Expression) -> 
         held,
         _period(reader, period) if period else None,
         _size(reader, size, len(indices) if name == "te" else 1) if size else None,
+        _knots(reader, knots) if knots else (),
     )
+
+
+def index_terms(reader: Reader, piece: Expression, inside: Expression) -> tuple[Term, ...]:
+    """The terms `inside` a call of ``si``."""
+    args, keywords = reader.arguments(inside)
+    if len(args) != 1 or keywords or not args[0].code:
+        raise reader.error(piece, f"Wrong arguments for si. Write it as {USAGE['si']}.")
+    terms = reader.terms(inside, intercept=False)
+    if not terms or () in terms:
+        raise reader.error(inside, "An index has no intercept. Write it as si(z1 + z2).")
+    return terms
+
+
+def on_one_index(reader: Reader, smooths: Sequence[SmoothTerm]) -> tuple[SmoothTerm, ...]:
+    """The terms, with every ``si`` spelt as the first is, and given the one basis size."""
+    own = [smooth for smooth in smooths if smooth.single]
+    sizes = [smooth.size for smooth in own if smooth.size]
+    for smooth in own:
+        if {*map(term_key, smooth.single)} != {*map(term_key, own[0].single)}:
+            raise reader.error(
+                smooth.where,
+                "Only one si term is supported, though several curves may vary with it. Give "
+                "each the same variables.",
+            )
+        if smooth.size and smooth.size != sizes[0]:
+            raise reader.error(smooth.where, "The curves of an si term share a basis. Give one k.")
+    size = sizes[0] if sizes else None
+    return tuple(replace(s, single=own[0].single, size=size) if s.single else s for s in smooths)
+
+
+def _knots(reader: Reader, where: Expression) -> tuple[float | str, ...]:
+    """Numbers in order, or dates as text."""
+    call = reader.call(where)
+    given = reader.literal(replace(where, code=f"[{call[1].code}]") if call else where)
+    if (call and call[0] not in ("c", "")) or not isinstance(given, list) or not given:
+        raise reader.error(
+            where,
+            "List the places of the knots, as in knots=[2, 5], with dates in quotes. Put computed "
+            "ones into the text with an f-string. For their number, give k=.",
+        )
+    if all(isinstance(knot, str) for knot in given):
+        return tuple(given)
+    if not all(type(knot) in (int, float) and math.isfinite(knot) for knot in given):
+        raise reader.error(where, "Each knot is a number, or each a date in quotes.")
+    return tuple(sorted(map(float, given)))
 
 
 def _period(reader: Reader, where: Expression) -> float:

@@ -22,7 +22,10 @@ Term = tuple[Expression, ...]
 
 @dataclass(frozen=True)
 class SmoothTerm:
-    """``vc(terms, u)`` or ``s(u)``, in one index or two. `held` columns stay constant."""
+    """``vc(terms, u)`` or ``s(u)``, in one index or two. `held` columns stay constant.
+
+    A curve in an estimated index has no `indices`, and that index's terms as `single`.
+    """
 
     terms: tuple[Term, ...]
     indices: tuple[Expression, ...]
@@ -30,6 +33,8 @@ class SmoothTerm:
     held: tuple[str, ...] = ()
     period: float | None = None
     size: int | None = None
+    knots: tuple[float | str, ...] = ()
+    single: tuple[Term, ...] = ()
 
     @property
     def written_as_s(self) -> bool:
@@ -44,8 +49,14 @@ class SmoothTerm:
     @property
     def domain(self) -> str:
         """The indices and their options, as the arguments of a term."""
-        period = [f"period={repr(self.period).removesuffix('.0')}"] if self.period else []
-        return ", ".join([*self.columns, *period, *([f"k={self.size}"] if self.size else [])])
+        parts = list(self.columns) or [f"si({' + '.join(map(term_name, self.single))})"]
+        if self.period:
+            parts.append(f"period={_written(self.period)}")
+        if self.size:
+            parts.append(f"k={self.size}")
+        if self.knots:
+            parts.append(f"knots=[{', '.join(map(_written, self.knots))}]")
+        return ", ".join(parts)
 
 
 @dataclass(frozen=True)
@@ -114,6 +125,10 @@ class Spec:
         """Every term that is coded into columns."""
         holders: list[SmoothTerm | Bar] = [*self.all_smooths, *self.bars]
         return [*self.constant, *self.single, *(t for holder in holders for t in holder.terms)]
+
+
+def _written(value: float | str) -> str:
+    return repr(value).removesuffix(".0")
 
 
 def term_name(term: Term) -> str:

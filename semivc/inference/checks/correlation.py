@@ -32,7 +32,7 @@ class _Axis:
 def _axes(design: Design) -> list[_Axis]:
     """The times first, if there are any."""
     terms, time, axes = design.terms, design.time, []
-    for k, domain in enumerate(() if terms.single else terms.domains):
+    for k, domain in enumerate(terms.given_domains):
         points = design.x.index[:, domain.columns[0] : domain.columns[-1] + 1]
         curves = tuple(j for j, own in enumerate(terms.curve_index) if own == k)
         timed = time is not None and points.shape[1] == 1 and np.array_equal(points[:, 0], time)

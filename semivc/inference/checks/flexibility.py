@@ -45,7 +45,7 @@ def borrowed_bends(design: Design, options: Options, fit: Fit) -> Iterator[str]:
 
 def near_interpolation(design: Design, options: Options, fit: Fit) -> Iterator[str]:
     """A warning if chosen smoothness leaves under a fifth of the rows to measure the noise."""
-    used, chosen = sum(c.edf for c in fit.curves), options.penalty is None
+    used, chosen = sum(c.edf for c in fit.curves), options.common_penalty is None
     if chosen and not design.family.known_scale and used > max(0.8 * design.nobs, 20):
         yield (
             f"The curves use {used:.0f} degrees of freedom on {design.nobs} rows, so they nearly "

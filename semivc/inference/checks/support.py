@@ -9,13 +9,14 @@ from semivc.core.linalg import Array
 from semivc.core.options import Options
 from semivc.inference.checks import Found
 from semivc.inference.record import Fit
+from semivc.smoothing.kernel.kernels import kernel_named
 from semivc.smoothing.kernel.ruler import wide_gaps
 
 _FEW_VALUES = 5
 
 
 def _unbridged_gap(design: Design, options: Options, fit: Fit) -> tuple[float, str] | None:
-    """The widest gap that local fits cross, in bandwidths, and a sentence that places it."""
+    """The widest gap that local fits cross, in half-widths, and a sentence that places it."""
     # With a bandwidth of its own choice, the kernel method bridges gaps and says so.
     used = fit.procedure
     bridged = used.method == "kernel" and options.bandwidth is None and not design.terms.single
@@ -26,7 +27,7 @@ def _unbridged_gap(design: Design, options: Options, fit: Fit) -> tuple[float, s
         return None
     start, end = gaps[np.ptp(gaps, axis=1).argmax()]
     place = f"No value of {design.terms.index[0]} lies between {start:.4g} and {end:.4g}."
-    return (end - start) / used.bandwidth, place
+    return (end - start) / used.bandwidth / kernel_named(used.kernel).half_width, place
 
 
 def extrapolation_in_a_gap(design: Design, options: Options, fit: Fit) -> Found:
@@ -61,8 +62,6 @@ def _few_values(u: Array) -> Array | None:
 
 
 def between_few_values(design: Design, options: Options, fit: Fit) -> Found:
-    if design.terms.single:
-        return
     for name, u in zip(design.terms.index_columns, design.x.index.T):
         if (values := _few_values(u)) is not None:
             yield (

@@ -266,7 +266,7 @@ class Curves:
                 "slope along each index."
             )
         if deriv == 2 and self.fit.curves[curve].basis.degree < 2:
-            raise SemivcError("A local linear curve has no second derivative. Use method='spline'.")
+            raise SemivcError("A kernel's curve has no second derivative. Use method='spline'.")
         interval = self._band(weights, points, alpha, simultaneous, int(deriv))
         return pd.DataFrame(asdict(interval), index=self.axis(points, curve))
 

@@ -58,18 +58,10 @@ def _is_level(recipe: Recipe, j: int) -> bool:
     return indicators and not centred and not any(_left_out(recipe, column).values())
 
 
-def _factor_name(recipe: Recipe, name: str) -> str:
-    """The column in ``C(column, ...)``; any other factor as it is written."""
-    columns = set(recipe.variables[name].columns.values())
-    return str(*columns) if len(columns) == 1 and name.startswith(("C(", "factor(")) else name
-
-
 def meaning(state: ModelState, weights: Array) -> ValueAxis:
     """The meaning of a combination, which has a weight for each parameter and then each curve."""
     recipe, scale = state.recipe, predictor_scale(state)
     layout, terms = recipe.layout, recipe.layout.terms
-    if terms.single:
-        return ValueAxis(f"Contribution to {scale}", False)
     on_curves = weights[len(terms.params) :]
     used = np.flatnonzero(on_curves).tolist()
     column, domain = layout.varying[used[0]], terms.curve_index[used[0]]
@@ -94,5 +86,5 @@ def meaning(state: ModelState, weights: Array) -> ValueAxis:
     label = f"Difference in {scale}"
     if np.count_nonzero(weights) == 1 and [len(v) for v in references.values()] == [1]:
         ((name, (reference,)),) = references.items()
-        label += f"\nfrom {_factor_name(recipe, name)} = {reference}"
+        label += f"\nfrom {recipe.variables[name].plain_name} = {reference}"
     return ValueAxis(label, True, group)

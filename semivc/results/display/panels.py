@@ -77,9 +77,10 @@ def _signed_sum(parts: Iterable[tuple[Any, float]]) -> str:
     return " ".join(words).removeprefix("+ ")
 
 
-def _index_label(curves: Curves, axis: pd.Index) -> str:
-    if not (single := curves.terms.single):
+def _index_label(curves: Curves, curve: int, axis: pd.Index) -> str:
+    if curve not in curves.terms.on_single:
         return canvas.axis_name(axis)
+    single = curves.terms.single
     parts = list(zip(single, curves.fit.params[-len(single) :]))
     # A line may break before a sign, and nowhere else.
     terms = re.sub(r" (?![-+] )", "\N{NO-BREAK SPACE}", _signed_sum(parts[:4]))
@@ -118,7 +119,7 @@ def _panel(curves: Curves, name: Any, title: str, alpha: float, deriv: int, at: 
         title = f"{('Slope', 'Curvature')[deriv - 1]} of {title}"
         ylabel = f"{('Derivative', 'Second derivative')[deriv - 1]} in {band.index.name}"
         axis = replace(axis, label=ylabel, zero=True)
-    return CurvePanel((line,), title, _index_label(curves, band.index), axis, rug, note)
+    return CurvePanel((line,), title, _index_label(curves, curve, band.index), axis, rug, note)
 
 
 def _for_each(curves: Curves, names: Sequence[Any], at: Any) -> list[Any]:

@@ -6,9 +6,10 @@ import numpy as np
 
 from semivc.core.linalg import Array
 from semivc.errors import DataError, EstimationError
+from semivc.inference.components import departure
 from semivc.inference.record import Outcome
 from semivc.inference.subspaces import conditional
-from semivc.inference.tests import departure, joint_test
+from semivc.inference.tests import joint_test
 from semivc.results.fitted import Fitted
 from semivc.results.hypotheses.restrictions import Restrictions
 

@@ -6,7 +6,7 @@ evaluated on the same rows, and the smaller's columns are regressed on the large
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -72,10 +72,9 @@ def _made_up_rows(small: Fitted, large: Fitted) -> list[Covariates]:
     for name, variable in (small.state.recipe.variables | large.state.recipe.variables).items():
         count = len(variable.levels or ())
         values[name] = rng.integers(count, size=nobs) if count else rng.random((nobs, width))
-    for basis, i in zip(
-        large.fit.uncertainty.bases if layouts[1].index else (), large.terms.curve_index
-    ):
-        for j, low, high in zip(large.terms.domains[i].columns, *map(np.ravel, basis.extent)):
+    for i, domain in enumerate(large.terms.given_domains):
+        basis = large.fit.uncertainty.bases[large.terms.curve_index.index(i)]
+        for j, low, high in zip(domain.columns, *map(np.ravel, basis.extent)):
             values[layouts[1].index[j]] = rng.uniform(low, high, (nobs, width))
     return [covariates(layout, values, nobs, random=False) for layout in layouts]
 
@@ -120,7 +119,7 @@ class _Means:
             self.own, self.x = own.x.take(rows), design.x
             if self.terms.absorbed:
                 self.effects = Absorbed(design.clusters, design.factors, ones(design.nobs))
-        self.nobs = len(self.x.offset)
+        self.nobs, self.index = len(self.x.offset), large.fit.index_values(self.x)
         self.levelled = large.fit.level is not None or large.fitted.state.family.carries_level
 
     def swept(self, columns: Array) -> Array:
@@ -146,7 +145,7 @@ class _Means:
             5 * self.nobs * int((large.order <= order).sum()), "the comparison of models"
         )
         for j, basis in enumerate(large.fit.uncertainty.bases):
-            points = self.terms.domains[self.terms.curve_index[j]].points(self.x.index)
+            points = self.terms.domains[self.terms.curve_index[j]].points(self.index)
             block = self._block(j)[:, large.order[large.owner == j] <= order]
             parts.append(self.x.varying[:, [j]] * basis.evaluate(block, points))
         return self.swept(np.hstack(parts))
@@ -154,12 +153,12 @@ class _Means:
     def lines(self) -> tuple[list[str], Array]:
         """The smaller model's constants and its curves' levels, and last its extra offset."""
         terms, own = self.small.terms, self.own
-        free = [] if terms.single else np.flatnonzero(np.logical_not(terms.centred)).tolist()
+        free = np.flatnonzero(np.logical_not(terms.centred)).tolist()
         names, parts = (
             [*terms.constant, *(terms.varying[j] for j in free)],
             [own.constant, own.varying[:, free]],
         )
-        if self.small.fit.level is not None or terms.single:
+        if self.small.fit.level is not None or (terms.single and any(terms.centred)):
             names, parts = [*names, "Intercept"], [*parts, np.ones(self.nobs)]
         extra = own.offset - self.x.offset
         extra = np.where(np.abs(extra) > 1e-12 * np.abs(own.offset), extra, 0)
@@ -214,8 +213,12 @@ class _Means:
         return found
 
     def restriction(self) -> Restriction:
-        """That of a model with no single index."""
+        """That of a model whose indices are the larger's."""
         large, (names, lines) = self.large, self.lines()
+        if (own := self.terms.single) and {*own} <= {*names} and "link" in self.terms.varying:
+            # A line in every variable of the index is a straight link, in whatever direction.
+            replaced = np.isin(names, own) & ~np.isin(names, self.terms.constant)
+            lines[:, replaced] = self.index[:, -1:]
         directions = [self._variation(j) for j in range(len(self.small.terms.varying))]
         sizes, lines = np.linalg.norm(lines, axis=0), self.swept(lines)
         coef, left = np.zeros((len(large.owner), len(names))), np.ones(len(names), bool)
@@ -235,10 +238,10 @@ class _Means:
         return Restriction(annihilator(null[:, null.any(axis=0)]) * scale, coef[:, -1])
 
     def index_restriction(self) -> Restriction:
-        """That of a single-index model, whose columns are constants, a level and the index's."""
+        """That of a link alone, whose columns are constants, a level and the index's."""
         small, large, (names, lines) = self.small.terms, self.large, self.lines()
-        if small.varying and not small.single:
-            raise NotNested(f"the curve {small.varying[0]!r}")
+        if others := [name for name in small.varying if not (small.single and name == "link")]:
+            raise NotNested(f"the curve {others[0]!r}")
         k, single = large.constants, self.x.single
         x = np.column_stack(
             [self.x.constant, np.ones(self.nobs), single[:, : 0 if small.single else None]]
@@ -269,8 +272,18 @@ def restriction(small: Fitted, large: Coefficients) -> Restriction:
     """The hypothesis under which the larger mean is the smaller. `NotNested` if there is none."""
     if small.terms.single and not large.fitted.terms.single:
         raise NotNested("its single index")
-    means = _Means(small, large)
-    return means.index_restriction() if large.fitted.terms.single else means.restriction()
+    means, terms = _Means(small, large), large.fitted.terms
+    if terms.link_alone:
+        return means.index_restriction()
+    if not small.terms.single or {*small.terms.single} == {*terms.single}:
+        return means.restriction()
+    if missing := [name for name in small.terms.single if name not in terms.single]:
+        raise NotNested(repr(missing[0]))
+    found = means.restriction()
+    if found.matrix[:, large.constants :].any():
+        raise NotNested("a test of its index together with its curves; change one at a time")
+    dropped = (j for j, name in enumerate(terms.single) if name not in small.terms.single)
+    return replace(found, index=tuple(dropped))
 
 
 def same_columns(small: Fitted, large: Fitted) -> bool:

@@ -14,15 +14,12 @@ from semivc.core.progress import progress_bar
 from semivc.core.subsets import without_effects
 from semivc.covariance import initial_covariance
 from semivc.errors import DataError, EstimationError, SemivcError, choose, listing, warn
-from semivc.formula.syntax.parser import parse
-from semivc.formula.syntax.spec import term_name
 from semivc.inference.record import Outcome
-from semivc.inference.tests import shape_test
 from semivc.results.fitted import Fitted
 from semivc.results.hypotheses import likelihoods, structures
 from semivc.results.hypotheses.dropping import droppable_effects, without_term
 from semivc.results.hypotheses.likelihoods import Maximum
-from semivc.results.hypotheses.linear import Coefficients, checked
+from semivc.results.hypotheses.linear import Coefficients
 from semivc.results.hypotheses.restrictions import Restrictions
 from semivc.results.hypotheses.table import AnovaTable
 from semivc.results.hypotheses.terms import Term, TermHypotheses
@@ -116,11 +113,7 @@ class TermTests:
         def wald(term: Term) -> Outcome:
             return hypotheses.coefficients.test(*hypotheses.of(term, kind))
 
-        tests: Tests = [(term.name, partial(wald, term)) for term in terms]
-        if self.fitted.terms.single:
-            name = f"si({' + '.join(map(term_name, parse(self.recipe.formula).single))})"
-            tests.append((name, lambda: checked(shape_test(self.fitted.fit, np.ones(1), 1))))
-        return tests
+        return [(term.name, partial(wald, term)) for term in terms]
 
     def _meanings(self, hypotheses: TermHypotheses, kind: int) -> Iterator[str]:
         """What the rows test, where that is not plain."""

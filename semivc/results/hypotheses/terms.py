@@ -22,6 +22,7 @@ from semivc.formula.design.coding import Column
 from semivc.formula.recipe import Recipe
 from semivc.formula.syntax.parser import parse
 from semivc.formula.syntax.spec import term_key
+from semivc.formula.written import spelt, written
 from semivc.inference.subspaces import beyond, split
 from semivc.results.hypotheses.linear import Coefficients
 
@@ -52,19 +53,9 @@ def _terms(recipe: Recipe) -> list[Term]:
     places = {term_key(own): i for i, own in enumerate(spec.constant)}
     constants = sorted(layout.constant, key=lambda c: places.get(frozenset(c.term), len(places)))
     found = [term(":".join(column.term), column) for column in constants if column.term]
-    for column, i in zip(layout.varying if layout.index else (), layout.terms.curve_index):
-        domain, key = layout.terms.domains[i], frozenset(column.term)
-        shape = (tuple(layout.index[j] for j in domain.columns), domain.period, domain.size)
-        alike = [
-            smooth
-            for smooth in spec.smooths
-            if (smooth.columns, smooth.period, smooth.size) == shape
-        ]
-        index = alike[0].domain if alike else layout.terms.index[i]
-        name = f"vc({':'.join(column.term)}, {index})" if key else f"s({index})"
-        alone = [s.where.code for s in alike if [*map(term_key, s.terms)] == [key]]
-        found.append(term(alone[0] if alone else name, column, i))
-        spellings[i] = index
+    for column, i, own in zip(layout.varying, layout.terms.curve_index, written(recipe)):
+        found.append(term(own.term, column, i))
+        spellings[i] = own.index
     return _with_averages(list(dict.fromkeys(found)), spellings)
 
 
@@ -75,8 +66,7 @@ def _with_averages(terms: list[Term], spellings: dict[int, str]) -> list[Term]:
     for term in terms:
         if term.domain is not None and (key := (term.quantities, term.domain)) not in known:
             known.add(key)
-            product, index = ":".join(sorted(term.quantities)), spellings[term.domain]
-            name = f"vc({product}, {index})" if product else f"s({index})"
+            name = spelt(":".join(sorted(term.quantities)), spellings[term.domain])
             found.append(Term(name, term.quantities, frozenset(), term.domain))
         found.append(term)
     return found

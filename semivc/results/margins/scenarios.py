@@ -221,11 +221,8 @@ class Scenario:
 
     def outside(self, column: Any, values: pd.Series) -> bool:
         """Whether some values of a quantity take an index beyond its range."""
-        layout, seen = self.recipe.layout, self.columns[column]
-        open_ended = {name for c in layout.single for name, _ in c.parts}
-        if layout.index:
-            domains = (d for d in layout.terms.domains if d.period is None)
-            open_ended = {layout.index[i] for d in domains for i in d.columns}
+        domains, seen = enumerate(self.recipe.layout.terms.domains), self.columns[column]
+        open_ended = {name for i, d in domains if not d.period for name in self.recipe.behind(i)}
         indexed = any(variable.name in open_ended for variable in self.readers(column))
         quantity = indexed and column not in self.factors
         return quantity and not values.between(seen.min(), seen.max()).all()

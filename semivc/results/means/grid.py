@@ -67,11 +67,9 @@ def _outline(recipe: Recipe, typical: Mapping[Any, TypicalColumn], random: bool)
 def _linked(recipe: Recipe, names: Sequence[Any]) -> list[list[Any]]:
     """Columns in sets that share no term, so that each set can be averaged by itself."""
     layout = recipe.layout
-    domains = [[layout.index[i] for i in d.columns] for d in layout.terms.domains if layout.index]
     groups = [[name for name, _ in column.parts] for column in (*layout.constant, *layout.random)]
-    for column, i in zip(layout.varying if layout.index else (), layout.terms.curve_index):
-        groups.append([*(name for name, _ in column.parts), *domains[i]])
-    groups.append([name for column in layout.single for name, _ in column.parts])
+    for column, i in zip(layout.varying, layout.terms.curve_index):
+        groups.append([*(name for name, _ in column.parts), *recipe.behind(i)])
     groups += [[name] for name in layout.offsets]
     groups += [[name for name, _ in alias.column.parts] for alias in recipe.aliases]
     sets = [[name] for name in names]

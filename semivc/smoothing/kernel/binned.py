@@ -52,7 +52,8 @@ def unblurred(bandwidth: float, spacing: float, kernel: Kernel) -> float:
     """
     if not 2 * spacing < bandwidth < 40 * spacing:
         return bandwidth
-    steps = spacing * np.arange(-60, 61)
+    most = round(60 * kernel.radius)
+    steps = spacing * np.arange(-most, most + 1)
 
     def excess(trial: float) -> float:
         on_grid = np.average(steps**2, weights=kernel(steps / trial))

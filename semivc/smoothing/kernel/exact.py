@@ -11,7 +11,7 @@ from semivc.core import linalg
 from semivc.core.clusters import Block, Clusters
 from semivc.core.families import Family
 from semivc.core.linalg import Array, transpose
-from semivc.smoothing.kernel.kernels import Kernel
+from semivc.smoothing.kernel.kernels import kernel_named
 from semivc.smoothing.kernel.local import LocalSmoother
 from semivc.smoothing.kernel.local_likelihood import LocalLikelihood
 from semivc.smoothing.smooth import CHUNK_CELLS
@@ -39,7 +39,7 @@ class LocalProblem:
 
     def solve(self, at: Array) -> Array:
         """The (points, p) curves; NaN in a least-squares window with too few rows."""
-        kernel, partial = Kernel(self.kernel), self.y - self.offset
+        kernel, partial = kernel_named(self.kernel), self.y - self.offset
         if self.family is not None:
             problem = LocalLikelihood(
                 self.u, self.x, self.y, self.weights, self.offset, self.family, kernel
@@ -68,7 +68,7 @@ class LocalProblem:
 
         Its generalised inverse amounts to inverting V_i on the rows inside the window.
         """
-        kernel, unit = Kernel(self.kernel), min(self.bandwidth, np.ptp(self.u))
+        kernel, unit = kernel_named(self.kernel), min(self.bandwidth, np.ptp(self.u))
         powers, root_weights = np.arange(self.degree + 1), np.sqrt(self.weights)
         spread = np.zeros((len(at), len(self.u), len(powers)))
         gram = np.zeros((len(at), len(powers), len(powers)))

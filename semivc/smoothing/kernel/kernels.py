@@ -1,9 +1,10 @@
-"""Compact kernels, held as polynomials so that window sums reduce to running moments."""
+"""Kernels. The compact ones are held as polynomials, so that window sums are running moments."""
 
 from __future__ import annotations
 
 import math
-from functools import cached_property
+from abc import ABC, abstractmethod
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -23,19 +24,52 @@ _SHAPES: dict[str, Any] = {
     "uniform": _T**0,
     "cosine": sum((-((math.pi * _T / 2) ** 2)) ** k / math.factorial(2 * k) for k in range(11)),
 }
-KERNELS = tuple(_SHAPES)
+KERNELS = (*_SHAPES, "gaussian")
 
 
-class Kernel:
-    """A symmetric density on [-1, 1], by name: Epanechnikov's if there is none."""
+class Kernel(ABC):
+    """A symmetric density.
 
-    def __init__(self, name: str | None) -> None:
-        self.name = name or "epanechnikov"
-        shape = _SHAPES[self.name]
-        self.shape = shape / (2 * shape.integ()(1))
+    Attributes
+    ----------
+    radius : float
+        Beyond this many bandwidths it is zero.
+    half_width : float
+        How many bandwidths its window reaches in effect.
+    roughness, slope_roughness, variance : float
+        The integrals of K squared, of K' squared, and of t squared times K.
+    """
+
+    name: str
+    radius: float
+    half_width: float
+    roughness: float
+    slope_roughness: float
+    variance: float
+
+    @abstractmethod
+    def __call__(self, t: Array) -> Array:
+        """The density."""
+
+    @property
+    def canonical(self) -> float:
+        """The factor (R(K) / mu_2^2)^(1/5) that makes kernels smooth alike."""
+        return float((self.roughness / self.variance**2) ** 0.2)
+
+
+class Compact(Kernel):
+    """A polynomial `shape` in |t| on [-1, 1]."""
+
+    half_width = 1.0
+
+    def __init__(self, name: str) -> None:
+        self.name, self.shape = name, _SHAPES[name] / (2 * _SHAPES[name].integ()(1))
         self.even = not self.shape.coef[1::2].any()
         # Rounding must not decide whether a row exactly one bandwidth away is in the window.
         self.radius = 1 + 1e-10 if name == "uniform" else 1 - 1e-10
+        integrands = self.shape**2, self.shape.deriv() ** 2, self.shape * _T**2
+        integrals = (float(2 * each.integ()(1)) for each in integrands)
+        self.roughness, self.slope_roughness, self.variance = integrals
 
     def __call__(self, t: Array) -> Array:
         distance = np.abs(t)
@@ -46,22 +80,19 @@ class Kernel:
             values = np.polyval(self.shape.coef[::-1], distance * inside)
         return np.maximum(values, 0) * inside
 
-    @property
-    def roughness(self) -> float:
-        """The integral of K squared."""
-        return float(2 * (self.shape**2).integ()(1))
 
-    @property
-    def slope_roughness(self) -> float:
-        """The integral of K' squared."""
-        return float(2 * (self.shape.deriv() ** 2).integ()(1))
+class Gaussian(Kernel):
+    """The standard normal density, cut where it falls to 1e-14 of its peak. Its `half_width` is
+    that of Epanechnikov's kernel with the same variance."""
 
-    @cached_property
-    def variance(self) -> float:
-        """The second moment, mu_2."""
-        return float(2 * (self.shape * _T**2).integ()(1))
+    name, radius, half_width, variance = "gaussian", 8.0, math.sqrt(5), 1.0
+    roughness, slope_roughness = 1 / (2 * math.sqrt(math.pi)), 1 / (4 * math.sqrt(math.pi))
 
-    @property
-    def canonical(self) -> float:
-        """The factor (R(K) / mu_2^2)^(1/5) that makes kernels smooth alike."""
-        return float((self.roughness / self.variance**2) ** 0.2)
+    def __call__(self, t: Array) -> Array:
+        return np.exp(-np.square(t) / 2) / math.sqrt(2 * math.pi) * (np.abs(t) <= self.radius)
+
+
+@cache
+def kernel_named(name: str | None) -> Kernel:
+    """One of `KERNELS`; Epanechnikov's if there is no name."""
+    return Gaussian() if name == "gaussian" else Compact(name or "epanechnikov")

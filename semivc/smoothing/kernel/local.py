@@ -2,21 +2,25 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Iterator
 
 import numpy as np
 from numpy.polynomial import Polynomial
+from scipy import special
 
 from semivc.core import limits, linalg, progress
 from semivc.core.clusters import Clusters
 from semivc.core.linalg import Array
-from semivc.smoothing.kernel.kernels import Kernel
+from semivc.smoothing.kernel.kernels import Compact, Kernel
 from semivc.smoothing.kernel.ruler import Ruler
 from semivc.smoothing.smooth import CHUNK_CELLS
 
 # Speed only: larger clusters take running sums, and smaller ones every pair of rows.
 _PAIRWISE_SIZE = 300
+# Terms of the series for exp(s t), which is then good to 1e-11 for |s t| up to 4.25.
+_SERIES = 30
 
 
 class LocalSmoother:
@@ -53,13 +57,53 @@ class LocalSmoother:
     def _moments(
         self, rows: tuple[Array, Array, Array], at: Array, bandwidth: float
     ) -> Iterator[tuple[slice, Array]]:
-        """Sums of K d^l x right' for sorted points, with d the scaled distance to the point.
+        """Sums of K d^l x right' for sorted points, with d the scaled distance to the point."""
+        if isinstance(self.kernel, Compact):
+            return self._running_moments(self.kernel, rows, at, bandwidth)
+        return self._gaussian_moments(rows, at, bandwidth)
 
-        A window is the previous one plus the rows that enter less those that leave. Powers
+    def _gaussian_moments(
+        self, rows: tuple[Array, Array, Array], at: Array, bandwidth: float
+    ) -> Iterator[tuple[slice, Array]]:
+        """By the fast Gauss transform (Greengard and Strain 1991).
+
+        With a row at s and a point at t, in bandwidths from a nearby centre, K(s - t) is
+        K(s) exp(-t^2 / 2) exp(s t). The last factor's series separates the rows from the points.
+        """
+        u, x, right = rows
+        orders, terms = 2 * self.degree + 1, np.arange(_SERIES)
+        reach, ratio = (self.kernel.radius + 0.5) * bandwidth, bandwidth / min(bandwidth, self.span)
+        cells, start = x.shape[1] * right.shape[1], 0
+        while start < len(at):
+            progress.tick()
+            near = int(np.searchsorted(at, at[start] + bandwidth, side="right"))
+            part = slice(start, min(near, start + max(CHUNK_CELLS // (orders * cells), 16)))
+            centre = (at[start] + at[part.stop - 1]) / 2
+            low, high = np.searchsorted(u, [centre - reach, centre + reach])
+            sums = np.zeros((_SERIES + orders, cells))
+            for run in linalg.runs(high - low, CHUNK_CELLS // (cells + _SERIES)):
+                s, own, other = (a[low:high][run] for a in rows)
+                s = (s - centre) / bandwidth
+                powers = np.vander(s, len(sums), increasing=True) * np.exp(-(s**2) / 2)[:, None]
+                sums += powers.T @ (own[:, :, None] * other[:, None, :]).reshape(len(s), -1)
+            t = (at[part, None] - centre) / bandwidth
+            series = self.kernel(t) * t**terms / special.factorial(terms)
+            about = [series @ sums[power : power + _SERIES] for power in range(orders)]
+            total = np.zeros((len(t), orders, cells))
+            for order, power in itertools.combinations_with_replacement(range(orders)[::-1], 2):
+                weight = math.comb(order, power) * ratio**order
+                total[:, order] += weight * (-t) ** (order - power) * about[power]
+            yield part, total.reshape(len(t), orders, x.shape[1], -1)
+            start = part.stop
+
+    def _running_moments(
+        self, kernel: Compact, rows: tuple[Array, Array, Array], at: Array, bandwidth: float
+    ) -> Iterator[tuple[slice, Array]]:
+        """A window is the previous one plus the rows that enter less those that leave. Powers
         are taken about a nearby centre and restarted often, so little cancels.
         """
         u, x, right = rows
-        unit, kernel = min(bandwidth, self.span), self.kernel
+        unit = min(bandwidth, self.span)
         shape = kernel.shape(Polynomial([0, unit / bandwidth]))
         low = np.searchsorted(u, at - bandwidth * kernel.radius)
         high = np.searchsorted(u, at + bandwidth * kernel.radius, side="right")
@@ -195,24 +239,31 @@ class LocalSmoother:
 
 
 class WarpedSmoother:
-    """Local lines in `u`, with the kernel's distances taken on a ruler.
+    """Local lines or constants in `u`, with the kernel's distances taken on a ruler.
 
-    That is a local constant regression along the ruler, on the columns x and x * u.
+    That is a local constant regression along the ruler, on the columns x and any x * u.
     """
 
     def __init__(
-        self, u: Array, x: Array, weights: Array, targets: Array, kernel: Kernel, ruler: Ruler
+        self,
+        u: Array,
+        x: Array,
+        weights: Array,
+        targets: Array,
+        kernel: Kernel,
+        degree: int,
+        ruler: Ruler,
     ) -> None:
-        self.ruler, self.centring = ruler, linalg.centring(x)
+        self.ruler, self.centring, self.powers = ruler, linalg.centring(x), range(degree + 1)
         x = x @ self.centring
-        columns = np.hstack([x, x * (u - ruler.centre)[:, None]])
+        columns = np.hstack([x * (u - ruler.centre)[:, None] ** k for k in self.powers])
         self.local = LocalSmoother(ruler(u), columns, weights, targets, kernel, 0, centred=False)
 
     def fit(self, at: Array, bandwidth: float) -> tuple[Array, Array]:
         """As `LocalSmoother.fit`."""
         values, full = self.local.fit(self.ruler(at), bandwidth)
-        level, slope = np.split(values, 2, axis=1)
-        return self.centring @ (level + slope * (at - self.ruler.centre)[:, None, None]), full
+        away, parts = (at - self.ruler.centre)[:, None, None], np.split(values, len(self.powers), 1)
+        return self.centring @ sum(part * away**k for k, part in enumerate(parts)), full
 
     def gram(self, point: float, bandwidth: float) -> Array:
         """As `LocalSmoother.gram`."""

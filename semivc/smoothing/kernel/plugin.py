@@ -12,8 +12,6 @@ from semivc.core.linalg import Array
 from semivc.smoothing.bases import Basis
 from semivc.smoothing.kernel.kernels import Kernel
 
-GAUSSIAN_CANONICAL = (4 * np.pi) ** -0.1
-
 
 def _blocked_quartics(u: Array, y: Array) -> tuple[float, float]:
     """Error variance and mean f'' f'''' from quartics on blocks, counted by Mallows' Cp."""

@@ -30,7 +30,7 @@ ENTRIES = {
     "trajectory_basis": Entry(TrajectoryBasis, "knots values full"),
     "clusters": Entry(Clusters, "sizes"),
     "grouping": Entry(Grouping, "codes", transient="counts"),
-    "domain": Entry(Domain, "columns period size"),
+    "domain": Entry(Domain, "columns period size knots"),
     "terms": Entry(
         Terms,
         "response constant varying index single random curve_index centred random_blocks "

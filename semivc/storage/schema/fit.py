@@ -80,7 +80,7 @@ ENTRIES = {
     "component": Entry(Component, "name estimate se correlation group term clipped df"),
     "draws": Entry(Draws, "errors ratios"),
     "gumbel": Entry(Gumbel, "grid se line a b"),
-    "index_frame": Entry(IndexFrame, "centre stretch centred"),
+    "index_frame": Entry(IndexFrame, "centre stretch centred curves"),
     "level": Entry(Level, "value contrast variance"),
     "local_problem": Entry(
         LocalProblem, "u x y weights offset bandwidth kernel degree family clusters matrices"
