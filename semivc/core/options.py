@@ -116,3 +116,9 @@ def check_flag(name: str, value: Any) -> None:
     """Refuse anything but a truth value: the text "False" would count as true."""
     if not isinstance(value, (bool, np.bool_)):
         raise SemivcError(f"{name}={value!r}: give True or False.")
+
+
+def check_number(name: str, value: Any) -> None:
+    """Refuse anything but one finite number."""
+    if not (_is(value, Real) and np.isfinite(value)):
+        raise SemivcError(f"{name}={value!r}: give a number, such as 0.")

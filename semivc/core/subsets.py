@@ -1,4 +1,4 @@
-"""A design less some of its rows, constants or random effects, sorted as estimators need it."""
+"""A design less some of its rows, constants, curves or random effects, as estimators need it."""
 
 from __future__ import annotations
 
@@ -73,3 +73,49 @@ def without_effects(design: Design, dropped: Sequence[int]) -> Design:
         return replace(design, clusters=Clusters(np.ones(design.nobs, int)))
     blocks = Grouping(np.zeros(design.nobs, int)) if outer is None else factors[outer]
     return _sorted(design, np.arange(design.nobs), blocks)
+
+
+def _used_domains(design: Design) -> Design:
+    """The design less the indices that no curve varies with."""
+    terms, x = design.terms, design.x
+    used = sorted(set(terms.curve_index))
+    columns = [c for i in used for c in terms.domains[i].columns]
+    single = bool(terms.on_single)
+    terms = replace(
+        terms,
+        domains=tuple(
+            replace(own, columns=tuple(map(columns.index, own.columns)))
+            for own in (terms.domains[i] for i in used)
+        ),
+        index=tuple(terms.index[i] for i in used),
+        index_columns=tuple(terms.index_columns[c] for c in columns),
+        curve_index=tuple(map(used.index, terms.curve_index)),
+        single=terms.single if single else (),
+    )
+    index = x.index[:, [c for c in columns if c < x.index.shape[1]]]
+    x = replace(x, index=index, single=x.single if single else x.single[:, :0])
+    return replace(design, terms=terms, x=x)
+
+
+def without_curves(design: Design, curves: Sequence[int], along: Array | None = None) -> Design:
+    """The design in which some curves are constants, or straight lines `along` a column.
+
+    Its constants end with the levels of those that are not centred, and then any slopes.
+    """
+    terms, tools = design.terms, design.instruments
+    names = {terms.varying[j]: f"slope of {terms.varying[j]}" for j in curves if along is not None}
+    found = design.with_varying(tuple(j for j in range(len(terms.varying)) if j not in curves))
+    if along is not None:
+        slopes = design.x.varying[:, curves] * along[:, None]
+        found = replace(
+            found,
+            terms=replace(found.terms, constant=(*found.terms.constant, *names.values())),
+            x=replace(found.x, constant=np.column_stack([found.x.constant, slopes])),
+        )
+    if tools is not None:
+        rests = dict(zip(tools.endogenous, tools.rests.T))
+        rests |= {slope: rests[name] * along for name, slope in names.items() if name in rests}
+        left = [name for name in rests if name in (*found.terms.constant, *found.terms.varying)]
+        columns = np.array([rests[name] for name in left]).T
+        tools = replace(tools, endogenous=tuple(left), rests=columns) if left else None
+    return _used_domains(replace(found, instruments=tools))

@@ -22,7 +22,7 @@ class Written:
     term : str
         Such as ``s(u)`` or ``vc(f, u)``. The curves of a factor's levels share theirs.
     title : str
-        The same, but with the level: ``vc(f[T.b], u)``.
+        The same, but with the column: ``vc(f[T.b], u)`` or ``vc(Intercept, u)``.
     index : str
         The index with its options.
     additive : bool
@@ -50,8 +50,8 @@ def written(recipe: Recipe) -> list[Written]:
         own = next((s for s in smooths if key in map(term_key, s.terms)), smooths[0])
         alone = [*map(term_key, own.terms)] == [key]
         term = own.where.code if alone else spelt(":".join(column.term), own.domain)
-        whole = column.name == ":".join(column.term) or not column.parts
-        title = term if whole else spelt(column.name, own.domain)
+        whole = column.name == ":".join(column.term) if column.parts else alone
+        title = term if whole else spelt(column.name if column.parts else "Intercept", own.domain)
         found.append(Written(term, title, own.domain, not own.where.code.startswith("vc")))
     return found
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,13 +13,42 @@ from semivc.core import linalg, spectral
 from semivc.core.design import Covariates, Terms
 from semivc.core.linalg import Array
 from semivc.inference.contrasts import Contrasts
-from semivc.inference.curves import Interval
+from semivc.inference.curves import Curve, Interval
 from semivc.inference.record import Fit
 from semivc.inference.studentised import Studentised
 from semivc.smoothing.smooth import GRID
 
 # The Monte Carlo error of a 95% band's coverage is sqrt(0.05 * 0.95 / _DRAWS) = 0.0015.
 _DRAWS = 20_000
+
+
+def _middle(curve: Curve, count: int) -> Array:
+    """A central point of a curve, so many times."""
+    return curve.df_points[np.full(count, len(curve.df_points) // 2)]
+
+
+def _places(fit: Fit, at: Array) -> list[Array]:
+    """The points for each curve. Those of a curve mean nothing to a surface, or the reverse."""
+    return [at if c.basis.dimension == at.ndim else _middle(c, len(at)) for c in fit.curves]
+
+
+@dataclass(frozen=True)
+class Anchor:
+    """What is added at every point of a band: a `value`, its `contrast` on the joint vector, and
+    the curves of other indices, on which that may draw."""
+
+    value: float
+    contrast: Array
+    elsewhere: tuple[int, ...]
+
+    def added_to(self, found: Contrasts) -> Contrasts:
+        """Some contrasts plus this. The other curves lend the degrees of freedom of a middle."""
+        places = list(found.places)
+        for j in self.elsewhere:
+            places[j] = _middle(found.fit.curves[j], len(found.estimate))
+        return Contrasts(
+            found.fit, found.estimate + self.value, found.matrix + self.contrast, places
+        )
 
 
 def _index_motion(fit: Fit, at: Array) -> Array:
@@ -40,8 +69,17 @@ def _held(fit: Fit, combination: Array, at: Array, deriv: int) -> Array:
     return contrast
 
 
+def values(fit: Fit, combination: Array, at: Array, deriv: int) -> Array:
+    """A combination at some points. It has a weight for each parameter and then each curve."""
+    constants, weights = np.split(combination, [len(fit.params)])
+    estimate = np.full(len(at), 0.0 if deriv else constants @ fit.params)
+    for j in np.flatnonzero(weights).tolist():
+        estimate += weights[j] * fit.curve(j, at, deriv)
+    return estimate
+
+
 def _contrasts(fit: Fit, combination: Array, at: Array, deriv: int, estimate: Array) -> Contrasts:
-    """The same with the index free to move."""
+    """`_held`, with the index free to move."""
     contrast = _held(fit, combination, at, deriv)
     frame, k = fit.index_frame, len(fit.params)
     for j in [j for j in frame.curves if combination[k + j]] if frame else ():
@@ -50,12 +88,27 @@ def _contrasts(fit: Fit, combination: Array, at: Array, deriv: int, estimate: Ar
         motion = curve.basis.evaluate(curve.coef, at, deriv + 1)[:, None] * moves
         motion += deriv * np.outer(curve.basis.evaluate(curve.coef, at, deriv), frame.stretch)
         contrast[:, k - motion.shape[1] : k] -= combination[k + j] * motion
-    return Contrasts(fit, estimate, contrast, [at] * len(fit.curves))
+    return Contrasts(fit, estimate, contrast, _places(fit, at))
 
 
 def curve_contrast(fit: Fit, combination: Array, at: Array) -> Array:
     """The (points, P) map from the joint vector to a combination's values."""
     return _contrasts(fit, combination, at, 0, np.zeros(len(at))).matrix
+
+
+def sums(fit: Fit, combination: Array, at: Array, weights: Array, deriv: int = 0) -> Contrasts:
+    """The sums of a combination's values that the (sums, points) `weights` give."""
+    matrix, width = 0, len(fit.uncertainty.cov)
+    for part in linalg.runs(len(at), 500_000 // width):
+        own = _contrasts(fit, combination, at[part], deriv, np.zeros(len(at[part])))
+        matrix += weights[:, part] @ own.matrix
+    found = Contrasts(fit, weights @ values(fit, combination, at, deriv), np.array(matrix))
+    if (np.count_nonzero(weights, axis=1) > 1).any():
+        return found
+    # A single value has the degrees of freedom that a band gives it.
+    at = at[np.abs(weights).argmax(axis=1)]
+    found = replace(found, places=_places(fit, at))
+    return replace(found, lender=replace(found, matrix=_held(fit, combination, at, 0)))
 
 
 @functools.lru_cache(maxsize=1)
@@ -65,9 +118,9 @@ def _noise(seed: int, count: int) -> Array:
 
 def _correlated_noise(cov: Array, seed: int, floor: float) -> tuple[Array, Array]:
     """Two factors whose product has columns drawn with the correlations of `cov`."""
-    values, vectors = spectral.eigh(np.clip(linalg.unit_diagonal(cov)[0], -1, 1))
-    kept = values > floor * values[-1]
-    vectors, sizes = vectors[:, kept].astype(np.float32), np.sqrt(values[kept]).astype(np.float32)
+    squares, vectors = spectral.eigh(np.clip(linalg.unit_diagonal(cov)[0], -1, 1))
+    kept = squares > floor * squares[-1]
+    vectors, sizes = vectors[:, kept].astype(np.float32), np.sqrt(squares[kept]).astype(np.float32)
     # The symmetric root is unique, so equal problems draw equal paths whatever their units.
     return vectors * sizes, vectors.T @ _noise(seed, max(len(cov), GRID))[: len(cov)]
 
@@ -90,7 +143,14 @@ def _supremum_tail(contrast: Array, cov: Array, alpha: float, seed: int) -> floa
 
 
 def band(
-    fit: Fit, combination: Array, at: Array, alpha: float, simultaneous: bool, deriv: int, seed: int
+    fit: Fit,
+    combination: Array,
+    at: Array,
+    alpha: float,
+    simultaneous: bool,
+    deriv: int,
+    seed: int,
+    anchor: Anchor | None = None,
 ) -> Interval:
     """A band for a combination, which has a weight for each parameter and then each curve.
 
@@ -98,9 +158,7 @@ def band(
     """
     constants, weights = np.split(combination, [len(fit.params)])
     used, joint = np.flatnonzero(weights).tolist(), fit.uncertainty
-    estimate = np.full(len(at), 0.0 if deriv else constants @ fit.params)
-    for j in used:
-        estimate += weights[j] * fit.curve(j, at, deriv)
+    estimate = values(fit, combination, at, deriv)
     if fit.tests.rule is not None and not deriv and not constants.any():
         se, half = (abs(weights[0]) * a for a in fit.tests.rule.half_width(at, alpha, simultaneous))
         return Interval(estimate, se, estimate - half, estimate + half)
@@ -111,6 +169,9 @@ def band(
     across = _contrasts(fit, combination, grid, deriv, np.zeros(len(grid)))
     # Those of the curves' own values serve for their slopes, and for the movement of an index.
     held = replace(found, matrix=_held(fit, combination, at, 0))
+    if anchor is not None and not deriv:
+        found, across, held = map(anchor.added_to, (found, across, held))
+        estimate = found.estimate
     reference = Studentised.of(found, held, across.matrix)
     reference = reference.far_out(fit) if simultaneous else reference
     if (t := (across if simultaneous else found).bootstrap_t) is not None:
@@ -148,9 +209,9 @@ def _beyond_constants(fit: Fit, x: Covariates, terms: Terms) -> Array:
         motion = _index_motion(fit, at[fit.index_frame.curves[0]])
         parts = [fit.index_slope(x)[:, None] * (x.single - motion)]
     domains = dict(zip(terms.curve_index, zip(fit.uncertainty.bases, at)))
-    values = {i: basis.matrix(own) for i, (basis, own) in domains.items()}
+    heights = {i: basis.matrix(own) for i, (basis, own) in domains.items()}
     return np.hstack(
-        parts + [x.varying[:, [j]] * values[i] for j, i in enumerate(terms.curve_index)]
+        parts + [x.varying[:, [j]] * heights[i] for j, i in enumerate(terms.curve_index)]
     )
 
 

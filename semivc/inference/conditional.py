@@ -21,6 +21,29 @@ from semivc.inference.record import Fit
 from semivc.inference.studentised import Studentised
 
 
+def own_predictor(design: Design, fit: Fit) -> Array:
+    """Each row's predictor with the effects of its own levels."""
+    assert fit.rows is not None
+    terms, eta = design.terms, fit.rows.eta.copy()
+    for k, (factor, effects) in enumerate(zip(design.factors, fit.variances.effects)):
+        columns = 1 if terms.absorbed else design.x.random[:, terms.random_columns(k)]
+        eta += (columns * effects[factor.codes]).sum(axis=1)
+    return eta
+
+
+def working_residuals(design: Design, fit: Fit, eta: Array) -> tuple[Array, Array]:
+    """Residuals on the scale of a predictor, and their weights."""
+    family, scale = fit.fitted_family(design.family), fit.variances.scale
+    if family.substitute is None:
+        resid, weights, _ = family.working(design.endog, eta)
+        return resid, design.weights * weights
+    if family.known_scale is None:
+        family = family.started(design.response, eta, scale)
+    _, score, bend = family.derivatives(design.response, eta, 2)
+    weights = family.working_weights(design.response, eta, -bend)
+    return np.divide(score, weights, out=np.zeros(len(eta)), where=weights > 0), scale * weights
+
+
 class Conditional:
     """The effects' normal distribution: exact for a Gaussian response, and otherwise Laplace's.
 
@@ -28,12 +51,10 @@ class Conditional:
     """
 
     def __init__(self, design: Design, fit: Fit) -> None:
-        assert fit.rows is not None
         self.design, self.fit, self.scale = design, fit, fit.variances.scale
-        terms, self.eta = design.terms, fit.rows.eta.copy()
-        for k, (factor, effects) in enumerate(zip(design.factors, fit.variances.effects)):
-            self.eta += (design.x.random[:, terms.random_columns(k)] * effects[factor.codes]).sum(1)
-        self.family, self.root = fit.fitted_family(design.family), self._root_weights()
+        terms, self.eta = design.terms, own_predictor(design, fit)
+        self.family = fit.fitted_family(design.family)
+        self.root = np.sqrt(working_residuals(design, fit, self.eta)[1])
         start = initial_covariance(design)
         assert isinstance(start, RandomEffects)
         own = [terms.random_columns(k) for k in range(len(design.factors))]
@@ -42,15 +63,6 @@ class Conditional:
         self.covariance = start.restored(state).reweighted(self.root)
         pairs = zip(self.covariance.effects.terms, self.covariance.roots)
         self.loadings = [term.units @ root for term, root in pairs]
-
-    def _root_weights(self) -> Array:
-        design, family = self.design, self.fit.fitted_family(self.design.family)
-        if family.substitute is None:
-            return np.sqrt(design.weights * family.working(design.endog, self.eta)[1])
-        if family.known_scale is None:
-            family = family.started(design.response, self.eta, self.scale)
-        observed = -family.derivatives(design.response, self.eta, 2)[2]
-        return np.sqrt(self.scale * family.working_weights(design.response, self.eta, observed))
 
     def errors(self) -> tuple[Array, ...]:
         """For each factor, the (levels, q) conditional standard deviations, as lme4's."""

@@ -25,8 +25,9 @@ _OMNIBUS = 0.01
 _NODES, _NODE_WEIGHTS = special.roots_sh_legendre(40)
 
 
-def shape_test(fit: Fit, weights: Array, order: int) -> Outcome:
-    """Test that a combination of curves is zero (order 0), constant (1) or linear (2).
+def shape_test(fit: Fit, weights: Array, order: int, target: Array | None = None) -> Outcome:
+    """Test that a combination of curves is zero (order 0), constant (1) or linear (2), once any
+    `target` is taken from the coefficients of `Shapes`.
 
     The level, slope and wiggles of the *unsmoothed* curve are defined by the design alone, so
     choosing the smoothness from the data cannot distort the test. Each part is tested against
@@ -35,7 +36,7 @@ def shape_test(fit: Fit, weights: Array, order: int) -> Outcome:
     """
     if fit.tests.rule is not None and order == 2:
         return fit.tests.rule.test_linear(fit)
-    if (found := _components(fit, weights, order)) is None:
+    if (found := _components(fit, weights, order, target)) is None:
         return Outcome(np.nan, np.nan)
     return _combined(fit, found, _curve_df(fit, np.flatnonzero(weights)))
 
@@ -152,13 +153,16 @@ def excess_noise(fit: Fit, weights: Array) -> float:
     return np.nan if found is None else float(np.trace(found.cov) / found.weight.sum())
 
 
-def _components(fit: Fit, weights: Array, order: int) -> Components | None:
+def _components(
+    fit: Fit, weights: Array, order: int, target: Array | None = None
+) -> Components | None:
     """The components of the departure from the null; None if the curve can make none."""
     shapes = fit.tests.shapes
     if order == 2 and 1 not in shapes.order[np.isin(shapes.owner, np.flatnonzero(weights))]:
         return None  # A cyclic curve cannot be a sloping line.
     rows, orders = departure(shapes, weights, order)
-    if fit.tests.surface and flatness.leaves_no_direction(fit, rows, np.zeros(len(shapes.coef))):
-        shapes = fit.tests.surface
+    target = np.zeros(len(shapes.coef)) if target is None else target
+    if flatness.leaves_no_direction(fit, rows, target):
+        shapes, *_, target = flatness.on_surface(fit, rows, rows[:0], target)
         rows, orders = departure(shapes, weights, order)
-    return weighted(shapes, rows, orders, 1)
+    return weighted(replace(shapes, coef=shapes.coef - target), rows, orders, 1)

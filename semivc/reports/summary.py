@@ -44,11 +44,11 @@ def parameters(params: Sheet, k: int, use_t: bool, with_df: bool, limits: list[s
     return [Table(["Constants", *header], rows[:k]), Table(["Index", *header], rows[k:])]
 
 
-def curves(tests: Sheet) -> Table:
+def curves(tests: Sheet, names: list[str]) -> Table:
     """Each curve's range, flexibility and tests."""
     rows = [
         [name, index, number(least), number(most), f"{edf:.1f}", *map(pvalue, pvalues)]
-        for name, index, least, most, edf, *pvalues in tests.rows
+        for name, (_, index, least, most, edf, *pvalues) in zip(names, tests.rows)
     ]
     return Table(["Curves", "index", "min", "max", "edf", "P(zero)", "P(const)", "P(linear)"], rows)
 

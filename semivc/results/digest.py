@@ -5,15 +5,19 @@ from __future__ import annotations
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from semivc import procedures
 from semivc.core.design import Design
 from semivc.core.linalg import Array
 from semivc.errors import DataError, SemivcError
 from semivc.formula.outline import TypicalColumn
+from semivc.inference.averages import Spread
 from semivc.inference.conditional import Conditional
 from semivc.inference.explained import Explained
 from semivc.results.fitted import Fitted
 from semivc.results.means.grid import typical_columns
+from semivc.smoothing.regions import Stretch
 
 
 class Digest:
@@ -52,10 +56,32 @@ class Digest:
         kept = self.fitted.kept
         return kept["columns"] if "columns" in kept else typical_columns(self.fitted)
 
+    def spread(self, domain: int) -> Spread:
+        """Where the rows lie on a domain. Sampling weights count, and precisions do not."""
+        if "spreads" in self.fitted.kept:
+            return self.fitted.kept["spreads"][domain]
+        design, terms = self.design("an average over the rows"), self.fitted.terms
+        points = terms.domains[domain].points(self.fit.index_values(design.x))
+        weights = design.weights if design.sampling else np.ones(design.nobs)
+        if points.ndim == 2:
+            return Spread(points, weights / weights.sum())
+        basis = self.fit.curves[terms.curve_index.index(domain)].basis
+        # A cell must not straddle the end of a level's data.
+        regions = (r.region for r in self.fitted.state.recipe.reaches if r.domain == domain)
+        own = [(r.low, np.nextafter(r.high, np.inf)) for r in regions if isinstance(r, Stretch)]
+        breaks = np.union1d(basis.pieces(), basis.wrapped(np.ravel(own)))
+        return Spread.of_rows(basis.wrapped(points), weights, breaks)
+
+    @property
+    def spreads(self) -> tuple[Spread, ...]:
+        found = map(self.spread, range(len(self.fitted.terms.domains)))
+        coarse = self.sample is not None
+        return tuple(own.on_lattice() if coarse and own.points.ndim == 2 else own for own in found)
+
     def without_data(self) -> Fitted:
         """The fit with nothing that grows with the rows."""
         kept = {}
-        for name in ("explained", "effect_errors", "columns"):
+        for name in ("explained", "effect_errors", "columns", "spreads"):
             try:
                 kept[name] = getattr(self, name)
             except SemivcError:  # It is refused again if it is ever asked for.

@@ -23,6 +23,8 @@ from semivc.errors import SemivcError
 from semivc.formula.state import ModelState
 from semivc.inference.record import Fit
 from semivc.results.curves.curves import Curves
+from semivc.results.curves.questions import CurveQuestions
+from semivc.results.curves.shape_tests import ShapeTests
 from semivc.results.digest import Digest
 from semivc.results.display.description import Description
 from semivc.results.display.figures import Figures
@@ -54,6 +56,8 @@ class Delegates:
         self.restrictions = Restrictions(fitted, self.parameters)
         self.curves = Curves(fitted)
         self.digest = Digest(fitted)
+        self.shapes = ShapeTests(self.curves)
+        self.questions = CurveQuestions(self.curves, self.digest)
         self.effects = GroupEffects(fitted, self.digest)
         self.means = MeanAnalysis(fitted, self.digest)
         self.terms = TermTests(fitted, self.restrictions)
@@ -62,7 +66,7 @@ class Delegates:
         self.predictions = Predictions(fitted, self.digest)
         self.margins = MarginalAnalysis(fitted)
         self.description = Description(fitted, self.instruments)
-        self.summaries = Summaries(fitted, self.parameters, self.curves, self.description)
+        self.summaries = Summaries(fitted, self.parameters, self.shapes, self.description)
         self.figures = Figures(fitted, self.parameters, self.curves, self.effects)
 
 
@@ -141,9 +145,12 @@ class Results(LikelihoodModelResults, LikelihoodResultsWrapper):
     get_influence = as_method("influence", InfluenceAnalysis.get_influence)
     curves = as_method("curves", Curves.curves)
     band = as_method("curves", Curves.band)
-    test_zero = as_method("curves", Curves.test_zero)
-    test_constant = as_method("curves", Curves.test_constant)
-    test_linear = as_method("curves", Curves.test_linear)
+    test_zero = as_method("shapes", ShapeTests.test_zero)
+    test_constant = as_method("shapes", ShapeTests.test_constant)
+    test_linear = as_method("shapes", ShapeTests.test_linear)
+    curve_contrast = as_method("questions", CurveQuestions.curve_contrast)
+    curve_average = as_method("questions", CurveQuestions.curve_average)
+    regions = as_method("questions", CurveQuestions.regions)
     curve_table = as_method("curves", Curves.curve_table)
     cov_re = as_property("effects", GroupEffects.cov_re)
     random_effects = as_property("effects", GroupEffects.random_effects)

@@ -161,6 +161,10 @@ class Basis(Smooth):
         """How far through the breaks each point lies."""
         return np.interp(points, self.breaks, np.linspace(0, 1, len(self.breaks)))
 
+    def pieces(self) -> Array:
+        """The breaks."""
+        return self.breaks
+
     def detail(self) -> Array:
         """Points between close knots. Hats are straight between theirs."""
         return quarters(self.breaks) if self.degree > 1 else self.breaks

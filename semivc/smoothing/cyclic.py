@@ -161,6 +161,14 @@ class Cyclic(Smooth):
         """Points between close knots, in the period that is reported."""
         return self.extent[0] + (quarters(self.breaks) - self.extent[0]) % self.period
 
+    def wrapped(self, points: Array) -> Array:
+        """The same places in the period that is reported."""
+        return points - self.period * np.floor((points - self.start) / self.period + ROUNDING)
+
+    def pieces(self) -> Array:
+        """The breaks in that period."""
+        return np.unique(self.wrapped(self.breaks))
+
     def can_bend(self, points: Array) -> bool:
         """Two places in the cycle are enough."""
         return self.flaw(points, Domain((0,), self.period)) is None

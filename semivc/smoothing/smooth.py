@@ -148,6 +148,18 @@ class Smooth(ABC):
     def outside(self, points: Array) -> Array:
         """Which points the data cannot support."""
 
+    def beyond_hull(self, points: Array) -> Array:
+        """Which points are `outside` and not even between the data."""
+        return self.outside(points)
+
+    def pieces(self) -> Array:
+        """Where a curve's polynomials join, within its `extent`."""
+        raise NotImplementedError
+
+    def wrapped(self, points: Array) -> Array:
+        """The same places, within one period from the start of a cycle."""
+        return points
+
     def rivals(self, evidence: WiggleEvidence) -> Rivals:
         """The priors that the wiggles might have, with the evidence for each."""
         return evidence.fitted()

@@ -261,6 +261,14 @@ class Surface(Smooth):
         beyond = (np.abs(self._unit(points) - 0.5) > 0.5 + ROUNDING).any(axis=1)
         return Patch(np.array(self.extent), self.near).outside(points) | beyond
 
+    def beyond_hull(self, points: Array) -> Array:
+        """Points beyond the data's rectangle, or the convex hull of the cells near the data."""
+        unit, steps = self._unit(points), np.array(self.near.shape) - 1
+        corners = np.argwhere(self.near)[:, None] + np.argwhere(np.ones((2, 2))) - 0.5
+        faces = spatial.ConvexHull(corners.reshape(-1, 2) / steps).equations
+        beyond = (unit @ faces[:, :2].T + faces[:, 2] > ROUNDING).any(axis=1)
+        return beyond | (np.abs(unit - 0.5) > 0.5 + ROUNDING).any(axis=1)
+
     def grid(self, support: Support, count: int = GRID) -> Array:
         """The points near data of a lattice with `count` points each way, at most `axes`'."""
         axes = (np.linspace(*ends, min(count, len(self.near))) for ends in zip(*support))

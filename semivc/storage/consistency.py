@@ -253,7 +253,8 @@ def _tests(tests: Tests, curves: int, coefficients: int) -> None:
         size = len(shapes.coef)
         _fields(shapes, coef=size, owner=size, order=size)
         _fields(shapes, cov=(size, size), model_cov=(size, size))
-        _codes("Shapes.owner", shapes.owner, curves, lowest=-1)
+        curves_alone = shapes is tests.shapes and shapes.matrix is None
+        _codes("Shapes.owner", shapes.owner, curves, lowest=0 if curves_alone else -1)
         _fields(shapes, matrix=(coefficients, int((shapes.owner >= 0).sum())))
         _codes("Shapes.order", shapes.order, 3)
     if isinstance(rule := tests.rule, Gumbel):
@@ -319,3 +320,5 @@ def check(state: dict[str, Any]) -> None:
         _shape(
             f"the typical values of {name!r}", column.values.values, None if column.factor else 3
         )
+    for spread in kept.get("spreads", ()):
+        _fields(spread, weights=len(spread.points))

@@ -28,6 +28,12 @@ def _means(res):
     return [means, means.pairwise()]
 
 
+def _change(res):
+    """From the first of a curve's points to the middle one."""
+    points = res.band(name := _a_curve(res), kind="pointwise").index
+    return res.curve_contrast(name, points[[0, len(points) // 2]], [-1, 1])
+
+
 def _against_a_copy(res):
     """A model is a case of itself, which leaves nothing to test."""
     return semivc.anova(res, reopened(res)).pvalue
@@ -50,6 +56,7 @@ CALLS = {
     "remove_data": lambda res: copy.copy(res).remove_data(),
     "simulate": lambda res: res.simulate(seed=0),
     "marginal_means": _means,
+    "curve_contrast": _change,
     "plot_random_effects": lambda res: res.plot_random_effects(),
 }
 
@@ -58,6 +65,10 @@ FURTHER = {
     "anova of type 2": lambda res: res.anova(typ=2),
     "anova by ratios": lambda res: res.anova(test="lr"),
     "anova of fits": _against_a_copy,
+    "joint test": lambda res: res.test_constant(res._terms.varying),
+    "terms": lambda res: res.predict(which="terms"),
+    "plot with a constant": lambda res: res.plot(constant=True, distribution="histogram"),
+    "plot with residuals": lambda res: res.plot(residuals=True),
     "own prediction": lambda res: res.get_prediction(random_effects=True),
 }
 
@@ -67,7 +78,7 @@ _JOINT = ("F", "chi2")
 
 def names(res, plots):
     public = [name for name in dir(res) if not name.startswith("_")]
-    return [name for name in public if plots or not name.startswith("plot")] + list(FURTHER)
+    return [name for name in [*public, *FURTHER] if plots or not name.startswith("plot")]
 
 
 def call(res, name):

@@ -113,7 +113,6 @@ def test_derivative_band_holds_the_true_slope(method):
         (lambda r: r.band("precd4", kind="uniform"), "'pointwise'"),
         (lambda r: r.band("precd4", deriv=3), "0, 1 or 2"),
         (lambda r: r.curves(["soon"]), "finite values of 'visit'"),
-        (lambda r: r.test_zero("precd4 + age"), "curves only"),
         (lambda r: r.t_test("precd4 = 0"), "not a coefficient"),
     ],
 )

@@ -161,7 +161,7 @@ def test_unknown_keywords():
         ({"bandwidth": 1e-4}, "too small.*rows.*Use bandwidth="),
         ({"bandwidth": 1e-4, "method": "published"}, "too small.*rows.*Use bandwidth="),
         ({"method": "gam"}, "'spline'"),
-        ({"kernel": "gaussian"}, "'quartic'"),
+        ({"kernel": "bell"}, "'quartic'"),
         ({"cov_type": "HC3"}, "'CR0'"),
         ({"method": "spline", "bandwidth": 1}, "no meaning"),
         ({"method": "kernel", "knots": 5}, "no meaning"),

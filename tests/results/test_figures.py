@@ -58,7 +58,8 @@ def test_two_fits_on_one_axis_are_both_in_view_and_named(d):
 
 
 def test_a_baseline_outside_the_data_is_said(cd4_fit):
-    assert "center(precd4)" in words(cd4_fit.plot("Intercept"))
+    assert "center(precd4)" in words(cd4_fit.plot({"Intercept": 1}))
+    assert "center" not in words(cd4_fit.plot({"Intercept": 1}, notes=False))
     assert "center" not in words(cd4_fit.plot(pd.Index(["precd4", "Intercept + 40 * precd4"])))
 
 

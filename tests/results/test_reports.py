@@ -177,8 +177,8 @@ def test_plot_draws_the_bands(cd4_fit):
     first, second = cd4_fit.plot().axes
     band = cd4_fit.band("precd4")
     assert (first.get_title(), second.get_title(), second.get_xlabel()) == (
-        "Intercept",
-        "precd4",
+        "vc(Intercept, visit)",
+        "vc(precd4, visit)",
         "visit",
     )
     assert_allclose(second.lines[0].get_xydata(), band.estimate.reset_index())

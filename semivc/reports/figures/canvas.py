@@ -179,23 +179,24 @@ def ticks(axis: Any, values: pd.Index | pd.Series) -> None:
             formatter.set_useOffset(False)
 
 
-def shade(panel: Any, x: Array, band: pd.DataFrame, **look: Any) -> None:
-    """Fill between ``lower`` and ``upper``.
+def shade(panel: Any, x: Array, band: pd.DataFrame, **look: Any) -> Any:
+    """Fill between ``lower`` and ``upper``, and give that area.
 
     Where data are few a band can flare so widely that making room for it would flatten its
     curve. It then runs off the axis.
     """
     estimate, lower, upper = (band[name].to_numpy() for name in ("estimate", "lower", "upper"))
     before = panel.dataLim.frozen()
-    panel.fill_between(x, lower, upper, lw=0, **look)
+    area = panel.fill_between(x, lower, upper, lw=0, **look)
     if not (known := ~np.isnan(estimate)).any():
-        return
+        return area
     scale = panel.yaxis.get_transform()
     estimate, lower, upper = (scale.transform(part[known]) for part in (estimate, lower, upper))
     room = max(3 * np.median(upper - lower), np.ptp(estimate))
     low, high = max(lower.min(), estimate.min() - room), min(upper.max(), estimate.max() + room)
     low, high = scale.inverted().transform(np.array([low, high]))
     panel.dataLim.intervaly = min(before.y0, low), max(before.y1, high)
+    return area
 
 
 def share_scale(axes: Sequence[Any]) -> None:

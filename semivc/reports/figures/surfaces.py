@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from semivc.reports.figures import canvas
+from semivc.reports.figures import canvas, distribution
+from semivc.reports.figures.look import Look
 
 
 @dataclass(frozen=True)
@@ -19,9 +20,9 @@ class SurfacePanel:
     Attributes
     ----------
     band : DataFrame
-        ``estimate``, ``lower`` and ``upper`` on a grid of both indices; NaN far from the data.
+        ``estimate``, ``lower`` and ``upper`` on a grid of both indices; NaN beyond the data.
     places : DataFrame, optional
-        Both indices of some rows of the data.
+        Both indices of the rows of the data.
     cropped : bool
         Whether to show no more than the rectangle in which the band is known.
     """
@@ -42,11 +43,39 @@ def _levels(together: Sequence[SurfacePanel]) -> Any:
     return MaxNLocator(10, steps=[1, 2, 2.5, 5, 10]).tick_values(values.min(), values.max())
 
 
-def draw(panel: Any, shown: SurfacePanel, together: Sequence[SurfacePanel], alpha: float) -> None:
-    """Colour the estimate, and hatch where the simultaneous band excludes zero."""
+def _hatch(panel: Any, x: Any, y: Any, shown: SurfacePanel, look: Look) -> str:
+    """Hatch where the band excludes the reference, and say so."""
+    if (null := look.null(True)) is None:
+        return ""
+    lower, upper = (shown.band[limit].unstack(0).to_numpy() for limit in ("lower", "upper"))
+    value = np.log(null) if shown.axis.ratios else null
+    clearance = np.ma.masked_invalid(np.maximum(lower - value, value - upper))
+    band, word = f"{look.band_name(look.kinds[0])} band", {0.0: "zero", 1.0: "one"}.get(null)
+    word = word or f"{null:g}"
+    if clearance.max() <= 0:
+        return f"The {band} holds {word} everywhere."
+    if clearance.min() > 0:
+        return f"The {band} excludes {word} everywhere."
+    hatched = panel.contourf(x, y, clearance, [0, np.inf], colors="none", hatches=["//"])
+    hatched.set(edgecolor="#00000055", linewidth=0.8)
+    return f"Hatched: the {band} excludes {word}."
+
+
+def _rows(panel: Any, places: pd.DataFrame, kind: str) -> None:
+    if kind == "histogram":
+        for which, (_, column) in zip("xy", places.items()):
+            distribution.histogram(panel, pd.Index(column), which)
+        return
+    some = places.iloc[canvas.thinned(len(places), 2000)]
+    x, y = (canvas.positions(some.iloc[:, i]) for i in (0, 1))
+    panel.scatter(x, y, s=np.clip(1000 / max(len(some), 1), 1, 5), color="black", alpha=0.45, lw=0)
+
+
+def draw(panel: Any, shown: SurfacePanel, together: Sequence[SurfacePanel], look: Look) -> None:
+    """Colour the estimate, and hatch where its band excludes the reference."""
     from matplotlib.colors import CenteredNorm
 
-    estimate, lower, upper = (shown.band[c].unstack(0) for c in ("estimate", "lower", "upper"))
+    estimate = shown.band["estimate"].unstack(0)
     across, up = estimate.columns, estimate.index
     x, y, levels = canvas.positions(across), canvas.positions(up), _levels(together)
     colours: dict[str, Any] = {"cmap": "viridis"}
@@ -59,21 +88,9 @@ def draw(panel: Any, shown: SurfacePanel, together: Sequence[SurfacePanel], alph
     if shown.axis.ratios:  # The colours stay even in the logarithm.
         bar.set_ticks(levels[::2], labels=[f"{ratio:.3g}" for ratio in np.exp(levels[::2])])
 
-    clearance = np.ma.masked_invalid(np.maximum(lower.to_numpy(), -upper.to_numpy()))
-    band = f"{canvas.percent(alpha)} simultaneous band"
-    null = "one" if shown.axis.ratios else "zero"
-    if clearance.max() <= 0:
-        verdict = f"The {band} holds {null} everywhere."
-    elif clearance.min() > 0:
-        verdict = f"The {band} excludes {null} everywhere."
-    else:
-        verdict = f"Hatched: the {band} excludes {null}."
-        hatched = panel.contourf(x, y, clearance, [0, np.inf], colors="none", hatches=["//"])
-        hatched.set(edgecolor="#00000055", linewidth=0.8)
-    if shown.places is not None:
-        places = (canvas.positions(shown.places.iloc[:, i]) for i in (0, 1))
-        size = np.clip(1000 / len(shown.places), 1, 5)
-        panel.scatter(*places, s=size, color="black", alpha=0.45, lw=0)
+    verdict = _hatch(panel, x, y, shown, look)
+    if shown.places is not None and look.distribution:
+        _rows(panel, shown.places, look.distribution)
     if shown.cropped:
         rows, columns = np.nonzero(estimate.notna().to_numpy())
         panel.set(xlim=x[[columns.min(), columns.max()]], ylim=y[[rows.min(), rows.max()]])

@@ -1,9 +1,10 @@
-"""Curves by name: their values, bands and tests, on the index's own scale."""
+"""Curves by name: their values and bands, on the index's own scale."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import asdict
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,42 +15,15 @@ from semivc.core.linalg import Array
 from semivc.core.options import check_alpha
 from semivc.errors import DataError, SemivcError, choose, listing, warn
 from semivc.formula.syntax.combinations import combination
+from semivc.formula.written import Written, curves_called, written
 from semivc.inference import bands
 from semivc.inference.curves import Interval
-from semivc.inference.record import Fit, Outcome
-from semivc.inference.tests import shape_test
+from semivc.inference.record import Fit
 from semivc.reports.render import Report, Table, number
 from semivc.results.curves.points import IndexColumns, as_table
 from semivc.results.curves.ratios import exponentiated, ratio_name
 from semivc.results.curves.supports import Supports
 from semivc.results.fitted import Fitted
-
-
-@dataclass(frozen=True, repr=False)
-class CurveTest:
-    """A test of a whole curve's shape.
-
-    Attributes
-    ----------
-    null : str
-        The null hypothesis, in words.
-    statistic, pvalue : float
-        The p-value combines separate tests of the curve's level, slope and wiggles. The
-        statistic is the F that has that p-value.
-    df_num, df_denom : float
-        Degrees of freedom of the F distribution; NaN for the published single-index test,
-        whose statistic is a supremum.
-    """
-
-    null: str
-    statistic: float
-    pvalue: float
-    df_num: float
-    df_denom: float
-
-    def __repr__(self) -> str:
-        name = "sup |t|" if np.isnan(self.df_num) else f"F({self.df_num:.1f}, {self.df_denom:.0f})"
-        return f"Null hypothesis: {self.null}\n{name} = {self.statistic:.3f}, p = {self.pvalue:.3g}"
 
 
 class Curves:
@@ -66,19 +40,36 @@ class Curves:
                 "This model has no curves: every coefficient is constant. See params."
             )
 
+    @cached_property
+    def written(self) -> list[Written]:
+        """Each curve's term in the formula."""
+        return written(self.recipe)
+
+    def called(self, name: Any) -> list[int]:
+        """The curves that a term or a title stands for; none for a curve's own name."""
+        if not isinstance(name, str) or name in (*self.terms.params, *self.terms.varying):
+            return []
+        return curves_called(self.recipe, name)
+
+    def each(self, names: Any) -> list[Any]:
+        """One name or several as a list, with the curves of its levels in place of a factor."""
+        self.require_curves()
+        several = isinstance(names, Iterable) and not isinstance(names, (str, Mapping))
+        found: list[Any] = []
+        for name in names if several else [names]:
+            own = self.called(name)
+            found += [self.terms.varying[j] for j in own] if len(own) > 1 else [name]
+        if not found:
+            raise SemivcError(f"The list is empty. The curves are {listing(self.terms.varying)}.")
+        return found
+
     def resolve(self, name: Any) -> tuple[Array, int]:
         """A combination's weights on parameters and curves, and its curve of widest support."""
         self.require_curves()
         terms = self.terms
-        aliases = {
-            f"s({index})": n
-            for j, n in enumerate(terms.varying)
-            if n == "Intercept"
-            for index in (terms.index[terms.curve_index[j]], self.columns(j))
-            if f"s({index})" not in terms.varying
-        }
-        spelling = aliases.get(name, name) if isinstance(name, str) else name
-        weights = combination(spelling, [*terms.params, *terms.varying])
+        if len(own := [terms.varying[j] for j in self.called(name)]) > 1:
+            raise SemivcError(f"{name!r} has several curves. Name one of {listing(own)}.")
+        weights = combination(own[0] if own else name, [*terms.params, *terms.varying])
         used = np.flatnonzero(weights[len(terms.params) :]).tolist()
         if not len(used):
             raise SemivcError(
@@ -219,7 +210,8 @@ class Curves:
         Parameters
         ----------
         name : str or dict
-            A curve, or a linear combination such as ``"x1 + x1:z1"`` or ``{"x1": 1, "x2": -1}``.
+            A curve, by its name or its term, or a linear combination such as
+            ``"x1 + x1:z1"`` or ``{"x1": 1, "x2": -1}``.
             It may include constants.
         alpha : float
             One minus the coverage.
@@ -247,129 +239,54 @@ class Curves:
         return exponentiated(band) if ratio else band
 
     def ratio(self, exponentiate: bool, deriv: int = 0) -> str:
-        """What the exponentials of effects are; empty unless they are asked for."""
+        """What the exponentials of curves are; empty unless they are asked for."""
         if exponentiate and deriv:
             raise SemivcError("exponentiate= is for a curve's values. Leave out deriv.")
-        return ratio_name(self.state, exponentiate)
+        return ratio_name(self.state, exponentiate, strict=True)
 
-    def band_at(
-        self, name: Any, points: Array, alpha: float, simultaneous: bool, deriv: int
-    ) -> pd.DataFrame:
-        """`band`, at points that have been read."""
-        check_alpha(alpha)
+    def check_deriv(self, name: Any, deriv: Any) -> None:
+        """Refuse a derivative that a combination does not have."""
         if deriv not in (0, 1, 2):
             raise SemivcError(f"deriv={deriv!r} is not available. Give 0, 1 or 2.")
-        weights, curve = self.resolve(name)
-        if deriv and self.fit.curves[curve].basis.dimension > 1:
+        basis = self.fit.curves[self.resolve(name)[1]].basis
+        if deriv and basis.dimension > 1:
             raise SemivcError(
                 f"{name!r} is a surface, which has no one derivative. Use get_margeff() for the "
                 "slope along each index."
             )
-        if deriv == 2 and self.fit.curves[curve].basis.degree < 2:
+        if deriv == 2 and basis.degree < 2:
             raise SemivcError("A kernel's curve has no second derivative. Use method='spline'.")
-        interval = self._band(weights, points, alpha, simultaneous, int(deriv))
+
+    def band_at(
+        self,
+        name: Any,
+        points: Array,
+        alpha: float,
+        simultaneous: bool,
+        deriv: int,
+        anchor: bands.Anchor | None = None,
+    ) -> pd.DataFrame:
+        """`band`, at points that have been read."""
+        check_alpha(alpha)
+        self.check_deriv(name, deriv)
+        weights, curve = self.resolve(name)
+        interval = self._band(weights, points, alpha, simultaneous, int(deriv), anchor)
         return pd.DataFrame(asdict(interval), index=self.axis(points, curve))
 
     def _band(
-        self, weights: Array, points: Array, alpha: float, simultaneous: bool, deriv: int
+        self,
+        weights: Array,
+        points: Array,
+        alpha: float,
+        simultaneous: bool,
+        deriv: int,
+        anchor: bands.Anchor | None = None,
     ) -> Interval:
         # Each point has a contrast of every coefficient, which its degrees of freedom copy.
         cells = 8 * len(points) * len(self.fit.uncertainty.cov)
         memory.require(cells, f"a band at {len(points):,} points", "Give fewer in at=.")
         fit = self.narrowed(weights)
-        return bands.band(fit, weights, points, alpha, simultaneous, deriv, self.seed)
-
-    def test_zero(self, name: Any) -> CurveTest:
-        """Test that a curve, or a combination of curves, is zero everywhere.
-
-        Parameters
-        ----------
-        name : str or dict
-
-        Returns
-        -------
-        CurveTest
-        """
-        return self._test(name, 0)
-
-    def test_constant(self, name: Any) -> CurveTest:
-        """Test that a curve, or a combination of curves, does not vary.
-
-        Parameters
-        ----------
-        name : str or dict
-
-        Returns
-        -------
-        CurveTest
-        """
-        return self._test(name, 1)
-
-    def test_linear(self, name: Any) -> CurveTest:
-        """Test that a curve, or a combination of curves, is a straight line.
-
-        Parameters
-        ----------
-        name : str or dict
-
-        Returns
-        -------
-        CurveTest
-        """
-        return self._test(name, 2)
-
-    def _slopes(self, weights: Array) -> list[int]:
-        """How many slopes of its own each curve of a combination has."""
-        shapes = self.fit.tests.shapes
-        return [int((shapes.order[shapes.owner == j] == 1).sum()) for j in np.flatnonzero(weights)]
-
-    def outcome(self, fit: Fit, weights: Array, order: int) -> Outcome:
-        """A test of shape. A surface with no slopes of its own is a plane only if it is flat."""
-        surface = fit.curves[np.flatnonzero(weights)[0]].basis.dimension > 1
-        flat = order == 2 and surface and not any(self._slopes(weights))
-        return shape_test(fit, weights, 1 if flat else order)
-
-    def _test(self, name: Any, order: int) -> CurveTest:
-        """Test that a combination is zero (order 0), constant (1) or linear (2)."""
-        weights, curve = self.resolve(name)
-        constants, weights = np.split(weights, [len(self.fit.params)])
-        if order == 0 and constants.any():
-            raise SemivcError(
-                f"test_zero takes curves only, and {name!r} has a constant. See whether its band "
-                "holds zero."
-            )
-        if len({self.terms.curve_index[j] for j in np.flatnonzero(weights)}) > 1:
-            raise SemivcError(
-                f"The curves in {name!r} differ in k or period, so their sum cannot be tested. "
-                "Give them the same, or see whether its band holds the shape."
-            )
-        index, basis = self.columns(curve), self.fit.curves[curve].basis
-        if order == 2 and self.terms.domains[self.terms.curve_index[curve]].period:
-            raise SemivcError(
-                f"{name!r} is cyclic, so it is a straight line only if it is flat. Use "
-                "test_constant."
-            )
-        null = (
-            f"the {'curve' if basis.dimension == 1 else 'surface'} {name} is "
-            + (f"zero at every {index}", f"constant in {index}", f"linear in {index}")[order]
-        )
-        if (fit := self.supports.narrowed(weights)) is None:
-            raise SemivcError(
-                f"{self.supports.nowhere(name, weights)} So it cannot be tested. Test a "
-                "combination that is one level's own curve."
-            )
-        if order < 2 and {1, 2} <= set(self._slopes(weights)):
-            raise SemivcError(
-                f"One of the surfaces in {name!r} leaves a trend to another term, so their sum "
-                "cannot be tested. See whether its band holds the shape."
-            )
-        outcome = self.outcome(fit, weights, order)
-        if np.isnan(outcome.pvalue):
-            raise SemivcError(
-                f"Whether {null} cannot be tested: the index has too few values, or the fit is "
-                "exact."
-            )
-        return CurveTest(null, **asdict(outcome))
+        return bands.band(fit, weights, points, alpha, simultaneous, deriv, self.seed, anchor)
 
     def curve_table(
         self,
@@ -397,10 +314,7 @@ class Curves:
         -------
         Summary
         """
-        self.require_curves()
-        names = (
-            self.terms.varying if names is None else [names] if isinstance(names, str) else names
-        )
+        names = self.each(self.terms.varying if names is None else names)
         curves = [self.resolve(name)[1] for name in names]
         if len({self.columns(j).names for j in curves}) != 1:
             raise SemivcError("A table needs curves of one index. Choose them with names=.")

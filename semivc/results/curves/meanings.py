@@ -34,7 +34,7 @@ def _signature(column: Column) -> tuple[Hashable, ...]:
     return tuple((name, pick if isinstance(pick, int) else None) for name, pick in column.parts)
 
 
-def _left_out(recipe: Recipe, column: Column) -> dict[str, list[object]]:
+def left_out(recipe: Recipe, column: Column) -> dict[str, list[object]]:
     """For each factor in a column, the levels that no column of its term stands for."""
     layout = recipe.layout
     term = [c for c in (*layout.varying, *layout.constant) if _signature(c) == _signature(column)]
@@ -47,7 +47,7 @@ def _left_out(recipe: Recipe, column: Column) -> dict[str, list[object]]:
     return result
 
 
-def _is_level(recipe: Recipe, j: int) -> bool:
+def is_level(recipe: Recipe, j: int) -> bool:
     """Whether curve j is the whole predictor of some rows, when other covariates are zero."""
     column = recipe.layout.varying[j]
     indicators = all(
@@ -55,7 +55,7 @@ def _is_level(recipe: Recipe, j: int) -> bool:
         for _, pick in column.parts
     )
     centred = recipe.layout.terms.centred[j]
-    return indicators and not centred and not any(_left_out(recipe, column).values())
+    return indicators and not centred and not any(left_out(recipe, column).values())
 
 
 def meaning(state: ModelState, weights: Array) -> ValueAxis:
@@ -65,11 +65,11 @@ def meaning(state: ModelState, weights: Array) -> ValueAxis:
     on_curves = weights[len(terms.params) :]
     used = np.flatnonzero(on_curves).tolist()
     column, domain = layout.varying[used[0]], terms.curve_index[used[0]]
-    levels = [j for j in used if _is_level(recipe, j)]
+    levels = [j for j in used if is_level(recipe, j)]
     if levels and np.isclose(on_curves[levels].sum(), 1):
         if state.family.carries_level:
             return ValueAxis(f"Contribution to {scale}", False, ("level", domain))
-        whole = not terms.constant and all(_is_level(recipe, j) for j in range(len(on_curves)))
+        whole = not terms.constant and all(is_level(recipe, j) for j in range(len(on_curves)))
         if whole and column.parts:
             label = f"Mean {scale}" if state.family.link_name == "identity" else scale
             return ValueAxis(label[0].upper() + label[1:], False, ("level", domain))
@@ -78,7 +78,7 @@ def meaning(state: ModelState, weights: Array) -> ValueAxis:
         return ValueAxis(f"Difference in {scale}", True, ("difference", domain))
     if not column.parts:
         return ValueAxis(f"Contribution to {scale}", False)
-    references = _left_out(recipe, column)
+    references = left_out(recipe, column)
     alike = all(_signature(layout.varying[j]) == _signature(column) for j in used)
     group = (_signature(column), domain) if references and alike else None
     if not alike or len(references) < len(column.parts):

@@ -78,7 +78,7 @@ class IndexColumns:
             *columns_of(variables.values()),
         )
 
-    def read(self, at: Any) -> Array:
+    def read(self, at: Any, option: str = "at") -> Array:
         """Points as numbers: an (n,) array for one column, and otherwise (n, columns)."""
         table, count = as_table(at), len(self.names)
         if table is not None and self.found_in(table):
@@ -89,8 +89,10 @@ class IndexColumns:
         elif table is None and np.ndim(at) == 2 and np.shape(at)[1] == count:
             columns = [column for _, column in pd.DataFrame(at).items()]
         else:
-            raise DataError(f"at= must be a DataFrame with the columns {listing(self.names)}.")
-        numbers = [_numbers(*each) for each in zip(columns, self.names, self.variables)]
+            raise DataError(
+                f"{option}= must be a DataFrame with the columns {listing(self.names)}."
+            )
+        numbers = [_numbers(*each, option) for each in zip(columns, self.names, self.variables)]
         return numbers[0] if count == 1 else np.column_stack(numbers)
 
     def label(self, position: int, values: Array) -> pd.Index:
@@ -116,7 +118,7 @@ class IndexColumns:
         return pd.MultiIndex.from_arrays([self.label(i, u) for i, u in enumerate(points.T)])
 
 
-def _numbers(values: Any, name: str, variable: Variable | None) -> Array:
+def _numbers(values: Any, name: str, variable: Variable | None, option: str) -> Array:
     if variable is not None and variable.origin is not None and values.dtype.kind not in "iuf":
         values = pd.Series(variable.days(values))
     points = np.array([])
@@ -124,6 +126,6 @@ def _numbers(values: Any, name: str, variable: Variable | None) -> Array:
         points = pd.to_numeric(values, errors="coerce").to_numpy(float, na_value=np.nan)
     if not len(points) or not np.isfinite(points).all():
         raise DataError(
-            f"at= must be finite values of {name!r}, not {listing(values.tolist(), 3)}."
+            f"{option}= must be finite values of {name!r}, not {listing(values.tolist(), 3)}."
         )
     return points

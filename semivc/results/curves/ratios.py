@@ -34,14 +34,22 @@ def name_for_link(link: str, response: str, counts: bool) -> str:
     return names[link]
 
 
-def ratio_name(state: ModelState, exponentiate: bool) -> str:
-    """The same for a model; empty unless the exponentials are asked for."""
+def ratio_name(state: ModelState, exponentiate: bool, strict: bool = False) -> str:
+    """The same for a model; empty unless the exponentials are asked for.
+
+    With `strict`, a response that is not plainly a logarithm is refused, and not just doubted.
+    """
     check_flag("exponentiate", exponentiate)
     if not exponentiate:
         return ""
-    family = state.family
+    family, response = state.family, state.recipe.layout.terms.response
+    if strict and family.link_name == "identity" and not _LOGGED.fullmatch(response):
+        raise SemivcError(
+            f"A curve is a difference in {response!r}, so its exponential is not a ratio. Leave "
+            "out exponentiate. For ratios use a log link, or write the response as log(...)."
+        )
     counts = family.support.discrete and not family.takes_trials
-    return name_for_link(family.link_name, state.recipe.layout.terms.response, counts)
+    return name_for_link(family.link_name, response, counts)
 
 
 def exponentiated(frame: pd.DataFrame) -> pd.DataFrame:

@@ -38,7 +38,7 @@ def _shown_levels(state: ModelState, factor: int, levels: Any) -> tuple[Array, p
         at = match(wanted, labels.tolist())
         if not len(at) or (at < 0).any():
             raise DataError(
-                f"levels= takes levels of {name}, such as {listing(labels.tolist(), 3)}."
+                f"Choose among the levels of {name}, such as {listing(labels.tolist(), 3)}."
             )
     return at, pd.Index(labels[at].tolist(), name=name, tupleize_cols=False), note
 
@@ -96,7 +96,7 @@ def random_curves(
     return [_panel(curves, c, levels, alpha) for c in random if name in (None, c.name)]
 
 
-def cluster_means(lines: MeanLines, factor: int) -> Trajectories:
+def cluster_means(lines: MeanLines, factor: int, levels: Any) -> Trajectories:
     """The mean response, and each cluster's own from its predicted effects and its covariates."""
     state, fit, terms = lines.population.state, lines.population.margins.fit, lines.terms
     assert state.sample is not None
@@ -106,10 +106,10 @@ def cluster_means(lines: MeanLines, factor: int) -> Trajectories:
             "A line for each cluster needs a quantity as x, and a response that is not ordinal. "
             "Use predict(random_effects=True)."
         )
-    lines.settle_seasons(None)
+    lines.settle_seasons()
     overall, factors = lines.along(grid, {}), state.sample.design.factors
     codes = state.sample.in_input_order(factors[factor].codes)
-    at, labels, left_out = _shown_levels(state, factor, None)
+    at, labels, left_out = _shown_levels(state, factor, levels)
     effects = {
         k: fit.variances.effects[k][factors[factor].parents(outer)]
         for k, outer in enumerate(factors)
@@ -128,5 +128,5 @@ def cluster_means(lines: MeanLines, factor: int) -> Trajectories:
     observed, moved = lines.observed(overall.offset)
     observed["cluster"] = pd.Index(at).get_indexer(codes)
     (band,), rows = lines.bands(overall, axis), observed[observed["cluster"] >= 0]
-    note = f"{lines.note(None, moved)} Each cluster is at its own covariates.{left_out}"
+    note = f"{lines.note((), moved)} Each cluster is at its own covariates.{left_out}"
     return Trajectories(band, pd.DataFrame(own, axis, labels), lines.ylabel, "", note, rows)

@@ -15,6 +15,8 @@ _KINDS = {
     "SingleIndex": "Single-Index ",
 }
 
+SHAPES_NOTE = "P(zero), P(const) and P(linear) test that a whole curve has that shape."
+
 
 class Description:
     """A fit's methods, sizes and cautions, in words."""
@@ -107,7 +109,7 @@ class Description:
         if options and options.reml is False and self.state.family.linear:
             notes.append("The variances are estimated by maximum likelihood, and not by REML.")
         if fit.curves:
-            notes.append("P(zero), P(const) and P(linear) test that a whole curve has that shape.")
+            notes.append(SHAPES_NOTE)
         if terms.single:
             which = f"that of {terms.single[terms.leading]}" if terms.leading else "the first one"
             notes.append(f"Index coefficients have unit length, {which} positive.")

@@ -14,7 +14,6 @@ from semivc.errors import DataError, SemivcError, choose
 from semivc.inference.curves import Profile, Smoothness
 from semivc.inference.record import Search
 from semivc.reports.figures import (
-    canvas,
     caterpillar,
     caveats,
     curves,
@@ -24,11 +23,13 @@ from semivc.reports.figures import (
     smoothness,
     trajectories,
 )
+from semivc.reports.figures.look import AUTO, Look
 from semivc.results.curves.curves import Curves
 from semivc.results.curves.ratios import exponentiated
-from semivc.results.display import cluster_curves, panels
+from semivc.results.display import cluster_curves, overlays, panels
 from semivc.results.display.labels import as_text
-from semivc.results.display.mean_lines import MeanLines, mean_panels
+from semivc.results.display.mean_groups import mean_panels, read_by
+from semivc.results.display.mean_lines import MeanLines
 from semivc.results.effects import GroupEffects
 from semivc.results.fitted import Fitted
 from semivc.results.margins.population import Population
@@ -58,52 +59,85 @@ class Figures:
         labels: Sequence[str] | str | None = None,
         at: Any = None,
         exponentiate: bool = False,
+        kind: str = "both",
+        reference: float | str | None = AUTO,
+        constant: bool | str = False,
+        residuals: bool = False,
+        distribution: str | None = "rug",
+        notes: bool = True,
     ) -> Any:
         """Plot each curve with its pointwise and simultaneous bands, and each surface as a map.
 
-        The curves of a factor's levels share a scale.
+        The curves of a factor's levels share a scale. A baseline is drawn at typical values of
+        the other covariates, which the figure states; ``{"Intercept": 1}`` draws it at zero.
 
         Parameters
         ----------
         names : str or list, optional
-            Curves or combinations. By default all the curves; if there are none, the constants.
+            Curves, combinations or factors. By default all the curves; if there are none, the
+            constants.
         alpha : float
         deriv : {0, 1, 2}
         ax : Axes or list of Axes, optional
             Curves that are already there stay in view, and a legend tells them apart.
         overlay : bool
-            Draw the curves of a factor's levels in one panel, with a legend and their
-            simultaneous bands. Curves that are chosen by `names` share a panel for each index.
+            Draw the curves of a factor's levels in one panel, with a legend. Curves that are
+            chosen by `names` share a panel for each index.
         labels : str or list of str, optional
             What to call each curve in its title or legend.
         at : array_like, dict or DataFrame, optional
-            The index values to draw, as in `curves`; by default each curve's own data. A dict or
+            The two ends of the range to draw, or more index values, as in `curves`. A dict or
             frame concerns the indices that it names. A surface is drawn in their rectangle.
         exponentiate : bool
             Draw odds, rate or hazard ratios, on a logarithmic axis.
+        kind : {"both", "simultaneous", "pointwise"}
+            The bands. Overlaid curves and surfaces have room for one: by default the simultaneous.
+        reference : float or None
+            Where to draw a line, or what a surface is hatched against, on the scale that is
+            drawn. By default the value of no effect.
+        constant : bool or "linear"
+            Add the estimate and interval from refitting the model with this curve constant, or
+            straight. The other curves still vary.
+        residuals : bool
+            Add partial residuals, net of any random or fixed effects. For a continuous
+            covariate, or a discrete or censored response, they are weighted means in bins.
+        distribution : {"rug", "histogram", None}
+            How to show where the rows lie. A result without its data has no rug.
+        notes : bool
+            False leaves out advice, the fit's warnings and the bands' dotted centre.
 
         Returns
         -------
         Figure
+
+        Examples
+        --------
+        >>> import semivc
+        >>> cows = semivc.datasets.load("milk")
+        >>> res = semivc.model("protein ~ vc(1 + Diet, Time) + (1|Cow)", cows).fit()
+        >>> figure = res.plot("Diet", kind="simultaneous", constant=True, notes=False)
         """
         ratio = self.curves.ratio(exponentiate, deriv)
+        look = Look(alpha, kind, reference, constant, residuals, distribution, notes, bool(ratio))
         if names is None and not self.terms.varying and at is None:
-            return self._marked(self._plot_constants(alpha, ax, ratio), ax)
-        self.curves.require_curves()
-        wanted = _listed(self.terms.varying if names is None else names)
-        titles = None if labels is None else _listed(labels)
-        shown = panels.gather(self.curves, wanted, titles, alpha, deriv, at)
-        shown = [panels.as_ratios(one, ratio) for one in shown] if ratio else shown
+            figure = self._plot_constants(look, ax, ratio)
+            return self._marked(figure, ax) if notes else figure
+        wanted = self.curves.each(self.terms.varying if names is None else names)
+        titles = [labels] if isinstance(labels, str) else labels
+        made = panels.Panels(self.curves, self.effects.digest, look, deriv)
+        shown = made.gather(wanted, titles, at)
+        shown = [overlays.as_ratios(one, ratio) for one in shown] if ratio else shown
         groups = {one.axis.group for one in shown}
         one_factor = len(groups) == 1 and None not in groups
         if overlay or (one_factor and ax is not None and np.size(ax) == 1):
-            shown = panels.overlaid(shown, by_index=names is not None)
-        return self._marked(curves.draw(shown, alpha, ax), ax)
+            shown = overlays.overlaid(shown, by_index=names is not None)
+        figure = curves.draw(shown, look, ax)
+        return self._marked(figure, ax) if notes else figure
 
     def plot_predictions(
         self,
         x: str,
-        by: str | None = None,
+        by: Any = None,
         *,
         at: Mapping[str, Any] | None = None,
         random_effects: bool | str = False,
@@ -119,10 +153,11 @@ class Figures:
         ----------
         x : str
             A column of the data that the mean depends on: a quantity, a date or a factor.
-        by : str, optional
+        by : str, dict or list, optional
             Draw a line for each level of this factor, over the range of that level's data. A
             quantity is shown at a low, a middle and a high value. The grouping factor of a bar
-            or ``fe`` term gives each cluster's own line.
+            or ``fe`` term gives each cluster's own line. A dict chooses the values, as in
+            ``{"dose": [1, 2]}``. A second column, as in ``["dose", "sex"]``, gives panels.
         at : dict, optional
             Values at which to hold other columns.
         random_effects : {False, "average"}
@@ -138,20 +173,29 @@ class Figures:
         check_alpha(alpha)
         population = Population(self.fitted, random_effects, effects=True)
         lines = MeanLines(population, x, at, alpha)
-        if isinstance(by, str) and by in self.terms.factors:
-            panel = cluster_curves.cluster_means(lines, self.terms.factors.index(by))
+        columns, factors = read_by(by), self.terms.factors
+        if len(columns) == 1 and isinstance(name := columns[0][0], str) and name in factors:
+            panel = cluster_curves.cluster_means(lines, factors.index(name), columns[0][1])
             return self._marked(trajectories.draw([panel], ax), ax)
-        return self._marked(predictions.draw(*mean_panels(lines, by), ax), ax)
+        return self._marked(predictions.draw(*mean_panels(lines, columns), ax), ax)
 
-    def _plot_constants(self, alpha: float, ax: Any, ratio: str) -> Any:
-        frame = self.parameters.conf_int(alpha).set_axis(["lower", "upper"], axis=1)
+    def _plot_constants(self, look: Look, ax: Any, ratio: str) -> Any:
+        of_curves = look.kind == "simultaneous" or look.distribution == "histogram"
+        if of_curves or look.constant or look.residuals:
+            raise SemivcError(
+                "This model has no curves, so plot() shows its constants' intervals. Leave out "
+                "kind, constant, residuals and distribution."
+            )
+        frame = self.parameters.conf_int(look.alpha).set_axis(["lower", "upper"], axis=1)
         frame["estimate"] = self.fit.params
         # An intercept is on another scale than the effects, and would squeeze them together.
         frame = frame.drop("Intercept", errors="ignore") if len(frame) > 1 else frame
-        xlabel = f"{ratio.capitalize() or 'Estimate'} and {canvas.percent(alpha)} interval"
+        xlabel = f"{ratio.capitalize() or 'Estimate'} and {look.band_name('interval')}"
+        null = look.null(True)
         if ratio:
-            return intervals.draw(exponentiated(frame), ax, xlabel, null=1, ratios=True)
-        return intervals.draw(frame, ax, xlabel, title="No coefficient varies")
+            return intervals.draw(exponentiated(frame), ax, xlabel, null=null, ratios=True)
+        title = "No coefficient varies" if look.notes else ""
+        return intervals.draw(frame, ax, xlabel, title=title, null=null)
 
     def plot_bandwidth(self, ax: Any = None) -> Any:
         """Plot the criterion that chose the smoothness: cross-validation, or REML for each curve.
@@ -210,7 +254,8 @@ class Figures:
         resid = pd.Series(fit.rows.standardized, name=kind)
         against = {"": pd.Series(family.mean(fit.rows.eta), name="Fitted value")}
         for j in range(len(fit.curves)):
-            against = {**against, **panels.index_columns(self.curves, sample, j)}
+            points = panels.index_points(self.curves, sample, j)
+            against = {**against, **self.curves.axis(points, j).to_frame(index=False)}
         normal = [resid.rename("Residuals")] if family.support == REAL or quantile else []
         normal += self._effect_columns()
         return self._marked(diagnostics.draw(resid, list(against.values()), normal))
@@ -283,7 +328,3 @@ class Figures:
             for j, values in zip(terms.random_columns(k), self.fit.variances.effects[k].T)
             if not terms.random_wiggles[j]
         ]
-
-
-def _listed(names: Any) -> list[Any]:
-    return [names] if isinstance(names, (str, dict)) else list(names)

@@ -26,6 +26,13 @@ def as_text(index: pd.Index) -> list[list[str]]:
     return [list(entry) for entry in zip(*levels)]
 
 
+def worded(value: Any, digits: int = 6) -> str:
+    """One number, date or label as text."""
+    if isinstance(value, pd.Timestamp):
+        return str(value.tz_localize(None).round("s")).removesuffix(" 00:00:00")
+    return numerals([value], digits=digits)[0] if isinstance(value, float) else str(value)
+
+
 def variables_of(name: str) -> list[str]:
     """The variables of an interaction. A colon inside brackets belongs to its variable."""
     parts, depth = [""], 0

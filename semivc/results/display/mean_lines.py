@@ -2,69 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass, fields, replace
-from functools import partial
+from collections.abc import Mapping, Sequence
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from semivc.core import limits, linalg
+from semivc.core import linalg
 from semivc.core.design import Covariates
-from semivc.core.families import Response
 from semivc.core.linalg import Array
-from semivc.core.numerals import numerals
 from semivc.errors import SemivcError, warn
 from semivc.formula.design import aliases
 from semivc.inference.bands import linear_predictor
 from semivc.reports.figures import canvas
-from semivc.reports.figures.predictions import Mean, MeanPanel
+from semivc.results.display.labels import worded
 from semivc.results.margins.population import Population
-from semivc.results.margins.scenarios import Scenario, as_column, as_numbers, estimable
-
-_FEW_VALUES = 7  # as many as there are colours, so that each value's line has its own
-
-
-@dataclass(frozen=True)
-class _Group:
-    """One level of `by`: its name, its rows, and the value that its line is drawn at."""
-
-    name: str
-    rows: Array
-    value: Mapping[Any, pd.Series]
-
-
-def _worded(value: Any) -> str:
-    if isinstance(value, pd.Timestamp):
-        return str(value.tz_localize(None).round("s")).removesuffix(" 00:00:00")
-    return numerals([value], digits=6)[0] if isinstance(value, float) else str(value)
-
-
-def _groups(data: Scenario, by: Any) -> list[_Group]:
-    """A factor's levels, a quantity's few values, or else the middles of its thirds."""
-    if by is None:
-        return [_Group("", np.arange(data.nobs), {})]
-    if by in data.factors:
-        values, codes = data.factors[by].values, data.codes(by)
-        what = f"lines, one for each level of {by!r}"
-        limits.check(
-            len(values), canvas.MOST_LINES, what, "Pick a level with at=, or swap x and by."
-        )
-    else:
-        numbers = as_numbers(column := data.columns[by], column)
-        if len(middles := np.unique(numbers)) > _FEW_VALUES:
-            middles = np.quantile(numbers, [1 / 6, 1 / 2, 5 / 6], method="nearest")
-            # Rounded at the second significant figure of their range, for the legend.
-            digits = 1 - int(np.floor(np.log10(np.ptp(middles) or np.ptp(numbers))))
-            middles = np.unique(middles.round(digits).clip(numbers.min(), numbers.max()))
-        values = as_column(middles, column)
-        codes = np.searchsorted((middles[1:] + middles[:-1]) / 2, numbers)
-    names = map(_worded, values)
-    return [
-        _Group(name, np.flatnonzero(codes == i), {by: values.iloc[[i]]})
-        for i, name in enumerate(names)
-    ]
+from semivc.results.margins.scenarios import as_column, as_numbers, estimable
 
 
 class MeanLines:
@@ -83,7 +37,7 @@ class MeanLines:
         if self.x in self.fixed:
             raise SemivcError(f"{x!r} runs along the axis, so at= cannot fix it. Leave it out.")
 
-    def settle_seasons(self, by: Any) -> None:
+    def settle_seasons(self, by: Sequence[Any] = ()) -> None:
         """Fix other cyclic indices where the predictor is at its average over the cycle.
 
         Their means would not do: the mean month is midsummer.
@@ -91,7 +45,7 @@ class MeanLines:
         grid = self.grid(np.arange(self.data.nobs))[0]
         middle, fit = {self.x: grid.iloc[[len(grid) // 2]]}, self.population.margins.fit
         for name, column in self.data.columns.items():
-            if name in (self.x, by, *self.fixed, *self.data.factors):
+            if name in (self.x, *by, *self.fixed, *self.data.factors):
                 continue
             if period := self.data.period(name):
                 numbers = as_numbers(column, column)
@@ -193,13 +147,13 @@ class MeanLines:
             if warning:
                 warn(gap)
 
-    def note(self, by: Any, moved: bool) -> str:
+    def note(self, by: Sequence[Any], moved: bool) -> str:
         """What the lines are, in words."""
         recipe, population = self.data.recipe, self.population
         used = (v for v in recipe.needed(False).values() if v.name not in recipe.layout.offsets)
         columns = dict.fromkeys(column for variable in used for column in variable.columns.values())
-        others = [str(c) for c in columns if c not in (self.x, by, *self.fixed)]
-        held = [f"{column} = {_worded(value.iloc[0])}" for column, value in self.fixed.items()]
+        others = [str(c) for c in columns if c not in (self.x, *by, *self.fixed)]
+        held = [f"{column} = {worded(value.iloc[0])}" for column, value in self.fixed.items()]
         if population.typical_unit:
             others.append("fixed effect")
         if others:
@@ -220,37 +174,3 @@ class MeanLines:
         outcome = self.population.outcome
         plain = self.family.link_name == "identity" and not self.family.censoring
         return self.terms.response if plain else outcome[0].upper() + outcome[1:]
-
-
-def mean_panels(lines: MeanLines, by: Any) -> tuple[list[MeanPanel], str]:
-    """The panels, with a line for each level of `by`, and a note on what they show."""
-    by = None if by is None else lines.identified(by, "by=")
-    if by is not None and by in (lines.x, *lines.fixed):
-        raise SemivcError(f"by={by!r} is also x or in at=. Give each column one role.")
-    lines.settle_seasons(by)
-    family, by_group = lines.family, []
-    for group in _groups(lines.data, by):
-        grid, axis = lines.grid(group.rows)
-        x = lines.along(grid, group.value)
-        observed, moved = lines.observed(x.offset)
-        rows, bands = observed.iloc[group.rows], lines.bands(x, axis)
-        shares = [rows.assign(y=rows["y"] == k) for k in range(len(family.categories))] or [rows]
-        by_group.append([Mean(group.name, *pair) for pair in zip(bands, shares)])
-
-    binary = family.outcomes_in_rows(Response(*observed[["y", "weight"]].to_numpy().T)) is not None
-    note = lines.note(by, moved)
-    if family.support.discrete:
-        note += " Circles: the data's means in bins."
-    if observed["bound"].any():
-        note += " Triangles: censored rows."
-    panel = partial(MeanPanel, points=not binary, bins=family.support.discrete)
-    by_category, response = list(zip(*by_group)), lines.terms.response
-    if not family.categories:
-        return [panel(by_category[0], lines.ylabel, str(by))], note
-    if by is None:
-        means = (replace(one, name=str(name)) for name, one in zip(family.categories, by_group[0]))
-        return [panel(tuple(means), "Probability", response)], note
-    titles = (f"{response} = {name}" for name in family.categories)
-    return [
-        panel(own, "Probability", str(by), title=t) for t, own in zip(titles, by_category)
-    ], note

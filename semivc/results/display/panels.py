@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, cast
 
@@ -14,22 +14,24 @@ from semivc.core.linalg import Array
 from semivc.errors import SemivcError
 from semivc.formula.sample import Sample
 from semivc.reports.figures import canvas
+from semivc.reports.figures.binning import binned
 from semivc.reports.figures.curves import CurvePanel, Line
+from semivc.reports.figures.look import Look
 from semivc.reports.figures.surfaces import SurfacePanel
+from semivc.results.curves.companions import departures, simpler_fit
 from semivc.results.curves.curves import Curves
 from semivc.results.curves.meanings import meaning
 from semivc.results.curves.points import as_table
-from semivc.results.curves.ratios import exponentiated
-from semivc.smoothing.smooth import ROUNDING
+from semivc.results.curves.typical import Baselines, Taken, anchor
+from semivc.results.digest import Digest
+from semivc.smoothing.smooth import GRID, ROUNDING
 from semivc.smoothing.surface import Surface
 
 Panel = CurvePanel | SurfacePanel
 
 
-def index_columns(
-    curves: Curves, sample: Sample, curve: int, start: float | None = None
-) -> pd.DataFrame:
-    """Each fitted row's place on a curve's domain, as numbers, dates or durations.
+def index_points(curves: Curves, sample: Sample, curve: int, start: float | None = None) -> Array:
+    """Each fitted row's place on a curve's domain.
 
     A cycle is wrapped into the period from `start`, by default the curve's own.
     """
@@ -38,16 +40,7 @@ def index_columns(
     if domain.period and points.ndim == 1:
         start = curves.fit.curves[curve].support[0] if start is None else start
         points = points - domain.period * np.floor((points - start) / domain.period + ROUNDING)
-    return curves.axis(points, curve).to_frame(index=False)
-
-
-def _places(curves: Curves, sample: Sample, curve: int, used: Array, shown: Array) -> pd.DataFrame:
-    """The places of some of the rows that inform the curves `used`, among the points `shown`."""
-    places = index_columns(curves, sample, curve, shown.min())
-    places = places[sample.design.x.varying[:, used].any(axis=1)]
-    if places.shape[1] == 2:
-        return places.iloc[canvas.thinned(len(places), 2000)]
-    return places.sort_values(list(places)).iloc[canvas.thinned(len(places), 500)]
+    return points
 
 
 def _on_lattice(curves: Curves, curve: int, points: Array, band: pd.DataFrame) -> pd.DataFrame:
@@ -88,38 +81,26 @@ def _index_label(curves: Curves, curve: int, axis: pd.Index) -> str:
 
 
 def _points(curves: Curves, name: Any, at: Any) -> Array:
-    """Where to draw: at a curve's points in order, and on a surface's lattice between them."""
-    if at is None:
-        return curves.grid(name)
+    """Where to draw: a curve's points in order, or a surface's lattice within its data's hull."""
     weights, curve = curves.resolve(name)
-    if len((columns := curves.columns(curve)).names) == 1:
-        points = np.unique(curves.read(at, curve, curves.on_curves(weights)))
+    columns, basis = curves.columns(curve), curves.narrowed(weights).curves[curve].basis
+    points = curves.grid(name)
+    if isinstance(basis, Surface):
+        lattice = np.stack(np.meshgrid(*basis.axes, indexing="ij"), axis=-1).reshape(-1, 2)
+        points = lattice[~basis.beyond_hull(lattice)]
+    if at is None:
+        return points
+    if isinstance(basis, Surface):
+        given = columns.read(at)
+        points = points[((points >= given.min(axis=0)) & (points <= given.max(axis=0))).all(axis=1)]
+    elif len(given := np.unique(curves.read(at, curve, curves.on_curves(weights)))) == 2:
+        between = points[(points > given[0]) & (points < given[1]) & (len(points) > GRID)]
+        points = np.union1d(np.linspace(given[0], given[1], GRID), between)
     else:
-        given, grid = columns.read(at), curves.grid(name)
-        points = grid[((grid >= given.min(axis=0)) & (grid <= given.max(axis=0))).all(axis=1)]
+        points = given
     if not (len(points) and np.ptp(points, axis=0).all()):
         raise SemivcError(f"at= spans nothing of {name} to draw. Give a range of {columns}.")
     return points
-
-
-def _panel(curves: Curves, name: Any, title: str, alpha: float, deriv: int, at: Any) -> Panel:
-    (weights, curve), points = curves.resolve(name), _points(curves, name, at)
-    axis, band = meaning(curves.state, weights), curves.band_at(name, points, alpha, True, deriv)
-    sample, own = curves.state.sample, curves.on_curves(weights)
-    places = None if sample is None else _places(curves, sample, curve, own != 0, points)
-    note = _baseline_note(curves, weights)
-    if curves.supports.cautions(own, points, curve):
-        note = f"{note} Extrapolated where it has no data.".strip()
-    if points.ndim == 2:
-        lattice = _on_lattice(curves, curve, points, band)
-        return SurfacePanel(lattice, title, axis, places, note, cropped=at is not None)
-    line = Line(title, band, curves.band_at(name, points, alpha, False, deriv))
-    rug = None if places is None else pd.Index(places.iloc[:, 0])
-    if deriv:
-        title = f"{('Slope', 'Curvature')[deriv - 1]} of {title}"
-        ylabel = f"{('Derivative', 'Second derivative')[deriv - 1]} in {band.index.name}"
-        axis = replace(axis, label=ylabel, zero=True)
-    return CurvePanel((line,), title, _index_label(curves, curve, band.index), axis, rug, note)
 
 
 def _for_each(curves: Curves, names: Sequence[Any], at: Any) -> list[Any]:
@@ -130,63 +111,101 @@ def _for_each(curves: Curves, names: Sequence[Any], at: Any) -> list[Any]:
     return [at if flag or not any(named) else None for flag in named]
 
 
-def gather(
-    curves: Curves,
-    names: Sequence[Any],
-    titles: Sequence[str] | None,
-    alpha: float,
-    deriv: int,
-    at: Any,
-) -> list[Panel]:
-    """A panel for each curve or combination."""
-    if not names:
-        raise SemivcError("names= is empty. Name a curve, or leave it out to plot them all.")
-    if titles is not None and len(titles) != len(names):
-        raise SemivcError(
-            f"labels= has {len(titles)} names for {len(names)} curves. Give one each."
+class Panels:
+    """Makes the panels of one call of `plot`."""
+
+    def __init__(self, curves: Curves, digest: Digest, look: Look, deriv: int) -> None:
+        self.curves, self.digest, self.look, self.deriv = curves, digest, look, deriv
+        self.baselines, self.sample = Baselines(curves, digest), curves.state.sample
+        if look.distribution == "histogram":
+            digest.design("a histogram")
+        if deriv and (look.constant or look.residuals):
+            raise SemivcError("constant= and residuals= go with a curve's values. Leave out deriv.")
+
+    def gather(self, names: Sequence[Any], labels: Sequence[str] | None, at: Any) -> list[Panel]:
+        """A panel for each curve or combination."""
+        if labels is not None and len(labels) != len(names):
+            raise SemivcError(
+                f"labels= has {len(labels)} names for {len(names)} curves. Give one each."
+            )
+        words = map(self._words, names) if labels is None else ((str(w), str(w)) for w in labels)
+        given = zip(names, words, _for_each(self.curves, names, at))
+        return [self._panel(name, *own, where) for name, own, where in given]
+
+    def _words(self, name: Any) -> tuple[str, str]:
+        """A title, which for one curve is its term as written, and a name for a legend."""
+        if isinstance(name, Mapping):
+            return (_signed_sum(name.items()),) * 2
+        weights, curve = self.curves.resolve(name)
+        alone = np.count_nonzero(weights) == 1 == weights.sum()
+        return self.curves.written[curve].title if alone else str(name), str(name)
+
+    def _note(self, weights: Array, taken: Taken, points: Array, curve: int) -> str:
+        curves = self.curves
+        words = [taken.words or (_baseline_note(curves, weights) if self.look.notes else "")]
+        own = curves.on_curves(taken.weights)
+        beyond = points.ndim == 1 and curves.supports.cautions(own, points, curve)
+        if beyond or curves.supports.narrowed(own) is None:
+            words.append("Extrapolated where it has no data.")
+        return " ".join(words).strip()
+
+    def _panel(self, name: Any, title: str, short: str, at: Any) -> Panel:
+        curves, look, deriv = self.curves, self.look, self.deriv
+        (weights, curve), taken = curves.resolve(name), self.baselines.taken(name, deriv)
+        names = [*curves.terms.params, *curves.terms.varying]
+        drawn = {n: w for n, w in zip(names, taken.weights) if w} if taken.words else name
+        points, axis = _points(curves, drawn, at), meaning(curves.state, weights)
+        added = anchor(curves.fit, taken.averaged, self.baselines.spreads(taken.averaged))
+        bands = {
+            kind: curves.band_at(drawn, points, look.alpha, kind == "simultaneous", deriv, added)
+            for kind in look.kinds[: 1 if points.ndim == 2 else 2]
+        }
+        band, note = bands[look.kinds[0]], self._note(weights, taken, points, curve)
+        places = None
+        if self.sample is not None:
+            u, rows = self._rows(name, points, cropped=at is not None)
+            places = curves.axis(u[rows], curve)
+        if points.ndim == 2:
+            if look.constant or look.residuals:
+                raise SemivcError(
+                    f"constant= and residuals= are for curves, and {name!r} is a surface. Leave "
+                    "them out, or choose the curves with names=."
+                )
+            frame = None if places is None else places.to_frame(index=False)
+            lattice = _on_lattice(curves, curve, points, band)
+            return SurfacePanel(lattice, title, axis, frame, note, cropped=at is not None)
+        line = Line(short, bands)
+        if look.constant:
+            fit = simpler_fit(self.baselines, taken, points, look.constant == "linear", look.alpha)
+            line = replace(line, simpler=fit.set_axis(band.index))
+        if look.residuals:
+            line = self._with_residuals(line, name, points)
+        if deriv:
+            title = f"{('Slope', 'Curvature')[deriv - 1]} of {title}"
+            ylabel = f"{('Derivative', 'Second derivative')[deriv - 1]} in {band.index.name}"
+            axis = replace(axis, label=ylabel, zero=True)
+        return CurvePanel(
+            (line,), title, _index_label(curves, curve, band.index), axis, places, note
         )
-    if titles is None:
-        titles = [_signed_sum(n.items()) if isinstance(n, Mapping) else n for n in names]
-    given = zip(names, titles, _for_each(curves, names, at))
-    return [_panel(curves, name, str(title), alpha, deriv, own) for name, title, own in given]
 
+    def _rows(self, name: Any, points: Array, cropped: bool) -> tuple[Array, Array]:
+        """Each row's place, and whether it informs a combination; if `cropped`, among `points`."""
+        assert self.sample is not None
+        weights, curve = self.curves.resolve(name)
+        u = index_points(self.curves, self.sample, curve, points.min())
+        used = self.sample.design.x.varying[:, self.curves.on_curves(weights) != 0]
+        within = (u >= points.min(axis=0)) & (u <= points.max(axis=0)) | (not cropped)
+        return u, used.any(axis=1) & within.reshape(len(u), -1).all(axis=1)
 
-def _joined(together: Sequence[CurvePanel]) -> CurvePanel:
-    if len(together) > canvas.MOST_LINES:
-        raise SemivcError(
-            f"{len(together)} curves in one panel cannot be told apart; the limit is "
-            f"{canvas.MOST_LINES}. Choose some with names=."
-        )
-    first, labels = together[0], {one.axis.label for one in together}
-    rugs = [one.rug for one in together if one.rug is not None]
-    rug = rugs[0].append(rugs[1:]) if rugs else None
-    lines = tuple(line for one in together for line in one.lines)
-    label = first.axis.label if len(labels) == 1 else "Estimate"
-    axis = canvas.ValueAxis(label, any(one.axis.zero for one in together), None, first.axis.ratios)
-    note = "\n".join(dict.fromkeys(one.note for one in together if one.note))
-    return CurvePanel(lines, "", first.xlabel, axis, rug, note)
-
-
-def overlaid(shown: Sequence[Panel], by_index: bool) -> list[Panel]:
-    """One panel for the curves of each factor's levels, or for those of each index."""
-    groups: dict[Hashable, list[Any]] = {}
-    for position, one in enumerate(shown):
-        key = (one.xlabel if by_index else one.axis.group) if isinstance(one, CurvePanel) else None
-        groups.setdefault(position if key is None else key, []).append(one)
-    return [_joined(group) if len(group) > 1 else group[0] for group in groups.values()]
-
-
-def as_ratios(shown: Panel, name: str) -> Panel:
-    """A panel of exponentials. Those of an effect are ratios of this `name`."""
-    scale = re.sub(r"^(Effect on|Difference in) (log odds of |log mean )?", "", shown.axis.label)
-    effect = scale != shown.axis.label
-    label = f"{name.capitalize()} for {scale}" if effect else f"exp({scale})"
-    if unlogged := re.fullmatch(r"(Baseline of )?[Ll]og ((odds of|mean) .*)", scale):
-        label = (
-            f"Baseline {unlogged[2]}" if unlogged[1] else unlogged[2][0].upper() + unlogged[2][1:]
-        )
-    axis = replace(shown.axis, label=label, ratios=True)
-    if isinstance(shown, SurfacePanel):
-        return replace(shown, axis=axis)
-    lines = (Line(n.name, *map(exponentiated, (n.simultaneous, n.pointwise))) for n in shown.lines)
-    return replace(shown, lines=tuple(lines), axis=axis)
+    def _with_residuals(self, line: Line, name: Any, points: Array) -> Line:
+        """The line with its partial residuals."""
+        curves, (weights, curve) = self.curves, self.curves.resolve(name)
+        moves, weight, singly = departures(self.digest, curves.on_curves(weights), name)
+        u, rows = self._rows(name, points, cropped=True)
+        rows &= weight > 0
+        u, estimate = u[rows], line.bands[self.look.kinds[0]]["estimate"]
+        values = moves[rows] + np.interp(u, points, estimate)
+        if not singly and rows.any():
+            u, values = binned(u, values, weight[rows]).to_numpy().T
+        frame = pd.DataFrame({"estimate": values}, curves.axis(u, curve))
+        return replace(line, residuals=frame, binned=not singly)

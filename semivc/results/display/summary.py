@@ -16,9 +16,10 @@ from semivc.errors import SemivcError, choose
 from semivc.reports import summary as layout
 from semivc.reports.render import Report, Table
 from semivc.reports.summary import Sheet
-from semivc.results.curves.curves import Curves
-from semivc.results.curves.ratios import exponentiated
-from semivc.results.display.description import Description
+from semivc.results.curves.meanings import is_level
+from semivc.results.curves.ratios import exponentiated, ratio_name
+from semivc.results.curves.shape_tests import ShapeTests
+from semivc.results.display.description import SHAPES_NOTE, Description
 from semivc.results.fitted import Fitted
 from semivc.results.parameters import Parameters
 
@@ -29,10 +30,11 @@ class Summaries:
     """A fit's summaries and tidy frames."""
 
     def __init__(
-        self, fitted: Fitted, parameters: Parameters, curves: Curves, description: Description
+        self, fitted: Fitted, parameters: Parameters, shapes: ShapeTests, description: Description
     ) -> None:
         self.fitted, self.fit, self.terms = fitted, fitted.fit, fitted.terms
-        self.parameters, self.curves, self.description = parameters, curves, description
+        self.parameters, self.curves, self.description = parameters, shapes.curves, description
+        self.shapes = shapes
 
     def summary(
         self,
@@ -65,14 +67,14 @@ class Summaries:
             Table(None, self._header(yname)),
             Table(["Factors", "effects", "levels", "structure"], factors),
             *layout.parameters(params, len(self.terms.constant), use_t, with_df, limits),
-            layout.curves(self._curve_tests),
+            layout.curves(self._curve_tests, self._shown_names()),
             layout.components(own, self._tidy_family(alpha), limits),
             layout.components("Variance components", self._tidy_variance(alpha), limits),
         ]
         if self.fit.tests.instruments:
             tables.append(layout.first_stage(self.description.instruments.first_stage()))
         title = self.description.title() if title is None else title
-        return Report(title, self.fitted.state.recipe.formula, tables, self.description.notes())
+        return Report(title, self.fitted.state.recipe.formula, tables, self._notes())
 
     def summary2(
         self,
@@ -112,7 +114,7 @@ class Summaries:
             if len(frame):
                 frame = frame.rename_axis(None).dropna(axis=1, how="all")
                 made.add_df(frame, float_format=float_format)
-        for note in self.description.notes():
+        for note in self._notes():
             made.add_text(note)
         return made
 
@@ -148,7 +150,7 @@ class Summaries:
         }
         curves = choose("part", part, get_args(Part)) == "curves"
         frame = self._tidy_curves(alpha) if curves else sheets[part]().frame()
-        if not self.curves.ratio(exponentiate):
+        if not ratio_name(self.fitted.state, exponentiate, strict=curves):
             return frame
         if not curves and part != "params":
             raise SemivcError(f"The part {part!r} has no ratios. Leave out exponentiate.")
@@ -178,13 +180,35 @@ class Summaries:
         return Sheet(columns, list(zip(labels, *values)))
 
     @cached_property
+    def _additive(self) -> list[int]:
+        """The curves of ``s`` and ``si`` terms that hold the intercept too. Such a term has an
+        effect if its curve is not flat. Older files keep the table that they were saved with."""
+        own = enumerate(self.curves.written if self.fit.procedure.options else ())
+        return [j for j, term in own if term.additive and is_level(self.curves.recipe, j)]
+
+    def _notes(self) -> list[str]:
+        notes, names = self.description.notes(), self._shown_names()
+        if additive := ", ".join(names[j] for j in self._additive):
+            note = f"{additive} includes the intercept, so its P(zero) tests only that it is flat."
+            notes.insert(notes.index(SHAPES_NOTE) + 1, note)
+        return notes
+
+    def _shown_names(self) -> list[str]:
+        """A baseline that is written ``s(u)`` goes by that, and not by "Intercept"."""
+        names = list(self.terms.varying)
+        for j in (j for j in self._additive if names[j] == "Intercept"):
+            names[j] = f"s({self.terms.index[self.terms.curve_index[j]]})"
+        return names
+
+    @cached_property
     def _curve_tests(self) -> Sheet:
         terms, rows = self.terms, []
         for j, (name, curve) in enumerate(zip(terms.varying, self.fit.curves)):
             weights, values, tests = np.eye(len(terms.varying))[j], np.array([np.nan]), [np.nan] * 3
             if fit := self.curves.supports.narrowed(weights):
                 values = curve.basis.evaluate(curve.coef, fit.curves[j].grid())
-                tests = [self.curves.outcome(fit, weights, k).pvalue for k in range(3)]
+                tests = [self.shapes.outcome(weights, k).pvalue for k in range(3)]
+                tests[0] = tests[int(j in self._additive)]
             index = terms.index[terms.curve_index[j]]
             rows.append([name, index, values.min(), values.max(), curve.edf, *tests])
         columns = ["curve", "index", "min", "max", "edf", "p_zero", "p_constant", "p_linear"]

@@ -11,7 +11,7 @@ import pandas as pd
 from semivc.core import memory
 from semivc.core.linalg import Array
 from semivc.errors import SemivcError
-from semivc.reports.figures import canvas, caveats, intervals
+from semivc.reports.figures import canvas, caveats, effects, intervals
 from semivc.reports.render import Report, Table, number, pvalue
 from semivc.results.display.labels import as_text
 from semivc.results.parameters import Reference
@@ -42,10 +42,11 @@ class MarginalEffects:
         formula: str,
         notes: Sequence[str],
         cautions: Sequence[str] = (),
+        quantities: Sequence[Any] = (),
     ) -> None:
         self.margeff, self.index = estimates, index
         self.notes = [*notes, *(f"Warning: {caution}" for caution in cautions)]
-        self._cautions = cautions
+        self._cautions, self._quantities = cautions, quantities
         self._known_errors, self._heading, self._formula = errors, METHODS[method], formula
         self._known = np.where(np.isnan(estimates), np.nan, 1.0)
 
@@ -158,18 +159,44 @@ class MarginalEffects:
         header += [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
         return Report("Marginal Effects", self._formula, [Table(header, rows)], self.notes)
 
+    def _lines(self, alpha: float) -> dict[str, dict[str, pd.DataFrame]] | None:
+        """By effect and group, the bands along a quantity; None if they do not make lines."""
+        index, keys = self.index, list(self.index.names[:-1])
+        sizes = {i: index.get_level_values(i).nunique() for i in map(keys.index, self._quantities)}
+        if not sizes or sizes[along := max(sizes, key=sizes.__getitem__)] < 3:
+            return None
+        axis = index.get_level_values(along)
+        frame = pd.DataFrame(self.conf_int(alpha), axis, ["lower", "upper"])
+        rows: dict[str, dict[str, list[int]]] = {}
+        for row, (*values, name) in enumerate(self._labels()):
+            group = (f"{keys[i]} = {value}" for i, value in enumerate(values) if i != along)
+            rows.setdefault(f"Effect of {name}", {}).setdefault(", ".join(group), []).append(row)
+        if max(map(len, rows.values())) > canvas.MOST_LINES:
+            return None
+        frame = frame.assign(estimate=self.margeff)
+        return {
+            title: {group: frame.iloc[at].sort_index() for group, at in own.items()}
+            for title, own in rows.items()
+        }
+
     def plot(self, alpha: float = 0.05, ax: Any = None) -> Any:
-        """Plot each effect with its interval.
+        """Plot each effect with its interval; along a quantity, as a line with a band.
+
+        That is where `atexog` gives a quantity three values or more. Of several such, the one
+        with most values is the axis, and the rest have a line each, as groups and categories do.
 
         Parameters
         ----------
         alpha : float
-        ax : Axes, optional
+        ax : Axes or list of Axes, optional
 
         Returns
         -------
         Figure
         """
+        if (lines := self._lines(alpha)) is not None:
+            note = f"With {canvas.percent(alpha)} pointwise intervals. {self.notes[0]}"
+            return caveats.marked(effects.draw(lines, self._heading, note, ax), ax, self._cautions)
         names = [
             ", ".join([name, *(f"{key} = {value}" for key, value in zip(self.index.names, rest))])
             for *rest, name in self._labels()

@@ -316,4 +316,5 @@ class MarginalAnalysis:
         if at == "all":
             return MarginalEffects(table.T, index, None, *described)
         errors = Reference(Contrasts(self.fitted.fit, table[:, 0], table[:, 1:]), self.fitted.use_t)
-        return MarginalEffects(table[:, 0], index, errors, *described)
+        quantities = [c for c in settings if c in keys and c not in population.reference.factors]
+        return MarginalEffects(table[:, 0], index, errors, *described, quantities)

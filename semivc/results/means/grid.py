@@ -49,7 +49,7 @@ def typical_columns(fitted: Fitted) -> dict[Any, TypicalColumn]:
     return found
 
 
-def _outline(recipe: Recipe, typical: Mapping[Any, TypicalColumn], random: bool) -> Scenario:
+def outline_of(recipe: Recipe, typical: Mapping[Any, TypicalColumn], random: bool) -> Scenario:
     """A scenario of no rows, whose columns say only what the levels and ranges are."""
     needed = recipe.needed(random)
     names = dict.fromkeys(
@@ -115,7 +115,7 @@ class Grid:
         random: bool,
     ) -> Grid:
         """Read the arguments of ``marginal_means``."""
-        outline = _outline(recipe, typical, random)
+        outline = outline_of(recipe, typical, random)
 
         def listed(given: Any, option: str) -> list[Any]:
             given = given if isinstance(given, (list, tuple)) else [] if given is None else [given]

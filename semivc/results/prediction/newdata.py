@@ -58,20 +58,24 @@ class ChosenEffects:
                 )
         return cls(tuple(k for k, name in enumerate(terms.factors) if not names or name in names))
 
-    def added(self, request: Request, rows: NewRows) -> Array | float:
-        """What they add to the predictor, for rows that were read with these `factors`."""
-        fitted, terms = request.fitted, request.fitted.terms
-        total: Array | float = 0.0
+    def each(self, request: Request, rows: NewRows) -> list[Array]:
+        """What each adds to the predictor, for rows that were read with these `factors`."""
+        fitted, terms, parts = request.fitted, request.fitted.terms, []
         for k, levels in zip(self.factors, rows.levels):
             if (levels < 0).any():
                 _warn_of_unknown_levels(fitted.state, terms.factors[k], levels)
             own = fitted.fit.variances.effects[k][np.maximum(levels, 0)]
             own[levels < 0], own[levels == LEFT_OUT] = 0, np.nan
             columns = 1 if terms.absorbed else rows.x.random[:, terms.random_columns(k)]
-            total = total + (own * columns).sum(axis=1)
+            parts.append((own * columns).sum(axis=1))
         if terms.absorbed and request.given is not None:
-            total = np.where(self._unconnected(fitted, rows), np.nan, total)
-        return total
+            unconnected = self._unconnected(fitted, rows)
+            parts = [np.where(unconnected, np.nan, part) for part in parts]
+        return parts
+
+    def added(self, request: Request, rows: NewRows) -> Array | float:
+        """What they add together."""
+        return sum(self.each(request, rows), 0.0)
 
     def _unconnected(self, fitted: Fitted, rows: NewRows) -> Array:
         """The rows whose fixed effects lie in different connected sets, and so have no sum."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from numbers import Integral, Real
 from typing import Any
 
@@ -21,6 +22,7 @@ from semivc.results.digest import Digest
 from semivc.results.fitted import Fitted
 from semivc.results.prediction.intervals import Prediction
 from semivc.results.prediction.newdata import ChosenEffects, Request, pad_missing
+from semivc.results.prediction.parts import term_parts
 
 
 class Predictions:
@@ -90,10 +92,11 @@ class Predictions:
             gives the mean over their distribution, which describes the population; under a
             non-linear link the two differ. True adds each known cluster's random or fixed
             effects, and the names of grouping factors add only theirs. A new cluster's are zero.
-        which : {"mean", "linear"}
-            The response's scale or the linear predictor's. For an ordinal response ``"mean"``
-            or ``"prob"`` gives each category's probability, ``"cumprob"`` their running sums,
-            and ``"score"`` the expected score, as in `fittedvalues`.
+        which : {"mean", "linear", "terms", "index"}
+            The response's scale or the linear predictor's; a column for each term, which add up
+            to the linear predictor; or the values of a single index. For an ordinal response
+            ``"mean"`` or ``"prob"`` gives each category's probability, ``"cumprob"`` their running
+            sums, and ``"score"`` the expected score, as in `fittedvalues`.
         transform : bool
             If False, the new rows are the columns of `params` already. Not with curves.
         offset, exposure : array_like, optional
@@ -101,16 +104,24 @@ class Predictions:
 
         Returns
         -------
-        Series, or a DataFrame with a column for each category
+        Series, or a DataFrame with a column for each category or term
         """
         fit, terms, family = self.fit, self.terms, self.family
         ordinal = ["prob", "cumprob", "score"] if family.categories else []
-        choose("which", which, ["mean", "linear", *ordinal])
+        choose("which", which, ["mean", "linear", "terms", "index", *ordinal])
+        if which == "index" and not terms.single:
+            raise SemivcError("which='index' is for a model with an si(...) term. This has none.")
         effects = ChosenEffects.named(terms, random_effects)
-        average = effects.average and which != "linear" and family.link_name != "identity"
+        average = effects.average and which in ("mean", *ordinal) and family.link_name != "identity"
         random = average or bool(effects.factors and terms.random)
         request = Request(self.fitted, data, exog, transform, offset, exposure)
         rows = request.rows(random, effects.factors)
+        if which == "index":
+            values = pad_missing(replace(rows, inestimable=None), fit.index_values(rows.x)[:, -1])
+            return pd.Series(values, index=rows.labels, name="index")
+        if which == "terms":
+            parts = term_parts(request, rows, effects)
+            return pd.DataFrame({n: pad_missing(rows, a) for n, a in parts.items()}, rows.labels)
         eta = bands.linear_predictor(fit, rows.x, terms) + effects.added(request, rows)
         if which == "linear":
             return pd.Series(pad_missing(rows, eta), index=rows.labels)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from semivc.formula.outline import Fingerprint, Outline, TypicalColumn
+from semivc.inference.averages import Spread
 from semivc.inference.explained import Explained
 from semivc.storage.schema.entry import Entry
 
@@ -12,5 +13,6 @@ ENTRIES = {
     ),
     "response": Entry(Fingerprint, "name sums counts successes"),
     "typical_column": Entry(TypicalColumn, "values factor binary absorbed"),
+    "spread": Entry(Spread, "points weights"),
     "explained": Entry(Explained, "icc marginal conditional usual within"),
 }
