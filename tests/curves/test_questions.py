@@ -6,6 +6,7 @@ import patsy
 import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
+from scipy import linalg
 
 import semivc
 from tests.curves.tools import INDEX, SPLINE, data, fit
@@ -63,12 +64,31 @@ def test_one_value_has_the_pointwise_interval(formula, model, options, deriv):
     assert_allclose(found.conf_int(), band[["lower", "upper"]], atol=1e-2 * found.sd[0])
 
 
+def test_a_change_has_the_errors_of_the_roughest_fit():
+    """The Bayesian interval, with dense matrices, at the upper limit of REML's variance."""
+    own, d = fit("y ~ s(u) + z", cov_type="model"), data()
+    basis, shapes = own._fit.uncertainty.bases[0], own._fit.tests.shapes
+    x = np.column_stack([d.z, basis.matrix(d.u.to_numpy()) @ shapes.matrix])
+    lines, wiggles = x[:, shapes.order < 2], x[:, shapes.order == 2]
+    rest = linalg.null_space(lines.T)
+    sizes, axes = np.linalg.eigh(rest.T @ wiggles @ wiggles.T @ rest)
+    variances = own.scale + np.outer(grid := np.geomspace(1e-3, 1e5, 4000), sizes.clip(0))
+    deviance = (np.log(variances) + (d.y.to_numpy() @ rest @ axes) ** 2 / variances).sum(axis=1)
+    ridge = own.scale / grid[deviance < deviance.min() + 3.84][-1] * (shapes.order == 2)
+    inverse = np.linalg.inv(x.T @ x + np.diag(ridge))
+    row = np.append(0, [-1, 1] @ basis.matrix(np.array([0.1, 0.6])) @ shapes.matrix)
+    found = own.curve_contrast("s(u)", [0.1, 0.6], [-1, 1])
+    expected = [row @ inverse @ x.T @ d.y, np.sqrt(own.scale * row @ inverse @ row)]
+    assert_allclose([found.conf_int().mean(), *found.sd], expected, rtol=0.01)
+
+
 def test_the_average_slope_is_the_change_over_the_stretch(res):
     change = res.curve_contrast("f[T.b] - f[T.c]", [0.2, 0.7], [-2, 2])
     slope = res.curve_average("f[T.b] - f[T.c]", (0.2, 0.7), deriv=1)
     assert_allclose(_numbers(slope), _numbers(change), rtol=2e-2)
 
 
+@pytest.mark.filterwarnings("ignore:.*extrapolated")
 def test_a_surface_is_averaged_over_its_rows_or_a_rectangle():
     own, d = fit("y ~ vc(x, u, w) + z"), data()
     assert_allclose(own.curve_average("x").effect, own.curves(d[["u", "w"]]).x.mean())

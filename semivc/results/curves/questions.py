@@ -9,9 +9,11 @@ import pandas as pd
 from statsmodels.stats.contrast import ContrastResults
 
 from semivc.core.linalg import Array
+from semivc.core.options import Options
 from semivc.errors import DataError, SemivcError, listing
 from semivc.inference import bands
 from semivc.inference.averages import Spread
+from semivc.inference.guarded import guarded
 from semivc.results.curves.curves import Curves
 from semivc.results.curves.regions import excluded_stretches
 from semivc.results.digest import Digest
@@ -71,16 +73,26 @@ class CurveQuestions:
         self, name: Any, points: Array, weights: Array, deriv: int, label: str
     ) -> ContrastResults:
         self.curves.check_deriv(name, deriv)
-        found = bands.sums(self.fit, self.curves.resolve(name)[0], points, weights, int(deriv))
+        whole = self.curves.resolve(name)[0]
+        found = bands.sums(self.fit, whole, points, weights, int(deriv))
+        if not found.places and self._smoothed(self.curves.on_curves(whole)):
+            found = guarded(found, len(self.curves.terms.constant))
         return CurveContrast(Reference(found, self.digest.fitted.use_t), label)
+
+    def _smoothed(self, weights: Array) -> bool:
+        """Whether a combination is smoothed along an index that is given, and not estimated."""
+        terms, options = self.curves.terms, self.fit.procedure.options or Options()
+        given, used = options.own_penalties(terms.varying), np.flatnonzero(weights).tolist()
+        exact = all(given.get(j, options.common_penalty) in (0, np.inf) for j in used)
+        return not exact and used[0] not in terms.on_single
 
     def curve_contrast(
         self, name: Any, at: Any, weights: Any, *, deriv: int = 0
     ) -> ContrastResults:
         """Estimate and test a weighted sum of a curve's values, such as its change.
 
-        The interval allows for smoothing bias as a pointwise band does, so it need not be
-        symmetric about the estimate.
+        The interval allows for smoothing bias, so it need not be symmetric about the estimate.
+        For one value it is the pointwise band.
 
         Parameters
         ----------
