@@ -113,6 +113,11 @@ def test_partial_residuals_are_net_of_the_effects(res):
     )
 
 
+def test_residuals_can_be_binned(res):
+    dots, means = (drawn(res.plot("arm", residuals=r).axes[0], "Partial") for r in (True, "bins"))
+    assert len(means) < 10 and means[:, 1].mean() == pytest.approx(dots[:, 1].mean(), abs=0.01)
+
+
 def test_binned_residuals_show_what_a_straight_curve_misses():
     d = data().assign(y=lambda d: d.x * np.sin(6 * d.u) + 0.1 * d.z)
     figure = semivc.model("y ~ 0 + vc(x, u)", d).fit(penalty=np.inf).plot(residuals=True)

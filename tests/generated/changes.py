@@ -42,7 +42,7 @@ def _is_spline(case):
 def _origin_of_x(case):
     if case.picks["curve"] == "vc alone":
         return "a shift adds a baseline curve, which the model lacks"
-    if case.picks["curve"] == "vc" and _is_spline(case):
+    if case.picks["curve"] in ("vc", "vc in si") and _is_spline(case):
         return "a shift mixes two curves, and each has its own penalty"
     if case.picks["grouping"] == "uncorrelated":
         return "the intercept and slope are uncorrelated at one origin only"

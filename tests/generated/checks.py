@@ -184,7 +184,7 @@ def saving(trial):
 
 def _explained(trial, name, places):
     """Why a member holds NaN, where the answer itself shows why."""
-    if name == "curves" and trial.case.picks["curve"] == "additive":
+    if name == "curves" and trial.case.picks["curve"] in ("additive", "si beside s"):
         return "the rows of one index leave the other's curves empty"
     if name == "curves" and "only where it has data" in " ".join(trial.res.summary().notes):
         return "a level's curve is blank beyond its own rows"

@@ -54,7 +54,7 @@ FAMILY = {
 CURVE = {
     "none": Choice("x", odds=2),
     "s": Choice("s(u) + x", odds=3, tags="curve"),
-    "vc": Choice("vc(1 + x, u)", odds=3, tags="curve"),
+    "vc": Choice("vc(1 + x, u)", odds=3, tags="curve slope"),
     "vc alone": Choice("vc(x, u)", tags="curve"),
     "vc of levels": Choice("vc(h, u) + x", tags="curve"),
     "vc of contrasts": Choice("vc(1 + h, u) + x", tags="curve", odds=0.5),
@@ -63,6 +63,8 @@ CURVE = {
     "cyclic": Choice("s(u, period={period}) + x", tags="curve spline"),
     "surface": Choice("s(u, v) + x", tags="curve spline", odds=0.7),
     "si": Choice("si(a + b) + x", tags="curve index"),
+    "vc in si": Choice("vc(1 + x, si(a + b))", tags="curve index spline", odds=0.5),
+    "si beside s": Choice("s(u) + si(a + b) + x", tags="curve index spline", odds=0.5),
 }
 
 CONSTANTS = {
@@ -146,6 +148,13 @@ METHOD = {
     "penalty": Choice(fit={"penalty": 0.1}, needs="curve", odds=0.5),
     "kernel": Choice(fit={"method": "kernel"}, needs="curve", avoids="spline", odds=2),
     "bandwidth": Choice(fit={"bandwidth": 0.35}, needs="curve", avoids="spline index", odds=2),
+    "one penalty": Choice(fit={"penalty": {"x": 0.1}}, needs="slope", odds=1),
+    "local constants": Choice(
+        fit={"bandwidth": 0.15, "kernel": "gaussian", "degree": 0},
+        needs="curve",
+        avoids="spline index",
+        odds=0.7,
+    ),
     "published": Choice(
         fit={"method": "published"}, needs="curve", avoids="spline fe likelihood", odds=2
     ),

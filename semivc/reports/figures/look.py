@@ -20,7 +20,7 @@ class Look:
     kind: str = "both"
     reference: Any = AUTO
     constant: Any = False
-    residuals: bool = False
+    residuals: Any = False
     distribution: str | None = "rug"
     notes: bool = True
     ratios: bool = False
@@ -28,14 +28,14 @@ class Look:
     def __post_init__(self) -> None:
         check_alpha(self.alpha)
         choose("kind", self.kind, ["both", "simultaneous", "pointwise"])
-        check_flag("residuals", self.residuals)
         check_flag("notes", self.notes)
         if self.distribution is not None:
             choose("distribution", self.distribution, ["rug", "histogram"])
-        if not isinstance(self.constant, str):
-            check_flag("constant", self.constant)
-        elif self.constant != "linear":
-            raise SemivcError(f"constant={self.constant!r}: give True, False or 'linear'.")
+        for name, word in (("constant", "linear"), ("residuals", "bins")):
+            if not isinstance(value := getattr(self, name), str):
+                check_flag(name, value)
+            elif value != word:
+                raise SemivcError(f"{name}={value!r}: give True, False or {word!r}.")
         if self.reference is not None and not self._automatic:
             check_number("reference", self.reference)
             if self.ratios and self.reference <= 0:

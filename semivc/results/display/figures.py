@@ -62,7 +62,7 @@ class Figures:
         kind: str = "both",
         reference: float | str | None = AUTO,
         constant: bool | str = False,
-        residuals: bool = False,
+        residuals: bool | str = False,
         distribution: str | None = "rug",
         notes: bool = True,
     ) -> Any:
@@ -98,9 +98,9 @@ class Figures:
         constant : bool or "linear"
             Add the estimate and interval from refitting the model with this curve constant, or
             straight. The other curves still vary.
-        residuals : bool
-            Add partial residuals, net of any random or fixed effects. For a continuous
-            covariate, or a discrete or censored response, they are weighted means in bins.
+        residuals : bool or "bins"
+            Add partial residuals, net of any random or fixed effects, or their weighted means in
+            bins. A continuous covariate, or a discrete or censored response, always has bins.
         distribution : {"rug", "histogram", None}
             How to show where the rows lie. A result without its data has no rug.
         notes : bool

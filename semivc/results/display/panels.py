@@ -203,6 +203,7 @@ class Panels:
         moves, weight, singly = departures(self.digest, curves.on_curves(weights), name)
         u, rows = self._rows(name, points, cropped=True)
         rows &= weight > 0
+        singly &= self.look.residuals != "bins"
         u, estimate = u[rows], line.bands[self.look.kinds[0]]["estimate"]
         values = moves[rows] + np.interp(u, points, estimate)
         if not singly and rows.any():
