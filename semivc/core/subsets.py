@@ -97,25 +97,22 @@ def _used_domains(design: Design) -> Design:
     return replace(design, terms=terms, x=x)
 
 
-def without_curves(design: Design, curves: Sequence[int], along: Array | None = None) -> Design:
-    """The design in which some curves are constants, or straight lines `along` a column.
+def without_curve(design: Design, curve: int, along: Array | None = None) -> Design:
+    """The design in which one curve is a constant, or a straight line `along` a column.
 
-    Its constants end with the levels of those that are not centred, and then any slopes.
+    Its constants end with that curve's level, unless it is centred, and then any slope.
     """
-    terms, tools = design.terms, design.instruments
-    names = {terms.varying[j]: f"slope of {terms.varying[j]}" for j in curves if along is not None}
-    found = design.with_varying(tuple(j for j in range(len(terms.varying)) if j not in curves))
+    name, tools = design.terms.varying[curve], design.instruments
+    found = design.with_varying(tuple(j for j in range(len(design.terms.varying)) if j != curve))
+    rests = dict(zip(tools.endogenous, tools.rests.T)) if tools else {}
     if along is not None:
-        slopes = design.x.varying[:, curves] * along[:, None]
-        found = replace(
-            found,
-            terms=replace(found.terms, constant=(*found.terms.constant, *names.values())),
-            x=replace(found.x, constant=np.column_stack([found.x.constant, slopes])),
-        )
+        constant = np.column_stack([found.x.constant, design.x.varying[:, curve] * along])
+        terms = replace(found.terms, constant=(*found.terms.constant, f"slope of {name}"))
+        found = replace(found, terms=terms, x=replace(found.x, constant=constant))
+        if name in rests:
+            rests[terms.constant[-1]] = rests[name] * along
     if tools is not None:
-        rests = dict(zip(tools.endogenous, tools.rests.T))
-        rests |= {slope: rests[name] * along for name, slope in names.items() if name in rests}
-        left = [name for name in rests if name in (*found.terms.constant, *found.terms.varying)]
-        columns = np.array([rests[name] for name in left]).T
+        left = [own for own in rests if own in (*found.terms.constant, *found.terms.varying)]
+        columns = np.array([rests[own] for own in left]).T
         tools = replace(tools, endogenous=tuple(left), rests=columns) if left else None
     return _used_domains(replace(found, instruments=tools))

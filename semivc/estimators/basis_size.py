@@ -82,8 +82,9 @@ def too_small(design: Design, options: Options, work: WorkingFit) -> tuple[str, 
     return tuple(
         f"The basis of the curve {design.terms.varying[j]!r} is too small: its residuals swing "
         f"along {design.terms.index[design.terms.curve_index[j]]} faster than {bases[j].size} "
-        f"functions can follow. Give its term k={min(size * 3 // 2, design.nobs)}"
-        + (", or more knots." if _domain(design, j).knots else ".")
+        f"functions can follow. Give its term "
+        + "more knots, or in their place " * bool(_domain(design, j).knots)
+        + f"k={min(size * 3 // 2, design.nobs)}."
         + other * (design.cov_struct not in ("ar1", "arma11"))
         for j, size in detail.sizes(design, work, held).items()
         if _finer(design, work, j, size)

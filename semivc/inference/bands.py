@@ -102,13 +102,12 @@ def sums(fit: Fit, combination: Array, at: Array, weights: Array, deriv: int = 0
     for part in linalg.runs(len(at), 500_000 // width):
         own = _contrasts(fit, combination, at[part], deriv, np.zeros(len(at[part])))
         matrix += weights[:, part] @ own.matrix
-    found = Contrasts(fit, weights @ values(fit, combination, at, deriv), np.array(matrix))
-    if (np.count_nonzero(weights, axis=1) > 1).any():
-        return found
-    # A single value has the degrees of freedom that a band gives it.
-    at = at[np.abs(weights).argmax(axis=1)]
-    found = replace(found, places=_places(fit, at))
-    return replace(found, lender=replace(found, matrix=_held(fit, combination, at, 0)))
+    return Contrasts(fit, weights @ values(fit, combination, at, deriv), np.array(matrix))
+
+
+def pointwise_df(fit: Fit, combination: Array, at: Array) -> Array:
+    """The degrees of freedom that a band gives a combination, or its slope, at some points."""
+    return Contrasts(fit, np.zeros(len(at)), _held(fit, combination, at, 0), _places(fit, at)).df
 
 
 @functools.lru_cache(maxsize=1)

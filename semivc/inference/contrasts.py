@@ -43,15 +43,13 @@ def joint_cov(fit: Fit) -> Array:
 class Contrasts:
     """Estimates with their contrasts, or for a nonlinear function its gradients, as `matrix`.
 
-    `places` says where each row evaluates each curve, if that is one point. A `lender` gives its
-    degrees of freedom in place of these contrasts' own.
+    `places` says where each row evaluates each curve, if that is one point.
     """
 
     fit: Fit
     estimate: Array
     matrix: Array
     places: Sequence[Array] = ()
-    lender: Contrasts | None = None
 
     @classmethod
     def of_params(cls, fit: Fit, matrix: Array) -> Contrasts:
@@ -150,8 +148,6 @@ class Contrasts:
         The allowance for the curves' bias adds to a variance, and not to its error.
         """
         joint, k = self.fit.uncertainty, len(self.fit.params)
-        if self.lender is not None:
-            return self.lender.df
         if joint.bias_cov is None or self.matrix.shape[1] == k:
             return self.sampling_df
         bias = linalg.quadratic_rows(self._on_coefficients[:, k:], joint.bias_cov)

@@ -8,7 +8,6 @@ altogether. So these intervals are made as the constants' are, from the unsmooth
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy import special
@@ -23,29 +22,18 @@ from semivc.smoothing.evidence import Rivals, WiggleEvidence
 _LEVEL = 0.05
 
 
-@dataclass(frozen=True, kw_only=True)
-class Guarded(Contrasts):
-    """Contrasts with another `centre` for their intervals, and its errors' two parts."""
+@dataclass(frozen=True)
+class Errors:
+    """The centres of some intervals, their standard errors and their degrees of freedom."""
 
     centre: Array
-    sampling: Array
-    bias: Array
+    se: Array
+    df: Array
 
-    @property
-    def shift(self) -> Array:
-        return self.centre - self.estimate
-
-    @property
-    def cov(self) -> Array:
-        return self.sampling + self.bias
-
-    @cached_property
-    def se(self) -> Array:
-        return np.sqrt(np.abs(np.diag(self.cov)))
-
-    @cached_property
-    def df(self) -> Array:
-        return self.sampling_df * (self.se**2 / np.maximum(np.diag(self.sampling), 1e-300)) ** 2
+    @classmethod
+    def of(cls, found: Contrasts) -> Errors:
+        """Those that a band would give."""
+        return cls(found.estimate + found.shift, found.se, found.df)
 
 
 def _rivals(cov: Array, estimate: Array) -> Rivals:
@@ -72,12 +60,12 @@ def _roughest(shapes: Shapes, noise: float) -> Array:
     return prior
 
 
-def guarded(found: Contrasts, n_constant: int) -> Contrasts:
-    """Contrasts of the constants and the curves, with the errors of the roughest fit."""
+def guarded(found: Contrasts, n_constant: int) -> Errors:
+    """The errors of the roughest fit, for contrasts of the constants and the curves."""
     fit = found.fit
     shapes, noise = fit.tests.shapes, fit.variances.scale
     if shapes.matrix is None or not (bends := shapes.order == 2).any():
-        return found
+        return Errors.of(found)
     rows = np.zeros((len(found.matrix), len(shapes.coef)))
     rows[:, :n_constant] = found.matrix[:, :n_constant]
     rows[:, shapes.owner >= 0] = found.matrix[:, len(fit.params) :] @ shapes.matrix
@@ -85,11 +73,6 @@ def guarded(found: Contrasts, n_constant: int) -> Contrasts:
     # The posterior mean is the unsmoothed estimate less its regression on the wiggles'.
     pull = rows @ across @ linalg.pseudo_inverse(across[bends] + prior)
     rows[:, bends] -= pull
-    return Guarded(
-        fit,
-        found.estimate,
-        found.matrix,
-        centre=rows @ shapes.coef,
-        sampling=linalg.congruent(rows, shapes.cov),
-        bias=linalg.congruent(pull, prior),
-    )
+    sampling = np.maximum(linalg.quadratic_rows(rows, shapes.cov), 1e-300)
+    total = sampling + linalg.quadratic_rows(pull, prior)
+    return Errors(rows @ shapes.coef, np.sqrt(total), found.sampling_df * (total / sampling) ** 2)

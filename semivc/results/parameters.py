@@ -23,16 +23,19 @@ from semivc.results.fitted import Fitted
 class Reference:
     """What t statistics are referred to: t, the bootstrap's draws, or without `use_t` the normal.
 
-    Only the contrasts marked as `resampled` use the draws.
+    Only the contrasts marked as `resampled` use the draws. `given_df` replaces their own.
     """
 
     contrasts: Contrasts
     use_t: bool
     resampled: Array | bool = True
+    given_df: Array | None = None
 
     @cached_property
     def df(self) -> Array:
-        return self.contrasts.df if self.use_t else np.full(len(self.contrasts.estimate), np.inf)
+        if not self.use_t:
+            return np.full(len(self.contrasts.estimate), np.inf)
+        return self.contrasts.df if self.given_df is None else self.given_df
 
     @cached_property
     def draws(self) -> Array | None:

@@ -42,7 +42,7 @@ def test_a_baseline_is_drawn_at_typical_values():
 def test_a_baseline_stays_where_zero_is_typical(res):
     figure = res.plot("Intercept")
     assert_allclose(drawn(figure.axes[0], "Estimate")[:, 1], res.curves().Intercept)
-    assert "At " not in words(figure)
+    assert "At z = 0, x = 0, arm = 0, f = a." in words(figure)
 
 
 @pytest.mark.parametrize(
@@ -98,9 +98,14 @@ def test_the_simpler_fit_is_the_refitted_model(formula, simpler, model):
     assert_allclose(line, slopes["x"] + u * slopes["x:u"], atol=1e-4)
 
 
-def test_the_constant_of_a_typical_baseline_is_the_mean():
-    panel = fit("y ~ vc(1 + age, u)").plot("Intercept", constant=True).axes[0]
-    assert_allclose(drawn(panel, "Constant fit")[:, 1], data().y.mean())
+def test_only_the_drawn_combination_is_held_constant():
+    panel = fit("y ~ vc(1 + age, u)", penalty=0, knots=2).plot("Intercept", constant=True).axes[0]
+    refit = fit("y ~ vc(0 + center(age), u)", penalty=0, knots=2)
+    assert_allclose(drawn(panel, "Constant fit")[:, 1], refit.params["Intercept"])
+    own = fit("y ~ vc(1 + f, u)", penalty=0, knots=2)
+    panel = own.plot("f[T.b] - f[T.c]", constant=True).axes[0]
+    refit = fit("y ~ vc(1 + I(f != 'a'), u) + I(1 * (f == 'b'))", penalty=0, knots=2)
+    assert_allclose(drawn(panel, "Constant fit")[:, 1], refit.params.iloc[0])
 
 
 def test_partial_residuals_are_net_of_the_effects(res):
@@ -113,16 +118,20 @@ def test_partial_residuals_are_net_of_the_effects(res):
     )
 
 
-def test_residuals_can_be_binned(res):
-    dots, means = (drawn(res.plot("arm", residuals=r).axes[0], "Partial") for r in (True, "bins"))
-    assert len(means) < 10 and means[:, 1].mean() == pytest.approx(dots[:, 1].mean(), abs=0.01)
+def test_bins_are_regressions_of_their_own():
+    d = data().assign(visit=lambda d: (3 * d.u).round())
+    own = semivc.model("y ~ vc(1 + arm + x, visit)", d).fit(penalty=np.inf)
+    alone = np.array([smf.ols("y ~ arm + x", rows).fit().params for _, rows in d.groupby("visit")])
+    for name, expected in (("arm", alone[:, 1]), ("x - arm", alone[:, 2] - alone[:, 1])):
+        assert_allclose(drawn(own.plot(name, residuals="bins").axes[0], "Partial")[:, 1], expected)
 
 
-def test_binned_residuals_show_what_a_straight_curve_misses():
-    d = data().assign(y=lambda d: d.x * np.sin(6 * d.u) + 0.1 * d.z)
-    figure = semivc.model("y ~ 0 + vc(x, u)", d).fit(penalty=np.inf).plot(residuals=True)
-    u, means = drawn(figure.axes[0], "Partial residuals, in bins").T
-    assert np.abs(means - np.sin(6 * u)).max() < 0.15
+@pytest.mark.parametrize("origin", [0, 10])
+def test_binned_residuals_show_what_a_straight_curve_misses(origin):
+    d = data().assign(y=lambda d: d.x * np.sin(6 * d.u) + 0.1 * d.z, x=lambda d: d.x + origin)
+    own = semivc.model("y ~ vc(1 + x, u)", d).fit(penalty={"x": np.inf})
+    u, means = drawn(own.plot("x", residuals=True).axes[0], "Partial residuals, in bins").T
+    assert np.abs(means - np.sin(6 * u)).max() < 0.2
 
 
 @pytest.mark.parametrize(
@@ -157,7 +166,9 @@ def test_a_surface_fills_the_hull_of_scattered_rows():
     filled = next(a for a in figure.axes[0].collections if isinstance(a, ContourSet))
     covered = [any(p.contains_point(at) for p in filled.get_paths()) for at in [(0.3, 0.3), (1, 1)]]
     assert covered == [True, False] and "95% pointwise band excludes 0.5" in words(figure)
-    assert "band" not in words(own.plot(reference=None))
+    assert "band" not in words(own.plot())
+    part = own.plot(at={"u": (0.2, 0.5)}).axes[0]
+    assert_allclose(part.get_xlim(), (0.2, 0.5), atol=0.03)
 
 
 @pytest.mark.parametrize(
@@ -168,7 +179,7 @@ def test_a_surface_fills_the_hull_of_scattered_rows():
         ({"distribution": "density"}, "'histogram'"),
         ({"reference": "zero"}, "give a number"),
         ({"residuals": True, "deriv": 1}, "Leave out deriv"),
-        ({"names": "x - arm", "residuals": True}, "No row has"),
+        ({"residuals": "all"}, "True, False or 'bins'"),
     ],
 )
 def test_bad_options(res, options, words):
@@ -195,6 +206,8 @@ def test_predictions_at_chosen_values_and_in_panels():
             u, line = drawn(panel, str(z)).T
             assert_allclose(line, ols.predict(pd.DataFrame({"u": u, "z": z, "f": level})))
     assert len(own.plot_predictions("u", by={"f": ["c", "a"]}).axes[0].lines) == 2
+    with pytest.warns(semivc.SemivcWarning, match="z = 80 lies outside"):
+        assert "z = 80 lies outside" in words(own.plot_predictions("u", by={"z": [0, 80]}))
     with pytest.raises(semivc.SemivcError, match="one role"):
         own.plot_predictions("u", by=["f", "f"])
     with pytest.raises(semivc.SemivcError, match="Fix the rest with at="):

@@ -64,6 +64,21 @@ def test_one_value_has_the_pointwise_interval(formula, model, options, deriv):
     assert_allclose(found.conf_int(), band[["lower", "upper"]], atol=1e-2 * found.sd[0])
 
 
+def test_a_sum_does_not_depend_on_the_others_that_are_asked_for(res):
+    weights = [[-1, 1], [0, 1]]
+    each = [res.curve_contrast("x", [0.2, 0.7], own).conf_int()[0] for own in weights]
+    assert_allclose(res.curve_contrast("x", [0.2, 0.7], weights).conf_int(), each)
+
+
+def test_a_baseline_far_from_the_data_draws_a_warning():
+    with pytest.warns(semivc.SemivcWarning, match="at age = 0, outside the data"):
+        fit("y ~ vc(1 + age, u)").regions("Intercept", deriv=1)
+    own = fit("y ~ s(u) + age")
+    own.curve_contrast("s(u)", [0.2, 0.7], [-1, 1])  # The constant cancels.
+    with pytest.warns(semivc.SemivcWarning, match="center"):
+        own.curve_average("s(u)")
+
+
 def test_a_change_has_the_errors_of_the_roughest_fit():
     """The Bayesian interval, with dense matrices, at the upper limit of REML's variance."""
     own, d = fit("y ~ s(u) + z", cov_type="model"), data()
@@ -145,6 +160,9 @@ def test_an_additive_term_is_tested_for_any_effect():
     table = own.tidy("tests")
     assert table.p_zero[0] == own.test_constant("s(t)").pvalue > 0.05 > table.p_zero[1]
     assert "s(t) includes the intercept" in " ".join(own.summary().notes)
+    assert "s(t), with the intercept, is zero" in own.test_zero("s(t)").null
+    with pytest.warns(semivc.SemivcWarning, match="includes the intercept"):
+        own.regions("s(t)")
 
 
 @pytest.mark.parametrize(

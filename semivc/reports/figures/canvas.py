@@ -35,6 +35,11 @@ class ValueAxis:
     group: Hashable = None
     ratios: bool = False
 
+    @property
+    def level(self) -> bool:
+        """Whether it shows a baseline or a mean, for which no value is special."""
+        return isinstance(self.group, tuple) and self.group[0] == "level"
+
 
 def panels(
     count: int, ax: Any = None, size: tuple[float, float] = (4.2, 3.3)

@@ -177,7 +177,7 @@ def _explain(figure: Any, key: Key, look: Look) -> None:
     if (band := look.band_name(look.kinds[0])) not in key:
         key = {band: Patch(color=canvas.BAND), **key}
     entries = [(artist, name) for name, artist in key.items()]
-    # Text of 9 points has about 14 characters to the inch, and a sample takes the room of 8.
-    fits = sum(len(name) + 8 for name in key) < 14 * figure.get_figwidth()
+    # Text of 9 points has about 13 characters to the inch, and a sample takes the room of 8.
+    fits = sum(len(name) + 8 for name in key) < 13 * figure.get_figwidth()
     columns = len(key) if fits else 2 if figure.get_figwidth() < 8 else 3
     canvas.legend(figure, entries, loc="outside lower center", ncols=columns)

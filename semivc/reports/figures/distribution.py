@@ -49,6 +49,7 @@ def histogram(panel: Any, values: pd.Index, which: str = "x") -> None:
         alpha=0.35,
         lw=0,
         gid="histogram",
+        zorder=1.2,
     )
     panel.add_collection(bars, autolim=False)
 

@@ -45,7 +45,7 @@ def _levels(together: Sequence[SurfacePanel]) -> Any:
 
 def _hatch(panel: Any, x: Any, y: Any, shown: SurfacePanel, look: Look) -> str:
     """Hatch where the band excludes the reference, and say so."""
-    if (null := look.null(True)) is None:
+    if (null := look.null(not shown.axis.level)) is None:
         return ""
     lower, upper = (shown.band[limit].unstack(0).to_numpy() for limit in ("lower", "upper"))
     value = np.log(null) if shown.axis.ratios else null

@@ -82,6 +82,13 @@ class Curves:
             )
         return weights, max(used, key=lambda j: np.ptp(self.fit.curves[j].support))
 
+    def hides_intercept(self, name: Any) -> bool:
+        """Whether a name is of the one among several additive terms that carries the intercept."""
+        weights, j = self.resolve(name)
+        several = sum(own.additive for own in self.written) > 1 and self.written[j].additive
+        carries = not (self.terms.centred[j] or self.recipe.layout.varying[j].parts)
+        return several and carries and np.count_nonzero(weights) == 1 and name != "Intercept"
+
     def columns(self, curve: int) -> IndexColumns:
         """The columns of a curve's index."""
         return IndexColumns.of(self.recipe, self.terms.curve_index[curve])

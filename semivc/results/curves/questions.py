@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import astuple, replace
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,11 @@ from statsmodels.stats.contrast import ContrastResults
 
 from semivc.core.linalg import Array
 from semivc.core.options import Options
-from semivc.errors import DataError, SemivcError, listing
+from semivc.errors import DataError, SemivcError, listing, warn
 from semivc.inference import bands
 from semivc.inference.averages import Spread
-from semivc.inference.guarded import guarded
+from semivc.inference.contrasts import Contrasts
+from semivc.inference.guarded import Errors, guarded
 from semivc.results.curves.curves import Curves
 from semivc.results.curves.regions import excluded_stretches
 from semivc.results.digest import Digest
@@ -26,13 +28,20 @@ class CurveContrast(TTests):
     """t tests of sums of a curve's values. Like a band they rest on a less smoothed curve, so the
     limits are not symmetric about the `effect`, and t is not quite the effect over its error."""
 
-    def __init__(self, reference: Reference, name: str) -> None:
-        found = reference.contrasts
-        self._centre = found.estimate + found.shift
+    def __init__(self, found: Contrasts, errors: Errors, use_t: bool, name: str) -> None:
+        self._centre, reference = errors.centre, Reference(found, use_t, given_df=errors.df)
         with np.errstate(divide="ignore", invalid="ignore"):
-            super().__init__(self._centre / found.se, found.se, reference)
-        if len(found.se) == 1:
+            super().__init__(errors.centre / errors.se, errors.se, reference)
+        if len(errors.se) == 1:
             self.c_names = [name]
+
+    def summary(self, xname: Any = None, alpha: float = 0.05, title: str | None = None) -> Any:
+        """statsmodels' table."""
+        table = super().summary(xname, alpha, title)
+        if title is None:
+            warning = table.title.removeprefix("Test for Constraints")
+            table.title = f"t and the limits allow for smoothing bias{warning}"
+        return table
 
     def conf_int(self, alpha: float = 0.05) -> Array:
         """A lower and an upper limit for each sum. They always include the estimate."""
@@ -59,6 +68,8 @@ class CurveQuestions:
                     f"Some points lie outside the data of {name!r}. Give points of ({columns}) "
                     "within the region that plot() shows."
                 )
+            for caution in curves.supports.cautions(weights, points, curve):
+                warn(caution)
             return
         if (beyond := own.basis.outside(points) | curves.supports.lacking(weights, points)).any():
             ends = own.basis.extent if curve in curves.terms.on_single else own.support
@@ -75,9 +86,25 @@ class CurveQuestions:
         self.curves.check_deriv(name, deriv)
         whole = self.curves.resolve(name)[0]
         found = bands.sums(self.fit, whole, points, weights, int(deriv))
-        if not found.places and self._smoothed(self.curves.on_curves(whole)):
-            found = guarded(found, len(self.curves.terms.constant))
-        return CurveContrast(Reference(found, self.digest.fitted.use_t), label)
+        several, errors = np.count_nonzero(weights, axis=1) > 1, Errors.of(found)
+        if several.any() and self._smoothed(self.curves.on_curves(whole)):
+            errors = guarded(found, len(self.curves.terms.constant))
+        if not several.all():  # One value has the band's own interval.
+            df = bands.pointwise_df(self.fit, whole, points[np.abs(weights).argmax(axis=1)])
+            alone = replace(Errors.of(found), df=df)
+            errors = Errors(*np.where(several, astuple(errors), astuple(alone)))
+        self._caution(name, cancels=bool(deriv) or np.allclose(weights.sum(axis=1), 0))
+        return CurveContrast(found, errors, self.digest.fitted.use_t, label)
+
+    def _caution(self, name: Any, cancels: bool) -> None:
+        """Warn if a baseline is asked about far from the data, where its figure does not show it.
+        Constants play no part if its level `cancels`."""
+        (weights, curve), places = self.curves.resolve(name), self.fit.remarks.baselines
+        if np.count_nonzero(weights) > 1 or not places or not places[curve]:
+            return
+        constants = self.curves.terms.constant
+        if not cancels or not places[curve].startswith(tuple(f"at {c} = " for c in constants)):
+            warn(f"{name!r} is taken {places[curve]}.")
 
     def _smoothed(self, weights: Array) -> bool:
         """Whether a combination is smoothed along an index that is given, and not estimated."""
@@ -194,7 +221,7 @@ class CurveQuestions:
         if len(ends) != 2 or not (ends[0] < ends[1]).all():
             raise SemivcError(
                 "between= takes a lower and then a higher value of the index, as in (1, 4). For "
-                "the curve at one value, use band."
+                "the curve at one value, use band. To pass the turn of a cycle, add its period."
             )
         if isinstance(basis, Surface):
             across, up = (
@@ -244,6 +271,9 @@ class CurveQuestions:
                 f"{name!r} is a surface, whose regions are not stretches. plot() hatches them, and "
                 "band() has its limits at each point."
             )
+        self._caution(name, cancels=bool(deriv))
+        if not (deriv or value) and self.curves.hides_intercept(name):
+            warn(f"{name!r} includes the intercept. Give value= its curve_average, or use deriv=1.")
         band = self.curves.band(name, alpha, deriv=deriv)
         points = band.index.to_series()
         found = pd.DataFrame(

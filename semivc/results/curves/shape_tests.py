@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -207,6 +208,8 @@ class ShapeTests:
         subject = f"{kind} {names[0]} is"
         if len(names) > 1:
             subject = f"{kind}s {', '.join(map(str, names))} are each"
+        if not order and any(map(self.curves.hides_intercept, names)):
+            subject = re.sub(r" (is|are each)$", r", with the intercept, \1", subject)
         shapes = (f"zero at every {index}", f"constant in {index}", f"linear in {index}")
         given = (f"{value:g} at every {index}", f"linear in {index} with slope {value:g}")
         return f"the {subject} {(given if value else shapes)[order]}"

@@ -36,7 +36,7 @@ class Taken:
     averaged : array
         A weight on each curve's average over the rows, which is added at every point.
     words : str
-        Where the other covariates are held; empty if the combination is as it was named.
+        Where the other covariates are held; empty unless it is a baseline.
     """
 
     weights: Array
@@ -98,7 +98,9 @@ class Baselines:
                 value *= pick @ own[name] if name in own else 0
         return value
 
-    def _words(self, columns: list[Column], averaged: list[str], rows: Scenario) -> str:
+    def _words(
+        self, level: Column, columns: list[Column], averaged: list[str], rows: Scenario
+    ) -> str:
         """The values at which some columns are held, and the indices that are `averaged` over."""
         held: dict[Any, str] = {}
         for column in columns:
@@ -106,13 +108,13 @@ class Baselines:
             held |= {key: worded(rows.columns[key].iloc[1], 4) for key in self._reads(numbers)}
         for column in columns:
             for name, levels in left_out(self.curves.recipe, column).items():
-                if len(levels) == 1:
+                if len(levels) == 1 and name not in dict(level.parts):
                     held[self.curves.recipe.variables[name].plain_name] = worded(levels[0])
         words = ", ".join(f"{key} = {value}" for key, value in list(held.items())[:_LISTED])
         if len(held) > _LISTED:
             words += f", and typical values of {len(held) - _LISTED} more"
         over = f", averaged over {' and '.join(dict.fromkeys(averaged))}" if averaged else ""
-        return f"At {words}{over}."
+        return f"At {words}{over}." if words else ""
 
     def taken(self, name: Any, deriv: int) -> Taken:
         """What is drawn for a name. Only a baseline moves, and not if a dict gives its weights."""
@@ -139,7 +141,7 @@ class Baselines:
         return set(self._reads(self.curves.recipe.behind(self.curves.terms.curve_index[curve])))
 
     def _moved(self, j: int, deriv: int, rows: Scenario) -> Taken | None:
-        """Curve j with what the other terms add at a typical row, if they add anything."""
+        """Curve j with what the other terms add at a typical row, if that is one number."""
         curves, terms, layout = self.curves, self.curves.terms, self.layout
         k, level, index = len(terms.params), layout.varying[j], self._index(j)
         weights, averaged = np.eye(k + len(terms.varying))[k + j], np.zeros(len(terms.varying))
@@ -162,7 +164,7 @@ class Baselines:
                     return None  # It changes along this curve, and so has no one average.
                 averaged[c - k] = weight
                 over.append(str(curves.columns(c - k)))
-        return Taken(weights, averaged, self._words(moved + unmoved, over, rows)) if moved else None
+        return Taken(weights, averaged, self._words(level, moved + unmoved, over, rows))
 
     def spreads(self, averaged: Array) -> dict[int, Spread]:
         """Where the rows lie, for each curve that is averaged."""

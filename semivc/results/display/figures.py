@@ -99,8 +99,8 @@ class Figures:
             Add the estimate and interval from refitting the model with this curve constant, or
             straight. The other curves still vary.
         residuals : bool or "bins"
-            Add partial residuals, net of any random or fixed effects, or their weighted means in
-            bins. A continuous covariate, or a discrete or censored response, always has bins.
+            Add partial residuals, net of any random or fixed effects, or each bin's own
+            estimate. A continuous covariate, or a discrete or censored response, always has bins.
         distribution : {"rug", "histogram", None}
             How to show where the rows lie. A result without its data has no rug.
         notes : bool

@@ -103,6 +103,11 @@ def mean_panels(lines: MeanLines, by: list[tuple[Any, Any]]) -> tuple[list[MeanP
     lines.settle_seasons(names)
     every, family = np.ones(lines.data.nobs, bool), lines.family
     groups = [_groups(lines.data, name, wanted) for name, (_, wanted) in zip(names, by)]
+    for name, values in zip(names, groups):
+        column = lines.data.columns[name]
+        for group in () if name in lines.data.factors else values:
+            if not group.value[name].between(column.min(), column.max()).all():
+                lines.explain(f"{name} = {group.name} lies outside the data.")
     groups += [[_Group("", {}, every, every)]] * (2 - len(groups))
     found = [[_means(lines, group, panel) for group in groups[0]] for panel in groups[1]]
 
@@ -126,6 +131,6 @@ def mean_panels(lines: MeanLines, by: list[tuple[Any, Any]]) -> tuple[list[MeanP
             shown.append(made(tuple(means), "Probability", outcome))
         else:
             for category, together in zip(family.categories, by_category):
-                words = ", ".join([f"{outcome} = {category}", *title])
+                words = "\n".join([f"{outcome} = {category}", *title])
                 shown.append(made(together, "Probability", legend, title=words))
     return shown, note

@@ -125,11 +125,11 @@ class MeanLines:
         margins, (x, known) = self.population.margins, estimable(x)
         if not known.all():
             why = aliases.reason(self.data.recipe.aliases)
-            self._explain(f"The mean is NaN, and not drawn, where {why}. Fix other factors in at=.")
+            self.explain(f"The mean is NaN, and not drawn, where {why}. Fix other factors in at=.")
         if (lacking := self.population.supports.rows_lacking(x)).all():
-            self._explain("A line needs a curve where it has no data, and is extrapolated.")
+            self.explain("A line needs a curve where it has no data, and is extrapolated.")
         elif lacking.any():
-            self._explain("A line is left out where a curve that it needs has no data.", False)
+            self.explain("A line is left out where a curve that it needs has no data.", False)
             known &= ~lacking
         found = margins.interval(x, self.alpha, self.population.use_t)
         columns = {"estimate": found.estimate, "lower": found.lower, "upper": found.upper}
@@ -140,7 +140,7 @@ class MeanLines:
             for k in range(found.estimate.shape[1])
         ]
 
-    def _explain(self, gap: str, warning: bool = True) -> None:
+    def explain(self, gap: str, warning: bool = True) -> None:
         """Say once in the `note`, and perhaps in a warning, what is amiss with a line."""
         if gap not in self.gaps:
             self.gaps.append(gap)

@@ -50,9 +50,13 @@ def _exponentials(line: Line) -> Line:
 
 def as_ratios(shown: Panel, name: str) -> Panel:
     """A panel of exponentials. Those of an effect are ratios of this `name`."""
-    scale = re.sub(r"^(Effect on|Difference in) (log odds of |log mean )?", "", shown.axis.label)
-    effect = scale != shown.axis.label
-    label = f"{name.capitalize()} for {scale}" if effect else f"exp({scale})"
+    kinds = r"^(Effect on|Difference in|Contribution to) (log odds of |log mean )?"
+    scale = re.sub(kinds, "", shown.axis.label)
+    label = f"exp({scale})"
+    if scale != shown.axis.label and not shown.axis.level:
+        response = re.sub(r"^(?:np\.|numpy\.)?log\((.*)\)", r"\1", scale)
+        against = "\nagainst the average" if shown.axis.label.startswith("Contribution") else ""
+        label = f"{name.capitalize()} for {response}{against}"
     if unlogged := re.fullmatch(r"(Baseline of )?[Ll]og ((odds of|mean) .*)", scale):
         label = (
             f"Baseline {unlogged[2]}" if unlogged[1] else unlogged[2][0].upper() + unlogged[2][1:]

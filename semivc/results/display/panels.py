@@ -14,14 +14,15 @@ from semivc.core.linalg import Array
 from semivc.errors import SemivcError
 from semivc.formula.sample import Sample
 from semivc.reports.figures import canvas
-from semivc.reports.figures.binning import binned
+from semivc.reports.figures.binning import bins
 from semivc.reports.figures.curves import CurvePanel, Line
 from semivc.reports.figures.look import Look
 from semivc.reports.figures.surfaces import SurfacePanel
-from semivc.results.curves.companions import departures, simpler_fit
 from semivc.results.curves.curves import Curves
 from semivc.results.curves.meanings import meaning
-from semivc.results.curves.points import as_table
+from semivc.results.curves.points import IndexColumns, as_table
+from semivc.results.curves.residuals import Residuals
+from semivc.results.curves.simpler import simpler_fit
 from semivc.results.curves.typical import Baselines, Taken, anchor
 from semivc.results.digest import Digest
 from semivc.smoothing.smooth import GRID, ROUNDING
@@ -80,6 +81,17 @@ def _index_label(curves: Curves, curve: int, axis: pd.Index) -> str:
     return f"index = {terms} ..." if len(parts) > 4 else f"index = {terms}"
 
 
+def _with_ranges(columns: IndexColumns, at: Any, points: Array) -> Any:
+    """`at`, with the whole range of a surface's index that it leaves out."""
+    if (table := as_table(at)) is None or columns.found_in(table) or len(table) < 2:
+        return at
+    ends = np.resize([points.min(axis=0), points.max(axis=0)], (len(table), 2))
+    whole = {name: columns.label(i, ends[:, i]) for i, name in enumerate(columns.names)}
+    return (
+        pd.DataFrame(whole).assign(**table.reset_index(drop=True)) if set(table) & {*whole} else at
+    )
+
+
 def _points(curves: Curves, name: Any, at: Any) -> Array:
     """Where to draw: a curve's points in order, or a surface's lattice within its data's hull."""
     weights, curve = curves.resolve(name)
@@ -91,7 +103,7 @@ def _points(curves: Curves, name: Any, at: Any) -> Array:
     if at is None:
         return points
     if isinstance(basis, Surface):
-        given = columns.read(at)
+        given = columns.read(_with_ranges(columns, at, points))
         points = points[((points >= given.min(axis=0)) & (points <= given.max(axis=0))).all(axis=1)]
     elif len(given := np.unique(curves.read(at, curve, curves.on_curves(weights)))) == 2:
         between = points[(points > given[0]) & (points < given[1]) & (len(points) > GRID)]
@@ -107,7 +119,8 @@ def _for_each(curves: Curves, names: Sequence[Any], at: Any) -> list[Any]:
     """`at` for each curve; None for one whose index it does not name, if it names another's."""
     if (table := as_table(at)) is None:
         return [at] * len(names)
-    named = [curves.columns(curves.resolve(name)[1]).found_in(table) for name in names]
+    indices = (curves.columns(curves.resolve(name)[1]) for name in names)
+    named = [own.found_in(table) or bool({*own.names} & {*table}) for own in indices]
     return [at if flag or not any(named) else None for flag in named]
 
 
@@ -153,7 +166,8 @@ class Panels:
         curves, look, deriv = self.curves, self.look, self.deriv
         (weights, curve), taken = curves.resolve(name), self.baselines.taken(name, deriv)
         names = [*curves.terms.params, *curves.terms.varying]
-        drawn = {n: w for n, w in zip(names, taken.weights) if w} if taken.words else name
+        drawn = {n: w for n, w in zip(names, taken.weights) if w}
+        drawn = name if np.array_equal(taken.weights, weights) else drawn
         points, axis = _points(curves, drawn, at), meaning(curves.state, weights)
         added = anchor(curves.fit, taken.averaged, self.baselines.spreads(taken.averaged))
         bands = {
@@ -179,7 +193,7 @@ class Panels:
             fit = simpler_fit(self.baselines, taken, points, look.constant == "linear", look.alpha)
             line = replace(line, simpler=fit.set_axis(band.index))
         if look.residuals:
-            line = self._with_residuals(line, name, points)
+            line = self._with_residuals(line, name, taken, points)
         if deriv:
             title = f"{('Slope', 'Curvature')[deriv - 1]} of {title}"
             ylabel = f"{('Derivative', 'Second derivative')[deriv - 1]} in {band.index.name}"
@@ -197,16 +211,25 @@ class Panels:
         within = (u >= points.min(axis=0)) & (u <= points.max(axis=0)) | (not cropped)
         return u, used.any(axis=1) & within.reshape(len(u), -1).all(axis=1)
 
-    def _with_residuals(self, line: Line, name: Any, points: Array) -> Line:
+    def _with_residuals(self, line: Line, name: Any, taken: Taken, points: Array) -> Line:
         """The line with its partial residuals."""
         curves, (weights, curve) = self.curves, self.curves.resolve(name)
-        moves, weight, singly = departures(self.digest, curves.on_curves(weights), name)
+        found = Residuals(self.digest, curves.on_curves(weights), name)
         u, rows = self._rows(name, points, cropped=True)
-        rows &= weight > 0
-        singly &= self.look.residuals != "bins"
-        u, estimate = u[rows], line.bands[self.look.kinds[0]]["estimate"]
-        values = moves[rows] + np.interp(u, points, estimate)
-        if not singly and rows.any():
-            u, values = binned(u, values, weight[rows]).to_numpy().T
-        frame = pd.DataFrame({"estimate": values}, curves.axis(u, curve))
-        return replace(line, residuals=frame, binned=not singly)
+        drawn = np.interp(u, points, line.bands[self.look.kinds[0]]["estimate"])
+        own = None if self.look.residuals == "bins" else found.own_rows()
+        if own is not None:
+            places, values = u[rows & own], (drawn + found.resid)[rows & own]
+        else:
+            index = [curves.columns(j).names for j in range(len(curves.terms.varying))]
+            beside = [j for j, names in enumerate(index) if names == index[curve]]
+            inside = np.flatnonzero((u >= points.min()) & (u <= points.max()))
+            # Ten rows for each curve that a bin refits.
+            most = int(np.clip(rows.sum() // (10 * len(beside)), 3, 20))
+            codes = bins(u[inside], most) if len(inside) else inside
+            groups = [inside[codes == code] for code in np.unique(codes)]
+            steps = [found.in_bin(at, curves.on_curves(taken.weights), beside) for at in groups]
+            places, values = (np.array([a[at].mean() for at in groups]) for a in (u, drawn))
+            values = values + steps
+        frame = pd.DataFrame({"estimate": values}, curves.axis(places, curve)).dropna()
+        return replace(line, residuals=frame, binned=own is None)

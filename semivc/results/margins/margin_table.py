@@ -195,7 +195,8 @@ class MarginalEffects:
         Figure
         """
         if (lines := self._lines(alpha)) is not None:
-            note = f"With {canvas.percent(alpha)} pointwise intervals. {self.notes[0]}"
+            notes = " ".join(self.notes[: len(self.notes) - len(self._cautions)])
+            note = f"With {canvas.percent(alpha)} pointwise intervals. {notes}"
             return caveats.marked(effects.draw(lines, self._heading, note, ax), ax, self._cautions)
         names = [
             ", ".join([name, *(f"{key} = {value}" for key, value in zip(self.index.names, rest))])
