@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -176,8 +177,10 @@ def _explain(figure: Any, key: Key, look: Look) -> None:
 
     if (band := look.band_name(look.kinds[0])) not in key:
         key = {band: Patch(color=canvas.BAND), **key}
-    entries = [(artist, name) for name, artist in key.items()]
-    # Text of 9 points has about 13 characters to the inch, and a sample takes the room of 8.
-    fits = sum(len(name) + 8 for name in key) < 13 * figure.get_figwidth()
-    columns = len(key) if fits else 2 if figure.get_figwidth() < 8 else 3
-    canvas.legend(figure, entries, loc="outside lower center", ncols=columns)
+    # Text of 9 points has about 14 characters to the inch, and a sample takes the room of 8.
+    width, height = figure.get_size_inches()
+    names, columns = list(key), len(key)
+    if sum(len(name) + 8 for name in names) > 14 * width:
+        names, columns = [textwrap.fill(name, 28) for name in names], max(int(14 * width / 36), 1)
+        figure.set_size_inches(width, height + 0.2 * ((len(key) - 1) // columns))
+    canvas.legend(figure, list(zip(key.values(), names)), loc="outside lower center", ncols=columns)

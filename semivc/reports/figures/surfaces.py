@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from semivc.core.numerals import numerals
 from semivc.reports.figures import canvas, distribution
 from semivc.reports.figures.look import Look
 
@@ -86,7 +87,7 @@ def draw(panel: Any, shown: SurfacePanel, together: Sequence[SurfacePanel], look
     panel.contour(x, y, heights, levels, colors="white", linewidths=0.4, linestyles="solid")
     bar = panel.figure.colorbar(filled, ax=panel, label=canvas.literal(shown.axis.label, 38))
     if shown.axis.ratios:  # The colours stay even in the logarithm.
-        bar.set_ticks(levels[::2], labels=[f"{ratio:.3g}" for ratio in np.exp(levels[::2])])
+        bar.set_ticks(levels[::2], labels=numerals(np.exp(levels[::2]), digits=3))
 
     verdict = _hatch(panel, x, y, shown, look)
     if shown.places is not None and look.distribution:

@@ -61,6 +61,8 @@ def as_ratios(shown: Panel, name: str) -> Panel:
         label = (
             f"Baseline {unlogged[2]}" if unlogged[1] else unlogged[2][0].upper() + unlogged[2][1:]
         )
+    elif logged := re.fullmatch(r"(Baseline of|Mean) (?:np\.|numpy\.)?log\((.*)\)", scale):
+        label = f"Geometric mean of {logged[2]}"
     axis = replace(shown.axis, label=label, ratios=True)
     if isinstance(shown, SurfacePanel):
         return replace(shown, axis=axis)

@@ -10,6 +10,7 @@ import pandas as pd
 
 from semivc.core import memory
 from semivc.core.linalg import Array
+from semivc.core.options import check_flag
 from semivc.errors import SemivcError
 from semivc.reports.figures import canvas, caveats, effects, intervals
 from semivc.reports.render import Report, Table, number, pvalue
@@ -179,7 +180,7 @@ class MarginalEffects:
             for title, own in rows.items()
         }
 
-    def plot(self, alpha: float = 0.05, ax: Any = None) -> Any:
+    def plot(self, alpha: float = 0.05, ax: Any = None, *, notes: bool = True) -> Any:
         """Plot each effect with its interval; along a quantity, as a line with a band.
 
         That is where `atexog` gives a quantity three values or more. Of several such, the one
@@ -189,15 +190,19 @@ class MarginalEffects:
         ----------
         alpha : float
         ax : Axes or list of Axes, optional
+        notes : bool
+            False leaves out the caption and any warnings.
 
         Returns
         -------
         Figure
         """
+        check_flag("notes", notes)
+        cautions = self._cautions if notes else ()
         if (lines := self._lines(alpha)) is not None:
-            notes = " ".join(self.notes[: len(self.notes) - len(self._cautions)])
-            note = f"With {canvas.percent(alpha)} pointwise intervals. {notes}"
-            return caveats.marked(effects.draw(lines, self._heading, note, ax), ax, self._cautions)
+            said = " ".join(self.notes[: len(self.notes) - len(self._cautions)])
+            note = f"With {canvas.percent(alpha)} pointwise intervals. {said}" if notes else ""
+            return caveats.marked(effects.draw(lines, self._heading, note, ax), ax, cautions)
         names = [
             ", ".join([name, *(f"{key} = {value}" for key, value in zip(self.index.names, rest))])
             for *rest, name in self._labels()
@@ -205,4 +210,4 @@ class MarginalEffects:
         frame = pd.DataFrame(self.conf_int(alpha), index=names, columns=["lower", "upper"])
         xlabel = f"{self._heading} and {canvas.percent(alpha)} interval"
         figure = intervals.draw(frame.assign(estimate=self.margeff), ax, xlabel)
-        return caveats.marked(figure, ax, self._cautions)
+        return caveats.marked(figure, ax, cautions)
