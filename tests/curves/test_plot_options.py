@@ -39,6 +39,14 @@ def test_a_baseline_is_drawn_at_typical_values():
     assert_allclose(_limits(figure.axes[0], "simultaneous"), own.band(name)[["lower", "upper"]])
 
 
+def test_a_baseline_beside_constants_that_had_to_be_centred():
+    own = fit("y ~ s(u) + I(t + 2e4) + I((t + 2e4)**2)")
+    panel = own.plot(constant=True).axes[0]
+    u, curve = drawn(panel, "Estimate").T
+    assert_allclose(curve, own.predict({"u": u, "t": 0 * u + data().t.mean()}), atol=1e-4)
+    assert_allclose(drawn(panel, "Constant fit")[:, 1], curve.mean(), atol=0.1)
+
+
 def test_a_baseline_stays_where_zero_is_typical(res):
     figure = res.plot("Intercept")
     assert_allclose(drawn(figure.axes[0], "Estimate")[:, 1], res.curves().Intercept)

@@ -65,7 +65,7 @@ def simpler_fit(
     matrix = np.pad(matrix, ((0, 0), (0, len(fit.params) - matrix.shape[1])))
     found = Contrasts.of_params(fit, matrix)
     spreads = {j - (j > held): spread for j, spread in baselines.spreads(averaged).items()}
-    if added := anchor(fit, np.delete(averaged, held), spreads):
+    if added := anchor(fit, np.delete(averaged, held), spreads, taken.whole):
         matrix = np.pad(matrix, ((0, 0), (0, len(added.contrast) - len(fit.params))))
         found = Contrasts(fit, found.estimate + added.value, matrix + added.contrast)
     limits = np.zeros((len(points), 2))

@@ -37,21 +37,32 @@ class Taken:
         A weight on each curve's average over the rows, which is added at every point.
     words : str
         Where the other covariates are held; empty unless it is a baseline.
+    whole : bool
+        Whether it is the whole predictor there.
     """
 
     weights: Array
     averaged: Array
     words: str = ""
+    whole: bool = False
 
 
-def anchor(fit: Fit, averaged: Array, spreads: Mapping[int, Spread]) -> bands.Anchor | None:
-    """The weighted sum of curves' averages. `spreads` says where each curve's rows lie."""
-    if not (used := np.flatnonzero(averaged).tolist()):
+def anchor(
+    fit: Fit, averaged: Array, spreads: Mapping[int, Spread], whole: bool
+) -> bands.Anchor | None:
+    """The weighted sum of curves' averages, with the fit's own level for a `whole` predictor.
+    `spreads` says where each curve's rows lie."""
+    level, used = fit.level if whole else None, np.flatnonzero(averaged).tolist()
+    if not (used or level):
         return None
+    value, contrast = 0.0, np.zeros(len(fit.uncertainty.cov))
+    if level:
+        value, contrast = level.value, -level.contrast
     each = np.eye(len(fit.params) + len(fit.curves))[len(fit.params) :] * averaged[:, None]
-    parts = [bands.sums(fit, each[j], spreads[j].points, spreads[j].weights[None]) for j in used]
-    value = sum(float(part.estimate[0]) for part in parts)
-    return bands.Anchor(value, np.sum([part.matrix[0] for part in parts], axis=0), tuple(used))
+    for j in used:
+        part = bands.sums(fit, each[j], spreads[j].points, spreads[j].weights[None])
+        value, contrast = value + float(part.estimate[0]), contrast + part.matrix[0]
+    return bands.Anchor(value, contrast, tuple(used))
 
 
 class Baselines:
@@ -164,7 +175,8 @@ class Baselines:
                     return None  # It changes along this curve, and so has no one average.
                 averaged[c - k] = weight
                 over.append(str(curves.columns(c - k)))
-        return Taken(weights, averaged, self._words(level, moved + unmoved, over, rows))
+        words = self._words(level, moved + unmoved, over, rows)
+        return Taken(weights, averaged, words, has_level and not terms.absorbed)
 
     def spreads(self, averaged: Array) -> dict[int, Spread]:
         """Where the rows lie, for each curve that is averaged."""

@@ -169,7 +169,8 @@ class Panels:
         drawn = {n: w for n, w in zip(names, taken.weights) if w}
         drawn = name if np.array_equal(taken.weights, weights) else drawn
         points, axis = _points(curves, drawn, at), meaning(curves.state, weights)
-        added = anchor(curves.fit, taken.averaged, self.baselines.spreads(taken.averaged))
+        spreads = self.baselines.spreads(taken.averaged)
+        added = anchor(curves.fit, taken.averaged, spreads, taken.whole)
         bands = {
             kind: curves.band_at(drawn, points, look.alpha, kind == "simultaneous", deriv, added)
             for kind in look.kinds[: 1 if points.ndim == 2 else 2]
