@@ -6,6 +6,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 
+import numpy as np
+
 from semivc import published
 from semivc.core import memory, parallel, progress
 from semivc.core.design import Design
@@ -88,28 +90,55 @@ def _beyond_kernels(design: Design) -> str | None:
         "instruments": design.instruments is not None,
         "sampling weights": design.sampling,
         "serial errors without clusters": design.terms.series,
+        "fixed slopes": bool(design.terms.slopes),
         "effects of anything but the clusters": not design.one_level,
     }
     return _layered(design) or next((name for name, found in features.items() if found), None)
 
 
 def check_robust(design: Design, asked: str | None) -> None:
-    """Robust errors that were `asked` for by name must not give way to others without a word.
+    """Errors that were `asked` for by name must not ignore an option, or give way to others.
 
-    Released programs name them beside crossed factors, so that is only a warning.
+    Released programs name robust ones beside crossed factors, so that is only a warning.
     """
+    if design.strata is not None and asked not in (None, "robust"):
+        raise SemivcError(
+            f"cov_type={asked!r} would ignore survey_strata=. Leave out one or the other."
+        )
     if asked == "robust" and design.terms.series:
         raise SemivcError(_NO_CLUSTERS.format(asked))
     if asked == "robust" and design.terms.crossed:
         warn(f"These errors are model-based. {_NO_CLUSTERS.format(asked)}")
 
 
+def _check_times(design: Design) -> None:
+    """Refuse a design whose scores cannot be summed by time."""
+    if design.time is None:
+        raise SemivcError(
+            "cov_type='HAC' goes by time, not by the order of rows. Name the column of periods "
+            "with time= when you build the model."
+        )
+    if design.terms.random or design.cov_struct != "independence":
+        raise SemivcError(
+            "cov_type='HAC' cannot be combined with a bar term or cov_struct=, whose weighting "
+            "mixes the periods. Leave those out, or use fe(...)."
+        )
+    if design.second_way is not None:
+        raise SemivcError("cov_type='HAC' takes the place of clustering. Leave out groups=.")
+    if len(np.unique(design.time)) < 3:
+        raise SemivcError(
+            "cov_type='HAC' needs many periods, and time= has under 3. Cluster instead."
+        )
+
+
 def _check_errors(design: Design, cov_type: str) -> None:
     """Refuse a kind of standard error that the design gives no meaning to."""
-    if design.terms.one_block and cov_type in ("CR0", "bootstrap"):
+    if design.terms.one_block and cov_type not in ("robust", "model"):
         raise SemivcError(_NO_CLUSTERS.format(cov_type))
     if cov_type == "bootstrap" and (feature := _layered(design)):
         raise SemivcError(f"The bootstrap does not cover {feature}. Use cov_type='robust'.")
+    if cov_type == "HAC":
+        _check_times(design)
     if design.sampling and cov_type == "model":
         raise SemivcError(
             "Sampling weights say nothing of a row's variance, so cov_type='model' does not apply. "

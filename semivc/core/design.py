@@ -68,6 +68,9 @@ class Terms:
         Whether all the rows are one series with serial errors.
     leading : int
         The column of a single index whose coefficient is positive.
+    slopes : tuple of pairs
+        For each absorbed slope, its factor and its variable. A model that has any has no random
+        effects, and `Covariates.random` holds these variables.
     """
 
     response: str
@@ -89,6 +92,7 @@ class Terms:
     second_group: str | None = None
     series: bool = False
     leading: int = 0
+    slopes: tuple[tuple[int, str], ...] = ()
 
     @property
     def crossed(self) -> bool:
@@ -118,6 +122,16 @@ class Terms:
     def random_columns(self, factor: int) -> list[int]:
         """The positions of one factor's random columns."""
         return [j for j, k in enumerate(self.random_factor) if k == factor]
+
+    def slope_columns(self, factor: int) -> list[int]:
+        """The positions of the variables in which one factor has absorbed slopes."""
+        return [j for j, (k, _) in enumerate(self.slopes) if k == factor]
+
+    def effect_columns(self, x: Covariates, factor: int) -> Array:
+        """What a factor's random or fixed effects multiply."""
+        if not self.absorbed:
+            return x.random[:, self.random_columns(factor)]
+        return np.column_stack([np.ones(len(x.offset)), x.random[:, self.slope_columns(factor)]])
 
     @property
     def params(self) -> list[str]:
@@ -183,6 +197,10 @@ class Design:
         Whether the weights are inverse probabilities and not precisions.
     observed : (n,) bool array, optional
         False where the response is censored.
+    strata : Grouping, optional
+        A survey's.
+    sampled : (n,) array, optional
+        How many units a survey drew in each row's stratum, with those that have no rows here.
     """
 
     terms: Terms
@@ -199,6 +217,8 @@ class Design:
     sampling: bool = False
     observed: Array | None = None
     instruments: Instruments | None = None
+    strata: Grouping | None = None
+    sampled: Array | None = None
 
     @property
     def one_level(self) -> bool:

@@ -32,12 +32,13 @@ class Options:
     progress: bool | None = None
     integration: str | int = "auto"
     reml: bool | None = None
+    maxlags: int | None = None
 
     deletions: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         choose("method", self.method, ["auto", "spline", "kernel", "published"])
-        choose("cov_type", self.cov_type, ["robust", "CR0", "model", "bootstrap"])
+        choose("cov_type", self.cov_type, ["robust", "CR0", "CR1", "HAC", "model", "bootstrap"])
         for name in ("bandwidth", "pilot_bandwidth"):
             value = getattr(self, name)
             if value is not None and not (_is(value, Real) and 0 < value < np.inf):
@@ -52,9 +53,10 @@ class Options:
             ("n_boot", 99),
             ("maxiter", 1),
             ("seed", 0),
+            ("maxlags", 0),
         ]:
             value = getattr(self, name)
-            optional = value is None and name in ("degree", "knots")
+            optional = value is None and name in ("degree", "knots", "maxlags")
             if not optional and not (_is(value, Integral) and value >= least):
                 raise SemivcError(f"{name}={value!r}: give a whole number of at least {least}.")
         if self.n_jobs is not None and not (_is(self.n_jobs, Integral) and self.n_jobs != 0):

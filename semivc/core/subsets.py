@@ -34,6 +34,8 @@ def _sorted(design: Design, rows: Array, blocks: Grouping) -> Design:
         factors=found.factors,
         second_way=design.second_way and design.second_way.take(order),
         observed=None if design.observed is None else design.observed[order],
+        strata=design.strata and design.strata.take(order),
+        sampled=None if design.sampled is None else design.sampled[order],
         instruments=tools
         and replace(tools, excluded=tools.excluded[order], rests=tools.rests[order]),
     )

@@ -21,6 +21,7 @@ from semivc.covariance.mixed.factors import EffectColumns
 from semivc.covariance.mixed.layout import EffectLayout
 from semivc.covariance.mixed.one_factor import OneFactor
 from semivc.covariance.mixed.terms import RandomTerm
+from semivc.covariance.projection import absorbed_factors
 from semivc.covariance.schedule import Schedule
 from semivc.covariance.serial import Serial
 from semivc.covariance.unstructured import Restricted, Unstructured
@@ -78,7 +79,7 @@ def initial_covariance(design: Design) -> Covariance:
     """The structure that a design asks for, at its starting values."""
     terms, clusters, root_weights = design.terms, design.clusters, design.root_weights
     if terms.absorbed:
-        return Absorbed(clusters, design.factors, root_weights)
+        return Absorbed(clusters, absorbed_factors(design), root_weights)
     errors = STRUCTURES.get(design.cov_struct, KNOWN).start(design)
     if not terms.random:
         return errors

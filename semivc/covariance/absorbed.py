@@ -22,7 +22,7 @@ from semivc.covariance.base import (
     gram_of,
 )
 from semivc.covariance.components import Dependence
-from semivc.covariance.projection import LevelFit, Projection
+from semivc.covariance.projection import LevelFit, Projection, Slopes, loaded
 
 # The most effects that cut across clusters for which the leverage is computed row by row.
 _EXACT_EFFECTS = 300
@@ -123,7 +123,8 @@ class Absorbed(Covariance):
             "Use fewer terms, or only the factor that the errors are clustered on.",
         )
         self._remembered.clear()
-        found = self.projection.solve([columns.sums(f, self.root_weights) for f in self.factors])
+        sums = [columns.sums(f, loaded(f, self.root_weights)) for f in self.factors]
+        found = self.projection.solve(sums)
         own = (part[:, : columns.matrix.width] for part in (found.own, found.right, found.solved))
         self._remembered[columns.matrix] = LevelFit(*own)
         return found
@@ -160,14 +161,25 @@ class Absorbed(Covariance):
             parts = zip(self.factors, projection.effects(found.own, found.solved))
         for factor, effects in parts:
             if not factor.within(clusters):
-                scores -= clusters.table(factor, times(white, self.root_weights)) @ effects
+                weights = loaded(factor, times(white, self.root_weights))
+                scores -= clusters.table(factor, weights) @ effects
         return scores
 
     def cluster_part(self, residuals: Array) -> Array:
         return self.projection.at_rows(self._effects(residuals))[:, 0]
 
     def describe(self, residuals: Residuals, scale: float, information: Array | None) -> Dependence:
-        return Dependence(effects=tuple(self._effects(residuals.values)))
+        """A table for each factor: its levels' effects where any slopes' variables are zero, and
+        then those slopes."""
+        tables: list[Array] = []
+        for factor, own in zip(self.factors, self._effects(residuals.values)):
+            if not isinstance(factor, Slopes):
+                tables.append(own)
+                continue
+            k = next(k for k, other in enumerate(self.factors) if other.codes is factor.codes)
+            tables[k] = np.hstack([tables[k], own])
+            tables[k][:, 0] -= own[:, 0] * factor.means
+        return Dependence(effects=tuple(tables))
 
     def _within(self, rows: Array) -> Array:
         codes, unit = self.factors[self.projection.main].codes[rows], self.unit[rows]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -12,6 +12,7 @@ from scipy.linalg import lapack, solve_triangular
 from scipy.sparse.csgraph import connected_components
 
 from semivc.core import linalg, progress
+from semivc.core.design import Design
 from semivc.core.groupings import Grouping
 from semivc.core.linalg import Array
 from semivc.errors import EstimationError
@@ -21,12 +22,39 @@ DIRECT_LEVELS = 2000
 _MOST_STEPS = 20_000
 
 
+@dataclass(frozen=True)
+class Slopes(Grouping):
+    """A factor whose effects multiply `values`, which are a variable less its level's `means`."""
+
+    values: Array = field(kw_only=True)
+    means: Array = field(kw_only=True)
+
+    @classmethod
+    def along(cls, factor: Grouping, x: Array) -> Slopes:
+        """Those of a variable. Where it does not change within a level, that has no slope."""
+        means = factor.sum(x) / factor.sizes
+        values = x - means[factor.codes]
+        varies = factor.sum(values**2) > 1e-24 * factor.sum(x**2)
+        return cls(factor.codes, factor.sizes, values=values * varies[factor.codes], means=means)
+
+
+def loaded(factor: Grouping, x: Array, rows: Array | slice = slice(None)) -> Array:
+    """Some rows of a vector or matrix, times whatever a factor's effects multiply."""
+    return (x.T * factor.values[rows]).T if isinstance(factor, Slopes) else x
+
+
+def absorbed_factors(design: Design) -> tuple[Grouping, ...]:
+    """A design's factors, and then their slopes."""
+    pairs = zip(design.terms.slopes, design.x.random.T)
+    return (*design.factors, *(Slopes.along(design.factors[k], x) for (k, _), x in pairs))
+
+
 def _table(first: Grouping, second: Grouping, weights: Array) -> sparse.csr_matrix:
-    return sparse.csr_matrix(first.table(second, weights))
+    return sparse.csr_matrix(first.table(second, loaded(first, loaded(second, weights))))
 
 
 def _connected_sets(first: Grouping, second: Grouping) -> int:
-    links = _table(first, second, np.ones(len(first.codes)))
+    links = sparse.csr_matrix(first.table(second, np.ones(len(first.codes))))
     return int(connected_components(sparse.bmat([[None, links], [links.T, None]]))[0])
 
 
@@ -60,6 +88,7 @@ class Projection:
 
     def __init__(self, factors: Sequence[Grouping], weights: Array) -> None:
         self.factors, self.weights = tuple(factors), weights
+        # Slopes come after their own factor, and so are never the first of the largest.
         self.main = max(range(len(factors)), key=lambda k: len(factors[k]))
         self.others = [f for k, f in enumerate(factors) if k != self.main]
         self.totals = factors[self.main].sum(weights)
@@ -70,7 +99,7 @@ class Projection:
     def _links(self) -> Array | sparse.csr_matrix:
         """Weights shared by the main factor's levels and the others', over the former's roots."""
         main, scale = self.factors[self.main], self.totals**-0.5
-        tables = [main.table(factor, self.weights) for factor in self.others]
+        tables = [main.table(factor, loaded(factor, self.weights)) for factor in self.others]
         if self.direct and not any(map(sparse.issparse, tables)):
             links = np.hstack(tables) if tables[1:] else tables[0]
             links *= scale[:, None]
@@ -79,11 +108,12 @@ class Projection:
 
     @cached_property
     def _among_others(self) -> sparse.csr_matrix:
+        def own(factor: Grouping) -> Array:
+            squares = factor.sum(loaded(factor, loaded(factor, self.weights)))
+            return np.maximum(squares, 1e-200)  # A level may have no slope.
+
         tables = [
-            [
-                sparse.diags(a.sum(self.weights)) if a is b else _table(a, b, self.weights)
-                for b in self.others
-            ]
+            [sparse.diags(own(a)) if a is b else _table(a, b, self.weights) for b in self.others]
             for a in self.others
         ]
         return sparse.bmat(tables, format="csr")
@@ -94,6 +124,7 @@ class Projection:
         scale = self._among_others.diagonal() ** -0.5
         links = self._links
         shared = links.T @ links if isinstance(links, np.ndarray) else linalg.sparse_gram(links)
+        scale[scale > 1e99] = 0
         left = (self._among_others.toarray() - shared) * np.outer(scale, scale)
         low, pivots, rank, _ = lapack.dpstrf(left, tol=1e-10, lower=True)
         # LAPACK does not hold its first pivot to the tolerance.
@@ -110,12 +141,14 @@ class Projection:
         """The number of free effects.
 
         Without a direct solution it is counted from the connected sets of each pair of factors,
-        which is exact for two factors, and for more may be a little too high.
+        which is exact for two factors, and for more or with slopes may be a little too high.
         """
         if self.direct:
             return len(self.totals) + (self._half.shape[1] if self.others else 0)
-        ordered = sorted(self.factors, key=len, reverse=True)
-        return sum(
+        slopes = [f for f in self.factors if isinstance(f, Slopes)]
+        plain = (f for f in self.factors if not isinstance(f, Slopes))
+        ordered = sorted(plain, key=len, reverse=True)
+        return sum(int(np.count_nonzero(f.sum(f.values**2))) for f in slopes) + sum(
             len(factor) - max((_connected_sets(factor, f) for f in ordered[:k]), default=0)
             for k, factor in enumerate(ordered)
         )
@@ -126,7 +159,8 @@ class Projection:
         back = links.T.tocsr()
         weights = among.diagonal()
         diagonal = weights - np.ravel(back.power(2).sum(axis=1))
-        inverse = np.where(diagonal > 1e-10 * weights, 1 / np.maximum(diagonal, 1e-300), 0)[:, None]
+        free = (diagonal > 1e-10 * weights) & (weights > 1e-200)
+        inverse = np.where(free, 1 / np.maximum(diagonal, 1e-300), 0)[:, None]
         found, resid = np.zeros_like(right), right.copy()
         direction = inverse * resid
         size = (resid * direction).sum(axis=0)
@@ -169,14 +203,14 @@ class Projection:
 
     def fit(self, x: Array) -> list[Array]:
         """The `effects` of some (n, columns), which are given times the weights."""
-        found = self.solve([factor.sum(x) for factor in self.factors])
+        found = self.solve([factor.sum(loaded(factor, x)) for factor in self.factors])
         return self.effects(found.own, found.solved)
 
     def at_rows(self, effects: Sequence[Array], rows: Array | slice = slice(None)) -> Array:
         """The summed effects of some rows."""
         total = effects[0].take(self.factors[0].codes[rows], axis=0)
         for own, factor in zip(effects[1:], self.factors[1:]):
-            total += own.take(factor.codes[rows], axis=0)
+            total += loaded(factor, own.take(factor.codes[rows], axis=0), rows)
         return total
 
     def beyond_main(self) -> list[Array]:

@@ -119,6 +119,12 @@ _CREDITS = {
         "meuse in the R package sp 1.6-0",
         _GPL,
     ),
+    "castle": (
+        "Log homicide rates of 50 states, 2000 to 2010, as some widened the right to self-defence",
+        "Cheng and Hoekstra (2013), from the FBI's Uniform Crime Reports",
+        "castle in the Python package causaldata 0.1.5",
+        "MIT",
+    ),
 }
 
 
@@ -128,9 +134,10 @@ def load(name: str) -> pd.DataFrame:
     Parameters
     ----------
     name : str
-        ``"card"``, ``"carrots"``, ``"cd4"``, ``"contraception"``, ``"maths"``, ``"melanoma"``,
-        ``"meuse"``, ``"milk"``, ``"mroz"``, ``"no2"``, ``"poverty"``, ``"retinopathy"``,
-        ``"schools"``, ``"seatbelts"``, ``"shaking"``, ``"soybean"``, ``"ticks"`` or ``"wagepan"``.
+        ``"card"``, ``"carrots"``, ``"castle"``, ``"cd4"``, ``"contraception"``, ``"maths"``,
+        ``"melanoma"``, ``"meuse"``, ``"milk"``, ``"mroz"``, ``"no2"``, ``"poverty"``,
+        ``"retinopathy"``, ``"schools"``, ``"seatbelts"``, ``"shaking"``, ``"soybean"``,
+        ``"ticks"`` or ``"wagepan"``.
 
     Returns
     -------

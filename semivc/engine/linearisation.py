@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import numpy as np
+
 from semivc.core.clusters import Block, Clusters
 from semivc.core.linalg import Array, transpose
 
@@ -50,6 +52,16 @@ class Linearisation:
         if self.nuisance is not None:
             scores -= block.take(self.nuisance[0]).sum(axis=1) @ self.nuisance[1]
         return scores
+
+    def all_scores(self) -> Array:
+        """Every cluster's."""
+        blocks = self.clusters.blocks(len(self.gram))
+        return np.concatenate([self.scores(b, self.rows(b), b.take(self.resid)) for b in blocks])
+
+    @property
+    def edf(self) -> float:
+        """The degrees of freedom that the residuals have lost."""
+        return float((self.fitted_cov * self.gram).sum())
 
 
 @dataclass(frozen=True)

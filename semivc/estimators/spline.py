@@ -119,7 +119,7 @@ def finish(design: Design, options: Options, work: WorkingFit, **details: Any) -
     """The fit record of a converged spline model."""
     solution, bandwidth, noise = penalised(work), None, _noise(work)
     k, bases = work.matrix.n_constant, _bases(work)
-    robust = options.cov_type in ("robust", "bootstrap") and not design.terms.one_block
+    robust = options.cov_type not in ("model", "CR0") and not design.terms.one_block
     unseen = pseudo_events(design, work) if robust and solution.space.penalised else None
     try:
         found = allowance(work, _doubts(work), noise, unseen)

@@ -23,26 +23,29 @@ from semivc.formula.design import (
     cautions,
     coding,
     dot,
+    event_terms,
     frequencies,
     identification,
     knots,
     levels,
     response,
     supports,
+    surveys,
 )
 from semivc.formula.design.aliases import Alias, aliases
 from semivc.formula.design.evaluate import Evaluator
 from semivc.formula.design.instruments import instruments
-from semivc.formula.design.layout import Layout, lay_out, without
+from semivc.formula.design.layout import Layout, lay_out, with_slopes, without
 from semivc.formula.design.notes import data_notes
 from semivc.formula.design.rewrite import Source
 from semivc.formula.design.row_options import Subset
 from semivc.formula.design.settings import Settings, cov_struct_of, family_of
+from semivc.formula.design.shorthands import spelt_out
 from semivc.formula.expressions.variables import columns_of
 from semivc.formula.recipe import Recipe, covariates
 from semivc.formula.sample import Sample, StoredColumn
 from semivc.formula.state import ModelState
-from semivc.formula.syntax.spec import Spec
+from semivc.formula.syntax.spec import Spec, term_key
 
 
 def _check_covariance(matrix: Array, size: int, label: Any) -> None:
@@ -128,6 +131,8 @@ def _layout(
     absorbed = [rows.factor(group).rows for group in rows.groups] if spec.absorbed else []
     if levelled and not absorbed:
         absorbed = [Grouping(np.zeros(rows.nobs, int))]
+    if absorbed and spec.smooths:
+        absorbed += event_terms.cells(rows, values)
 
     def redundant(columns: list[coding.Column], domains: list[Any]) -> set[str]:
         spanned = levels.carried([c.values(values, rows.nobs) for c in columns], domains, absorbed)
@@ -138,9 +143,18 @@ def _layout(
     whole = lay_out(spec, kinds, rows.nobs, levelled, redundant)
     whole = knots.placed(whole, spec, rows.variables, values)
     layout = bars.with_bars(without(whole, drop_cols), spec, kinds, values, rows.nobs)
+    layout = with_slopes(layout, spec)
     offsets = (*layout.offsets, *(variable.name for variable in rows.offsets))
     aliased = aliases(whole, layout, values, rows.nobs, levelled)
     return replace(layout, offsets=offsets), frozenset(carried), aliased
+
+
+def _collinear(spec: Spec, layout: Layout, design: Design) -> tuple[str, ...]:
+    """The constants that others span. Those that the formula writes later give way."""
+    places = {term_key(term): k for k, term in enumerate(spec.constant)}
+    written = [places.get(frozenset(column.term), -1) for column in layout.constant]
+    order = np.argsort(written, kind="stable").tolist()
+    return tuple(layout.terms.constant[j] for j in identification.spanned(design, order))
 
 
 def _sample(rows: Evaluator, design: Design, index: pd.Index, order: Array) -> Sample:
@@ -166,6 +180,7 @@ def build(
     if not len(frame):
         raise DataError("The data has no rows. Check the file, and any filter applied to it.")
     spec, notes = dot.expand(written, frame, settings, namespace)
+    spec = spelt_out(spec, frame, namespace)
     # Each variable is copied as it is cleaned, evaluated, sorted and coded.
     memory.require(4 * len(frame) * len(spec.constant), "its data")
     rows = Evaluator(spec, frame, settings, namespace, subset)
@@ -184,8 +199,12 @@ def build(
     times = rows.times(occasions=cov_struct == "unstructured")
 
     effects = [rows.factor(group) for group in rows.groups]
-    ways = [rows.factor([way]) for way in rows.ways]
+    strata, sampled = (
+        surveys.design_of(rows) if settings.weight_type == "sampling" else (None, None)
+    )
+    ways = [rows.factor([*filter(None, [rows.strata]), way]) for way in rows.ways]
     factors.check(effects, ways, per_row=family.support.discrete)
+    event_terms.check_cohorts(rows, effects)
     outer = factors.blocks(effects, ways, bool(spec.absorbed))
     second = ways[1] if len(ways) == 2 else None
     series = cov_struct != "independence" and not (outer or effects)
@@ -226,7 +245,17 @@ def build(
         settings.weight_type == "sampling",
         observed,
         instruments(rows, layout, kinds, ordered) if rows.endogenous else None,
+        strata and Grouping(strata.codes[order]),
+        None if sampled is None else sampled[order],
     )
+    collinear: tuple[str, ...] = ()
+    if settings.collinear == "drop" and (collinear := _collinear(spec, layout, design)):
+        layout, _, aliased = _layout(rows, values, kinds, levelled, settings.drop_cols + collinear)
+        layout = replace(layout, terms=replace(terms, constant=layout.terms.constant))
+        tools = instruments(rows, layout, kinds, ordered) if rows.endogenous else None
+        x = covariates(layout, ordered, rows.nobs)
+        design = replace(design, terms=layout.terms, x=x, instruments=tools)
+        notes.append(f"Dropped as collinear: {', '.join(collinear)}.")
     doubts = cautions.data_cautions(rows, design, frame.index)
     for doubt in doubts:  # before any refusal, which they may explain
         warn(doubt)
@@ -250,7 +279,10 @@ def build(
         aliases=aliased,
         left_out=left_out,
         reaches=supports.reaches(design, layout, ordered, kinds),
+        events=event_terms.event_terms(rows, layout, design),
+        collinear=collinear,
     )
+    notes += event_terms.staggered_notes(design, recipe.factor_labels, recipe.events)
     variables = (*rows.variables.values(), *rows.sources, *rows.endogenous)
     outside = {name: value for v in variables for name, value in v.outside.items()}
     if known is None:
@@ -262,5 +294,7 @@ def build(
     notes = list(dict.fromkeys(notes + data_notes(rows, design) + doubts))
     state = ModelState(model_class, recipe, family, cov_struct, sample, rows.dropped, tuple(notes))
     if subset is not None:
-        subset = subset.of_columns(rows.read if rows.panel else columns_of(rows.ways))
+        subset = subset.of_columns(
+            rows.read if rows.panel else columns_of(filter(None, [rows.strata, *rows.ways]))
+        )
     return state, Source(spec, source, settings, outside, kinds, levelled, carried, subset)

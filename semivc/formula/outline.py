@@ -35,6 +35,7 @@ class Outline:
     censored: int = 0
     endogenous: tuple[str, ...] = ()
     instruments: tuple[str, ...] = ()
+    strata: int = 0
 
     @classmethod
     def of(cls, sample: Sample) -> Outline:
@@ -52,6 +53,7 @@ class Outline:
             0 if design.observed is None else int((~design.observed).sum()),
             instruments.endogenous if instruments else (),
             instruments.names if instruments else (),
+            len(design.strata or ()),
         )
 
 

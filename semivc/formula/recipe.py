@@ -18,11 +18,12 @@ from semivc.formula.data.frames import Frame, open_frame
 from semivc.formula.data.times import Clock
 from semivc.formula.design.aliases import Alias, inestimable
 from semivc.formula.design.coding import Column
+from semivc.formula.design.event_terms import EventTerm
 from semivc.formula.design.layout import Layout
 from semivc.formula.design.row_options import EXPOSURE, OFFSET
 from semivc.formula.design.supports import Reach
 from semivc.formula.expressions.panel import Panel, shifts_of
-from semivc.formula.expressions.variables import Variable, columns_of
+from semivc.formula.expressions.variables import Variable, columns_of, with_never
 
 # In place of the position of a level that the fit saw, and dropped.
 LEFT_OUT = -2
@@ -112,6 +113,9 @@ class Recipe:
         have none.
     reaches : tuple of Reach
         Where curves have data, if that is less than their index's range. Older files have none.
+    events : tuple of EventTerm
+    collinear : tuple of str
+        The constants that ``collinear="drop"`` left out.
     """
 
     formula: str
@@ -128,6 +132,8 @@ class Recipe:
     aliases: tuple[Alias, ...] = ()
     left_out: tuple[pd.Index, ...] = ()
     reaches: tuple[Reach, ...] = ()
+    events: tuple[EventTerm, ...] = ()
+    collinear: tuple[str, ...] = ()
 
     def needed(self, random: bool) -> dict[str, Variable]:
         """The variables behind the population-level predictor, and the random effects' if asked."""
@@ -181,7 +187,7 @@ class Recipe:
         self, variables: Sequence[Variable], columns: Columns, nobs: int
     ) -> tuple[dict[Any, pd.Series], Array]:
         """Some variables' columns, read as in the fit, on their complete rows; and those rows."""
-        own = {name: columns[name] for name in columns_of(variables)}
+        own = with_never({name: columns[name] for name in columns_of(variables)}, variables)
         if not (keep := complete(own.values(), nobs)).any():
             empty = [name for name, column in own.items() if absent(column).all()]
             raise DataError(

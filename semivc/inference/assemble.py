@@ -43,12 +43,15 @@ def _level(
     average = work.matrix.sparse.T @ weights
     contrast = np.concatenate([average[:k] @ spectral.pinv(report), average[k:]])
     total, means = np.zeros(len(weights)), []
-    for own, factor in zip(effects, design.factors):
-        total += (row := own[:, 0].take(factor.codes))
+    for j, (own, factor) in enumerate(zip(effects, design.factors)):
+        row = own[:, 0].take(factor.codes)
+        if design.terms.slope_columns(j):
+            row = (own[factor.codes] * design.terms.effect_columns(design.x, j)).sum(axis=1)
+        total += row
         means.append(float(weights @ row))
     total -= sum(means)
     shares = design.clusters.sum(np.multiply(total, weights, out=total))
-    centred = tuple(own - mean for own, mean in zip(effects, means))
+    centred = tuple(own - mean * np.eye(1, own.shape[1]) for own, mean in zip(effects, means))
     return Level(sum(means), contrast, float(shares @ shares)), centred
 
 
@@ -144,7 +147,7 @@ def assemble(
         procedure=Procedure(convergence=work.convergence, by_moments=by_moments, **details),
         variances=variances,
         statistics=statistics,
-        tests=Tests(unsmoothed, surface, rule, instrument_tests(design, work, options.cov_type)),
+        tests=Tests(unsmoothed, surface, rule, instrument_tests(design, work, options)),
         remarks=Remarks(notes, errors.name, blind, (), cautions, tuple(errorless.tolist())),
         rows=RowResults(eta, standardized, exact, moves),
     )

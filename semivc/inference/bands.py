@@ -124,7 +124,7 @@ def _correlated_noise(cov: Array, seed: int, floor: float) -> tuple[Array, Array
     return vectors * sizes, vectors.T @ _noise(seed, max(len(cov), GRID))[: len(cov)]
 
 
-def _supremum_tail(contrast: Array, cov: Array, alpha: float, seed: int) -> float:
+def supremum_tail(contrast: Array, cov: Array, alpha: float, seed: int) -> float:
     """The one-sided normal tail, at each point, that gives joint coverage 1 - alpha."""
     if len(contrast) <= GRID:
         loadings, noise = _correlated_noise(contrast @ cov @ contrast.T, seed, 1e-7)
@@ -178,7 +178,7 @@ def band(
         # Multipliers cannot mimic the sandwich's noise where few clusters inform the curve.
         tail = special.stdtr(fit.statistics.between_df, -np.minimum(critical, 30))
     else:
-        tail = _supremum_tail(across.matrix, joint.cov, alpha, seed) if simultaneous else alpha / 2
+        tail = supremum_tail(across.matrix, joint.cov, alpha, seed) if simultaneous else alpha / 2
     critical = reference.quantile(tail)
     centre = estimate + found.shift
     lower, upper = centre - critical * found.se, centre + critical * found.se

@@ -26,8 +26,7 @@ def own_predictor(design: Design, fit: Fit) -> Array:
     assert fit.rows is not None
     terms, eta = design.terms, fit.rows.eta.copy()
     for k, (factor, effects) in enumerate(zip(design.factors, fit.variances.effects)):
-        columns = 1 if terms.absorbed else design.x.random[:, terms.random_columns(k)]
-        eta += (columns * effects[factor.codes]).sum(axis=1)
+        eta += (terms.effect_columns(design.x, k) * effects[factor.codes]).sum(axis=1)
     return eta
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import null_space
@@ -11,10 +11,12 @@ from semivc.core import linalg
 from semivc.core.clusters import Block
 from semivc.core.design import Design
 from semivc.core.linalg import Array
+from semivc.core.options import Options
 from semivc.engine.instruments import InstrumentedFit
 from semivc.engine.linearisation import Linearisation
 from semivc.engine.working import WorkingFit
 from semivc.inference.errors.clustering import robust_errors
+from semivc.inference.errors.conventions import Bartlett
 
 
 @dataclass(frozen=True)
@@ -46,8 +48,8 @@ class InstrumentTests:
 class _Tester:
     """Wald statistics for regressions among the first stage's columns."""
 
-    def __init__(self, design: Design, work: InstrumentedFit) -> None:
-        self.design, self.work, self.stage = design, work, work.stage
+    def __init__(self, design: Design, work: InstrumentedFit, options: Options) -> None:
+        self.design, self.work, self.stage, self.options = design, work, work.stage, options
 
     def values(self, combination: Array) -> Array:
         """A combination of the columns, at every row."""
@@ -73,17 +75,18 @@ class _Tester:
         model = Linearisation(
             self.design.clusters, rows, resid, eye, eye, metric if np.ptp(sd) else None
         )
-        found = robust_errors(self.design, cov_type, model, linear.covariance, sd, eye[:, -1:], ())
+        options = replace(self.options, cov_type=cov_type)
+        found = robust_errors(self.design, options, model, linear.covariance, sd, eye[:, -1:], ())
         return float(score @ linalg.pseudo_inverse(found.meat[-count:, -count:]) @ score)
 
 
-def instrument_tests(design: Design, work: WorkingFit, cov_type: str) -> InstrumentTests | None:
+def instrument_tests(design: Design, work: WorkingFit, options: Options) -> InstrumentTests | None:
     """The tests, with errors of the fit's own kind, if there are instruments."""
     if design.instruments is None:
         return None
     assert isinstance(work, InstrumentedFit)
-    stage, tester, gram = work.stage, _Tester(design, work), work.stage.gram
-    cov_type = "robust" if cov_type == "bootstrap" else cov_type
+    stage, tester, gram = work.stage, _Tester(design, work, options), work.stage.gram
+    cov_type = "robust" if options.cov_type == "bootstrap" else options.cov_type
     excluded = stage.orthonormal(stage.excluded, beyond=stage.exogenous)
     basis, count = np.hstack([stage.exogenous, excluded]), excluded.shape[1]
     df = work.normal.df - basis.shape[1]
@@ -109,13 +112,15 @@ def instrument_tests(design: Design, work: WorkingFit, cov_type: str) -> Instrum
         # The instruments' combinations that the estimate does not use should be idle too.
         idle = excluded @ null_space(slopes.T)[:, :spare]
         idle = stage.orthonormal(idle, beyond=stage.orthonormal(stage.projected(stage.full)))
-        kind = "model" if cov_type == "model" else "CR0"
+        kind = cov_type if cov_type in ("model", "HAC") else "CR0"
         score = idle.T @ (stage.score - gram @ stage.regressors @ work.solution.coef)
         spare = len(score)
         overid = (
             tester.wald(idle, score, work.white_resid, kind, work.normal.df) if spare else np.nan
         )
-    if design.terms.group and cov_type != "model":
+    if cov_type == "HAC":
+        df = Bartlett.of(design, options.maxlags).df
+    elif design.terms.group and cov_type != "model":
         df = len(design.clusters) - 1
     f, share, conditional = np.array(rows).T
     names = design.instruments.endogenous

@@ -105,6 +105,6 @@ def of_surface(design: Design, options: Options, work: WorkingFit) -> Shapes:
     else:
         model = Linearisation(clusters, lambda block: block.take(rows), resid, gram, bread)
         sd, first = linear.sd, bread[:, :1]
-        meat = robust_errors(design, options.cov_type, model, linear.covariance, sd, first, ()).meat
+        meat = robust_errors(design, options, model, linear.covariance, sd, first, ()).meat
     cov = bread[kept] @ meat @ bread[:, kept]
     return Shapes(coef[kept], cov, bread[kept, kept], owner, order)

@@ -18,14 +18,10 @@ def _effects(design: Design, fit: Fit, kept: tuple[int, ...], rng: np.random.Gen
     """What the factors add to the predictor: predicted effects if `kept`, and otherwise new."""
     total = np.zeros(design.nobs)
     for k, (factor, effects) in enumerate(zip(design.factors, fit.variances.effects)):
-        if design.terms.absorbed:
-            total += effects[factor.codes, 0]
-            continue
-        own = design.terms.random_columns(k)
-        if k not in kept:
+        if (own := design.terms.random_columns(k)) and k not in kept:
             root = linalg.root(fit.variances.cov_re[np.ix_(own, own)])
             effects = rng.normal(size=(len(factor), root.shape[1])) @ root.T
-        total += (effects[factor.codes] * design.x.random[:, own]).sum(axis=1)
+        total += (effects[factor.codes] * design.terms.effect_columns(design.x, k)).sum(axis=1)
     return total
 
 

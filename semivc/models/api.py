@@ -31,6 +31,8 @@ def model(
     event: str | ArrayLike | None = None,
     censored: Literal["right", "left"] = "right",
     instruments: str | None = None,
+    survey_strata: str | ArrayLike | None = None,
+    collinear: Literal["raise", "drop"] = "raise",
     missing: Literal["drop", "raise"] = "drop",
     subset: ArrayLike | None = None,
     drop_cols: Sequence[str] | None = None,
@@ -57,8 +59,8 @@ def model(
         to its covariance matrix, known up to the scale. Beside a bar, ``"ar1"`` adds serial
         errors within the innermost factor, and without clusters it takes the rows as one series.
     time : str or array_like, optional
-        When each row was observed, for serial and unstructured covariances and for ``lag``,
-        ``lead`` and ``diff``.
+        When each row was observed, for serial and unstructured covariances, for ``lag``,
+        ``lead`` and ``diff``, and for ``cov_type="HAC"``.
     weights : str or array_like, optional
         Precisions, as in WLS; for proportions, the numbers of trials.
     weight_type : {"precision", "sampling", "frequency"}
@@ -74,6 +76,12 @@ def model(
         The side on which those rows are censored.
     instruments : str, optional
         Such as ``"x ~ z1 + z2"``: ``x`` is endogenous wherever it appears.
+    survey_strata : str or array_like, optional
+        A survey's strata, beside sampling weights. `groups` are read within them, and without
+        `groups` each row is a unit. `subset` keeps the design.
+    collinear : {"raise", "drop"}
+        What to do with constants that other terms or the fixed effects span. Those written later
+        are dropped first, and the summary lists them.
     missing : {"drop", "raise"}
         What to do with incomplete rows.
     subset : array_like, optional
@@ -101,6 +109,8 @@ def model(
         event=event,
         censored=censored,
         instruments=instruments,
+        survey_strata=survey_strata,
+        collinear=collinear,
         missing=missing,
         drop_cols=drop_cols,
     )

@@ -35,7 +35,7 @@ from semivc.selection import search as searches
 
 M = TypeVar("M", bound="Model")
 Method = Literal["auto", "spline", "kernel", "published"]
-CovType = Literal["robust", "CR0", "model", "bootstrap"]
+CovType = Literal["robust", "CR0", "CR1", "HAC", "model", "bootstrap"]
 Integration = Literal["auto", "laplace", "pql"] | int
 # What results hold that their class does not list.
 _ESTIMATES = ("params", "scale", "nobs", "edf", "df_resid", "aic", "bic", "converged", "bandwidth")
@@ -70,6 +70,8 @@ class Model(ProfileModel):
         event: str | ArrayLike | None = None,
         censored: Literal["right", "left"] = "right",
         instruments: str | None = None,
+        survey_strata: str | ArrayLike | None = None,
+        collinear: Literal["raise", "drop"] = "raise",
         missing: Literal["drop", "raise"] = "drop",
         eval_env: Any = None,
     ) -> M:
@@ -79,7 +81,9 @@ class Model(ProfileModel):
         ----------
         formula, data, subset, drop_cols, family, groups, cov_struct, time, weights
             As in `semivc.model`.
-        weight_type, offset, exposure, event, censored, instruments, missing, eval_env
+        weight_type, offset, exposure, event, censored, instruments
+            As in `semivc.model`.
+        survey_strata, collinear, missing, eval_env
             As in `semivc.model`.
         """
         settings = Settings(
@@ -94,6 +98,8 @@ class Model(ProfileModel):
             event=event,
             censored=censored,
             instruments=instruments,
+            survey_strata=survey_strata,
+            collinear=collinear,
             missing=missing,
             drop_cols=drop_cols,
         )
@@ -153,6 +159,7 @@ class Model(ProfileModel):
         integration: Integration = "auto",
         reml: bool | None = None,
         cov_type: CovType | None = None,
+        maxlags: int | None = None,
         n_boot: int = 999,
         maxiter: int = 100,
         seed: int | None = 0,
@@ -203,10 +210,15 @@ class Model(ProfileModel):
         reml : bool, optional
             False estimates a Gaussian model's variances by maximum likelihood, and not by REML.
             Either way `llf` is the full likelihood at the estimates, and REML chooses smoothness.
-        cov_type : {"robust", "CR0", "model", "bootstrap"}, optional
-            The CR2 cluster sandwich with Satterthwaite degrees of freedom, the uncorrected
-            sandwich, the working model's covariance, or the wild cluster bootstrap-t. By default
-            the first; but crossed factors and one series have only model-based errors.
+        cov_type : {"robust", "CR0", "CR1", "HAC", "model", "bootstrap"}, optional
+            The CR2 cluster sandwich with Satterthwaite degrees of freedom; the uncorrected
+            sandwich; Stata's and fixest's; Newey and West's by ``time=``, which for a panel is
+            Driscoll and Kraay's; the working model's covariance; or the wild cluster bootstrap-t.
+            By default the first, but crossed factors and serial errors in one series have only
+            model-based errors.
+        maxlags : int, optional
+            How many periods ``"HAC"`` looks across. By default ``4 * (T / 100) ** (2 / 9)``,
+            rounded down, for T distinct times.
         n_boot : int
             Bootstrap draws; 999 by default.
         maxiter : int
@@ -243,6 +255,7 @@ class Model(ProfileModel):
             integration=integration,
             reml=reml,
             cov_type=cov_type,
+            maxlags=maxlags,
             n_boot=n_boot,
             maxiter=maxiter,
             seed=seed,
@@ -299,6 +312,7 @@ class Model(ProfileModel):
         integration: Integration = "auto",
         reml: bool | None = None,
         cov_type: CovType | None = None,
+        maxlags: int | None = None,
         n_boot: int = 999,
         maxiter: int = 100,
         seed: int | None = 0,
@@ -323,7 +337,7 @@ class Model(ProfileModel):
             The level of the tests, for ``search="test"``.
         bandwidth, pilot_bandwidth, kernel, degree, knots, penalty, scale, integration, maxiter
             As in `fit`, for the search and for the final fit.
-        reml, cov_type, n_boot, seed, n_jobs, progress
+        reml, cov_type, maxlags, n_boot, seed, n_jobs, progress
             As in `fit`. `n_jobs` and `progress` apply to the search too.
 
         Returns
@@ -342,6 +356,7 @@ class Model(ProfileModel):
             integration=integration,
             reml=reml,
             cov_type=cov_type,
+            maxlags=maxlags,
             n_boot=n_boot,
             maxiter=maxiter,
             seed=seed,

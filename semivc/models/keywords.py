@@ -18,7 +18,8 @@ T = TypeVar("T")
 
 _CLUSTERS = "Name the clusters with groups= when you build the model."
 _FROM_ELSEWHERE = {
-    "cov_kwds": _CLUSTERS,
+    "cov_kwds": f"{_CLUSTERS} For cov_type='HAC', give maxlags= itself.",
+    "strata": "A survey's are survey_strata=.",
     "cluster": _CLUSTERS,
     "re_formula": "Write random effects in the formula, as (1 + x|g).",
     "vc_formula": "Write each further factor in the formula, as (1|a) + (1|b).",
@@ -89,7 +90,11 @@ def fit_options(*, method: str, cov_type: str | None, seed: int | None, **others
             "its own. Leave it out, or choose 'spline', 'kernel' or 'published'."
         )
     if str(cov_type) == "cluster":
-        raise SemivcError(f"cov_type='cluster' is the default, 'robust', here. {_CLUSTERS}")
+        raise SemivcError(
+            f"cov_type='cluster' is the default, 'robust', here; 'CR1' is Stata's. {_CLUSTERS}"
+        )
+    if others.get("maxlags") is not None and cov_type != "HAC":
+        raise SemivcError("maxlags= belongs to cov_type='HAC'. Give both, or neither.")
     cov_type = Options.cov_type if cov_type is None else cov_type
     cov_type = "model" if str(cov_type) == "nonrobust" else cov_type
     seed = Options.seed if seed is None else seed  # the default, so that fits repeat

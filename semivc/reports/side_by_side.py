@@ -20,6 +20,7 @@ class Estimate:
 
 
 Section = Mapping[str, Estimate | str]
+Entries = dict[str, Estimate | str]
 
 
 @dataclass(frozen=True)

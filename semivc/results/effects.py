@@ -119,15 +119,20 @@ class GroupEffects:
 
         With several factors it is a dict of them, by name. The first then carries the overall
         level and the others average zero. Effects of disconnected sets of levels do not compare.
+        The slopes of ``fe(g[x])`` are a further entry, ``"g[x]"``, and its effects are at x = 0.
         """
         level, labels = self.fit.level, self.recipe.factor_labels
         if level is None or not self.terms.absorbed:
             return None
         effects = [own[:, 0].copy() for own in self.fit.variances.effects]
         effects[0] += level.value
-        return self._by_factor(
-            lambda k: in_label_order(pd.Series(effects[k], labels[k], name="effect"))
-        )
+        terms, found = self.terms, {}
+        for k, name in enumerate(terms.factors):
+            found[name] = in_label_order(pd.Series(effects[k], labels[k], name="effect"))
+            for j, own in zip(terms.slope_columns(k), self.fit.variances.effects[k].T[1:]):
+                slopes = pd.Series(own, labels[k], name="slope")
+                found[f"{name}[{terms.slopes[j][1]}]"] = in_label_order(slopes)
+        return found if len(found) > 1 else found[terms.factors[0]]
 
     def variance_components(self) -> pd.DataFrame:
         """The variance of each random effect and of the residuals, with 95% intervals.

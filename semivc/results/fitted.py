@@ -11,7 +11,7 @@ from semivc.formula.outline import Fingerprint, Outline
 from semivc.formula.state import ModelState
 from semivc.inference.record import Fit
 
-_ERRORS = {"robust": "CR2", "CR0": "CR0", "model": "model-based", "bootstrap": "wild bootstrap"}
+_ERRORS = {"robust": "CR2", "model": "model-based", "bootstrap": "wild bootstrap"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +59,7 @@ class Fitted:
 
     def errors_name(self) -> str:
         """The kind of standard errors."""
-        name = self.fit.remarks.errors or _ERRORS[self.cov_type]
+        name = self.fit.remarks.errors or _ERRORS.get(self.cov_type, self.cov_type)
         return name if self.terms.group else name.replace("CR", "HC")
 
     def no_likelihood(self) -> str:

@@ -31,8 +31,10 @@ from semivc.results.display.figures import Figures
 from semivc.results.display.stargazer import tell_stargazer
 from semivc.results.display.summary import Summaries
 from semivc.results.effects import GroupEffects
+from semivc.results.events import EventStudies
 from semivc.results.fitted import Fitted
 from semivc.results.forwarding import as_method, as_property
+from semivc.results.hypotheses.hausman import Hausman
 from semivc.results.hypotheses.restrictions import Restrictions
 from semivc.results.hypotheses.term_tests import TermTests
 from semivc.results.influence.deletion import InfluenceAnalysis
@@ -61,11 +63,13 @@ class Delegates:
         self.effects = GroupEffects(fitted, self.digest)
         self.means = MeanAnalysis(fitted, self.digest)
         self.terms = TermTests(fitted, self.restrictions)
+        self.events = EventStudies(fitted, self.restrictions)
+        self.hausman = Hausman(fitted)
         self.influence = InfluenceAnalysis(fitted, self.digest)
         self.instruments = InstrumentChecks(fitted)
         self.predictions = Predictions(fitted, self.digest)
         self.margins = MarginalAnalysis(fitted)
-        self.description = Description(fitted, self.instruments)
+        self.description = Description(self.digest, self.instruments)
         self.summaries = Summaries(fitted, self.parameters, self.shapes, self.description)
         self.figures = Figures(fitted, self.parameters, self.curves, self.effects)
 
@@ -142,6 +146,11 @@ class Results(LikelihoodModelResults, LikelihoodResultsWrapper):
     t_test_pairwise = as_method("restrictions", Restrictions.t_test_pairwise)
     anova = as_method("terms", TermTests.anova)
     marginal_means = as_method("means", MeanAnalysis.marginal_means)
+    event_study = as_method("events", EventStudies.event_study)
+    test_pretrends = as_method("events", EventStudies.test_pretrends)
+    average_effect = as_method("events", EventStudies.average_effect)
+    plot_event_study = as_method("events", EventStudies.plot_event_study)
+    test_hausman = as_method("hausman", Hausman.test_hausman)
     get_influence = as_method("influence", InfluenceAnalysis.get_influence)
     curves = as_method("curves", Curves.curves)
     band = as_method("curves", Curves.band)

@@ -108,6 +108,10 @@ def _recipe(recipe: Recipe) -> None:
     for reach in recipe.reaches:
         _fields(reach, directions=(None, len(terms.varying)))
         _codes("Reach.domain", reach.domain, len(terms.domains))
+    for event in recipe.events:
+        _fields(event, places=len(event.columns), weights=len(event.columns))
+        _codes("EventTerm.columns", event.columns, len(terms.constant))
+        _codes("EventTerm.places", event.places, len(event.periods))
     if recipe.left_out:
         _fields(recipe, left_out=len(terms.factors))
     columns = [*layout.constant, *layout.varying, *layout.single, *layout.random]
@@ -128,11 +132,15 @@ def _recipe(recipe: Recipe) -> None:
 def _design(design: Design, recipe: Recipe, rows: int, clusters: int) -> None:
     terms = recipe.layout.terms
     for block in ("constant", "varying", "single", "random"):
+        slopes = len(terms.slopes) * (block == "random")
         _fields(design.terms, **{block: len(getattr(terms, block))})
-        _fields(design.x, **{block: (rows, len(getattr(terms, block)))})
+        _fields(design.x, **{block: (rows, len(getattr(terms, block)) + slopes)})
     # A single index has no column until it is estimated.
     _fields(design.x, index=(rows, len(recipe.layout.index)), offset=rows)
-    _fields(design, endog=rows, weights=rows, time=rows, observed=rows)
+    _fields(design, endog=rows, weights=rows, time=rows, observed=rows, sampled=rows)
+    if design.strata is not None:
+        _fields(design.strata, codes=rows)
+        _codes("the strata", design.strata.codes, rows)
     _clusters(design.clusters, rows, 1 if terms.crossed else clusters)
     _fields(design, known=int((design.clusters.sizes**2).sum()), factors=len(terms.factors))
     for name, factor, labels in zip(terms.factors, design.factors, recipe.factor_labels):
@@ -234,7 +242,7 @@ def _variances(variances: Variances, model: ModelState, size: int) -> None:
     random = len(terms.random)
     _fields(variances, cov_re=(random, random), effects=len(terms.factors))
     for k, (name, effects) in enumerate(zip(terms.factors, variances.effects)):
-        width = 1 if terms.absorbed else len(terms.random_columns(k))
+        width = terms.absorbed + len(terms.slope_columns(k) + terms.random_columns(k))
         _shape(f"the table of effects of {name}", effects, (len(labels[k]), width))
     if (path := variances.variance_path) is not None:
         for part in path:

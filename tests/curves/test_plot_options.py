@@ -40,7 +40,7 @@ def test_a_baseline_is_drawn_at_typical_values():
 
 
 def test_a_baseline_beside_constants_that_had_to_be_centred():
-    own = fit("y ~ s(u) + I(t + 2e4) + I((t + 2e4)**2)")
+    own = fit("y ~ s(u) + I(t + 2000) + I((t + 2000)**2)")
     panel = own.plot(constant=True).axes[0]
     u, curve = drawn(panel, "Estimate").T
     assert_allclose(curve, own.predict({"u": u, "t": 0 * u + data().t.mean()}), atol=1e-4)

@@ -85,5 +85,5 @@ def reason(found: Sequence[Alias]) -> str:
     """Why such rows have no mean."""
     return (
         "no fitted row has that combination of values, so its mean cannot be estimated "
-        f"(drop_cols= left out {listing([alias.column.name for alias in found], 3)})"
+        f"(the fit left out {listing([alias.column.name for alias in found], 3)})"
     )

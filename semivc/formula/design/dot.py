@@ -9,6 +9,7 @@ from semivc.errors import DataError, listing
 from semivc.formula.data.frames import Frame
 from semivc.formula.design.row_options import option_variables
 from semivc.formula.design.settings import Settings
+from semivc.formula.design.shorthands import spelt_out
 from semivc.formula.expressions.panel import shifts_of
 from semivc.formula.expressions.resolve import resolve
 from semivc.formula.expressions.variables import columns_of
@@ -20,7 +21,7 @@ from semivc.formula.syntax.spec import Expression, Spec
 def _taken(spec: Spec, frame: Frame, settings: Settings, namespace: Mapping[str, Any]) -> set[Any]:
     """The columns of the response, the curves, the grouping factors, offsets and options."""
     expressions = [*(spec.counts or [spec.response]), *spec.offsets]
-    expressions += [part for group in spec.factors for part in group.parts]
+    expressions += [part for group in spec.factors for part in (*group.parts, *group.slopes)]
     expressions += [index for smooth in spec.smooths for index in smooth.indices]
     expressions += [e for term in spec.single for e in term]
     expressions += [t[0] for smooth in spec.smooths for t in smooth.terms if len(t) == 1]
@@ -45,7 +46,7 @@ def expand(
             for e in spec.subtracted
         ]
     subtracted = [resolve(spec.text, e, frame, namespace) for e in spec.subtracted]
-    taken = _taken(spec, frame, settings, namespace)
+    taken = _taken(spelt_out(spec, frame, namespace), frame, settings, namespace)
     taken |= {variable.columns[variable.code] for variable in subtracted if variable.bare}
     if not (rest := [name for name in frame.columns.unique() if name not in taken]):
         raise DataError("The dot stands for no column: each has another part. Remove it.")

@@ -20,7 +20,7 @@ from semivc.formula.design.row_options import EXPOSURE, OFFSET, Subset, option_v
 from semivc.formula.design.settings import Settings
 from semivc.formula.expressions.panel import Panel, shifts_of
 from semivc.formula.expressions.resolve import resolve
-from semivc.formula.expressions.variables import Shift, Variable, columns_of
+from semivc.formula.expressions.variables import Shift, Variable, columns_of, with_never
 from semivc.formula.syntax.parser import parse_instruments
 from semivc.formula.syntax.spec import Expression, Spec, Term, fault
 
@@ -67,7 +67,8 @@ class Evaluator:
         indices = [index for smooth in spec.all_smooths for index in smooth.indices]
         self.outcomes = resolved(spec.counts or [spec.response])
         self.groups = [resolved(group.parts) for group in spec.factors]
-        self.numeric = resolved([*indices, *spec.offsets])
+        slopes = [x for group in spec.absorbed for x in group.slopes]
+        self.numeric = resolved([*indices, *spec.offsets, *slopes])
         self.coded = resolved([e for term in spec.all_terms for e in term])
         self.endogenous: list[Variable] = []
         self.instruments: tuple[Term, ...] = ()
@@ -79,7 +80,7 @@ class Evaluator:
         options, self.ways, vectors = option_variables(settings, frame)
         self.time, self.weight = options.get("time"), options.get("weights")
         self.event, self.exposure = options.get("event"), options.get("exposure")
-        self.offsets = []
+        self.strata, self.offsets = options.get("survey_strata"), []
         if "offset" in options:
             self.offsets.append(Variable(OFFSET, "_0", options["offset"].columns))
         if self.exposure:
@@ -92,7 +93,7 @@ class Evaluator:
         self.sources = [shift.source for shift in shifts]
         names = columns_of([*variables, *self.sources], less=shifts)
         self.read = {name: frame.read(name) for name in names if name not in vectors}
-        self.columns = self.read | vectors
+        self.columns: Columns = with_never(self.read | vectors, variables)
         self.declared = {
             name for name, c in self.columns.items() if isinstance(c.dtype, pd.CategoricalDtype)
         }
@@ -129,7 +130,7 @@ class Evaluator:
         panel, shifted, notes = lags.take(
             shifts, units, self.time, self.columns, self.subset, evaluate
         )
-        extended = self.columns | shifted
+        extended = {**self.columns, **shifted}
         self.notes += notes
         for shift in shifts:
             if extended[shift.name].isna().all():
@@ -239,6 +240,10 @@ class Evaluator:
         for code in dict.fromkeys(v.name for v in self.coded if v.name not in values):
             variable = self.variables[code]
             value = self.raw(variable)
+            if code in self.spec.treated:
+                remedy = "i(t, treated) takes 0 and 1, as in I(group == 'treated')"
+                values[code], kinds[code] = self.vector(variable, remedy)[:, None], coding.Kind()
+                continue
             if not is_factor(value):
                 values[code] = variable.numbers(value, self.nobs, True)
                 kinds[code] = coding.Kind(values[code].shape[1])

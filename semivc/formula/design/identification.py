@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -11,7 +11,7 @@ from semivc.core import linalg, memory
 from semivc.core.design import Design, Instruments, Terms
 from semivc.core.groupings import innermost
 from semivc.core.linalg import Array
-from semivc.covariance.projection import Projection
+from semivc.covariance.projection import Projection, absorbed_factors
 from semivc.errors import DataError, listing
 from semivc.estimators.conditioning import Conditioning
 from semivc.formula.design.levels import ENOUGH_ROWS, ROUNDING
@@ -19,6 +19,9 @@ from semivc.formula.syntax.spec import Spec
 from semivc.smoothing import kinds
 
 _TREND = "the trend of "
+# A column with less than this share of its length to itself is dropped, as by R's lm.
+_RANK_TOLERANCE = 1e-7
+_OR_DROP = " collinear='drop' leaves out all such columns."
 
 
 def _independent(
@@ -33,15 +36,22 @@ def _independent(
         how = f" with drop_cols=[{name!r}]" if name in constants and "[" in name else ""
         raise DataError(
             f"The {role} {name!r} is zero in every row. Drop it{how}, or merge rare levels."
+            + _OR_DROP * (name in constants)
         )
     if name in constants and (trends := [n for n in others if n.startswith(_TREND)]):
         curve = trends[0].removeprefix(_TREND).rpartition(" in ")[0]
         remedy = f"The curve {curve} includes its own straight line, so drop {name!r}."
+    elif name in constants and name.startswith("i(") and all("[" in n for n in others):
+        remedy = (
+            "If every unit is treated at some time there is no untreated group, and a trend in the "
+            "effects cannot be told from one in time. Add untreated units, or name two references."
+        )
     elif name in constants and "[" in name:
         remedy += (
             f" drop_cols=[{name!r}] leaves out one column of a factor, whose level is then the "
             "reference; name the one that you want."
         )
+    remedy += _OR_DROP * (name in constants)
     raise DataError(f"The {role} {name!r} is collinear with {listing(others)}. {remedy}")
 
 
@@ -71,16 +81,21 @@ def _parametric_part(design: Design) -> tuple[list[Array], list[str]]:
     return [*columns, *x.constant.T], [*names, *terms.constant]
 
 
-def _within(design: Design, columns: list[Array], names: list[str]) -> list[Array]:
-    """The columns with the fixed effects swept out; an error names any that nothing is left of."""
-    if not columns:
-        return []
-    projection, matrix = Projection(design.factors, np.ones(design.nobs)), np.array(columns).T
+def _swept(design: Design, matrix: Array) -> tuple[Array, Array]:
+    """Columns with the fixed effects swept out, and the positions of those that are lost."""
+    projection = Projection(absorbed_factors(design), np.ones(design.nobs))
     within = matrix - projection.at_rows(projection.fit(matrix))
     left, whole = (np.einsum("nk,nk->k", a, a) for a in (within, matrix))
     varied = np.maximum(whole - design.nobs * matrix.mean(axis=0) ** 2, 0)
     # Normal equations are good to about sqrt(eps), 1e-7 of a column's spread; this is its square.
-    lost = np.flatnonzero((left <= ROUNDING * whole + 1e-14 * varied) & (whole > 0))
+    return within, np.flatnonzero((left <= ROUNDING * whole + 1e-14 * varied) & (whole > 0))
+
+
+def _within(design: Design, columns: list[Array], names: list[str]) -> list[Array]:
+    """The same as a list; an error names any column that is lost."""
+    if not columns:
+        return []
+    within, lost = _swept(design, matrix := np.array(columns).T)
     if not len(lost):
         return list(within.T)
     absorbed: dict[tuple[str, ...], list[str]] = {}
@@ -92,6 +107,7 @@ def _within(design: Design, columns: list[Array], names: list[str]) -> list[Arra
         for factors, own in absorbed.items()
     ]
     remedy = f"Drop {'it' if len(lost) == 1 else 'them'}, or use random effects, (1|g)."
+    remedy += _OR_DROP * all(names[j] in design.terms.constant for j in lost)
     if names[lost[0]].startswith(f"{_TREND}s("):
         remedy = (
             "The effects carry the trend of that index already: drop the baseline, or those "
@@ -106,7 +122,8 @@ def _absorbers(design: Design, column: Array) -> tuple[str, ...]:
         rest = column - (factor.sum(column) / factor.sizes)[factor.codes]
         if rest @ rest <= ROUNDING * (column @ column):
             return (name,)
-    return design.terms.factors
+    terms = design.terms
+    return (*terms.factors, *(f"{terms.factors[k]}[{name}]" for k, name in terms.slopes))
 
 
 def _random(design: Design) -> None:
@@ -236,6 +253,31 @@ def _full_rank(design: Design) -> None:
         _random(design)
     if design.instruments:
         _instruments(design, design.instruments, columns, names)
+
+
+def spanned(design: Design, order: Sequence[int]) -> list[int]:
+    """The constants that fixed effects, curves' lines or those earlier in `order` span."""
+    terms, count = design.terms, len(design.terms.constant)
+    columns = _parametric_part(design)[0]
+    if design.family.carries_level:
+        columns = [np.ones(design.nobs), *columns]
+    first = len(columns) - count
+    memory.require(4 * design.nobs * len(columns), "its columns")
+    matrix = np.array([*columns[:first], *(columns[first + j] for j in order)]).T
+    if terms.absorbed and count:
+        matrix, lost = _swept(design, matrix)
+        matrix[:, lost] = 0
+    # Cross-products would take a year's square for a line in the year, so the rows are used.
+    upper, sizes = np.asarray(np.linalg.qr(matrix, mode="r")), np.linalg.norm(matrix, axis=0)
+    basis, found = np.zeros((len(upper), 0)), []
+    for j, column in enumerate(upper.T):
+        for _ in range(2):  # The second pass removes the first's rounding.
+            column = column - basis @ (column @ basis)
+        if (size := np.linalg.norm(column)) > _RANK_TOLERANCE * sizes[j]:
+            basis = np.column_stack([basis, column / size])
+        elif j >= first:
+            found.append(order[j - first])
+    return sorted(found)
 
 
 def check_intercept_column(spec: Spec, values: Mapping[str, Array]) -> None:

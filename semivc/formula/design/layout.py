@@ -13,6 +13,7 @@ from semivc.core.design import Domain, Terms
 from semivc.errors import SemivcError, listing, suggestion
 from semivc.formula.design import coding
 from semivc.formula.design.coding import Column, Kind, code
+from semivc.formula.expressions.events import Omitting
 from semivc.formula.syntax.spec import SmoothTerm, Spec, fault, term_key, term_name
 from semivc.smoothing.trajectories import TrajectoryBasis
 
@@ -66,7 +67,8 @@ class Layout:
 
 def _factors_only(term: Iterable[str], kinds: Mapping[str, Kind]) -> bool:
     """Whether a term of these variables, fully coded, spans the intercept."""
-    return all(kinds[name].levels is not None for name in term)
+    own = [kinds[name] for name in term]
+    return all(kind.levels is not None and not isinstance(kind.contrast, Omitting) for kind in own)
 
 
 def _check_width(spec: Spec, kinds: Mapping[str, Kind], nobs: int) -> None:
@@ -193,6 +195,15 @@ def lay_out(
         terms, index_columns = replace(terms, leading=leading), index_columns[:-1]
     offsets = tuple(offset.code for offset in spec.offsets)
     return Layout(terms, tuple(constant), columns, tuple(single), (), index_columns, offsets)
+
+
+def with_slopes(layout: Layout, spec: Spec) -> Layout:
+    """The layout with the variables of any ``fe(g[x])``."""
+    slopes = tuple((k, x.code) for k, group in enumerate(spec.absorbed) for x in group.slopes)
+    if not slopes:
+        return layout
+    columns = tuple(Column(name, ((name, 0),), (name,)) for _, name in slopes)
+    return replace(layout, terms=replace(layout.terms, slopes=slopes), random=columns)
 
 
 def without(layout: Layout, names: Sequence[str]) -> Layout:

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from semivc.core.design import Design
+from semivc.core.groupings import Grouping
 from semivc.core.numerals import numerals
-from semivc.formula.data.columns import absent, plain
 from semivc.formula.design.evaluate import Evaluator
 from semivc.formula.expressions.panel import shifts_of
 from semivc.formula.expressions.variables import Variable, columns_of
@@ -92,20 +92,25 @@ def _frequency_notes(rows: Evaluator) -> list[str]:
 
 
 def _survey_notes(rows: Evaluator, design: Design) -> list[str]:
-    """Sampling units with no row left, which an analysis of a domain would still count."""
-    if not (design.sampling and rows.ways):
+    """The strata, and any sampling units that have no row here."""
+    if design.sampled is None:
         return []
-    (name,) = columns_of(rows.ways[:1])
-    ids = rows.subset.whole.read(name) if rows.subset and name in rows.read else rows.columns[name]
-    left, sampled = len(design.clusters.sizes), plain(ids[~absent(ids)]).nunique()
-    if left >= sampled:
-        return []
-    ratio = np.sqrt(left / (left - 1) * (sampled - 1) / sampled)
-    return [
-        f"Only {left:,} of the {sampled:,} sampling units in {name} have rows in this fit, and "
-        f"the errors count those alone. They are {ratio:.3f} times those of an analysis of a "
-        "domain, which counts the empty units too."
-    ]
+    strata = design.strata or Grouping(np.zeros(design.nobs, int))
+    left, sampled = (
+        len(design.clusters),
+        round((design.sampled / strata.sizes[strata.codes]).sum()),
+    )
+    notes = (
+        [f"The errors allow for {len(strata):,} strata of {rows.strata.name}."]
+        if rows.strata
+        else []
+    )
+    if left < sampled and rows.ways:
+        notes.append(
+            f"{left:,} of the {sampled:,} sampling units have rows in this fit. The errors count "
+            "them all, as for a subpopulation."
+        )
+    return notes
 
 
 def data_notes(rows: Evaluator, design: Design) -> list[str]:

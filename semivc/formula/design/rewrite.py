@@ -35,7 +35,8 @@ def _write(spec: Spec, smooths: list[str], constant: list[Term], intercept: bool
     parts = [*smooths, *(term_name(term) for term in constant if term)]
     parts += [f"offset({offset.code})" for offset in spec.offsets]
     parts += dict.fromkeys(bar.where.code for bar in spec.bars)
-    parts += [f"fe({group.name})" for group in spec.absorbed]
+    for group in spec.absorbed:
+        parts += [f"fe({group.name}[{x.code}])" for x in group.slopes] or [f"fe({group.name})"]
     lead = ["0"] if not intercept else [] if smooths or any(constant) else ["1"]
     return f"{spec.response.code} ~ {' + '.join(lead + parts)}"
 

@@ -87,16 +87,20 @@ def _ways(groups: Any, frame: Frame) -> list[Any]:
 
 @dataclass(frozen=True)
 class Subset:
-    """The `whole` data, into which lags may reach, and the positions of the chosen `rows`."""
+    """The `whole` data, into which lags may reach, and the positions of the chosen `rows`.
+
+    `survey` has the strata and the clusters of all the rows, unless they were given for fewer.
+    """
 
     whole: Frame
     rows: Array
+    survey: Settings | None = None
 
     def of_columns(self, names: Iterable[Any]) -> Subset:
         """The same with a copy of only some columns, to be kept."""
         columns = {name: self.whole.read(name) for name in names if name in self.whole.names}
         table = pd.DataFrame(columns, pd.RangeIndex(len(self.whole)))
-        return Subset(Frame(table, table.index), self.rows)
+        return replace(self, whole=Frame(table, self.whole.index))
 
 
 def take_subset(frame: Frame, settings: Settings, subset: Any) -> tuple[Frame, Settings, Subset]:
@@ -121,4 +125,11 @@ def take_subset(frame: Frame, settings: Settings, subset: Any) -> tuple[Frame, S
         elif np.shape(value)[:1] == (len(frame),) and len(rows) != len(frame):
             values = as_series(value).array if np.ndim(value) == 1 else np.asanyarray(value)
             cut[name] = values[rows]
-    return frame.take(rows), replace(settings, **cut), Subset(frame, rows)
+    survey = Settings(groups=settings.groups, survey_strata=settings.survey_strata)
+    given = {"groups": survey.groups, "survey_strata": survey.survey_strata}
+    short = any(np.ndim(value) and name not in cut for name, value in given.items())
+    return (
+        frame.take(rows),
+        replace(settings, **cut),
+        Subset(frame, rows, None if short else survey),
+    )

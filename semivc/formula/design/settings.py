@@ -15,7 +15,7 @@ from semivc.errors import SemivcError, choose, listing
 from semivc.formula.syntax.spec import Spec
 from semivc.likelihoods import family_for
 
-PER_ROW = ("time", "weights", "event", "offset", "exposure", "groups")
+PER_ROW = ("time", "weights", "event", "offset", "exposure", "survey_strata", "groups")
 
 
 @dataclass(frozen=True)
@@ -35,6 +35,8 @@ class Settings:
     exposure: Any = None
     censored: str = "right"
     drop_cols: Any = ()
+    survey_strata: Any = None
+    collinear: str = "raise"
 
 
 def family_of(settings: Settings) -> Family:
@@ -51,6 +53,7 @@ def family_of(settings: Settings) -> Family:
 def cov_struct_of(spec: Spec, settings: Settings, family: Family) -> str:
     """The working covariance's name, once the options are known to fit together."""
     choose("missing", settings.missing, ["drop", "raise"])
+    choose("collinear", settings.collinear, ["raise", "drop"])
     choose("weight_type", settings.weight_type, ["precision", "sampling", "frequency"])
     name = settings.cov_struct
     if not isinstance(name, str) and not callable(name):
@@ -102,6 +105,11 @@ def _response_problems(spec: Spec, settings: Settings, family: Family) -> Iterat
         yield (
             f"weight_type={settings.weight_type!r} describes the weights. Name their column with "
             "weights=."
+        )
+    if settings.survey_strata is not None and settings.weight_type != "sampling":
+        yield (
+            "survey_strata= goes with sampling weights. Give weights= and weight_type='sampling'; "
+            "a column of ones will do if the sample is self-weighting."
         )
     if settings.instruments is None:
         return

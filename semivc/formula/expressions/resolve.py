@@ -46,7 +46,7 @@ _OPERATORS: dict[type, tuple[str, str]] = {
     ast.NotEq: ("_compare", "ne"),
 }
 _SHIFTS = ("lag", "lead", "diff")
-_CODINGS = ("C", "factor", "as_factor", "relevel", "bs", "cr", "cc", "ns", "poly")
+_CODINGS = ("C", "factor", "as_factor", "relevel", "bs", "cr", "cc", "ns", "poly", "i", "sunab")
 
 
 def _call(function: str, *args: ast.expr) -> ast.Call:
@@ -61,6 +61,7 @@ class _Resolver(ast.NodeTransformer):
         self.columns: dict[str, Any] = {}
         self.outside: dict[str, Any] = {}
         self.shifts: list[Shift] = []
+        self.cohort: Any = None
         nodes = list(ast.walk(root))
         self.called = {id(n.func) for n in nodes if isinstance(n, ast.Call)}
         self.local = {n.arg for n in nodes if isinstance(n, ast.arg)} | {
@@ -73,7 +74,8 @@ class _Resolver(ast.NodeTransformer):
         code = ast.unparse(self.visit(self.root))
         if not self.columns:
             raise SemivcError("This uses no column of the data. Name a column here.")
-        return Variable(name, code, self.columns, self.outside, shifts=tuple(self.shifts))
+        shifts = tuple(self.shifts)
+        return Variable(name, code, self.columns, self.outside, shifts=shifts, cohort=self.cohort)
 
     def known(self, name: str) -> bool:
         return self.frame.find(name) is not None
@@ -150,6 +152,13 @@ class _Resolver(ast.NodeTransformer):
         if name in _SHIFTS and provided:
             return self.shift(name, node)
         self.generic_visit(node)
+        if name == "sunab" and provided:
+            self.cohort = self.columns.get(getattr(node.args[0], "id", "")) if node.args else None
+            if len(node.args) != 2 or node.keywords or self.cohort is None:
+                raise SemivcError(
+                    "Write sunab(cohort, t), where cohort is the column of each unit's first "
+                    "treated period. The reference is the period before that."
+                )
         if name in transforms.NUMERIC and provided:
             node.args = [a if isinstance(a, ast.Starred) else _call("_days", a) for a in node.args]
             for keyword in node.keywords:

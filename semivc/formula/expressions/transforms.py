@@ -15,7 +15,7 @@ from patsy import builtins as patsy_builtins
 from semivc.core import limits, memory
 from semivc.errors import listing, warn
 from semivc.formula.data import dtypes, labels, times
-from semivc.formula.expressions import polynomials
+from semivc.formula.expressions import events, polynomials
 
 State = dict[str, Any]
 
@@ -134,8 +134,10 @@ _TRANSFORMS: dict[str, tuple[Callable[..., State], Callable[..., Any]]] = {
         _learn_relevel,
         lambda x, levels: patsy_builtins.C(dtypes.unboxed(x), None, levels),
     ),
+    "i": (events.learn_i, events.i),
+    "sunab": (events.learn_sunab, events.sunab),
 }
-NUMERIC = _TRANSFORMS.keys() - {"relevel"}
+NUMERIC = _TRANSFORMS.keys() - {"relevel", "i", "sunab"}
 """The transforms that take numbers, and so take times as days."""
 
 
@@ -196,7 +198,7 @@ _NUMPY = "log2 log10 log1p exp expm1 sqrt sin cos tan tanh floor ceil sign pi"
 NAMES: dict[str, Any] = {
     **{name: getattr(patsy_builtins, name) for name in patsy_builtins.__all__},
     **{name: getattr(np, name) for name in _NUMPY.split()},
-    **{name: _TRANSFORMS[name][1] for name in ("poly", "ns", "relevel")},
+    **{name: _TRANSFORMS[name][1] for name in ("poly", "ns", "relevel", "i", "sunab")},
     "cut": pd.cut,
     **{name: _summary(name) for name in ("mean", "median", "quantile")},
     "sd": _summary("std"),
@@ -238,6 +240,6 @@ def bind(states: list[State]) -> dict[str, Callable[..., Any]]:
         if position == len(states):
             states.append(learn(*args, **keywords))
         state, position = states[position], position + 1
-        return apply(*(args if name == "te" else args[:1]), **state)
+        return apply(*(args if name in ("te", "sunab") else args[:1]), **state)
 
     return {name: partial(call, name) for name in _TRANSFORMS}

@@ -15,7 +15,7 @@ from semivc.formula.data import times
 from semivc.formula.data.columns import Columns
 from semivc.formula.data.dtypes import dtype_kind, is_boxed, is_factor, refuse_as_numbers, unboxed
 from semivc.formula.data.labels import match
-from semivc.formula.expressions import arithmetic, transforms
+from semivc.formula.expressions import arithmetic, events, transforms
 
 
 @dataclass
@@ -39,6 +39,8 @@ class Variable:
         position among the calls. None until the first evaluation.
     shifts : tuple of Shift
         The lags, leads and differences among `columns`.
+    cohort : column name or None
+        The cohorts of a ``sunab``, in which a missing value means never.
     """
 
     name: str
@@ -50,6 +52,7 @@ class Variable:
     origin: Any = None
     summaries: dict[int, Any] | None = None
     shifts: tuple[Shift, ...] = ()
+    cohort: Any = None
 
     @classmethod
     def column(cls, name: Any) -> Variable:
@@ -60,6 +63,11 @@ class Variable:
     def bare(self) -> bool:
         """Whether the expression is one column and no more."""
         return self.code in self.columns
+
+    @property
+    def is_event(self) -> bool:
+        """Whether it is an ``i`` or a ``sunab`` of ours."""
+        return self.code.startswith(("i(", "sunab(")) and not self.outside.keys() & {"i", "sunab"}
 
     def forget(self) -> None:
         """Have the next evaluation learn its transforms afresh."""
@@ -88,7 +96,7 @@ class Variable:
     def plain_name(self) -> str:
         """The column in ``C(column, ...)``; anything else as it is written."""
         columns = set(self.columns.values())
-        wrapped = len(columns) == 1 and self.name.startswith(("C(", "factor("))
+        wrapped = len(columns) == 1 and self.name.startswith(("C(", "factor(", "i("))
         return str(*columns) if wrapped else self.name
 
     def days(self, value: Any) -> Array:
@@ -177,3 +185,9 @@ def columns_of(variables: Iterable[Variable], less: Iterable[Shift] = ()) -> lis
     computed = {shift.name for shift in less}
     names = dict.fromkeys(name for variable in variables for name in variable.columns.values())
     return [name for name in names if name not in computed]
+
+
+def with_never(columns: Columns, variables: Iterable[Variable]) -> dict[Any, pd.Series]:
+    """The columns, with the missing cohorts of any ``sunab`` filled in so that their rows stay."""
+    cohorts = {variable.cohort for variable in variables if variable.cohort is not None}
+    return {n: events.never_treated(c) if n in cohorts else c for n, c in columns.items()}

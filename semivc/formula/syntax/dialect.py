@@ -46,7 +46,6 @@ ELSEWHERE = {
     "lo": "Write s(u), and fit with method='kernel'.",
     "pspline": "Write s(u).",
     "rcs": "Write ns(x, df), or s(x).",
-    "i": "Write C(f), or relevel(f, ref); for an interaction, C(f):x.",
     "l": "Write lag(x, 2), and name the period with time=.",
     "f": "Write lead(x, 2), and name the period with time=.",
     "d": "Write diff(x), and name the period with time=.",

@@ -61,10 +61,14 @@ class SmoothTerm:
 
 @dataclass(frozen=True)
 class GroupTerm:
-    """A grouping factor: one expression, or several crossed as in ``a:b``."""
+    """A grouping factor: one expression, or several crossed as in ``a:b``.
+
+    An absorbed one may have `slopes` in some variables.
+    """
 
     parts: Term
     where: Expression
+    slopes: tuple[Expression, ...] = ()
 
     @property
     def name(self) -> str:
@@ -93,7 +97,8 @@ class Spec:
     """The parts of a formula.
 
     `absorbed` holds the factors of the ``fe`` terms, and `counts` the successes and failures of
-    a ``cbind`` response. `subtracted` holds the variables that appear only after a minus.
+    a ``cbind`` response. `subtracted` holds the variables that appear only after a minus, and
+    `treated` those that multiply the dummies of an ``i``.
     """
 
     text: str
@@ -106,6 +111,7 @@ class Spec:
     absorbed: tuple[GroupTerm, ...] = ()
     counts: tuple[Expression, ...] = ()
     subtracted: tuple[Expression, ...] = ()
+    treated: tuple[str, ...] = ()
 
     @property
     def factors(self) -> list[GroupTerm]:

@@ -8,6 +8,7 @@ from semivc.core.options import Options
 from semivc.engine.working import known_scale
 from semivc.errors import listing
 from semivc.inference.checks import Found, estimability
+from semivc.inference.errors.conventions import Bartlett
 from semivc.inference.record import Fit
 
 _FEW_CLUSTERS = 10
@@ -24,6 +25,13 @@ def _clusterings(design: Design) -> dict[str, Grouping]:
 
 def few_clusters(design: Design, options: Options, fit: Fit) -> Found:
     terms, ways = design.terms, _clusterings(design)
+    if options.cov_type == "HAC":
+        if (kernel := Bartlett.of(design, options.maxlags)).df < _FEW_CLUSTERS:
+            yield (
+                f"There are only {len(kernel.times)} periods, too few for HAC errors with "
+                f"maxlags={kernel.lags} to be reliable. In a short panel, cluster by unit."
+            )
+        return
     for name, clusters in ways.items():
         if (count := len(clusters)) < _FEW_CLUSTERS:
             yield (
@@ -54,7 +62,7 @@ def constant_on_one_cluster(design: Design, options: Options, fit: Fit) -> Found
 
 def curve_on_one_cluster(design: Design, options: Options, fit: Fit) -> Found:
     terms = design.terms
-    if options.cov_type == "model" or not terms.group or not terms.varying:
+    if options.cov_type in ("model", "HAC") or not terms.group or not terms.varying:
         return
     for name, clusters in _clusterings(design).items():
         alone = estimability.rest_on_one_cluster(design.x.varying, clusters)

@@ -157,7 +157,9 @@ def _remedy(design: Design, axis: _Axis) -> str:
 
 
 def ignored_correlation(design: Design, options: Options, fit: Fit) -> Found:
-    tests = [] if fit.rows is None else list(_tests(design, options, fit))
+    tests = (
+        [] if fit.rows is None or options.cov_type == "HAC" else list(_tests(design, options, fit))
+    )
     level = _CHANCE / max(len(tests), 2)
     failed = [(axis, within) for pvalue, axis, within in tests if pvalue < level]
     for axis, within in failed[:1]:  # One cause usually fails several.

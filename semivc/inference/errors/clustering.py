@@ -1,4 +1,4 @@
-"""Robust errors as a design calls for them: by its blocks, two ways, or as in a survey."""
+"""Robust errors as a design calls for them: by its blocks, two ways, by time or as in a survey."""
 
 from __future__ import annotations
 
@@ -13,9 +13,11 @@ from semivc.core.clusters import Block
 from semivc.core.design import Design
 from semivc.core.groupings import Grouping, arrange
 from semivc.core.linalg import Array
+from semivc.core.options import Options
 from semivc.covariance.absorbed import Absorbed
 from semivc.covariance.base import Covariance
 from semivc.engine.linearisation import Linearisation
+from semivc.inference.errors.conventions import Bartlett, Strata, stata_correction
 from semivc.inference.errors.sandwich import EXACT_CLUSTERS, Sandwich, sandwich
 
 
@@ -163,9 +165,47 @@ def _two_way(
     return Sandwich(meat, df, blind, parts[poorer].moments, notes=notes, ways=(a.meat, b.meat))
 
 
+def _survey(
+    design: Design,
+    model: Linearisation,
+    covariance: Covariance,
+    contrasts: Array,
+    groups: Sequence[Array],
+) -> Sandwich:
+    """Taylor linearisation, as in R's survey package, for the parameters.
+
+    Bands would be too narrow without CR2, so the curves keep that correction.
+    """
+    strata, count = Strata.of(design), len(model.clusters)
+    scores = model.all_scores()
+    plain, name = scores.T @ strata.weighted(scores), "survey (linearised)"
+    if design.strata is None:
+        found = _one_way(model, covariance, contrasts, groups, "robust")
+    else:  # The bootstrap's sandwich keeps the corrected scores.
+        found = _one_way(model, covariance, contrasts, (), "bootstrap")
+        assert found.scores is not None
+        meat = found.scores.T @ strata.weighted(found.scores) * (count - 1) / count
+        found = Sandwich(meat, np.maximum(found.df * strata.df / (count - 1), 1), found.blind)
+    df, joint = found.df.copy(), len(groups[0]) if groups else 0
+    df[:joint] = max(strata.df + 1 - model.edf, 1.0)
+    if joint == len(df):
+        return Sandwich(plain, df, found.blind, name=name)
+    own = linalg.congruent(contrasts.T[:joint], plain)
+    return replace(found, df=df, name=name, of_params=own)
+
+
+def _by_time(design: Design, options: Options, model: Linearisation, count: int) -> Sandwich:
+    kernel = Bartlett.of(design, options.maxlags)
+    kind = "Newey-West" if len(kernel.times) == design.nobs else "Driscoll-Kraay"
+    name = f"{kind}, {kernel.lags} lag{'s' * (kernel.lags != 1)}"
+    note = f"The errors allow for correlation across {len(kernel.times):,} times, in periods of "
+    df, notes = np.full(count, kernel.df), (f"{note}{kernel.step:.4g}.",)
+    return Sandwich(kernel.meat(model), df, np.zeros(count), name=name, notes=notes)
+
+
 def robust_errors(
     design: Design,
-    cov_type: str,
+    options: Options,
     model: Linearisation,
     covariance: Covariance,
     sd: Array,
@@ -174,8 +214,18 @@ def robust_errors(
 ) -> Sandwich:
     """The sandwich of a whitened regression. `sd` is each row's error on the response's scale,
     and the rest is as in `sandwich`."""
+    cov_type, count = options.cov_type, contrasts.shape[1]
+    if cov_type == "HAC":
+        return _by_time(design, options, model, count)
+    if cov_type == "CR1":
+        plain = replace(options, cov_type="CR0")
+        found = robust_errors(design, plain, model, covariance, sd, contrasts, groups)
+        factor, df = stata_correction(design, model.edf)
+        return Sandwich(factor * found.meat, np.full(count, df), found.blind, ways=found.ways)
     if design.second_way is not None:
         return _two_way(design, model, covariance, sd, contrasts, groups, cov_type)
+    if design.sampling and cov_type == "robust":
+        return _survey(design, model, covariance, contrasts, groups)
     found = _one_way(model, covariance, contrasts, groups, cov_type)
     if cov_type == "robust" and (factor := covariance.inflation) > 1.02:
         note = (
@@ -183,16 +233,19 @@ def robust_errors(
             f"so the variances are multiplied by {factor:.2f}, and the errors by {factor**0.5:.2f}."
         )
         found = replace(found, notes=(*found.notes, note))
-    if not design.sampling or cov_type != "robust":
-        return found
-    # Taylor linearisation for clusters drawn with replacement, as in R's survey package.
-    count, edf = len(model.clusters), float((model.fitted_cov * model.gram).sum())
-    plain = sandwich(model, contrasts, (), "CR0", 1.0).meat * count / (count - 1)
-    joint = len(groups[0]) if groups else 0
-    df, name = found.df.copy(), "survey (linearised)"
-    df[:joint] = max(count - edf, 1.0)
-    if joint == len(df):
-        return Sandwich(plain, df, found.blind, name=name)
-    # Bands would be too narrow without CR2, so only the constants' errors are rescaled.
-    own = linalg.congruent(contrasts.T[:joint], plain)
-    return replace(found, df=df, name=name, of_params=own)
+    return found
+
+
+def weighted_scores(design: Design, options: Options, scores: Array) -> Array:
+    """For each row, the weighted sum of the rows' `scores` that may be correlated with its own.
+    The meat is the scores' cross-product with this."""
+    if options.cov_type == "HAC":
+        kernel = Bartlett.of(design, options.maxlags)
+        return kernel.weighted(kernel.times.sum(scores))[kernel.times.codes]
+    if design.strata is not None:
+        return Strata.of(design).weighted(design.clusters.sum(scores))[design.clusters.codes]
+    found = np.zeros(scores.shape)
+    for grouping, sign in signed_ways(design):
+        factor = 1 if options.cov_type == "CR0" else len(grouping) / max(len(grouping) - 1, 1)
+        found += sign * factor * grouping.sum(scores)[grouping.codes]
+    return found

@@ -12,7 +12,7 @@ from semivc.core.linalg import Array
 from semivc.core.options import Options
 from semivc.covariance.components import Component
 from semivc.engine.working import WorkingFit
-from semivc.inference.errors.clustering import signed_ways
+from semivc.inference.errors.clustering import weighted_scores
 from semivc.inference.record import Nuisance
 
 
@@ -31,12 +31,9 @@ def parameter_errors(
         cov = back @ cov @ back.T
     own, across = profiled.cov, np.zeros(regression.T.shape)
     if cov_type != "model" and len(own) and not design.terms.one_block:
-        scores, squares = profiled.scores(), np.zeros(own.shape)
-        for grouping, sign in signed_ways(design):
-            sums = grouping.sum(scores)
-            factor = sign * (1 if cov_type == "CR0" else len(sums) / max(len(sums) - 1, 1))
-            squares += factor * sums.T @ sums
-            across += factor * profiled.with_coefficients(sums[grouping.codes])
+        scores = profiled.scores()
+        weighted = weighted_scores(design, options, scores)
+        squares, across = scores.T @ weighted, profiled.with_coefficients(weighted)
         across = work.scale * bread @ (across - profiled.centred_regression.T @ squares) @ own
         own = own @ squares @ own
     mixed, k = regression @ across, work.matrix.n_constant

@@ -154,7 +154,7 @@ def uncertainty(
         found = _model_based(design, work, scale * gram, bread, reported(eye), tabulated(eye))
     else:
         sd, contrasts = work.linear.sd, tabulated(bread).T
-        found = robust_errors(design, options.cov_type, model, covariance, sd, contrasts, groups)
+        found = robust_errors(design, options, model, covariance, sd, contrasts, groups)
         if found.scores is not None:
             draws = wild_bootstrap(model, found.scores, reported(bread), contrasts, options)
     if draws is None:

@@ -120,8 +120,7 @@ def cluster_means(lines: MeanLines, factor: int, levels: Any) -> Trajectories:
         x = replace(lines.along(grid, {}, np.flatnonzero(codes == level)), offset=overall.offset)
         eta = bands.linear_predictor(fit, x, terms)
         for k, values in effects.items():
-            columns = x.random[:, terms.random_columns(k)]
-            eta += values[level] if terms.absorbed else columns @ values[level]
+            eta += terms.effect_columns(x, k) @ values[level]
         own[:, i] = lines.family.mean(eta)
     like = lines.data.columns[lines.x]
     own[~_where_seen(as_numbers(grid, like), as_numbers(like, like), codes, at)] = np.nan

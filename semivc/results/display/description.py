@@ -6,7 +6,7 @@ import numpy as np
 
 from semivc.reports.text import number, pvalue
 from semivc.results.curves.supports import Supports
-from semivc.results.fitted import Fitted
+from semivc.results.digest import Digest
 from semivc.results.instruments import InstrumentChecks, OveridTest
 
 _KINDS = {
@@ -21,8 +21,8 @@ SHAPES_NOTE = "P(zero), P(const) and P(linear) test that a whole curve has that 
 class Description:
     """A fit's methods, sizes and cautions, in words."""
 
-    def __init__(self, fitted: Fitted, instruments: InstrumentChecks) -> None:
-        self.fitted, self.instruments = fitted, instruments
+    def __init__(self, digest: Digest, instruments: InstrumentChecks) -> None:
+        self.digest, self.instruments, self.fitted = digest, instruments, (fitted := digest.fitted)
         self.fit, self.state, self.terms = fitted.fit, fitted.state, fitted.terms
         edf, variances = self.fit.statistics.edf, self.fit.variances
         # What the information criteria count: as in statsmodels, not the scale.
@@ -36,7 +36,7 @@ class Description:
     def clustering(self) -> str:
         """What the errors are clustered by; empty if they are not."""
         names = filter(None, (self.terms.group, self.terms.second_group))
-        return "" if self.fitted.cov_type == "model" else " and ".join(names)
+        return "" if self.fitted.cov_type in ("model", "HAC") else " and ".join(names)
 
     def title(self) -> str:
         if self.terms.varying:
@@ -71,6 +71,14 @@ class Description:
         }
         return {label: text for label, text in rows.items() if text}
 
+    def rsquared(self) -> dict[str, str]:
+        """That of a linear model without random effects, and within any fixed ones."""
+        if self.terms.random or not self.state.family.linear:
+            return {}
+        explained = self.digest.explained
+        found = {"R-squared": explained.usual, "Within R-squared": explained.within}
+        return {label: f"{value:.3f}" for label, value in found.items() if not np.isnan(value)}
+
     def sizes(self) -> dict[str, str]:
         fit, outline = self.fit, self.fitted.outline
         count, least, most = fit.statistics.cluster_sizes
@@ -89,6 +97,7 @@ class Description:
             trials = outline.weights == "precision" and self.state.family.takes_trials
             rows["Weights:"] = "trials" if trials else outline.weights
         rows["Effective df:"] = f"{fit.statistics.edf:.1f}"
+        rows |= {f"{label}:": text for label, text in self.rsquared().items()}
         if not self.fitted.no_likelihood():
             rows["Log-Likelihood:"] = f"{fit.statistics.llf:.1f}"
             rows["AIC / BIC:"] = " / ".join(f"{value:.1f}" for value in self.criteria())
@@ -110,6 +119,10 @@ class Description:
             notes.append("The variances are estimated by maximum likelihood, and not by REML.")
         if fit.curves:
             notes.append(SHAPES_NOTE)
+        if any(event.name.startswith("sunab(") for event in self.state.recipe.events):
+            notes.append(
+                "sunab has an effect for each [period, cohort]; event_study() averages them."
+            )
         if terms.single:
             which = f"that of {terms.single[terms.leading]}" if terms.leading else "the first one"
             notes.append(f"Index coefficients have unit length, {which} positive.")
@@ -123,7 +136,8 @@ class Description:
         if centred := [name for name, flag in zip(terms.varying, terms.centred) if flag]:
             owner = "another term carries it"
             if terms.absorbed:
-                owner = "the fixed effects absorb it"
+                also = " or the event study's terms" * bool(self.state.recipe.events)
+                owner = f"the fixed effects{also} absorb it"
             elif self.state.family.carries_level:
                 owner = "the thresholds carry it"
             notes.append(

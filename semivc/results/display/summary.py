@@ -255,5 +255,7 @@ class Summaries:
             if not words:
                 words.append("outermost" if inner else "")
             effects = "fixed" if self.terms.absorbed else "random"
+            if slopes := [self.terms.slopes[i][1] for i in self.terms.slope_columns(j)]:
+                effects += f", slopes in {', '.join(slopes)}"
             rows.append((name, effects, outline.levels[j], "; ".join(words)))
         return Sheet(["factor", "effects", "levels", "structure"], rows)

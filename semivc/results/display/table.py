@@ -2,71 +2,73 @@
 
 from __future__ import annotations
 
-import itertools
+import contextlib
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from semivc.core.families import link_class
 from semivc.core.options import check_flag
 from semivc.covariance.components import Component
-from semivc.errors import SemivcError, suggestion
+from semivc.errors import SemivcError, SemivcWarning, listing, suggestion
+from semivc.formula.design.event_terms import EventTerm
 from semivc.inference.record import Fit
 from semivc.reports import side_by_side
 from semivc.reports.render import Report
-from semivc.reports.side_by_side import Estimate, ModelColumn, Section
+from semivc.reports.side_by_side import Entries, Estimate, ModelColumn, Section
 from semivc.reports.text import number, pvalue
-from semivc.results.curves.ratios import name_for_link, ratio_name
+from semivc.results.curves.ratios import ratio_name
+from semivc.results.display import statsmodels_columns as theirs
 from semivc.results.display.labels import Labels, as_text
 from semivc.results.hypotheses.comparison import named_results
 from semivc.results.results import Results
 
-Entries = dict[str, Estimate | str]
-
-
-def _thresholds(res: Any) -> Entries:
-    """Those of an ``OrderedModel``, whose params hold the first and then the logs of their gaps."""
-    if not hasattr(res.model, "transform_threshold_params"):
-        return {}
-    count, params = res.model.k_levels - 1, np.asarray(res.params)
-    values = res.model.transform_threshold_params(params)[1:-1]
-    jacobian = np.tri(count) * np.append(1, np.diff(values))
-    cov = jacobian @ np.asarray(res.cov_params())[-count:, -count:] @ jacobian.T
-    names = (f"Threshold {a}|{b}" for a, b in itertools.pairwise(res.model.labels))
-    return dict(zip(names, map(Estimate, values, np.sqrt(np.diag(cov)))))
-
 
 def _constants(res: Any) -> Entries:
-    names = getattr(res.params, "index", None)
-    names = res.model.data.param_names if names is None else names
-    if np.ndim(res.params) != 1:
-        raise SemivcError(f"A {type(res.model).__name__} has several equations; a column has one.")
-    # MixedLM's further params are variances divided by the scale.
-    count = getattr(res, "k_fe", len(names) - len(_thresholds(res)))
-    numbers = np.column_stack([res.params, res.bse, res.pvalues])[:count]
-    return {str(name): Estimate(*row) for name, row in zip(names, numbers)}
+    """The rows of the constants. An event study has one for each period, and its average."""
+    found = theirs.constants(res)
+    for event in res._state.recipe.events if isinstance(res, Results) else ():
+        names, rows = [res._terms.constant[j] for j in event.columns], _event_rows(res, event)
+        parts = (rows if n == names[0] else {} if n in names else {n: e} for n, e in found.items())
+        found = {name: entry for part in parts for name, entry in part.items()}
+    return found
 
 
-def _ratio_name(res: Any) -> str:
-    """What the exponentials of a model's coefficients are."""
-    if isinstance(res, Results):
-        return ratio_name(res._state, True)
-    model = res.model
-    link = getattr(getattr(model, "family", model), "link", None)
-    kinds = {kind.__name__ for kind in type(model).__mro__}
-    if link is not None:
-        name = link_class(link).__name__.lower()
-    elif "OrderedModel" in kinds:
-        name = model.distr.name.replace("logistic", "logit")
-    else:
-        name = "log" if kinds & {"CountModel", "PHReg"} else "identity"
-    family = type(getattr(model, "family", model)).__name__
-    counts = "Poisson" in family or "NegativeBinomial" in family
-    return (
-        "hazard ratio" if "PHReg" in kinds else name_for_link(name, str(model.endog_names), counts)
-    )
+def _event_rows(res: Results, event: EventTerm) -> Entries:
+    """Periods go by plain names, so that those of ``i`` and of ``sunab`` share their rows."""
+    places, matrix = res._delegates.events.by_period(event)
+    names = [f"Period {period}" for (period,) in as_text(event.periods[places])]
+    tests = [res.t_test(matrix)]
+    if (event.places >= event.start).any():
+        names, tests = [*names, "Average effect"], [*tests, res.average_effect(event.name)]
+    several = len(res._state.recipe.events) > 1
+    numbers = np.vstack([np.column_stack([t.effect, t.sd, np.ravel(t.pvalue)]) for t in tests])
+    return {f"{event.name}, " * several + n: Estimate(*row) for n, row in zip(names, numbers)}
+
+
+def _pretrends(res: Results) -> dict[str, str]:
+    """The p-value of each event study's test, where the clusters are enough for one."""
+    events, found = res._state.recipe.events, {}
+    for event in events:
+        with contextlib.suppress(SemivcError):
+            test = res.test_pretrends(event.name)
+            found[f"{event.name}, " * (len(events) > 1) + "Pre-trend P"] = pvalue(test.pvalue)
+    return found
+
+
+def _average(res: Results, curve: int) -> Estimate | str:
+    """What stands in the row of the constant that a curve replaces, unless it has no level."""
+    if not res._state.recipe.layout.varying[curve].parts or res._terms.centred[curve]:
+        return "curve"
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", SemivcWarning)  # The summary has them.
+            found = res.curve_average({res._terms.varying[curve]: 1})
+    except SemivcError:
+        return "curve"
+    return Estimate(found.effect[0], found.sd[0], float(found.pvalue))
 
 
 def _as_ratios(column: ModelColumn, res: Any, label: Labels, name: str) -> ModelColumn:
@@ -115,12 +117,14 @@ def _correlations(fit: Fit) -> list[Component]:
     return [c for c in lagged if not np.isnan(c.estimate)] + known
 
 
-def _curves(res: Results, kept: Sequence[str], at: Mapping[str, Any], label: Labels) -> Entries:
+def _curves(res: Results, kept: Entries, at: Mapping[str, Any], label: Labels) -> Entries:
     """The kept curves' values at the chosen points, and their tests."""
     entries: Entries = {}
     for row, shown in zip(res.tidy("tests").to_dict("records"), _curve_names(res).values()):
         if shown not in kept:
             continue
+        if not isinstance(kept[shown], str):
+            entries[f"{label(shown)}: averaged curve in"] = label(row["index"])
         if (index := row["index"]) in at:
             band = res.band(row["curve"], kind="pointwise", at=at[index])
             for place, (_, values) in zip(as_text(band.index), band.iterrows()):
@@ -137,7 +141,9 @@ def _curves(res: Results, kept: Sequence[str], at: Mapping[str, Any], label: Lab
 def _ours(res: Results, kept: Sequence[str], at: Mapping[str, Any], label: Labels) -> ModelColumn:
     terms, fit, outline = res._terms, res._fit, res._delegates.fitted.outline
     words = res._delegates.description
-    coefficients = _constants(res) | dict.fromkeys(_curve_names(res).values(), "curve")
+    shown = [(j, name) for j, name in enumerate(_curve_names(res).values()) if name in kept]
+    averages = {name: _average(res, j) for j, name in shown}
+    coefficients = _constants(res) | averages
     kind = "Threshold " if res._state.family.categories else ""
     variances = {
         kind + label(c.name): Estimate(c.estimate, c.se) for c in fit.variances.family_params
@@ -150,8 +156,10 @@ def _ours(res: Results, kept: Sequence[str], at: Mapping[str, Any], label: Label
     variances |= {label(c.name): Estimate(c.estimate, c.se) for c in _correlations(fit)}
 
     clusters = [label(name) for name in (terms.group, terms.second_group) if name]
+    clustered = bool(clusters) and res.cov_type != "HAC"
     methods = {
         "Family": "" if res._state.family.linear else words.family_name(),
+        **_pretrends(res),
         "Weights": outline.weights,
         "Instruments": ", ".join(map(label, outline.instruments)),
         **{
@@ -162,11 +170,16 @@ def _ours(res: Results, kept: Sequence[str], at: Mapping[str, Any], label: Label
         "Std. errors": res._delegates.fitted.errors_name(),
         "Clustered by": ", ".join(clusters) if words.clustering() else "",
     }
+    slopes = [
+        f"{label(terms.factors[k])} \N{MULTIPLICATION SIGN} {label(x)}" for k, x in terms.slopes
+    ]
     counts = filter(None, (fit.statistics.cluster_sizes[0], outline.second_clusters))
     sizes = {
         "Observations": f"{fit.statistics.nobs:,}",
         "Censored": f"{outline.censored:,}" if outline.censored else "",
-        "Clusters": " / ".join(f"{count:,}" for count in counts) if clusters else "",
+        "Clusters": " / ".join(f"{count:,}" for count in counts) if clustered else "",
+        "Strata": f"{outline.strata:,}" if outline.strata else "",
+        **words.rsquared(),
         "Converged": "" if fit.procedure.convergence.converged else "NO",
     }
     return ModelColumn(
@@ -174,34 +187,9 @@ def _ours(res: Results, kept: Sequence[str], at: Mapping[str, Any], label: Label
         {label(name): entry for name, entry in coefficients.items() if name in kept},
         {name: text for name, text in methods.items() if text},
         {name: text for name, text in sizes.items() if text},
-        _curves(res, kept, at, label),
+        _curves(res, averages, at, label),
         variances,
-        [label(name) for name in terms.factors if terms.absorbed],
-    )
-
-
-def _theirs(res: Any, kept: Sequence[str], label: Labels) -> ModelColumn:
-    """A statsmodels result. Its dummies may be fixed effects, so those rows stay blank."""
-    errors = getattr(res, "cov_type", "nonrobust").replace("nonrobust", "model-based")
-    nobs = res.nobs if hasattr(res, "nobs") else len(res.model.endog)
-    sizes = {"Observations": f"{int(nobs):,}"}
-    if errors == "cluster" and hasattr(res, "n_groups"):
-        sizes["Clusters"] = " / ".join(f"{count:,}" for count in np.ravel(res.n_groups))
-    family = type(res.model).__name__
-    if link := getattr(getattr(res.model, "family", None), "link", None):
-        family = f"{type(res.model.family).__name__} ({type(link).__name__.lower()})"
-    linear = family in ("Gaussian (identity)", "OLS", "WLS", "GLS", "MixedLM")
-    variances = _thresholds(res)
-    if hasattr(res, "k_fe"):
-        names = [*res.model.data.exog_re_names, *res.model.exog_vc.names, "Residual"]
-        values = [*np.diag(res.cov_re), *res.vcomp, res.scale]
-        variances = {f"Variance: {label(n)}": Estimate(v, np.nan) for n, v in zip(names, values)}
-    return ModelColumn(
-        {"Response": label(str(res.model.endog_names))},
-        {label(name): entry for name, entry in _constants(res).items() if name in kept},
-        ({} if linear else {"Family": family}) | {"Std. errors": errors},
-        sizes,
-        variances=variances,
+        [label(name) for name in terms.factors if terms.absorbed] + slopes,
     )
 
 
@@ -225,12 +213,17 @@ def _notes(
 
 
 def _warnings(models: Mapping[Any, Results]) -> list[str]:
-    """Each warning once, with the models that gave it."""
+    """The columns that were dropped; and each warning once, with the models that gave it."""
     given: dict[str, list[str]] = {}
+    dropped = [
+        f"Dropped from {name} as collinear: {listing(res._state.recipe.collinear, 6)}."
+        for name, res in models.items()
+        if res._state.recipe.collinear
+    ]
     for name, res in models.items():
         for caution in res._fit.remarks.cautions:
             given.setdefault(caution, []).append(str(name))
-    return [f"Warning for {', '.join(names)}: {caution}" for caution, names in given.items()]
+    return dropped + [f"Warning for {', '.join(own)}: {text}" for text, own in given.items()]
 
 
 def table(
@@ -248,7 +241,9 @@ def table(
     """Several models side by side, for a paper.
 
     Below the coefficients come the curves' tests, variance components, fixed effects,
-    first-stage F, clustering and sample sizes, where any model has them.
+    first-stage F, clustering, sample sizes and R-squared, where any model has them. A varying
+    coefficient has its `curve_average` in the row of the constant that it replaces. An event study
+    has the rows ``"Period 0"`` and so on, and ``"Average effect"``.
 
     Parameters
     ----------
@@ -283,7 +278,9 @@ def table(
     known = list(dict.fromkeys(map(label.spelling, names)))
     wanted = known if keep is None else [keep] if isinstance(keep, str) else keep
     # Thresholds are params in statsmodels, and so may be named, but are always shown below.
-    below = [n for res in models.values() if _thresholds(res) for n in res.model.data.param_names]
+    below = [
+        n for res in models.values() if theirs.thresholds(res) for n in res.model.data.param_names
+    ]
     wanted = [label.spelling(name) for name in wanted if name in known or name not in below]
     kept = [name for name in names if label.spelling(name) in wanted]
     at, stars = {} if at is None else at, stars or ()
@@ -309,12 +306,13 @@ def table(
     columns = {
         str(name): _ours(res, kept, at, label)
         if isinstance(res, Results)
-        else _theirs(res, kept, label)
+        else theirs.column(res, kept, label)
         for name, res in models.items()
     }
     check_flag("exponentiate", exponentiate)
     for name, res in models.items() if exponentiate else ():
-        columns[str(name)] = _as_ratios(columns[str(name)], res, label, _ratio_name(res))
+        ratio = ratio_name(res._state, True) if isinstance(res, Results) else theirs.ratio_name(res)
+        columns[str(name)] = _as_ratios(columns[str(name)], res, label, ratio)
     order = list(dict.fromkeys(map(label, wanted)))
     levels = sorted(stars, reverse=True)
     ours = {name: res for name, res in models.items() if isinstance(res, Results)}

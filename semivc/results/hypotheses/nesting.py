@@ -14,6 +14,7 @@ from semivc.core import linalg, memory, spectral
 from semivc.core.design import Covariates, Design, Domain, Terms
 from semivc.core.linalg import Array, ones
 from semivc.covariance.absorbed import Absorbed
+from semivc.covariance.projection import absorbed_factors
 from semivc.errors import DataError
 from semivc.formula.recipe import covariates
 from semivc.inference.subspaces import annihilator
@@ -118,7 +119,9 @@ class _Means:
             own, design, rows = matched
             self.own, self.x = own.x.take(rows), design.x
             if self.terms.absorbed:
-                self.effects = Absorbed(design.clusters, design.factors, ones(design.nobs))
+                self.effects = Absorbed(
+                    design.clusters, absorbed_factors(design), ones(design.nobs)
+                )
         self.nobs, self.index = len(self.x.offset), large.fit.index_values(self.x)
         self.levelled = large.fit.level is not None or large.fitted.state.family.carries_level
 

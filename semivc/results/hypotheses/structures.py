@@ -117,6 +117,9 @@ def holds_fixed_effects(small: Fitted, large: Fitted) -> bool:
     """Whether the larger model's fixed effects span the smaller's."""
     if not (small.terms.absorbed and large.terms.absorbed):
         return not small.terms.absorbed
+    slopes = [{(f.terms.factors[k], x) for k, x in f.terms.slopes} for f in (small, large)]
+    if not slopes[0] <= slopes[1]:
+        return False
     if (matched := matched_rows(small, large)) is None:
         return _same_partitions(small, large)
     own, other, rows = matched

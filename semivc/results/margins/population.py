@@ -69,7 +69,7 @@ class Population:
         self.supports = Supports(fitted)
         self.categories = [(label,) for label in family.categories] or [()]
 
-        stored, random = None, averaged or (effects and bool(self.terms.random))
+        stored, random = None, averaged or (effects and bool(recipe.layout.random))
         if sample is not None and sample.data is not None:
             stored = Scenario.of(recipe, sample.data, len(sample.labels), random)
         self.unweighted, self._frame = "", None if data is None else frames.open_frame(data)
@@ -138,9 +138,13 @@ class Population:
         return notes
 
     def absorbed(self, column: Any) -> bool:
-        """Whether a column never changes within the levels of some fixed effect."""
+        """Whether a column never changes within the levels of some fixed effect, or has a slope in
+        each."""
         if not self.terms.absorbed:
             return False
+        variables = (self.state.recipe.variables[name] for _, name in self.terms.slopes)
+        if any(column in variable.columns.values() for variable in variables):
+            return True
         if (sample := self.state.sample) is None or sample.data is None:
             raise DataError(
                 "Which columns the fixed effects absorb cannot be told without the fitted rows. "

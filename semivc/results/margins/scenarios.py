@@ -100,7 +100,8 @@ def _levels(
             return Levels(
                 key, firsts(codes), [variable.levels[i] for i in seen], int(coded.argmin())
             )
-    if times.is_time(column) or not dtypes.is_factor(column):
+    counted = any(v.is_event and name in v.columns.values() for v in recipe.variables.values())
+    if not counted and (times.is_time(column) or not dtypes.is_factor(column)):
         return None
     own = firsts(pd.factorize(column, sort=True)[0])
     return Levels(str(name), own, own.tolist(), 0)

@@ -32,7 +32,9 @@ def _new_row_variance(
     relative = np.ones(len(rows.x.offset))
     if fit.variances.variance_path is not None and rows.time is not None:
         relative = np.interp(rows.time, *fit.variances.variance_path)
-    if state.recipe.layout.terms.absorbed:
+    if state.recipe.layout.terms.slopes:
+        between = np.full(len(relative), np.nan)  # A new level's slope has no distribution.
+    elif state.recipe.layout.terms.absorbed:
         between = np.full(len(relative), sum(effects.var() for effects in fit.variances.effects))
     else:
         new = ~np.isin(state.recipe.layout.terms.random_factor, known)

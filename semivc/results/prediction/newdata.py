@@ -66,8 +66,7 @@ class ChosenEffects:
                 _warn_of_unknown_levels(fitted.state, terms.factors[k], levels)
             own = fitted.fit.variances.effects[k][np.maximum(levels, 0)]
             own[levels < 0], own[levels == LEFT_OUT] = 0, np.nan
-            columns = 1 if terms.absorbed else rows.x.random[:, terms.random_columns(k)]
-            parts.append((own * columns).sum(axis=1))
+            parts.append((own * terms.effect_columns(rows.x, k)).sum(axis=1))
         if terms.absorbed and request.given is not None:
             unconnected = self._unconnected(fitted, rows)
             parts = [np.where(unconnected, np.nan, part) for part in parts]

@@ -113,7 +113,7 @@ class Predictions:
             raise SemivcError("which='index' is for a model with an si(...) term. This has none.")
         effects = ChosenEffects.named(terms, random_effects)
         average = effects.average and which in ("mean", *ordinal) and family.link_name != "identity"
-        random = average or bool(effects.factors and terms.random)
+        random = average or bool(effects.factors and (terms.random or terms.slopes))
         request = Request(self.fitted, data, exog, transform, offset, exposure)
         rows = request.rows(random, effects.factors)
         if which == "index":

@@ -35,7 +35,7 @@ ENTRIES = {
         Terms,
         "response constant varying index single random curve_index centred random_blocks "
         "group absorbed domains index_columns factors random_factor random_wiggles "
-        "second_group series leading",
+        "second_group series leading slopes",
         {1: _terms_2},
     ),
     "covariates": Entry(Covariates, "constant varying index single random offset"),
@@ -43,7 +43,7 @@ ENTRIES = {
     "design": Entry(
         Design,
         "terms x endog weights clusters family cov_struct time known factors second_way "
-        "sampling observed instruments",
+        "sampling observed instruments strata sampled",
         {1: _design_2},
     ),
 }

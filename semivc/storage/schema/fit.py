@@ -91,7 +91,7 @@ ENTRIES = {
     "options": Entry(
         Options,
         "method bandwidth pilot_bandwidth kernel degree knots penalty scale cov_type n_boot "
-        "maxiter seed integration reml",
+        "maxiter seed integration reml maxlags",
         transient="n_jobs progress",
     ),
     "instrument_tests": Entry(

@@ -5,6 +5,7 @@ from __future__ import annotations
 from semivc.formula.data.times import Clock
 from semivc.formula.design.aliases import Alias
 from semivc.formula.design.coding import Column
+from semivc.formula.design.event_terms import EventTerm
 from semivc.formula.design.layout import Layout, RandomCurve
 from semivc.formula.expressions.panel import Panel
 from semivc.formula.expressions.variables import Shift, Variable
@@ -37,7 +38,10 @@ ENTRIES = {
     "alias": Entry(Alias, "column others weights"),
     "layout": Entry(Layout, "terms constant varying single random index offsets random_curves"),
     "random_curve": Entry(RandomCurve, "factor name coefficient index basis columns"),
-    "variable": Entry(Variable, "name code columns outside states levels origin summaries shifts"),
+    "variable": Entry(
+        Variable, "name code columns outside states levels origin summaries shifts cohort"
+    ),
+    "event_term": Entry(EventTerm, "name time periods columns places weights start"),
     "shift": Entry(Shift, "name source steps difference"),
     "panel": Entry(Panel, "unit time monthly step dated"),
     "clock": Entry(Clock, "example unit"),
@@ -45,7 +49,7 @@ ENTRIES = {
     "recipe": Entry(
         Recipe,
         "formula layout variables time group_labels factors factor_labels panel clocks verbatim "
-        "weights aliases left_out reaches",
+        "weights aliases left_out reaches events collinear",
         {1: _recipe_2},
     ),
     "sample": Entry(Sample, "design labels order kept", {1: _sample_2}),

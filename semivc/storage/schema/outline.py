@@ -9,7 +9,7 @@ from semivc.storage.schema.entry import Entry
 
 ENTRIES = {
     "outline": Entry(
-        Outline, "levels outer second_clusters weights censored endogenous instruments"
+        Outline, "levels outer second_clusters weights censored endogenous instruments strata"
     ),
     "response": Entry(Fingerprint, "name sums counts successes"),
     "typical_column": Entry(TypicalColumn, "values factor binary absorbed"),
