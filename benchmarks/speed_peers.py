@@ -59,6 +59,31 @@ def panel():
     return seconds(ours, 7, min), seconds(peer, 7, min)
 
 
+def event_study(staggered):
+    """Ten periods, three cohorts and a quarter of the units never treated; both with CR1."""
+    import pyfixest
+
+    rng = np.random.default_rng(0)
+    unit, year = np.divmod(np.arange(10**6), 10)
+    cohort = rng.choice([3, 5, 7, 99], 10**5)[unit]
+    d = pd.DataFrame({"unit": unit, "year": year, "cohort": cohort, "first": cohort % 99})
+    d["since"] = np.where(cohort < 99, year - cohort, -1)
+    d["y"] = (d.since >= 0) + rng.normal(size=10**5)[unit] + rng.normal(size=len(d))
+    term = "sunab(cohort, year)" if staggered else "i(since, ref=-1)"
+
+    def ours():
+        semivc.model(f"y ~ {term} + fe(unit + year)", d).fit(cov_type="CR1").event_study()
+
+    def peer():
+        if staggered:
+            options = {"estimator": "saturated", "att": False}
+            pyfixest.event_study(d, "y", "unit", "year", "first", **options).aggregate()
+        else:
+            pyfixest.feols(f"y ~ {term} | unit + year", d, vcov={"CRV1": "unit"}).tidy()
+
+    return seconds(ours, 3, min), seconds(peer, 2, min)
+
+
 def against_bam(clusters, repeats):
     with tempfile.TemporaryDirectory() as folder:
         sample(clusters).to_csv(path := Path(folder, "d.csv"), index=False)
@@ -93,6 +118,8 @@ JOBS = [
     ("Two curves and random slopes, 99,725 rows", "bam", 1, lambda: against_bam(14_000, 25)),
     ("The same, 997,654 rows", "bam", 1, lambda: against_bam(140_000, 3)),
     ("Two-way effects and a curve, 1,000,000 rows", "pyfixest", 0.5, panel),
+    ("An event study by `i`, 1,000,000 rows", "pyfixest", 1, lambda: event_study(False)),
+    ("The same by `sunab`", "pyfixest", 1, lambda: event_study(True)),
 ]
 
 

@@ -27,7 +27,7 @@ Entries = dict[str, Estimate | str]
 class ModelColumn:
     """One model's entries by row label, in the table's sections.
 
-    `absorbed` are its fixed effects, or None if that is not known.
+    `absorbed` are the labels of its fixed effects and slopes, or None if that is not known.
     """
 
     heading: Section
@@ -71,7 +71,7 @@ def layout(
     models = list(columns.values())
     factors = dict.fromkeys(name for model in models for name in model.absorbed or ())
     fixed = [
-        {f"{name} fixed effects": "Yes" if name in model.absorbed else "No" for name in factors}
+        {name: "Yes" if name in model.absorbed else "No" for name in factors}
         if model.absorbed is not None
         else {}
         for model in models

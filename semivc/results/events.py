@@ -52,6 +52,20 @@ class EventStudies:
         places = np.unique(event.places)
         return places, self._averages(event, places[:, None] == event.places)
 
+    def _unseen(self, event: EventTerm) -> Array:
+        """Marks the periods that owe most of their weight to dummies of one cluster each."""
+        share = np.bincount(event.places, event.weights * (2 * event.alone - 1), len(event.periods))
+        return (share > 0) & (self.fitted.cov_type not in ("model", "HAC"))
+
+    def _doubt(self, periods: pd.Index) -> str:
+        some = listing(periods.tolist() if periods.dtype.kind in "if" else periods.astype(str), 6)
+        return f"Errors are too small in period {some}, whose effects rest on single clusters."
+
+    def notes(self) -> list[str]:
+        """What a reader of the periods' errors, or of a test of them, must know."""
+        found = (event.periods[self._unseen(event)] for event in self.fitted.state.recipe.events)
+        return [self._doubt(periods) for periods in found if len(periods)]
+
     def _limits(self, found: Contrasts, alpha: float, simultaneous: bool) -> Array:
         reference = Reference(found, self.fitted.use_t)
         if not simultaneous:
@@ -113,7 +127,7 @@ class EventStudies:
         frame = pd.DataFrame(table, index, ["estimate", "se", "lower", "upper"])
         return exponentiated(frame) if ratio_name(self.fitted.state, exponentiate, True) else frame
 
-    def test_pretrends(self, name: str | None = None) -> ContrastResults:
+    def test_pretrends(self, name: str | None = None, *, at: Any = None) -> ContrastResults:
         """Test jointly that the effects before treatment are all zero.
 
         A small p-value says that the groups were already moving apart. A large one does not show
@@ -123,6 +137,8 @@ class EventStudies:
         ----------
         name : str, optional
             The term, if there are several.
+        at : pair of periods, optional
+            Use only those from the first to the second.
 
         Returns
         -------
@@ -138,14 +154,14 @@ class EventStudies:
         9
         """
         places, matrix = self.by_period(event := self._term(name))
-        if not (before := places < event.start).any():
+        if not (before := (places < event.start) & _between(event.periods, at)[places]).any():
             raise SemivcError(
-                f"{event.name} has no period before treatment but its reference, so there is no "
-                "trend to test."
+                f"{event.name} has no period before treatment but its reference"
+                f"{' within at=' * (at is not None)}, so there is no trend to test."
             )
         return self.restrictions.wald_test(matrix[before])
 
-    def average_effect(self, name: str | None = None) -> ContrastResults:
+    def average_effect(self, name: str | None = None, *, at: Any = None) -> ContrastResults:
         """The effect after treatment, averaged over the treated rows with any weights.
 
         Those are the periods after the reference; from period 0, if the reference is negative.
@@ -154,6 +170,8 @@ class EventStudies:
         ----------
         name : str, optional
             The term, if there are several.
+        at : pair of periods, optional
+            Use only those from the first to the second.
 
         Returns
         -------
@@ -169,8 +187,9 @@ class EventStudies:
         array([0.02])
         """
         event = self._term(name)
-        if not (after := event.places >= event.start).any():
-            raise SemivcError(f"{event.name} has no period after its reference. Check ref=.")
+        after = (event.places >= event.start) & _between(event.periods, at)[event.places]
+        if not after.any():
+            raise SemivcError(f"{event.name} has no period after treatment. Check ref= or at=.")
         found = self.restrictions.t_test(self._averages(event, after[None]))
         found.c_names = ["average"]
         return found
@@ -219,20 +238,24 @@ class EventStudies:
         event, state = self._term(name), self.fitted.state
         ratio = ratio_name(state, exponentiate, True)
         look = Look(alpha, kind, reference, notes=notes, ratios=bool(ratio))
-        shown = np.ones(len(event.periods), bool) if at is None else _between(event.periods, at)
+        shown = _between(event.periods, at)
         tables = {
             own: self.event_study(name, alpha, own, exponentiate=exponentiate)[shown]
             for own in look.kinds
         }
         ylabel = f"Effect on {predictor_scale(state)}" if not ratio else ratio.capitalize()
         after = (np.arange(len(shown)) >= event.start)[shown]
-        study = event_study.Study(tables, after, label or event.name, event.time, ylabel)
+        doubted = event.periods[self._unseen(event) & shown]
+        note = self._doubt(doubted) if notes and len(doubted) else ""
+        study = event_study.Study(tables, after, label or event.name, event.time, ylabel, note)
         cautions = self.fit.remarks.cautions if notes else ()
         return caveats.marked(event_study.draw(study, look, ax), ax, cautions)
 
 
 def _between(periods: pd.Index, at: Any) -> Array:
-    """Marks the periods from the first of a pair to the second."""
+    """Marks the periods from the first of a pair to the second; all of them without one."""
+    if at is None:
+        return np.ones(len(periods), bool)
     found = np.zeros(len(periods), bool)
     try:
         first, last = at
@@ -241,7 +264,6 @@ def _between(periods: pd.Index, at: Any) -> Array:
         pass
     if not found.any():
         raise SemivcError(
-            f"at= takes the first and the last period to draw, between {periods[0]} and "
-            f"{periods[-1]}."
+            f"at= takes the first and the last period, between {periods[0]} and {periods[-1]}."
         )
     return found

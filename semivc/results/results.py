@@ -70,7 +70,7 @@ class Delegates:
         self.predictions = Predictions(fitted, self.digest)
         self.margins = MarginalAnalysis(fitted)
         self.description = Description(self.digest, self.instruments)
-        self.summaries = Summaries(fitted, self.parameters, self.shapes, self.description)
+        self.summaries = Summaries(self.parameters, self.shapes, self.events, self.description)
         self.figures = Figures(fitted, self.parameters, self.curves, self.effects)
 
 

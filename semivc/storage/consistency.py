@@ -109,7 +109,7 @@ def _recipe(recipe: Recipe) -> None:
         _fields(reach, directions=(None, len(terms.varying)))
         _codes("Reach.domain", reach.domain, len(terms.domains))
     for event in recipe.events:
-        _fields(event, places=len(event.columns), weights=len(event.columns))
+        _fields(event, **dict.fromkeys(("places", "weights", "alone"), len(event.columns)))
         _codes("EventTerm.columns", event.columns, len(terms.constant))
         _codes("EventTerm.places", event.places, len(event.periods))
     if recipe.left_out:

@@ -96,6 +96,10 @@ def _order_of_rows(case):
     return None if case.has("clusters") else _order_of_clusters(case)
 
 
+def _periods_of_item(case):
+    return "the reference is named" if case.picks["constants"] == "event study" else None
+
+
 def _backwards(label):
     return f"no. {99 - label}"
 
@@ -105,7 +109,7 @@ CHANGES = [
     Change("labels of g", "g", relabelled=_backwards, exempt=_order_of_clusters),
     Change("labels of region", "region", relabelled=_backwards, exempt=_order_of_clusters),
     Change("labels of part", "part", relabelled=_backwards),
-    Change("labels of item", "item", relabelled=_backwards),
+    Change("labels of item", "item", relabelled=_backwards, exempt=_periods_of_item),
     Change("reference of f", "f", relabelled={"a": "c", "b": "a", "c": "b"}),
     Change("reference of h", "h", relabelled={"no": "b", "yes": "a"}, exempt=_reference_of_h),
     # An origin comes before its unit, so that a column lies as far out with both as with one.

@@ -73,6 +73,8 @@ CONSTANTS = {
     "factor": Choice("f"),
     "interaction": Choice("z * f"),
     "polynomial": Choice("poly(z, 2)", odds=0.3),
+    "event study": Choice("i(item, ref=2) + z", odds=0.6),
+    "collinear": Choice("z + I(2 * z)", {"collinear": "drop"}, odds=0.4),
     "lag": Choice("lag(z)", {"time": "t"}, tags="lag", needs="clusters"),
     "difference": Choice("diff(z)", {"time": "t"}, tags="lag", needs="clusters", odds=0.3),
 }
@@ -91,6 +93,7 @@ GROUPING = {
     "wider clusters": Choice("(1|g)", {"groups": "region"}, tags=_ONE + " spline", odds=0.5),
     "random curve": Choice("(s(u, k=4)|g)", tags=_MANY, needs="linear"),
     "fe": Choice("fe(g)", tags="clusters fe", odds=3, **_FE),
+    "fe slopes": Choice("fe(g[t])", tags="clusters fe spline", odds=0.7, **_FE),
     "two fe": Choice("fe(g) + fe(item)", tags="clusters fe spline", **_FE),
 }
 
@@ -124,6 +127,12 @@ WEIGHTS = {
         tags="sampling spline",
         avoids="bar correlated",
         odds=2,
+    ),
+    "strata": Choice(
+        model={"weights": "w", "weight_type": "sampling", "survey_strata": "h"},
+        tags="sampling spline strata",
+        avoids="bar correlated two-way fe",
+        odds=0.7,
     ),
     "frequency": Choice(model={"weights": "count", "weight_type": "frequency"}, odds=0.4),
 }
@@ -164,9 +173,15 @@ METHOD = {
 
 ERRORS = {
     "robust": Choice(odds=5),
-    "CR0": Choice(fit={"cov_type": "CR0"}, avoids="crossed"),
+    "CR0": Choice(fit={"cov_type": "CR0"}, avoids="crossed strata"),
+    "CR1": Choice(fit={"cov_type": "CR1"}, avoids="crossed strata"),
+    "HAC": Choice(
+        model={"time": "step"}, fit={"cov_type": "HAC"}, avoids="bar correlated two-way lag strata"
+    ),
     "model": Choice(fit={"cov_type": "model"}, avoids="sampling", odds=2),
-    "bootstrap": Choice(fit={"cov_type": "bootstrap", "n_boot": 99}, avoids="layered", odds=0.7),
+    "bootstrap": Choice(
+        fit={"cov_type": "bootstrap", "n_boot": 99}, avoids="layered strata", odds=0.7
+    ),
 }
 
 CRITERION = {

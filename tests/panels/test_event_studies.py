@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import semivc
+from tests.curves.tools import words
 from tests.generated.members import reopened
 from tests.panels.test_conventions import R
 
@@ -65,6 +66,14 @@ def test_i_is_the_interaction_less_its_reference(treated):
     assert own.test_pretrends().pvalue == pytest.approx(before.pvalue)
     assert_allclose(own.average_effect().effect, ols.params[-6:].mean())
     assert not any("different times" in note for note in own.summary().notes)
+
+
+def test_periods_that_rest_on_one_state_are_named_and_can_be_left_out(res):
+    for shown in (res.summary(), semivc.table([res]), words(res.plot_event_study())):
+        assert "too small in period -10, 4" in " ".join(str(shown).split())
+    assert "too small" not in words(res.plot_event_study(at=(-5, 3)))
+    assert res.test_pretrends(at=(-4, 0)).df_num == 3
+    assert_allclose(res.average_effect(at=(2, 2)).effect, res.event_study().estimate[2])
 
 
 def test_a_further_reference_marks_the_untreated():
@@ -178,4 +187,4 @@ def test_a_table_has_the_periods_and_a_curve_beside_its_constant(res):
     assert_allclose(numbers("Average effect"), res.average_effect().effect, atol=5e-4)
     within = [own.rsquared_within for own in (plain, curved, res)]
     assert_allclose(numbers("Within R-squared"), within, atol=5e-4)
-    assert "Pre-trend P" in rows and "state year fixed effects Yes No No" in rows
+    assert "Pre-trend P" in rows and "state slopes in year Yes No No" in rows

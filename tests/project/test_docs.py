@@ -35,6 +35,7 @@ def test_page(page, tmp_path, monkeypatch):
     [
         ("demo", "Var(visit)", "cd4.png"),
         ("wage_panel", "Fixed effects", "wage_panel/report.tex"),
+        ("event_study", "Average effect", "event_study/effects.png"),
         ("contraception", "odds ratio", "contraception/probabilities.png"),
         ("returns_to_schooling", "First-stage F", "returns_to_schooling/returns.png"),
         ("lesson", "Too wide", "lesson/clustering.png"),

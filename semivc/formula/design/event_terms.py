@@ -30,9 +30,9 @@ class EventTerm:
         The term, and what its periods count.
     periods : Index
         In order, with the references.
-    columns, places, weights : arrays
-        For each of its constants: the position in ``params``, that in `periods`, and the summed
-        weight of its rows.
+    columns, places, weights, alone : arrays
+        For each of its constants: the position in ``params``, that in `periods`, the summed weight
+        of its rows, and whether those lie in one cluster.
     start : int
         The position of the first period after treatment.
     """
@@ -43,6 +43,7 @@ class EventTerm:
     columns: Array
     places: Array
     weights: Array
+    alone: Array
     start: int
 
 
@@ -77,9 +78,12 @@ def event_terms(rows: Evaluator, layout: Layout, design: Design) -> tuple[EventT
         if len(factors) != 1 or not factors[0].is_event:
             continue
         periods, places, start, time = _periods(factors[0], [layout.constant[j] for j in at])
-        weights = np.array([design.weights @ (design.x.constant[:, j] != 0) for j in at])
-        own = EventTerm(":".join(term), time, periods, np.array(at), places, weights, start)
-        found.append(own)
+        used = [np.flatnonzero(design.x.constant[:, j]) for j in at]
+        weights = np.array([design.weights[own].sum() for own in used])
+        codes = design.clusters.codes  # They rise with the rows.
+        alone = np.array([(codes[own[:1]] == codes[own[-1:]]).all() for own in used])
+        name = ":".join(term)
+        found.append(EventTerm(name, time, periods, np.array(at), places, weights, alone, start))
     return tuple(found)
 
 

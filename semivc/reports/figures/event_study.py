@@ -25,6 +25,7 @@ class Study:
     name: str
     xlabel: str
     ylabel: str
+    note: str
 
 
 def _places(panel: Any, periods: pd.Index) -> Array:
@@ -61,6 +62,7 @@ def draw(study: Study, look: Look, ax: Any) -> Any:
         start = int(study.after.argmax())
         panel.axvline(places[start - 1 : start + 1].mean(), color=canvas.GREY, lw=0.8, ls=":")
     canvas.label(panel, study.xlabel, study.ylabel, panel.get_title())
+    canvas.footnote(panel, study.note, 84 if ax is None else 62)
     if earlier:
         canvas.legend(panel, [(one, one.get_gid().removeprefix(_TAG)) for one in (*earlier, line)])
     if ax is None:

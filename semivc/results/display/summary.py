@@ -20,7 +20,7 @@ from semivc.results.curves.meanings import is_level
 from semivc.results.curves.ratios import exponentiated, ratio_name
 from semivc.results.curves.shape_tests import ShapeTests
 from semivc.results.display.description import SHAPES_NOTE, Description
-from semivc.results.fitted import Fitted
+from semivc.results.events import EventStudies
 from semivc.results.parameters import Parameters
 
 Part = Literal["params", "curves", "tests", "variance", "family", "factors"]
@@ -30,11 +30,16 @@ class Summaries:
     """A fit's summaries and tidy frames."""
 
     def __init__(
-        self, fitted: Fitted, parameters: Parameters, shapes: ShapeTests, description: Description
+        self,
+        parameters: Parameters,
+        shapes: ShapeTests,
+        events: EventStudies,
+        description: Description,
     ) -> None:
+        fitted = description.fitted
         self.fitted, self.fit, self.terms = fitted, fitted.fit, fitted.terms
         self.parameters, self.curves, self.description = parameters, shapes.curves, description
-        self.shapes = shapes
+        self.shapes, self.events = shapes, events
 
     def summary(
         self,
@@ -191,7 +196,7 @@ class Summaries:
         if additive := ", ".join(names[j] for j in self._additive):
             note = f"{additive} includes the intercept, so its P(zero) tests only that it is flat."
             notes.insert(notes.index(SHAPES_NOTE) + 1, note)
-        return notes
+        return notes + self.events.notes()
 
     def _shown_names(self) -> list[str]:
         """A baseline that is written ``s(u)`` goes by that, and not by "Intercept"."""

@@ -25,6 +25,8 @@ from semivc.results.display.labels import Labels, as_text
 from semivc.results.hypotheses.comparison import named_results
 from semivc.results.results import Results
 
+_AVERAGED = ": average of a curve in"
+
 
 def _constants(res: Any) -> Entries:
     """The rows of the constants. An event study has one for each period, and its average."""
@@ -124,7 +126,7 @@ def _curves(res: Results, kept: Entries, at: Mapping[str, Any], label: Labels) -
         if shown not in kept:
             continue
         if not isinstance(kept[shown], str):
-            entries[f"{label(shown)}: averaged curve in"] = label(row["index"])
+            entries[label(shown) + _AVERAGED] = label(row["index"])
         if (index := row["index"]) in at:
             band = res.band(row["curve"], kind="pointwise", at=at[index])
             for place, (_, values) in zip(as_text(band.index), band.iterrows()):
@@ -170,9 +172,7 @@ def _ours(res: Results, kept: Sequence[str], at: Mapping[str, Any], label: Label
         "Std. errors": res._delegates.fitted.errors_name(),
         "Clustered by": ", ".join(clusters) if words.clustering() else "",
     }
-    slopes = [
-        f"{label(terms.factors[k])} \N{MULTIPLICATION SIGN} {label(x)}" for k, x in terms.slopes
-    ]
+    slopes = [f"{label(terms.factors[k])} slopes in {label(x)}" for k, x in terms.slopes]
     counts = filter(None, (fit.statistics.cluster_sizes[0], outline.second_clusters))
     sizes = {
         "Observations": f"{fit.statistics.nobs:,}",
@@ -189,7 +189,7 @@ def _ours(res: Results, kept: Sequence[str], at: Mapping[str, Any], label: Label
         {name: text for name, text in sizes.items() if text},
         _curves(res, averages, at, label),
         variances,
-        [label(name) for name in terms.factors if terms.absorbed] + slopes,
+        [f"{label(name)} fixed effects" for name in terms.factors if terms.absorbed] + slopes,
     )
 
 
@@ -207,6 +207,7 @@ def _notes(
                 notes.append("P(...) tests that a whole curve has that shape.")
             if name in kept and centred and terms.index[domain] in at:
                 notes.append("A curve whose level belongs to another term averages zero.")
+        notes += res._delegates.events.notes()
         if set(terms.single) & set(kept):
             notes.append("The coefficients of a single index have unit length.")
     return list(dict.fromkeys(notes))
@@ -317,6 +318,8 @@ def table(
     levels = sorted(stars, reverse=True)
     ours = {name: res for name, res in models.items() if isinstance(res, Results)}
     said = _notes(list(ours.values()), kept, at, levels) + _warnings(ours)
+    if any(_AVERAGED in row for column in columns.values() for row in column.curves):
+        said.insert(1, "A curve's average has errors and stars that allow for smoothing bias.")
     if exponentiate:
         said.insert(1, "Coefficients are exponentiated, and their stars test a ratio of one.")
     said += [notes] if isinstance(notes, str) else notes
