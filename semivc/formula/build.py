@@ -154,7 +154,9 @@ def _collinear(spec: Spec, layout: Layout, design: Design) -> tuple[str, ...]:
     places = {term_key(term): k for k, term in enumerate(spec.constant)}
     written = [places.get(frozenset(column.term), -1) for column in layout.constant]
     order = np.argsort(written, kind="stable").tolist()
-    return tuple(layout.terms.constant[j] for j in identification.spanned(design, order))
+    names = (layout.terms.constant[j] for j in identification.spanned(design, order))
+    endogenous = design.instruments.endogenous if design.instruments else ()
+    return tuple(name for name in names if name not in endogenous)
 
 
 def _sample(rows: Evaluator, design: Design, index: pd.Index, order: Array) -> Sample:
@@ -257,6 +259,7 @@ def build(
         design = replace(design, terms=layout.terms, x=x, instruments=tools)
         notes.append(f"Dropped as collinear: {', '.join(collinear)}.")
     doubts = cautions.data_cautions(rows, design, frame.index)
+    doubts += event_terms.cautions(rows, collinear)
     for doubt in doubts:  # before any refusal, which they may explain
         warn(doubt)
     try:

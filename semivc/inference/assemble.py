@@ -134,7 +134,8 @@ def assemble(
     surface = shapes.of_surface(design, options, work) if design.terms.single else None
     blind = tuple(name for name, share in zip(design.terms.params, errors.blind) if share > 0.25)
     errorless = np.flatnonzero(errors.blind[: len(report)] > 1 - 1e-6)
-    notes, cautions = (*notes, *found.notes, *errors.notes), cautions + found.cautions
+    notes = (*notes, *found.notes, *errors.notes)
+    cautions += found.cautions + errors.cautions
     by_moments = bool(covariance.n_params) and covariance.by_moments
     standardized = residuals.standardized(design, options, work, scale)
     moves = deletions(design, work, influence, report) if options.deletions else None

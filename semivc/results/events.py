@@ -11,7 +11,7 @@ from statsmodels.stats.contrast import ContrastResults
 from semivc.core.linalg import Array
 from semivc.core.options import check_alpha
 from semivc.errors import SemivcError, choose, listing
-from semivc.formula.design.event_terms import EventTerm
+from semivc.formula.design.event_terms import UNIDENTIFIED, EventTerm
 from semivc.inference import bands
 from semivc.inference.contrasts import Contrasts, t_quantile
 from semivc.reports.figures import caveats, event_study
@@ -34,7 +34,8 @@ class EventStudies:
         if not events:
             raise SemivcError(
                 "This model has no event study among its constants. Add a term such as "
-                "i(since, ref=-1) or sunab(cohort, year). Inside vc, its effects are curves."
+                "i(since, ref=-1) or sunab(cohort, year), crossed with no other factor. Its "
+                "periods are numbers, dates or a pandas Categorical."
             )
         names = [event.name for event in events]
         if name is None and len(events) > 1:
@@ -64,7 +65,10 @@ class EventStudies:
     def notes(self) -> list[str]:
         """What a reader of the periods' errors, or of a test of them, must know."""
         found = (event.periods[self._unseen(event)] for event in self.fitted.state.recipe.events)
-        return [self._doubt(periods) for periods in found if len(periods)]
+        return [self._doubt(periods) for periods in found if len(periods)] + self._dropped()
+
+    def _dropped(self) -> list[str]:
+        return [note for note in self.fitted.state.notes if UNIDENTIFIED in note]
 
     def _limits(self, found: Contrasts, alpha: float, simultaneous: bool) -> Array:
         reference = Reference(found, self.fitted.use_t)
@@ -107,7 +111,7 @@ class EventStudies:
         -------
         DataFrame
             ``estimate``, ``se``, ``lower`` and ``upper``, by period. The reference's row is zero,
-            and so is that of a period whose column was dropped.
+            and that of a period whose column was dropped is NaN.
 
         Examples
         --------
@@ -120,7 +124,11 @@ class EventStudies:
         check_alpha(alpha)
         simultaneous = choose("kind", kind, ["pointwise", "simultaneous"]) == "simultaneous"
         places, matrix = self.by_period(event := self._term(name))
-        found, table = Contrasts.of_params(self.fit, matrix), np.zeros((len(event.periods), 4))
+        found, table = (
+            Contrasts.of_params(self.fit, matrix),
+            np.full((len(event.periods), 4), np.nan),
+        )
+        table[event.references] = 0
         limits = self._limits(found, alpha, simultaneous)
         table[places] = np.column_stack([found.estimate, found.se, limits])
         index = event.periods.rename("period")
@@ -159,6 +167,8 @@ class EventStudies:
                 f"{event.name} has no period before treatment but its reference"
                 f"{' within at=' * (at is not None)}, so there is no trend to test."
             )
+        if Contrasts.of_params(self.fit, matrix[before]).errorless.any():
+            raise SemivcError("Some of those periods have no errors. See the fit's warning.")
         return self.restrictions.wald_test(matrix[before])
 
     def average_effect(self, name: str | None = None, *, at: Any = None) -> ContrastResults:
@@ -248,7 +258,7 @@ class EventStudies:
         doubted = event.periods[self._unseen(event) & shown]
         note = self._doubt(doubted) if notes and len(doubted) else ""
         study = event_study.Study(tables, after, label or event.name, event.time, ylabel, note)
-        cautions = self.fit.remarks.cautions if notes else ()
+        cautions = (*self._dropped(), *self.fit.remarks.cautions) if notes else ()
         return caveats.marked(event_study.draw(study, look, ax), ax, cautions)
 
 

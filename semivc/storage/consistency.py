@@ -111,7 +111,8 @@ def _recipe(recipe: Recipe) -> None:
     for event in recipe.events:
         _fields(event, **dict.fromkeys(("places", "weights", "alone"), len(event.columns)))
         _codes("EventTerm.columns", event.columns, len(terms.constant))
-        _codes("EventTerm.places", event.places, len(event.periods))
+        for name in ("places", "references"):
+            _codes(f"EventTerm.{name}", getattr(event, name), len(event.periods))
     if recipe.left_out:
         _fields(recipe, left_out=len(terms.factors))
     columns = [*layout.constant, *layout.varying, *layout.single, *layout.random]

@@ -215,6 +215,10 @@ def _may_be_idle(trial, option):
     """The reason, if there is one, why an option rightly changes nothing."""
     case = trial.case
     value, errors = case.fit_options.get(option), case.fit_options.get("cov_type")
+    if option == "groups" and errors == "HAC":
+        return "HAC errors go by time, across all the clusters"
+    if option == "weight_type" and errors in ("CR1", "HAC"):
+        return "these sandwiches treat sampling weights as they do precisions"
     if option == "cov_type" and errors == "model" and trial.res._terms.one_block:
         return "crossed factors and one series have model-based errors"
     if option == "integration" and (case.family.linear or not case.has("bar")):

@@ -58,6 +58,12 @@ def test_cr1_is_fixests(name):
         assert_allclose(getattr(res, member), expected, rtol=2e-5, atol=1e-8, err_msg=member)
 
 
+def test_a_two_way_covariance_is_mended_as_fixests():
+    model = semivc.model("l_homicide ~ post + C(year)", load("castle"), groups=["state", "year"])
+    with pytest.warns(semivc.SemivcWarning, match="negative eigenvalues"):
+        assert_allclose(model.fit(cov_type="CR1").bse, R["negative"], rtol=1e-6)
+
+
 def test_cr1_has_statas_joint_test_and_serves_curves():
     d = load("castle")
     res = semivc.model(MEAN, d, groups="state").fit(cov_type="CR1")
@@ -73,9 +79,9 @@ def test_newey_west_is_statsmodels():
     d = semivc.datasets.load("seatbelts").assign(t=lambda d: d.year + (d.month - 1) / 12)
     d["day"] = pd.to_datetime(d[["year", "month"]].assign(day=1))
     formula, hac = "drivers ~ law + kms", {"cov_type": "HAC", "cov_kwds": {"maxlags": 4}}
-    for time in ("t", "day", d.t.round(2)):
+    for time in ("t", "day", d.t.round(2), d.day + pd.offsets.BMonthEnd()):
         res = semivc.model(formula, d, time=time).fit(cov_type="HAC")
-        assert_allclose(res.bse, smf.ols(formula, d).fit(**hac).bse, rtol=5e-3)
+        assert_allclose(res.bse, smf.ols(formula, d).fit(**hac).bse, rtol=1e-8)
     assert "Newey-West, 4 lags" in str(res.summary())
     counts = semivc.model(formula, d, time="day", family="poisson")
     with pytest.warns(semivc.SemivcWarning, match="overdispersed"):

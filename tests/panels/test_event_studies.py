@@ -83,6 +83,44 @@ def test_a_further_reference_marks_the_untreated():
     pd.testing.assert_frame_equal(marked, plain)
 
 
+def test_the_order_of_references_does_not_matter():
+    first, second = (
+        fit(f"l_homicide ~ i(year, ever, {ref})" + EFFECTS)
+        for ref in ("[2000, 2005]", "[2005, 2000]")
+    )
+    pd.testing.assert_frame_equal(first.event_study(), second.event_study())
+    assert_allclose(first.average_effect().effect, first.event_study().estimate.loc[2006:].mean())
+
+
+def test_text_is_not_taken_for_time():
+    d = castle().assign(since=lambda d: d.since.astype(int).astype(str))
+    with pytest.raises(semivc.SemivcError, match="numbers, dates or a pandas Categorical"):
+        fit("l_homicide ~ i(since, ref='-1')" + EFFECTS, d).event_study()
+    d["since"] = pd.Categorical(d.since, list(map(str, range(-3, 3))))
+    found = fit("l_homicide ~ i(since, ref='-1')" + EFFECTS, d).average_effect().effect
+    assert_allclose(found, fit("l_homicide ~ i(since, ref=-1)" + EFFECTS).average_effect().effect)
+
+
+def test_lost_controls_and_lost_periods_are_warned_of():
+    d = castle().assign(since=lambda d: d.since.where(d.ever))
+    with pytest.warns(semivc.SemivcWarning, match="319 rows were dropped.*no control group"):
+        fit("l_homicide ~ i(since, ref=-1)" + EFFECTS, d)
+    with pytest.warns(semivc.SemivcWarning, match="further reference"):
+        own = fit("l_homicide ~ post + i(since, ref=-1)" + EFFECTS, collinear="drop")
+    assert own.event_study().loc[2].isna().all()
+    assert "dropped as collinear" in words(own.plot_event_study())
+    assert "further reference" in " ".join(str(semivc.table([own])).split())
+
+
+@pytest.mark.filterwarnings("ignore:There are only")
+def test_effects_of_single_periods_have_no_hac_errors():
+    with pytest.warns(semivc.SemivcWarning, match="HAC errors do not exist"):
+        own = fit(SUNAB + " + poverty", cov_type="HAC", time="year")
+    assert own.event_study().se.drop(-1).isna().all() and own.bse["poverty"] > 0
+    with pytest.raises(semivc.SemivcError, match="no errors"):
+        own.test_pretrends()
+
+
 def test_the_band_is_the_maximum_of_the_correlated_periods():
     own = fit("l_homicide ~ i(since, ref=-1)" + EFFECTS, cov_type="CR0")
     band = own.event_study(kind="simultaneous").drop(-1)
@@ -114,7 +152,7 @@ def test_staggered_adoption_draws_a_note(term, noted):
         ("i(since, ref=-7)", None, "no reference period: no row has -7"),
         ("i(year, C(ever), ref=2004)", None, "takes 0 and 1"),
         ("sunab(adopted, year)", lambda d: d[d.year > 2005], "'2006' has no reference period"),
-        ("sunab(adopted, year)", lambda d: d.fillna(0), "no untreated group"),
+        ("sunab(adopted, year)", lambda d: d.fillna(0), "stands for never, make it missing"),
         ("sunab(adopted, year)", lambda d: d[d.ever], "no untreated group"),
         ("sunab(adopted, year)", lambda d: d[d.year < 2004], "No cohort is treated"),
         (
@@ -130,7 +168,7 @@ def test_staggered_adoption_draws_a_note(term, noted):
         ("sunab(adopted, year, ref=-2)", None, r"Write sunab\(cohort, t\)"),
         (
             "sunab(adopted, year)",
-            lambda d: d.assign(year=pd.to_datetime(d.year, format="%Y")),
+            lambda d: d.assign(year=pd.to_datetime(d.year.astype(str))),
             "must be numbers",
         ),
     ],
@@ -187,4 +225,7 @@ def test_a_table_has_the_periods_and_a_curve_beside_its_constant(res):
     assert_allclose(numbers("Average effect"), res.average_effect().effect, atol=5e-4)
     within = [own.rsquared_within for own in (plain, curved, res)]
     assert_allclose(numbers("Within R-squared"), within, atol=5e-4)
+    assert "Period -1 reference" in " ".join(
+        str(semivc.table([res], keep="sunab(adopted,year)")).split()
+    )
     assert "Pre-trend P" in rows and "state slopes in year Yes No No" in rows

@@ -34,6 +34,17 @@ def test_slopes_equal_their_dummies(d, weights, errors):
     assert own.fixed_effects["g[t]"][5] == pytest.approx(dummies.params["C(g)[5]:t"])
 
 
+def test_a_new_levels_interval_widens_with_its_slope(d):
+    own = semivc.model("y ~ x + fe(g[year])", d).fit()
+    new = {"x": [0, 0], "year": [2004, 2020]}
+    near, far = np.ptp(own.get_prediction(new).conf_int(obs=True), axis=1)
+    assert (
+        far / 4 == pytest.approx(16 * own.fixed_effects["g[year]"].std(), rel=0.2)
+        and near < far / 3
+    )
+    assert len(own.get_prediction({"x": [0]}).predicted_mean) == 1
+
+
 def test_many_slopes_are_swept_by_iteration(d, monkeypatch):
     model = semivc.model(
         "y ~ vc(x, u) + z + fe(g[year, t])", d[d.groupby("g").g.transform(len) > 4]
@@ -90,6 +101,7 @@ def test_hausman_tests_the_cluster_means(d):
     assert own.test_hausman().pvalue == pytest.approx(larger.wald_test("mx, mz").pvalue)
     related = semivc.model("I(y + 9 * mx) ~ vc(1 + x, u) + z + (1|g)", d).fit()
     assert related.test_hausman("x").pvalue < 0.001
+    assert related.test_hausman().names == ("z", "x", "u")
     for call, words in (
         (lambda: own.test_hausman("size"), "both within the clusters and between"),
         (lambda: own.test_hausman("xx"), "not a covariate"),

@@ -26,6 +26,7 @@ fits <- list(
   driscoll_kraay = of(feols(l_homicide ~ post + poverty | state, castle, vcov = DK(2) ~ year, ssc = plain))
 )
 
+negative <- unname(se(feols(l_homicide ~ factor(year) + post, castle, cluster = ~state + year)))
 staggered <- feols(l_homicide ~ sunab(cohort, year) | state + year, castle, cluster = ~state, weights = ~popwt)
 average <- aggregate(staggered, "att")
 events <- list(periods = of(staggered), average = unname(average[1, 1:2]))
@@ -40,4 +41,4 @@ surveys <- list(
   rows = sampled(svyglm(mAch ~ ses, subset(svydesign(~1, strata = ~stratum, weights = ~weight, data = schools), ses > 1))),
   unstratified = sampled(svyglm(mAch ~ ses, subset(svydesign(~school, weights = ~weight, data = schools), ses > 1.4)))
 )
-jsonlite::write_json(list(fits = fits, events = events, surveys = surveys), "tests/reference/econometrics.json", digits = 10)
+jsonlite::write_json(list(fits = fits, negative = negative, events = events, surveys = surveys), "tests/reference/econometrics.json", digits = 10)

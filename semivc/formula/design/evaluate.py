@@ -195,6 +195,8 @@ class Evaluator:
                     dtypes.refuse_as_factor(name, data[name], self.columns.get(name, data[name]))
             reason = f"{type(error).__name__}: {error}".rstrip(".")
             message = f"This cannot be evaluated: {reason}. Correct the expression."
+            if variable.name.endswith("]") and any(variable in parts for parts in self.groups):
+                message = "For slopes write fe(g[x]), with two columns. Compute any others first."
             if isinstance(error, SemivcError):  # which has its own remedy
                 message = str(error)
             if variable.name not in self.where:

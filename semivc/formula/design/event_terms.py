@@ -12,12 +12,16 @@ import pandas as pd
 from semivc.core.design import Design
 from semivc.core.groupings import Grouping
 from semivc.core.linalg import Array
-from semivc.errors import DataError
+from semivc.errors import DataError, listing
+from semivc.formula.data.columns import absent
 from semivc.formula.data.factors import Factor
 from semivc.formula.design.coding import Column
 from semivc.formula.design.evaluate import Evaluator
 from semivc.formula.design.layout import Layout
+from semivc.formula.expressions.events import REFERENCE
 from semivc.formula.expressions.variables import Variable
+
+UNIDENTIFIED = "of the event study was dropped as collinear"
 
 
 @dataclass(frozen=True)
@@ -29,44 +33,57 @@ class EventTerm:
     name, time : str
         The term, and what its periods count.
     periods : Index
-        In order, with the references.
+        In order. The `references` are positions among them.
     columns, places, weights, alone : arrays
         For each of its constants: the position in ``params``, that in `periods`, the summed weight
         of its rows, and whether those lie in one cluster.
-    start : int
-        The position of the first period after treatment.
     """
 
     name: str
     time: str
     periods: pd.Index
+    references: Array
     columns: Array
     places: Array
     weights: Array
     alone: Array
-    start: int
+
+    @property
+    def start(self) -> int:
+        """The position of the first period after treatment: 0 if they are counted from that, and
+        otherwise the one after the last reference."""
+        last = int(self.references.max())
+        if self.periods.dtype.kind in "if" and self.periods[last] < 0:
+            return int(np.searchsorted(self.periods, 0))
+        return last + 1
 
 
-def _periods(variable: Variable, own: Sequence[Column]) -> tuple[pd.Index, Array, int, str]:
-    """The `periods`, `places`, `start` and `time` of a term's columns."""
+def _periods(variable: Variable, own: Sequence[Column]) -> tuple[pd.Index, Array, Array, str]:
+    """The `periods`, `places`, `references` and `time` of a term's columns."""
     levels = variable.levels or []
     picked = [levels[int(dict(column.parts)[variable.name].argmax())] for column in own]
     if variable.cohort is not None:
-        since = [float(label.partition(",")[0]) for label in picked]
-        periods = pd.Index(np.union1d(since, -1))
-        places, time, references = periods.get_indexer(since), "Periods since treatment", [-1]
+        since = {label: float(label.partition(",")[0]) for label in levels if label != REFERENCE}
+        periods, picked = pd.Index(np.union1d([*since.values()], -1)), [since[p] for p in picked]
+        references, time = [-1], "Periods since treatment"
     else:
         references, time = variable.states[-1]["references"], variable.plain_name
-        # A further reference beyond the estimates, such as -1000, stands for the untreated.
-        at = [levels.index(label) for label in (*picked, references[0])]
-        periods = pd.Index(levels[min(at) : max(at) + 1])
-        places = periods.get_indexer(picked)
-    start = periods.get_loc(references[0]) + 1
-    if periods.dtype.kind in "if" and references[0] < 0:
-        start = int(np.searchsorted(periods, 0))
+        free = [k for k, level in enumerate(levels) if level not in references]
+        # A reference beyond the estimates, such as -1000, stands for the untreated.
+        inside = [label for label in levels[free[0] : free[-1]] if label in references]
+        references = inside or references[:1]
+        ends = [*free, levels.index(references[0])]
+        periods = pd.Index(levels[min(ends) : max(ends) + 1])
+    places, omitted = periods.get_indexer(picked), periods.get_indexer(references)
     if periods.dtype.kind == "f" and (periods % 1 == 0).all():
         periods = periods.astype(int)
-    return periods, places, start, time
+    return periods, places, omitted, time
+
+
+def _in_order(rows: Evaluator, variable: Variable) -> bool:
+    """Whether an event's levels are times. Text is sorted by its letters, unless it is declared."""
+    text = variable.cohort is None and isinstance((variable.levels or [""])[0], str)
+    return variable.is_event and (not text or bool(rows.declared & {*variable.columns.values()}))
 
 
 def event_terms(rows: Evaluator, layout: Layout, design: Design) -> tuple[EventTerm, ...]:
@@ -74,17 +91,34 @@ def event_terms(rows: Evaluator, layout: Layout, design: Design) -> tuple[EventT
     found = []
     for term in dict.fromkeys(column.term for column in layout.constant):
         factors = [rows.variables[name] for name in term if rows.variables[name].levels is not None]
-        at = [j for j, column in enumerate(layout.constant) if column.term == term]
-        if len(factors) != 1 or not factors[0].is_event:
+        if len(factors) != 1 or not _in_order(rows, factors[0]):
             continue
-        periods, places, start, time = _periods(factors[0], [layout.constant[j] for j in at])
+        at = np.array([j for j, column in enumerate(layout.constant) if column.term == term])
+        periods, places, references, time = _periods(factors[0], [layout.constant[j] for j in at])
         used = [np.flatnonzero(design.x.constant[:, j]) for j in at]
         weights = np.array([design.weights[own].sum() for own in used])
         codes = design.clusters.codes  # They rise with the rows.
         alone = np.array([(codes[own[:1]] == codes[own[-1:]]).all() for own in used])
-        name = ":".join(term)
-        found.append(EventTerm(name, time, periods, np.array(at), places, weights, alone, start))
+        found.append(
+            EventTerm(":".join(term), time, periods, references, at, places, weights, alone)
+        )
     return tuple(found)
+
+
+def cautions(rows: Evaluator, collinear: Sequence[str]) -> Iterator[str]:
+    """What changes the meaning of an event study's effects."""
+    for variable in (v for v in rows.variables.values() if v.is_event):
+        if lost := [name for name in collinear if f"{variable.name}[" in name]:
+            yield (
+                f"{listing(lost, 3)} {UNIDENTIFIED}, and so serves as a further reference. The "
+                "other effects are right only if that one is zero."
+            )
+        for name in variable.columns.values() if variable.cohort is None else ():
+            if missing := int(absent(rows.columns[name]).sum()):
+                yield (
+                    f"{missing:,} rows were dropped because {name!r} is missing. If they are the "
+                    "untreated, give them the reference period, or there is no control group."
+                )
 
 
 def cells(rows: Evaluator, values: Mapping[str, Array]) -> Iterator[Grouping]:

@@ -51,7 +51,7 @@ def _independent(
             f" drop_cols=[{name!r}] leaves out one column of a factor, whose level is then the "
             "reference; name the one that you want."
         )
-    remedy += _OR_DROP * (name in constants)
+    remedy += _OR_DROP * (name in constants and not name.startswith(("i(", "sunab(")))
     raise DataError(f"The {role} {name!r} is collinear with {listing(others)}. {remedy}")
 
 
@@ -107,7 +107,9 @@ def _within(design: Design, columns: list[Array], names: list[str]) -> list[Arra
         for factors, own in absorbed.items()
     ]
     remedy = f"Drop {'it' if len(lost) == 1 else 'them'}, or use random effects, (1|g)."
-    remedy += _OR_DROP * all(names[j] in design.terms.constant for j in lost)
+    endogenous = design.instruments.endogenous if design.instruments else ()
+    droppable = set(design.terms.constant) - set(endogenous)
+    remedy += _OR_DROP * all(names[j] in droppable for j in lost)
     if names[lost[0]].startswith(f"{_TREND}s("):
         remedy = (
             "The effects carry the trend of that index already: drop the baseline, or those "

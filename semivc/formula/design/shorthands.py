@@ -55,6 +55,8 @@ def _product(text: str, where: Expression) -> Term:
         return (where,)
     args, keywords = reader.arguments(call[1])
     args += [keywords.pop("var")] if "var" in keywords else []
+    if len(args) == 3 and not keywords:
+        keywords["ref"] = args.pop()
     if len(args) not in (1, 2) or set(keywords) != {"ref"}:
         raise fault(
             text,

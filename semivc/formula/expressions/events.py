@@ -65,12 +65,6 @@ def learn_sunab(cohort: Any, t: Any) -> dict[str, Any]:
     """The last period. Every cohort needs its reference, and some rows none."""
     cohort, t = _periods(cohort, "the cohort"), _periods(t, "the time")
     treated = cohort <= t.max()
-    if treated.all():
-        raise DataError(
-            "There is no untreated group: every unit is treated by the last period, so nothing "
-            "shows what would have happened otherwise. Make the last cohort that group, by "
-            f"keeping only the periods before {cohort.max():g} with subset=."
-        )
     if not treated.any():
         raise DataError(
             f"No cohort is treated by the last period, {t.max():g}. Give each unit's first treated "
@@ -83,6 +77,12 @@ def learn_sunab(cohort: Any, t: Any) -> dict[str, Any]:
             "one period before its treatment. Leave out units that were always treated, with "
             "subset=. If a value stands for never, make it missing; if periods are not one apart, "
             "number them 1, 2, 3."
+        )
+    if treated.all():
+        raise DataError(
+            "There is no untreated group: every unit is treated by the last period, so nothing "
+            "shows what would have happened otherwise. Make the last cohort that group, by "
+            f"keeping only the periods before {cohort.max():g} with subset=."
         )
     return {"last": float(t.max())}
 

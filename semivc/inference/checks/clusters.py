@@ -49,7 +49,13 @@ def few_clusters(design: Design, options: Options, fit: Fit) -> Found:
 
 
 def constant_on_one_cluster(design: Design, options: Options, fit: Fit) -> Found:
-    if blind := fit.remarks.blind:
+    if (blind := fit.remarks.blind) and options.cov_type == "HAC":
+        yield (
+            f"HAC errors do not exist for {listing(blind, 4)}: each belongs to single periods, "
+            "whose shocks it absorbs. If those effects matter, cluster by unit; if not, absorb "
+            "them with fe(...)."
+        )
+    elif blind:
         reference, nan = "", ", or NaN" * bool(fit.remarks.errorless)
         if "Intercept" in blind and len(blind) > 1:
             reference = " If a factor's reference level is the rare one, merge it or use relevel()."

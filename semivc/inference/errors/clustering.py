@@ -18,6 +18,7 @@ from semivc.covariance.absorbed import Absorbed
 from semivc.covariance.base import Covariance
 from semivc.engine.linearisation import Linearisation
 from semivc.inference.errors.conventions import Bartlett, Strata, stata_correction
+from semivc.inference.errors.moments import SandwichMoments
 from semivc.inference.errors.sandwich import EXACT_CLUSTERS, Sandwich, sandwich
 
 
@@ -131,6 +132,20 @@ def covariance_of(bread: Array, found: Sandwich, gram: Array) -> tuple[Array, tu
     return cov + (directions * (larger - values)) @ directions.T, (note,) if material else ()
 
 
+def without_negatives(cov: Array) -> tuple[Array, tuple[str, ...]]:
+    """The same by Stata's and fixest's rule, which sets negative eigenvalues to zero."""
+    values, vectors = spectral.eigh(cov)
+    if values.min(initial=0) >= 0:
+        return cov, ()
+    mended = (vectors * np.maximum(values, 0)) @ vectors.T
+    caution = (
+        "The two-way covariance had negative eigenvalues, which were set to zero, as Stata and "
+        "fixest do. Some errors may be far too small: cluster one way, or use the default errors."
+    )
+    material = (np.diag(mended - cov) > 0.1 * np.diag(mended)).any()
+    return mended, (caution,) if material else ()
+
+
 def _two_way(
     design: Design,
     model: Linearisation,
@@ -182,10 +197,12 @@ def _survey(
     if design.strata is None:
         found = _one_way(model, covariance, contrasts, groups, "robust")
     else:  # The bootstrap's sandwich keeps the corrected scores.
-        found = _one_way(model, covariance, contrasts, (), "bootstrap")
+        found = _one_way(model, covariance, contrasts, groups, "bootstrap")
         assert found.scores is not None
         meat = found.scores.T @ strata.weighted(found.scores) * (count - 1) / count
-        found = Sandwich(meat, np.maximum(found.df * strata.df / (count - 1), 1), found.blind)
+        share = strata.df / (count - 1)
+        moments = (replace(m, share=share) for m in found.moments if isinstance(m, SandwichMoments))
+        found = Sandwich(meat, np.maximum(share * found.df, 1), found.blind, tuple(moments))
     df, joint = found.df.copy(), len(groups[0]) if groups else 0
     df[:joint] = max(strata.df + 1 - model.edf, 1.0)
     if joint == len(df):
@@ -200,7 +217,10 @@ def _by_time(design: Design, options: Options, model: Linearisation, count: int)
     name = f"{kind}, {kernel.lags} lag{'s' * (kernel.lags != 1)}"
     note = f"The errors allow for correlation across {len(kernel.times):,} times, in periods of "
     df, notes = np.full(count, kernel.df), (f"{note}{kernel.step:.4g}.",)
-    return Sandwich(kernel.meat(model), df, np.zeros(count), name=name, notes=notes)
+    meat, silent = kernel.meat(model)
+    # The constants come first among the columns and the contrasts.
+    blind = np.pad(silent[: min(len(design.terms.constant), count)], (0, count))[:count]
+    return Sandwich(meat, df, 1.0 * blind, name=name, notes=notes)
 
 
 def robust_errors(

@@ -63,9 +63,9 @@ class Bartlett:
         """By default with Newey and West's (1994) number of lags, 4 (T / 100)^(2/9)."""
         assert design.time is not None
         values, codes = np.unique(design.time, return_inverse=True)
-        step = _period(np.diff(values))
+        gaps, step = _in_periods(np.diff(values))
         lags = int(4 * (len(values) / 100) ** (2 / 9)) if lags is None else lags
-        return cls(Grouping(codes), (values - values[0]) / step, step, lags)
+        return cls(Grouping(codes), np.append(0, gaps.cumsum()), step, lags)
 
     @property
     def df(self) -> float:
@@ -85,27 +85,34 @@ class Bartlett:
             found[:-apart] += weights * sums[apart:]
         return found
 
-    def meat(self, model: Linearisation) -> Array:
-        """Newey and West's (1987), of the scores summed at each time (Driscoll and Kraay 1998)."""
-        sums = np.zeros((len(self.times), len(model.gram)))
+    def meat(self, model: Linearisation) -> tuple[Array, Array]:
+        """Newey and West's (1987), of the scores summed at each time (Driscoll and Kraay 1998).
+
+        Also marks the columns whose sums are all zero, as those of one period's dummy are.
+        """
+        sums, squares = np.zeros((len(self.times), len(model.gram))), np.zeros(len(model.gram))
         for block in model.clusters.blocks(len(model.gram)):
             scores = (model.rows(block) * block.take(model.resid)).reshape(-1, len(model.gram))
             if model.nuisance is not None:
                 scores -= model.nuisance[0][block.rows] @ model.nuisance[1]
             seen, codes = np.unique(self.times.codes[block.rows], return_inverse=True)
             sums[seen] += Grouping(codes).sum(scores)
-        return sums.T @ self.weighted(sums)
+            squares += np.einsum("nk,nk->k", scores, scores)
+        return sums.T @ self.weighted(sums), (sums**2).sum(axis=0) <= 1e-8 * squares
 
 
-def _period(gaps: Array) -> float:
-    """The longest step that fits between all the times; the usual gap, if they are irregular."""
-    if (gaps % 1 == 0).all():
-        return float(np.gcd.reduce(gaps.astype(np.int64)))
-    steps = gaps / gaps.min()
-    # Fractions of a year are often written to two decimals: a month is 0.08 or 0.09.
+def _in_periods(gaps: Array) -> tuple[Array, float]:
+    """The gaps between times in periods, and a period's length.
+
+    That is the longest step that fits in them all, or the usual gap if they are irregular.
+    """
+    if (gaps % 1 == 0).all() and gaps.min() < 7 * (step := np.gcd.reduce(gaps.astype(np.int64))):
+        return gaps / step, float(step)
+    # A month is 28 to 33 days between the last working days, and 0.08 or 0.09 of a year.
+    steps = gaps / np.mean(gaps[gaps < 1.5 * gaps.min()])
     if np.abs(steps - steps.round()).max() < 0.2:
-        return float(gaps.sum() / steps.round().sum())
-    return float(np.median(gaps))
+        return steps.round(), float(gaps.sum() / steps.round().sum())
+    return gaps / np.median(gaps), float(np.median(gaps))
 
 
 @dataclass(frozen=True)

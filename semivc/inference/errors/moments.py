@@ -63,13 +63,15 @@ class SandwichMoments:
     With W_ij the covariance of the corrected scores of clusters i and j, `mean` is the sum of
     W_ii and `fourth` that of W_ij x W_ij. Leaving out the pairs i != j costs `lost` degrees.
     Fourth powers would lose the digits of a far origin, so they are those of uncorrelated
-    combinations, in which the parameters have these `coordinates`.
+    combinations, in which the parameters have these `coordinates`. A survey's strata leave only a
+    `share` of the degrees.
     """
 
     mean: Array
     fourth: Array
     coordinates: Array
     lost: float = 0.0
+    share: float = 1.0
 
     @classmethod
     def of(
@@ -98,7 +100,8 @@ class SandwichMoments:
         for rows in linalg.chunks(len(matrix), len(fourth)):
             squares = (matrix[rows, :, None] * matrix[rows, None]).reshape(-1, len(fourth))
             half[rows] = linalg.quadratic_rows(squares, fourth)
-        return np.maximum(_ratio(linalg.quadratic_rows(matrix, self.mean), half) - self.lost, 1.0)
+        df = _ratio(linalg.quadratic_rows(matrix, self.mean), half) - self.lost
+        return np.maximum(self.share * df, 1.0)
 
     def joint(self, matrix: Array) -> float:
         """Those of the Wishart that has the same total variance (Pustejovsky and Tipton 2018)."""
@@ -106,7 +109,7 @@ class SandwichMoments:
         weight = matrix.T @ linalg.pseudo_inverse(matrix @ self.mean @ matrix.T) @ matrix
         pairs = ("abcd,ad,bc->", "abcd,ab,cd->")
         variance = sum(np.einsum(pair, self.fourth, weight, weight) for pair in pairs)
-        return float(len(matrix) * (len(matrix) + 1) / variance - self.lost)
+        return self.share * float(len(matrix) * (len(matrix) + 1) / variance - self.lost)
 
     def mapped(self, matrix: Array) -> SandwichMoments:
         return replace(self, coordinates=matrix @ self.coordinates)

@@ -48,6 +48,7 @@ class Sandwich:
     ways: tuple[Array, ...] = ()
     of_params: Array | None = None
     jackknife: Array | None = None
+    cautions: tuple[str, ...] = ()
 
 
 def _leverage_factor(model: Linearisation) -> tuple[Array, Array]:

@@ -21,7 +21,7 @@ from semivc.engine.working import WorkingFit
 from semivc.inference import shapes
 from semivc.inference.curves import Curve, Uncertainty, node_contrasts
 from semivc.inference.errors.bootstrap import wild_bootstrap
-from semivc.inference.errors.clustering import covariance_of, robust_errors
+from semivc.inference.errors.clustering import covariance_of, robust_errors, without_negatives
 from semivc.inference.errors.moments import ModelMoments
 from semivc.inference.errors.sandwich import Sandwich, deleted_residuals
 from semivc.inference.shapes import Shapes
@@ -157,7 +157,10 @@ def uncertainty(
         found = robust_errors(design, options, model, covariance, sd, contrasts, groups)
         if found.scores is not None:
             draws = wild_bootstrap(model, found.scores, reported(bread), contrasts, options)
-    if draws is None:
+    if options.cov_type == "CR1" and found.ways and not bases:
+        cov, cautions = without_negatives(linalg.congruent(reported(bread), found.meat))
+        found = replace(found, cautions=cautions)
+    elif draws is None:
         cov, notes = covariance_of(bread, found, work.normal.gram)
         cov, found = reported(reported(cov).T), replace(found, notes=found.notes + notes)
         if found.of_params is not None:

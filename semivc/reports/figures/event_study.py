@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -33,8 +34,10 @@ def _places(panel: Any, periods: pd.Index) -> Array:
     if periods.dtype.kind in "if":
         canvas.ticks(panel.xaxis, periods)
         return periods.to_numpy(float)
-    at = canvas.thinned(len(periods), 8)
-    panel.set_xticks(at, [canvas.literal(period) for period in periods.astype(str)[at]])
+    names = periods.astype(str)
+    # The axis has room for about 60 characters.
+    at = np.arange(0, len(names), math.ceil(sum(len(name) + 2 for name in names) / 60))
+    panel.set_xticks(at, [canvas.literal(name) for name in names[at]])
     return np.arange(len(periods), dtype=float)
 
 

@@ -196,7 +196,7 @@ class Summaries:
         if additive := ", ".join(names[j] for j in self._additive):
             note = f"{additive} includes the intercept, so its P(zero) tests only that it is flat."
             notes.insert(notes.index(SHAPES_NOTE) + 1, note)
-        return notes + self.events.notes()
+        return list(dict.fromkeys(notes + self.events.notes()))
 
     def _shown_names(self) -> list[str]:
         """A baseline that is written ``s(u)`` goes by that, and not by "Intercept"."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -41,13 +41,29 @@ def _constants(res: Any) -> Entries:
 def _event_rows(res: Results, event: EventTerm) -> Entries:
     """Periods go by plain names, so that those of ``i`` and of ``sunab`` share their rows."""
     places, matrix = res._delegates.events.by_period(event)
-    names = [f"Period {period}" for (period,) in as_text(event.periods[places])]
-    tests = [res.t_test(matrix)]
+
+    def estimates(test: Any) -> list[Estimate]:
+        return list(map(Estimate, test.effect, test.sd, np.ravel(test.pvalue)))
+
+    entries: dict[int, Estimate | str] = dict.fromkeys(event.references.tolist(), "reference")
+    entries |= dict(zip(places.tolist(), estimates(res.t_test(matrix))))
+    names = as_text(event.periods)
+    found = {f"Period {names[place][0]}": entries[place] for place in sorted(entries)}
     if (event.places >= event.start).any():
-        names, tests = [*names, "Average effect"], [*tests, res.average_effect(event.name)]
+        (found["Average effect"],) = estimates(res.average_effect(event.name))
     several = len(res._state.recipe.events) > 1
-    numbers = np.vstack([np.column_stack([t.effect, t.sd, np.ravel(t.pvalue)]) for t in tests])
-    return {f"{event.name}, " * several + n: Estimate(*row) for n, row in zip(names, numbers)}
+    return {f"{event.name}, " * several + name: entry for name, entry in found.items()}
+
+
+def _spelt_out(keep: Sequence[str], models: Iterable[Any]) -> list[str]:
+    """Some names, with an event study's rows in place of its term."""
+    rows = {
+        event.name.replace(" ", ""): list(_event_rows(res, event))
+        for res in models
+        if isinstance(res, Results)
+        for event in res._state.recipe.events
+    }
+    return [row for name in keep for row in rows.get(str(name).replace(" ", ""), [name])]
 
 
 def _pretrends(res: Results) -> dict[str, str]:
@@ -62,7 +78,9 @@ def _pretrends(res: Results) -> dict[str, str]:
 
 def _average(res: Results, curve: int) -> Estimate | str:
     """What stands in the row of the constant that a curve replaces, unless it has no level."""
-    if not res._state.recipe.layout.varying[curve].parts or res._terms.centred[curve]:
+    columns = res._state.recipe.layout.varying
+    centred = {column.term for column, flag in zip(columns, res._terms.centred) if flag}
+    if not columns[curve].parts or columns[curve].term in centred:
         return "curve"
     try:
         with warnings.catch_warnings():
@@ -278,6 +296,7 @@ def table(
     label = Labels({} if labels is None else labels, names + factors)
     known = list(dict.fromkeys(map(label.spelling, names)))
     wanted = known if keep is None else [keep] if isinstance(keep, str) else keep
+    wanted = _spelt_out(wanted, models.values())
     # Thresholds are params in statsmodels, and so may be named, but are always shown below.
     below = [
         n for res in models.values() if theirs.thresholds(res) for n in res.model.data.param_names
@@ -319,7 +338,7 @@ def table(
     ours = {name: res for name, res in models.items() if isinstance(res, Results)}
     said = _notes(list(ours.values()), kept, at, levels) + _warnings(ours)
     if any(_AVERAGED in row for column in columns.values() for row in column.curves):
-        said.insert(1, "A curve's average has errors and stars that allow for smoothing bias.")
+        said.insert(1, "A curve's average is over all the rows, and its stars allow for smoothing.")
     if exponentiate:
         said.insert(1, "Coefficients are exponentiated, and their stars test a ratio of one.")
     said += [notes] if isinstance(notes, str) else notes

@@ -71,9 +71,10 @@ class Hausman:
     def _with_means(self, design: Design, names: Sequence[str] | str | None) -> Design:
         """The design with the means of those covariates as further constants, if they add to it."""
         layout, (factor,), x = self.recipe.layout, design.factors, design.x
-        columns = [*layout.constant, *layout.varying, *layout.single]
+        indices = (Column(name, ((name, 0),), (name,)) for name in layout.index)
+        columns = [*layout.constant, *layout.varying, *layout.single, *indices]
         at = self._chosen(columns, names)
-        values = np.hstack([x.constant, x.varying, x.single])[:, at]
+        values = np.hstack([x.constant, x.varying, x.single, x.index])[:, at]
         means = (factor.sum(values) / factor.sizes[:, None])[factor.codes]
 
         def extended(kept: Sequence[int]) -> Design:
@@ -101,8 +102,8 @@ class Hausman:
         Parameters
         ----------
         names : str or list of str, optional
-            Covariates, with constant or varying coefficients. By default all those that vary both
-            within and between the clusters.
+            Covariates or the indices of curves. By default all those that vary both within
+            and between the clusters.
 
         Returns
         -------

@@ -32,12 +32,14 @@ def _new_row_variance(
     relative = np.ones(len(rows.x.offset))
     if fit.variances.variance_path is not None and rows.time is not None:
         relative = np.interp(rows.time, *fit.variances.variance_path)
-    if state.recipe.layout.terms.slopes:
-        between = np.full(len(relative), np.nan)  # A new level's slope has no distribution.
-    elif state.recipe.layout.terms.absorbed:
-        between = np.full(len(relative), sum(effects.var() for effects in fit.variances.effects))
+    if (terms := state.recipe.layout.terms).absorbed:
+        covs = (np.atleast_2d(np.cov(own.T, bias=True)) for own in fit.variances.effects)
+        each = (
+            linalg.quadratic_rows(terms.effect_columns(rows.x, k), c) for k, c in enumerate(covs)
+        )
+        between = np.sum(list(each), axis=0)
     else:
-        new = ~np.isin(state.recipe.layout.terms.random_factor, known)
+        new = ~np.isin(terms.random_factor, known)
         between = linalg.quadratic_rows(rows.x.random * new, fit.variances.cov_re)
     return np.stack(
         [pad_missing(rows, fit.variances.scale * relative) / weights, pad_missing(rows, between)]
@@ -67,7 +69,9 @@ class Prediction:
         family = fit.fitted_family(state.family)
         self._family, self._why_unknown = family, ""
         try:
-            random = (family.normal or average or bool(known)) and bool(terms.random)
+            random = (family.normal or average or bool(known)) and bool(
+                terms.random or terms.slopes
+            )
             time = family.normal and fit.variances.variance_path is not None
             rows = request.rows(random, known, time)
         except DataError as error:

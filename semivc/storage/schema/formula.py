@@ -41,7 +41,7 @@ ENTRIES = {
     "variable": Entry(
         Variable, "name code columns outside states levels origin summaries shifts cohort"
     ),
-    "event_term": Entry(EventTerm, "name time periods columns places weights alone start"),
+    "event_term": Entry(EventTerm, "name time periods references columns places weights alone"),
     "shift": Entry(Shift, "name source steps difference"),
     "panel": Entry(Panel, "unit time monthly step dated"),
     "clock": Entry(Clock, "example unit"),
