@@ -9,14 +9,18 @@ from dataclasses import dataclass, field
 from semivc.reports.grid import Table
 from semivc.reports.text import number
 
+_SECTIONS = ["heading", "coefficients", "curves", "variances", "fixed", "methods", "sizes", "explained"]
+
 
 @dataclass(frozen=True)
 class Estimate:
-    """A number with its standard error, and the p-value that earns it stars."""
+    """A number with its standard error, and the p-value that earns it stars. It may be the
+    average of a `curve`."""
 
     value: float
     se: float
     pvalue: float = math.nan
+    curve: bool = False
 
 
 Section = Mapping[str, Estimate | str]
@@ -37,6 +41,7 @@ class ModelColumn:
     curves: Section = field(default_factory=dict)
     variances: Section = field(default_factory=dict)
     absorbed: Sequence[str] | None = None
+    explained: Section = field(default_factory=dict)
 
 
 def _cells(entry: Estimate | str, digits: int, stars: Sequence[float]) -> tuple[str, str]:
@@ -49,6 +54,8 @@ def _cells(entry: Estimate | str, digits: int, stars: Sequence[float]) -> tuple[
     tiny = 0 < entry.se < 10.0**-digits
     value, se = (number(v, 3) if tiny else f"{v:.{digits}f}" for v in (entry.value, entry.se))
     marks = "*" * sum(entry.pvalue < level for level in stars)
+    if entry.curve:
+        return "curve", f"mean {value}{marks} ({se})"
     return value + marks, "" if math.isnan(entry.se) else f"({se})"
 
 
@@ -78,7 +85,7 @@ def layout(
     ]
     sections: dict[str, Sequence[Section]] = {
         part: fixed if part == "fixed" else [getattr(model, part) for model in models]
-        for part in ("heading", "coefficients", "curves", "variances", "fixed", "methods", "sizes")
+        for part in _SECTIONS
     }
     rows: list[list[str]] = []
     breaks = []

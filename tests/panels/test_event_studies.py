@@ -220,7 +220,8 @@ def test_a_table_has_the_periods_and_a_curve_beside_its_constant(res):
         return [float(cell.strip("*")) for cell in rows[label] if "." in cell]
 
     average = curved.curve_average("post").effect[0]
-    assert_allclose(numbers("post"), [plain.params["post"], average], atol=5e-4)
+    assert_allclose(numbers("post curve"), plain.params["post"], atol=5e-4)
+    assert_allclose(float(rows["mean"][2].strip("*")), average, atol=5e-4)
     assert_allclose(numbers("Period"), res.event_study().estimate[0], atol=5e-4)
     assert_allclose(numbers("Average effect"), res.average_effect().effect, atol=5e-4)
     within = [own.rsquared_within for own in (plain, curved, res)]

@@ -85,5 +85,5 @@ def reason(found: Sequence[Alias]) -> str:
     """Why such rows have no mean."""
     return (
         "no fitted row has that combination of values, so its mean cannot be estimated "
-        f"(the fit left out {listing([alias.column.name for alias in found], 3)})"
+        f"(drop_cols= or collinear= left out {listing([a.column.name for a in found], 3)})"
     )

@@ -67,8 +67,6 @@ def column(res: Any, kept: Sequence[str], label: Labels) -> ModelColumn:
     if link := getattr(getattr(res.model, "family", None), "link", None):
         family = f"{type(res.model.family).__name__} ({type(link).__name__.lower()})"
     linear = family in ("Gaussian (identity)", "OLS", "WLS", "GLS", "MixedLM")
-    if linear and hasattr(res, "rsquared"):
-        sizes["R-squared"] = f"{res.rsquared:.3f}"
     variances = thresholds(res)
     if hasattr(res, "k_fe"):
         names = [*res.model.data.exog_re_names, *res.model.exog_vc.names, "Residual"]
@@ -80,4 +78,5 @@ def column(res: Any, kept: Sequence[str], label: Labels) -> ModelColumn:
         ({} if linear else {"Family": family}) | {"Std. errors": errors},
         sizes,
         variances=variances,
+        explained={"R-squared": f"{res.rsquared:.3f}"} if hasattr(res, "rsquared") else {},
     )

@@ -25,8 +25,6 @@ from semivc.results.display.labels import Labels, as_text
 from semivc.results.hypotheses.comparison import named_results
 from semivc.results.results import Results
 
-_AVERAGED = ": average of a curve in"
-
 
 def _constants(res: Any) -> Entries:
     """The rows of the constants. An event study has one for each period, and its average."""
@@ -88,7 +86,7 @@ def _average(res: Results, curve: int) -> Estimate | str:
             found = res.curve_average({res._terms.varying[curve]: 1})
     except SemivcError:
         return "curve"
-    return Estimate(found.effect[0], found.sd[0], float(found.pvalue))
+    return Estimate(found.effect[0], found.sd[0], float(found.pvalue), curve=True)
 
 
 def _as_ratios(column: ModelColumn, res: Any, label: Labels, name: str) -> ModelColumn:
@@ -137,14 +135,12 @@ def _correlations(fit: Fit) -> list[Component]:
     return [c for c in lagged if not np.isnan(c.estimate)] + known
 
 
-def _curves(res: Results, kept: Entries, at: Mapping[str, Any], label: Labels) -> Entries:
+def _curves(res: Results, kept: Sequence[str], at: Mapping[str, Any], label: Labels) -> Entries:
     """The kept curves' values at the chosen points, and their tests."""
     entries: Entries = {}
     for row, shown in zip(res.tidy("tests").to_dict("records"), _curve_names(res).values()):
         if shown not in kept:
             continue
-        if not isinstance(kept[shown], str):
-            entries[label(shown) + _AVERAGED] = label(row["index"])
         if (index := row["index"]) in at:
             band = res.band(row["curve"], kind="pointwise", at=at[index])
             for place, (_, values) in zip(as_text(band.index), band.iterrows()):
@@ -197,7 +193,6 @@ def _ours(res: Results, kept: Sequence[str], at: Mapping[str, Any], label: Label
         "Censored": f"{outline.censored:,}" if outline.censored else "",
         "Clusters": " / ".join(f"{count:,}" for count in counts) if clustered else "",
         "Strata": f"{outline.strata:,}" if outline.strata else "",
-        **words.rsquared(),
         "Converged": "" if fit.procedure.convergence.converged else "NO",
     }
     return ModelColumn(
@@ -205,9 +200,10 @@ def _ours(res: Results, kept: Sequence[str], at: Mapping[str, Any], label: Label
         {label(name): entry for name, entry in coefficients.items() if name in kept},
         {name: text for name, text in methods.items() if text},
         {name: text for name, text in sizes.items() if text},
-        _curves(res, averages, at, label),
+        _curves(res, kept, at, label),
         variances,
         [f"{label(name)} fixed effects" for name in terms.factors if terms.absorbed] + slopes,
+        words.rsquared(),
     )
 
 
@@ -337,8 +333,9 @@ def table(
     levels = sorted(stars, reverse=True)
     ours = {name: res for name, res in models.items() if isinstance(res, Results)}
     said = _notes(list(ours.values()), kept, at, levels) + _warnings(ours)
-    if any(_AVERAGED in row for column in columns.values() for row in column.curves):
-        said.insert(1, "A curve's average is over all the rows, and its stars allow for smoothing.")
+    entries = (entry for column in columns.values() for entry in column.coefficients.values())
+    if any(isinstance(entry, Estimate) and entry.curve for entry in entries):
+        said.insert(1, "A curve's mean is over all the rows, and its stars allow for smoothing.")
     if exponentiate:
         said.insert(1, "Coefficients are exponentiated, and their stars test a ratio of one.")
     said += [notes] if isinstance(notes, str) else notes
