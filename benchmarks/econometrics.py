@@ -126,7 +126,7 @@ def _hausman(related, seed):
     return {"rejected": semivc.model("y ~ x + z + (1|g)", d).fit().test_hausman().pvalue < 0.05}
 
 
-def main(study):
+def event_studies(study):
     rows = []
     for staggered, units in ((False, 50), (True, 200), (True, 50), (True, 20)):
         for errors in ("robust", "CR1"):
@@ -137,11 +137,19 @@ def main(study):
             rows.append([term, units, kind, *shares, *tests])
     header = ["Term", "Units", "Errors", "Each period", "Average", "Band", "Its width"]
     study.publish(PAGE, "event studies", [*header, "Pre-trend level", "Power"], rows)
+
+
+def kinds_of_errors(study):
     rows = []
     for name in DESIGNS:
         found = study.run(_coverage, RUNS, name)
         widths = [f"{found[key].mean():.2f}" for key in ("length", "width")]
         rows.append([name, percent(found.constant), widths[0], percent(found.band), widths[1]])
     study.publish(PAGE, "errors", ["Design", "Constant", "Its width", "Band", "Its width"], rows)
+
+
+def main(study):
+    event_studies(study)
+    kinds_of_errors(study)
     row = [rate(study.run(_hausman, RUNS, related).rejected) for related in (0, 0.5)]
     study.publish(PAGE, "hausman", ["Level, %", "Power, %"], [row])

@@ -9,7 +9,16 @@ from dataclasses import dataclass, field
 from semivc.reports.grid import Table
 from semivc.reports.text import number
 
-_SECTIONS = ["heading", "coefficients", "curves", "variances", "fixed", "methods", "sizes", "explained"]
+_SECTIONS = (
+    "heading",
+    "coefficients",
+    "curves",
+    "variances",
+    "fixed",
+    "methods",
+    "sizes",
+    "explained",
+)
 
 
 @dataclass(frozen=True)

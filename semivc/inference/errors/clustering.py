@@ -211,16 +211,18 @@ def _survey(
     return replace(found, df=df, name=name, of_params=own)
 
 
-def _by_time(design: Design, options: Options, model: Linearisation, count: int) -> Sandwich:
+def _by_time(design: Design, options: Options, model: Linearisation, contrasts: Array) -> Sandwich:
     kernel = Bartlett.of(design, options.maxlags)
+    meat, df, silent = kernel.sandwich(model, contrasts)
+    # The constants come first among the columns and the contrasts.
+    blind = np.pad(silent[: len(design.terms.constant)], (0, len(df)))[: len(df)]
     kind = "Newey-West" if len(kernel.times) == design.nobs else "Driscoll-Kraay"
     name = f"{kind}, {kernel.lags} lag{'s' * (kernel.lags != 1)}"
-    note = f"The errors allow for correlation across {len(kernel.times):,} times, in periods of "
-    df, notes = np.full(count, kernel.df), (f"{note}{kernel.step:.4g}.",)
-    meat, silent = kernel.meat(model)
-    # The constants come first among the columns and the contrasts.
-    blind = np.pad(silent[: min(len(design.terms.constant), count)], (0, count))[:count]
-    return Sandwich(meat, df, 1.0 * blind, name=name, notes=notes)
+    note = (
+        f"The errors allow for correlation across {len(kernel.times):,} times, in periods of "
+        f"{kernel.step:.4g}."
+    )
+    return Sandwich(meat, df, 1.0 * blind, name=name, notes=(note,))
 
 
 def robust_errors(
@@ -236,7 +238,7 @@ def robust_errors(
     and the rest is as in `sandwich`."""
     cov_type, count = options.cov_type, contrasts.shape[1]
     if cov_type == "HAC":
-        return _by_time(design, options, model, count)
+        return _by_time(design, options, model, contrasts)
     if cov_type == "CR1":
         plain = replace(options, cov_type="CR0")
         found = robust_errors(design, plain, model, covariance, sd, contrasts, groups)

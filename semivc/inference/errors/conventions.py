@@ -85,11 +85,10 @@ class Bartlett:
             found[:-apart] += weights * sums[apart:]
         return found
 
-    def meat(self, model: Linearisation) -> tuple[Array, Array]:
-        """Newey and West's (1987), of the scores summed at each time (Driscoll and Kraay 1998).
-
-        Also marks the columns whose sums are all zero, as those of one period's dummy are.
-        """
+    def sandwich(self, model: Linearisation, contrasts: Array) -> tuple[Array, Array, Array]:
+        """Newey and West's (1987) meat, of the scores summed at each time (Driscoll and Kraay
+        1998); the contrasts' degrees of freedom; and marks for the columns whose sums are all zero,
+        as those of one period's dummy are."""
         sums, squares = np.zeros((len(self.times), len(model.gram))), np.zeros(len(model.gram))
         for block in model.clusters.blocks(len(model.gram)):
             scores = (model.rows(block) * block.take(model.resid)).reshape(-1, len(model.gram))
@@ -98,7 +97,12 @@ class Bartlett:
             seen, codes = np.unique(self.times.codes[block.rows], return_inverse=True)
             sums[seen] += Grouping(codes).sum(scores)
             squares += np.einsum("nk,nk->k", scores, scores)
-        return sums.T @ self.weighted(sums), (sums**2).sum(axis=0) <= 1e-8 * squares
+        # Where a few times dominate, as at the end of a curve, their squares add to the variance's
+        # own error. That is by their kurtosis beyond the normal's.
+        own = (sums[:: len(sums) // 20_000 + 1] @ contrasts) ** 2
+        excess = (own**2).mean(axis=0) / np.maximum(own.mean(axis=0) ** 2, 1e-300) / 3 - 1
+        df = 1 / (1 / self.df + 1.5 * np.maximum(excess, 0) / len(sums))
+        return sums.T @ self.weighted(sums), df, (sums**2).sum(axis=0) <= 1e-8 * squares
 
 
 def _in_periods(gaps: Array) -> tuple[Array, float]:
