@@ -155,6 +155,12 @@ def _check_likelihood(design: Design, options: Options) -> None:
     """Refuse options that a likelihood, or the lack of one, rules out."""
     family, barred, how = design.family, bool(design.terms.random), options.integration
     reason = obstacle(design, options)
+    if family.censoring == "both" and (reason or how == "pql"):
+        pql = "integration='pql'"
+        raise SemivcError(
+            f"Two limits need the likelihood, and cannot be combined with {reason or pql}. Leave "
+            "that out. A bar term or groups= allows for clusters."
+        )
     if family.substitute and not family.censoring:
         reason = reason or ("integration='pql'" if barred and how == "pql" else None)
         if reason:
@@ -239,6 +245,16 @@ def _solve(design: Design, options: Options, partial_linear: bool) -> Fit:
     return spline.finish(design, options, spline.solve(design, options), method=method)
 
 
+def _censored(design: Design) -> str:
+    """How many rows are censored, and on which side."""
+    assert design.observed is not None
+    sides, side = design.family.sides(design.endog)[~design.observed], design.family.censoring
+    if side != "both":
+        return f"{len(sides)} of {design.nobs} responses are {side}-censored"
+    left, right = (sides < 0).sum(), (sides > 0).sum()
+    return f"Of {design.nobs} responses, {left} are left-censored and {right} right-censored"
+
+
 def _labelled(fit: Fit, given: Design, design: Design, options: Options) -> Fit:
     """Add what kind of likelihood a fit has, or what stands in for one."""
     family, reason = design.family, obstacle(design, options)
@@ -248,11 +264,10 @@ def _labelled(fit: Fit, given: Design, design: Design, options: Options) -> Fit:
     if transformed:
         notes += fan_gijbels.describe(given)
         cautions += fan_gijbels.cautions(given)
-    elif side := family.censoring:
-        assert design.observed is not None
+    elif family.censoring:
         notes.append(
-            f"{(~design.observed).sum()} of {design.nobs} responses are {side}-censored. "
-            "The model is for the latent response, whose errors are taken to be normal."
+            f"{_censored(design)}. The model is for the latent response, whose errors are taken to "
+            "be normal."
         )
     if options.cov_type == "model" and design.cov_struct == "unstructured":
         start = initial_covariance(design)

@@ -21,6 +21,13 @@ LINKS = {
     for name, kind in vars(links).items()
     if isinstance(kind, type) and issubclass(kind, links.Link) and not name.islower()
 }
+# R's names for some of them.
+_R_LINKS = {"cauchit": "cauchy", "inverse": "inversepower", "1/mu^2": "inversesquared"}
+
+
+def link_named(name: str) -> Any:
+    """statsmodels' link of a name."""
+    return LINKS[_R_LINKS.get(name, name)]()
 
 
 def link_class(link: Any) -> type:
@@ -74,9 +81,14 @@ class Family(ABC):
         What is estimated beside the predictor, on a scale free of bounds. They start from here.
     categories : tuple
         The labels of a response that holds their codes.
-    censoring : {"left", "right"} or None
+    censoring : {"left", "right", "both"} or None
+    bounds : pair
+        Where every response is censored, from below and from above; infinite if it is not.
     limit : str or None
         The `name` of the family that this one becomes as its parameters reach their boundary.
+    signed_curvature : bool
+        Whether Laplace's approximation counts the rows whose log density is convex. That is more
+        exact, but under a heavy-tailed link it puts spikes in the likelihood.
     """
 
     key: ClassVar[str]
@@ -87,7 +99,9 @@ class Family(ABC):
     parameter_names: tuple[str, ...] = ()
     categories: tuple[Any, ...] = ()
     censoring: str | None = None
+    bounds: tuple[float, float] = (-np.inf, np.inf)
     limit: ClassVar[str | None] = None
+    signed_curvature: ClassVar[bool] = False
 
     # The density.
 
@@ -175,7 +189,7 @@ class Family(ABC):
 
     def state(self) -> dict[str, Any]:
         """What a file holds: the key, and the arguments that build the family."""
-        return {"key": self.key, "arguments": {}}
+        return {"key": self.key, "arguments": {}, "link": self.link_name}
 
     # The link.
 
@@ -185,6 +199,17 @@ class Family(ABC):
         kind = link_class(self.link)
         name = kind.__name__.lower()
         return name if LINKS.get(name, kind) is kind else f"custom {name}"
+
+    @property
+    def link_names(self) -> tuple[str, ...]:
+        """The links that ``link=`` can name, the usual one first."""
+        return (self.link_name,)
+
+    def with_link(self, name: str) -> Family:
+        """The family with another of those links."""
+        other = copy.copy(self)
+        other.link = link_named(name)
+        return other
 
     def mean(self, eta: Array) -> Array:
         """The inverse link."""
@@ -248,6 +273,10 @@ class Family(ABC):
                 f"The response {name!r} is {y[0]:g} in every row, so there is nothing to "
                 "explain. Check the column and any filter applied to the data."
             )
+
+    def sides(self, y: Array) -> Array:
+        """For responses that are censored: 1 where the latent one lies above, and -1 below."""
+        return np.where((self.censoring == "left") | (y <= self.bounds[0]), -1, 1)
 
     def values(self, y: Array) -> Array:
         """The response on the scale of `mean`."""

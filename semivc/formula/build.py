@@ -231,6 +231,8 @@ def build(
         known = _known_covariances(function, used, order, arranged.clusters, labels)
     if rows.event:
         observed = response.events(rows, rows.event)[order]
+    elif family.censoring:
+        observed = ~np.isin(endog, family.bounds)[order]
     ordered = {name: arranged.sorted(array) for name, array in values.items()}
     design = Design(
         terms,

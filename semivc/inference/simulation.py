@@ -39,8 +39,10 @@ def _correlated_errors(design: Design, fit: Fit, count: int, rng: np.random.Gene
 
 
 def _censored(design: Design, latent: Array) -> Array:
-    """Cut at the data's limit, if all its censored rows are at one."""
+    """Cut at the model's limits; or at the data's, if all its censored rows are at one."""
     assert design.observed is not None
+    if np.isfinite(design.family.bounds).any():
+        return np.clip(latent, *design.family.bounds)
     left, bounds = design.family.censoring == "left", design.endog[~design.observed]
     end = design.endog.min() if left else design.endog.max()
     if len(bounds) and (bounds == end).all():

@@ -13,35 +13,30 @@ from semivc.likelihoods import tails
 from semivc.likelihoods.exponential import Exponential, logistic_kernel, whole
 
 
-def _probit_kernel(y: Array, eta: Array, order: int) -> list[Array]:
-    hits, misses = tails.log_normal_cdf(eta, order), tails.log_normal_cdf(-eta, order)
-    return [y * hits[k] + (-1) ** k * (1 - y) * misses[k] for k in range(order + 1)]
-
-
-def _cloglog_kernel(y: Array, eta: Array, order: int) -> list[Array]:
-    misses = (1 - y) * np.exp(np.minimum(eta, 600))
-    return [y * hits - misses for hits in tails.log_gumbel_cdf(eta, order)]
-
-
 class Binomial(Exponential):
     """statsmodels' binomial family, with any link."""
 
     support, takes_trials = PROPORTIONS, True
     _canonical = "logit"
 
+    @property
+    def link_names(self) -> tuple[str, ...]:
+        return (*tails.LATENT, "cauchit", "log", "identity")
+
     def derivatives(self, response: Response, eta: Array, order: int) -> list[Array]:
         y, weights = response.y, response.weights / self.scale
         if self.link_name == "logit":
             return logistic_kernel(weights * y, weights, eta, order)
-        kernels = {"probit": _probit_kernel, "cloglog": _cloglog_kernel}
-        kernel = kernels.get(self.link_name, self._any_kernel)
-        return [weights * part for part in kernel(y, eta, order)]
+        if (latent := tails.LATENT.get(self.link_name)) is None:
+            return [weights * part for part in self._any_kernel(y, eta, order)]
+        sides = zip(latent.lower(eta, order), latent.upper(eta, order))
+        return [weights * (y * hits + (1 - y) * misses) for hits, misses in sides]
 
     def link_variance(self, response: Response, scale: float) -> float:
         """That of the latent variable behind one trial."""
-        latent = {"logit": np.pi**2 / 3, "probit": 1.0, "cloglog": np.pi**2 / 6}
-        one = Response(response.y, response.weights, sampling=True)
-        return latent.get(self.link_name) or super().link_variance(one, scale)
+        if latent := tails.LATENT.get(self.link_name):
+            return latent.variance
+        return super().link_variance(Response(response.y, response.weights, sampling=True), scale)
 
     def normaliser(self, response: Response) -> Array:
         if (response.weights == 1).all() and whole(response.y):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -24,16 +25,21 @@ class CensoredNormal(Exponential):
     key, substitute = "censored", "the transformation"
     linear, quantile_residuals = False, True
 
-    def __init__(self, side: str = "right") -> None:
+    def __init__(self, side: str = "right", bounds: Sequence[float | None] = (None, None)) -> None:
         super().__init__(sm.Gaussian())
+        low, high = bounds
         self.censoring = side
+        self.bounds = (-np.inf if low is None else low, np.inf if high is None else high)
         self.name = f"Gaussian, {side}-censored"
+        if side == "both":
+            self.name = f"Gaussian, censored at {low:g} and {high:g}"
 
     def state(self) -> dict[str, Any]:
-        return {"key": self.key, "arguments": {"side": self.censoring}}
+        bounds = [float(end) if np.isfinite(end) else None for end in self.bounds]
+        return {"key": self.key, "arguments": {"side": self.censoring, "bounds": bounds}}
 
     def unit(self, eta: Array) -> float:
-        return float(np.sqrt(self.scale))
+        return float(np.sqrt(np.mean(self.scale)))
 
     def starts(self, response: Response, offset: Array) -> list[Array]:
         return [response.y, super().starts(response, offset)[1]]
@@ -45,7 +51,7 @@ class CensoredNormal(Exponential):
         """The factor from eta - y to standard units, positive towards the censored side; and
         the number of times that each row counts."""
         precision, count = response.precisions, response.weights if response.sampling else 1.0
-        return np.sqrt(precision / self.scale) * (1 if self.censoring == "right" else -1), count
+        return np.sqrt(precision / self.scale) * self.sides(response.y), count
 
     def derivatives(self, response: Response, eta: Array, order: int) -> list[Array]:
         (stretch, count), cut = self._stretch(response), np.flatnonzero(~_observed(response))
@@ -72,7 +78,5 @@ class CensoredNormal(Exponential):
 
     def probabilities(self, response: Response, eta: Array) -> tuple[Array, Array]:
         at = special.ndtr(np.abs(self._stretch(response)[0]) * (response.y - eta))
-        seen = _observed(response)
-        if self.censoring == "right":
-            return at, np.where(seen, at, 1.0)
-        return np.where(seen, at, 0.0), at
+        side = np.where(_observed(response), 0, self.sides(response.y))
+        return np.where(side < 0, 0.0, at), np.where(side > 0, 1.0, at)

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 from statsmodels.genmod import families as sm
 
-from semivc.core.families import LINKS, Family, Response, link_class
+from semivc.core.families import LINKS, Family, Response, link_class, link_named
 from semivc.core.linalg import Array
 from semivc.core.supports import COUNTS, NON_NEGATIVE, POSITIVE, REAL, Support
 from semivc.errors import SemivcError
@@ -114,6 +114,20 @@ class Exponential(Family):
             "arguments": {key: getattr(self.sm, key) for key in arguments},
             "link_arguments": {key: getattr(link, key) for key in link_argument},
         }
+
+    @property
+    def link_names(self) -> tuple[str, ...]:
+        if self.support == REAL:
+            return "identity", "log", "inverse"
+        own = ("sqrt",) if self.support.discrete else ("inverse", "sqrt", "1/mu^2")
+        return ("log", "identity", *own)
+
+    def with_link(self, name: str) -> Family:
+        other = copy.copy(self)
+        other.sm = copy.copy(self.sm)
+        # Its setter would refuse the square root for a gamma response, and warn of others.
+        other.link = other.sm._link = link_named(name)
+        return other
 
     @property
     def normal(self) -> bool:

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import copy
-from typing import Any
+from collections.abc import Callable
+from typing import Any, cast
 
 import numpy as np
 from scipy import special
@@ -22,9 +23,22 @@ _POISSON = 1e-14
 _STIRLING = 1e3
 
 
+def _log_rising(y: Array, theta: Any) -> Array:
+    """The log of theta (theta + 1) ... (theta + y - 1) / theta^y."""
+    series = (y + theta - 0.5) * np.log1p(y / theta) - y - y / (12 * theta * (y + theta))
+    exact = special.gammaln(y + theta) - special.gammaln(theta) - y * np.log(theta)
+    return np.where(theta > _STIRLING, series, exact)
+
+
+def _digamma_gap(y: Array, theta: Any) -> Array:
+    series = np.log1p(y / theta) + y / (2 * theta * (y + theta))
+    series += y * (y + 2 * theta) / (12 * (theta * (y + theta)) ** 2)
+    return np.where(theta > _STIRLING, series, special.digamma(y + theta) - special.digamma(theta))
+
+
 @register
 class NegativeBinomial(Exponential):
-    """Counts with variance mean + mean^2 / theta, and a log link.
+    """Counts with variance mean + mean^2 / theta.
 
     The parameter is 1 / sqrt(theta), so that the Poisson limit is an ordinary point, zero.
     """
@@ -37,9 +51,9 @@ class NegativeBinomial(Exponential):
         self.parameters = np.ones(1)
 
     @property
-    def theta(self) -> float:
+    def theta(self) -> Any:
         """The shape of the gamma distribution that mixes the Poisson means."""
-        return 1 / float(self.parameters[0] ** 2 + _POISSON)
+        return 1 / (self.parameters[0] ** 2 + _POISSON)
 
     def check(self, y: Array, name: str) -> None:
         super().check(y, name)
@@ -50,44 +64,52 @@ class NegativeBinomial(Exponential):
             )
 
     def state(self) -> dict[str, Any]:
-        return {"key": self.key, "arguments": {}}
+        return Family.state(self)
 
     def started(self, response: Response, eta: Array, scale: float | None) -> Family:
-        mean = np.exp(eta)
+        mean = self.mean(eta)
         excess = ((response.y - mean) ** 2 - mean).sum() / (mean**2).sum()
         return self.at(np.sqrt(np.clip([excess], 0.01, 2)))
 
     def at(self, parameters: Array) -> Family:
         other = copy.copy(self)
         other.parameters = parameters
-        other.sm = sm.NegativeBinomial(alpha=float(parameters[0] ** 2 + _POISSON))
+        other.sm = copy.copy(self.sm)
+        other.sm.alpha = alpha = parameters[0] ** 2 + _POISSON
+        other.sm.variance = sm.varfuncs.NegativeBinomial(alpha)
         return other
 
+    def _in_predictor(self, of: Callable[[Array], list[Array]], eta: Array) -> list[Array]:
+        """A function of the log mean and its derivatives, as those of the predictor."""
+        if self.link_name == "log":
+            return of(eta)
+        eta, power = np.where(eta > 0, eta, np.nan), 1 / self.link.power
+        inner = [power * part for part in (np.log(eta), 1 / eta, -(eta**-2), 2 * eta**-3)]
+        return tails.composed(of(inner[0]), inner)
+
     def derivatives(self, response: Response, eta: Array, order: int) -> list[Array]:
-        y, weights = response.y, response.weights
-        shift = np.log(self.theta)
-        found = logistic_kernel(weights * y, weights * (y + self.theta), eta - shift, order)
+        y, weights, shift = response.y, response.weights, np.log(self.theta)
+
+        def kernel(log: Array) -> list[Array]:
+            return logistic_kernel(weights * y, weights * (y + self.theta), log - shift, order)
+
+        found = self._in_predictor(kernel, eta)
         found[0] += weights * y * shift
         return found
 
     def normaliser(self, response: Response) -> Array:
-        y, theta = response.y, self.theta
-        if theta > _STIRLING:
-            rising = (y + theta - 0.5) * np.log1p(y / theta) - y - y / (12 * theta * (y + theta))
-        else:
-            rising = special.gammaln(y + theta) - special.gammaln(theta) - y * np.log(theta)
-        return response.weights * (rising - special.gammaln(y + 1))
+        y = response.y
+        return response.weights * (_log_rising(y, self.theta) - special.gammaln(y + 1))
 
     def in_parameters(self, response: Response, eta: Array, order: int) -> list[Array]:
         y, theta = response.y, self.theta
-        soft = tails.softplus(eta - np.log(theta), order + 1)
-        found = [(y + theta) * soft[k + 1] - theta * soft[k] for k in range(order + 1)]
-        if theta > _STIRLING:
-            gap = np.log1p(y / theta) + y / (2 * theta * (y + theta))
-            gap += y * (y + 2 * theta) / (12 * (theta * (y + theta)) ** 2)
-        else:
-            gap = special.digamma(y + theta) - special.digamma(theta)
-        found[0] += theta * gap - y
+
+        def kernel(log: Array) -> list[Array]:
+            soft = tails.softplus(log - np.log(theta), order + 1)
+            return [(y + theta) * soft[k + 1] - theta * soft[k] for k in range(order + 1)]
+
+        found = self._in_predictor(kernel, eta)
+        found[0] += theta * _digamma_gap(y, theta) - y
         # So far these are derivatives in log theta.
         chain = -2 * self.parameters[0] * theta * response.weights
         return [(chain * part)[None] for part in found]
@@ -96,7 +118,7 @@ class NegativeBinomial(Exponential):
         size = abs(float(self.parameters[0]))
         if size < 1e-5:
             return {"theta": (np.inf, np.nan)}
-        return {"theta": (self.theta, float(2 * errors[0] / size**3))}
+        return {"theta": (float(self.theta), float(2 * errors[0] / size**3))}
 
     def fitted(self, estimates: Array) -> Family:
         return self.at(estimates**-0.5)
@@ -113,6 +135,6 @@ class NegativeBinomial(Exponential):
         ]
 
     def probabilities(self, response: Response, eta: Array) -> tuple[Array, Array] | None:
-        if self.theta > 1e8:
-            return Exponential(sm.Poisson()).probabilities(response, eta)
-        return super().probabilities(response, eta)
+        # Beyond a theta of 1e8 the beta function loses more digits than Poisson's limit does.
+        nearest = self.at(np.maximum(np.abs(self.parameters), 1e-4))
+        return Exponential.probabilities(cast(Exponential, nearest), response, eta)

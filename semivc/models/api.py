@@ -21,6 +21,7 @@ def model(
     data: Any,
     *,
     family: str | Family = "gaussian",
+    link: str | None = None,
     groups: str | Sequence[str] | ArrayLike | None = None,
     cov_struct: str | Callable[[pd.DataFrame], ArrayLike] = "independence",
     time: str | ArrayLike | None = None,
@@ -30,6 +31,10 @@ def model(
     exposure: str | ArrayLike | None = None,
     event: str | ArrayLike | None = None,
     censored: Literal["right", "left"] = "right",
+    limits: tuple[float | None, float | None] | None = None,
+    dispersion: str | None = None,
+    inflation: str | None = None,
+    hurdle: str | None = None,
     instruments: str | None = None,
     survey_strata: str | ArrayLike | None = None,
     collinear: Literal["raise", "drop"] = "raise",
@@ -49,7 +54,12 @@ def model(
         A pandas or polars frame, or a dict of arrays.
     family : str or statsmodels Family
         ``"gaussian"``, ``"binomial"``, ``"poisson"``, ``"gamma"`` (log link), ``"negbin"``
-        (variance ``mean + mean**2 / theta``) or ``"ordinal"`` (cumulative logit).
+        (variance ``mean + mean**2 / theta``), ``"beta"`` (shares strictly between 0 and 1) or
+        ``"ordinal"`` (cumulative logit).
+    link : str, optional
+        Another link that suits the family, by R's name: ``"logit"``, ``"probit"``, ``"cloglog"``,
+        ``"loglog"``, ``"cauchit"``, ``"log"``, ``"identity"``, ``"sqrt"``, ``"inverse"`` or
+        ``"1/mu^2"``.
     groups : str, list of two str or array_like, optional
         The clusters of the errors; two names cluster them two ways. By default the outermost
         nested bar factor, or the first ``fe`` factor. With none of these, rows are independent.
@@ -74,6 +84,13 @@ def model(
         1 where the response was observed and 0 where it is censored.
     censored : {"right", "left"}
         The side on which those rows are censored.
+    limits : pair, optional
+        A Gaussian response at or past one of these is censored there. Either may be None.
+    dispersion : str, optional
+        A formula such as ``"~ sex + s(age)"``, for the logarithm of a Gaussian residual variance,
+        a gamma dispersion, the negative binomial's theta or the beta precision.
+    inflation, hurdle : str, optional
+        For counts, a formula for the log odds of an extra zero, or of any zero.
     instruments : str, optional
         Such as ``"x ~ z1 + z2"``: ``x`` is endogenous wherever it appears.
     survey_strata : str or array_like, optional
@@ -108,6 +125,11 @@ def model(
         exposure=exposure,
         event=event,
         censored=censored,
+        link=link,
+        limits=limits,
+        dispersion=dispersion,
+        inflation=inflation,
+        hurdle=hurdle,
         instruments=instruments,
         survey_strata=survey_strata,
         collinear=collinear,

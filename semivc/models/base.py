@@ -60,6 +60,7 @@ class Model(ProfileModel):
         drop_cols: Sequence[str] | None = None,
         *,
         family: str | Family = "gaussian",
+        link: str | None = None,
         groups: str | Sequence[str] | ArrayLike | None = None,
         cov_struct: str | Callable[[pd.DataFrame], ArrayLike] = "independence",
         time: str | ArrayLike | None = None,
@@ -69,6 +70,10 @@ class Model(ProfileModel):
         exposure: str | ArrayLike | None = None,
         event: str | ArrayLike | None = None,
         censored: Literal["right", "left"] = "right",
+        limits: tuple[float | None, float | None] | None = None,
+        dispersion: str | None = None,
+        inflation: str | None = None,
+        hurdle: str | None = None,
         instruments: str | None = None,
         survey_strata: str | ArrayLike | None = None,
         collinear: Literal["raise", "drop"] = "raise",
@@ -83,7 +88,7 @@ class Model(ProfileModel):
             As in `semivc.model`.
         weight_type, offset, exposure, event, censored, instruments
             As in `semivc.model`.
-        survey_strata, collinear, missing, eval_env
+        link, limits, dispersion, inflation, hurdle, survey_strata, collinear, missing, eval_env
             As in `semivc.model`.
         """
         settings = Settings(
@@ -97,6 +102,11 @@ class Model(ProfileModel):
             exposure=exposure,
             event=event,
             censored=censored,
+            link=link,
+            limits=limits,
+            dispersion=dispersion,
+            inflation=inflation,
+            hurdle=hurdle,
             instruments=instruments,
             survey_strata=survey_strata,
             collinear=collinear,

@@ -106,6 +106,8 @@ class EffectSystem:
     layout : EffectLayout
     u : (n, sum(widths)) array
         Each factor's columns times its root, and the rows times their root weights.
+    signs : (n,) array, optional
+        Those of the weights, if some are negative.
 
     Attributes
     ----------
@@ -115,10 +117,11 @@ class EffectSystem:
         log |A|, which is log |I + U U'|.
     """
 
-    def __init__(self, layout: EffectLayout, u: Array) -> None:
+    def __init__(self, layout: EffectLayout, u: Array, signs: Array | None = None) -> None:
         self.layout, self.u, self.matrix = layout, u, layout.matrix(u)
         self.stages: list[_Stage] = []
-        self.logdet, rest = 0.0, self.matrix.T.tocsr() @ self.matrix
+        right = self.matrix if signs is None else layout.matrix(u * signs[:, None])
+        self.logdet, rest = 0.0, self.matrix.T.tocsr() @ right
         for k in layout.chain:
             q = layout.widths[k]
             size = len(layout.factors[k]) * q

@@ -184,6 +184,9 @@ class Laplace(Independent):
         progress.tick()
         family, a = self.family.at(parameters[: self.own]), self.loadings(self.roots(parameters))
         mode = self.find(family, eta, a, near.mode if near else None, close)
+        # Quadrature needs only a scale for its nodes, and the safer one does.
+        if self.count == 1 and family.signed_curvature:
+            mode = self.find.signed(mode)
         own = (
             family.in_parameters(self.response, mode.eta, 2)
             if self.own

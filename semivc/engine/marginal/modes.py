@@ -6,7 +6,7 @@ the second derivative of the log density, their posterior has the curvature H = 
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -32,7 +32,7 @@ class Mode:
     """The posterior mode `u`, the predictor `eta` there, and the family's `derivatives` at it.
 
     `a` holds each row's entries of A, which is `matrix`. Where a log density is convex, its
-    row gets no weight in `system`, which so stays positive definite.
+    row gets no weight in `system`, which so stays positive definite, unless that is `signed`.
     """
 
     u: Array
@@ -41,12 +41,13 @@ class Mode:
     matrix: sparse.csr_matrix
     derivatives: list[Array]
     system: LevelSystem | EffectSystem
+    signed: bool = False
 
     @cached_property
     def concave(self) -> Array | bool:
         """The rows that have weight in `system`."""
         curvature = self.derivatives[2]
-        return True if curvature.max() <= 0 else curvature <= 0
+        return True if self.signed or curvature.max() <= 0 else curvature <= 0
 
     def solve(self, b: Array) -> Array:
         """H^-1 b with every row's own weight, by a series if some are negative."""
@@ -78,9 +79,20 @@ class ModeFinder:
         if len(self.layout.factors) == 1:
             return LevelSystem(self.layout.level_products(a, a * weights[:, None]))
         try:
-            return EffectSystem(self.layout, a * np.sqrt(weights)[:, None])
+            signs = np.sign(weights) if weights.min() < 0 else None
+            return EffectSystem(self.layout, a * np.sqrt(np.abs(weights))[:, None], signs)
         except np.linalg.LinAlgError:
             raise Infeasible from None
+
+    def signed(self, mode: Mode) -> Mode:
+        """The mode with its true curvature, if that is positive, as at a strict maximum it is."""
+        if mode.concave is True:
+            return mode
+        try:
+            system = self._system(mode.a, -mode.derivatives[2])
+        except (Infeasible, np.linalg.LinAlgError):
+            return mode
+        return replace(mode, system=system, signed=True) if np.isfinite(system.logdet) else mode
 
     def __call__(
         self, family: Family, eta: Array, a: Array, near: Mode | None, close: bool = False

@@ -26,8 +26,19 @@ def response(rows: Evaluator, family: Family) -> tuple[Array, Family]:
         family = family.with_levels(levels)
     else:
         values = _numbers(rows, rows.outcomes[0], family)
+    if np.isfinite(family.bounds).any():
+        values = _within_limits(values, family.bounds, rows.spec.response.code)
     family.check(values, rows.spec.response.code)
     return values, family
+
+
+def _within_limits(values: Array, bounds: tuple[float, float], name: str) -> Array:
+    if not ((values > bounds[0]) & (values < bounds[1])).any():
+        raise DataError(
+            f"Every value of {name!r} is at or past a limit, so all the rows are censored. It runs "
+            f"from {values.min():g} to {values.max():g}: give limits= on that scale."
+        )
+    return np.clip(values, *bounds)
 
 
 def _categories(rows: Evaluator, variable: Variable) -> tuple[Array, list[Any]]:

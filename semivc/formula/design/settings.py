@@ -5,8 +5,10 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import chain
+from numbers import Real
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from semivc.core.families import Family
@@ -37,17 +39,45 @@ class Settings:
     drop_cols: Any = ()
     survey_strata: Any = None
     collinear: str = "raise"
+    link: str | None = None
+    limits: Any = None
+    dispersion: str | None = None
+    inflation: str | None = None
+    hurdle: str | None = None
+
+
+def _bounds(limits: Any) -> list[float | None]:
+    """``limits=`` as two numbers, with None for one that is absent."""
+    ends = list(limits) if np.ndim(limits) == 1 else []
+    if len(ends) != 2 or not all(end is None or isinstance(end, Real) for end in ends):
+        raise SemivcError(
+            f"limits={limits!r}: give two numbers, as in (0, 100), with None for a side that has "
+            "no limit. For limits that differ by row, use event=."
+        )
+    low, high = (far if end is None else float(end) for end, far in zip(ends, (-np.inf, np.inf)))
+    if not low < high or np.isinf([low, high]).all():
+        raise SemivcError(f"limits={limits!r}: give at least one limit, and the lower one first.")
+    return [end if np.isfinite(end) else None for end in (low, high)]
 
 
 def family_of(settings: Settings) -> Family:
     """The response's distribution."""
     side = choose("censored", settings.censored, ["right", "left"])
+    if settings.limits is not None:
+        if settings.event is not None or side != "right":
+            raise SemivcError(
+                "limits= says which rows are censored, and on which side. Leave out event= and "
+                "censored=, or else limits=."
+            )
+        low, high = bounds = _bounds(settings.limits)
+        side = "right" if low is None else "left" if high is None else "both"
+        return family_for(settings.family, side, settings.link, bounds)
     if settings.event is None and side != "right":
         raise SemivcError(
             "censored= needs event=, a column that is 1 where the response was observed and 0 "
             "where it was censored."
         )
-    return family_for(settings.family, None if settings.event is None else side)
+    return family_for(settings.family, None if settings.event is None else side, settings.link)
 
 
 def cov_struct_of(spec: Spec, settings: Settings, family: Family) -> str:

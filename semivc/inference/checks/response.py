@@ -106,14 +106,14 @@ def table_of_trials(design: Design, options: Options, fit: Fit) -> Found:
 
 
 def censored_at_the_other_end(design: Design, options: Options, fit: Fit) -> Found:
-    if design.observed is None:
+    if design.observed is None or np.isfinite(design.family.bounds).any():
         return
     y, censored, left = design.endog, ~design.observed, design.family.censoring == "left"
     end, other = ("largest", "right") if left else ("smallest", "left")
     there = y == (y.max() if left else y.min())
     # Survival times may tie at their first value, but then as a small share and beside events.
     if censored[there].all() and there.sum() >= max(3, censored.sum() / 10):
-        remedy = "A model has one limit, so do not rely on this fit of two."
+        remedy = "For a limit on each side, use limits=(low, high) in place of event=."
         if there.sum() == censored.sum():
             remedy = f"Use censored={other!r}."
         yield (

@@ -22,9 +22,9 @@ def response_name(state: ModelState) -> str:
 def predictor_scale(state: ModelState) -> str:
     """The scale of the linear predictor, such as "log odds of y"."""
     family, response = state.family, response_name(state)
-    if family.categories:
-        return f"log odds of higher {response}"
     link = family.link_name
+    if family.categories:
+        return f"log odds of higher {response}" if link == "logit" else f"latent {response}"
     words = {"identity": "", "logit": "log odds of ", "log": "log mean "}
     return words[link] + response if link in words else f"{link}(mean {response})"
 

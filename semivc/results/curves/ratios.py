@@ -48,6 +48,8 @@ def ratio_name(state: ModelState, exponentiate: bool, strict: bool = False) -> s
             f"A curve is a difference in {response!r}, so its exponential is not a ratio. Leave "
             "out exponentiate. For ratios use a log link, or write the response as log(...)."
         )
+    if family.categories and family.link_name == "cloglog":
+        return "inverse hazard ratio"  # A positive effect lowers the hazard of stopping.
     counts = family.support.discrete and not family.takes_trials
     return name_for_link(family.link_name, response, counts)
 

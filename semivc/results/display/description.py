@@ -85,7 +85,8 @@ class Description:
         rows = {"No. Observations:": f"{fit.statistics.nobs}"}
         if outline.censored:
             side = self.state.family.censoring or "right"
-            rows[f"{side.capitalize()}-censored:"] = f"{outline.censored}"
+            label = "Censored:" if side == "both" else f"{side.capitalize()}-censored:"
+            rows[label] = f"{outline.censored}"
         if outline.second_clusters:
             rows["No. Clusters:"] = f"{count} and {outline.second_clusters}"
         elif self.terms.group:

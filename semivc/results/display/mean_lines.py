@@ -116,7 +116,7 @@ class MeanLines:
             y = y + gap
         bound = np.zeros(len(y), int)
         if design.observed is not None:
-            bound[~back(design.observed)] = -1 if self.family.censoring == "left" else 1
+            bound = back(self.family.sides(design.endog) * ~design.observed)
         columns = {"x": self.data.columns[self.x], "y": y, "weight": weight, "bound": bound}
         return pd.DataFrame(columns), moved
 

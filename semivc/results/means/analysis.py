@@ -163,7 +163,8 @@ class MeanAnalysis:
             found = found.on_response(fitted, shares @ x.random if averaged else None)
         elif self.family.categories:
             found = found.less_thresholds()
-            notes.append("The log odds are averaged over the thresholds.")
+            what = "log odds" if self.family.link_name == "logit" else "latent values"
+            notes.append(f"The {what} are averaged over the thresholds.")
         if linked and self.family.categories:
             by.insert(0, response := fitted.terms.response)
             categories = np.repeat(np.array(self.family.categories, object), len(labels))
