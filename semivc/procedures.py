@@ -14,13 +14,15 @@ from semivc.core.design import Design
 from semivc.core.options import Options
 from semivc.covariance import initial_covariance
 from semivc.covariance.unstructured import Unstructured
+from semivc.engine import variance
 from semivc.engine.failures import OutOfRange
 from semivc.engine.fitting import integrated, obstacle
 from semivc.errors import SemivcError, choose, listing, warn
-from semivc.estimators import kernel, single_index, spline
+from semivc.estimators import distributional, kernel, single_index, spline
 from semivc.estimators.conditioning import Conditioning
 from semivc.inference.record import Fit
 from semivc.likelihoods import family_for
+from semivc.likelihoods.part_scale import PartScale
 from semivc.published import fan_gijbels
 from semivc.smoothing.kernel.kernels import KERNELS
 
@@ -91,6 +93,7 @@ def _beyond_kernels(design: Design) -> str | None:
         "sampling weights": design.sampling,
         "serial errors without clusters": design.terms.series,
         "fixed slopes": bool(design.terms.slopes),
+        **{f"{name}=": True for name in design.terms.parts},
         "effects of anything but the clusters": not design.one_level,
     }
     return _layered(design) or next((name for name, found in features.items() if found), None)
@@ -155,11 +158,18 @@ def _check_likelihood(design: Design, options: Options) -> None:
     """Refuse options that a likelihood, or the lack of one, rules out."""
     family, barred, how = design.family, bool(design.terms.random), options.integration
     reason = obstacle(design, options)
-    if family.censoring == "both" and (reason or how == "pql"):
+    if isinstance(family, PartScale):
+        family.refuse()
+    if design.terms.parts and options.scale is not None:
+        raise SemivcError(
+            f"scale= cannot be combined with {next(iter(design.terms.parts))}=. Leave it out."
+        )
+    feature = f"{family.parts[0]}=" if family.parts else "a second limit"
+    if (family.parts or family.censoring == "both") and (reason or how == "pql"):
         pql = "integration='pql'"
         raise SemivcError(
-            f"Two limits need the likelihood, and cannot be combined with {reason or pql}. Leave "
-            "that out. A bar term or groups= allows for clusters."
+            f"With {feature} this family is fitted by its likelihood, which cannot be combined "
+            f"with {reason or pql}. Leave that out. A bar term or groups= allows for clusters."
         )
     if family.substitute and not family.censoring:
         reason = reason or ("integration='pql'" if barred and how == "pql" else None)
@@ -210,7 +220,7 @@ def prepared(design: Design, options: Options) -> Design:
     resolve_method(design, options)
     _check_errors(design, options.cov_type)
     _check_likelihood(design, options)
-    if design.observed is not None and design.observed.all():
+    if design.observed is not None and design.observed.all() and not design.terms.parts:
         design = replace(design, family=family_for("gaussian"), observed=None)
     _check_reml(design, options)
     if design.family.censoring and (obstacle(design, options) or options.integration == "pql"):
@@ -219,7 +229,9 @@ def prepared(design: Design, options: Options) -> Design:
 
 
 def as_fitted(design: Design, fit: Fit) -> Design:
-    """The design that `prepared` gave for a fit."""
+    """The design that `prepared` gave for a fit, weighted by any fitted variances."""
+    if design.family.linear and (part := fit.parts.get("dispersion")) and part.rows:
+        return variance.weighted(design, part.rows.eta)
     return (
         fan_gijbels.transformed(design)
         if design.family.censoring and not fit.variances.nuisance
@@ -237,6 +249,8 @@ def _solve(design: Design, options: Options, partial_linear: bool) -> Fit:
         raise SemivcError(_DEGREE.format(options.degree))
     if paper:
         return paper.fit(design, options)
+    if terms.parts:
+        return distributional.fit(design, options)
     if terms.single:
         link = single_index.fit_spline if method == "spline" else single_index.fit_kernel
         return link(design, options)

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields, replace
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -71,6 +72,8 @@ class Terms:
     slopes : tuple of pairs
         For each absorbed slope, its factor and its variable. A model that has any has no random
         effects, and `Covariates.random` holds these variables.
+    parts : dict
+        The terms of each further predictor: ``"dispersion"``, then ``"inflation"`` or ``"hurdle"``.
     """
 
     response: str
@@ -93,6 +96,7 @@ class Terms:
     series: bool = False
     leading: int = 0
     slopes: tuple[tuple[int, str], ...] = ()
+    parts: dict[str, Terms] = field(default_factory=dict)
 
     @property
     def crossed(self) -> bool:
@@ -141,7 +145,8 @@ class Terms:
 
 @dataclass(frozen=True)
 class Covariates:
-    """The right-hand side: five (n, columns) blocks and an offset of length n."""
+    """The right-hand side: five (n, columns) blocks, an offset of length n, and the same for
+    further predictors."""
 
     constant: Array
     varying: Array
@@ -149,10 +154,21 @@ class Covariates:
     single: Array
     random: Array
     offset: Array
+    parts: dict[str, Covariates] = field(default_factory=dict)
+
+    def mapped(self, function: Callable[..., Array], *others: Covariates) -> Covariates:
+        """A function of each block, and of the same block of some `others`."""
+        names = ("constant", "varying", "index", "single", "random", "offset")
+        blocks = {name: function(*(getattr(x, name) for x in (self, *others))) for name in names}
+        parts = {
+            name: own.mapped(function, *(other.parts[name] for other in others))
+            for name, own in self.parts.items()
+        }
+        return Covariates(**blocks, parts=parts)
 
     def take(self, rows: Array | slice) -> Covariates:
         """The same blocks for some of the rows."""
-        return Covariates(*(getattr(self, f.name)[rows] for f in fields(self)))
+        return self.mapped(lambda block: block[rows])
 
 
 @dataclass(frozen=True)
@@ -247,6 +263,19 @@ class Design:
         weights = pseudo_inverse(varying.T @ varying) @ varying.sum(axis=0)
         shares = np.abs(weights) * np.abs(varying).max(axis=0)
         return np.flatnonzero((shares > 1e-6) & np.allclose(varying @ weights, 1))
+
+    @property
+    def has_level(self) -> bool:
+        """Whether the constants and the curves can add up to a constant."""
+        if "Intercept" in self.terms.constant:
+            return True
+        x = np.hstack([self.x.constant, self.x.varying])
+        return bool(np.allclose(x @ (pseudo_inverse(x.T @ x) @ x.sum(axis=0)), 1))
+
+    def with_part(self, name: str, part: Design) -> Design:
+        """The design with other terms and covariates for one of its further predictors."""
+        terms = replace(self.terms, parts=self.terms.parts | {name: part.terms})
+        return replace(self, terms=terms, x=replace(self.x, parts=self.x.parts | {name: part.x}))
 
     def with_varying(self, kept: tuple[int, ...]) -> Design:
         """The design in which only the `kept` curves vary and the others are constants."""

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from types import MappingProxyType
 from typing import Any, ClassVar
 
 import numpy as np
@@ -84,6 +85,8 @@ class Family(ABC):
     censoring : {"left", "right", "both"} or None
     bounds : pair
         Where every response is censored, from below and from above; infinite if it is not.
+    rows : mapping
+        The values of its `parts` that it has been `given`.
     limit : str or None
         The `name` of the family that this one becomes as its parameters reach their boundary.
     signed_curvature : bool
@@ -100,7 +103,8 @@ class Family(ABC):
     categories: tuple[Any, ...] = ()
     censoring: str | None = None
     bounds: tuple[float, float] = (-np.inf, np.inf)
-    limit: ClassVar[str | None] = None
+    rows: Mapping[str, Array] = MappingProxyType({})
+    limit: str | None = None
     signed_curvature: ClassVar[bool] = False
 
     # The density.
@@ -144,6 +148,11 @@ class Family(ABC):
         return 1.0
 
     @property
+    def has_scale(self) -> bool:
+        """Whether the dispersion is a scale, which information criteria do not count."""
+        return self.known_scale is None
+
+    @property
     def carries_level(self) -> bool:
         """Whether the parameters are thresholds, which take the place of an intercept."""
         return False
@@ -164,7 +173,8 @@ class Family(ABC):
 
     def in_parameters(self, response: Response, eta: Array, order: int) -> list[Array]:
         """How the whole log density, and up to two of its derivatives in `eta`, change with the
-        parameter in each of the `slots`, which lie along a new first axis. By differences."""
+        parameter in each of the `slots` and then with each of the `parts`, which lie along a new
+        first axis. By differences."""
 
         def shifted(step: Array) -> Array:
             other = self.at(self.parameters + step)
@@ -190,6 +200,49 @@ class Family(ABC):
     def state(self) -> dict[str, Any]:
         """What a file holds: the key, and the arguments that build the family."""
         return {"key": self.key, "arguments": {}, "link": self.link_name}
+
+    # Further predictors, which `likelihoods.parts` puts to use.
+
+    @property
+    def dispersion_name(self) -> str | None:
+        """What ``dispersion=`` models: the quantity behind the one parameter. None if nothing."""
+        return None
+
+    @property
+    def log_dispersion(self) -> Any:
+        """Its logarithm."""
+        return self.parameters[0]
+
+    def dispersion_parameter(self, log: Array) -> tuple[Array, Array | float]:
+        """The parameter that has this `log_dispersion`, and its derivative in that. The family must
+        take such a parameter for each row."""
+        return log, 1.0
+
+    @property
+    def parts(self) -> tuple[str, ...]:
+        """The names of the further predictors that the density depends on."""
+        return ()
+
+    @property
+    def parts_of_mean(self) -> tuple[str, ...]:
+        """Those that the mean depends on."""
+        return ()
+
+    def given(self, values: Mapping[str, Array]) -> Family:
+        """The family of some rows, whose further predictors have these values."""
+        return self
+
+    def take(self, rows: Array | slice) -> Family:
+        """That of some of those rows."""
+        return self
+
+    def log_spread(self, log_dispersion: Array) -> Array:
+        """Roughly the log variance that goes with a log dispersion, up to a constant."""
+        return log_dispersion
+
+    def part_weights(self, response: Response, eta: Array) -> list[Array]:
+        """Roughly each row's expected information on each further predictor."""
+        return []
 
     # The link.
 
@@ -218,7 +271,8 @@ class Family(ABC):
 
     def outcomes(self, eta: Array) -> tuple[Array, Array, Array]:
         """What is predicted, as (n, K): the mean, or each category's probability. Also its
-        derivative in `eta`, and the (n, K, E) one in the `parameters` that move it."""
+        derivative in `eta`, and the (n, K, E) one in the `parameters` that move it, and then in the
+        `parts_of_mean`."""
         with np.errstate(all="ignore"):
             slope = self.link.inverse_deriv(eta)
         return self.mean(eta)[:, None], slope[:, None], np.zeros((len(eta), 1, 0))

@@ -50,6 +50,11 @@ class SparseRows:
     def _dense(self) -> Array:
         return self.sparse.toarray()
 
+    @cached_property
+    def largest(self) -> Array:
+        """Each column's largest size."""
+        return np.ravel(abs(self.sparse.copy()).max(axis=0).toarray())
+
     @property
     def mostly_zero(self) -> bool:
         """Whether products are cheaper in sparse form."""

@@ -28,10 +28,12 @@ from semivc.covariance.unstructured import Restricted, Unstructured
 
 
 def _serial(design: Design, nugget: bool) -> Serial:
-    """Beside random effects or in one series, the errors are stationary and estimated by REML."""
+    """Beside random effects or a formula for the variance, and in one series, the errors are
+    stationary and estimated by REML."""
     assert design.time is not None
     starts, trend = design.clusters.edges[:-1], design.family.support == REAL and not design.factors
-    trend = trend and not design.terms.series
+    restricted = design.terms.series or bool(design.terms.parts)
+    trend = trend and not restricted
     if design.factors:
         starts = np.flatnonzero(
             np.diff(design.factors[innermost(design.factors)].codes, prepend=-1)
@@ -39,7 +41,7 @@ def _serial(design: Design, nugget: bool) -> Serial:
     schedule = Schedule.of(design.time, starts, trend)
     kind = Arma if nugget and schedule.spacing and not schedule.tied else Serial
     found = kind.starting(design.clusters, schedule, nugget)
-    return replace(found, restricted=design.terms.series)
+    return replace(found, restricted=restricted)
 
 
 def _unstructured(design: Design) -> Unstructured:

@@ -135,6 +135,19 @@ class Covariance:
         """log |V|."""
         return 0.0
 
+    def cluster_logdets(self) -> Array:
+        """Each cluster's, as far as it depends on the parameters."""
+        return np.zeros(len(self.clusters))
+
+    @property
+    def errors(self) -> Covariance:
+        """R: what is left of V without any random effects."""
+        return self
+
+    def error_shares(self) -> Array:
+        """The diagonal of V^-1 R."""
+        return np.ones(self.clusters.edges[-1])
+
     def estimate(self, residuals: Residuals) -> Covariance:
         """The same structure, estimated from residuals as if they were the errors."""
         return self

@@ -49,8 +49,11 @@ class Exchangeable(Parametric):
         return self._power(block, x, -1)
 
     def logdet(self) -> float:
+        return float(self.cluster_logdets().sum())
+
+    def cluster_logdets(self) -> Array:
         others = self.clusters.sizes - 1
-        return float(others.sum() * np.log1p(-self.rho) + np.log1p(others * self.rho).sum())
+        return others * np.log1p(-self.rho) + np.log1p(others * self.rho)
 
     def inverse_diagonal(self) -> Array:
         size = self.clusters.sizes[self.clusters.codes]

@@ -170,6 +170,9 @@ class Serial(Parametric):
     def logdet(self) -> float:
         return float(2 * np.log(self.factor[0] * self.sd).sum())
 
+    def cluster_logdets(self) -> Array:
+        return self.clusters.sum(2 * np.log(self.factor[0] * self.sd))
+
     def inverse_diagonal(self) -> Array:
         # V^-1 is F'(L D L')^-1 F, and Takahashi's recursion gives the middle one's diagonal.
         found, below = self.factor[0] ** -2, self.factor[1][1, :-1]

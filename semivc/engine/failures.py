@@ -16,6 +16,9 @@ REMEDY = (
     "penalty)."
 )
 
+# A variance of e^-25 times the others' is a standard deviation of 4 in a million.
+_COLLAPSED = 25
+
 
 class OutOfRange(EstimationError):
     """A mean that leaves the family's range, or overflows."""
@@ -116,3 +119,26 @@ def check(design: Design, work: WorkingFit, change: Array) -> None:
     perfect = categorical and (np.round(family.mean(population)) == y).all()
     if (perfect or not convergence.converged) and family.at_edge(design.response, eta).any():
         raise separation(design, eta)
+
+
+def check_collapse(design: Design, log_variance: Array) -> None:
+    """Refuse a variance that runs to zero on some rows, where the likelihood has no maximum."""
+    gap = log_variance.max() - log_variance
+    if gap.max() < _COLLAPSED:
+        return
+    rows = gap > gap.max() / 2
+    error = Separation(
+        f"The variance of {design.terms.response!r} collapses to zero on {rows.sum()} rows, which "
+        "the mean fits exactly, as it does equal responses. Merge rare levels or drop terms in "
+        "dispersion=, or leave out those rows."
+    )
+    error.rows = rows
+    raise error
+
+
+def unidentified(part: str) -> EstimationError:
+    """The error for a further predictor whose equations cannot be solved."""
+    return EstimationError(
+        f"The data cannot tell the terms of {part}= from the rest of the model. Give it fewer "
+        "terms, or merge rare levels."
+    )

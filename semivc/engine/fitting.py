@@ -9,11 +9,12 @@ import numpy as np
 from semivc.core.design import Covariates, Design
 from semivc.core.linalg import Array
 from semivc.core.options import Options
-from semivc.engine import iteration
+from semivc.engine import iteration, variance
 from semivc.engine.instruments import two_stage
 from semivc.engine.marginal import fitting as marginal
+from semivc.engine.parts import Part, PartFit, PartModel
 from semivc.engine.penalty.coordinates import coordinates
-from semivc.engine.penalty.penalised import PenalisedSolver
+from semivc.engine.penalty.penalised import PenalisedSolver, penalised
 from semivc.engine.working import Solver, WorkingFit, WorkingModel
 from semivc.smoothing.matrix import ModelMatrix
 
@@ -57,17 +58,41 @@ def converge(
     matrix: ModelMatrix,
     solver: Solver,
     start: WorkingModel | None = None,
+    parts: dict[str, Part] | None = None,
 ) -> WorkingFit:
-    """Estimate the coefficients, their smoothness and the covariance together."""
+    """Estimate the coefficients, their smoothness and the covariance together.
+
+    Any further predictors are the `start`'s, but for the `parts` that are given.
+    """
+    if isinstance(start, PartModel):
+        return start.again(matrix, solver)
     if design.instruments:
         return two_stage(design, options, matrix, solver)
-    algorithm = marginal.climb if integrated(design, options) else iteration.iterate
-    return algorithm(design, options, matrix, solver, start)
+    if integrated(design, options):
+        return marginal.climb(design, options, matrix, solver, start, parts or {})
+    if design.terms.parts:
+        return variance.alternate(design, options, matrix, solver, start, parts or {})
+    return iteration.iterate(design, options, matrix, solver, start)
+
+
+def part_of(design: Design, options: Options, whole: WorkingFit, name: str) -> PartFit:
+    """A further predictor's fit. To `converge` from it fits the whole model again."""
+    own = whole.parts[name]
+
+    def again(matrix: ModelMatrix, solver: Solver) -> PartFit:
+        assert isinstance(solver, PenalisedSolver)
+        parts, mean = {name: own.part.on(matrix, solver)}, penalised(whole).solver
+        refitted = converge(design, options, whole.matrix, mean, whole.following, parts)
+        return part_of(design, options, refitted, name)
+
+    following = PartModel(**vars(own.linear), whole=whole, again=again)
+    return replace(own, following=following, convergence=whole.convergence)
 
 
 def refit(design: Design, options: Options, work: WorkingFit, solver: Solver) -> WorkingFit:
     """The fit under other penalties: from the same equations, if those would stay as they are."""
     plain = design.family.linear and design.observed is None and design.instruments is None
+    plain = plain and not design.terms.parts
     settled = design.nobs >= _MANY_ROWS or not work.linear.covariance.n_params
     # A residual sum of squares far below the total would be lost in it.
     if plain and settled and work.scale * work.normal.df > 1e-6 * work.normal.total:

@@ -66,7 +66,8 @@ class Linearisation:
 
 @dataclass(frozen=True)
 class Profiled:
-    """The A parameters of a likelihood beside the coefficients: the family's, then the roots'.
+    """The A parameters of a likelihood beside the coefficients: the family's, the roots', and
+    those of any further predictors.
 
     Attributes
     ----------
@@ -83,6 +84,8 @@ class Profiled:
         The sum over rows of the coefficients' scores times some (n, A) array.
     integration, nodes : str or None, and int
         How the random effects were integrated out, and with how many nodes for each.
+    precision : (A, A) array
+        Their penalty.
     """
 
     estimate: Array
@@ -94,3 +97,16 @@ class Profiled:
     with_coefficients: Callable[[Array], Array]
     integration: str | None
     nodes: int
+    precision: Array
+
+
+@dataclass(frozen=True)
+class Coupling:
+    """What a predictor's errors owe to a model's other predictors.
+
+    `scores` is as `Linearisation.nuisance`, and `leak` the variance that the others' smoothing bias
+    adds to this one's score.
+    """
+
+    scores: tuple[Array, Array] | None = None
+    leak: Array | None = None

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Protocol
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
@@ -20,8 +20,11 @@ from semivc.covariance import initial_covariance
 from semivc.covariance.base import Covariance, CrossProducts, Residuals, Rows, identity
 from semivc.covariance.components import Dependence
 from semivc.engine.likelihood import gaussian_loglike, loglike
-from semivc.engine.linearisation import Linearisation, Profiled
+from semivc.engine.linearisation import Coupling, Linearisation, Profiled
 from semivc.smoothing.matrix import ModelMatrix
+
+if TYPE_CHECKING:
+    from semivc.engine.parts import PartFit
 
 # Leaving a leverage of this size uncorrected moves no standard error by more than 1%. With fewer
 # clusters than this, correcting them all takes no time worth saving.
@@ -105,6 +108,7 @@ class WorkingFit:
     where a further fit should start. `information` is REML's, on the covariance.
 
     Maximum likelihood takes some of the mean as known: `held` is that part of `fitted_cov`.
+    `parts` are any further predictors, at the same point.
     """
 
     matrix: ModelMatrix
@@ -116,6 +120,12 @@ class WorkingFit:
     following: WorkingModel
     information: Array | None = field(default=None, kw_only=True)
     held: Array | None = field(default=None, kw_only=True)
+    parts: dict[str, PartFit] = field(default_factory=dict, kw_only=True)
+
+    @cached_property
+    def coupling(self) -> Coupling:
+        """What its errors owe to other predictors."""
+        return Coupling()
 
     @property
     def restriction(self) -> tuple[float, Array]:

@@ -37,18 +37,19 @@ def _alone(design: Design) -> bool:
 
 def _blocks(
     design: Design, work: WorkingFit, grouping: Grouping | None
-) -> Iterator[tuple[Array, Array]]:
-    """The whitened rows and residuals of the design's clusters, or of another grouping's."""
+) -> Iterator[tuple[Array, Array, Array | slice]]:
+    """The whitened rows and residuals of the design's clusters, or of another grouping's; and
+    which rows those are."""
     width, clusters = work.matrix.width, design.clusters
     if grouping is None:
         for block in clusters.blocks(width):
-            yield work.white_rows(block), block.take(work.white_resid)
+            yield work.white_rows(block), block.take(work.white_resid), block.rows
         return
     x = np.concatenate([work.white_rows(b).reshape(-1, width) for b in clusters.blocks(width)])
     found = arrange(grouping, [], None)
     for block in found.clusters.blocks(width):
         rows = found.order[block.rows]
-        yield block.fold(x[rows]), block.fold(work.white_resid[rows, None])
+        yield block.fold(x[rows]), block.fold(work.white_resid[rows, None]), rows
 
 
 def _observed(design: Design, work: WorkingFit, grouping: Grouping | None) -> float:
@@ -60,9 +61,15 @@ def _observed(design: Design, work: WorkingFit, grouping: Grouping | None) -> fl
     solution, total = penalised(work), 0.0
     weight = solution.bias_cov()
     few = len(grouping or design.clusters) <= EXACT_CLUSTERS or _alone(design)
-    for x, resid in _blocks(design, work, grouping):
-        resid = deleted_residuals(x, resid, solution.bread) if few else resid
-        total += linalg.quadratic_rows((linalg.transpose(resid) @ x)[:, 0], weight).sum()
+    others, bread = work.coupling.scores, solution.bread
+    if others is not None:
+        bread = work.linearisation(design).fitted_cov
+    for x, resid, rows in _blocks(design, work, grouping):
+        resid = deleted_residuals(x, resid, bread) if few else resid
+        scores = (linalg.transpose(resid) @ x)[:, 0]
+        if others is not None:
+            scores -= others[0][rows].reshape(*x.shape[:2], len(others[1])).sum(axis=1) @ others[1]
+        total += linalg.quadratic_rows(scores, weight).sum()
     return total / max(float((weight * work.normal.gram).sum()), 1e-300)
 
 
@@ -80,7 +87,7 @@ def _clustered(design: Design, work: WorkingFit) -> float | None:
 def _inflation(design: Design, work: WorkingFit) -> float:
     """What leverage alone adds to that: a deleted residual's variance is 1 / (1 - h) times more."""
     solution = penalised(work)
-    x = np.concatenate([rows[:, 0] for rows, _ in _blocks(design, work, None)])
+    x = np.concatenate([rows[:, 0] for rows, *_ in _blocks(design, work, None)])
     weights, leverage = (linalg.quadratic_rows(x, m) for m in (solution.bias_cov(), solution.bread))
     return float(weights @ (1 / (1 + 1e-9 - leverage)) / weights.sum())
 

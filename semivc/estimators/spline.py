@@ -84,16 +84,22 @@ def adapt(design: Design, options: Options, work: WorkingFit) -> WorkingFit:
     return replace(work, solution=solution)
 
 
-def solve(design: Design, options: Options) -> WorkingFit:
-    """The converged working model."""
-    size, start = starting_size(design, options), None
+def grown(design: Design, options: Options, work: WorkingFit) -> WorkingFit:
+    """From a fit at the starting size, that on a basis which is large enough."""
+    size = starting_size(design, options)
     while True:
-        work = converge(design, options, *prepare(design, options, size), start)
         work = with_true_noise(design, options, work)
         fixed = options.knots is not None or options.common_penalty is not None
         if fixed or (larger := next_size(design, work.uncorrected, size)) == size:
-            return adapt(design, options, with_uneven_noise(design, options, work))
-        size, start = larger, work.following
+            return with_uneven_noise(design, options, work)
+        size = larger
+        work = converge(design, options, *prepare(design, options, size), work.following)
+
+
+def solve(design: Design, options: Options) -> WorkingFit:
+    """The converged working model."""
+    first = converge(design, options, *prepare(design, options, starting_size(design, options)))
+    return adapt(design, options, grown(design, options, first))
 
 
 def _confounded(design: Design, found: Allowance, cov: Array) -> tuple[str, ...]:

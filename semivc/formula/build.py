@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -19,33 +19,29 @@ from semivc.errors import DataError, SemivcError, warn
 from semivc.formula.data import factors, frames
 from semivc.formula.data.columns import plain_rows
 from semivc.formula.design import (
-    bars,
     cautions,
-    coding,
     dot,
     event_terms,
     frequencies,
     identification,
-    knots,
-    levels,
     response,
     supports,
     surveys,
 )
-from semivc.formula.design.aliases import Alias, aliases
+from semivc.formula.design.blocks import collinear_constants, laid_out
 from semivc.formula.design.evaluate import Evaluator
 from semivc.formula.design.instruments import instruments
-from semivc.formula.design.layout import Layout, lay_out, with_slopes, without
 from semivc.formula.design.notes import data_notes
 from semivc.formula.design.rewrite import Source
 from semivc.formula.design.row_options import Subset
 from semivc.formula.design.settings import Settings, cov_struct_of, family_of
 from semivc.formula.design.shorthands import spelt_out
 from semivc.formula.expressions.variables import columns_of
+from semivc.formula.parts import part_specs, with_parts
 from semivc.formula.recipe import Recipe, covariates
 from semivc.formula.sample import Sample, StoredColumn
 from semivc.formula.state import ModelState
-from semivc.formula.syntax.spec import Spec, term_key
+from semivc.formula.syntax.spec import Spec
 
 
 def _check_covariance(matrix: Array, size: int, label: Any) -> None:
@@ -118,47 +114,6 @@ def _drop_uninformative(rows: Evaluator, family: Family) -> tuple[pd.Index, ...]
     )
 
 
-def _layout(
-    rows: Evaluator,
-    values: Mapping[str, Array],
-    kinds: Mapping[str, coding.Kind],
-    levelled: bool,
-    drop_cols: Sequence[str],
-) -> tuple[Layout, frozenset[str], tuple[Alias, ...]]:
-    """Every block's columns, the names of those whose level the data shows to be carried, and the
-    dropped ones that could not have been estimated."""
-    spec, carried = rows.spec, set[str]()
-    absorbed = [rows.factor(group).rows for group in rows.groups] if spec.absorbed else []
-    if levelled and not absorbed:
-        absorbed = [Grouping(np.zeros(rows.nobs, int))]
-    if absorbed and spec.smooths:
-        absorbed += event_terms.cells(rows, values)
-
-    def redundant(columns: list[coding.Column], domains: list[Any]) -> set[str]:
-        spanned = levels.carried([c.values(values, rows.nobs) for c in columns], domains, absorbed)
-        carried.update(column.name for column, found in zip(columns, spanned) if found)
-        return carried
-
-    identification.check_intercept_column(spec, values)
-    whole = lay_out(spec, kinds, rows.nobs, levelled, redundant)
-    whole = knots.placed(whole, spec, rows.variables, values)
-    layout = bars.with_bars(without(whole, drop_cols), spec, kinds, values, rows.nobs)
-    layout = with_slopes(layout, spec)
-    offsets = (*layout.offsets, *(variable.name for variable in rows.offsets))
-    aliased = aliases(whole, layout, values, rows.nobs, levelled)
-    return replace(layout, offsets=offsets), frozenset(carried), aliased
-
-
-def _collinear(spec: Spec, layout: Layout, design: Design) -> tuple[str, ...]:
-    """The constants that others span. Those that the formula writes later give way."""
-    places = {term_key(term): k for k, term in enumerate(spec.constant)}
-    written = [places.get(frozenset(column.term), -1) for column in layout.constant]
-    order = np.argsort(written, kind="stable").tolist()
-    names = (layout.terms.constant[j] for j in identification.spanned(design, order))
-    endogenous = design.instruments.endogenous if design.instruments else ()
-    return tuple(name for name in names if name not in endogenous)
-
-
 def _sample(rows: Evaluator, design: Design, index: pd.Index, order: Array) -> Sample:
     """The design with the user's own rows, each once however often the design lists it."""
     data = rows.data
@@ -185,7 +140,8 @@ def build(
     spec = spelt_out(spec, frame, namespace)
     # Each variable is copied as it is cleaned, evaluated, sorted and coded.
     memory.require(4 * len(frame) * len(spec.constant), "its data")
-    rows = Evaluator(spec, frame, settings, namespace, subset)
+    parts = part_specs(settings, frame, namespace)
+    rows = Evaluator(spec, frame, settings, namespace, subset, parts)
     if len(rows.ways) == 2 and (spec.bars or cov_struct != "independence"):
         raise SemivcError(
             "Two-way clustered errors cannot be combined with a bar term or a cov_struct, whose "
@@ -215,7 +171,7 @@ def build(
     labels = outer.labels[arranged.block_levels] if outer else pd.Index([])
 
     levelled = bool(spec.absorbed) or family.carries_level
-    layout, carried, aliased = _layout(rows, values, kinds, levelled, settings.drop_cols)
+    layout, carried, aliased = laid_out(rows, values, kinds, levelled, settings.drop_cols)
     terms = replace(
         layout.terms,
         group=outer.name if outer else None,
@@ -253,8 +209,8 @@ def build(
         None if sampled is None else sampled[order],
     )
     collinear: tuple[str, ...] = ()
-    if settings.collinear == "drop" and (collinear := _collinear(spec, layout, design)):
-        layout, _, aliased = _layout(rows, values, kinds, levelled, settings.drop_cols + collinear)
+    if settings.collinear == "drop" and (collinear := collinear_constants(spec, layout, design)):
+        layout, _, aliased = laid_out(rows, values, kinds, levelled, settings.drop_cols + collinear)
         layout = replace(layout, terms=replace(terms, constant=layout.terms.constant))
         tools = instruments(rows, layout, kinds, ordered) if rows.endogenous else None
         x = covariates(layout, ordered, rows.nobs)
@@ -287,6 +243,8 @@ def build(
         events=event_terms.event_terms(rows, layout, design),
         collinear=collinear,
     )
+    drop = settings.collinear == "drop"
+    design, recipe, carried_by = with_parts(rows, design, recipe, ordered, kinds, drop)
     notes += event_terms.staggered_notes(design, recipe.factor_labels, recipe.events)
     variables = (*rows.variables.values(), *rows.sources, *rows.endogenous)
     outside = {name: value for v in variables for name, value in v.outside.items()}
@@ -302,4 +260,5 @@ def build(
         subset = subset.of_columns(
             rows.read if rows.panel else columns_of(filter(None, [rows.strata, *rows.ways]))
         )
-    return state, Source(spec, source, settings, outside, kinds, levelled, carried, subset)
+    own = {name: (part, carried_by[name]) for name, part in parts.items()}
+    return state, Source(spec, source, settings, outside, kinds, levelled, carried, subset, own)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -53,6 +53,7 @@ def covariates(
         block(layout.single),
         block(layout.random if random else ()),
         of(layout.offsets).sum(axis=1) if layout.offsets else np.zeros(nobs),
+        {name: covariates(own, values, nobs) for name, own in layout.parts.items()},
     )
 
 
@@ -82,6 +83,17 @@ class NewRows:
     time: Array | None = None
     levels: tuple[Array, ...] = ()
     inestimable: Array | None = None
+
+
+@dataclass(frozen=True)
+class PartRecipe:
+    """The fields of a `Recipe` that are a further predictor's own."""
+
+    formula: str
+    layout: Layout
+    aliases: tuple[Alias, ...]
+    reaches: tuple[Reach, ...]
+    collinear: tuple[str, ...]
 
 
 @dataclass(frozen=True)
@@ -134,14 +146,20 @@ class Recipe:
     reaches: tuple[Reach, ...] = ()
     events: tuple[EventTerm, ...] = ()
     collinear: tuple[str, ...] = ()
+    parts: dict[str, PartRecipe] = field(default_factory=dict)
+
+    def of_part(self, name: str) -> Recipe:
+        """That of a further predictor, as if it were a model."""
+        variables = {key: v for key, v in self.variables.items() if key not in (OFFSET, EXPOSURE)}
+        bare = replace(self, factors=(), factor_labels=(), left_out=(), events=(), parts={})
+        return replace(bare, variables=variables, **vars(self.parts[name]))
 
     def needed(self, random: bool) -> dict[str, Variable]:
         """The variables behind the population-level predictor, and the random effects' if asked."""
         layout = self.layout
-        columns = layout.constant + layout.varying + layout.single
-        if random:
-            columns += layout.random
-        names = [*(name for c in columns for name, _ in c.parts), *layout.index, *layout.offsets]
+        columns = [*layout.mean_columns, *(layout.random if random else ())]
+        names = [*(name for c in columns for name, _ in c.parts), *layout.mean_indices]
+        names += [name for own in layout.predictors for name in own.offsets]
         bases = {curve.key: curve.index for curve in layout.random_curves}
         return {name: self.variables[name] for name in (bases.get(n, n) for n in names)}
 

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from semivc.core.families import Family
+from semivc.engine.parts import part_design
 from semivc.formula.recipe import Recipe
 from semivc.formula.sample import Sample
+from semivc.likelihoods.part_scale import PartScale
 
 
 @dataclass(frozen=True)
@@ -20,3 +22,9 @@ class ModelState:
     sample: Sample | None
     dropped: int
     notes: tuple[str, ...]
+
+    def of_part(self, name: str) -> ModelState:
+        """A further predictor, as if it were a model."""
+        sample = self.sample and replace(self.sample, design=part_design(self.sample.design, name))
+        recipe, family = self.recipe.of_part(name), PartScale(self.family, name)
+        return ModelState(self.kind, recipe, family, "independence", sample, self.dropped, ())

@@ -130,6 +130,7 @@ def assemble(
         df_resid=df_resid,
         llf=work.loglike(design, eta, scale),
         dispersion=dispersion(design, work),
+        zeros=residuals.zeros(design, options, work),
     )
     surface = shapes.of_surface(design, options, work) if design.terms.single else None
     blind = tuple(name for name, share in zip(design.terms.params, errors.blind) if share > 0.25)

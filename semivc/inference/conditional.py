@@ -11,12 +11,13 @@ from scipy import sparse
 
 from semivc.core import linalg, memory
 from semivc.core.design import Covariates, Design
+from semivc.core.families import Family
 from semivc.core.linalg import Array
 from semivc.covariance import initial_covariance
 from semivc.covariance.mixed.effects import RandomEffects
 from semivc.inference import bands
 from semivc.inference.contrasts import Contrasts, joint_cov
-from semivc.inference.means import response_mean
+from semivc.inference.means import OtherPredictors, response_mean
 from semivc.inference.record import Fit
 from semivc.inference.studentised import Studentised
 
@@ -32,7 +33,7 @@ def own_predictor(design: Design, fit: Fit) -> Array:
 
 def working_residuals(design: Design, fit: Fit, eta: Array) -> tuple[Array, Array]:
     """Residuals on the scale of a predictor, and their weights."""
-    family, scale = fit.fitted_family(design.family), fit.variances.scale
+    family, scale = fit.family_of_rows(design.family), fit.variances.scale
     if family.substitute is None:
         resid, weights, _ = family.working(design.endog, eta)
         return resid, design.weights * weights
@@ -52,7 +53,7 @@ class Conditional:
     def __init__(self, design: Design, fit: Fit) -> None:
         self.design, self.fit, self.scale = design, fit, fit.variances.scale
         terms, self.eta = design.terms, own_predictor(design, fit)
-        self.family = fit.fitted_family(design.family)
+        self.family = fit.family_of_rows(design.family)
         self.root = np.sqrt(working_residuals(design, fit, self.eta)[1])
         start = initial_covariance(design)
         assert isinstance(start, RandomEffects)
@@ -110,7 +111,7 @@ class Conditional:
         return matrix, self.scale * (unknown + self.covariance.system.quadratic(matrix))
 
     def mean_errors(
-        self, x: Covariates, levels: Sequence[tuple[int, Array]], eta: Array
+        self, family: Family, x: Covariates, levels: Sequence[tuple[int, Array]], eta: Array
     ) -> list[Array]:
         """The (n, K) means of rows whose predictor `eta` holds their levels' effects, with what
         else `Margins.errors` gives.
@@ -128,7 +129,8 @@ class Conditional:
             )
             if fit.level is not None:
                 matrix[:, -1] = 1
-            value, slope, extra = response_mean(fit, self.design.family, eta[rows])
+            others = OtherPredictors.of(fit, family, terms, part)
+            value, slope, extra = response_mean(fit, family, eta[rows], None, others)
             matrix = slope[:, :, None] * (matrix - effects @ self.regression)[:, None]
             matrix[:, :, start : start + extra.shape[2]] += extra
             found = Contrasts(fit, value.ravel(), matrix.reshape(value.size, width))

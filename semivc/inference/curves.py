@@ -118,6 +118,11 @@ class Uncertainty:
         return len(self.cov) - sum(basis.size for basis in self.bases)
 
     @property
+    def has_df(self) -> bool:
+        """Whether estimates are referred to something other than the normal distribution."""
+        return self.draws is not None or bool(np.isfinite(self.df[: self.n_params or None]).any())
+
+    @property
     def slices(self) -> list[slice]:
         """Where each curve lies in the joint vector."""
         return curve_slices(self.n_params, self.bases)

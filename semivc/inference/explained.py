@@ -35,7 +35,9 @@ class Explained:
         if design.terms.random:
             fixed = float(mean.var(ddof=1))
             random = float(linalg.quadratic_rows(design.x.random, variances.cov_re).mean())
-            noise = fit.fitted_family(design.family).link_variance(design.response, variances.scale)
+            noise = fit.family_of_rows(design.family).link_variance(
+                design.response, variances.scale
+            )
             total = fixed + random + noise
             return cls(random / (random + noise), fixed / total, (fixed + random) / total)
         if not design.family.linear:
@@ -47,12 +49,6 @@ class Explained:
             left = sweep(left)
             within = 1 - (left @ left) / (sweep(y * root) ** 2).sum()
         # As in R and statsmodels, a model that has no level is compared with zero.
-        centre = np.average(y, weights=design.weights) if _has_level(design, fit) else 0.0
+        levelled = fit.level is not None or design.has_level
+        centre = np.average(y, weights=design.weights) if levelled else 0.0
         return cls(usual=1 - (left @ left) / (((y - centre) * root) ** 2).sum(), within=within)
-
-
-def _has_level(design: Design, fit: Fit) -> bool:
-    if fit.level is not None or "Intercept" in design.terms.constant:
-        return True
-    x = np.hstack([design.x.constant, design.x.varying])
-    return bool(np.allclose(x @ (linalg.pseudo_inverse(x.T @ x) @ x.sum(axis=0)), 1))

@@ -20,7 +20,14 @@ def marginal_loglike(fit: Fit, gaussian: bool, restricted: bool) -> float:
     information G, penalty S and coefficients b, the deviance gains b'Sb / scale and
     log |G + S| - log |S|, less that of the unpenalised part of G unless it is restricted.
     """
-    llf, tuning = fit.statistics.llf, fit.procedure.tuning
+    parts = (part for part in fit.parts.values() if part.curves)
+    gains = (_integrated(part, 0.0, False, False) for part in parts)
+    return _integrated(fit, fit.statistics.llf, gaussian, restricted) + sum(gains)
+
+
+def _integrated(fit: Fit, llf: float, gaussian: bool, restricted: bool) -> float:
+    """A log-likelihood, with one predictor's wiggles integrated out."""
+    tuning = fit.procedure.tuning
     if not (restricted or fit.curves):
         return llf
     assert isinstance(tuning, Smoothness)

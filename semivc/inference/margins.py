@@ -16,7 +16,7 @@ from semivc.errors import SemivcError
 from semivc.inference import bands
 from semivc.inference.contrasts import Contrasts, joint_cov
 from semivc.inference.curves import Interval
-from semivc.inference.means import response_mean
+from semivc.inference.means import OtherPredictors, response_mean
 from semivc.inference.record import Fit
 from semivc.inference.studentised import Studentised
 
@@ -79,7 +79,8 @@ class Margins:
         if eta is None:
             eta = bands.linear_predictor(self.fit, x, self.terms)
         random = x.random if self.averaged else None
-        mean, slope, rest = response_mean(self.fit, self.family, eta, random)
+        others = OtherPredictors.of(self.fit, self.family, self.terms, x)
+        mean, slope, rest = response_mean(self.fit, self.family, eta, random, others)
         if self.fit.level is not None:
             rest = np.concatenate([rest, slope[..., None]], axis=2)
         if not logs:

@@ -30,16 +30,25 @@ def _evaluator(design: Design, fit: Fit, eta: Array) -> Callable[[Array, Array],
         if design.terms.absorbed and not design.family.linear:
             return lambda at, _: loglike(design, with_fixed_effects(design, at), covariance, scale)
         return lambda at, _: loglike(design, at, covariance, scale)
+    places = fit.places_of_parts
+    own = slice(min((place.start for place in places.values()), default=None))
     held = len(nuisance.estimate) == fit.variances.n_cov_params
     family = design.family.started(design.response, eta, fit.variances.scale if held else None)
-    integrator = integrator_for(design, family, nuisance.nodes)
+    others = {
+        name: (fit.parts[name], design.x.parts[name], design.terms.parts[name]) for name in places
+    }
+    values = {name: linear_predictor(*part) for name, part in others.items()}
+    contrasts = {name: predictor_contrast(*part) for name, part in others.items()}
+    integrator = integrator_for(design, family.given(values), nuisance.nodes)
     with np.errstate(all="ignore"):
-        near = integrator(eta, nuisance.estimate)
+        near = integrator(eta, nuisance.estimate[own])
 
     def value(at: Array, change: Array) -> float:
+        moved = {name: values[name] + contrasts[name] @ change[k] for name, k in places.items()}
+        integrator.family = family.given(moved)
         try:
             with np.errstate(all="ignore"):
-                return integrator(at, nuisance.estimate + change, near).value
+                return integrator(at, (nuisance.estimate + change)[own], near).value
         except Infeasible:
             return -np.inf
 
@@ -97,7 +106,7 @@ class Likelihood:
     @cached_property
     def _penalty_slope(self) -> Array:
         """Smoothed curves stop where their roughness grows as fast as the likelihood."""
-        if not self.fit.curves:
+        if not self.fit.smoothed:
             return np.zeros(len(self.fit.params))
         return self._gradient(self._unpenalised, self.fit.params)
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Protocol, cast
 
 import numpy as np
@@ -73,7 +73,7 @@ class Level:
 @dataclass(frozen=True)
 class Nuisance:
     """The A parameters that a likelihood has beside the predictor's: the family's
-    own, then those of the random effects' covariance.
+    own, those of the random effects' covariance, and the joint vectors of any further predictors.
 
     Attributes
     ----------
@@ -168,6 +168,7 @@ class Statistics:
     """Sizes and goodness of fit. `cluster_sizes` is the count, the smallest and the largest.
 
     `dispersion` is the Pearson statistic of counts over its degrees of freedom, net of any effects.
+    `zeros` are those seen and those expected, and the standard deviation of their difference.
     """
 
     nobs: int
@@ -176,6 +177,7 @@ class Statistics:
     df_resid: float
     llf: float
     dispersion: float | None = None
+    zeros: tuple[float, float, float] | None = None
 
     @property
     def between_df(self) -> float:
@@ -215,7 +217,8 @@ class Remarks:
 
 @dataclass(frozen=True)
 class Fit:
-    """A fitted model, as arrays: the estimate of the mean, and the parts that go with it."""
+    """A fitted model, as arrays: the estimate of the mean and what goes with it. `parts` holds the
+    same for each further predictor."""
 
     params: Array
     curves: tuple[Curve, ...]
@@ -228,6 +231,26 @@ class Fit:
     tests: Tests
     remarks: Remarks
     rows: RowResults | None
+    parts: dict[str, Fit] = field(default_factory=dict)
+
+    @property
+    def places_of_parts(self) -> dict[str, slice]:
+        """Where each further predictor's joint vector lies among the `Nuisance`'s parameters."""
+        assert self.variances.nuisance is not None
+        widths = [len(part.uncertainty.cov) for part in self.parts.values()]
+        ends = np.cumsum([len(self.variances.nuisance.cov) - sum(widths), *widths]).tolist()
+        return {name: slice(a, b) for name, a, b in zip(self.parts, ends, ends[1:])}
+
+    @property
+    def smoothed(self) -> bool:
+        """Whether any predictor has a curve."""
+        return any(own.curves for own in (self, *self.parts.values()))
+
+    def n_params(self, family: Family) -> float:
+        """What information criteria count: as in statsmodels, not the scale."""
+        count = self.variances.n_cov_params + len(self.variances.family_params)
+        count -= "dispersion" in self.parts and family.has_scale
+        return count + sum(own.statistics.edf for own in (self, *self.parts.values()))
 
     def remarked(self, **changes: Any) -> Fit:
         """The same with other `Remarks`."""
@@ -236,6 +259,11 @@ class Fit:
     def fitted_family(self, family: Family) -> Family:
         """The model's family at its estimated parameters."""
         return family.fitted(np.array([param.estimate for param in self.variances.family_params]))
+
+    def family_of_rows(self, family: Family) -> Family:
+        """The same for the fitted rows, with their further predictors."""
+        values = {name: own.rows.eta for name, own in self.parts.items() if own.rows}
+        return self.fitted_family(family).given(values)
 
     def curve(self, j: int, at: Array, deriv: int = 0) -> Array:
         """Curve j at some points. A published curve is recomputed between its nodes.

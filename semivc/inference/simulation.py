@@ -28,7 +28,7 @@ def _effects(design: Design, fit: Fit, kept: tuple[int, ...], rng: np.random.Gen
 def _correlated_errors(design: Design, fit: Fit, count: int, rng: np.random.Generator) -> Array:
     """Errors with the working covariance, leaving out any random effects."""
     covariance = initial_covariance(design).restored(fit.variances.cov_state)
-    covariance, clusters = getattr(covariance, "errors", covariance), design.clusters
+    covariance, clusters = covariance.errors, design.clusters
     remedy = "Simulate from a model without cov_struct=."
     limits.check(int(clusters.sizes[-1]), _LARGEST_CLUSTER, "rows in one cluster", remedy)
     errors = rng.normal(size=(design.nobs, count))
@@ -53,7 +53,7 @@ def _censored(design: Design, latent: Array) -> Array:
 def simulate(design: Design, fit: Fit, count: int, kept: tuple[int, ...], seed: int) -> Array:
     """An (n, count) array of responses. The factors in `kept` keep their predicted effects."""
     assert fit.rows is not None
-    family, correlated = fit.fitted_family(design.family), design.cov_struct != "independence"
+    family, correlated = fit.family_of_rows(design.family), design.cov_struct != "independence"
     limits.check(design.nobs * count, limits.MAX_CELLS // 2, "values", "Use a smaller nsim.")
     if (correlated and not family.linear) or (family.known_scale and fit.variances.scale != 1):
         raise SemivcError(

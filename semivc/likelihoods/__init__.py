@@ -15,6 +15,7 @@ from semivc.errors import SemivcError, choose, listing
 from semivc.likelihoods.binomial import Binomial
 from semivc.likelihoods.censored import CensoredNormal
 from semivc.likelihoods.exponential import Exponential
+from semivc.likelihoods.parts import Distributional
 from semivc.likelihoods.registry import FAMILIES
 
 for _module in pkgutil.iter_modules(__path__):
@@ -82,6 +83,8 @@ def family_for(
 
 def from_state(state: dict[str, Any]) -> Family:
     """The inverse of `Family.state`."""
+    if "parts" in state:
+        return Distributional(from_state(state["base"]), state["parts"])
     if "key" in state:
         kinds = FAMILIES | {CensoredNormal.key: CensoredNormal}
         found = kinds[state["key"]](**state["arguments"])

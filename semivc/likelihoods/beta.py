@@ -40,6 +40,13 @@ class Beta(Family):
         return np.exp(self.parameters[0])
 
     @property
+    def dispersion_name(self) -> str:
+        return "precision"
+
+    def log_spread(self, log_dispersion: Array) -> Array:
+        return -np.logaddexp(0, log_dispersion)
+
+    @property
     def link_names(self) -> tuple[str, ...]:
         return tuple(tails.LATENT)
 

@@ -152,8 +152,14 @@ class Exponential(Family):
     def at(self, parameters: Array) -> Family:
         other = super().at(parameters)
         if len(parameters) and self.known_scale is None:
-            other.scale = float(np.exp(parameters[0]))
+            other.scale = np.exp(parameters[0])
         return other
+
+    @property
+    def dispersion_name(self) -> str | None:
+        if self.known_scale or not self.exact_likelihood:
+            return None
+        return "variance" if self.support == REAL else "dispersion"
 
     def why_not_absorbed(self) -> str | None:
         if self._own_variance:
@@ -274,9 +280,27 @@ class Exponential(Family):
         those of whole counts stand for identical rows."""
         return np.ones(len(response.y)) if whole(response.y) else response.precisions
 
-    def probabilities(self, response: Response, eta: Array) -> tuple[Array, Array] | None:
-        if self._own_variance or not self.support.discrete:
+    def _continuous_probabilities(
+        self, response: Response, eta: Array
+    ) -> tuple[Array, Array] | None:
+        y, mean, spread = response.y, self.mean(eta), self.scale / response.precisions
+        if self._power == 0:
+            found = special.ndtr((y - mean) / np.sqrt(spread))
+        elif self._power == 2:
+            found = special.gammainc(1 / spread, y / (mean * spread))
+        elif self._power == 3:
+            root = np.sqrt(1 / (spread * y))
+            far = 2 / (spread * mean) + special.log_ndtr(-root * (y / mean + 1))
+            found = special.ndtr(root * (y / mean - 1)) + np.exp(far)
+        else:
             return None
+        return found, found
+
+    def probabilities(self, response: Response, eta: Array) -> tuple[Array, Array] | None:
+        if self._own_variance:
+            return None
+        if not self.support.discrete:
+            return self._continuous_probabilities(response, eta)
         exposure, mean = self._exposures(response), self.mean(eta)
         if not whole(response.y * exposure):
             return None

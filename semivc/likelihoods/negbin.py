@@ -55,6 +55,22 @@ class NegativeBinomial(Exponential):
         """The shape of the gamma distribution that mixes the Poisson means."""
         return 1 / (self.parameters[0] ** 2 + _POISSON)
 
+    @property
+    def dispersion_name(self) -> str:
+        return "theta"
+
+    @property
+    def log_dispersion(self) -> Any:
+        return np.log(self.theta)
+
+    def dispersion_parameter(self, log: Array) -> tuple[Array, Array]:
+        parameter = np.exp(-log / 2)
+        return parameter, -parameter / 2
+
+    def log_spread(self, log_dispersion: Array) -> Array:
+        """Counts keep Poisson's variance whatever theta is."""
+        return np.zeros(len(log_dispersion))
+
     def check(self, y: Array, name: str) -> None:
         super().check(y, name)
         if not whole(y):

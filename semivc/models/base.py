@@ -14,7 +14,7 @@ from semivc import procedures
 from semivc.core import memory
 from semivc.core.options import Options, check_alpha
 from semivc.engine.failures import Separation
-from semivc.errors import DataError, EstimationError, SemivcError, choose
+from semivc.errors import DataError, EstimationError, SemivcError, choose, suggestion
 from semivc.formula.build import build
 from semivc.formula.data.frames import open_frame
 from semivc.formula.design import rewrite
@@ -312,6 +312,7 @@ class Model(ProfileModel):
         method: Method = "auto",
         *,
         alpha: float = 0.01,
+        part: str | None = None,
         bandwidth: float | None = None,
         pilot_bandwidth: float | None = None,
         kernel: str | None = None,
@@ -345,6 +346,8 @@ class Model(ProfileModel):
             As in `fit`.
         alpha : float
             The level of the tests, for ``search="test"``.
+        part : {"dispersion", "inflation", "hurdle"}, optional
+            Choose among that formula's curves, and not the mean's.
         bandwidth, pilot_bandwidth, kernel, degree, knots, penalty, scale, integration, maxiter
             As in `fit`, for the search and for the final fit.
         reml, cov_type, maxlags, n_boot, seed, n_jobs, progress
@@ -383,20 +386,32 @@ class Model(ProfileModel):
                 "select() does not cover a single index, whose direction would change with each "
                 "candidate. Use test_constant on the fit."
             )
-        if design.terms.single or not design.terms.varying:
+        if part is not None and part not in design.terms.parts:
+            raise SemivcError(
+                f"The model has no part={part!r}. {suggestion(part, design.terms.parts)}"
+            )
+        terms = design.terms if part is None else design.terms.parts[part]
+        if terms.single or not terms.varying:
+            curved = [name for name, own in design.terms.parts.items() if own.varying]
             raise SemivcError(
                 "select() chooses among the coefficients of vc and s terms, and this formula has "
-                "none."
+                "none." + "".join(f" For those of {name}=, give part={name!r}." for name in curved)
             )
         if source is None:
             raise DataError(
                 "A stored model cannot select. Build it again with semivc.model(formula, data)."
             )
-        choice = searches.search(design, options, search, alpha)
-        formula = rewrite.with_constants(source, choice.varying)
-        chosen = self._for_spec(spec := parse(formula))
-        chosen._build(spec, source.frame, source.settings, source.namespace, source.subset)
-        return Selection(choice, design.terms.varying, search, formula, chosen._estimate(options))
+        choice = searches.search(design, options, search, alpha, part)
+        if part is None:
+            formula = rewrite.with_constants(source, choice.varying)
+            spec, settings = parse(formula), source.settings
+        else:
+            formula = rewrite.with_constants(source.of_part(part), choice.varying)
+            formula = formula.removeprefix(f"{part} ")
+            spec, settings = parse(source.spec.text), replace(source.settings, **{part: formula})
+        chosen = self._for_spec(spec)
+        chosen._build(spec, source.frame, settings, source.namespace, source.subset)
+        return Selection(choice, terms.varying, search, formula, chosen._estimate(options))
 
     @staticmethod
     def _for_spec(spec: Spec) -> Model:

@@ -13,6 +13,7 @@ _SECTIONS = (
     "heading",
     "coefficients",
     "curves",
+    "parts",
     "variances",
     "fixed",
     "methods",
@@ -51,6 +52,7 @@ class ModelColumn:
     variances: Section = field(default_factory=dict)
     absorbed: Sequence[str] | None = None
     explained: Section = field(default_factory=dict)
+    parts: Section = field(default_factory=dict)
 
 
 def _cells(entry: Estimate | str, digits: int, stars: Sequence[float]) -> tuple[str, str]:

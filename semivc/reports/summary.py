@@ -28,7 +28,9 @@ class Sheet:
         return pd.DataFrame(list(self.rows), columns=list(self.columns))
 
 
-def parameters(params: Sheet, k: int, use_t: bool, with_df: bool, limits: list[str]) -> list[Table]:
+def parameters(
+    params: Sheet, k: int, use_t: bool, with_df: bool, limits: list[str], title: str
+) -> list[Table]:
     """A table of the first `k` rows, which are constants, and one of the index coefficients."""
     letter = "t" if use_t else "z"
     rows = []
@@ -41,16 +43,16 @@ def parameters(params: Sheet, k: int, use_t: bool, with_df: bool, limits: list[s
         statistic = f"{t:.2f}" if abs(t) < 1e6 else number(t)
         rows.append([term, *cells[:2], *freedom, statistic, pvalue(p), *cells[2:]])
     header = ["coef", "std err", *(["df"] if with_df else []), letter, f"P>|{letter}|", *limits]
-    return [Table(["Constants", *header], rows[:k]), Table(["Index", *header], rows[k:])]
+    return [Table([title, *header], rows[:k]), Table(["Index", *header], rows[k:])]
 
 
-def curves(tests: Sheet, names: list[str]) -> Table:
+def curves(tests: Sheet, names: list[str], title: str) -> Table:
     """Each curve's range, flexibility and tests."""
     rows = [
         [name, index, number(least), number(most), f"{edf:.1f}", *map(pvalue, pvalues)]
         for name, (_, index, least, most, edf, *pvalues) in zip(names, tests.rows)
     ]
-    return Table(["Curves", "index", "min", "max", "edf", "P(zero)", "P(const)", "P(linear)"], rows)
+    return Table([title, "index", "min", "max", "edf", "P(zero)", "P(const)", "P(linear)"], rows)
 
 
 def first_stage(frame: pd.DataFrame) -> Table:

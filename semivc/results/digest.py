@@ -39,7 +39,9 @@ class Digest:
     def explained(self) -> Explained:
         if self.sample is None:
             return self.fitted.kept.get("explained", Explained())
-        return Explained.of(self.design("R-squared"), self.fit)
+        # A variance's formula weights the fit, but not what there is to explain.
+        design = self.sample.design if self.fit.parts else self.design("R-squared")
+        return Explained.of(design, self.fit)
 
     @cached_property
     def conditional(self) -> Conditional:
@@ -86,4 +88,6 @@ class Digest:
                 kept[name] = getattr(self, name)
             except SemivcError:  # It is refused again if it is ever asked for.
                 continue
+        if parts := self.fit.parts:
+            kept["parts"] = {n: Digest(self.fitted.part(n)).without_data().kept for n in parts}
         return self.fitted.without_data(kept)

@@ -2,14 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 from semivc.core.design import Terms
+from semivc.core.families import Family
+from semivc.errors import SemivcError, choose
 from semivc.formula.outline import Fingerprint, Outline
 from semivc.formula.state import ModelState
 from semivc.inference.record import Fit
+from semivc.likelihoods.part_scale import PartScale
+from semivc.likelihoods.parts import Distributional
 
 _ERRORS = {"robust": "CR2", "model": "model-based", "bootstrap": "wild bootstrap"}
 
@@ -57,6 +62,44 @@ class Fitted:
             return Fingerprint.of_sample(self.state.sample)
         return None if self.removed is None else self.removed[1]
 
+    @property
+    def is_part(self) -> bool:
+        """Whether this is one of a model's further predictors."""
+        return isinstance(self.state.family, PartScale)
+
+    def whole(self, purpose: str) -> Fitted:
+        """Itself, unless it is a part, which cannot serve this purpose."""
+        if self.is_part:
+            raise SemivcError(f"One part of a model cannot {purpose}. Use the whole result.")
+        return self
+
+    def part(self, name: str) -> Fitted:
+        """One of its own further predictors."""
+        outline = self.removed and (replace(self.outline, levels=(), outer=(), censored=0), None)
+        fit, kept = self.fit.parts[name], self.kept.get("parts", {}).get(name, {})
+        use_t = self.use_t and fit.uncertainty.has_df
+        return Fitted(fit, self.state.of_part(name), self.cov_type, self.seed, use_t, outline, kept)
+
+    def _reading(self, parts: Iterable[str], family: Family) -> Fitted:
+        """The same, with new rows read for these further predictors."""
+        recipe = self.state.recipe
+        layout = replace(recipe.layout, parts={name: recipe.parts[name].layout for name in parts})
+        state = replace(self.state, recipe=replace(recipe, layout=layout), family=family)
+        return replace(self, state=state)
+
+    def with_spread(self) -> Fitted:
+        """The same, for a question that needs a new row's whole distribution."""
+        return self._reading(self.fit.parts, self.state.family) if self.fit.parts else self
+
+    def of_mean(self, which: str, others: Sequence[str] = ()) -> Fitted:
+        """The same; or for ``which="count"``, the counts without their zeros' own part."""
+        family = self.state.family
+        if choose("which", which, ["mean", *others, "count"]) != "count":
+            return self
+        if not (isinstance(family, Distributional) and family.zeros):
+            raise SemivcError("which='count' is for a model with inflation= or hurdle=.")
+        return self._reading((), family.without_zeros())
+
     def errors_name(self) -> str:
         """The kind of standard errors."""
         name = self.fit.remarks.errors or _ERRORS.get(self.cov_type, self.cov_type)
@@ -64,6 +107,8 @@ class Fitted:
 
     def no_likelihood(self) -> str:
         """Why `llf` is no measure of this fit; empty if it is one."""
+        if self.is_part:
+            return "it is one part of a model"
         if self.outline.endogenous:
             return "it has instruments, and so does not maximise a likelihood"
         if self.outline.weights == "sampling":
@@ -72,7 +117,8 @@ class Fitted:
 
     def without_data(self, kept: dict[str, Any]) -> Fitted:
         """The same, with nothing that grows with the rows."""
-        state, fit = replace(self.state, sample=None), replace(self.fit, rows=None)
+        parts = {name: replace(part, rows=None) for name, part in self.fit.parts.items()}
+        state, fit = replace(self.state, sample=None), replace(self.fit, rows=None, parts=parts)
         return replace(
             self, state=state, fit=fit, removed=(self.outline, self.fingerprint), kept=kept
         )

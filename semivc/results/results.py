@@ -10,16 +10,15 @@ import sys
 from collections.abc import Mapping
 from dataclasses import asdict, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NoReturn
 
-import numpy as np
 import pandas as pd
 from statsmodels.base.model import LikelihoodModelResults, LikelihoodResultsWrapper
 
 from semivc import storage
 from semivc.core import files
 from semivc.core.design import Terms
-from semivc.errors import SemivcError
+from semivc.errors import SemivcError, suggestion
 from semivc.formula.state import ModelState
 from semivc.inference.record import Fit
 from semivc.results.curves.curves import Curves
@@ -70,7 +69,11 @@ class Delegates:
         self.predictions = Predictions(fitted, self.digest)
         self.margins = MarginalAnalysis(fitted)
         self.description = Description(self.digest, self.instruments)
-        self.summaries = Summaries(self.parameters, self.shapes, self.events, self.description)
+        self.parts = {name: Delegates(fitted.part(name)) for name in fitted.fit.parts}
+        parts = {name: own.summaries for name, own in self.parts.items()}
+        self.summaries: Summaries = Summaries(
+            self.parameters, self.shapes, self.events, self.description, parts
+        )
         self.figures = Figures(fitted, self.parameters, self.curves, self.effects)
 
 
@@ -115,10 +118,8 @@ class Results(LikelihoodModelResults, LikelihoodResultsWrapper):
         return self
 
     def __init__(self, model: Any, fit: Fit, cov_type: str, seed: int) -> None:
-        terms, joint = model._state.recipe.layout.terms, fit.uncertainty
+        terms, use_t = model._state.recipe.layout.terms, fit.uncertainty.has_df
         self.cov_type = "model" if terms.one_block else cov_type
-        finite_df = bool(np.isfinite(joint.df[: len(terms.params) or None]).any())
-        use_t = finite_df or joint.draws is not None
         self._delegates = Delegates(Fitted(fit, model._state, self.cov_type, seed, use_t))
         params = self._delegates.parameters.labelled(fit.params)
         super().__init__(model, params, scale=fit.variances.scale)
@@ -187,6 +188,7 @@ class Results(LikelihoodModelResults, LikelihoodResultsWrapper):
     tidy = as_method("summaries", Summaries.tidy)
     plot = as_method("figures", Figures.plot)
     plot_predictions = as_method("figures", Figures.plot_predictions)
+    plot_centiles = as_method("figures", Figures.plot_centiles)
     plot_bandwidth = as_method("figures", Figures.plot_bandwidth)
     plot_diagnostics = as_method("figures", Figures.plot_diagnostics)
     plot_random_effects = as_method("figures", Figures.plot_random_effects)
@@ -207,6 +209,23 @@ class Results(LikelihoodModelResults, LikelihoodResultsWrapper):
     def __repr__(self) -> str:
         kind, formula = self._state.kind, self._state.recipe.formula
         return f"<{kind} results: {formula}; {self.method}, {self.nobs} rows>"
+
+    @property
+    def parts(self) -> dict[str, Results]:
+        """The results of ``dispersion=``, ``inflation=`` and ``hurdle=``, by those names.
+
+        Each has its own ``params``, curves, bands, tests, plots and summary, on the scale of its
+        link. Its ``predict`` undoes the link. Whatever needs the likelihood is the whole's.
+
+        Examples
+        --------
+        >>> import semivc
+        >>> cows = semivc.datasets.load("milk")
+        >>> res = semivc.model("protein ~ Time + (1|Cow)", cows, dispersion="~ Diet").fit()
+        >>> res.parts["dispersion"].params.index.tolist()
+        ['Intercept', 'Diet[T.barley+lupins]', 'Diet[T.lupins]']
+        """
+        return _Parts({name: _of_delegates(own) for name, own in self._delegates.parts.items()})
 
     @property
     def llf(self) -> float:
@@ -249,7 +268,7 @@ class Results(LikelihoodModelResults, LikelihoodResultsWrapper):
                 delattr(self, name)
 
     def _stored(self, remove_data: bool = False) -> dict[str, Any]:
-        fitted = self._delegates.fitted
+        fitted = self._delegates.fitted.whole("be saved")
         stored = {"cov_type": self.cov_type, "seed": fitted.seed, "use_t": fitted.use_t}
         if remove_data or fitted.state.sample is None:
             fitted = self._delegates.digest.without_data()
@@ -308,14 +327,30 @@ def _one_path(path: Any, fname: Any) -> Any:
     return fname if path is None else path
 
 
-def _restored(stored: dict[str, Any]) -> Results:
-    model = MODEL_CLASSES[stored["model"].kind]._from_state(stored["model"])
-    results = Results(model, stored["fit"], stored["cov_type"], stored["seed"])
-    use_t = stored.get("use_t", results.use_t)
-    removed = (stored["outline"], stored["response"]) if "outline" in stored else None
-    fitted = replace(results._delegates.fitted, use_t=use_t, removed=removed)
-    results._delegates = Delegates(replace(fitted, kept=stored.get("digest", {})))
+class _Parts(dict[str, Results]):
+    def __missing__(self, name: Any) -> NoReturn:
+        raise KeyError(
+            f"The model has no part {name!r}. Parts come from dispersion=, inflation= and "
+            f"hurdle=. {suggestion(name, self)}"
+        )
+
+
+def _of_delegates(delegates: Delegates) -> Results:
+    fitted = delegates.fitted
+    model = MODEL_CLASSES[fitted.state.kind]._from_state(fitted.state)
+    results = Results(model, fitted.fit, fitted.cov_type, fitted.seed)
+    results._delegates = delegates
     return results
+
+
+def _restored(stored: dict[str, Any]) -> Results:
+    fit, state = stored["fit"], stored["model"]
+    use_t = stored.get("use_t", fit.uncertainty.has_df)
+    removed = (stored["outline"], stored["response"]) if "outline" in stored else None
+    cov_type = "model" if state.recipe.layout.terms.one_block else stored["cov_type"]
+    kept = stored.get("digest", {})
+    fitted = Fitted(fit, state, cov_type, stored["seed"], use_t, removed, kept)
+    return _of_delegates(Delegates(fitted))
 
 
 def load(path: Any, namespace: Mapping[str, Any] | None = None) -> Results:

@@ -27,7 +27,7 @@ class Selection:
         the chosen model's (for cross-validation), and whether it was ``chosen``. In a search by
         tests, the score is the largest p-value for constancy.
     formula : str
-        Refits to the chosen model.
+        Refits to the chosen model. After a search of a ``part``, it is that part's formula.
     results : results
         The chosen model, fitted. Its errors and tests do not allow for the search.
     """

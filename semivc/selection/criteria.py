@@ -19,6 +19,7 @@ from semivc.estimators.criterion import Candidate, Criterion, Score
 from semivc.estimators.wang import KernelSolver
 from semivc.estimators.windows import Windows
 from semivc.inference.tests import excess_noise
+from semivc.selection.target import Target
 from semivc.smoothing.penalty import RidgeProblem
 
 # A constant coefficient gains this much deviance as a curve about one time in a hundred:
@@ -38,13 +39,12 @@ class Evidence:
     bandwidth: float | None = None
     description = f"REML deviance plus about {_CHARGE:g} for each curve"
 
-    def __init__(self, design: Design, options: Options) -> None:
+    def __init__(self, target: Target, options: Options) -> None:
         if options.penalty is not None:
             raise SemivcError(
                 "select() chooses each candidate's penalties itself. Leave out penalty=."
             )
-        work = spline.solve(design, options)
-        fit = spline.finish(design, replace(options, cov_type="robust"), work)
+        design, (work, fit) = target.design, target.solved(options)
         self.normal = replace(work.normal, scale=penalised(work).problem.scale)
         noise, curves = self.normal.scale or work.scale, np.eye(len(fit.curves))
         # Where the sandwich finds more noise than the working model allows, a curve costs more.
@@ -96,11 +96,11 @@ class Deletion:
         return Score(losses, float(losses.sum()))
 
 
-def criterion(design: Design, options: Options) -> Criterion:
+def criterion(target: Target, options: Options) -> Criterion:
     """The criterion that goes with a fit's options."""
-    method = procedures.resolve_method(design, options)
+    method = procedures.resolve_method(design := target.whole, options)
     if method != "published":
-        return Evidence(design, options) if method == "spline" else Deletion(design, options)
+        return Evidence(target, options) if method == "spline" else Deletion(design, options)
     paper = published.paper_for(design, partial_linear=False)
     assert paper.criterion is not None
     return paper.criterion(design, options)

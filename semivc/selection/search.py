@@ -14,11 +14,11 @@ from semivc.core.design import Design
 from semivc.core.options import Options
 from semivc.core.progress import progress_bar
 from semivc.errors import SemivcError
-from semivc.estimators.conditioning import Conditioning
 from semivc.estimators.criterion import Candidate, Criterion, Score
 from semivc.inference.bands import places
 from semivc.inference.tests import shape_test
 from semivc.selection.criteria import criterion
+from semivc.selection.target import Target
 
 SEARCHES = ("backward", "exhaustive", "discrepancy", "test")
 # Speed only: more coefficients than this are refused.
@@ -101,10 +101,10 @@ def _exhaustive(scores: _Scores, full: Candidate) -> Candidate:
 
 
 def _discrepancy(
-    scores: _Scores, current: Candidate, design: Design, options: Options
+    scores: _Scores, current: Candidate, target: Target, options: Options
 ) -> Candidate:
-    bandwidth = scores.rule.bandwidth
-    fit = procedures.estimate(design, replace(options, bandwidth=bandwidth, cov_type="CR0"))
+    design, bandwidth = target.design, scores.rule.bandwidth
+    fit = target.fit(current, replace(options, bandwidth=bandwidth, cov_type="CR0"))
     points = places(fit, design.x, design.terms)
     spread = np.array([np.var(fit.curve(j, points[j])) for j in current])
     if not scores.rule.raw_discrepancy:
@@ -120,11 +120,11 @@ def _discrepancy(
     return current
 
 
-def _by_tests(design: Design, options: Options, alpha: float) -> Choice:
-    current, trials = tuple(range(len(design.terms.varying))), []
+def _by_tests(target: Target, options: Options, alpha: float) -> Choice:
+    current, trials = tuple(range(len(target.design.terms.varying))), []
     with progress_bar(options.progress, "Models", len(current)) as bar:
         while current:
-            fit = procedures.estimate(design.with_varying(current), options)
+            fit = target.fit(current, options)
             pvalues = [shape_test(fit, row, 1).pvalue for row in np.eye(len(current))]
             trials.append(Trial(current, float(np.max(pvalues))))
             bar.update()
@@ -137,22 +137,22 @@ def _by_tests(design: Design, options: Options, alpha: float) -> Choice:
     return Choice(current, tuple(trials), description, options.bandwidth)
 
 
-def search(design: Design, options: Options, kind: str, alpha: float) -> Choice:
-    """Decide which of the design's curves vary."""
-    count = len(design.terms.varying)
+def search(
+    design: Design, options: Options, kind: str, alpha: float, part: str | None = None
+) -> Choice:
+    """Decide which of the design's curves vary: the mean's, or those of one `part`."""
+    count = len(Target(design, part).design.terms.varying)
     if kind == "exhaustive" and count > MAX_EXHAUSTIVE:
         raise SemivcError(
             f"An exhaustive search over {count} coefficients would fit {2**count:,} models; the "
             f"limit is {2**MAX_EXHAUSTIVE:,}. Use search='backward', which fits at most "
             f"{count * (count + 1) // 2 + 1}."
         )
-    design = procedures.prepared(design, options)
-    if conditioning := Conditioning.of(design):
-        design = conditioning.apply(design)
+    target = Target(procedures.prepared(design, options), part).conditioned()
     if kind == "test":
-        return _by_tests(design, options, alpha)
+        return _by_tests(target, options, alpha)
     with procedures.working(options):
-        rule, full = criterion(design, options), tuple(range(count))
+        rule, full = criterion(target, options), tuple(range(count))
     most = {
         "backward": count * (count + 1) // 2 + 1,
         "exhaustive": 2**count,
@@ -161,7 +161,7 @@ def search(design: Design, options: Options, kind: str, alpha: float) -> Choice:
     scores = _Scores(rule, options, most[kind])
     with scores.bar, memory.guarded():
         if kind == "discrepancy":
-            chosen = _discrepancy(scores, full, design, options)
+            chosen = _discrepancy(scores, full, target, options)
         else:
             chosen = (_backward if kind == "backward" else _exhaustive)(scores, full)
         scores.bar.total = len(scores)

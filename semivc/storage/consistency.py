@@ -309,6 +309,20 @@ def _fit(fit: Fit, model: ModelState) -> None:
         _rows(fit.rows, fit.statistics.nobs)
 
 
+def _parts(fit: Fit, model: ModelState) -> None:
+    names, family = list(fit.parts), model.family
+    held: list[dict[str, Any]] = [model.recipe.parts, model.recipe.layout.terms.parts]
+    held += [model.sample.design.x.parts] if model.sample else []
+    if any(list(own) != names for own in held) or (not family.linear and [*family.parts] != names):
+        raise Misfit("the fit's parts are not the model's")
+    for name, part in fit.parts.items():
+        own = model.of_part(name)
+        _recipe(own.recipe)
+        if own.sample is not None:
+            _sample(own.sample, own.recipe, fit.statistics.nobs, part.statistics.cluster_sizes[0])
+        _fit(part, own)
+
+
 def check(state: dict[str, Any]) -> None:
     """Raise a `Misfit` for the first part of a result's state that contradicts the rest."""
     model, fit = state["model"], state["fit"]
@@ -319,6 +333,7 @@ def check(state: dict[str, Any]) -> None:
     if model.sample is not None:
         _sample(model.sample, recipe, fit.statistics.nobs, clusters)
     _fit(fit, model)
+    _parts(fit, model)
     factors = len(recipe.factors)
     _fields(state.get("outline"), levels=factors, outer=factors)
     _fields(state.get("response"), sums=(3, 3))

@@ -118,6 +118,15 @@ class MixedCovariance(Parametric):
     def logdet(self) -> float:
         return self.system.logdet + self.errors.logdet()
 
+    def cluster_logdets(self) -> Array:
+        owner = np.empty(self.layout.size, int)
+        owner[self.layout.places] = self.clusters.codes[:, None]
+        return np.bincount(owner, 2 * np.log(self.system.pivots)) + self.errors.cluster_logdets()
+
+    def error_shares(self) -> Array:
+        solved = self.system.solved_rows(self.layout.matrix(self.errors.solved(self._u)))
+        return 1 - np.einsum("nq,nq->n", solved, self._u)
+
     def predicted(self, residuals: Array) -> list[Array]:
         """Each factor's (levels, q) best linear predictions, in its term's orthonormal units."""
         scores = self.layout.matrix(self.effects.z).T @ self.solved(residuals)

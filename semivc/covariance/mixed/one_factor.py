@@ -84,6 +84,9 @@ class OneFactor(RandomEffects):
         shrunk = np.einsum("abn,nb->an", self.shrinker[:, :, self.clusters.codes], self.effects.z)
         return 1 - (shrunk**2).sum(axis=0)
 
+    def error_shares(self) -> Array:
+        return self.inverse_diagonal()
+
     def predicted(self, residuals: Array) -> list[Array]:
         scores = self.layout.level_products(self.effects.z, residuals[:, None])
         return [stack_product(self._posterior, scores)[:, 0].T]

@@ -140,6 +140,12 @@ class EffectSystem:
                 raise np.linalg.LinAlgError("The random effects' equations are singular.")
             self.logdet += 2 * float(np.log(np.diag(self.dense)).sum())
 
+    @property
+    def pivots(self) -> Array:
+        """The diagonal of L."""
+        own = (np.einsum("aam->ma", stage.low).ravel() for stage in self.stages)
+        return np.concatenate([*own, np.diag(self.dense)])
+
     def _dense_solve(self, b: Array, trans: int, shifted: bool = False) -> Array:
         if not len(b):
             return b

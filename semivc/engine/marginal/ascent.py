@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from semivc.core.linalg import Array
 from semivc.engine.marginal.integrators import Independent, Point
 from semivc.engine.marginal.modes import Infeasible
 from semivc.engine.marginal.predictors import Predictors
+from semivc.engine.parts import Part, Prior
 from semivc.engine.working import NormalEquations
 
 # A curvature is used again until the predictor or a parameter has moved by this many units.
@@ -57,6 +59,8 @@ class Curvature:
         Whether it is good enough to give errors.
     nodes : int
         Of the quadrature that gave it.
+    whole : (P + A, P + A) array
+        H itself. In the rest, H_tt has the parameters' penalty added.
     """
 
     point: Point
@@ -67,6 +71,14 @@ class Curvature:
     weights: Array
     exact: bool
     nodes: int
+    whole: Array
+
+    def under(self, prior: Prior) -> Curvature:
+        """The same, under another penalty on the parameters."""
+        width = len(self.inverse)
+        across, cov = self.whole[width:, :width], prior.cov(self.whole[width:, width:])
+        schur = self.whole[:width, :width] - across.T @ cov @ across
+        return replace(self, gram=(schur + schur.T) / 2, cov=cov, regression=cov @ across)
 
 
 @dataclass(frozen=True)
@@ -111,8 +123,31 @@ class Iterate:
     @property
     def units(self) -> Array:
         """The same for each parameter."""
-        own = np.arange(len(self.point.parameters)) < self.integrator.own
-        return np.where(own, 1.0, self.unit)
+        integrator, found = self.integrator, np.ones(len(self.point.parameters))
+        found[integrator.of_roots] = self.unit
+        for name, own in integrator.of_parts.items():
+            found[own] = integrator.parts[name].units
+        return found
+
+    @cached_property
+    def prior(self) -> Prior:
+        """The penalty on the parameters, which only the parts' curves have."""
+        free = Prior.flat(np.eye(self.integrator.of_roots.stop))
+        return Prior.joint(free, *(part.prior for part in self.integrator.parts.values()))
+
+    def penalty(self, parameters: Array) -> float:
+        return float(parameters @ self.prior.precision @ parameters / 2)
+
+    @cached_property
+    def gradient(self) -> Array:
+        """That of the penalised log-likelihood in the parameters."""
+        pull = self.prior.precision @ self.point.parameters
+        return self.integrator.parameter_gradient(self.point) - pull
+
+    def with_parts(self, parts: dict[str, Part]) -> Iterate:
+        """The same point, with other penalties on the parts."""
+        other = replace(self, integrator=self.integrator.with_parts(parts))
+        return replace(other, curvature=self.hessian.under(other.prior))
 
     def _differenced(self, approximate: Array) -> Array:
         """Minus the Hessian in the coefficients, by differences along orthonormal directions."""
@@ -127,21 +162,25 @@ class Iterate:
         back = approximate @ axes
         return back @ np.array(columns) @ back.T
 
-    def _in_parameters(self, of_roots: Array | None) -> tuple[Array, Array]:
+    def _in_parameters(self, of_roots: Array | None, of_parts: Array | None) -> tuple[Array, Array]:
         """Minus the Hessian's rows for the parameters: H_tt and H_tb.
 
-        They are differences of the exact gradient, unless the block `of_roots` is given.
+        They are differences of the exact gradient, but for the blocks that are given.
         """
-        point, integrator = self.point, self.integrator
+        point, integrator, width = self.point, self.integrator, self.x.width
         count, gradient = len(point.parameters), integrator.parameter_gradient(point)
-        own, across = np.zeros((count, count)), np.zeros((count, self.x.width))
-        last = count if of_roots is None else integrator.own
-        for j, h in enumerate(1e-5 * self.units[:last]):
+        own, across = np.zeros((count, count)), np.zeros((count, width))
+        roots, given = integrator.of_roots, np.zeros(count, bool)
+        if of_roots is not None:
+            own[roots, roots], given[roots] = of_roots, True
+        if of_parts is not None:
+            parts = slice(roots.stop, None)
+            (across[parts], own[parts, parts]), given[parts] = np.hsplit(of_parts, [width]), True
+        for j, h in zip(np.flatnonzero(~given), 1e-5 * self.units[~given]):
             shifted = integrator(point.eta, point.parameters + h * np.eye(count)[j], point, True)
             own[j] = (gradient - integrator.parameter_gradient(shifted)) / h
+            own[given, j] = own[j, given]
             across[j] = self.x.project(point.gradient - shifted.gradient) / h
-        if of_roots is not None:
-            own[last:] = np.hstack([own[:last, last:].T, of_roots])
         return own, across
 
     def holds(self, curvature: Curvature, exactly: bool) -> bool:
@@ -163,34 +202,30 @@ class Iterate:
         if exactly and improvable:
             gram = _positive(self._differenced(gram), gram.copy)
         of_roots = None if exactly else integrator.approximate_hessian(point)
-        own, across = self._in_parameters(of_roots)
+        few = len(point.parameters) - integrator.of_roots.stop <= _DIFFERENCED
+        rough = bool(integrator.parts) and few and not integrator.exact_parts
+        direct = integrator.parts and not (exactly and rough)
+        of_parts = integrator.part_information(point, self.x) if direct else None
+        own, across = self._in_parameters(of_roots, of_parts)
         inverse = linalg.pseudo_inverse(gram)
         shared = across @ inverse @ across.T
         net = _positive(own - shared, lambda: np.diag(np.abs(np.diag(own)) + np.diag(shared)))
-        cov = linalg.pseudo_inverse(shared + net)
         at = point.eta if point.mode is None else point.mode.eta
         weights = point.family.working_weights(integrator.response, at, weights)
         weights = np.maximum(weights, 1e-12 * weights.mean() + 1e-300)
-        schur = gram - across.T @ cov @ across
-        exact = exactly or (of_roots is None and not improvable)
+        exact = exactly or (of_roots is None and not improvable and not rough)
+        whole = np.block([[gram, across.T], [across, shared + net]])
         found = Curvature(
-            point,
-            (schur + schur.T) / 2,
-            inverse,
-            cov,
-            cov @ across,
-            weights,
-            exact,
-            integrator.count,
+            point, gram, inverse, own, across, weights, exact, integrator.count, whole
         )
-        return replace(self, curvature=found)
+        return replace(self, curvature=found.under(self.prior))
 
     def normal_equations(self, base: Array) -> NormalEquations:
         """The quadratic approximation in the coefficients less `base`, times the dispersion as a
         linear model's would be."""
         curvature, point, scale = self.hessian, self.point, self.point.family.scale
         gradient, coef = self.x.project(point.gradient), self.coef - base
-        gradient -= curvature.regression.T @ self.integrator.parameter_gradient(point)
+        gradient -= curvature.regression.T @ self.gradient
         score, nobs = gradient + curvature.gram @ coef, len(point.eta)
         # With the scale known, the total need only exceed what any fit could explain.
         total = coef @ (score + gradient) + nobs + 100 * gradient @ curvature.inverse @ gradient
@@ -198,7 +233,7 @@ class Iterate:
 
     def towards(self, coef: Array) -> Increment:
         """The step to these coefficients and the best parameters for them."""
-        curvature, gradient = self.hessian, self.integrator.parameter_gradient(self.point)
+        curvature, gradient = self.hessian, self.gradient
         change, own = coef - self.coef, curvature.cov @ gradient
         eta, parameters = self.x @ change, own - curvature.regression @ change
         size = change @ curvature.gram @ change + gradient @ own
@@ -220,7 +255,8 @@ class Iterate:
             return None
         expected = length * step.slope - length**2 * step.decrement / 2
         allowance = 0.8 * (length - length**2 / 2) * step.decrement + point.rounding + 1e-9
-        if not trial.value - point.value > expected - allowance:
+        roughened = self.penalty(trial.parameters) - self.penalty(point.parameters)
+        if not trial.value - point.value - roughened > expected - allowance:
             return None
         return replace(self, coef=self.coef + length * step.coef, point=trial)
 

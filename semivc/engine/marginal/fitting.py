@@ -21,8 +21,11 @@ from semivc.engine.marginal import starting
 from semivc.engine.marginal.ascent import Increment, Iterate
 from semivc.engine.marginal.modes import Infeasible
 from semivc.engine.marginal.nodes import refined
+from semivc.engine.marginal.parts import retuned
 from semivc.engine.marginal.predictors import Predictors
 from semivc.engine.marginal.record import MarginalFit, MarginalModel
+from semivc.engine.parts import Part, Prior
+from semivc.engine.penalty.penalised import penalised
 from semivc.engine.working import Solver, WorkingModel, known_scale
 from semivc.smoothing.matrix import ModelMatrix
 
@@ -44,19 +47,25 @@ def _working(design: Design, iterate: Iterate, covariance: Covariance) -> Margin
 
 
 def _begin(
-    design: Design, options: Options, matrix: ModelMatrix, start: WorkingModel | None
+    design: Design,
+    options: Options,
+    matrix: ModelMatrix,
+    start: WorkingModel | None,
+    parts: dict[str, Part],
 ) -> Iterate:
     if isinstance(start, MarginalModel) and start.iterate.x.matrix is matrix:
-        return start.iterate
-    starting.check_size(design, matrix.width)
+        held = start.iterate.integrator.parts
+        if all(part is held[name] for name, part in parts.items()):
+            return start.iterate
+    starting.check_size(design, matrix.width, sum(part.matrix.width for part in parts.values()))
     x = Predictors(matrix, design.family.carries_level)
     if isinstance(start, MarginalModel):
         try:
-            return starting.warm(design, x, start.iterate)
+            return starting.warm(design, x, start.iterate, parts)
         except Infeasible:
-            pass
+            parts = start.iterate.integrator.parts | parts
     failures.check_variation(design)
-    return starting.cold(design, options, x, known_scale(design, options))
+    return starting.cold(design, options, x, known_scale(design, options), parts)
 
 
 def _propose(
@@ -84,12 +93,22 @@ def _propose(
         fitted, step = matrix @ solution.coef, here.towards(solution.coef)
         return MarginalFit(matrix, linear, normal, solution, fitted, SOLVED, linear, here, step)
 
-    work = solved(here, solver)
-    solver, finer = work.solution.solver or solver, refined(design, options, here, work.step)
-    work = replace(work, iterate=finer) if finer.point is here.point else solved(finer, solver)
+    def with_parts(here: Iterate, solver: Solver) -> MarginalFit:
+        work = solved(here, solver)
+        if not here.integrator.parts:
+            return work
+        here, parts = retuned(here, Prior.of(penalised(work)))
+        return replace(solved(here, penalised(work).solver), parts=parts)
+
+    work = with_parts(here, solver)
+    solver, finer = (
+        work.solution.solver or solver,
+        refined(design, options, work.iterate, work.step),
+    )
+    work = replace(work, iterate=finer) if finer.point is here.point else with_parts(finer, solver)
 
     def take(length: float) -> tuple[Iterate, Solver] | None:
-        moved = finer.moved(work.step, length)
+        moved = work.iterate.moved(work.step, length)
         return None if moved is None else (moved, solver)
 
     largest = float(np.abs(work.step.eta).max()) / here.unit
@@ -112,7 +131,8 @@ def advance(
     """Take one step. Its end is the result's `following`."""
     propose = partial(_propose, design, options, start.covariance, True)
     with _feasible(design):
-        found = maximiser.maximise(propose, (_begin(design, options, matrix, start), solver), 1, 0)
+        here = _begin(design, options, matrix, start, {})
+        found = maximiser.maximise(propose, (here, solver), 1, 0)
     work = found.step.state
     assert isinstance(work.linear, MarginalModel)
     following = replace(work.linear, iterate=found.point[0])
@@ -124,12 +144,13 @@ def climb(
     options: Options,
     matrix: ModelMatrix,
     solver: Solver,
-    start: WorkingModel | None = None,
+    start: WorkingModel | None,
+    parts: dict[str, Part],
 ) -> MarginalFit:
     """Climb to the penalised maximum: by a cheap Hessian first, and then by the exact one."""
     covariance, spent = start.covariance if start else initial_covariance(design), 0
     with _feasible(design):
-        here = _begin(design, options, matrix, start)
+        here = _begin(design, options, matrix, start, parts)
         for exactly, budget in ((False, (options.maxiter + 1) // 2), (True, options.maxiter)):
             propose = partial(_propose, design, options, covariance, exactly)
             found = maximiser.maximise(propose, (here, solver), max(budget - spent, 1), NEWTON)
@@ -146,6 +167,7 @@ def climb(
         solution = replace(work.solution, coef=here.coef)
         still = Increment(0 * here.coef, 0 * work.step.eta, 0 * work.step.parameters, 0, 0)
         work = replace(work, solution=solution, fitted=matrix @ here.coef, step=still)
+        work = replace(work, parts={name: own.unmoved() for name, own in work.parts.items()})
     following = replace(cast(MarginalModel, work.linear), iterate=here)
     convergence = replace(found.convergence, iterations=spent)
     return replace(work, convergence=convergence, following=following)

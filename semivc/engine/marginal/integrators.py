@@ -1,25 +1,30 @@
 """The marginal log-likelihood with its exact gradient: without random effects, and by Laplace.
 
 It is a function of the population-level predictor and of the *parameters*: the family's own,
-then the entries of each factor's root (see `RandomTerm`).
+then the entries of each factor's root (see `RandomTerm`), then the coefficients of any `parts`.
 """
 
 from __future__ import annotations
 
+import copy
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import sparse
 
 from semivc.core import linalg, progress, spectral
 from semivc.core.design import Design
-from semivc.core.families import Family
+from semivc.core.families import Family, Response
 from semivc.core.linalg import Array
 from semivc.covariance.mixed.layout import EffectLayout
 from semivc.covariance.mixed.levels import LevelSystem
 from semivc.covariance.mixed.terms import RandomTerm
 from semivc.engine.marginal.modes import Infeasible, Mode, ModeFinder
 from semivc.engine.marginal.predictors import Predictors
+
+if TYPE_CHECKING:
+    from semivc.engine.parts import Part
 
 # For more variance parameters than this, an approximate Hessian is quicker to steer by.
 _FEW_PARAMETERS = 12
@@ -36,7 +41,7 @@ class Point:
     gradient : (n,) array
         In the predictor.
     in_family : (S, n) array
-        In the parameter in each of the family's slots.
+        In the parameter in each of the family's slots, and then in each part's predictor.
     in_effects : (n, q) array
         In each row's entries of A.
     """
@@ -69,7 +74,35 @@ class Independent:
         self.slots = family.slots(self.response)
         self.terms: list[RandomTerm] = []
         self.columns: list[list[int]] = []
-        self._constant = None if self.own else family.normaliser(self.response).sum()
+        self.parts: dict[str, Part] = {}
+        self.varies = bool(self.own or family.parts)
+        self._constant = None if self.varies else family.normaliser(self.response).sum()
+
+    def with_parts(self, parts: dict[str, Part]) -> Independent:
+        """The same, with these further predictors."""
+        other = copy.copy(self)
+        other.parts = parts
+        return other
+
+    @property
+    def of_roots(self) -> slice:
+        """Where the roots lie among the parameters."""
+        return slice(self.own, self.own + sum(len(term.pairs) for term in self.terms))
+
+    @property
+    def of_parts(self) -> dict[str, slice]:
+        """Where each part's coefficients lie."""
+        ends = np.cumsum([self.of_roots.stop, *(p.matrix.width for p in self.parts.values())])
+        return {name: slice(a, b) for name, a, b in zip(self.parts, ends, ends[1:])}
+
+    def family_at(self, parameters: Array) -> Family:
+        """The rows' family."""
+        values = {n: self.parts[n].eta(parameters[own]) for n, own in self.of_parts.items()}
+        return self.family.at(parameters[: self.own]).given(values)
+
+    def in_parts(self, in_family: Array) -> Array:
+        """Those of some derivatives in the family's slots that are in the parts' predictors."""
+        return in_family[len(self.slots) :]
 
     def roots(self, parameters: Array) -> list[Array]:
         """Each factor's root."""
@@ -77,7 +110,7 @@ class Independent:
         return [t.root(parameters[a:b]) for t, a, b in zip(self.terms, ends, ends[1:])]
 
     def _value(self, family: Family, kernel: float) -> tuple[float, float]:
-        constant = family.normaliser(self.response).sum() if self.own else self._constant
+        constant = family.normaliser(self.response).sum() if self.varies else self._constant
         assert constant is not None
         if not np.isfinite(value := float(kernel + constant)):
             raise Infeasible
@@ -88,18 +121,21 @@ class Independent:
     ) -> Point:
         """Evaluate, with the help of a point `near` by, which may be very `close`."""
         progress.tick()
-        family, response = self.family.at(parameters[: self.own]), self.response
+        family, response = self.family_at(parameters), self.response
         kernel, gradient = family.derivatives(response, eta, 1)
-        own = family.in_parameters(response, eta, 0)[0] if self.own else np.zeros((0, len(eta)))
+        own = family.in_parameters(response, eta, 0)[0] if self.varies else np.zeros((0, len(eta)))
         value, rounding = self._value(family, kernel.sum())
         none = np.zeros((len(eta), 0))
         return Point(eta, parameters, family, value, rounding, gradient, own, none)
 
     def parameter_gradient(self, point: Point) -> Array:
         """The gradient in the parameters."""
-        parts: list[Array] = [np.bincount(self.slots.ravel(), point.in_family.ravel(), self.own)]
+        slotted = point.in_family[: len(self.slots)].ravel()
+        parts: list[Array] = [np.bincount(self.slots.ravel(), slotted, self.own)]
         for term, own in zip(self.terms, self.columns):
             parts.append(np.tensordot(term.directions, term.plain.T @ point.in_effects[:, own]))
+        for part, scores in zip(self.parts.values(), self.in_parts(point.in_family)):
+            parts.append(part.matrix.sparse.T @ scores)
         return np.concatenate(parts)
 
     def parameter_scores(self, point: Point) -> Array:
@@ -112,12 +148,42 @@ class Independent:
             for term, own in zip(self.terms, self.columns)
             for direction in term.directions
         ]
+        for part, own in zip(self.parts.values(), self.in_parts(point.in_family)):
+            parts.append(part.matrix.whole(own).toarray())
         return np.column_stack([scores, *parts])
 
     def information(self, point: Point, x: Predictors) -> tuple[Array, Array]:
         """Minus the Hessian in the coefficients, and each row's own information on eta."""
         weights = -point.family.derivatives(self.response, point.eta, 2)[2]
         return x.gram(weights), weights
+
+    def part_curvatures(
+        self, family: Family, response: Response, eta: Array
+    ) -> tuple[Array, Array]:
+        """Each row's (K, ...) scores for the parts' predictors, and minus their (K, 1 + K, ...)
+        derivatives in the mean's predictor and in those."""
+        scores, across = map(self.in_parts, family.in_parameters(response, eta, 1))
+        moved = (family.given({name: family.rows[name] + 1e-6}) for name in self.parts)
+        others = (self.in_parts(each.in_parameters(response, eta, 0)[0]) for each in moved)
+        return scores, np.stack([-across, *((scores - other) / 1e-6 for other in others)], axis=1)
+
+    def _weighted_products(self, x: Predictors, weights: Array) -> Array:
+        """The parts' columns times the mean's and their own, under such (K, 1 + K, n) weights."""
+        matrices, rows = [part.matrix for part in self.parts.values()], []
+        for matrix, (first, *rest) in zip(matrices, weights):
+            own = (matrix.whole(w).T @ other.sparse for w, other in zip(rest, matrices))
+            rows.append([x.combine(matrix.whole(first).T), *(part.toarray() for part in own)])
+        return np.block(rows)
+
+    def part_information(self, point: Point, x: Predictors) -> Array:
+        """Minus the Hessian's rows for the parts' coefficients: in the mean's, and in their own."""
+        weights = self.part_curvatures(point.family, self.response, point.eta)[1]
+        return self._weighted_products(x, weights)
+
+    @property
+    def exact_parts(self) -> bool:
+        """Whether that is good enough to give errors."""
+        return not self.terms
 
     def approximate_hessian(self, point: Point) -> Array | None:
         """Roughly minus the Hessian in the roots' parameters, if differences would be slow."""
@@ -182,14 +248,14 @@ class Laplace(Independent):
         self, eta: Array, parameters: Array, near: Point | None = None, close: bool = False
     ) -> Point:
         progress.tick()
-        family, a = self.family.at(parameters[: self.own]), self.loadings(self.roots(parameters))
+        family, a = self.family_at(parameters), self.loadings(self.roots(parameters))
         mode = self.find(family, eta, a, near.mode if near else None, close)
         # Quadrature needs only a scale for its nodes, and the safer one does.
         if self.count == 1 and family.signed_curvature:
             mode = self.find.signed(mode)
         own = (
             family.in_parameters(self.response, mode.eta, 2)
-            if self.own
+            if self.varies
             else [np.zeros((0, len(eta)))] * 3
         )
         found = self._posterior(family, mode, own[0])
@@ -243,6 +309,21 @@ class Laplace(Independent):
                 change = x.combine(sums) - (sums @ a) @ taken
                 gram -= change.T @ change / (1 + (i == j))
         return gram, weights
+
+    def part_information(self, point: Point, x: Predictors) -> Array:
+        """That of the joint density of the data and the effects, less what the modes take up. It
+        leaves out the log-determinant's."""
+        mode = point.mode
+        assert mode is not None
+        weights = self.part_curvatures(point.family, self.response, mode.eta)[1]
+
+        def pulls(own: Array) -> sparse.csr_matrix:
+            return self.layout.matrix(mode.a * own[:, None]).T
+
+        pairs = zip(self.parts.values(), weights[:, 0])
+        own = np.hstack([(pulls(w) @ part.matrix.sparse).toarray() for part, w in pairs])
+        taken = mode.solve(own).T @ np.hstack([x.combine(pulls(-mode.derivatives[2])), own])
+        return self._weighted_products(x, weights) - taken
 
     def approximate_hessian(self, point: Point) -> Array | None:
         """That of a linear mixed model with the rows' weights at the mode, for one factor."""

@@ -53,12 +53,12 @@ def integrator_for(design: Design, family: Family, integration: str | int) -> In
 
 def _due(here: Iterate, step: Increment) -> bool:
     """Once the variances are nearly known, and again if they move on."""
-    own = here.integrator.own
-    roots = np.abs(here.point.parameters[own:])
+    own = here.integrator.of_roots
+    roots = np.abs(here.point.parameters[own])
     size = max(roots.max(), here.unit)
     if here.checked is not None and np.abs(roots - here.checked).max() < 0.15 * size:
         return False
-    return bool(np.abs(step.parameters[own:]).max() < 0.1 * size)
+    return bool(np.abs(step.parameters[own]).max() < 0.1 * size)
 
 
 def refined(design: Design, options: Options, here: Iterate, step: Increment) -> Iterate:
@@ -66,7 +66,7 @@ def refined(design: Design, options: Options, here: Iterate, step: Increment) ->
     rule = here.integrator
     if not (options.integration == "auto" and isinstance(rule, Quadrature) and _due(here, step)):
         return here
-    here = replace(here, checked=np.abs(here.point.parameters[rule.own :]))
+    here = replace(here, checked=np.abs(here.point.parameters[rule.of_roots]))
     # Each cluster adds to the log-likelihood's error, but alike for the models compared.
     slack = max(1, len(design.factors[0]) / 500)
     for nodes in LADDERS[rule.effects]:

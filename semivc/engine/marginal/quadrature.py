@@ -57,7 +57,8 @@ class _Nodes:
         self.centre = mode.u.reshape(-1, len(factor))[levels].T
         spread = np.einsum("abn,na->bn", np.repeat(self.factor, self.sizes, axis=2), mode.a[rows])
         self.eta, self.response = mode.eta[rows] + np.dot(nodes, spread), rule.response.take(rows)
-        self.derivatives = family.derivatives(self.response, self.eta, order)
+        self.family = family.take(rows)
+        self.derivatives = self.family.derivatives(self.response, self.eta, order)
         u = self.centre[:, None] + np.einsum("abm,kb->akm", self.factor, nodes)
         height = self.sum(self.derivatives[0]) + log_weights[:, None] - (u**2).sum(axis=0) / 2
         if not np.isfinite(height).all():
@@ -70,6 +71,10 @@ class _Nodes:
         self.probability /= total
         self.log_integral = float((top + np.log(total)).sum())
         self.by_row = np.repeat(self.probability, self.sizes, axis=1)
+
+    def mean(self, values: Array) -> Array:
+        """The posterior means of some (..., nodes, rows) values."""
+        return np.einsum("...kn,kn->...n", np.nan_to_num(values, copy=False), self.by_row)
 
     def sum(self, values: Array) -> Array:
         """Sum the last axis within levels."""
@@ -118,9 +123,8 @@ class Quadrature(Laplace):
             kernel += at.log_integral
             scores[:, rows] = first @ (at.by_row * at.derivatives[1])
             moments[:, levels] = both @ at.probability
-            if self.own:
-                own = np.nan_to_num(family.in_parameters(at.response, at.eta, 0)[0], copy=False)
-                in_family[:, rows] = np.einsum("skn,kn->sn", own, at.by_row)
+            if self.varies:
+                in_family[:, rows] = at.mean(at.family.in_parameters(at.response, at.eta, 0)[0])
 
         centre, mean, square = mode.u.reshape(-1, q).T, moments[:q], moments[q:].reshape(q, q, -1)
         pulls = np.add.reduceat(mode.a.T[:, None] * scores, sets.edges[:-1], axis=2)
@@ -173,6 +177,30 @@ class Quadrature(Laplace):
                 )
                 gram += flat.T @ (own[:, None] * flat) - shared.T @ shared
         return gram, weights
+
+    exact_parts = True
+
+    def part_information(self, point: Point, x: Predictors) -> Array:
+        """By Louis's formula too."""
+        if self.count < LADDERS[self.effects][0]:
+            return self.with_nodes(LADDERS[self.effects][0]).part_information(point, x)
+        mode, count, parts = point.mode, len(self.grid[0]), list(self.parts.values())
+        assert mode is not None and isinstance(mode.system, LevelSystem)
+        factor = linalg.stack_cholesky(mode.system.inverse)
+        weights, spread = np.empty((len(parts), 1 + len(parts), len(mode.eta))), 0.0
+        clusters, level_order, row_order = self._by_size
+        for block in clusters.blocks(max(count, x.width + sum(p.matrix.width for p in parts))):
+            rows, levels = row_order[block.rows], level_order[block.clusters]
+            at = _Nodes(self, point.family, mode, factor, rows, levels, 1)
+            scores, own = self.part_curvatures(at.family, at.response, at.eta)
+            weights[..., rows] = at.mean(own)
+            columns, sums = [x.rows(rows), *(p.matrix.sparse[rows].toarray() for p in parts)], []
+            for score, flat in zip([at.derivatives[1], *scores], columns):
+                centred = np.ascontiguousarray(((score - at.mean(score)) * np.sqrt(at.by_row)).T)
+                sums.append(transpose(block.fold(centred)) @ block.fold(flat))
+            shared = np.concatenate(sums, axis=2).reshape(block.count * count, -1)
+            spread += shared[:, x.width :].T @ shared
+        return self._weighted_products(x, weights) - spread
 
     def posterior_draw(self, point: Point, rng: np.random.Generator) -> Array:
         mode, drawn = point.mode, np.empty(len(point.eta))

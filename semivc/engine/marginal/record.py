@@ -15,7 +15,7 @@ from semivc.core.families import Family
 from semivc.core.linalg import Array
 from semivc.covariance.base import gram_of
 from semivc.covariance.components import Component, Dependence, entry_errors
-from semivc.engine.linearisation import Linearisation, Profiled
+from semivc.engine.linearisation import Coupling, Linearisation, Profiled
 from semivc.engine.marginal.ascent import Increment, Iterate
 from semivc.engine.marginal.integrators import Laplace
 from semivc.engine.marginal.modes import Infeasible
@@ -50,13 +50,13 @@ class MarginalFit(WorkingFit):
 
     @cached_property
     def parameters(self) -> Array:
-        """The family's parameters, then the roots'."""
+        """The family's parameters, then the roots' and the parts'."""
         found = self.iterate.point.parameters + self.step.parameters
         found[: self.iterate.integrator.own] += self.level
         return found
 
     def family(self, design: Design) -> Family:
-        return self.iterate.point.family.at(self.parameters[: self.iterate.integrator.own])
+        return self.iterate.integrator.family_at(self.parameters)
 
     @cached_property
     def profiled(self) -> Profiled:
@@ -77,7 +77,16 @@ class MarginalFit(WorkingFit):
             lambda values: self.iterate.x.project(point.gradient[:, None] * values),
             integrator.name,
             integrator.count,
+            self.iterate.prior.precision,
         )
+
+    @cached_property
+    def coupling(self) -> Coupling:
+        if not self.parts:
+            return Coupling()
+        regression, precision = self.profiled.regression, self.profiled.precision
+        scores = self.profiled.scores(), regression
+        return Coupling(scores, linalg.congruent(regression.T, precision))
 
     def _moves(self) -> Array:
         integrator = self.iterate.integrator
@@ -87,7 +96,8 @@ class MarginalFit(WorkingFit):
             found.append(np.zeros((len(term.pairs), width, width)))
             part = slice(own[0], own[-1] + 1)
             found[-1][:, part, part] = term.units @ term.moves(root) @ term.units.T * term.mask
-        return np.concatenate(found)
+        rest = len(self.parameters) - integrator.of_roots.stop
+        return np.concatenate([*found, np.zeros((rest, width, width))])
 
     def dependence(self, scale: float) -> Dependence:
         iterate, integrator = self.iterate, self.iterate.integrator
@@ -130,7 +140,8 @@ class MarginalFit(WorkingFit):
         point, step = self.iterate.point, self.step
         gap = np.abs(eta - self.level - point.eta - step.eta).max()
         if gap < 1e-7 * self.iterate.unit:
-            return point.value + step.slope - step.decrement / 2
+            after, before = map(self.iterate.penalty, (self.parameters, point.parameters))
+            return point.value + step.slope - step.decrement / 2 + after - before
         with np.errstate(all="ignore"):
             try:
                 return self.iterate.integrator(eta, self.parameters, point).value
@@ -142,8 +153,9 @@ class MarginalFit(WorkingFit):
         return point.eta + self.level + self.iterate.integrator.posterior_draw(point, rng)
 
     def resistance(self, step: Array) -> float:
-        change = self.iterate.hessian.regression @ step
-        return float(self.scale * change @ spectral.pinv(self.iterate.hessian.cov) @ change)
+        hessian, held = self.iterate.hessian, slice(self.iterate.integrator.of_roots.stop)
+        change = hessian.regression[held] @ step
+        return float(self.scale * change @ spectral.pinv(hessian.cov[held, held]) @ change)
 
     def linearisation(self, design: Design) -> Linearisation:
         """Its cluster scores are the likelihood's own, with the parameters profiled out.

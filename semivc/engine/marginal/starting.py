@@ -17,14 +17,15 @@ from semivc.engine.marginal.integrators import Laplace
 from semivc.engine.marginal.modes import Infeasible
 from semivc.engine.marginal.nodes import integrator_for
 from semivc.engine.marginal.predictors import Predictors
+from semivc.engine.parts import Part
 
 
-def check_size(design: Design, width: int) -> None:
+def check_size(design: Design, width: int, of_parts: int) -> None:
     """Refuse a likelihood whose working arrays cannot fit in memory."""
     terms, effects = design.terms, len(design.terms.random)
     sizes = [len(terms.random_columns(k)) for k in range(len(design.factors))]
     levels = sum(q * len(factor) for q, factor in zip(sizes, design.factors))
-    parameters = len(design.family.parameters) + 1 + effects * (effects + 1) // 2
+    parameters = len(design.family.parameters) + 1 + effects * (effects + 1) // 2 + of_parts
     largest = int(design.factors[0].sizes.max()) if len(sizes) == 1 else 0
     by_row = design.nobs * (45 + 12 * effects + 3 * parameters)
     memory.require(by_row + 3 * width * (levels + largest), "the likelihood")
@@ -53,7 +54,9 @@ def _first_roots(integrator: Laplace, family: Family, eta: Array) -> Array:
     )
 
 
-def cold(design: Design, options: Options, x: Predictors, scale: float | None) -> Iterate:
+def cold(
+    design: Design, options: Options, x: Predictors, scale: float | None, parts: dict[str, Part]
+) -> Iterate:
     """A start from the response itself, or from its mean if the link allows no other."""
     family, offset, weights = design.family, design.x.offset, design.weights
     for target in family.starts(design.response, offset):
@@ -61,23 +64,31 @@ def cold(design: Design, options: Options, x: Predictors, scale: float | None) -
         eta = offset + x @ coef
         try:
             started = family.started(design.response, eta, scale)
-            integrator = integrator_for(design, started, options.integration)
+            integrator = integrator_for(design, started, options.integration).with_parts(parts)
             parameters = started.parameters
             if isinstance(integrator, Laplace):
                 parameters = np.concatenate([parameters, _first_roots(integrator, started, eta)])
+            own = (part.nearest(started.rows[name]) for name, part in parts.items())
+            parameters = np.concatenate([parameters, *own])
             return Iterate(integrator, x, coef, integrator(eta, parameters))
         except Infeasible:
             continue
     raise failures.out_of_range(design)
 
 
-def warm(design: Design, x: Predictors, old: Iterate) -> Iterate:
-    """The nearest iterate to an earlier one, on another model matrix."""
-    point, offset = old.point, design.x.offset
-    target, parameters = point.eta - offset, point.parameters.copy()
+def warm(design: Design, x: Predictors, old: Iterate, parts: dict[str, Part]) -> Iterate:
+    """The nearest iterate to an earlier one, on another model matrix or with some other parts."""
+    point, offset, places = old.point, design.x.offset, old.integrator.of_parts
+    integrator = old.integrator.with_parts(old.integrator.parts | parts)
+    own = (
+        parts[name].nearest(point.family.rows[name]) if name in parts else point.parameters[place]
+        for name, place in places.items()
+    )
+    target = point.eta - offset
+    parameters = np.concatenate([point.parameters[: integrator.of_roots.stop], *own])
     if x.centred:
-        parameters[: old.integrator.own] -= target.mean()
+        parameters[: integrator.own] -= target.mean()
         target -= target.mean()
     coef = _nearest(x, target, (old.curvature or old.measured(False).hessian).weights)
-    point = old.integrator(offset + x @ coef, parameters, point)
-    return replace(old, x=x, coef=coef, point=point, curvature=None)
+    point = integrator(offset + x @ coef, parameters, point)
+    return replace(old, integrator=integrator, x=x, coef=coef, point=point, curvature=None)

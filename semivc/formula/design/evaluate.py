@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Mapping, Sequence
 from itertools import chain
 from typing import Any
@@ -51,8 +52,9 @@ class Evaluator:
         settings: Settings,
         namespace: Mapping[str, Any],
         subset: Subset | None,
+        parts: Mapping[str, Spec],
     ) -> None:
-        self.spec, self.subset = spec, subset
+        self.spec, self.subset, self.parts = spec, subset, parts
         self.variables: dict[str, Variable] = {}
         self.where: dict[str, tuple[str, Expression]] = {}
         self.notes: list[str] = []
@@ -70,6 +72,10 @@ class Evaluator:
         slopes = [x for group in spec.absorbed for x in group.slopes]
         self.numeric = resolved([*indices, *spec.offsets, *slopes])
         self.coded = resolved([e for term in spec.all_terms for e in term])
+        for part in parts.values():
+            own = [index for smooth in part.smooths for index in smooth.indices]
+            self.numeric += resolved([*own, *part.offsets], part.text)
+            self.coded += resolved([e for term in part.all_terms for e in term], part.text)
         self.endogenous: list[Variable] = []
         self.instruments: tuple[Term, ...] = ()
         if (text := settings.instruments) is not None:
@@ -111,6 +117,12 @@ class Evaluator:
         self.nobs = len(frame) - self.dropped
         self.copies: Array | None = None
         self._factors: dict[tuple[str, ...], factors.Factor] = {}
+
+    def of_part(self, name: str) -> Evaluator:
+        """The same rows, for the formula of a further predictor."""
+        other = copy.copy(self)
+        other.spec, other.offsets, other.groups = self.parts[name], [], []
+        return other
 
     def _shifted(self, shifts: Sequence[Shift]) -> tuple[Panel, Columns]:
         """The columns with their lags, which may reach into rows that are not used."""
@@ -228,7 +240,8 @@ class Evaluator:
                 f"The exposure {self.exposure.name!r} includes {least:g}. Give positive numbers, "
                 "and drop the rows that had no exposure."
             )
-        indices = {name for smooth in self.spec.all_smooths for name in smooth.columns}
+        specs = [self.spec, *self.parts.values()]
+        indices = {name for own in specs for smooth in own.all_smooths for name in smooth.columns}
         values = {}
         for variable in self.numeric:
             remedy = "Give it numbers"
@@ -242,7 +255,7 @@ class Evaluator:
         for code in dict.fromkeys(v.name for v in self.coded if v.name not in values):
             variable = self.variables[code]
             value = self.raw(variable)
-            if code in self.spec.treated:
+            if any(code in own.treated for own in specs):
                 remedy = "i(t, treated) takes 0 and 1, as in I(group == 'treated')"
                 values[code], kinds[code] = self.vector(variable, remedy)[:, None], coding.Kind()
                 continue

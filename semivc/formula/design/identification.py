@@ -321,3 +321,27 @@ def check(design: Design) -> None:
             f"Every cluster of {terms.group!r} has one row, so a within-cluster covariance cannot "
             "be estimated. Check the cluster column, or fit without it."
         )
+
+
+def check_part(whole: Design, part: Design) -> None:
+    """The same for a further predictor."""
+    check(part)
+    if whole.family.linear and not part.has_level:
+        raise DataError(
+            "Without an intercept the variance would be 1 where the terms are zero, whatever the "
+            "response's units. Keep the intercept."
+        )
+
+
+def check_positive_rows(design: Design) -> None:
+    """Past a hurdle, only the positive counts say anything of the mean's terms."""
+    rows = np.flatnonzero(design.endog)
+    x, factors = design.x.take(rows), tuple(factor.take(rows) for factor in design.factors)
+    try:
+        _full_rank(replace(design, x=x, endog=design.endog[rows], factors=factors))
+    except DataError as error:
+        cause = str(error).partition(". ")[0]
+        raise DataError(
+            f"With hurdle=, the mean is fitted to the {len(rows)} positive counts alone. Among "
+            f"those: {cause}. Leave that term out of the mean, or merge rare levels."
+        ) from None

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -53,7 +53,8 @@ class RandomCurve:
 
 @dataclass(frozen=True)
 class Layout:
-    """The columns of each block, and the variables that are indices and offsets."""
+    """The columns of each block, and the variables that are indices and offsets. `parts` are those
+    of the further predictors that the mean depends on."""
 
     terms: Terms
     constant: tuple[Column, ...]
@@ -63,6 +64,22 @@ class Layout:
     index: tuple[str, ...]
     offsets: tuple[str, ...]
     random_curves: tuple[RandomCurve, ...] = ()
+    parts: dict[str, Layout] = field(default_factory=dict)
+
+    @property
+    def predictors(self) -> list[Layout]:
+        """This one and its `parts`."""
+        return [self, *self.parts.values()]
+
+    @property
+    def mean_columns(self) -> list[Column]:
+        """The columns that the population-level mean depends on."""
+        return [c for own in self.predictors for c in (*own.constant, *own.varying, *own.single)]
+
+    @property
+    def mean_indices(self) -> list[str]:
+        """The indices that it depends on."""
+        return [name for own in self.predictors for name in own.index]
 
 
 def _factors_only(term: Iterable[str], kinds: Mapping[str, Kind]) -> bool:

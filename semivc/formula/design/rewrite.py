@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import pandas as pd
@@ -29,6 +29,12 @@ class Source:
     levelled: bool
     carried: frozenset[str]
     subset: Subset | None
+    parts: dict[str, tuple[Spec, frozenset[str]]]
+
+    def of_part(self, name: str) -> Source:
+        """The same, with a further predictor's formula as the one to change."""
+        spec, carried = self.parts[name]
+        return replace(self, spec=spec, levelled=False, carried=carried)
 
 
 def _write(spec: Spec, smooths: list[str], constant: list[Term], intercept: bool) -> str:

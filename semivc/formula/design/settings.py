@@ -12,10 +12,12 @@ import numpy as np
 import pandas as pd
 
 from semivc.core.families import Family
+from semivc.core.supports import COUNTS
 from semivc.covariance import KNOWN, STRUCTURES
 from semivc.errors import SemivcError, choose, listing
 from semivc.formula.syntax.spec import Spec
 from semivc.likelihoods import family_for
+from semivc.likelihoods.parts import Distributional
 
 PER_ROW = ("time", "weights", "event", "offset", "exposure", "survey_strata", "groups")
 
@@ -45,6 +47,12 @@ class Settings:
     inflation: str | None = None
     hurdle: str | None = None
 
+    @property
+    def parts(self) -> dict[str, Any]:
+        """The formulas of the further predictors that were asked for."""
+        given = {"dispersion": self.dispersion, "inflation": self.inflation, "hurdle": self.hurdle}
+        return {name: text for name, text in given.items() if text is not None}
+
 
 def _bounds(limits: Any) -> list[float | None]:
     """``limits=`` as two numbers, with None for one that is absent."""
@@ -61,7 +69,45 @@ def _bounds(limits: Any) -> list[float | None]:
 
 
 def family_of(settings: Settings) -> Family:
-    """The response's distribution."""
+    """The response's distribution. A linear model's variance belongs to its covariance."""
+    family = _plain_family(settings)
+    for problem in _part_problems(settings, family):
+        raise SemivcError(problem)
+    if family.linear or not settings.parts:
+        return family
+    return Distributional(family, list(settings.parts))
+
+
+def _part_problems(settings: Settings, family: Family) -> Iterator[str]:
+    zeros = [name for name in settings.parts if name != "dispersion"]
+    if len(zeros) == 2:
+        yield "inflation= and hurdle= are two models of the same zeros. Keep one of them."
+    if zeros and not (family.support == COUNTS and family.exact_likelihood):
+        yield f"{zeros[0]}= is for counts. Add family='poisson' or family='negbin'."
+    if zeros and family.link_name != "log":
+        yield f"{zeros[0]}= needs the log link for the counts. Leave out the other link."
+    if settings.dispersion is None:
+        return
+    if family.dispersion_name is None:
+        remedy = "Use family='negbin'" if family.support == COUNTS else "Leave it out"
+        yield (
+            f"dispersion= serves the Gaussian, gamma, beta and negbin families. This {family.name} "
+            f"family has no dispersion that its likelihood estimates. {remedy}."
+        )
+    sampled = settings.weight_type == "sampling"
+    obstacles = {
+        "instruments=": settings.instruments is not None,
+        "sampling weights": family.linear and sampled,
+        "cov_struct='unstructured'": str(settings.cov_struct).lower() == "unstructured",
+    }
+    for name in (name for name, found in obstacles.items() if found):
+        yield (
+            f"dispersion= cannot be combined with {name}. Leave out one of them: robust errors "
+            "hold whatever the variance."
+        )
+
+
+def _plain_family(settings: Settings) -> Family:
     side = choose("censored", settings.censored, ["right", "left"])
     if settings.limits is not None:
         if settings.event is not None or side != "right":
@@ -127,6 +173,13 @@ def _covariance_problems(spec: Spec, settings: Settings, name: str) -> Iterator[
 def _response_problems(spec: Spec, settings: Settings, family: Family) -> Iterator[str]:
     if spec.absorbed and (problem := family.why_not_absorbed()):
         yield problem
+    if spec.absorbed and settings.dispersion is not None:
+        yield "fe(...) cannot be combined with dispersion=. Use (1|g), or C(g)."
+    if spec.single and settings.parts:
+        yield (
+            f"An si term cannot be combined with {next(iter(settings.parts))}=. Fit the index "
+            "first, and use predict(which='index') as a column."
+        )
     if spec.counts and not family.takes_trials:
         yield "cbind(...) gives successes and failures. Add family='binomial'."
     if settings.exposure is not None and family.link_name != "log":

@@ -2,13 +2,18 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import special
 
 from semivc.core.design import Design
 from semivc.core.linalg import Array
 from semivc.core.options import Options
+from semivc.core.supports import COUNTS
+from semivc.engine.fitting import obstacle
 from semivc.engine.working import WorkingFit
+from semivc.likelihoods.exponential import whole
 
 
 def _quantile_residuals(design: Design, work: WorkingFit, seed: int) -> Array | None:
@@ -37,3 +42,23 @@ def standardized(design: Design, options: Options, work: WorkingFit, scale: floa
         size = design.family.known_scale if scale == 1 else scale / design.weights.mean()
         return work.white_resid / design.root_weights / np.sqrt(size or scale)
     return work.white_resid / np.sqrt(scale)
+
+
+def zeros(design: Design, options: Options, work: WorkingFit) -> tuple[float, float, float] | None:
+    """For counts with no model of their zeros: how many are seen, how many are expected, and the
+    standard deviation of the difference. Random effects are drawn as for quantile residuals."""
+    family, response = design.family, design.response
+    plain = family.support == COUNTS and not family.parts_of_mean and options.scale is None
+    if not plain or design.endog.min() > 0 or obstacle(design, options) or not whole(design.endog):
+        return None
+    eta = work.conditional_eta(np.random.default_rng([options.seed, 1995]))
+    with np.errstate(all="ignore"):
+        found = work.family(design).probabilities(replace(response, y=0 * response.y), eta)
+    if found is None:
+        return None
+    chance, weights, seen = found[1], design.weights, design.endog == 0
+    variance = (weights if not design.sampling else weights**2) @ (chance * (1 - chance))
+    if design.terms.group and not design.terms.random:
+        sums = design.clusters.sum(weights * (seen - chance))
+        variance = max(variance, len(sums) * sums.var())
+    return float(weights @ seen), float(weights @ chance), float(np.sqrt(variance))

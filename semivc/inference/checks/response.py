@@ -19,6 +19,8 @@ from semivc.likelihoods.exponential import whole
 _EXACT = 1e-12
 # Overdispersion is reported if it is this large, and this unlikely to be chance.
 _OVERDISPERSED, _CHANCE = 1.5, 1e-3
+# The same for zeros, over those expected.
+_MORE_ZEROS = 1.1
 
 
 def _one_value_a_level(y: Array, codes: Array) -> bool:
@@ -122,15 +124,27 @@ def censored_at_the_other_end(design: Design, options: Options, fit: Fit) -> Fou
         )
 
 
-def overdispersion(design: Design, options: Options, fit: Fit) -> Found:
+def _overdispersion(design: Design, options: Options, fit: Fit) -> str:
     ratio, df = fit.statistics.dispersion, max(fit.statistics.df_resid, 1.0)
     if ratio is None or ratio < _OVERDISPERSED or special.chdtrc(df, ratio * df) > _CHANCE:
-        return
+        return ""
     remedy = design.family.overdispersion_remedy(design.response)
     if obstacle(design, options):  # The family's own remedy needs a likelihood.
         remedy = "Use fit(scale='X2')"
-    yield (
+    return (
         f"The response is overdispersed: its variance is {ratio:.3g} times what the "
         f"{design.family.name} family allows, so model-based errors, prediction intervals and AIC "
         f"mislead. {remedy}."
     )
+
+
+def counts_unlike_the_family(design: Design, options: Options, fit: Fit) -> Found:
+    """Too much variance, too many zeros, or both. Either can cause the other."""
+    words = _overdispersion(design, options, fit)
+    seen, expected, sd = fit.statistics.zeros or (0, 0, 0)
+    if seen > max(_MORE_ZEROS * expected, expected - special.ndtri(_CHANCE) * sd, expected + 5):
+        excess = f"There are excess zeros: {seen:,.0f}, where the model expects {expected:,.0f}."
+        cure = "inflation='~ 1', or hurdle='~ 1' if zeros have a cause of their own."
+        words = f"{words} {excess} If that remains, add {cure}" if words else f"{excess} Add {cure}"
+    if words:
+        yield words

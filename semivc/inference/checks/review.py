@@ -2,14 +2,27 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Collection
+from dataclasses import replace
+
 from semivc.core.design import Design
 from semivc.core.options import Options
+from semivc.engine.parts import part_design
 from semivc.errors import warn
-from semivc.inference.checks import clusters, correlation, estimates, response, support
+from semivc.inference.checks import (
+    Found,
+    clusters,
+    correlation,
+    estimates,
+    parts,
+    response,
+    support,
+)
 from semivc.inference.checks.baselines import far_baselines
 from semivc.inference.checks.flexibility import borrowed_bends, near_interpolation
 from semivc.inference.record import Fit
 
+Check = Callable[[Design, Options, Fit], Found]
 _NOTES = (
     estimates.laplace_bias,
     response.table_of_trials,
@@ -36,7 +49,8 @@ _WARNINGS = (
     response.amounts_as_counts,
     response.table_of_categories,
     response.censored_at_the_other_end,
-    response.overdispersion,
+    response.counts_unlike_the_family,
+    parts.variance_on_few_rows,
     estimates.clipped_correlation,
     correlation.ignored_correlation,
     estimates.weak_instruments,
@@ -44,12 +58,40 @@ _WARNINGS = (
 )
 
 
-def review(design: Design, options: Options, fit: Fit) -> Fit:
-    """Warn of whatever is doubtful, and return the fit with those words as its `cautions`."""
+# Those that concern a further predictor's own terms.
+_OF_PARTS = (
+    support.baselines_beyond_the_data,
+    support.smoothing_across_a_gap,
+    support.between_few_values,
+    estimates.from_the_estimator,
+    clusters.constant_on_one_cluster,
+    clusters.curve_on_one_cluster,
+    support.extrapolation_in_a_gap,
+)
+
+
+def _checked(design: Design, options: Options, fit: Fit, checks: Collection[Check]) -> Fit:
     # A fit with a `level` has no baseline at zero of its constants.
     fit = fit.remarked(baselines=far_baselines(design, constants=fit.level is None))
-    notes = [words for check in _NOTES for words in check(design, options, fit)]
-    cautions = [words for check in _WARNINGS for words in check(design, options, fit)]
+    notes, cautions = (
+        [words for check in kind if check in checks for words in check(design, options, fit)]
+        for kind in (_NOTES, _WARNINGS)
+    )
+    return fit.remarked(notes=(*fit.remarks.notes, *notes), cautions=tuple(cautions))
+
+
+def review(design: Design, options: Options, fit: Fit) -> Fit:
+    """Warn of whatever is doubtful, and return the fit with those words as its `cautions`.
+
+    Every part has all the warnings, as any of them can bear on its numbers.
+    """
+    fit, own = _checked(design, options, fit, _NOTES + _WARNINGS), {}
+    cautions = list(fit.remarks.cautions)
+    for name, part in fit.parts.items():
+        assert part.procedure.options is not None
+        own[name] = _checked(part_design(design, name), part.procedure.options, part, _OF_PARTS)
+        cautions += [f"In {name}=: {words}" for words in own[name].remarks.cautions]
     for caution in cautions:
         warn(caution)
-    return fit.remarked(notes=(*fit.remarks.notes, *notes), cautions=tuple(cautions))
+    own = {name: part.remarked(cautions=tuple(cautions)) for name, part in own.items()}
+    return replace(fit, parts=own).remarked(cautions=tuple(cautions))

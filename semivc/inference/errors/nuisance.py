@@ -35,7 +35,7 @@ def parameter_errors(
         weighted = weighted_scores(design, options, scores)
         squares, across = scores.T @ weighted, profiled.with_coefficients(weighted)
         across = work.scale * bread @ (across - profiled.centred_regression.T @ squares) @ own
-        own = own @ squares @ own
+        own = own @ (squares + profiled.precision) @ own  # The penalty stands for smoothing bias.
     mixed, k = regression @ across, work.matrix.n_constant
     across = across - cov @ regression.T
     across = np.concatenate([report @ across[:k], across[k:]])

@@ -155,6 +155,9 @@ def uncertainty(
     else:
         sd, contrasts = work.linear.sd, tabulated(bread).T
         found = robust_errors(design, options, model, covariance, sd, contrasts, groups)
+        if (leak := work.coupling.leak) is not None:
+            jackknife = None if found.jackknife is None else found.jackknife + leak
+            found = replace(found, meat=found.meat + leak, jackknife=jackknife)
         if found.scores is not None:
             draws = wild_bootstrap(model, found.scores, reported(bread), contrasts, options)
     if options.cov_type == "CR1" and found.ways and not bases:

@@ -126,10 +126,15 @@ def draw(shown: Sequence[MeanPanel], note: str, ax: Any) -> Any:
     if len(entries) > 1:
         beside = {"loc": "upper left", "bbox_to_anchor": (1, 1), "ncols": 1 + len(entries) // 15}
         canvas.legend(axes[min(len(axes), 3) - 1], entries, shown[0].legend, **beside)
-    if single or ax is not None:
+    finish(figure, axes, note, ax)
+    return figure
+
+
+def finish(figure: Any, axes: Sequence[Any], note: str, ax: Any) -> None:
+    """Write the note beneath the panels, and give them one scale."""
+    if len(axes) == 1 or ax is not None:
         canvas.footnote(axes[-1], note, 84 if ax is None else 62)
     else:
         figure.supxlabel(canvas.literal(note, 110), fontsize=8, color=canvas.GREY)
-    if not single:
+    if len(axes) > 1:
         canvas.share_scale(axes)
-    return figure

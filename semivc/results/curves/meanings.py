@@ -11,6 +11,7 @@ from semivc.core.linalg import Array
 from semivc.formula.design.coding import Column
 from semivc.formula.recipe import Recipe
 from semivc.formula.state import ModelState
+from semivc.likelihoods.part_scale import PartScale
 from semivc.reports.figures.canvas import ValueAxis
 
 
@@ -23,6 +24,10 @@ def predictor_scale(state: ModelState) -> str:
     """The scale of the linear predictor, such as "log odds of y"."""
     family, response = state.family, response_name(state)
     link = family.link_name
+    if isinstance(family, PartScale):
+        return family.predictor_of(response)
+    if family.parts_of_mean:
+        return f"log mean {response} (count part)"
     if family.categories:
         return f"log odds of higher {response}" if link == "logit" else f"latent {response}"
     words = {"identity": "", "logit": "log odds of ", "log": "log mean "}

@@ -29,6 +29,7 @@ class Supports:
 
     def __init__(self, fitted: Fitted) -> None:
         self.fit, self.terms, self.recipe = fitted.fit, fitted.terms, fitted.state.recipe
+        self.parts = {name: Supports(fitted.part(name)) for name in self.recipe.layout.parts}
 
     def _needed(self, weights: Array) -> list[Reach]:
         return [reach for reach in self.recipe.reaches if reach.needed_by(weights)]
@@ -78,7 +79,9 @@ class Supports:
 
     def rows_lacking(self, x: Covariates) -> Array:
         """`lacking`, for each row's own combination and place."""
-        return np.any([np.zeros(len(x.offset)), *(a for _, a in self._rows_lacking(x))], axis=0)
+        found = [np.zeros(len(x.offset)), *(a for _, a in self._rows_lacking(x))]
+        found += [own.rows_lacking(x.parts[name]) for name, own in self.parts.items()]
+        return np.any(found, axis=0)
 
     def rows_beyond(self, x: Covariates) -> Array:
         """Those rows, and the ones that lie beyond all the data of an index that they use."""
@@ -87,6 +90,8 @@ class Supports:
             own = np.flatnonzero(np.equal(self.terms.curve_index, i))
             if (outside := self.fit.curves[own[0]].basis.outside(domain.points(index))).any():
                 found |= outside & x.varying[:, own].any(axis=1)
+        for name, part in self.parts.items():
+            found |= part.rows_beyond(x.parts[name])
         return found
 
     def _extent(self, reach: Reach) -> str:
@@ -123,7 +128,11 @@ class Supports:
             if caution := basis.caution(points, terms.index[i]):
                 words.append(caution)
             told[i] = basis.outside(points) if caution else np.False_
-        return words + self._caution([(r, a & ~told[r.domain]) for r, a in self._rows_lacking(x)])
+        words += self._caution([(r, a & ~told[r.domain]) for r, a in self._rows_lacking(x)])
+        words += [
+            text for name, own in self.parts.items() for text in own.row_cautions(x.parts[name])
+        ]
+        return list(dict.fromkeys(words))
 
     def nowhere(self, name: object, weights: Array) -> str:
         """Why a combination has data nowhere."""

@@ -14,6 +14,7 @@ from semivc.formula.data.labels import match
 from semivc.formula.design.layout import RandomCurve
 from semivc.formula.state import ModelState
 from semivc.inference import bands
+from semivc.inference.means import OtherPredictors, response_mean
 from semivc.reports.figures import canvas
 from semivc.reports.figures.trajectories import Trajectories
 from semivc.results.curves.curves import Curves
@@ -121,7 +122,8 @@ def cluster_means(lines: MeanLines, factor: int, levels: Any) -> Trajectories:
         eta = bands.linear_predictor(fit, x, terms)
         for k, values in effects.items():
             eta += terms.effect_columns(x, k) @ values[level]
-        own[:, i] = lines.family.mean(eta)
+        others = OtherPredictors.of(fit, lines.family, terms, x, errors=False)
+        own[:, i] = response_mean(fit, lines.family, eta, None, others)[0][:, 0]
     like = lines.data.columns[lines.x]
     own[~_where_seen(as_numbers(grid, like), as_numbers(like, like), codes, at)] = np.nan
     observed, moved = lines.observed(overall.offset)

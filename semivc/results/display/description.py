@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from semivc.likelihoods.zeros import ZEROS
 from semivc.reports.text import number, pvalue
+from semivc.results.curves.meanings import predictor_scale
 from semivc.results.curves.supports import Supports
 from semivc.results.digest import Digest
 from semivc.results.instruments import InstrumentChecks, OveridTest
@@ -24,9 +26,7 @@ class Description:
     def __init__(self, digest: Digest, instruments: InstrumentChecks) -> None:
         self.digest, self.instruments, self.fitted = digest, instruments, (fitted := digest.fitted)
         self.fit, self.state, self.terms = fitted.fit, fitted.state, fitted.terms
-        edf, variances = self.fit.statistics.edf, self.fit.variances
-        # What the information criteria count: as in statsmodels, not the scale.
-        self.n_params = edf + variances.n_cov_params + len(variances.family_params)
+        self.n_params = self.fit.n_params(self.state.family)
 
     def criteria(self) -> tuple[float, float]:
         """AIC and BIC."""
@@ -39,6 +39,8 @@ class Description:
         return "" if self.fitted.cov_type in ("model", "HAC") else " and ".join(names)
 
     def title(self) -> str:
+        if self.fitted.is_part:
+            return f"{self.state.family.name} Part of a Regression"
         if self.terms.varying:
             return f"{_KINDS[self.state.kind]}Regression Results"
         mixed = "Mixed-Effects " if self.terms.random else ""
@@ -46,7 +48,8 @@ class Description:
 
     def family_name(self) -> str:
         family = self.state.family
-        return family.name if family.censoring else f"{family.name} ({family.link_name})"
+        name = family.name if family.censoring else f"{family.name} ({family.link_name})"
+        return ", ".join([name, *(ZEROS[part].adjective for part in family.parts if part in ZEROS)])
 
     def methods(self) -> dict[str, str]:
         procedure, state, terms = self.fit.procedure, self.state, self.terms
@@ -118,8 +121,14 @@ class Description:
         options = fit.procedure.options
         if options and options.reml is False and self.state.family.linear:
             notes.append("The variances are estimated by maximum likelihood, and not by REML.")
-        if fit.curves:
+        if fit.smoothed:
             notes.append(SHAPES_NOTE)
+        if self.fitted.is_part:
+            notes.append(f"Estimates are on the scale of the {predictor_scale(self.state)}.")
+        if self.state.family.parts_of_mean:
+            notes.append("The constants and curves at the top are those of the counts' log mean.")
+        if self.state.family.linear and fit.parts:
+            notes.append("The residual variance is the average of the rows' fitted ones.")
         if any(event.name.startswith("sunab(") for event in self.state.recipe.events):
             notes.append(
                 "sunab has an effect for each [period, cohort]; event_study() averages them."

@@ -23,10 +23,12 @@ from semivc.reports.figures import (
     smoothness,
     trajectories,
 )
+from semivc.reports.figures.centiles import draw as draw_centiles
 from semivc.reports.figures.look import AUTO, Look
 from semivc.results.curves.curves import Curves
 from semivc.results.curves.ratios import exponentiated
 from semivc.results.display import cluster_curves, overlays, panels
+from semivc.results.display.centiles import charts
 from semivc.results.display.labels import as_text
 from semivc.results.display.mean_groups import mean_panels, read_by
 from semivc.results.display.mean_lines import MeanLines
@@ -179,6 +181,44 @@ class Figures:
             return self._marked(trajectories.draw([panel], ax), ax)
         return self._marked(predictions.draw(*mean_panels(lines, columns), ax), ax)
 
+    def plot_centiles(
+        self,
+        x: Any,
+        centiles: Sequence[float] = (3, 10, 25, 50, 75, 90, 97),
+        by: Any = None,
+        at: Mapping[Any, Any] | None = None,
+        ax: Any = None,
+    ) -> Any:
+        """Plot centiles of the response along one column, as a growth chart does.
+
+        They are those of a new row in a new cluster, under the fitted distribution. They follow
+        any ``dispersion=``, and do not allow for the error of the estimates.
+
+        Parameters
+        ----------
+        x : str
+            A quantity or a date that the mean or its spread depends on.
+        centiles : sequence of float
+            As percentages.
+        by : str or dict, optional
+            A column for panels, as in `plot_predictions`.
+        at : dict, optional
+            Values at which to hold other columns; by default their means.
+        ax : Axes or list of Axes, optional
+
+        Returns
+        -------
+        Figure
+
+        Examples
+        --------
+        >>> import semivc
+        >>> cows = semivc.datasets.load("milk")
+        >>> res = semivc.model("protein ~ s(Time) + (1|Cow)", cows, dispersion="~ s(Time)").fit()
+        >>> figure = res.plot_centiles("Time", (5, 50, 95))
+        """
+        return self._marked(draw_centiles(*charts(self.fitted, x, centiles, by, at), ax), ax)
+
     def _plot_constants(self, look: Look, ax: Any, ratio: str) -> Any:
         of_curves = look.kind == "simultaneous" or look.distribution == "histogram"
         if of_curves or look.constant or look.residuals:
@@ -243,19 +283,22 @@ class Figures:
         -------
         Figure
         """
-        fit, sample = self.fit, self.fitted.state.sample
+        fit, sample = self.fit, self.fitted.whole("have residuals").state.sample
         if sample is None or fit.rows is None:
             raise DataError(
                 "The data was removed from this result, so it has no residuals. Refit it."
             )
-        family = fit.fitted_family(self.fitted.state.family)
+        family = fit.family_of_rows(self.fitted.state.family)
         quantile = family.quantile_residuals
         kind = "Quantile residual" if quantile else "Standardised residual"
         resid = pd.Series(fit.rows.standardized, name=kind)
         against = {"": pd.Series(family.mean(fit.rows.eta), name="Fitted value")}
-        for j in range(len(fit.curves)):
-            points = panels.index_points(self.curves, sample, j)
-            against = {**against, **self.curves.axis(points, j).to_frame(index=False)}
+        for fitted in (self.fitted, *map(self.fitted.part, fit.parts)):
+            own, rows = Curves(fitted), fitted.state.sample
+            assert rows is not None
+            for j in range(len(fitted.fit.curves)):
+                points = panels.index_points(own, rows, j)
+                against = {**against, **own.axis(points, j).to_frame(index=False)}
         normal = [resid.rename("Residuals")] if family.support == REAL or quantile else []
         normal += self._effect_columns()
         return self._marked(diagnostics.draw(resid, list(against.values()), normal))

@@ -14,6 +14,7 @@ from semivc.core import limits
 from semivc.core.families import Response
 from semivc.core.linalg import Array
 from semivc.errors import SemivcError
+from semivc.likelihoods.part_scale import PartScale
 from semivc.reports.figures import canvas
 from semivc.reports.figures.predictions import Mean, MeanPanel
 from semivc.results.display.labels import worded
@@ -52,9 +53,13 @@ def _usual_values(numbers: Array) -> Array:
     return np.unique(middles.round(digits).clip(numbers.min(), numbers.max()))
 
 
-def _groups(data: Scenario, by: Any, wanted: Any) -> list[_Group]:
-    """The values that are `wanted`; or a factor's levels, or a few values of a quantity."""
-    every, column = np.ones(data.nobs, bool), data.columns[by]
+def groups_of(data: Scenario, by: Any, wanted: Any) -> list[_Group]:
+    """The values that are `wanted`; or a factor's levels, or a few values of a quantity. Without
+    a column, all the rows are one group."""
+    every = np.ones(data.nobs, bool)
+    if by is None:
+        return [_Group("", {}, every, every)]
+    column = data.columns[by]
     chosen = None if wanted is None else data.chosen(by, wanted).drop_duplicates()
     if by in data.factors:
         values = data.factors[by].values if chosen is None else chosen
@@ -101,25 +106,26 @@ def mean_panels(lines: MeanLines, by: list[tuple[Any, Any]]) -> tuple[list[MeanP
     for name in (n for n in names if [lines.x, *lines.fixed, *names].count(n) > 1):
         raise SemivcError(f"by={name!r} is also x, in at= or twice. Give each column one role.")
     lines.settle_seasons(names)
-    every, family = np.ones(lines.data.nobs, bool), lines.family
-    groups = [_groups(lines.data, name, wanted) for name, (_, wanted) in zip(names, by)]
+    family = lines.family
+    groups = [groups_of(lines.data, name, wanted) for name, (_, wanted) in zip(names, by)]
     for name, values in zip(names, groups):
         column = lines.data.columns[name]
         for group in () if name in lines.data.factors else values:
             if not group.value[name].between(column.min(), column.max()).all():
                 lines.explain(f"{name} = {group.name} lies outside the data.")
-    groups += [[_Group("", {}, every, every)]] * (2 - len(groups))
+    groups += [groups_of(lines.data, None, None)] * (2 - len(groups))
     found = [[_means(lines, group, panel) for group in groups[0]] for panel in groups[1]]
 
     observed = pd.concat([mean.data for own in found for means, _ in own for mean in means])
     note = lines.note(names, any(moved for own in found for _, moved in own))
-    if family.support.discrete:
+    seen = not isinstance(family, PartScale) or family.observed
+    if family.support.discrete and seen:
         note += " Circles: the data's means in bins."
     if observed["bound"].any():
         note += " Triangles: censored rows."
     response = Response(*observed[["y", "weight"]].to_numpy(float).T)
-    binary = family.outcomes_in_rows(response) is not None
-    made = partial(MeanPanel, points=not binary, bins=family.support.discrete)
+    dots = family.outcomes_in_rows(response) is None and not isinstance(family, PartScale)
+    made = partial(MeanPanel, points=dots, bins=family.support.discrete and seen)
     legend, outcome, shown = str(names[0]) if names else "", lines.terms.response, []
     for panel, own in zip(groups[1], found):
         title = [f"{name} = {panel.name}" for name in names[1:]]

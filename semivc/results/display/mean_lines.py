@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import fields
 from typing import Any
 
 import numpy as np
@@ -99,8 +98,7 @@ class MeanLines:
             typical.along(self.x, grid.iloc[part]).covariates()
             for part in linalg.runs(len(grid), 20_000 // typical.nobs)
         ]
-        blocks = ([getattr(part, block.name) for part in parts] for block in fields(Covariates))
-        return Covariates(*map(np.concatenate, blocks))
+        return parts[0].mapped(lambda *blocks: np.concatenate(blocks), *parts[1:])
 
     def observed(self, offset: Array) -> tuple[pd.DataFrame, bool]:
         """The rows; and whether they were moved to the line's offset, to be comparable with it."""
@@ -147,8 +145,8 @@ class MeanLines:
             if warning:
                 warn(gap)
 
-    def note(self, by: Sequence[Any], moved: bool) -> str:
-        """What the lines are, in words."""
+    def held(self, by: Sequence[Any]) -> str:
+        """Where the other columns are held, as the end of a sentence."""
         recipe, population = self.data.recipe, self.population
         used = (v for v in recipe.needed(False).values() if v.name not in recipe.layout.offsets)
         columns = dict.fromkeys(column for variable in used for column in variable.columns.values())
@@ -158,8 +156,12 @@ class MeanLines:
             others.append("fixed effect")
         if others:
             held.append(f"the average {', '.join(others) if len(others) < 6 else 'of the rest'}")
-        note = f"With {canvas.percent(self.alpha)} pointwise intervals"
-        note += f", at {' and '.join(held)}." if held else "."
+        return f", at {' and '.join(held)}" if held else ""
+
+    def note(self, by: Sequence[Any], moved: bool) -> str:
+        """What the lines are, in words."""
+        population = self.population
+        note = f"With {canvas.percent(self.alpha)} pointwise intervals{self.held(by)}."
         if population.margins.averaged:
             note += " Averaged over the random effects."
         elif population.marginal_differs:

@@ -35,7 +35,9 @@ class Summaries:
         shapes: ShapeTests,
         events: EventStudies,
         description: Description,
+        parts: dict[str, Summaries],
     ) -> None:
+        self.parts = parts
         fitted = description.fitted
         self.fitted, self.fit, self.terms = fitted, fitted.fit, fitted.terms
         self.parameters, self.curves, self.description = parameters, shapes.curves, description
@@ -62,17 +64,14 @@ class Summaries:
         -------
         Report
         """
-        params = self._tidy_params(alpha, xname)
         limits = [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
-        use_t = self.fitted.use_t
-        with_df = use_t and self.fit.uncertainty.draws is None
         factors = [list(map(str, row)) for row in self._listed_factors().rows]
         own = "Thresholds" if self.fitted.state.family.categories else "Family parameters"
         tables = [
             Table(None, self._header(yname)),
             Table(["Factors", "effects", "levels", "structure"], factors),
-            *layout.parameters(params, len(self.terms.constant), use_t, with_df, limits),
-            layout.curves(self._curve_tests, self._shown_names()),
+            *self._blocks(alpha, limits, xname),
+            *(table for part in self.parts.values() for table in part._blocks(alpha, limits)),
             layout.components(own, self._tidy_family(alpha), limits),
             layout.components("Variance components", self._tidy_variance(alpha), limits),
         ]
@@ -80,6 +79,26 @@ class Summaries:
             tables.append(layout.first_stage(self.description.instruments.first_stage()))
         title = self.description.title() if title is None else title
         return Report(title, self.fitted.state.recipe.formula, tables, self._notes())
+
+    def _blocks(
+        self, alpha: float, limits: list[str], xname: Sequence[str] | None = None
+    ) -> list[Table]:
+        """The constants and the curves. A further predictor's are headed by its name."""
+        params, use_t = self._tidy_params(alpha, xname), self.fitted.use_t
+        with_df = use_t and self.fit.uncertainty.draws is None
+        part = f"{self.fitted.state.family.name} " * self.fitted.is_part
+        titles = [(part + word).capitalize() for word in ("constants", "curves")]
+        return [
+            *layout.parameters(params, len(self.terms.constant), use_t, with_df, limits, titles[0]),
+            layout.curves(self._curve_tests, self._shown_names(), titles[1]),
+        ]
+
+    def _frames(self, alpha: float, xname: Sequence[str] | None = None) -> list[pd.DataFrame]:
+        """The same, as statsmodels names their columns."""
+        params = self._tidy_params(alpha, xname).frame().set_index("term").drop(columns="df")
+        letter = "t" if self.fitted.use_t else "z"
+        names = ["Coef.", "Std.Err.", letter, f"P>|{letter}|", f"[{alpha / 2}", f"{1 - alpha / 2}]"]
+        return [params.set_axis(names, axis=1), self.tidy("tests").set_index("curve")]
 
     def summary2(
         self,
@@ -101,12 +120,13 @@ class Summaries:
         -------
         statsmodels.iolib.summary2.Summary
         """
-        params = self._tidy_params(alpha, xname).frame().set_index("term").drop(columns="df")
-        letter = "t" if self.fitted.use_t else "z"
-        names = ["Coef.", "Std.Err.", letter, f"P>|{letter}|", f"[{alpha / 2}", f"{1 - alpha / 2}]"]
         frames = [
-            params.set_axis(names, axis=1),
-            self.tidy("tests").set_index("curve"),
+            *self._frames(alpha, xname),
+            *(
+                frame.rename(index=f"{name}: {{}}".format)
+                for name, part in self.parts.items()
+                for frame in part._frames(alpha)
+            ),
             self.tidy("family", alpha).set_index("term"),
             self.tidy("variance", alpha).set_index("term").drop(columns="group"),
             self._listed_factors().frame().set_index("factor").astype(str),
@@ -196,6 +216,9 @@ class Summaries:
         if additive := ", ".join(names[j] for j in self._additive):
             note = f"{additive} includes the intercept, so its P(zero) tests only that it is flat."
             notes.insert(notes.index(SHAPES_NOTE) + 1, note)
+        for part in self.parts.values():
+            own = [text for text in part._notes() if text not in notes]
+            notes += [f"{part.fitted.state.recipe.formula}: {' '.join(own)}"]
         return list(dict.fromkeys(notes + self.events.notes()))
 
     def _shown_names(self) -> list[str]:

@@ -19,6 +19,7 @@ from semivc.reports import side_by_side
 from semivc.reports.render import Report
 from semivc.reports.side_by_side import Entries, Estimate, ModelColumn, Section
 from semivc.reports.text import number, pvalue
+from semivc.results.curves.meanings import predictor_scale
 from semivc.results.curves.ratios import ratio_name
 from semivc.results.display import statsmodels_columns as theirs
 from semivc.results.display.labels import Labels, as_text
@@ -103,7 +104,13 @@ def _as_ratios(column: ModelColumn, res: Any, label: Labels, name: str) -> Model
 
     heading = {**column.heading, "Effects": f"{name}s"}
     coefficients, curves = ratios(column.coefficients), ratios(column.curves)
-    return replace(column, heading=heading, coefficients=coefficients, curves=curves)
+    return replace(
+        column,
+        heading=heading,
+        coefficients=coefficients,
+        curves=curves,
+        parts=ratios(column.parts),
+    )
 
 
 def _curve_names(res: Results) -> dict[str, str]:
@@ -152,6 +159,17 @@ def _curves(res: Results, kept: Sequence[str], at: Mapping[str, Any], label: Lab
             if not np.isnan(p := row[f"p_{null}"]):
                 entries[f"{label(shown)}: P({null})"] = pvalue(p)
     return entries
+
+
+def _parts(res: Results, at: Mapping[str, Any], label: Labels) -> Entries:
+    """Each further predictor's constants and curves, under its name."""
+    found: Entries = {}
+    for title, part in res.parts.items():
+        curves = list(_curve_names(part).values())
+        own = _constants(part) | {name: _average(part, j) for j, name in enumerate(curves)}
+        own = {label(name): entry for name, entry in own.items()} | _curves(part, curves, at, label)
+        found |= {f"{title.capitalize()}: {name}": entry for name, entry in own.items()}
+    return found
 
 
 def _ours(res: Results, kept: Sequence[str], at: Mapping[str, Any], label: Labels) -> ModelColumn:
@@ -204,6 +222,7 @@ def _ours(res: Results, kept: Sequence[str], at: Mapping[str, Any], label: Label
         variances,
         [f"{label(name)} fixed effects" for name in terms.factors if terms.absorbed] + slopes,
         words.rsquared(),
+        _parts(res, at, label),
     )
 
 
@@ -222,6 +241,8 @@ def _notes(
             if name in kept and centred and terms.index[domain] in at:
                 notes.append("A curve whose level belongs to another term averages zero.")
         notes += res._delegates.events.notes()
+        for title, part in res.parts.items():
+            notes.append(f"{title.capitalize()}: the {predictor_scale(part._state)}.")
         if set(terms.single) & set(kept):
             notes.append("The coefficients of a single index have unit length.")
     return list(dict.fromkeys(notes))
@@ -258,7 +279,8 @@ def table(
     Below the coefficients come the curves' tests, variance components, fixed effects,
     first-stage F, clustering, sample sizes and R-squared, where any model has them. A varying
     coefficient has its `curve_average` in the row of the constant that it replaces. An event study
-    has the rows ``"Period 0"`` and so on, and ``"Average effect"``.
+    has the rows ``"Period 0"`` and so on, and ``"Average effect"``. A model's `parts` follow its
+    mean, whatever `keep` says.
 
     Parameters
     ----------
@@ -289,7 +311,9 @@ def table(
     models = named_results([results] if hasattr(results, "params") else results, "table")
     names = [name for of in (_constants, _row_names) for res in models.values() for name in of(res)]
     factors = [name for res in models.values() for name in _factor_names(res)]
-    label = Labels({} if labels is None else labels, names + factors)
+    parts = [part for res in models.values() for part in getattr(res, "parts", {}).values()]
+    others = factors + [name for part in parts for name in _row_names(part)]
+    label = Labels({} if labels is None else labels, names + others)
     known = list(dict.fromkeys(map(label.spelling, names)))
     wanted = known if keep is None else [keep] if isinstance(keep, str) else keep
     wanted = _spelt_out(wanted, models.values())
@@ -301,6 +325,7 @@ def table(
     kept = [name for name in names if label.spelling(name) in wanted]
     at, stars = {} if at is None else at, stars or ()
     indices = [i for res in models.values() if isinstance(res, Results) for i in res._terms.index]
+    indices += [i for part in parts for i in part._terms.index]
     if not isinstance(at, Mapping):
         raise SemivcError(
             "at= is a dict from an index's name to values, such as {'age': [20, 40]}."

@@ -23,6 +23,7 @@ from semivc.results.hypotheses.comparison import data_difference, named_results
 from semivc.results.hypotheses.likelihoods import Maximum
 from semivc.results.hypotheses.linear import Coefficients, checked
 from semivc.results.hypotheses.nesting import NotNested, Restriction
+from semivc.results.hypotheses.parts import PartChange, added_inflation, part_changes
 from semivc.results.hypotheses.table import AnovaTable
 from semivc.results.results import Results
 
@@ -50,7 +51,7 @@ class _Model:
         except DataError:  # A test that needs the refit has been refused already.
             llf = np.nan
         llf = np.nan if self.fitted.no_likelihood() else llf
-        count = fit.statistics.edf + fit.variances.n_cov_params + len(fit.variances.family_params)
+        count = fit.n_params(self.fitted.state.family)
         return [count, llf, 2 * (count - llf), np.log(fit.statistics.nobs) * count - 2 * llf]
 
 
@@ -65,7 +66,10 @@ def _extra_family(small: _Model, large: _Model) -> int:
     own, other = (model.fitted.state.family for model in (small, large))
     if own.link_name != other.link_name:
         raise NotNested(f"the {own.link_name} link")
-    counts = [len(model.fitted.fit.variances.family_params) for model in (small, large)]
+    counts = [
+        len(fit.variances.family_params) + ("dispersion" in fit.parts and not family.has_scale)
+        for fit, family in ((small.fitted.fit, own), (large.fitted.fit, other))
+    ]
     if own.name == other.limit:
         return counts[1]
     shapes = [
@@ -80,7 +84,7 @@ def _extra_family(small: _Model, large: _Model) -> int:
 @dataclass(frozen=True)
 class _Pair:
     """Two nested models, and what the larger adds: to the mean, to the variances as in `Extra`,
-    and as fixed effects."""
+    as fixed effects, and to its further predictors."""
 
     small: _Model
     large: _Model
@@ -88,6 +92,7 @@ class _Pair:
     free: int
     bounded: int
     absorbed: bool
+    parts: list[PartChange]
 
     @classmethod
     def of(cls, small: _Model, large: _Model) -> _Pair:
@@ -99,10 +104,14 @@ class _Pair:
             raise NotNested("its fixed effects")
         mean = nesting.restriction(own, large.coefficients)
         absorbed = not structures.holds_fixed_effects(other, own)
-        return cls(small, large, mean, extra[0], extra[1] + bounded, absorbed)
+        parts, zeros = part_changes(small.res, large.res), added_inflation(own, other)
+        free, bounded = extra[0] + zeros[0], extra[1] + zeros[1] + bounded
+        return cls(small, large, mean, free, bounded, absorbed, parts)
 
     def _wald(self) -> Outcome:
         own, mean = self.large.coefficients, self.mean
+        if self.parts:
+            own, mean = self.parts[0].coefficients, self.parts[0].restriction
         if mean.link:
             return checked(shape_test(own.fit, np.ones(1), mean.link))
         if not mean.index:
@@ -117,8 +126,10 @@ class _Pair:
             if model.unfit:
                 return f"model {model.name} has no likelihood to test, as {model.unfit}"
         large = self.large.fitted
-        if large.fit.curves and (self.mean.size or self.absorbed):
+        if large.fit.smoothed and (self.mean.size or self.absorbed):
             return "smoothing distorts a likelihood ratio of means"
+        for part in (part for part in self.parts if part.coefficients.fit.curves):
+            return f"smoothing distorts a likelihood ratio of the {part.name}"
         clusters = "" if self.absorbed else likelihoods.ignores_clusters(large)
         return clusters and f"for model {self.large.name}, {clusters}"
 
@@ -126,7 +137,7 @@ class _Pair:
         """The test, and what kind it is."""
         small, large = self.small, self.large
         beyond_mean = self.free or self.bounded or self.absorbed
-        if not (beyond_mean or self.mean.size):
+        if not (beyond_mean or self.mean.size or self.parts):
             alike = len(small.fitted.fit.curves) == len(large.fitted.fit.curves)
             how = "" if alike else ", as a curve and a factor can at a few visits"
             raise EstimationError(f"They can fit the same means{how}. Compare them by AIC.")
@@ -139,6 +150,11 @@ class _Pair:
                     f"Models {small.name} and {large.name} differ in their variances or fixed "
                     f"effects, which takes a likelihood ratio, but {reason}. {remedy}"
                 )
+            if bool(self.mean.size) + len(self.parts) > 1:
+                raise SemivcError(
+                    f"Models {small.name} and {large.name} differ in several predictors, which "
+                    f"takes a likelihood ratio, but {reason}. Change them one at a time."
+                )
             found = self._wald()
             kind = f"F({freedom(found.df_num)}, {freedom(found.df_denom)}) = {found.statistic:.2f}"
             words = (
@@ -148,10 +164,11 @@ class _Pair:
             return chi, f"{words}, because {reason}; the statistic is F times df_diff"
         edf = [model.fitted.fit.statistics.edf for model in (small, large)]
         free = self.free + (round(edf[1] - edf[0]) if self.absorbed else self.mean.size)
+        free += sum(part.restriction.size for part in self.parts)
         scaled = likelihoods.is_scaled(large.fitted) and not self.bounded
         found = likelihoods.ratio_test(small.maximum, large.maximum, free, self.bounded, scaled)
         words = "the likelihood ratio"
-        if large.fitted.fit.curves:
+        if large.fitted.fit.smoothed:
             words += " with the curves' wiggles integrated out"
         if scaled:
             words += f", with the p-value of its F test on {free} and {freedom(found.df_denom)} df"
@@ -208,6 +225,8 @@ def _models(fits: tuple[Any, ...], restricted: bool) -> list[_Model]:
 def _table_notes(models: list[_Model]) -> list[str]:
     states = [model.fitted.state for model in models]
     notes = [f"{model.name}: {state.recipe.formula}" for model, state in zip(models, states)]
+    for k, state in enumerate(states):
+        notes[k] += "".join(f"; {part.formula}" for part in state.recipe.parts.values())
     for words in ([s.family.name for s in states], [f"{s.cov_struct} errors" for s in states]):
         if len(set(words)) > 1:
             notes = [f"{note}, {word}" for note, word in zip(notes, words)]

@@ -89,7 +89,7 @@ class Maximum:
     def of(cls, fitted: Fitted, restricted: bool, **changes: Any) -> Maximum:
         """A result's own fit, or its refit if that is by the other criterion or has `changes`."""
         fit, sample, gaussian = fitted.fit, fitted.state.sample, fitted.state.family.linear
-        if gaussian and fit.variances.n_cov_params and by_reml(fitted) != restricted:
+        if gaussian and (fit.variances.n_cov_params or fit.parts) and by_reml(fitted) != restricted:
             changes["reml"] = restricted
         if changes and sample is None:
             raise DataError(
@@ -133,7 +133,7 @@ def ratio_test(small: Maximum, large: Maximum, free: int, bounded: int, scaled: 
     else:
         gain = 2 * (large.llf - small.llf)
     # Each curve chooses among priors for itself, so with curves a small loss is no fault.
-    if not gain > (-np.inf if large.fit.curves else -0.05):
+    if not gain > (-np.inf if large.fit.smoothed else -0.05):
         raise EstimationError(
             "The larger model has the lower likelihood, so a fit stopped at a local maximum. "
             "Simplify the random effects."
@@ -149,4 +149,5 @@ def is_scaled(fitted: Fitted) -> bool:
     """Whether a dispersion is all that a fit estimates beside its mean."""
     variances, family = fitted.fit.variances, fitted.state.family
     plain = not (variances.n_cov_params or variances.nuisance or fitted.fit.curves)
+    plain = plain and not fitted.fit.parts
     return plain and family.known_scale is None

@@ -151,7 +151,8 @@ class TermTests:
 
         def ratio(design: Design, restricted: bool, free: int, bounded: int) -> Outcome:
             # Without variances to estimate, both criteria give the same fit.
-            reml = restricted if gaussian and initial_covariance(design).n_params else None
+            varies = initial_covariance(design).n_params or design.terms.parts
+            reml = restricted if gaussian and varies else None
             fit = likelihoods.refit(fitted, design, replace(options, reml=reml))
             small = Maximum(fit, design, gaussian, restricted)
             return likelihoods.ratio_test(
@@ -172,7 +173,7 @@ class TermTests:
 
         outer = [term for term in hypotheses.terms if not hypotheses.relatives(term)]
         tests: Tests = [(term.name, partial(term_ratio, term)) for term in outer]
-        if fitted.fit.curves:
+        if fitted.fit.smoothed:
             tests = [
                 (n, partial(_on_chi_scale, t)) for n, t in self._wald_tests(hypotheses, outer, 3)
             ]
@@ -185,7 +186,7 @@ class TermTests:
 
     def _ratio_notes(self) -> Iterator[str]:
         fitted = self.fitted
-        if fitted.fit.curves:
+        if fitted.fit.smoothed:
             yield (
                 "Smoothing distorts a likelihood ratio of means, so the mean's terms have Wald "
                 "tests, whose statistic is F times df_num."

@@ -134,6 +134,7 @@ class InfluenceAnalysis:
         >>> res.get_influence().dfbeta.shape
         (79, 4)
         """
+        self.fitted.whole("leave out clusters")
         self.digest.design("the clusters' influence")
         assert self.fitted.state.sample is not None
         design, curves = self.fitted.state.sample.design, Curves(self.fitted)

@@ -7,7 +7,7 @@ transform, interaction and index that the column is in.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -142,8 +142,7 @@ def _as_slope(switch: Callable[[Scenario], Change], dummy: Any, rows: Scenario) 
     change, x = switch(rows), rows.covariates()
 
     def moved(share: float) -> Covariates:
-        blocks = ([getattr(c, f.name) for c in (x, change.high, change.low)] for f in fields(x))
-        return Covariates(*(own + share * (high - low) for own, high, low in blocks))
+        return x.mapped(lambda own, high, low: own + share * (high - low), change.high, change.low)
 
     size = rows.mixed(dummy(rows).ravel().astype(float))
     return Change(moved(_STEP), moved(-_STEP), 2 * _STEP, size, slope=True)
@@ -200,8 +199,7 @@ def inputs(data: Scenario, dummy: bool | None, count: bool) -> list[Input]:
     `dummy` and `count` are as in `get_margeff`.
     """
     layout, slopes = data.recipe.layout, dummy is False
-    terms = (*layout.constant, *layout.varying, *layout.single)
-    names = [*(name for column in terms for name, _ in column.parts), *layout.index]
+    names = [*(name for c in layout.mean_columns for name, _ in c.parts), *layout.mean_indices]
     variables = [data.recipe.variables[name] for name in dict.fromkeys(names)]
     held = [name for name in data.values if _is_step(data, data.recipe.variables[name])]
     found: list[Input] = []

@@ -232,6 +232,7 @@ class MarginalAnalysis:
         variables: Sequence[str] | str | None = None,
         random_effects: bool | str = False,
         data: Any = None,
+        which: str = "mean",
     ) -> MarginalEffects:
         """Marginal effects on the response's scale, with errors by the delta method.
 
@@ -264,6 +265,9 @@ class MarginalAnalysis:
         data : DataFrame, optional
             Average over these rows and not the fitted ones. Sampling weights or trials are
             read from the column that held them in the fit.
+        which : {"mean", "count"}
+            With ``inflation=`` or ``hurdle=``: the overall mean, or the count part's. For the
+            chance of a zero, ask that part, in ``parts``.
 
         Returns
         -------
@@ -272,7 +276,7 @@ class MarginalAnalysis:
             the effects on each category's probability.
         """
         at, method = choose("at", at, _PLACES), choose("method", method, METHODS)
-        population = Population(self.fitted, random_effects, data)
+        population = Population(self.fitted.of_mean(which), random_effects, data)
         settings, groups = _settings(population.reference, atexog), population.groups(by)
         found = _wanted(inputs(population.reference, dummy, count), variables)
         keys = [*(c for c, values in settings.items() if len(values) > 1), *groups.columns]

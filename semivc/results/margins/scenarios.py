@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import reprlib
 from collections.abc import Collection, Hashable, Mapping
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -87,8 +87,7 @@ def _levels(
     def firsts(codes: Array) -> pd.Series:
         return column.iloc[np.unique(codes, return_index=True)[1]].reset_index(drop=True)
 
-    layout = recipe.layout
-    parts = [part for c in (*layout.constant, *layout.varying, *layout.single) for part in c.parts]
+    parts = [part for column in recipe.layout.mean_columns for part in column.parts]
     for key, codes in values.items():
         variable = recipe.variables[key]
         if variable.levels is None or set(variable.columns.values()) != {name}:
@@ -178,11 +177,9 @@ class Scenario:
 
     def period(self, column: Any) -> float | None:
         """The shortest period of the cyclic curves that have this column as their index."""
-        layout = self.recipe.layout
         bare = {variable.name for variable in self.readers(column) if variable.bare}
-        cyclic = [
-            d for d in layout.terms.domains if d.period and layout.index[d.columns[0]] in bare
-        ]
+        domains = ((own, d) for own in self.recipe.layout.predictors for d in own.terms.domains)
+        cyclic = [d for own, d in domains if d.period and own.index[d.columns[0]] in bare]
         return min((domain.period for domain in cyclic if domain.period), default=None)
 
     def chosen(self, column: Any, wanted: Any) -> pd.Series:
@@ -224,6 +221,10 @@ class Scenario:
         """Whether some values of a quantity take an index beyond its range."""
         domains, seen = enumerate(self.recipe.layout.terms.domains), self.columns[column]
         open_ended = {name for i, d in domains if not d.period for name in self.recipe.behind(i)}
+        for own in self.recipe.layout.parts.values():
+            open_ended |= {
+                own.index[c] for d in own.terms.domains if not d.period for c in d.columns
+            }
         indexed = any(variable.name in open_ended for variable in self.readers(column))
         quantity = indexed and column not in self.factors
         return quantity and not values.between(seen.min(), seen.max()).all()
@@ -308,4 +309,4 @@ class Scenario:
         """The model's right-hand side. The offset is NaN where the mean cannot be estimated."""
         x = covariates(self.recipe.layout, self.values, self.nobs, self.random)
         x.offset[inestimable(self.recipe.aliases, self.values, self.nobs)] = np.nan
-        return Covariates(*(self.mixed(getattr(x, block.name)) for block in fields(x)))
+        return x.mapped(self.mixed)

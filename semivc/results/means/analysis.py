@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 
 from semivc.core.design import Covariates
-from semivc.errors import SemivcError, choose, listing, warn
+from semivc.errors import SemivcError, listing, warn
 from semivc.formula.design import aliases
 from semivc.inference.contrasts import joint_cov
+from semivc.inference.means import OtherPredictors
 from semivc.results.curves.meanings import predictor_scale, response_name
 from semivc.results.curves.supports import Supports
 from semivc.results.digest import Digest
@@ -122,8 +123,8 @@ class MeanAnalysis:
         at : dict, optional
             A value or a list of values for some columns. Those of a column that is not in `name`
             or `by` are averaged over.
-        which : {"mean", "linear"}
-            The response's scale or the link's. An ordinal response's means are probabilities.
+        which : {"mean", "linear", "count"}
+            As in `predict`. An ordinal response's means are probabilities.
         random_effects : {False, "average"}
             As in `predict`.
 
@@ -141,9 +142,10 @@ class MeanAnalysis:
         [3.53, 3.43, 3.32]
         """
         fitted, state = self.fitted, self.fitted.state
-        averaged = self._averages_effects(
-            random_effects, choose("which", which, ["mean", "linear"])
-        )
+        if (own := fitted.of_mean(which, ["linear"])) is not fitted:
+            counts = MeanAnalysis(own, self.digest)
+            return counts.marginal_means(name, by, at, random_effects=random_effects)
+        averaged = self._averages_effects(random_effects, which)
         grid = Grid.of(state.recipe, self.digest.columns, name, by, at, averaged)
         cautions = self._absorbed(grid)
         scenario, shares = grid.rows(len(joint_cov(fitted.fit)))
@@ -160,7 +162,8 @@ class MeanAnalysis:
             warn(caution)
         linked = which == "mean" and self.family.link_name != "identity"
         if linked:
-            found = found.on_response(fitted, shares @ x.random if averaged else None)
+            others = OtherPredictors.of(fitted.fit, self.family, fitted.terms, x).combined(shares)
+            found = found.on_response(fitted, shares @ x.random if averaged else None, others)
         elif self.family.categories:
             found = found.less_thresholds()
             what = "log odds" if self.family.link_name == "logit" else "latent values"

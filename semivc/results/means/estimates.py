@@ -13,7 +13,7 @@ from semivc.formula.design.aliases import ROUNDING
 from semivc.formula.recipe import covariates
 from semivc.inference import bands
 from semivc.inference.contrasts import Contrasts, joint_cov
-from semivc.inference.means import response_mean
+from semivc.inference.means import OtherPredictors, response_mean
 from semivc.results.fitted import Fitted
 from semivc.results.margins.scenarios import Scenario
 
@@ -89,10 +89,12 @@ class Estimates:
             self, contrasts=replace(own, estimate=own.estimate - np.mean(cuts), matrix=matrix)
         )
 
-    def on_response(self, fitted: Fitted, random: Array | None) -> Estimates:
+    def on_response(
+        self, fitted: Fitted, random: Array | None, others: OtherPredictors
+    ) -> Estimates:
         """The mean at each predictor, or each category's probability, which moves slowest."""
         own, fit = self.contrasts, fitted.fit
-        value, slope, extra = response_mean(fit, fitted.state.family, own.estimate, random)
+        value, slope, extra = response_mean(fit, fitted.state.family, own.estimate, random, others)
         matrix, start = slope.T[:, :, None] * own.matrix, len(fit.uncertainty.cov)
         matrix[:, :, start : start + extra.shape[2]] += extra.swapaxes(0, 1)
         rows = np.tile(np.arange(len(value)), value.shape[1])

@@ -66,11 +66,13 @@ def outline_of(recipe: Recipe, typical: Mapping[Any, TypicalColumn], random: boo
 
 def _linked(recipe: Recipe, names: Sequence[Any]) -> list[list[Any]]:
     """Columns in sets that share no term, so that each set can be averaged by itself."""
-    layout = recipe.layout
-    groups = [[name for name, _ in column.parts] for column in (*layout.constant, *layout.random)]
-    for column, i in zip(layout.varying, layout.terms.curve_index):
-        groups.append([*(name for name, _ in column.parts), *recipe.behind(i)])
-    groups += [[name] for name in layout.offsets]
+    groups: list[list[str]] = []
+    for own in (recipe, *map(recipe.of_part, recipe.layout.parts)):
+        layout = own.layout
+        groups += [[name for name, _ in c.parts] for c in (*layout.constant, *layout.random)]
+        for column, i in zip(layout.varying, layout.terms.curve_index):
+            groups.append([*(name for name, _ in column.parts), *own.behind(i)])
+        groups += [[name] for name in layout.offsets]
     groups += [[name for name, _ in alias.column.parts] for alias in recipe.aliases]
     sets = [[name] for name in names]
     for group in groups:
@@ -138,7 +140,7 @@ class Grid:
             raise SemivcError(f"at= gives {key!r} the same value twice. Give each once.")
         along = []
         for key, own in ((k, c) for k, c in outline.columns.items() if k not in values):
-            indexed = any(v.name in recipe.layout.index for v in outline.readers(key))
+            indexed = any(v.name in recipe.layout.mean_indices for v in outline.readers(key))
             if key in outline.factors:
                 values[key] = own
             elif key in names + by and typical[key].binary:

@@ -2,48 +2,30 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from semivc.core import linalg
 from semivc.core.linalg import Array
 from semivc.core.options import check_alpha
 from semivc.errors import DataError, SemivcError, warn
 from semivc.formula.recipe import NewRows
-from semivc.formula.state import ModelState
 from semivc.inference import bands
 from semivc.inference.conditional import Conditional
 from semivc.inference.margins import Margins
-from semivc.inference.record import Fit
 from semivc.inference.studentised import Studentised
 from semivc.results.prediction.newdata import ChosenEffects, Request, pad_missing
+from semivc.results.prediction.spread import NewResponses
 
 
-def _new_row_variance(
-    state: ModelState, fit: Fit, rows: NewRows, weights: Any, known: tuple[int, ...]
-) -> Array:
-    """The variance of a new row about its mean: within clusters, and between them. The effects of
-    the `known` factors are part of that mean."""
+def _precisions(rows: NewRows, weights: Any) -> Array:
+    """The complete rows' weights."""
     weights = np.asarray(1.0 if weights is None else weights, float)
     if weights.shape not in ((), rows.complete.shape) or not (weights > 0).all():
         raise DataError("weights must be one positive number, or one for each row predicted.")
-    relative = np.ones(len(rows.x.offset))
-    if fit.variances.variance_path is not None and rows.time is not None:
-        relative = np.interp(rows.time, *fit.variances.variance_path)
-    if (terms := state.recipe.layout.terms).absorbed:
-        covs = (np.atleast_2d(np.cov(own.T, bias=True)) for own in fit.variances.effects)
-        each = (
-            linalg.quadratic_rows(terms.effect_columns(rows.x, k), c) for k, c in enumerate(covs)
-        )
-        between = np.sum(list(each), axis=0)
-    else:
-        new = ~np.isin(terms.random_factor, known)
-        between = linalg.quadratic_rows(rows.x.random * new, fit.variances.cov_re)
-    return np.stack(
-        [pad_missing(rows, fit.variances.scale * relative) / weights, pad_missing(rows, between)]
-    )
+    return np.broadcast_to(weights, rows.complete.shape)[rows.complete]
 
 
 class Prediction:
@@ -68,48 +50,51 @@ class Prediction:
         state, fit, terms = request.fitted.state, request.fitted.fit, request.fitted.terms
         family = fit.fitted_family(state.family)
         self._family, self._why_unknown = family, ""
+        self._centiled = family.normal or bool(fit.parts)
         try:
-            random = (family.normal or average or bool(known)) and bool(
+            random = (self._centiled or average or bool(known)) and bool(
                 terms.random or terms.slopes
             )
             time = family.normal and fit.variances.variance_path is not None
-            rows = request.rows(random, known, time)
+            spread = request.fitted.with_spread()
+            rows = replace(request, fitted=spread).rows(random, known, time)
         except DataError as error:
-            if known or not family.normal:
+            if not self._centiled or (known and not fit.parts):
                 raise
-            rows, self._why_unknown = request.rows(random=False), str(error)
+            needed = bool(known) or (average and not family.normal)
+            rows, self._why_unknown = request.rows(needed, known), str(error)
         if state.cov_struct == "known":
             self._why_unknown = "A known covariance says nothing of a new row's variance."
         self.row_labels = rows.labels
         # Where the mean is a function of the predictor alone, so are its limits.
         self._eta: Array | None = None
-        if conditional or family.categories or (average and not family.normal):
+        eta = bands.linear_predictor(fit, rows.x, terms) + effects.added(request, rows)
+        mixed = family.categories or family.parts_of_mean
+        if conditional or mixed or (average and not family.normal):
             if conditional:
-                eta = bands.linear_predictor(fit, rows.x, terms) + effects.added(request, rows)
-                errors = conditional.mean_errors(rows.x, list(zip(known, rows.levels)), eta)
+                levels = list(zip(known, rows.levels))
+                errors = conditional.mean_errors(state.family, rows.x, levels, eta)
             else:
                 errors = Margins(fit, state.family, terms, average).errors(rows.x)
             found = (pad_missing(rows, a if family.categories else a[:, 0]) for a in errors)
             self.predicted_mean, self._se, self._correction, *fields = found
             self.se_mean, self._t = self._se, Studentised(*fields)
         else:
-            self._eta = pad_missing(rows, eta := bands.linear_predictor(fit, rows.x, terms))
+            self._eta = pad_missing(rows, eta)
             found = (pad_missing(rows, a) for a in bands.predictor_errors(fit, rows.x, terms, eta))
             self._se, self._correction, *fields = found
             self._t = Studentised(*fields)
             self.predicted_mean = family.mean(self._eta)
             self.se_mean = self._se * np.abs(family.outcomes(self._eta)[1][:, 0])
 
-        self._new_variance = np.full((2, len(rows.complete)), np.nan)
-        self._new_df = np.array([max(fit.statistics.df_resid, 1), fit.statistics.between_df])
-        if state.cov_struct == "unstructured":  # Each time's variance has one row a cluster.
-            self._new_df[0] = fit.statistics.between_df
         self._fixed_df = fit.uncertainty.prediction_df if request.fitted.use_t else np.inf
-        if family.normal and not self._why_unknown:
+        self._rows, self._spread = rows, None
+        if self._centiled and not self._why_unknown:
             sample = state.sample
             if weights is None and request.given is None and sample and not sample.design.sampling:
                 weights = sample.in_input_order(sample.design.weights)
-            self._new_variance = _new_row_variance(state, fit, rows, weights, known)
+            precisions = _precisions(rows, weights)
+            self._spread = NewResponses(spread, rows.x, eta, rows.time, precisions, known)
 
     def __repr__(self) -> str:
         return repr(self._frame(0.05, obs=not self._why_unknown))
@@ -124,7 +109,7 @@ class Prediction:
         Parameters
         ----------
         obs : bool
-            Give prediction intervals, which assume Gaussian errors and effects. For a censored
+            Give prediction intervals, which assume the model's distribution. For a censored
             response they are for its latent value.
         alpha : float
 
@@ -133,16 +118,21 @@ class Prediction:
         (n, 2) ndarray, or (n, categories, 2) for an ordinal response
         """
         check_alpha(alpha)
-        if obs and not self._family.normal:
+        if obs and not self._centiled:
             raise SemivcError(
-                "Prediction intervals need a Gaussian response. Use obs=False, or simulate()."
+                "Prediction intervals need a Gaussian response, or a model with dispersion=, "
+                "inflation= or hurdle=. Use obs=False, plot_centiles() or simulate()."
             )
-        if obs and self._why_unknown:
+        variance, reference, spread = self._se**2, self._t, self._spread
+        if obs and spread is None:
             warn(f"The prediction intervals are NaN. {self._why_unknown}")
-        variance, reference = self._se**2, self._t
-        if obs:  # The parts' degrees of freedom are blended as in `Contrasts.df`.
-            noise = variance / reference.df + (1 / self._new_df) @ self._new_variance
-            variance = variance + self._new_variance.sum(axis=0)
+            return np.full((len(variance), 2), np.nan)
+        if obs and spread and not self._family.normal:
+            errors = self.se_mean[self._rows.complete]
+            return pad_missing(self._rows, spread.quantiles([alpha / 2, 1 - alpha / 2], errors))
+        if obs and spread:  # The parts' degrees of freedom are blended as in `Contrasts.df`.
+            own = (pad_missing(self._rows, a) for a in (spread.variance, spread.noise))
+            variance, noise = variance + next(own), variance / reference.df + next(own)
             reference = Studentised.plain(variance / noise)
         if self._fixed_df:
             reference = Studentised.plain(np.array(self._fixed_df))

@@ -179,6 +179,11 @@ class Request:
 
     def _columns(self, terms: Terms) -> NewRows:
         """Rows that are the columns of ``params`` already."""
+        if self.fitted.state.recipe.layout.parts:
+            raise DataError(
+                "transform=False takes the columns of params, and this needs those of the model's "
+                "parts too. Pass the data as a frame, and leave transform=True."
+            )
         if terms.varying:
             raise SemivcError(
                 "transform=False takes the columns of params, which do not hold the curves. Pass "

@@ -14,9 +14,9 @@ from semivc import procedures
 from semivc.core import linalg, memory
 from semivc.core.design import Design
 from semivc.core.linalg import Array
-from semivc.errors import DataError, SemivcError, choose
+from semivc.errors import DataError, SemivcError
 from semivc.inference import bands, simulation
-from semivc.inference.means import response_mean
+from semivc.inference.means import OtherPredictors, response_mean
 from semivc.inference.record import RowResults
 from semivc.results.digest import Digest
 from semivc.results.fitted import Fitted
@@ -31,7 +31,7 @@ class Predictions:
     def __init__(self, fitted: Fitted, digest: Digest) -> None:
         self.digest = digest
         self.fitted, self.fit, self.terms = fitted, fitted.fit, fitted.terms
-        self.family = fitted.fit.fitted_family(fitted.state.family)
+        self.family = fitted.fit.family_of_rows(fitted.state.family)
 
     def _by_row(self, values: Callable[[Design, RowResults], Array]) -> pd.Series | None:
         sample, rows = self.fitted.state.sample, self.fit.rows
@@ -55,6 +55,8 @@ class Predictions:
     def resid(self) -> pd.Series | None:
         """The response less `fittedvalues`. It is the transformed one, if that was fitted."""
 
+        self.fitted.whole("have residuals")
+
         def values(design: Design, rows: RowResults) -> Array:
             response = procedures.as_fitted(design, self.fit).endog
             return self.family.values(response) - self.family.mean(rows.eta)
@@ -67,6 +69,7 @@ class Predictions:
         For a discrete or censored response they are randomised quantile residuals, drawn from
         the fit's seed, which are then normal too. Those keep any working correlation.
         """
+        self.fitted.whole("have residuals")
         return self._by_row(lambda design, rows: rows.standardized)
 
     def predict(
@@ -92,11 +95,12 @@ class Predictions:
             gives the mean over their distribution, which describes the population; under a
             non-linear link the two differ. True adds each known cluster's random or fixed
             effects, and the names of grouping factors add only theirs. A new cluster's are zero.
-        which : {"mean", "linear", "terms", "index"}
+        which : {"mean", "linear", "terms", "index", "count"}
             The response's scale or the linear predictor's; a column for each term, which add up
             to the linear predictor; or the values of a single index. For an ordinal response
             ``"mean"`` or ``"prob"`` gives each category's probability, ``"cumprob"`` their running
-            sums, and ``"score"`` the expected score, as in `fittedvalues`.
+            sums, and ``"score"`` the expected score, as in `fittedvalues`. With ``inflation=`` or
+            ``hurdle=``, ``"mean"`` includes the zeros, and ``"count"`` is the count part's mean.
         transform : bool
             If False, the new rows are the columns of `params` already. Not with curves.
         offset, exposure : array_like, optional
@@ -106,15 +110,16 @@ class Predictions:
         -------
         Series, or a DataFrame with a column for each category or term
         """
-        fit, terms, family = self.fit, self.terms, self.family
-        ordinal = ["prob", "cumprob", "score"] if family.categories else []
-        choose("which", which, ["mean", "linear", "terms", "index", *ordinal])
+        ordinal = ["prob", "cumprob", "score"] if self.family.categories else []
+        fitted = self.fitted.of_mean(which, ["linear", "terms", "index", *ordinal])
+        fit, terms, family = self.fit, self.terms, fitted.state.family
         if which == "index" and not terms.single:
             raise SemivcError("which='index' is for a model with an si(...) term. This has none.")
         effects = ChosenEffects.named(terms, random_effects)
-        average = effects.average and which in ("mean", *ordinal) and family.link_name != "identity"
+        curved = which in ("mean", "count", *ordinal) and family.link_name != "identity"
+        average = effects.average and curved
         random = average or bool(effects.factors and (terms.random or terms.slopes))
-        request = Request(self.fitted, data, exog, transform, offset, exposure)
+        request = Request(fitted, data, exog, transform, offset, exposure)
         rows = request.rows(random, effects.factors)
         if which == "index":
             values = pad_missing(replace(rows, inestimable=None), fit.index_values(rows.x)[:, -1])
@@ -125,10 +130,13 @@ class Predictions:
         eta = bands.linear_predictor(fit, rows.x, terms) + effects.added(request, rows)
         if which == "linear":
             return pd.Series(pad_missing(rows, eta), index=rows.labels)
-        means = [  # in runs whose (rows, categories, categories) arrays hold about 16 MB
-            response_mean(fit, family, eta[part], rows.x.random[part] if average else None)[0]
-            for part in linalg.runs(len(eta), 2_000_000 // max(len(family.categories), 1) ** 2)
-        ]
+        means = []  # in runs whose (rows, categories, categories) arrays hold about 16 MB
+        nuisance = len(fit.variances.nuisance.cov) if fit.parts and fit.variances.nuisance else 1
+        for part in linalg.runs(len(eta), 2_000_000 // max(len(family.categories) ** 2, nuisance)):
+            x = rows.x.take(part)
+            others = OtherPredictors.of(fit, family, terms, x, errors=False)
+            random_columns = x.random if average else None
+            means.append(response_mean(fit, family, eta[part], random_columns, others)[0])
         values = pad_missing(rows, np.concatenate(means))
         if not family.categories:
             return pd.Series(values[:, 0], index=rows.labels)
@@ -144,6 +152,7 @@ class Predictions:
         weights: Any = None,
         *,
         random_effects: bool | str | list[str] = False,
+        which: str = "mean",
         exog: Any = None,
         transform: bool = True,
         row_labels: Any = None,
@@ -161,6 +170,8 @@ class Predictions:
         random_effects : bool, "average", str or list of str
             As in `predict`. The average's errors allow for the estimated variances. With a fitted
             cluster's effects, the intervals are for its own mean and for its next row.
+        which : {"mean", "count"}
+            As in `predict`.
         row_labels : array_like, optional
             In place of the data's index.
 
@@ -175,7 +186,7 @@ class Predictions:
                 "Fixed effects are absorbed, and have no errors. predict() gives each level's own "
                 "prediction; for its interval, use a bar term or enter the levels as C(...)."
             )
-        request = Request(self.fitted, data, exog, transform, offset, exposure)
+        request = Request(self.fitted.of_mean(which), data, exog, transform, offset, exposure)
         conditional = self.digest.conditional if effects.factors else None
         found = Prediction(request, weights, effects, conditional)
         if row_labels is not None:
@@ -215,12 +226,13 @@ class Predictions:
         for name, value, least in (("nsim", nsim, 1), ("seed", seed, 0)):
             if isinstance(value, bool) or not isinstance(value, Integral) or value < least:
                 raise SemivcError(f"{name}={value!r}: give a whole number of at least {least}.")
-        if (sample := self.fitted.state.sample) is None:
+        if (sample := self.fitted.whole("be simulated").state.sample) is None:
             raise DataError("The data was removed from this result, so it has no rows to draw.")
         kept = ChosenEffects.named(self.terms, random_effects).factors
         # The draws are copied as they are put in order, and again into the frame.
         memory.require(3 * sample.design.nobs * nsim, "its draws", "Use a smaller nsim.")
-        drawn = simulation.simulate(sample.design, self.fit, nsim, kept, seed)
+        design = self.digest.design("draws") if self.fit.parts else sample.design
+        drawn = simulation.simulate(design, self.fit, nsim, kept, seed)
         drawn = sample.in_input_order(drawn)
         labels = self.family.categories
         if all(isinstance(label, Real) for label in labels):

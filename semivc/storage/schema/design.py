@@ -35,10 +35,10 @@ ENTRIES = {
         Terms,
         "response constant varying index single random curve_index centred random_blocks "
         "group absorbed domains index_columns factors random_factor random_wiggles "
-        "second_group series leading slopes",
+        "second_group series leading slopes parts",
         {1: _terms_2},
     ),
-    "covariates": Entry(Covariates, "constant varying index single random offset"),
+    "covariates": Entry(Covariates, "constant varying index single random offset parts"),
     "instruments": Entry(Instruments, "names excluded endogenous rests"),
     "design": Entry(
         Design,

@@ -61,7 +61,7 @@ _PARTS = {
         "scale components cov_re effects cov_state n_cov_params cov_params variance_path "
         "family_params nuisance",
     ),
-    "statistics": Entry(Statistics, "nobs cluster_sizes edf df_resid llf dispersion"),
+    "statistics": Entry(Statistics, "nobs cluster_sizes edf df_resid llf dispersion zeros"),
     "tests": Entry(Tests, "shapes surface rule instruments"),
     "remarks": Entry(Remarks, "notes errors blind baselines cautions errorless"),
 }
@@ -102,7 +102,7 @@ ENTRIES = {
     "fit": Entry(
         Fit,
         "params curves index_frame level uncertainty procedure variances statistics tests remarks "
-        "rows",
+        "rows parts",
         {1: _fit_2, 2: _fit_3},
     ),
 }

@@ -9,7 +9,7 @@ from semivc.formula.design.event_terms import EventTerm
 from semivc.formula.design.layout import Layout, RandomCurve
 from semivc.formula.expressions.panel import Panel
 from semivc.formula.expressions.variables import Shift, Variable
-from semivc.formula.recipe import Recipe
+from semivc.formula.recipe import PartRecipe, Recipe
 from semivc.formula.sample import Sample, StoredColumn
 from semivc.formula.state import ModelState
 from semivc.storage.schema.entry import Entry, Fields
@@ -36,7 +36,9 @@ def _sample_2(old: Fields) -> Fields:
 ENTRIES = {
     "column": Entry(Column, "name parts term", {1: _column_2}),
     "alias": Entry(Alias, "column others weights"),
-    "layout": Entry(Layout, "terms constant varying single random index offsets random_curves"),
+    "layout": Entry(
+        Layout, "terms constant varying single random index offsets random_curves parts"
+    ),
     "random_curve": Entry(RandomCurve, "factor name coefficient index basis columns"),
     "variable": Entry(
         Variable, "name code columns outside states levels origin summaries shifts cohort"
@@ -46,10 +48,11 @@ ENTRIES = {
     "panel": Entry(Panel, "unit time monthly step dated"),
     "clock": Entry(Clock, "example unit"),
     "kept": Entry(StoredColumn, "values levels ordered clock", transient="owner"),
+    "part_recipe": Entry(PartRecipe, "formula layout aliases reaches collinear"),
     "recipe": Entry(
         Recipe,
         "formula layout variables time group_labels factors factor_labels panel clocks verbatim "
-        "weights aliases left_out reaches events collinear",
+        "weights aliases left_out reaches events collinear parts",
         {1: _recipe_2},
     ),
     "sample": Entry(Sample, "design labels order kept", {1: _sample_2}),
