@@ -24,6 +24,7 @@ from benchmarks import (
     selection,
     shapes,
     smooths,
+    spread,
 )
 from benchmarks.report import Study
 
@@ -49,6 +50,7 @@ STUDIES = {
     "selection": selection,
     "shapes": shapes,
     "smooths": smooths,
+    "spread": spread,
 }
 
 if __name__ == "__main__":

@@ -33,6 +33,8 @@ class Linearisation:
         All the clusters' scores, if they need no correction.
     bread : (P, P) array, optional
         The map from the score to the regression's own coefficients, if that is not M.
+    kurtosis : float
+        The errors' excess kurtosis under the working model, which makes a sandwich noisier.
     """
 
     clusters: Clusters
@@ -45,6 +47,7 @@ class Linearisation:
     nuisance: tuple[Array, Array] | None = None
     plain_scores: Callable[[], Array | None] | None = None
     bread: Array | None = None
+    kurtosis: float = 0.0
 
     def scores(self, block: Block, x: Array, r: Array) -> Array:
         """The (count, P) scores of a block's clusters, from their rows and residuals."""

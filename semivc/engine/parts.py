@@ -27,6 +27,10 @@ from semivc.engine.working import NormalEquations, Solver, WorkingFit, WorkingMo
 from semivc.likelihoods.part_scale import PartScale
 from semivc.smoothing.matrix import ModelMatrix
 
+# A continuous response's scores for its dispersion are about the squares of normal errors, and
+# chi-square on 1 df has this excess kurtosis.
+OF_SQUARES = 12.0
+
 
 def part_design(design: Design, name: str) -> Design:
     """A further predictor's terms on the same rows and clusters. For zeros, the response marks
@@ -131,6 +135,8 @@ class Quadratic:
         The rows' scores for the other parameters, and how those enter this predictor's.
     leak : (P, P) array, optional
         The variance that the others' smoothing bias adds to the gradient.
+    kurtosis : float
+        That of the scores, beyond the normal's.
     """
 
     coef: Array
@@ -140,6 +146,7 @@ class Quadratic:
     weights: Array
     others: Callable[[], tuple[Array, Array]] | None = None
     leak: Array | None = None
+    kurtosis: float = 0.0
 
     def solved(self, part: Part) -> PartFit:
         """Its maximum, with the smoothness chosen."""
@@ -201,4 +208,6 @@ class PartFit(WorkingFit):
         """Leverages are those of the rows' own regression, under the fit's penalty."""
         gram = self.matrix.gram(self.linear.root_weights**2)
         model = design.clusters, self.white_rows, self.resid, gram, self.part.prior.cov(gram)
-        return Linearisation(*model, nuisance=self.coupling.scores)
+        return Linearisation(
+            *model, nuisance=self.coupling.scores, kurtosis=self.quadratic.kurtosis
+        )

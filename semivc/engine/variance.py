@@ -19,7 +19,7 @@ from semivc.core.options import Options
 from semivc.core.rows import Columns
 from semivc.covariance.variance import VarianceSlopes
 from semivc.engine import failures, iteration
-from semivc.engine.parts import Part, Quadratic
+from semivc.engine.parts import OF_SQUARES, Part, Quadratic
 from semivc.engine.penalty.penalised import penalised
 from semivc.engine.working import Solver, WorkingFit, WorkingModel, linearise
 from semivc.smoothing.matrix import ModelMatrix
@@ -81,7 +81,9 @@ def _propose(design: Design, options: Options, here: _Point) -> Step[_Point, Wor
 
     scores, weights = slopes.scores, np.maximum(slopes.shares, 0) / 2
     gradient = matrix.sparse.T @ scores
-    quadratic = Quadratic(here.coef, gradient, slopes.information, scores, weights, others)
+    quadratic = Quadratic(
+        here.coef, gradient, slopes.information, scores, weights, others, kurtosis=OF_SQUARES
+    )
     found = quadratic.solved(here.part)
     step, change = found.step, matrix @ found.step
     share = _LONGEST / max(largest := float(np.abs(change).max()), _LONGEST)

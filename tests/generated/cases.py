@@ -59,7 +59,8 @@ class Case:
 
     @cached_property
     def family(self):
-        return family_for(self.model_options.get("family", "gaussian"))
+        options = self.model_options
+        return family_for(options.get("family", "gaussian"), link=options.get("link"))
 
     @cached_property
     def rows(self):
@@ -150,6 +151,8 @@ def rows(case):
         bound = sign * d.y.mean() + rng.normal(1.2, 1, n)
         d["seen"] = (sign * d.y < bound).astype(int)
         d["y"] = sign * np.minimum(sign * d.y, bound)
+    if {"inflation", "hurdle"} & {*case.model_options}:
+        d["y"] *= np.random.default_rng([case.seed, 3]).random(n) > expit(1.5 * d.v - 1.5)
     if rng.uniform() < 1 / 3:
         d.loc[rng.choice(n, 3, replace=False), "x"] = np.nan
     return d.iloc[rng.permutation(n)].reset_index(drop=True)
@@ -172,6 +175,7 @@ _RESPONSES = {
     supports.NON_NEGATIVE: lambda rng, eta: rng.gamma(rng.poisson(2 * np.exp(eta)), 0.5),
     supports.COUNTS: lambda rng, eta: rng.poisson(rng.gamma(6, np.exp(1 + eta) / 6)),
     supports.PROPORTIONS: lambda rng, eta: rng.binomial(1, expit(1.5 * eta - 0.4)),
+    supports.SHARES: lambda rng, eta: rng.beta(12 * expit(eta), 12 * expit(-eta)),
     supports.CATEGORIES: lambda rng, eta: np.digitize(rng.logistic(2 * eta), [-1, 0.5, 2]),
 }
 

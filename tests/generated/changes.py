@@ -61,10 +61,14 @@ def _reference_of_h(case):
 
 
 def _origin_of_y(case):
+    if "limits" in case.model_options:
+        return "the limits are in the response's units"
     return None if case.family.linear else "only an identity link can take up a shift"
 
 
 def _unit_of_y(case):
+    if "limits" in case.model_options:
+        return "the limits are in the response's units"
     if case.family.support.discrete:
         return "counts and categories have no unit"
     if case.family.support.high < supports.REAL.high:
@@ -77,7 +81,7 @@ def _unit_of_time(case):
 
 
 def _unit_of_weights(case):
-    if case.family.support.discrete and not case.has("sampling"):
+    if case.family.known_scale and not case.has("sampling"):
         return "with no scale to take up their unit, weights count observations"
     return None
 

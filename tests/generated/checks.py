@@ -189,7 +189,7 @@ def _explained(trial, name, places):
     if name == "curves" and "only where it has data" in " ".join(trial.res.summary().notes):
         return "a level's curve is blank beyond its own rows"
     if name in ("icc", "rsquared_marginal", "rsquared_conditional"):
-        return not trial.case.has("bar")
+        return not trial.case.has("bar") or trial.res._state.family.parts_of_mean
     if name.startswith("rsquared"):
         plain = trial.res._state.family.linear and not trial.case.has("bar")
         return not (plain and (name == "rsquared" or trial.case.has("fe")))

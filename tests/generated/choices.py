@@ -35,14 +35,17 @@ def _family(family, tags="", odds=0.3, **keywords):
 
 
 FAMILY = {
-    "gaussian": Choice(odds=6, tags="linear absorbs"),
+    "gaussian": Choice(odds=6, tags="linear absorbs spread"),
     **{name: _family(name, odds=1) for name in NAMED if name != "gaussian"},
     **{name: _family(name, "likelihood", odds=1) for name in FAMILIES},
-    "poisson": _family("poisson", "log absorbs", odds=2),
-    "gamma": _family("gamma", "log", odds=1),
-    "negbin": _family("negbin", "log likelihood", odds=1),
+    "poisson": _family("poisson", "log absorbs counts", odds=2),
+    "gamma": _family("gamma", "log spread", odds=1),
+    "negbin": _family("negbin", "log likelihood counts spread", odds=1),
+    "beta": _family("beta", "likelihood spread", odds=1),
     "right-censored": Choice(model={"event": "seen"}, odds=0.6),
     "left-censored": Choice(model={"event": "seen", "censored": "left"}, odds=0.6),
+    "two limits": Choice(model={"limits": (-0.5, 1.2)}, tags="likelihood", odds=0.5),
+    "ordinal probit": _family("ordinal", "likelihood", link="probit"),
     "probit": _family(sm.Binomial(sm.links.Probit())),
     "cloglog": _family(sm.Binomial(sm.links.CLogLog())),
     "root poisson": _family(sm.Poisson(sm.links.Sqrt())),
@@ -151,21 +154,40 @@ INSTRUMENTS = {
     "two": Choice(model={"instruments": "x ~ q + r"}, **_IV),
 }
 
+_PART = {"tags": "part", "avoids": "fe index instruments kernel"}
+PARTS = {
+    "none": Choice(odds=12),
+    "dispersion": Choice(model={"dispersion": "~ h + z"}, needs="spread", **_PART),
+    "dispersion curve": Choice(model={"dispersion": "~ s(v)"}, needs="spread", **_PART),
+    "inflation": Choice(model={"inflation": "~ h + z"}, needs="counts", odds=2, **_PART),
+    "inflation curve": Choice(model={"inflation": "~ s(v)"}, needs="counts", odds=2, **_PART),
+    "hurdle": Choice(model={"hurdle": "~ s(v) + h"}, needs="counts", odds=3, **_PART),
+}
+
 METHOD = {
     "default": Choice(odds=6),
     "knots": Choice(fit={"knots": 3}, needs="curve", avoids="sized", odds=0.5),
     "penalty": Choice(fit={"penalty": 0.1}, needs="curve", odds=0.5),
-    "kernel": Choice(fit={"method": "kernel"}, needs="curve", avoids="spline", odds=2),
-    "bandwidth": Choice(fit={"bandwidth": 0.35}, needs="curve", avoids="spline index", odds=2),
+    "kernel": Choice(
+        fit={"method": "kernel"}, tags="kernel", needs="curve", avoids="spline", odds=2
+    ),
+    "bandwidth": Choice(
+        fit={"bandwidth": 0.35}, tags="kernel", needs="curve", avoids="spline index", odds=2
+    ),
     "one penalty": Choice(fit={"penalty": {"x": 0.1}}, needs="slope", odds=1),
     "local constants": Choice(
         fit={"bandwidth": 0.15, "kernel": "gaussian", "degree": 0},
+        tags="kernel",
         needs="curve",
         avoids="spline index",
         odds=0.7,
     ),
     "published": Choice(
-        fit={"method": "published"}, needs="curve", avoids="spline fe likelihood", odds=2
+        fit={"method": "published"},
+        tags="kernel",
+        needs="curve",
+        avoids="spline fe likelihood",
+        odds=2,
     ),
     "laplace": Choice(fit={"integration": "laplace"}, needs="bar", avoids="linear correlated"),
     "pql": Choice(fit={"integration": "pql"}, needs="bar", avoids="linear likelihood correlated"),
@@ -202,6 +224,7 @@ TABLES = {
     "method": METHOD,
     "errors": ERRORS,
     "criterion": CRITERION,
+    "parts": PARTS,
 }
 
 

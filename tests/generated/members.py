@@ -39,6 +39,10 @@ def _against_a_copy(res):
     return semivc.anova(res, reopened(res)).pvalue
 
 
+def _of_part(part):
+    return [part.summary(), part.tidy("curves"), part.get_prediction(), part.anova()]
+
+
 # What to pass for a parameter that has no default, by its name.
 ARGUMENTS = {
     "name": _a_curve,
@@ -56,6 +60,7 @@ CALLS = {
     "remove_data": lambda res: copy.copy(res).remove_data(),
     "simulate": lambda res: res.simulate(seed=0),
     "marginal_means": _means,
+    "parts": lambda res: {name: _of_part(part) for name, part in res.parts.items()},
     "curve_contrast": _change,
     "plot_random_effects": lambda res: res.plot_random_effects(),
 }
@@ -69,6 +74,7 @@ FURTHER = {
     "terms": lambda res: res.predict(which="terms"),
     "plot with a constant": lambda res: res.plot(constant=True, distribution="histogram"),
     "plot with residuals": lambda res: res.plot(residuals=True),
+    "prediction interval": lambda res: res.get_prediction().conf_int(obs=True),
     "own prediction": lambda res: res.get_prediction(random_effects=True),
 }
 

@@ -61,11 +61,11 @@ def _begin(
     x = Predictors(matrix, design.family.carries_level)
     if isinstance(start, MarginalModel):
         try:
-            return starting.warm(design, x, start.iterate, parts)
+            return starting.warm(design, x, start.iterate, **parts)
         except Infeasible:
             parts = start.iterate.integrator.parts | parts
     failures.check_variation(design)
-    return starting.cold(design, options, x, known_scale(design, options), parts)
+    return starting.cold(design, options, x, known_scale(design, options), **parts)
 
 
 def _propose(

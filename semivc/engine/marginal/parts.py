@@ -8,7 +8,7 @@ from semivc.core import linalg
 from semivc.core.linalg import Array
 from semivc.engine import failures
 from semivc.engine.marginal.ascent import Iterate
-from semivc.engine.parts import PartFit, Prior, Quadratic
+from semivc.engine.parts import OF_SQUARES, PartFit, Prior, Quadratic
 
 
 def _quadratic(here: Iterate, mean: Prior, name: str) -> Quadratic:
@@ -38,6 +38,7 @@ def _quadratic(here: Iterate, mean: Prior, name: str) -> Quadratic:
         point.family.part_weights(integrator.response, at)[k],
         scores,
         linalg.congruent(regression.T, others.precision),
+        0.0 if point.family.support.discrete else OF_SQUARES,
     )
 
 

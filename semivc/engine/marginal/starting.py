@@ -55,7 +55,7 @@ def _first_roots(integrator: Laplace, family: Family, eta: Array) -> Array:
 
 
 def cold(
-    design: Design, options: Options, x: Predictors, scale: float | None, parts: dict[str, Part]
+    design: Design, options: Options, x: Predictors, scale: float | None, **parts: Part
 ) -> Iterate:
     """A start from the response itself, or from its mean if the link allows no other."""
     family, offset, weights = design.family, design.x.offset, design.weights
@@ -76,7 +76,7 @@ def cold(
     raise failures.out_of_range(design)
 
 
-def warm(design: Design, x: Predictors, old: Iterate, parts: dict[str, Part]) -> Iterate:
+def warm(design: Design, x: Predictors, old: Iterate, **parts: Part) -> Iterate:
     """The nearest iterate to an earlier one, on another model matrix or with some other parts."""
     point, offset, places = old.point, design.x.offset, old.integrator.of_parts
     integrator = old.integrator.with_parts(old.integrator.parts | parts)

@@ -115,7 +115,7 @@ def censored_at_the_other_end(design: Design, options: Options, fit: Fit) -> Fou
     there = y == (y.max() if left else y.min())
     # Survival times may tie at their first value, but then as a small share and beside events.
     if censored[there].all() and there.sum() >= max(3, censored.sum() / 10):
-        remedy = "For a limit on each side, use limits=(low, high) in place of event=."
+        remedy = "event= gives one limit. For two, use limits=(low, high) in its place."
         if there.sum() == censored.sum():
             remedy = f"Use censored={other!r}."
         yield (

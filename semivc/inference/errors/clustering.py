@@ -211,9 +211,15 @@ def _survey(
     return replace(found, df=df, name=name, of_params=own)
 
 
-def _by_time(design: Design, options: Options, model: Linearisation, contrasts: Array) -> Sandwich:
+def _by_time(
+    design: Design,
+    options: Options,
+    model: Linearisation,
+    contrasts: Array,
+    groups: Sequence[Array],
+) -> Sandwich:
     kernel = Bartlett.of(design, options.maxlags)
-    meat, df, silent = kernel.sandwich(model, contrasts)
+    meat, df, moments, silent = kernel.sandwich(model, contrasts, groups)
     # The constants come first among the columns and the contrasts.
     blind = np.pad(silent[: len(design.terms.constant)], (0, len(df)))[: len(df)]
     kind = "Newey-West" if len(kernel.times) == design.nobs else "Driscoll-Kraay"
@@ -222,7 +228,7 @@ def _by_time(design: Design, options: Options, model: Linearisation, contrasts: 
         f"The errors allow for correlation across {len(kernel.times):,} times, in periods of "
         f"{kernel.step:.4g}."
     )
-    return Sandwich(meat, df, 1.0 * blind, name=name, notes=(note,))
+    return Sandwich(meat, df, 1.0 * blind, moments, name=name, notes=(note,))
 
 
 def robust_errors(
@@ -238,7 +244,7 @@ def robust_errors(
     and the rest is as in `sandwich`."""
     cov_type, count = options.cov_type, contrasts.shape[1]
     if cov_type == "HAC":
-        return _by_time(design, options, model, contrasts)
+        return _by_time(design, options, model, contrasts, groups)
     if cov_type == "CR1":
         plain = replace(options, cov_type="CR0")
         found = robust_errors(design, plain, model, covariance, sd, contrasts, groups)

@@ -5,7 +5,7 @@ Each is the rows' scores S times some matrix K that says which rows may be corre
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,6 +14,7 @@ from semivc.core.design import Design
 from semivc.core.groupings import Grouping
 from semivc.core.linalg import Array
 from semivc.engine.linearisation import Linearisation
+from semivc.inference.errors.moments import Moments, sample_moments
 
 
 def clusterings(design: Design) -> Iterator[Grouping]:
@@ -85,10 +86,12 @@ class Bartlett:
             found[:-apart] += weights * sums[apart:]
         return found
 
-    def sandwich(self, model: Linearisation, contrasts: Array) -> tuple[Array, Array, Array]:
+    def sandwich(
+        self, model: Linearisation, contrasts: Array, groups: Sequence[Array]
+    ) -> tuple[Array, Array, tuple[Moments, ...], Array]:
         """Newey and West's (1987) meat, of the scores summed at each time (Driscoll and Kraay
-        1998); the contrasts' degrees of freedom; and marks for the columns whose sums are all zero,
-        as those of one period's dummy are."""
+        1998); the contrasts' degrees of freedom, and their groups' moments; and marks for the
+        columns whose sums are all zero, as those of one period's dummy are."""
         sums, squares = np.zeros((len(self.times), len(model.gram))), np.zeros(len(model.gram))
         for block in model.clusters.blocks(len(model.gram)):
             scores = (model.rows(block) * block.take(model.resid)).reshape(-1, len(model.gram))
@@ -99,10 +102,11 @@ class Bartlett:
             squares += np.einsum("nk,nk->k", scores, scores)
         # Where a few times dominate, as at the end of a curve, their squares add to the variance's
         # own error. That is by their kurtosis beyond the normal's.
-        own = (sums[:: len(sums) // 20_000 + 1] @ contrasts) ** 2
+        own = (sample := sums[:: len(sums) // 20_000 + 1] @ contrasts) ** 2
         excess = (own**2).mean(axis=0) / np.maximum(own.mean(axis=0) ** 2, 1e-300) / 3 - 1
         df = 1 / (1 / self.df + 1.5 * np.maximum(excess, 0) / len(sums))
-        return sums.T @ self.weighted(sums), df, (sums**2).sum(axis=0) <= 1e-8 * squares
+        moments = sample_moments(sample, groups, len(sums), self.df)
+        return sums.T @ self.weighted(sums), df, moments, (sums**2).sum(axis=0) <= 1e-8 * squares
 
 
 def _in_periods(gaps: Array) -> tuple[Array, float]:

@@ -64,7 +64,7 @@ class SandwichMoments:
     W_ii and `fourth` that of W_ij x W_ij. Leaving out the pairs i != j costs `lost` degrees.
     Fourth powers would lose the digits of a far origin, so they are those of uncorrelated
     combinations, in which the parameters have these `coordinates`. A survey's strata leave only a
-    `share` of the degrees.
+    `share` of the degrees, and there are never more than the `most`.
     """
 
     mean: Array
@@ -72,6 +72,21 @@ class SandwichMoments:
     coordinates: Array
     lost: float = 0.0
     share: float = 1.0
+    most: float = np.inf
+
+    @classmethod
+    def of_sample(cls, scores: Array, count: int, df: float) -> SandwichMoments:
+        """From some of `count` observed scores, which would give `df` if they were normal.
+
+        Their kurtosis beyond the normal's adds to the variance's own error.
+        """
+        root = _square_root(scores.T @ scores)
+        white, k = np.linalg.solve(root, scores.T).T, len(root)
+        pairs, mean = (white[:, :, None] * white[:, None]).reshape(-1, k * k), white.T @ white
+        fourth = (pairs.T @ pairs).reshape(k, k, k, k) * len(scores) / (2 * count)
+        return cls(
+            mean, fourth + np.multiply.outer(mean, mean) * (1 / df - 1.5 / count), root, most=df
+        )
 
     @classmethod
     def of(
@@ -101,7 +116,7 @@ class SandwichMoments:
             squares = (matrix[rows, :, None] * matrix[rows, None]).reshape(-1, len(fourth))
             half[rows] = linalg.quadratic_rows(squares, fourth)
         df = _ratio(linalg.quadratic_rows(matrix, self.mean), half) - self.lost
-        return np.maximum(self.share * df, 1.0)
+        return np.clip(self.share * df, 1.0, self.most)
 
     def joint(self, matrix: Array) -> float:
         """Those of the Wishart that has the same total variance (Pustejovsky and Tipton 2018)."""
@@ -109,7 +124,8 @@ class SandwichMoments:
         weight = matrix.T @ linalg.pseudo_inverse(matrix @ self.mean @ matrix.T) @ matrix
         pairs = ("abcd,ad,bc->", "abcd,ab,cd->")
         variance = sum(np.einsum(pair, self.fourth, weight, weight) for pair in pairs)
-        return self.share * float(len(matrix) * (len(matrix) + 1) / variance - self.lost)
+        df = float(len(matrix) * (len(matrix) + 1) / variance - self.lost)
+        return min(self.share * df, self.most)
 
     def mapped(self, matrix: Array) -> SandwichMoments:
         return replace(self, coordinates=matrix @ self.coordinates)
@@ -211,12 +227,18 @@ class MomentSums:
         )
         self.whiteners = np.linalg.inv(self.roots) if self.groups.size else self.roots
         self.parts: list[Array] = []
+        self.excess = np.zeros((len(self.groups), 1, 1))
 
-    def add(self, g: Array, y: Array | None) -> None:
-        """A block's corrected (clusters, size, contrasts) weights, and its leverages' factor."""
+    def add(self, g: Array, y: Array | None, kurtosis: float) -> None:
+        """A block's corrected (clusters, size, contrasts) weights, its leverages' factor, and its
+        errors' excess kurtosis. Factored moments leave that out."""
         if self.groups.size:
             own = self.whiteners @ transpose(g)[:, self.groups]
             self.parts.append(own @ transpose(own))
+            if kurtosis:
+                pairs = np.einsum("mgas,mgbs->gabms", own, own)
+                pairs = pairs.reshape(len(pairs), own.shape[2] ** 2, -1)
+                self.excess = self.excess + kurtosis / 2 * pairs @ transpose(pairs)
         elif self.factored and y is not None:
             both = np.concatenate([g[:, :, : self.width], y], axis=2)
             self.parts.append(linalg.compress(both) if both.shape[1] > both.shape[2] else both)
@@ -231,8 +253,26 @@ class MomentSums:
         if not self.groups.size:
             return ()
         found, parts = [], np.concatenate(self.parts).swapaxes(0, 1)
-        for group, own, root, whitener in zip(self.groups, parts, self.roots, self.whiteners):
-            white = None if shared is None else whitener @ shared[:, group]
-            found.append(SandwichMoments.of(own, white, self.share, root))
-        first = found[0].mapped(np.eye(self.width, found[0].width))
-        return (first,) if found[0].width == self.width else (first, *found)
+        for k, (group, own, root) in enumerate(zip(self.groups, parts, self.roots)):
+            white = None if shared is None else self.whiteners[k] @ shared[:, group]
+            normal = SandwichMoments.of(own, white, self.share, root)
+            fourth = normal.fourth.reshape(normal.mean.size, -1) + self.excess[k]
+            found.append(replace(normal, fourth=fourth.reshape(normal.fourth.shape)))
+        return _with_parameters(found, self.width)
+
+
+def _with_parameters(found: list[SandwichMoments], width: int) -> tuple[Moments, ...]:
+    """Some groups' moments, after those of the parameters that they all begin with."""
+    first = found[0].mapped(np.eye(width, found[0].width))
+    return (first,) if found[0].width == width else (first, *found)
+
+
+def sample_moments(
+    scores: Array, groups: Sequence[Array], count: int, df: float
+) -> tuple[Moments, ...]:
+    """`SandwichMoments.of_sample` for the groups of contrasts, as `MomentSums` gives them."""
+    for some in (groups[1:], groups[:1]):
+        if some and 0 < len(some[0]) <= _FEW:
+            found = [SandwichMoments.of_sample(scores[:, group], count, df) for group in some]
+            return _with_parameters(found, len(groups[0]))
+    return ()

@@ -111,7 +111,9 @@ class _Correction:
 
     def __call__(self, block: Block, x: Array, r: Array) -> tuple[Array, Array]:
         width, share, metric = x.shape[2], self.share, self.model.metric
+        kurtosis = self.model.kurtosis
         if block.size > max(EXACT_SIZE, width + 1):
+            kurtosis = 0.0  # The sum of so many rows is nearly normal.
             packed = linalg.compress(np.concatenate([x, r], axis=2))
             x, r = packed[:, :, :-1], packed[:, :, -1:]
         g = batch_product(x, self.contrasts)
@@ -127,7 +129,9 @@ class _Correction:
             inner = np.einsum("mck,mck,k->mc", f, f, share)
         else:
             corrected, inner, y = self._approximate(x, r, g), 0.0, None
-        self.moments.add(g, y)
+        self.moments.add(g, y, kurtosis)
+        if kurtosis:
+            self.square += kurtosis / 2 * ((g * g) ** 2).sum(axis=(0, 1))
         size = np.einsum("msc,msc->mc", g, g)
         self.mean += (size - inner).sum(axis=0)
         self.square += (size * (size - 2 * inner)).sum(axis=0)

@@ -39,7 +39,7 @@ ENTRIES = {
         {2: _uncertainty_3},
     ),
     "model_moments": Entry(ModelMoments, "mean spread"),
-    "sandwich_moments": Entry(SandwichMoments, "mean fourth coordinates lost share"),
+    "sandwich_moments": Entry(SandwichMoments, "mean fourth coordinates lost share most"),
     "factored_moments": Entry(FactoredMoments, "clusters g y share"),
     "ridge_problem": Entry(RidgeProblem, "gram score total df groups scale"),
     "smoothness": Entry(Smoothness, "problem log_penalty curves"),
