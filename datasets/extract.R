@@ -22,3 +22,4 @@ belts <- datasets::Seatbelts
 keep(data.frame(year = floor(c(time(belts)) + 1e-6), month = c(cycle(belts)), belts), "seatbelts")
 data(meuse, package = "sp")
 keep(meuse[c("x", "y", "zinc", "lead", "elev", "dist", "ffreq")], "meuse")
+keep(MASS::mcycle, "motorcycle")

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from semivc.core import linalg
 from semivc.core.linalg import Array
@@ -94,6 +95,33 @@ class VarianceSlopes:
         width, whole = self.matrix.width, self._sums[1]
         found = whole[:width, :width] - whole[:width, width:] @ self.regression
         return (found + found.T) / 2
+
+    def spread(self, precision: Array, axes: Array) -> Array:
+        """As `Deviance.spread`, but for the errors of the variance's coefficients too. They have
+        this prior `precision`, and lie in the span of `axes`."""
+        covariance, errors, unit = (
+            self.covariance,
+            self.covariance.errors,
+            linalg.ones(len(self.resid)),
+        )
+        count = self._variates.shape[1]
+        axes, precision = block_diag(axes, np.eye(count)), np.pad(precision, (0, count))
+        inner = linalg.pseudo_inverse(linalg.congruent(axes.T, self._sums[1] + precision))
+        along, of_own = np.split(axes @ linalg.root(inner) / np.sqrt(2), [self.matrix.width])
+        falls = np.zeros((along.shape[1], self.columns.width, self.columns.width))
+        for block in covariance.blocks(self.columns.width + self.matrix.width):
+            solved = covariance.solve(block, self.columns.rows(block))
+            flat, coloured = (
+                a.reshape(-1, a.shape[2]) for a in (solved, errors.multiply(block, solved))
+            )
+            changes = self.matrix.rows(block, unit).reshape(len(flat), -1) @ along
+            for fall, change in zip(falls, changes.T):
+                fall += (flat.T * change) @ coloured
+        falls = (falls + linalg.transpose(falls)) / 2
+        products = covariance.cross_products(self.columns)
+        for weights, (up, down, h) in zip(of_own, self._shifted()):
+            falls += np.multiply.outer(weights, products.gram(down) - products.gram(up)) / h
+        return falls
 
     def parameter_scores(self) -> Array:
         """The (n, parameters) shares of the slope in the covariance's parameters. Only their sums

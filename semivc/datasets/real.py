@@ -119,6 +119,12 @@ _CREDITS = {
         "meuse in the R package sp 1.6-0",
         _GPL,
     ),
+    "motorcycle": (
+        "Acceleration of the head, in g, by milliseconds after a simulated motorcycle crash",
+        "Silverman (1985)",
+        "mcycle in the R package MASS 7.3-58",
+        _R,
+    ),
     "castle": (
         "Log homicide rates of 50 states, 2000 to 2010, as some widened the right to self-defence",
         "Cheng and Hoekstra (2013), from the FBI's Uniform Crime Reports",
@@ -135,9 +141,9 @@ def load(name: str) -> pd.DataFrame:
     ----------
     name : str
         ``"card"``, ``"carrots"``, ``"castle"``, ``"cd4"``, ``"contraception"``, ``"maths"``,
-        ``"melanoma"``, ``"meuse"``, ``"milk"``, ``"mroz"``, ``"no2"``, ``"poverty"``,
-        ``"retinopathy"``, ``"schools"``, ``"seatbelts"``, ``"shaking"``, ``"soybean"``,
-        ``"ticks"`` or ``"wagepan"``.
+        ``"melanoma"``, ``"meuse"``, ``"milk"``, ``"motorcycle"``, ``"mroz"``, ``"no2"``,
+        ``"poverty"``, ``"retinopathy"``, ``"schools"``, ``"seatbelts"``, ``"shaking"``,
+        ``"soybean"``, ``"ticks"`` or ``"wagepan"``.
 
     Returns
     -------

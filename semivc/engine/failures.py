@@ -121,10 +121,13 @@ def check(design: Design, work: WorkingFit, change: Array) -> None:
         raise separation(design, eta)
 
 
-def check_collapse(design: Design, log_variance: Array) -> None:
-    """Refuse a variance that runs to zero on some rows, where the likelihood has no maximum."""
+def check_collapse(design: Design, log_variance: Array, stalled: bool = False) -> None:
+    """Refuse a variance that runs to zero on some rows, where the likelihood has no maximum.
+
+    Rounding can have `stalled` the search halfway there.
+    """
     gap = log_variance.max() - log_variance
-    if gap.max() < _COLLAPSED:
+    if gap.max() < (_COLLAPSED / 2 if stalled else _COLLAPSED):
         return
     rows = gap > gap.max() / 2
     error = Separation(

@@ -71,18 +71,25 @@ def _fitted(
     return _Point(work, part, coef + rise * part.level)
 
 
+def slopes_at(work: WorkingFit, matrix: ModelMatrix) -> VarianceSlopes:
+    """REML's derivatives at a weighted fit, in a log variance with these columns."""
+    columns, cov = Columns(work.matrix, work.linear.root_weights), work.restriction[1]
+    return VarianceSlopes(work.linear.covariance, columns, work.resid, cov, work.scale, matrix)
+
+
 def _propose(design: Design, options: Options, here: _Point) -> Step[_Point, WorkingFit]:
     work, matrix, linear = here.work, here.part.matrix, here.work.linear
-    columns, cov = Columns(work.matrix, linear.root_weights), work.restriction[1]
-    slopes = VarianceSlopes(linear.covariance, columns, work.resid, cov, work.scale, matrix)
+    slopes = slopes_at(work, matrix)
 
     def others() -> tuple[Array, Array]:
         return slopes.parameter_scores(), slopes.regression
 
     scores, weights = slopes.scores, np.maximum(slopes.shares, 0) / 2
     gradient = matrix.sparse.T @ scores
+    # Residuals of exactly zero have no average information, and their variance must still fall.
+    information = slopes.information + 1e-8 * matrix.gram(weights)
     quadratic = Quadratic(
-        here.coef, gradient, slopes.information, scores, weights, others, kurtosis=OF_SQUARES
+        here.coef, gradient, information, scores, weights, others, kurtosis=OF_SQUARES
     )
     found = quadratic.solved(here.part)
     step, change = found.step, matrix @ found.step

@@ -10,7 +10,7 @@ import numpy as np
 from semivc.core import linalg
 from semivc.core.design import Design
 from semivc.core.options import Options
-from semivc.engine import variance
+from semivc.engine import failures, variance
 from semivc.engine.fitting import converge, part_of
 from semivc.engine.parts import Part, PartModel, part_design
 from semivc.engine.working import WorkingFit
@@ -88,6 +88,8 @@ def fit(design: Design, options: Options) -> Fit:
     work, parts = solve(design, options), {}
     for name in design.terms.parts:
         part = part_of(design, options, work, name)
+        if name == "dispersion" and not work.convergence.converged:
+            failures.check_collapse(design, design.family.log_spread(part.linear.eta), stalled=True)
         own, cautions = part_options(design, options), tuple(poorly_determined(name, design, part))
         found = spline.finish(part.part.design, own, part, cautions=cautions)
         parts[name] = replace(found, procedure=replace(found.procedure, options=own))

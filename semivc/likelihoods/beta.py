@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+from numpy.polynomial.polynomial import polyval
 from scipy import special
 from statsmodels.genmod.families import links
 
@@ -15,12 +16,31 @@ from semivc.errors import DataError
 from semivc.likelihoods import tails
 from semivc.likelihoods.registry import register
 
+# Bernoulli's numbers B_2 to B_12, with which the series below errs by 1e-12 from _SHIFT onwards.
+_BERNOULLI, _SHIFT = np.array([1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730]), 7
+
+
+def _polygamma(x: Array, order: int) -> list[Array]:
+    """The trigamma function, and its derivative if `order` is 2, by their recurrences and series
+    (Abramowitz and Stegun 6.4). SciPy's take ten times as long, which was most of a fit."""
+    second, third = np.zeros(np.shape(x)), np.zeros(np.shape(x))
+    for k in range(_SHIFT):
+        square = (inverse := 1 / (x + k)) * inverse
+        second += square
+        if order > 1:
+            third += square * inverse
+    square = (inverse := 1 / (x + _SHIFT)) * inverse
+    found = [second + inverse + square * (0.5 + inverse * polyval(square, _BERNOULLI))]
+    if order > 1:
+        series = polyval(square, _BERNOULLI * (3 + 2 * np.arange(len(_BERNOULLI))))
+        found.append(-2 * third - square * (1 + inverse + square * series))
+    return found
+
 
 def _log_gamma(x: Array, order: int) -> list[Array]:
     """log Gamma(x) and its derivatives."""
-    first = [special.gammaln, special.digamma][: order + 1]
-    higher = [(-1) ** k * special.gamma(k) * special.zeta(k, x) for k in range(2, order + 1)]
-    return [function(x) for function in first] + higher
+    found = [function(x) for function in (special.gammaln, special.digamma)[: order + 1]]
+    return found + _polygamma(x, order - 1) if order > 1 else found
 
 
 @register
@@ -84,7 +104,8 @@ class Beta(Family):
             self._shapes(eta, order), (np.log(response.y), np.log1p(-response.y))
         ):
             # A shape a adds a (log - digamma(a)), as it is proportional to the precision.
-            a, gammas = shape[0], _log_gamma(shape[0], order + 1)
+            a = shape[0]
+            gammas = [0.0, special.digamma(a), *(_polygamma(a, order) if order else ())]
             outer = [-a * gammas[k + 1] - k * gammas[k] for k in range(order + 1)]
             parts = zip(total, shape, tails.composed(outer, shape))
             total = [own + log * value + rest for own, value, rest in parts]
@@ -93,7 +114,7 @@ class Beta(Family):
     def working_weights(self, response: Response, eta: Array, observed: Array) -> Array:
         """The expected information."""
         (a, slope), (b, _) = self._shapes(eta, 1)
-        return response.weights * slope**2 * (special.zeta(2, a) + special.zeta(2, b))
+        return response.weights * slope**2 * (_polygamma(a, 1)[0] + _polygamma(b, 1)[0])
 
     def started(self, response: Response, eta: Array, scale: float | None) -> Family:
         mean = self.mean(eta)

@@ -8,6 +8,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from semivc.core.families import Family, Response
 from semivc.core.linalg import Array, ones
@@ -81,7 +82,7 @@ class Distributional(Family):
         other.rows = {**self.rows, **values}
         return other
 
-    def take(self, rows: Array | slice) -> Family:
+    def take(self, rows: Array | slice) -> Distributional:
         return self.given({name: values[rows] for name, values in self.rows.items()})
 
     def at(self, parameters: Array) -> Family:
@@ -135,18 +136,38 @@ class Distributional(Family):
         """The log of the counts' own chance of a zero, and its derivatives."""
         return self.base.derivatives(self._at_zero(eta), eta, order)
 
+    def _some(
+        self, rows: Array, response: Response, eta: Array
+    ) -> tuple[Distributional, Response, Array]:
+        """The family, the response and the predictor of the marked rows."""
+        places = np.flatnonzero(rows)
+        return self.take(places), response.take(places), eta.take(places, axis=-1)
+
+    def _added(self, eta: Array, order: int) -> tuple[list[Array], list[Array]]:
+        """What the zeros' model adds to these rows, with its derivatives in the log of the counts'
+        chance of a zero; and that log with its own."""
+        assert self.zeros
+        empty = self._empty(eta, order)
+        return self.zeros.added(self.rows[self.zero_part], empty[0], order), empty
+
     def derivatives(self, response: Response, eta: Array, order: int) -> list[Array]:
         response, counts = self._counted(response)
-        found = self.base.derivatives(response, eta, order)
-        if self.zeros:
-            zero, empty = response.y == 0, self._empty(eta, order)
-            added = self.zeros.added(zero, self.rows[self.zero_part], empty[0], order)
-            found = [~zero * own + more for own, more in zip(found, tails.composed(added, empty))]
-        return [counts * part for part in found]
+        if not self.zeros:
+            return [counts * part for part in self.base.derivatives(response, eta, order)]
+        zero, found = response.y == 0, np.zeros((order + 1, *eta.shape))
+        family, own, at = self._some(~zero, response, eta)
+        found[..., ~zero] = family.base.derivatives(own, at, order)
+        family, _, at = self._some(rows := self.zeros.affected(zero), response, eta)
+        found[..., rows] += tails.composed(*family._added(at, order))
+        return list(found * counts)
 
     def normaliser(self, response: Response) -> Array:
         response, counts = self._counted(response)
-        return counts * self.base.normaliser(response)
+        found = self.base.normaliser(response)
+        if self.zeros:
+            z = self.rows[self.zero_part]
+            found = found + (response.y == 0) * z - tails.softplus(z, 0)[0]
+        return counts * found
 
     def _in_base(self, response: Response, eta: Array, order: int) -> list[Array]:
         """The base's `in_parameters`, for its one parameter or for the log dispersion."""
@@ -154,17 +175,22 @@ class Distributional(Family):
         return [chain * part[0] for part in self.base.in_parameters(response, eta, order)]
 
     def in_parameters(self, response: Response, eta: Array, order: int) -> list[Array]:
-        (response, counts), slots = self._counted(response), []
-        if len(self.base.parameters):
-            slots.append(self._in_base(response, eta, order))
-        if self.zeros:
-            zero, z, empty = response.y == 0, self.rows[self.zero_part], self._empty(eta, order)
-            if slots:
-                pull = tails.composed(self.zeros.added(zero, z, empty[0], order + 1)[1:], empty)
-                through = _product(pull, self._in_base(self._at_zero(eta), eta, order))
-                slots[0] = [~zero * own + more for own, more in zip(slots[0], through)]
-            slots.append(tails.composed(self.zeros.in_odds(zero, z, empty[0], order), empty))
-        return [counts * np.stack(np.broadcast_arrays(*same)) for same in zip(*slots)]
+        response, counts = self._counted(response)
+        if not self.zeros:
+            return [(counts * part)[None] for part in self._in_base(response, eta, order)]
+        zero, free = response.y == 0, len(self.base.parameters)
+        found = np.zeros((order + 1, free + 1, *eta.shape))
+        if free:
+            family, own, at = self._some(~zero, response, eta)
+            found[:, 0][..., ~zero] = family._in_base(own, at, order)
+        family, _, at = self._some(rows := self.zeros.affected(zero), response, eta)
+        added, empty = family._added(at, order + 1)
+        if free:
+            moves = family._in_base(self._at_zero(at), at, order)
+            found[:, 0][..., rows] += _product(tails.composed(added[1:], empty), moves)
+        found[:, -1][..., rows] = tails.composed(self.zeros.in_odds(added), empty)
+        found[0, -1] += zero - special.expit(self.rows[self.zero_part])
+        return list(found * counts)
 
     def _information(self, response: Response, eta: Array) -> tuple[Array, Array]:
         assert self.zeros

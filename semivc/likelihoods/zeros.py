@@ -2,7 +2,8 @@
 
 With z the log odds of the zeros' own chance p, and f the counts' probabilities, a positive count
 has the probability (1 - p) f(y) under inflation, and (1 - p) f(y) / (1 - f(0)) past a hurdle. So
-either model adds, to the counts' log density, a function of z and of log f(0).
+either log density is that of a logistic model for the zeros, plus log f(y) for a positive count,
+plus for some rows a function of log f(0).
 """
 
 from __future__ import annotations
@@ -23,13 +24,16 @@ class Zeros(ABC):
     chance: str
 
     @abstractmethod
-    def added(self, zero: Array, z: Array, empty: Array, order: int) -> list[Array]:
-        """What is added to a positive count's log density, or is all of a zero's; and its
-        derivatives in `empty`."""
+    def affected(self, zero: Array) -> Array:
+        """Marks the rows that have such a function."""
 
     @abstractmethod
-    def in_odds(self, zero: Array, z: Array, empty: Array, order: int) -> list[Array]:
-        """The derivative of that in z, and its own in `empty`."""
+    def added(self, z: Array, empty: Array, order: int) -> list[Array]:
+        """That function, and its derivatives in `empty`."""
+
+    @abstractmethod
+    def in_odds(self, added: list[Array]) -> list[Array]:
+        """From those, its derivative in z, and that one's own in `empty`."""
 
     @abstractmethod
     def factor(self, z: Array, empty: Array) -> tuple[Array, Array]:
@@ -49,15 +53,14 @@ class Inflation(Zeros):
 
     adjective, chance = "zero-inflated", "an extra zero"
 
-    def added(self, zero: Array, z: Array, empty: Array, order: int) -> list[Array]:
-        found = [zero * part for part in tails.softplus(empty - z, order)]
-        found[0] += zero * z - np.logaddexp(0, z)
-        return found
+    def affected(self, zero: Array) -> Array:
+        return zero
 
-    def in_odds(self, zero: Array, z: Array, empty: Array, order: int) -> list[Array]:
-        first, *rest = tails.softplus(z - empty, order + 1)[1:]
-        higher = ((-1) ** k * zero * part for k, part in enumerate(rest, 1))
-        return [zero * first - special.expit(z), *higher]
+    def added(self, z: Array, empty: Array, order: int) -> list[Array]:
+        return tails.softplus(empty - z, order)
+
+    def in_odds(self, added: list[Array]) -> list[Array]:
+        return [-part for part in added[1:]]
 
     def factor(self, z: Array, empty: Array) -> tuple[Array, Array]:
         return special.expit(-z), np.zeros(np.shape(empty))
@@ -75,19 +78,18 @@ class Hurdle(Zeros):
 
     adjective, chance = "hurdle", "a zero"
 
-    def added(self, zero: Array, z: Array, empty: Array, order: int) -> list[Array]:
-        odds = np.where(zero, 0, _odds(empty))
-        found = [
-            np.log1p(odds) + zero * z - np.logaddexp(0, z),
-            odds,
-            odds * (1 + odds),
-            odds * (1 + odds) * (1 + 2 * odds),
-        ]
-        return found[: order + 1]
+    def affected(self, zero: Array) -> Array:
+        return ~zero
 
-    def in_odds(self, zero: Array, z: Array, empty: Array, order: int) -> list[Array]:
-        none = np.zeros(empty.shape)
-        return [none + zero - special.expit(z)] + [none] * order
+    def added(self, z: Array, empty: Array, order: int) -> list[Array]:
+        odds = _odds(empty)
+        found = [np.log1p(odds), odds][: order + 1]
+        if order > 1:
+            found += [bend := odds * (1 + odds), bend * (1 + 2 * odds)][: order - 1]
+        return found
+
+    def in_odds(self, added: list[Array]) -> list[Array]:
+        return [np.zeros(added[0].shape)] * (len(added) - 1)
 
     def factor(self, z: Array, empty: Array) -> tuple[Array, Array]:
         odds = _odds(empty)

@@ -75,5 +75,6 @@ def check_derivatives(family, response, eta):
         moved = [family.at(family.parameters + sign * step) for sign in (1, -1)]
         up, down = (np.array(other.derivatives(response, eta, 2)) for other in moved)
         up[0] += moved[0].normaliser(response) - moved[1].normaliser(response)
-        own = np.array(family.in_parameters(response, eta, 2)) * (family.slots(response) == j)
+        slots = family.slots(response)
+        own = np.array(family.in_parameters(response, eta, 2))[:, : len(slots)] * (slots == j)
         assert_allclose(own.sum(axis=1), (up - down) / (2 * h), rtol=1e-4, atol=1e-5)

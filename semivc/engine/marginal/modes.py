@@ -49,18 +49,24 @@ class Mode:
         curvature = self.derivatives[2]
         return True if self.signed or curvature.max() <= 0 else curvature <= 0
 
+    @cached_property
+    def _lacking(self) -> sparse.csr_matrix:
+        """What the other rows take away from it."""
+        convex = np.flatnonzero(self.derivatives[2] > 0)
+        rows = self.matrix[convex]
+        return rows.T.tocsr() @ (sparse.diags(self.derivatives[2][convex]) @ rows)
+
     def solve(self, b: Array) -> Array:
         """H^-1 b with every row's own weight, by a series if some are negative."""
         found = term = self.system.solve(b)
         if self.concave is not True:
-            lacking = sparse.diags(np.maximum(self.derivatives[2], 0)) @ self.matrix
             pull, last = b, np.inf
             for _ in range(40):
                 # Far from the mode the series may diverge, but each partial sum points uphill.
                 size = float(np.vdot(term, pull))
                 if not 1e-20 * np.vdot(found, b) < size < last:
                     break
-                pull, last = self.matrix.T @ (lacking @ term), size
+                pull, last = self._lacking @ term, size
                 term = self.system.solve(pull)
                 found = found + term
         return found

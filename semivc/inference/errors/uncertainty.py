@@ -17,6 +17,7 @@ from semivc.core.rows import Columns
 from semivc.covariance.base import Residuals, gram_of
 from semivc.covariance.reml import Deviance, Parametric
 from semivc.engine.linearisation import Linearisation
+from semivc.engine.variance import slopes_at
 from semivc.engine.working import WorkingFit
 from semivc.inference import shapes
 from semivc.inference.curves import Curve, Uncertainty, node_contrasts
@@ -82,6 +83,10 @@ def _model_moments(design: Design, work: WorkingFit, bread: Array) -> ModelMomen
     """Those of the coefficients' covariance. They rest on a Gaussian likelihood, as lmerTest's:
     for one series in another family, on that of its working model."""
     linear, matrix = work.linear, work.matrix
+    if design.family.linear and (own := work.parts.get("dispersion")):
+        prior = own.part.prior
+        spread = slopes_at(work, own.matrix).spread(prior.precision, prior.axes)
+        return ModelMoments(work.normal.gram, spread).mapped(bread)
     gaussian = design.family.linear or design.terms.series
     if design.instruments or not (gaussian and isinstance(linear.covariance, Parametric)):
         return None
