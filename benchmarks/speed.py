@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 import semivc
-from benchmarks import limits, speed_growth, speed_peers
+from benchmarks import limits, speed_growth, speed_peers, speed_spread
 from benchmarks.report import Study
 from benchmarks.speed_tools import measure, sample, seconds
 
@@ -86,6 +86,7 @@ if __name__ == "__main__":
     parts = {
         "fastest": speed_peers.main,
         "peers": against_peers,
+        "spread": speed_spread.main,
         "scaling": speed_growth.scaling,
         "cliffs": speed_growth.cliffs,
         "papers": papers_sizes,
