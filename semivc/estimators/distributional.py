@@ -6,18 +6,19 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
+from scipy import special
 
 from semivc.core import linalg
 from semivc.core.design import Design
 from semivc.core.options import Options
 from semivc.engine import failures, variance
 from semivc.engine.fitting import converge, part_of
-from semivc.engine.parts import Part, PartModel, part_design
+from semivc.engine.parts import Part, PartFit, PartModel, part_design
 from semivc.engine.working import WorkingFit
 from semivc.estimators import spline
 from semivc.estimators.basis_size import starting_size
 from semivc.estimators.conditioning import Conditioning
-from semivc.inference.checks.parts import poorly_determined
+from semivc.inference.checks.parts import RUNAWAY, poorly_determined, row_errors
 from semivc.inference.record import Fit
 
 Stage = Callable[[Design, Options, WorkingFit], WorkingFit]
@@ -79,6 +80,28 @@ def _restored(fit: Fit, design: Design, name: str, conditioning: Conditioning) -
     return replace(fit, parts=fit.parts | {name: own})
 
 
+def _part_fit(design: Design, options: Options, part: PartFit, name: str) -> Fit:
+    """Where a predictor has run to infinity its scores are zero, and so is a sandwich. The model's
+    own variance stands in for those rows'."""
+    own, se = part_options(design, options), row_errors(part)
+    cautions = tuple(poorly_determined(name, design, part, se))
+    found = spline.finish(part.part.design, own, part, cautions=cautions)
+    joint = found.uncertainty
+    if own.cov_type != "model" and (lost := se > RUNAWAY).any():
+        gram = part.matrix.gram(lost * part.quadratic.weights)
+        joint = replace(joint, cov=joint.cov + linalg.congruent(part.solution.fitted_cov, gram))
+    return replace(found, uncertainty=joint, procedure=replace(found.procedure, options=own))
+
+
+def _with_average_variance(fit: Fit, part: PartFit) -> Fit:
+    """The error of a Gaussian scale, which is the rows' average variance, by the delta method."""
+    slope = part.matrix.sparse.T @ special.softmax(part.linear.eta)
+    se = fit.variances.scale * np.sqrt(slope @ fit.parts["dispersion"].uncertainty.cov @ slope)
+    *rest, own = fit.variances.components
+    components = (*rest, replace(own, se=float(se)))
+    return replace(fit, variances=replace(fit.variances, components=components))
+
+
 def fit(design: Design, options: Options) -> Fit:
     """The mean's fit, which holds those of the other predictors."""
     for name in design.terms.parts:
@@ -90,7 +113,8 @@ def fit(design: Design, options: Options) -> Fit:
         part = part_of(design, options, work, name)
         if name == "dispersion" and not work.convergence.converged:
             failures.check_collapse(design, design.family.log_spread(part.linear.eta), stalled=True)
-        own, cautions = part_options(design, options), tuple(poorly_determined(name, design, part))
-        found = spline.finish(part.part.design, own, part, cautions=cautions)
-        parts[name] = replace(found, procedure=replace(found.procedure, options=own))
-    return replace(spline.finish(as_weighted(design, work), options, work), parts=parts)
+        parts[name] = _part_fit(design, options, part, name)
+    found = replace(spline.finish(as_weighted(design, work), options, work), parts=parts)
+    if design.family.linear and work.normal.scale is None:
+        return _with_average_variance(found, part)
+    return found

@@ -17,9 +17,11 @@ from semivc.formula.design.coding import Kind
 from semivc.formula.design.evaluate import Evaluator
 from semivc.formula.design.settings import Settings
 from semivc.formula.design.shorthands import spelt_out
+from semivc.formula.expressions.variables import columns_of
 from semivc.formula.recipe import PartRecipe, Recipe, covariates
 from semivc.formula.syntax.parser import parse
 from semivc.formula.syntax.spec import Spec, fault
+from semivc.likelihoods.zeros import ZEROS
 
 
 def _spec(name: str, text: Any) -> Spec:
@@ -43,6 +45,19 @@ def part_specs(settings: Settings, frame: Frame, namespace: Mapping[str, Any]) -
     """Each further predictor's formula, with its own name as the response."""
     texts = settings.parts.items()
     return {name: spelt_out(_spec(name, text), frame, namespace) for name, text in texts}
+
+
+def _check_free_of_response(rows: Evaluator, spec: Spec) -> None:
+    own = set(columns_of(rows.outcomes))
+    indices = [index for smooth in spec.smooths for index in smooth.indices]
+    for e in (*indices, *spec.offsets, *(e for term in spec.all_terms for e in term)):
+        if own <= set(columns_of([rows.variables[e.code]])):
+            raise fault(
+                spec.text,
+                e,
+                "The response cannot explain its own distribution. Use the mean's covariates, or "
+                "the fitted values of an earlier fit.",
+            )
 
 
 def _coded(
@@ -76,6 +91,7 @@ def with_parts(
     """
     parts, carried = {}, {}
     for name, spec in rows.parts.items():
+        _check_free_of_response(rows, spec)
         arguments = rows.of_part(name), design, values, kinds
         try:
             own, parts[name], carried[name] = _coded(*arguments, ())
@@ -86,8 +102,8 @@ def with_parts(
         except DataError as error:
             raise DataError(f"In {name}=: {error}") from None
         design = design.with_part(name, own)
-    if "hurdle" in parts:
-        identification.check_positive_rows(design)
+    for name in parts.keys() & ZEROS.keys():
+        identification.check_positive_rows(design, name)
     moving = {name: parts[name] for name in design.family.parts_of_mean}
     layout = replace(
         recipe.layout, terms=design.terms, parts={name: own.layout for name, own in moving.items()}

@@ -50,4 +50,4 @@ def quantiles(
             break
         inside = reached(middle)
         low, high = np.where(inside, low, middle), np.where(inside, middle, high)
-    return high
+    return high + 0.0  # not -0

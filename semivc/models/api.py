@@ -57,9 +57,9 @@ def model(
         (variance ``mean + mean**2 / theta``), ``"beta"`` (shares strictly between 0 and 1) or
         ``"ordinal"`` (cumulative logit).
     link : str, optional
-        Another link that suits the family, by R's name: ``"logit"``, ``"probit"``, ``"cloglog"``,
-        ``"loglog"``, ``"cauchit"``, ``"log"``, ``"identity"``, ``"sqrt"``, ``"inverse"`` or
-        ``"1/mu^2"``.
+        Another link, by R's name. Binomial, beta and ordinal models take ``"logit"``, ``"probit"``,
+        ``"cloglog"`` and ``"loglog"``, and binomial ones ``"cauchit"`` too. Where they suit the
+        family, so do ``"log"``, ``"identity"``, ``"sqrt"``, ``"inverse"`` and ``"1/mu^2"``.
     groups : str, list of two str or array_like, optional
         The clusters of the errors; two names cluster them two ways. By default the outermost
         nested bar factor, or the first ``fe`` factor. With none of these, rows are independent.
@@ -72,7 +72,8 @@ def model(
         When each row was observed, for serial and unstructured covariances, for ``lag``,
         ``lead`` and ``diff``, and for ``cov_type="HAC"``.
     weights : str or array_like, optional
-        Precisions, as in WLS; for proportions, the numbers of trials.
+        Precisions, as in WLS; for proportions, the numbers of trials. For whole counts, and in
+        the beta and ordinal families, a weight counts identical rows.
     weight_type : {"precision", "sampling", "frequency"}
         Sampling weights are inverse probabilities, and say nothing about a row's variance. With
         frequency weights a row stands for that many identical rows.

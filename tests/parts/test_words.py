@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import statsmodels.formula.api as smf
 from statsmodels.genmod import families as sm
 
 import semivc
@@ -28,6 +29,8 @@ POISSON = {"family": "poisson"}
             "likelihood",
         ),
         ("y ~ x", {"dispersion": "y ~ z"}, "nothing on its left"),
+        ("count ~ x + I(count == 0)", {**POISSON, "inflation": "~ 1"}, "positive counts alone"),
+        ("log(cost) ~ x", {"dispersion": "~ s(cost)"}, "cannot explain its own"),
         ("y ~ x", {"dispersion": True}, "give a formula"),
         ("y ~ x", {"dispersion": "~ (1|g)"}, "belong to the mean"),
         ("y ~ x", {"dispersion": "~ 0 + z"}, "Keep the intercept"),
@@ -103,3 +106,47 @@ def test_a_variance_that_rests_on_few_rows():
         semivc.model("y ~ rare", d, dispersion="~ rare").fit()
     with pytest.raises(semivc.EstimationError, match=r"cannot tell.*dispersion="):
         semivc.model("y ~ rare", d[2:], dispersion="~ rare").fit()
+
+
+def test_a_plain_gamma_fit_is_compared_at_its_best_dispersion():
+    d = sample()
+    plain, same = (
+        semivc.model("cost ~ x", d, family="gamma", **own).fit()
+        for own in ({}, {"dispersion": "~ 1"})
+    )
+    large = semivc.model("cost ~ x", d, family="gamma", dispersion="~ f").fit()
+    theirs = smf.glm("cost ~ x", d, family=sm.Gamma(sm.links.Log())).fit()
+    assert plain.llf == pytest.approx(theirs.llf) and same.llf > plain.llf + 1
+    assert semivc.compare([plain, theirs, same]).llf.tolist() == pytest.approx([same.llf] * 3)
+    table = semivc.anova(plain, large)
+    assert table.llf.tolist() == pytest.approx([same.llf, large.llf])
+    assert table.statistic.iloc[1] == pytest.approx(2 * (large.llf - same.llf), abs=1e-5)
+
+
+def test_a_coefficient_that_runs_away_is_not_significant():
+    d = sample().assign(count=lambda d: np.where(d.f == "b", d["count"] + 1, d["count"]))
+    with pytest.warns(semivc.SemivcWarning, match=r"runs to nothing.*those of f\[T.b\]"):
+        res = semivc.model("count ~ x", d, groups="g", family="poisson", hurdle="~ f").fit()
+    part = res.parts["hurdle"]
+    assert part.pvalues["f[T.b]"] > 0.5 and part.bse["f[T.c]"] < 0.5
+
+
+def test_past_a_hurdle_a_curve_ends_with_the_positive_counts():
+    d = sample().assign(count=lambda d: d["count"] * (d.u < 0.7))
+    res = semivc.model("count ~ s(u)", d, family="poisson", hurdle="~ 1").fit()
+    assert res.band("Intercept").index.max() <= 0.7
+    with pytest.warns(semivc.SemivcWarning, match="rows with count other than 0 cover u"):
+        res.predict({"u": [0.9]}, which="count")
+
+
+def test_weights_that_would_change_no_interval_are_refused():
+    with pytest.raises(semivc.SemivcError, match="Leave out weights"):
+        fitted("hurdle").get_prediction(sample()[:2], weights=2)
+
+
+def test_the_average_variance_has_the_error_of_a_mean_of_squares():
+    d = sample(clusters=400)
+    res = semivc.model("y ~ cos(3 * u) + x", d, dispersion="~ I(z > 0) * I(u > 0.5)").fit()
+    cells = (res.resid**2).groupby([d.z > 0, d.u > 0.5])
+    expected = np.sqrt((cells.var() * cells.size()).sum()) / len(d)
+    assert res.tidy("variance").se.iloc[-1] == pytest.approx(expected, rel=0.02)

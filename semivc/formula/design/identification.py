@@ -333,8 +333,9 @@ def check_part(whole: Design, part: Design) -> None:
         )
 
 
-def check_positive_rows(design: Design) -> None:
-    """Past a hurdle, only the positive counts say anything of the mean's terms."""
+def check_positive_rows(design: Design, part: str) -> None:
+    """Past a hurdle, only the positive counts say anything of the mean's terms. Under inflation the
+    zeros say a little, but cannot keep a term finite."""
     rows = np.flatnonzero(design.endog)
     x, factors = design.x.take(rows), tuple(factor.take(rows) for factor in design.factors)
     try:
@@ -342,6 +343,7 @@ def check_positive_rows(design: Design) -> None:
     except DataError as error:
         cause = str(error).partition(". ")[0]
         raise DataError(
-            f"With hurdle=, the mean is fitted to the {len(rows)} positive counts alone. Among "
-            f"those: {cause}. Leave that term out of the mean, or merge rare levels."
+            f"With {part}=, the mean must be determined by the {len(rows)} positive counts alone. "
+            f"Among those: {cause}. Leave that term out of the mean, or merge the levels that have "
+            "only zeros with others."
         ) from None

@@ -141,13 +141,22 @@ def reaches(
 ) -> tuple[Reach, ...]:
     """Those that fall short of their domain. `values` are the variables, in the design's order."""
     found = []
+    # Past a hurdle, the zeros say nothing of the mean's curves.
+    positive = _Cell(design.endog > 0, {}, design.terms.response)
+    truncated = "hurdle" in design.family.parts
     for i, curves in enumerate(_each_domain(design, layout, values, kinds)):
         whole, cover = kind_of(curves.domain).regions(curves.points, curves.domain)
+        every = np.eye(len(layout.varying))[curves.own]
         if whole is not None:
-            found.append(Reach(i, "", np.eye(len(layout.varying))[curves.own], whole))
+            found.append(Reach(i, "", every, whole))
+        if truncated and (region := cover(positive.rows)):
+            found.append(Reach(i, str(positive), every, region))
         for cell in curves.cells:
-            if (region := cover(cell.rows)) and len(directions := curves.directions(cell)):
-                found.append(Reach(i, str(cell), directions, region))
+            own, words = cell.rows, str(cell)
+            if truncated and (own & positive.rows).any():
+                own, words = own & positive.rows, f"{cell} and {positive}"
+            if (region := cover(own)) and len(directions := curves.directions(cell)):
+                found.append(Reach(i, words, directions, region))
     return tuple(found)
 
 

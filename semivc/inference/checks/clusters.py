@@ -10,6 +10,7 @@ from semivc.errors import listing
 from semivc.inference.checks import Found, estimability
 from semivc.inference.errors.conventions import Bartlett
 from semivc.inference.record import Fit
+from semivc.likelihoods.part_scale import PartScale
 
 _FEW_CLUSTERS = 10
 
@@ -59,10 +60,13 @@ def constant_on_one_cluster(design: Design, options: Options, fit: Fit) -> Found
         reference, nan = "", ", or NaN" * bool(fit.remarks.errorless)
         if "Intercept" in blind and len(blind) > 1:
             reference = " If a factor's reference level is the rare one, merge it or use relevel()."
+        other = "absorb cluster dummies with fe(g)"
+        if design.terms.parts or isinstance(design.family, PartScale):
+            other = "merge rare levels"
         yield (
             f"The errors of {listing(blind, 4)} are too small{nan}: each rests on a single cluster "
             "or row, whose variance a sandwich cannot see. For these use cov_type='model', or "
-            f"absorb cluster dummies with fe(g).{reference}"
+            f"{other}.{reference}"
         )
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from semivc.core import linalg
 from semivc.core.design import Design
+from semivc.core.linalg import Array
 from semivc.core.options import Options
 from semivc.engine.parts import PartFit
 from semivc.inference.checks import Found
@@ -13,19 +14,28 @@ from semivc.inference.record import Fit
 
 # A predictor with a model-based error of 3 has an interval of five powers of ten. That is reported
 # if it holds for a tenth of the rows; and for any row, once the error is ten times as large.
-_VAGUE = 3.0
+_VAGUE, RUNAWAY = 3.0, 30.0
 # So few rows, whose variance is this many times below the rest's, hold the mean wherever they lie.
 _FEW_ROWS, _SMALLER = 10, 1e4
 
 
-def poorly_determined(name: str, whole: Design, work: PartFit) -> Found:
-    """A part that runs to a boundary, or that the rest of the model can stand in for."""
+def row_errors(work: PartFit) -> Array:
+    """The model-based error of each row's predictor."""
     rows, cov = work.matrix.sparse, work.solution.fitted_cov
-    parts = (rows[own].toarray() for own in linalg.chunks(whole.nobs, len(cov)))
-    se = np.sqrt(np.abs(np.concatenate([linalg.quadratic_rows(x, cov) for x in parts])))
-    if not (np.mean(vague := se > _VAGUE) > 0.1 or se.max() > 10 * _VAGUE):
+    parts = (rows[own].toarray() for own in linalg.chunks(rows.shape[0], len(cov)))
+    return np.sqrt(np.abs(np.concatenate([linalg.quadratic_rows(x, cov) for x in parts])))
+
+
+def poorly_determined(name: str, whole: Design, work: PartFit, se: Array) -> Found:
+    """A part that runs to a boundary, or that the rest of the model can stand in for."""
+    vague = se > (RUNAWAY if se.max() > RUNAWAY else _VAGUE)
+    if not (vague.mean() > 0.1 or se.max() > RUNAWAY):
         return
     where = "in every row" if vague.all() else f"in {vague.sum():,} rows"
+    design = work.part.design
+    alike = zip(design.terms.constant, design.x.constant.T)
+    for term in (term for term, x in alike if not vague.all() and np.array_equal(x != 0, vague)):
+        where += f" (those of {term})"
     remedy = f"Leave out {name}=" if vague.all() else f"Give {name}= fewer terms"
     level, zeros = np.median(work.linear.eta[vague]), name != "dispersion"
     if zeros and level > _VAGUE:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from semivc.core.linalg import Array
 from semivc.reports.figures import canvas
 from semivc.reports.figures.predictions import finish, points
 
@@ -23,14 +24,21 @@ class Chart:
     title: str
 
 
+def _rising(values: Array) -> Array:
+    """The nearest values that never fall, by the max-min formula for a few of them."""
+    places = range(len(values))
+    means = [[values[a : b + 1].mean() if a <= b else np.nan for b in places] for a in places]
+    return np.array([np.array(means)[: k + 1, k:].min(axis=1).max() for k in places])
+
+
 def _name_curves(panel: Any, curves: pd.DataFrame) -> None:
     """Write each centile beside the end of its curve, pushed apart where they would collide."""
     if (known := curves.dropna()).empty:
         return
     ends, room = known.iloc[-1].to_numpy(), 0.045 * np.ptp(panel.get_ylim())
     steps = room * np.arange(len(ends))
-    heights = np.maximum.accumulate(ends - steps) + steps
-    for level, height in zip(curves, heights - (heights - ends).mean()):
+    # The nearest heights that keep that room are an isotonic regression.
+    for level, height in zip(curves, _rising(ends - steps) + steps):
         place = {"xycoords": ("axes fraction", "data"), "annotation_clip": False}
         panel.annotate(f"{level:g}", (1.01, height), va="center", fontsize=8, **place)
 

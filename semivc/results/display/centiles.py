@@ -82,6 +82,6 @@ def charts(fitted: Fitted, x: Any, centiles: Any, by: Any, at: Any) -> tuple[lis
         title = f"{name} = {group.name}" if names else ""
         frame = pd.DataFrame(values, axis, levels)
         found.append(Chart(frame, observed[group.shown], fitted.terms.response, title))
-    whose = " of a new cluster" * bool(fitted.terms.factors)
-    note = f"Fitted centiles of a new row{whose}{lines.held(names)}."
+    whose = "in a new cluster" if fitted.terms.factors else "of a new row"
+    note = f"Fitted centiles {whose}{lines.held(names)}."
     return found, note + " Rows are scaled to one exposure or offset." * moved

@@ -153,7 +153,8 @@ class Summaries:
         part : {"params", "curves", "tests", "variance", "family", "factors"}
             The parameters; the curves with pointwise (``lower``, ``upper``) and simultaneous
             (``band_lower``, ``band_upper``) limits; each curve's range, edf and tests; the
-            variance components; theta or the thresholds; or the grouping factors.
+            variance components; theta or the thresholds; or the grouping factors. A further
+            predictor has its own, as ``parts["dispersion"].tidy()``.
         alpha : float
             One minus the coverage of the limits.
         exponentiate : bool

@@ -241,11 +241,23 @@ def _notes(
             if name in kept and centred and terms.index[domain] in at:
                 notes.append("A curve whose level belongs to another term averages zero.")
         notes += res._delegates.events.notes()
-        for title, part in res.parts.items():
-            notes.append(f"{title.capitalize()}: the {predictor_scale(part._state)}.")
         if set(terms.single) & set(kept):
             notes.append("The coefficients of a single index have unit length.")
     return list(dict.fromkeys(notes))
+
+
+def _part_notes(models: Mapping[Any, Results]) -> list[str]:
+    """What each part's rows are on the scale of, and in which models if they differ."""
+    scales: dict[str, dict[str, list[str]]] = {}
+    for name, res in models.items():
+        for title, part in res.parts.items():
+            own = scales.setdefault(title.capitalize(), {})
+            own.setdefault(predictor_scale(part._state), []).append(str(name))
+    return [
+        f"{title}{' in ' + ', '.join(names) if len(own) > 1 else ''}: the {scale}."
+        for title, own in scales.items()
+        for scale, names in own.items()
+    ]
 
 
 def _warnings(models: Mapping[Any, Results]) -> list[str]:
@@ -357,7 +369,7 @@ def table(
     order = list(dict.fromkeys(map(label, wanted)))
     levels = sorted(stars, reverse=True)
     ours = {name: res for name, res in models.items() if isinstance(res, Results)}
-    said = _notes(list(ours.values()), kept, at, levels) + _warnings(ours)
+    said = _notes(list(ours.values()), kept, at, levels) + _part_notes(ours) + _warnings(ours)
     entries = (entry for column in columns.values() for entry in column.coefficients.values())
     if any(isinstance(entry, Estimate) and entry.curve for entry in entries):
         said.insert(1, "A curve's mean is over all the rows, and its stars allow for smoothing.")

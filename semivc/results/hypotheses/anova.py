@@ -19,13 +19,18 @@ from semivc.inference.record import Outcome
 from semivc.inference.tests import shape_test
 from semivc.reports.text import freedom
 from semivc.results.hypotheses import likelihoods, nesting, structures
-from semivc.results.hypotheses.comparison import data_difference, named_results
+from semivc.results.hypotheses.comparison import data_difference, mixes_scales, named_results
 from semivc.results.hypotheses.likelihoods import Maximum
 from semivc.results.hypotheses.linear import Coefficients, checked
 from semivc.results.hypotheses.nesting import NotNested, Restriction
 from semivc.results.hypotheses.parts import PartChange, added_inflation, part_changes
 from semivc.results.hypotheses.table import AnovaTable
 from semivc.results.results import Results
+
+_NO_INFLATION = (
+    "a model without extra zeros is on the boundary of one with them, so the p-value is from a "
+    "mixture of chi-squares, and is approximate if the inflation has covariates"
+)
 
 
 class _Model:
@@ -42,12 +47,14 @@ class _Model:
         changes = {"integration": "laplace"} if self.laplace and _nodes(self.res) > 1 else {}
         return Maximum.of(self.fitted, self.restricted, **changes)
 
-    def row(self) -> list[float]:
+    def row(self, best_scale: bool) -> list[float]:
         """The count of parameters, the likelihood, AIC and BIC."""
         fit = self.fitted.fit
         try:
             fit = fit if self.unfit else self.maximum.fit
             llf = self.maximum.llf if self.restricted else fit.statistics.llf
+            if best_scale and not self.unfit:
+                llf += self.maximum.shortfall
         except DataError:  # A test that needs the refit has been refused already.
             llf = np.nan
         llf = np.nan if self.fitted.no_likelihood() else llf
@@ -174,6 +181,8 @@ class _Pair:
             words += f", with the p-value of its F test on {free} and {freedom(found.df_denom)} df"
         if self.absorbed:
             words += ", which takes the rows to be independent"
+        if added_inflation(small.fitted, large.fitted)[1]:
+            return found, f"{words}; {_NO_INFLATION}"
         return found, words + (f"; {likelihoods.BOUNDARY}" if self.bounded else "")
 
 
@@ -298,7 +307,8 @@ def anova(*fits: Any, reml: bool = False, progress: bool | None = None) -> Anova
                 warn(said[-1])
             tests.append([found.statistic, found.df_num, found.pvalue])
             bar.update()
-    rows = [model.row() + test for model, test in zip(models, tests)]
+    best_scale = mixes_scales([model.res for model in models])
+    rows = [model.row(best_scale) + test for model, test in zip(models, tests)]
     columns = ["df", "llf", "aic", "bic", "statistic", "df_diff", "pvalue"]
     frame = pd.DataFrame(rows, [model.name for model in models], columns, dtype=float)
     cautions = [

@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import optimize, stats
 
 from semivc.errors import SemivcError, warn
 from semivc.formula.outline import Fingerprint
+from semivc.results.hypotheses.likelihoods import gain_at_best_scale, has_pearson_scale
 from semivc.results.results import Results
 
 _DISCRETE = {"Binomial", "Poisson", "NegativeBinomial", "DiscreteModel", "OrderedModel"}
@@ -66,21 +68,36 @@ def _not_counts(response: Fingerprint | None, binomial: bool) -> str:
     return "its response is not a whole count, so it has only a quasi-likelihood"
 
 
-def _ours(res: Results) -> _Likelihood:
+def mixes_scales(results: Collection[Any]) -> bool:
+    """Whether some non-Gaussian fit maximises its likelihood in the dispersion too. Those that take
+    Pearson's must then do the same, or that alone would count as a gain."""
+    ours = (res._delegates.fitted for res in results if isinstance(res, Results))
+    return any(
+        own.state.family.has_scale and not own.state.family.linear and own.fit.variances.nuisance
+        for own in ours
+    )
+
+
+def _ours(res: Results, best_scale: bool = False) -> _Likelihood:
     fitted, words = res._delegates.fitted, res._delegates.description
     fit, family, response = fitted.fit, fitted.state.family, fitted.fingerprint
     side = (family.censoring or "right") if fitted.outline.censored else ""
     fault = fitted.no_likelihood()
     if family.support.discrete and not fault:
         fault = _not_counts(response, family.takes_trials)
-    found = fit.statistics
+    found, llf = fit.statistics, fit.statistics.llf
+    if best_scale and has_pearson_scale(fit, family) and not fault:
+        if sample := fitted.state.sample:
+            llf += gain_at_best_scale(fit, sample.design)
+        else:
+            fault = "its data was removed, so its likelihood cannot be maximised in the dispersion"
     method = fit.procedure.method if fit.curves else fit.procedure.description
-    row = (method, found.nobs, found.edf, fit.variances.scale, found.llf, words.n_params)
+    row = (method, found.nobs, found.edf, fit.variances.scale, llf, words.n_params)
     warnings = " ".join(fit.remarks.cautions)
     return _Likelihood(*row, response, family.support.discrete, side, fault, warnings)
 
 
-def _theirs(res: Any) -> _Likelihood:
+def _theirs(res: Any, best_scale: bool) -> _Likelihood:
     """A statsmodels result, with its parameters counted as ours are."""
     model = res.model
     kinds = _lineage(model) | _lineage(getattr(model, "family", None))
@@ -120,6 +137,9 @@ def _theirs(res: Any) -> _Likelihood:
         fault = "it has frequency weights, so its likelihood is of more rows"
     elif not kinds & _FULL or "GLSAR" in kinds:
         fault = f"a {type(model).__name__} is not known to give the response's full likelihood"
+    elif best_scale and "GLM" in kinds and not discrete and model.endog is not None:
+        at, start = partial(model.loglike, res.params), np.log(scale)
+        llf = -optimize.minimize_scalar(lambda log: -at(np.exp(log)), (start - 0.1, start)).fun
     method = type(model).__name__
     return _Likelihood(method, nobs, edf, scale, llf, count, response, discrete, fault=fault)
 
@@ -166,7 +186,9 @@ def compare(results: Mapping[str, Any] | Sequence[Any]) -> pd.DataFrame:
     """Compare fitted models by size, likelihood and information criteria.
 
     Every model's criteria count the mean's effective degrees of freedom and the parameters of
-    the covariance and the family, but not the scale, whatever its own package counts.
+    the covariance and the family, but not the scale, whatever its own package counts. A gamma
+    GLM's own ``llf`` is at Pearson's dispersion. Beside a fit that estimates that by maximum
+    likelihood, as one with a bar or ``dispersion=`` does, it is given at its maximum too.
 
     Parameters
     ----------
@@ -181,9 +203,11 @@ def compare(results: Mapping[str, Any] | Sequence[Any]) -> pd.DataFrame:
         all are full likelihoods of the same data, and all densities or all probabilities.
         If any fit gave warnings, a last column, ``warnings``, repeats them.
     """
+    named = named_results(results, "compare")
+    best_scale = mixes_scales(named.values())
     models = {
-        name: _ours(res) if isinstance(res, Results) else _theirs(res)
-        for name, res in named_results(results, "compare").items()
+        name: (_ours if isinstance(res, Results) else _theirs)(res, best_scale)
+        for name, res in named.items()
     }
     frame = pd.DataFrame(list(models.values()), index=list(models))
     count, frame = frame["count"], frame[["method", "nobs", "edf", "scale", "llf"]]

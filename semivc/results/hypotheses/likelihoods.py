@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import special
+from scipy import optimize, special
 
 from semivc import procedures
 from semivc.core.design import Design
+from semivc.core.families import Family
 from semivc.core.options import Options
 from semivc.errors import DataError, EstimationError
 from semivc.inference.curves import Smoothness
@@ -76,13 +78,33 @@ def ignores_clusters(fitted: Fitted) -> str:
     return f"its likelihood ignores the clusters of {terms.group}, which its errors allow for"
 
 
+def has_pearson_scale(fit: Fit, family: Family) -> bool:
+    """Whether `llf` is taken at Pearson's dispersion, as in statsmodels, and not at the best."""
+    return family.has_scale and not (family.linear or fit.variances.nuisance)
+
+
+def _at_scale(fit: Fit, design: Design | None, scale: float) -> float:
+    if design is None or fit.rows is None:
+        raise DataError("The data was removed from a result, and its deviance needs it. Refit it.")
+    return float(design.family.loglike(design.endog, fit.rows.eta, design.weights, scale).sum())
+
+
+def gain_at_best_scale(fit: Fit, design: Design | None) -> float:
+    """What such a likelihood lacks of its maximum."""
+    start = np.log(scale := fit.variances.scale)
+    found = optimize.minimize_scalar(
+        lambda log: -_at_scale(fit, design, np.exp(log)), (start - 0.1, start)
+    )
+    return float(-found.fun - _at_scale(fit, design, scale))
+
+
 @dataclass(frozen=True)
 class Maximum:
     """A fit by maximum likelihood, or by REML if `restricted`, and its design if that is kept."""
 
     fit: Fit
     design: Design | None
-    gaussian: bool
+    family: Family
     restricted: bool = False
 
     @classmethod
@@ -99,22 +121,22 @@ class Maximum:
             )
         if changes and sample:
             fit = refit(fitted, sample.design, replace(options_of(fitted), **changes))
-        return cls(fit, sample.design if sample else None, gaussian, restricted)
+        return cls(fit, sample.design if sample else None, fitted.state.family, restricted)
+
+    @cached_property
+    def shortfall(self) -> float:
+        """How far the fit's own `llf` is below the maximum."""
+        pearson = has_pearson_scale(self.fit, self.family)
+        return gain_at_best_scale(self.fit, self.design) if pearson else 0.0
 
     @property
     def llf(self) -> float:
         """The likelihood that ratios are taken of."""
-        return marginal_loglike(self.fit, self.gaussian, self.restricted)
+        return marginal_loglike(self.fit, self.family.linear, self.restricted) + self.shortfall
 
     def at_scale(self, scale: float) -> float:
         """The likelihood of independent rows at a given dispersion."""
-        if (design := self.design) is None or self.fit.rows is None:
-            raise DataError(
-                "The data was removed from a result, and its deviance needs it. Refit it."
-            )
-        return float(
-            design.family.loglike(design.endog, self.fit.rows.eta, design.weights, scale).sum()
-        )
+        return _at_scale(self.fit, self.design, scale)
 
 
 def ratio_test(small: Maximum, large: Maximum, free: int, bounded: int, scaled: bool) -> Outcome:
@@ -128,7 +150,7 @@ def ratio_test(small: Maximum, large: Maximum, free: int, bounded: int, scaled: 
             "A fit did not reach its maximum. Raise maxiter, or simplify the model."
         )
     statistics, scale = large.fit.statistics, large.fit.variances.scale
-    if scaled and not large.gaussian:
+    if scaled and not large.family.linear:
         gain = 2 * (large.at_scale(scale) - small.at_scale(scale))
     else:
         gain = 2 * (large.llf - small.llf)
@@ -141,7 +163,7 @@ def ratio_test(small: Maximum, large: Maximum, free: int, bounded: int, scaled: 
     gain, df = max(gain, 0.0), statistics.df_resid
     if not scaled:
         return Outcome(gain, mixture_pvalue(gain, free, bounded), free + bounded)
-    f = df * np.expm1(gain / statistics.nobs) / free if large.gaussian else gain / free
+    f = df * np.expm1(gain / statistics.nobs) / free if large.family.linear else gain / free
     return Outcome(gain, float(special.fdtrc(free, df, f)), free, df)
 
 

@@ -118,6 +118,8 @@ class TermTests:
     def _meanings(self, hypotheses: TermHypotheses, kind: int) -> Iterator[str]:
         """What the rows test, where that is not plain."""
         yield f"Wald tests with {self.fitted.errors_name()} errors."
+        for name in self.fitted.fit.parts:
+            yield f"For the terms of {name}=, use parts[{name!r}].anova()."
         if self.fitted.fit.curves:
             yield _CURVES
         inner = [term for term in hypotheses.terms if hypotheses.relatives(term)]
@@ -154,7 +156,7 @@ class TermTests:
             varies = initial_covariance(design).n_params or design.terms.parts
             reml = restricted if gaussian and varies else None
             fit = likelihoods.refit(fitted, design, replace(options, reml=reml))
-            small = Maximum(fit, design, gaussian, restricted)
+            small = Maximum(fit, design, fitted.state.family, restricted)
             return likelihoods.ratio_test(
                 small, whole(restricted), free, bounded, likelihoods.is_scaled(fitted)
             )

@@ -210,4 +210,6 @@ class MarginalEffects:
         frame = pd.DataFrame(self.conf_int(alpha), index=names, columns=["lower", "upper"])
         xlabel = f"{self._heading} and {canvas.percent(alpha)} interval"
         figure = intervals.draw(frame.assign(estimate=self.margeff), ax, xlabel)
+        if notes:
+            canvas.footnote(figure.axes[0] if ax is None else np.ravel(ax)[0], self.notes[0], 70)
         return caveats.marked(figure, ax, cautions)

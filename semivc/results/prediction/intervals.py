@@ -90,7 +90,12 @@ class Prediction:
         self._fixed_df = fit.uncertainty.prediction_df if request.fitted.use_t else np.inf
         self._rows, self._spread = rows, None
         if self._centiled and not self._why_unknown:
-            sample = state.sample
+            if weights is not None and not family.has_scale:
+                raise SemivcError(
+                    f"In the {family.name} family a weight counts rows, and changes no row's "
+                    "distribution. Leave out weights."
+                )
+            sample = state.sample if family.has_scale else None
             if weights is None and request.given is None and sample and not sample.design.sampling:
                 weights = sample.in_input_order(sample.design.weights)
             precisions = _precisions(rows, weights)
@@ -155,8 +160,8 @@ class Prediction:
         -------
         DataFrame
             ``mean``, ``mean_se``, ``mean_ci_lower`` and ``mean_ci_upper``; for a Gaussian
-            response also ``obs_ci_lower`` and ``obs_ci_upper``. An ordinal response has a row
-            for each category of each row.
+            response also ``obs_ci_lower`` and ``obs_ci_upper``, which are for the latent value if
+            it is censored. An ordinal response has a row for each category of each row.
         """
         return self._frame(alpha, obs=True)
 
