@@ -25,6 +25,7 @@ from benchmarks import (
     shapes,
     smooths,
     spread,
+    survival,
 )
 from benchmarks.report import Study
 
@@ -51,6 +52,7 @@ STUDIES = {
     "shapes": shapes,
     "smooths": smooths,
     "spread": spread,
+    "survival": survival,
 }
 
 if __name__ == "__main__":

@@ -23,3 +23,5 @@ keep(data.frame(year = floor(c(time(belts)) + 1e-6), month = c(cycle(belts)), be
 data(meuse, package = "sp")
 keep(meuse[c("x", "y", "zinc", "lead", "elev", "dist", "ffreq")], "meuse")
 keep(MASS::mcycle, "motorcycle")
+keep(survival::veteran, "veteran")
+keep(survival::cgd[c("id", "center", "treat", "sex", "age", "inherit", "tstart", "tstop", "status")], "cgd")

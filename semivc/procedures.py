@@ -85,6 +85,7 @@ def _beyond_kernels(design: Design) -> str | None:
     """What the kernel and the papers' estimators cannot serve."""
     domains = design.terms.domains
     features = {
+        "Cox's model": design.survival is not None,
         "surfaces": any(len(domain.columns) > 1 for domain in domains),
         "cyclic curves": any(domain.period for domain in domains),
         "knots= in a term": any(domain.knots for domain in domains),
@@ -187,6 +188,21 @@ def _check_likelihood(design: Design, options: Options) -> None:
         )
 
 
+def _check_hazards(options: Options) -> None:
+    """Refuse the options that a partial likelihood has no use for."""
+    refused = {
+        "scale=": options.scale is not None,
+        "reml=": options.reml is not None,
+        "cov_type='HAC'": options.cov_type == "HAC",
+        f"integration={options.integration!r}": options.integration not in ("auto", "laplace", 1),
+    }
+    for name in (name for name, given in refused.items() if given):
+        raise SemivcError(
+            f"{name} does not apply to Cox's model, which maximises a partial likelihood, with any "
+            "frailties integrated out by Laplace's approximation. Leave it out."
+        )
+
+
 def _check_reml(design: Design, options: Options) -> None:
     """Refuse a choice between REML and maximum likelihood where the fit does not have it."""
     if options.reml is None:
@@ -218,6 +234,8 @@ def prepared(design: Design, options: Options) -> Design:
     A censored response is transformed where its likelihood cannot be used.
     """
     resolve_method(design, options)
+    if design.survival:
+        _check_hazards(options)
     _check_errors(design, options.cov_type)
     _check_likelihood(design, options)
     if design.observed is not None and design.observed.all() and not design.terms.parts:
@@ -291,9 +309,10 @@ def _labelled(fit: Fit, given: Design, design: Design, options: Options) -> Fit:
         stand_in = "quasi-likelihood" if pql else "the transformation"
         notes.append(f"A model with {reason} has no full likelihood, so {stand_in} stands in.")
     working = not family.linear and reason in ("cov_struct=", "scale=")
+    own = "Laplace" if design.survival and design.terms.random else fit.procedure.integration
     procedure = replace(
         fit.procedure,
-        integration="PQL" if pql else fit.procedure.integration,
+        integration="PQL" if pql else own,
         quasi=transformed or pql or working or not family.exact_likelihood,
         options=options,
     )

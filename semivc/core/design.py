@@ -19,13 +19,15 @@ class Domain:
     """What a set of curves varies over: one column of `Covariates.index`, or two for a surface.
 
     `period` makes the curves cyclic, and `size` fixes their number of basis functions. That
-    follows from the interior `knots`, if those are given.
+    follows from the interior `knots`, if those are given. A `follow_up` index is the time of a
+    hazard, through which every row passes. Its column holds the last event's that the row saw.
     """
 
     columns: tuple[int, ...]
     period: float | None = None
     size: int | None = None
     knots: tuple[float, ...] = ()
+    follow_up: bool = False
 
     def points(self, index: Array) -> Array:
         """Each row's place: an (n,) array for a curve, and (n, 2) for a surface."""
@@ -119,6 +121,11 @@ class Terms:
         return tuple(j for j, i in enumerate(self.curve_index) if i == len(self.given_domains))
 
     @property
+    def over_follow_up(self) -> tuple[int, ...]:
+        """The curves that vary with the time of a hazard."""
+        return tuple(j for j, i in enumerate(self.curve_index) if self.domains[i].follow_up)
+
+    @property
     def link_alone(self) -> bool:
         """Whether the only curve is a single index's link, as in the classical model."""
         return bool(self.single) and self.varying == ("link",)
@@ -195,6 +202,24 @@ class Instruments:
 
 
 @dataclass(frozen=True)
+class Survival:
+    """What makes a response a time to an event.
+
+    A row is at risk after its `entry`, or from the start, until the response. It is compared only
+    with those of its stratum. `event` is False if it was censored then.
+    """
+
+    event: Array
+    strata: Grouping
+    entry: Array | None = None
+
+    def take(self, rows: Array | slice) -> Survival:
+        """The same for some of the rows."""
+        entry = None if self.entry is None else self.entry[rows]
+        return Survival(self.event[rows], self.strata.take(rows), entry)
+
+
+@dataclass(frozen=True)
 class Design:
     """What an estimator sees. Rows are sorted as `groupings.arrange` sorts them.
 
@@ -217,6 +242,7 @@ class Design:
         A survey's.
     sampled : (n,) array, optional
         How many units a survey drew in each row's stratum, with those that have no rows here.
+    survival : Survival, optional
     """
 
     terms: Terms
@@ -235,6 +261,7 @@ class Design:
     instruments: Instruments | None = None
     strata: Grouping | None = None
     sampled: Array | None = None
+    survival: Survival | None = None
 
     @property
     def one_level(self) -> bool:

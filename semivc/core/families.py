@@ -105,6 +105,7 @@ class Family(ABC):
     bounds: tuple[float, float] = (-np.inf, np.inf)
     rows: Mapping[str, Array] = MappingProxyType({})
     limit: str | None = None
+    level_holder: ClassVar[str] = "the thresholds"
     signed_curvature: ClassVar[bool] = False
 
     # The density.
@@ -154,7 +155,7 @@ class Family(ABC):
 
     @property
     def carries_level(self) -> bool:
-        """Whether the parameters are thresholds, which take the place of an intercept."""
+        """Whether its `level_holder` takes the place of an intercept."""
         return False
 
     def at(self, parameters: Array) -> Family:

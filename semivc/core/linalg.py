@@ -118,7 +118,7 @@ def times(x: Array, weights: Array) -> Array:
 
 def batch_product(matrices: Array, matrix: Array) -> Array:
     """Each matrix of a batch times one matrix, as a single BLAS call."""
-    rows = matrices.reshape(-1, len(matrix))
+    rows = matrices.reshape(len(matrices) * matrices.shape[1], len(matrix))
     # A batch of a wide matrix touches few of its columns.
     if min(matrix.shape) > 200 and (live := rows.any(axis=0)).mean() < 0.6:
         rows, matrix = rows[:, live], matrix[live]

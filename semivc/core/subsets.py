@@ -36,6 +36,7 @@ def _sorted(design: Design, rows: Array, blocks: Grouping) -> Design:
         observed=None if design.observed is None else design.observed[order],
         strata=design.strata and design.strata.take(order),
         sampled=None if design.sampled is None else design.sampled[order],
+        survival=design.survival and design.survival.take(order),
         instruments=tools
         and replace(tools, excluded=tools.excluded[order], rests=tools.rests[order]),
     )

@@ -125,6 +125,18 @@ _CREDITS = {
         "mcycle in the R package MASS 7.3-58",
         _R,
     ),
+    "veteran": (
+        "Days of survival of 137 men with lung cancer, in a trial of two treatments",
+        "Kalbfleisch and Prentice (1980)",
+        "veteran in the R package survival 3.5-3",
+        "LGPL (>= 2)",
+    ),
+    "cgd": (
+        "Serious infections of 128 patients with chronic granulomatous disease, in a trial",
+        "Fleming and Harrington (1991)",
+        "cgd in the R package survival 3.5-3",
+        "LGPL (>= 2)",
+    ),
     "castle": (
         "Log homicide rates of 50 states, 2000 to 2010, as some widened the right to self-defence",
         "Cheng and Hoekstra (2013), from the FBI's Uniform Crime Reports",
@@ -140,10 +152,10 @@ def load(name: str) -> pd.DataFrame:
     Parameters
     ----------
     name : str
-        ``"card"``, ``"carrots"``, ``"castle"``, ``"cd4"``, ``"contraception"``, ``"maths"``,
-        ``"melanoma"``, ``"meuse"``, ``"milk"``, ``"motorcycle"``, ``"mroz"``, ``"no2"``,
-        ``"poverty"``, ``"retinopathy"``, ``"schools"``, ``"seatbelts"``, ``"shaking"``,
-        ``"soybean"``, ``"ticks"`` or ``"wagepan"``.
+        ``"card"``, ``"carrots"``, ``"castle"``, ``"cd4"``, ``"cgd"``, ``"contraception"``,
+        ``"maths"``, ``"melanoma"``, ``"meuse"``, ``"milk"``, ``"motorcycle"``, ``"mroz"``,
+        ``"no2"``, ``"poverty"``, ``"retinopathy"``, ``"schools"``, ``"seatbelts"``, ``"shaking"``,
+        ``"soybean"``, ``"ticks"``, ``"veteran"`` or ``"wagepan"``.
 
     Returns
     -------

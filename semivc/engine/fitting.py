@@ -10,6 +10,7 @@ from semivc.core.design import Covariates, Design
 from semivc.core.linalg import Array
 from semivc.core.options import Options
 from semivc.engine import iteration, variance
+from semivc.engine.hazards import fitting as hazards
 from semivc.engine.instruments import two_stage
 from semivc.engine.marginal import fitting as marginal
 from semivc.engine.parts import Part, PartFit, PartModel
@@ -66,6 +67,8 @@ def converge(
     """
     if isinstance(start, PartModel):
         return start.again(matrix, solver)
+    if design.survival:
+        return hazards.climb(design, options, matrix, solver, start)
     if design.instruments:
         return two_stage(design, options, matrix, solver)
     if integrated(design, options):

@@ -3,12 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
+from semivc.core import linalg
 from semivc.core.clusters import Block, Clusters
 from semivc.core.linalg import Array, transpose
+
+# A direction with less leverage than this needs no correction.
+_RIDGE = 1e-9
 
 
 @dataclass(frozen=True)
@@ -49,6 +54,15 @@ class Linearisation:
     bread: Array | None = None
     kurtosis: float = 0.0
 
+    def residuals(self, block: Block, x: Array) -> Array:
+        """Those of a block, whose rows are `x`."""
+        return block.take(self.resid)
+
+    def in_order(self, order: Array) -> Linearisation:
+        """With what it holds for each row in another order."""
+        nuisance = self.nuisance and (self.nuisance[0][order], self.nuisance[1])
+        return replace(self, resid=self.resid[order], nuisance=nuisance)
+
     def scores(self, block: Block, x: Array, r: Array) -> Array:
         """The (count, P) scores of a block's clusters, from their rows and residuals."""
         scores = (transpose(r) @ x)[:, 0]
@@ -58,13 +72,45 @@ class Linearisation:
 
     def all_scores(self) -> Array:
         """Every cluster's."""
-        blocks = self.clusters.blocks(len(self.gram))
-        return np.concatenate([self.scores(b, self.rows(b), b.take(self.resid)) for b in blocks])
+        blocks = ((block, self.rows(block)) for block in self.clusters.blocks(len(self.gram)))
+        return np.concatenate([self.scores(b, x, self.residuals(b, x)) for b, x in blocks])
 
     @property
     def edf(self) -> float:
         """The degrees of freedom that the residuals have lost."""
         return float((self.fitted_cov * self.gram).sum())
+
+
+@dataclass(frozen=True)
+class ScoredLinearisation(Linearisation):
+    """For a likelihood whose (n, P) `row_scores` are not rows times residuals.
+
+    Its residuals are those that come nearest to giving each cluster's score. They serve only to
+    correct that for leverage: whatever is done to them is added to it.
+    """
+
+    row_scores: Array = field(kw_only=True)
+
+    @cached_property
+    def _unit(self) -> Array:
+        return linalg.root(self.fitted_cov) if len(self.gram) else self.gram
+
+    def residuals(self, block: Block, x: Array) -> Array:
+        y = linalg.batch_product(x, self._unit)
+        target = (block.take(self.row_scores).sum(axis=1) @ self._unit)[:, :, None]
+        size, width = y.shape[1:]
+        if size == 1:
+            return y @ target / (y @ transpose(y) + _RIDGE)
+        if size <= width:
+            return np.linalg.solve(y @ transpose(y) + _RIDGE * np.eye(size), y @ target)
+        return y @ np.linalg.solve(transpose(y) @ y + _RIDGE * np.eye(width), target)
+
+    def in_order(self, order: Array) -> Linearisation:
+        return replace(self, resid=self.resid[order], row_scores=self.row_scores[order])
+
+    def scores(self, block: Block, x: Array, r: Array) -> Array:
+        change = transpose(r - self.residuals(block, x)) @ x
+        return block.take(self.row_scores).sum(axis=1) + change[:, 0]
 
 
 @dataclass(frozen=True)

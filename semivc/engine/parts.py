@@ -155,11 +155,8 @@ class Quadratic:
         response = eta - part.design.x.offset + self.scores / weights
         covariance = Independence(part.design.clusters)
         linear = WorkingModel(response, np.sqrt(weights), linalg.ones(nobs), eta, covariance)
-        # The straight lines are set aside, or a far origin would cancel in the solver's sums.
-        base = Prior.flat(part.solver.lines).cov(gram) @ (gram @ self.coef)
-        score = self.gradient + gram @ (rest := self.coef - base)
-        spare = nobs + 100 * self.gradient @ linalg.pseudo_inverse(gram) @ self.gradient
-        normal = NormalEquations(gram, score, rest @ (score + self.gradient) + spare, nobs, 1.0)
+        lines = part.solver.lines
+        normal, base = NormalEquations.about(self.coef, self.gradient, gram, lines, nobs)
         try:
             solution = part.solver(normal, linear)
         except np.linalg.LinAlgError:

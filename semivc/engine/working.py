@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 
 # Leaving a leverage of this size uncorrected moves no standard error by more than 1%. With fewer
 # clusters than this, correcting them all takes no time worth saving.
-_NEGLIGIBLE, MANY_CLUSTERS = 0.02, 5000
+NEGLIGIBLE, MANY_CLUSTERS = 0.02, 5000
 
 
 @dataclass(frozen=True)
@@ -40,6 +40,19 @@ class NormalEquations:
     total: float
     df: float
     scale: float | None
+
+    @classmethod
+    def about(
+        cls, coef: Array, gradient: Array, information: Array, lines: Array, nobs: int
+    ) -> tuple[NormalEquations, Array]:
+        """Those of a log-likelihood's quadratic approximation, less a base; and that base.
+
+        It is the straight `lines`' part, as a far origin would cancel in the solver's sums.
+        """
+        empty = cls(information, information @ coef, 0.0, nobs, 1.0)
+        score = gradient + information @ (rest := coef - (base := empty.within(lines)))
+        spare = nobs + 100 * gradient @ linalg.pseudo_inverse(information) @ gradient
+        return replace(empty, score=score, total=rest @ (score + gradient) + spare), base
 
     def within(self, columns: Array) -> Array:
         """The least-squares coefficients, among combinations of these."""
@@ -191,6 +204,10 @@ class WorkingFit:
         """The predictor with the clusters' effects: drawn from their posterior, if there is one."""
         return self.linear.eta
 
+    def curve_scores(self, design: Design, curve: int) -> Array | None:
+        """Each row's score for a curve's value there, unless that follows from `resid`."""
+        return None
+
     def resistance(self, step: Array) -> float:
         """What the squared length of a step gains if the parameters are held, and do not follow."""
         return 0.0
@@ -239,7 +256,7 @@ class WorkingFit:
             return None
         bounds = (f(self.solution.fitted_cov) for f in (matrix.quadratic_ceiling, matrix.quadratic))
         weighted = (linalg.times(linalg.times(bound, root), root) for bound in bounds)
-        if all(clusters.sum(bound).max() > _NEGLIGIBLE for bound in weighted):
+        if all(clusters.sum(bound).max() > NEGLIGIBLE for bound in weighted):
             return None
         return covariance.cluster_scores(Columns(matrix, root), self.resid, self.white_resid)
 

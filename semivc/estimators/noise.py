@@ -2,19 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from semivc.core import linalg
 from semivc.core.design import Design
-from semivc.core.groupings import Grouping, arrange
+from semivc.core.groupings import Grouping
 from semivc.core.linalg import Array
 from semivc.core.options import Options
 from semivc.engine.fitting import dispersion, refit
+from semivc.engine.linearisation import Linearisation
 from semivc.engine.penalty.penalised import penalised
 from semivc.engine.working import WorkingFit
+from semivc.inference.errors.clustering import regrouped
 from semivc.inference.errors.sandwich import EXACT_CLUSTERS, deleted_residuals
 
 # Single rows keep the model's dispersion unless the noise is this many times as large.
@@ -35,21 +37,22 @@ def _alone(design: Design) -> bool:
     return design.clusters.sizes[-1] == 1 and not design.sampling and design.second_way is None
 
 
-def _blocks(
-    design: Design, work: WorkingFit, grouping: Grouping | None
-) -> Iterator[tuple[Array, Array, Array | slice]]:
-    """The whitened rows and residuals of the design's clusters, or of another grouping's; and
-    which rows those are."""
-    width, clusters = work.matrix.width, design.clusters
+def _regression(design: Design, work: WorkingFit, grouping: Grouping | None) -> Linearisation:
+    """The whitened rows and residuals, in the design's clusters or in another grouping's."""
+    solution, others = work.solution, work.coupling.scores
+    if others is not None or design.survival:
+        model = work.linearisation(design)
+    else:
+        arrays = work.white_rows, work.white_resid, work.normal.gram, solution.bread
+        model = Linearisation(design.clusters, *arrays)
     if grouping is None:
-        for block in clusters.blocks(width):
-            yield work.white_rows(block), block.take(work.white_resid), block.rows
-        return
-    x = np.concatenate([work.white_rows(b).reshape(-1, width) for b in clusters.blocks(width)])
-    found = arrange(grouping, [], None)
-    for block in found.clusters.blocks(width):
-        rows = found.order[block.rows]
-        yield block.fold(x[rows]), block.fold(work.white_resid[rows, None]), rows
+        return model
+    return regrouped(model, _all_rows(model), model.resid, grouping)[0]
+
+
+def _all_rows(model: Linearisation) -> Array:
+    width = len(model.gram)
+    return np.concatenate([model.rows(b).reshape(-1, width) for b in model.clusters.blocks(width)])
 
 
 def _observed(design: Design, work: WorkingFit, grouping: Grouping | None) -> float:
@@ -61,14 +64,11 @@ def _observed(design: Design, work: WorkingFit, grouping: Grouping | None) -> fl
     solution, total = penalised(work), 0.0
     weight = solution.bias_cov()
     few = len(grouping or design.clusters) <= EXACT_CLUSTERS or _alone(design)
-    others, bread = work.coupling.scores, solution.bread
-    if others is not None:
-        bread = work.linearisation(design).fitted_cov
-    for x, resid, rows in _blocks(design, work, grouping):
-        resid = deleted_residuals(x, resid, bread) if few else resid
-        scores = (linalg.transpose(resid) @ x)[:, 0]
-        if others is not None:
-            scores -= others[0][rows].reshape(*x.shape[:2], len(others[1])).sum(axis=1) @ others[1]
+    model = _regression(design, work, grouping)
+    for block in model.clusters.blocks(len(weight)):
+        resid = model.residuals(block, x := model.rows(block))
+        resid = deleted_residuals(x, resid, model.fitted_cov) if few else resid
+        scores = model.scores(block, x, resid)
         total += linalg.quadratic_rows(scores, weight).sum()
     return total / max(float((weight * work.normal.gram).sum()), 1e-300)
 
@@ -87,7 +87,7 @@ def _clustered(design: Design, work: WorkingFit) -> float | None:
 def _inflation(design: Design, work: WorkingFit) -> float:
     """What leverage alone adds to that: a deleted residual's variance is 1 / (1 - h) times more."""
     solution = penalised(work)
-    x = np.concatenate([rows[:, 0] for rows, *_ in _blocks(design, work, None)])
+    x = _all_rows(_regression(design, work, None))
     weights, leverage = (linalg.quadratic_rows(x, m) for m in (solution.bias_cov(), solution.bread))
     return float(weights @ (1 / (1 + 1e-9 - leverage)) / weights.sum())
 

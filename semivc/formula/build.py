@@ -27,6 +27,7 @@ from semivc.formula.design import (
     response,
     supports,
     surveys,
+    survival,
 )
 from semivc.formula.design.blocks import collinear_constants, laid_out
 from semivc.formula.design.evaluate import Evaluator
@@ -42,6 +43,7 @@ from semivc.formula.recipe import Recipe, covariates
 from semivc.formula.sample import Sample, StoredColumn
 from semivc.formula.state import ModelState
 from semivc.formula.syntax.spec import Spec
+from semivc.formula.syntax.survival import with_survival
 
 
 def _check_covariance(matrix: Array, size: int, label: Any) -> None:
@@ -132,7 +134,7 @@ def build(
     subset: Subset | None = None,
 ) -> tuple[ModelState, Source]:
     """Evaluate a formula on data, which may be a `subset` of more."""
-    frame, family = frames.open_frame(data), family_of(settings)
+    frame, family = frames.open_frame(data), family_of(with_survival(written, namespace), settings)
     cov_struct = cov_struct_of(written, settings, family)
     if not len(frame):
         raise DataError("The data has no rows. Check the file, and any filter applied to it.")
@@ -149,11 +151,18 @@ def build(
             "in groups=."
         )
     _drop_weightless(rows)
+    survival.drop_instants(rows)
     if settings.weight_type == "frequency":
         frequencies.list_rows(rows, cov_struct)
     left_out = _drop_uninformative(rows, family)
-    endog, family = response.response(rows, family)
-    values, kinds = rows.covariates()
+    if spec.survival:
+        endog, timed = survival.response(rows)
+        values, kinds = survival.over_follow_up(rows, endog, timed, *rows.covariates())
+        if not settings.drop_cols:
+            survival.check_levels(rows, timed, values, kinds)
+    else:
+        (endog, family), timed = response.response(rows, family), None
+        values, kinds = rows.covariates()
     times = rows.times(occasions=cov_struct == "unstructured")
 
     effects = [rows.factor(group) for group in rows.groups]
@@ -207,6 +216,7 @@ def build(
         instruments(rows, layout, kinds, ordered) if rows.endogenous else None,
         strata and Grouping(strata.codes[order]),
         None if sampled is None else sampled[order],
+        timed.take(order) if timed and arranged.moved else timed,
     )
     collinear: tuple[str, ...] = ()
     if settings.collinear == "drop" and (collinear := collinear_constants(spec, layout, design)):
@@ -220,6 +230,8 @@ def build(
     doubts += event_terms.cautions(rows, collinear)
     for doubt in doubts:  # before any refusal, which they may explain
         warn(doubt)
+    if timed:
+        survival.check_strata(design)
     try:
         identification.check(design)
     except DataError:
@@ -242,6 +254,8 @@ def build(
         reaches=supports.reaches(design, layout, ordered, kinds),
         events=event_terms.event_terms(rows, layout, design),
         collinear=collinear,
+        strata=tuple(rows.baselines),
+        strata_labels=rows.factor(rows.baselines).labels if rows.baselines else None,
     )
     drop = settings.collinear == "drop"
     design, recipe, carried_by = with_parts(rows, design, recipe, ordered, kinds, drop)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from semivc.core.linalg import Array
+from semivc.engine.hazards.timeline import Timeline
 from semivc.formula.sample import Sample, StoredColumn
 
 
@@ -121,6 +122,10 @@ class Fingerprint:
         """The checksums of a model's response."""
         design = sample.design
         censored = np.zeros(design.nobs) if design.observed is None else ~design.observed
+        if design.survival:  # The events that each row is at risk for tell the risk sets apart.
+            timeline = Timeline.of(design)
+            before = np.append(0, np.cumsum(timeline.sizes))
+            censored = before[timeline.last] - before[timeline.first] + design.survival.event / 2
         columns = (design.endog, design.weights, censored)
         # A fit with frequency weights has the likelihood of its listed rows.
         listed = np.sort(sample.order) if sample.repeated else slice(None)

@@ -128,6 +128,8 @@ class Recipe:
     events : tuple of EventTerm
     collinear : tuple of str
         The constants that ``collinear="drop"`` left out.
+    strata, strata_labels : tuple of Variable, and Index or None
+        What a hazard's strata are made of, and their levels.
     """
 
     formula: str
@@ -147,6 +149,8 @@ class Recipe:
     events: tuple[EventTerm, ...] = ()
     collinear: tuple[str, ...] = ()
     parts: dict[str, PartRecipe] = field(default_factory=dict)
+    strata: tuple[Variable, ...] = ()
+    strata_labels: pd.Index | None = None
 
     def of_part(self, name: str) -> Recipe:
         """That of a further predictor, as if it were a model."""
@@ -270,13 +274,16 @@ class Recipe:
         time: bool = False,
         offset: Any = None,
         exposure: Any = None,
+        held: Mapping[str, float] | None = None,
     ) -> NewRows:
         """Evaluate new data with the fitted levels, contrasts and transforms.
 
-        `offset` and `exposure` stand in for the columns of those options.
+        `offset` and `exposure` stand in for the columns of those options, and `held` for the
+        variables that it names.
         """
         frame = open_frame(data)
         given = self._given(frame, {OFFSET: offset, EXPOSURE: exposure})
+        given |= {name: np.full((len(frame), 1), value) for name, value in (held or {}).items()}
         needed = {name: v for name, v in self.needed(random).items() if name not in given}
         groups = self.factors if cluster else ()
         variables = [*needed.values(), *(part for group in groups for part in group)]

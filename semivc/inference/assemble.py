@@ -131,6 +131,7 @@ def assemble(
         llf=work.loglike(design, eta, scale),
         dispersion=dispersion(design, work),
         zeros=residuals.zeros(design, options, work),
+        events=int(design.survival.event.sum()) if design.survival else None,
     )
     surface = shapes.of_surface(design, options, work) if design.terms.single else None
     blind = tuple(name for name, share in zip(design.terms.params, errors.blind) if share > 0.25)

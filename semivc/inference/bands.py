@@ -229,7 +229,7 @@ def predictor_errors(fit: Fit, x: Covariates, terms: Terms, eta: Array) -> Array
     """The linear predictor's standard errors and bias corrections, and then the fields of its
     `Studentised`: (5, n)."""
     errors = np.empty((5, len(eta)))
-    for rows in linalg.runs(len(eta), 500_000 // len(fit.uncertainty.cov)):
+    for rows in linalg.runs(len(eta), 500_000 // max(len(fit.uncertainty.cov), 1)):
         contrast = predictor_contrast(fit, part := x.take(rows), terms)
         if fit.level is not None:
             contrast = np.pad(contrast, ((0, 0), (0, 1)), constant_values=1)

@@ -19,6 +19,7 @@ from semivc.engine.marginal.modes import Infeasible
 from semivc.engine.marginal.nodes import integrator_for
 from semivc.inference.bands import linear_predictor, predictor_contrast
 from semivc.inference.contrasts import joint_cov
+from semivc.inference.hazards.baseline import fitted_point
 from semivc.inference.record import Fit
 
 
@@ -77,6 +78,9 @@ class Likelihood:
         self.steps = np.diag(np.diag(precision).clip(1e-300) ** -0.5)
         if fit.index_frame is not None:
             self.steps = np.minimum(self.steps, np.sqrt(np.diag(cov)[:k]))
+        self.point, self.path = fitted_point(design, fit) if design.survival else None, path[:width]
+        if self.point:
+            return
         eta = linear_predictor(fit, x, design.terms)
         self.value = _evaluator(design, fit, eta)
         if fit.curves or fit.level:
@@ -93,6 +97,11 @@ class Likelihood:
 
     def _unpenalised(self, params: Array) -> float:
         design, change = self.design, params - self.fit.params
+        if point := self.point:
+            step = self.path @ change
+            return point.moved(
+                point.model, point.coef + step, point.theta - point.regression @ step
+            ).value
         eta = linear_predictor(replace(self.fit, params=params), design.x, design.terms)
         if self.drift is not None:
             eta = eta + self.drift @ change

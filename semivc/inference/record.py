@@ -169,6 +169,7 @@ class Statistics:
 
     `dispersion` is the Pearson statistic of counts over its degrees of freedom, net of any effects.
     `zeros` are those seen and those expected, and the standard deviation of their difference.
+    `events` are those of a time to an event.
     """
 
     nobs: int
@@ -178,6 +179,12 @@ class Statistics:
     llf: float
     dispersion: float | None = None
     zeros: tuple[float, float, float] | None = None
+    events: int | None = None
+
+    @property
+    def bic_charge(self) -> float:
+        """BIC's for each parameter. As in R, a hazard's sample size is its number of events."""
+        return float(np.log(self.events or self.nobs))
 
     @property
     def between_df(self) -> float:

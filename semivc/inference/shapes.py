@@ -3,18 +3,22 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
+from scipy import stats
 
 from semivc.core import linalg
 from semivc.core.design import Design
 from semivc.core.linalg import Array
 from semivc.core.options import Options
 from semivc.engine.linearisation import Linearisation
-from semivc.engine.penalty.coordinates import coordinates
+from semivc.engine.penalty.coordinates import Coordinates, coordinates
 from semivc.engine.penalty.unsmoothed import ridged_inverse, stiffening
 from semivc.engine.working import WorkingFit
 from semivc.inference.errors.clustering import robust_errors
+from semivc.smoothing.matrix import ModelMatrix
+from semivc.smoothing.smooth import Smooth
 
 # More covariates than this would give over 36 products, so they share one sum of squares.
 _MOST_CROSSED = 8
@@ -28,7 +32,9 @@ class Shapes:
     constants of the same regression come first, with owner -1, and `matrix` turns the rest into
     the curves' coefficients. Older files have neither.
     A `pooled` test sums them all into one F, as results stored in format 1 did. Those
-    of formats 1 and 2 have no `omnibus` test to fall back on.
+    of formats 1 and 2 have no `omnibus` test to fall back on. Over a hazard's follow-up, the first
+    thing to look for is a `trend` in the ranks of the events' times, which has these wiggles for
+    each unit of its curve's slope.
     """
 
     coef: Array
@@ -39,6 +45,7 @@ class Shapes:
     pooled: bool = False
     omnibus: bool = False
     matrix: Array | None = None
+    trend: Array | None = None
 
     def mapped(self, constants: Array) -> Shapes:
         """With the first constants replaced by this square matrix times them."""
@@ -56,7 +63,27 @@ def of_curves(design: Design, work: WorkingFit, meat: Array) -> Shapes:
     score = work.normal.score + row * (row @ work.solution.coef)
     bread = model_cov @ space.matrix.T
     coef, cov, matrix = bread @ score, bread @ meat @ bread.T, space.matrix[k:, k:]
-    return Shapes(coef, cov, model_cov, space.owner, space.order, omnibus=True, matrix=matrix)
+    trend = _rank_trend(design, work.matrix, space) if design.terms.over_follow_up else None
+    return Shapes(coef, cov, model_cov, space.owner, space.order, False, True, matrix, trend)
+
+
+def _rank_trend(design: Design, matrix: ModelMatrix, space: Coordinates) -> Array:
+    """Times are skewed, so a line in them would rest on the last few events. Grambsch and
+    Therneau's (1994) test also takes a trend on a scale in which the events are even."""
+    assert design.survival is not None
+    terms, found = design.terms, np.zeros(len(space.order))
+    for j in terms.over_follow_up:
+        u = terms.domains[terms.curve_index[j]].points(design.x.index)[design.survival.event]
+        u = np.sort(u)[:: len(u) // 2000 + 1]
+        own = (space.owner == j) & (space.order > 0)
+        if (space.order[own] == 1).sum() == 1:
+            basis = cast(Smooth, matrix.bases[j])
+            points = np.union1d(u, basis.grid(basis.extent))
+            shapes = basis.evaluate(space.matrix[matrix.slices[j]][:, own], points)
+            ranks = np.interp(points, u, stats.rankdata(u))
+            coef = np.linalg.lstsq(np.column_stack([points**0, shapes]), ranks, rcond=None)[0][1:]
+            found[own] = np.append(0, coef[1:] / coef[0])
+    return found
 
 
 def index_whitener(z: Array) -> Array:

@@ -15,6 +15,7 @@ from semivc.errors import SemivcError, choose, listing
 from semivc.likelihoods.binomial import Binomial
 from semivc.likelihoods.censored import CensoredNormal
 from semivc.likelihoods.exponential import Exponential
+from semivc.likelihoods.hazard import Hazard
 from semivc.likelihoods.parts import Distributional
 from semivc.likelihoods.registry import FAMILIES
 
@@ -86,7 +87,7 @@ def from_state(state: dict[str, Any]) -> Family:
     if "parts" in state:
         return Distributional(from_state(state["base"]), state["parts"])
     if "key" in state:
-        kinds = FAMILIES | {CensoredNormal.key: CensoredNormal}
+        kinds = FAMILIES | {CensoredNormal.key: CensoredNormal, Hazard.key: Hazard}
         found = kinds[state["key"]](**state["arguments"])
         return _linked(found, state["link"], None) if "link" in state else found
     # Formats 1 and 2 may name a deprecated alias, such as inverse_power.

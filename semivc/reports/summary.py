@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from statsmodels.iolib import summary2
 
@@ -44,6 +45,13 @@ def parameters(
         rows.append([term, *cells[:2], *freedom, statistic, pvalue(p), *cells[2:]])
     header = ["coef", "std err", *(["df"] if with_df else []), letter, f"P>|{letter}|", *limits]
     return [Table([title, *header], rows[:k]), Table(["Index", *header], rows[k:])]
+
+
+def hazard_ratios(params: Sheet, limits: list[str]) -> Table:
+    """The exponentials of the same estimates and limits."""
+    with np.errstate(over="ignore"):
+        rows = [[row[0], *map(number, np.exp([row[1], *row[-2:]]))] for row in params.rows]
+    return Table(["Hazard ratios", "exp(coef)", *limits], rows)
 
 
 def curves(tests: Sheet, names: list[str], title: str) -> Table:

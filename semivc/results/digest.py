@@ -10,11 +10,14 @@ import numpy as np
 from semivc import procedures
 from semivc.core.design import Design
 from semivc.core.linalg import Array
+from semivc.engine.hazards.point import Point
 from semivc.errors import DataError, SemivcError
 from semivc.formula.outline import TypicalColumn
 from semivc.inference.averages import Spread
 from semivc.inference.conditional import Conditional
 from semivc.inference.explained import Explained
+from semivc.inference.hazards.baseline import Baseline, fitted_point
+from semivc.inference.hazards.concordance import concordance
 from semivc.results.fitted import Fitted
 from semivc.results.means.grid import typical_columns
 from semivc.smoothing.regions import Stretch
@@ -45,13 +48,36 @@ class Digest:
 
     @cached_property
     def conditional(self) -> Conditional:
+        self.fitted.refuse_hazard("A cluster's own intervals", "predict() gives their estimates")
         return Conditional(self.design("the errors of the clusters' effects"), self.fit)
 
     @cached_property
     def effect_errors(self) -> tuple[Array, ...]:
-        if not self.fitted.terms.random:
-            return ()
-        return self.fitted.kept.get("effect_errors") or self.conditional.errors()
+        if not self.fitted.terms.random or "effect_errors" in self.fitted.kept:
+            return self.fitted.kept.get("effect_errors", ())
+        mode = self.point.mode if self.fitted.is_hazard else None
+        return mode.errors() if mode else self.conditional.errors()
+
+    @cached_property
+    def point(self) -> Point:
+        """A partial likelihood at the estimates."""
+        return fitted_point(self.design("its risk sets"), self.fit)
+
+    @property
+    def martingales(self) -> Array:
+        """Each row's event less its expected number."""
+        hazards = self.point.hazards
+        return (hazards.counts - hazards.expected) / hazards.model.weights
+
+    @cached_property
+    def baseline(self) -> Baseline:
+        return self.fitted.kept.get("baseline") or Baseline.of(self.design("survival"), self.point)
+
+    @cached_property
+    def concordance(self) -> float:
+        if self.sample is None or not self.fitted.is_hazard:
+            return self.fitted.kept.get("concordance", np.nan)
+        return concordance(self.point)
 
     @cached_property
     def columns(self) -> dict[Any, TypicalColumn]:
@@ -81,9 +107,9 @@ class Digest:
         return tuple(own.on_lattice() if coarse and own.points.ndim == 2 else own for own in found)
 
     def without_data(self) -> Fitted:
-        """The fit with nothing that grows with the rows."""
-        kept = {}
-        for name in ("explained", "effect_errors", "columns", "spreads"):
+        """The fit with nothing that grows with the rows, but for a baseline hazard."""
+        kept, own = {}, ("baseline", "concordance") if self.fitted.is_hazard else ()
+        for name in ("explained", "effect_errors", "columns", "spreads", *own):
             try:
                 kept[name] = getattr(self, name)
             except SemivcError:  # It is refused again if it is ever asked for.

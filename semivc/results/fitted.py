@@ -13,6 +13,7 @@ from semivc.errors import SemivcError, choose
 from semivc.formula.outline import Fingerprint, Outline
 from semivc.formula.state import ModelState
 from semivc.inference.record import Fit
+from semivc.likelihoods.hazard import Hazard
 from semivc.likelihoods.part_scale import PartScale
 from semivc.likelihoods.parts import Distributional
 
@@ -66,6 +67,19 @@ class Fitted:
     def is_part(self) -> bool:
         """Whether this is one of a model's further predictors."""
         return isinstance(self.state.family, PartScale)
+
+    @property
+    def is_hazard(self) -> bool:
+        """Whether this is Cox's model."""
+        return isinstance(self.state.family, Hazard)
+
+    def refuse_hazard(self, what: str, remedy: str) -> None:
+        """Refuse Cox's model something that needs the response's mean or distribution."""
+        if self.is_hazard:
+            raise SemivcError(
+                f"{what} need a model of the response itself, and Cox's gives only ratios of "
+                f"hazards. {remedy}."
+            )
 
     def whole(self, purpose: str) -> Fitted:
         """Itself, unless it is a part, which cannot serve this purpose."""

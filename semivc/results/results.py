@@ -42,6 +42,7 @@ from semivc.results.margins.margins import MarginalAnalysis
 from semivc.results.means.analysis import MeanAnalysis
 from semivc.results.parameters import Parameters
 from semivc.results.prediction.predictions import Predictions
+from semivc.results.survival.analysis import SurvivalAnalysis
 from semivc.storage import functions
 
 # The model classes enter themselves here, under the names by which files know them.
@@ -66,6 +67,7 @@ class Delegates:
         self.hausman = Hausman(fitted)
         self.influence = InfluenceAnalysis(fitted, self.digest)
         self.instruments = InstrumentChecks(fitted)
+        self.survival = SurvivalAnalysis(self.digest)
         self.predictions = Predictions(fitted, self.digest)
         self.margins = MarginalAnalysis(fitted)
         self.description = Description(self.digest, self.instruments)
@@ -182,6 +184,11 @@ class Results(LikelihoodModelResults, LikelihoodResultsWrapper):
     predict = as_method("predictions", Predictions.predict)
     get_prediction = as_method("predictions", Predictions.get_prediction)
     simulate = as_method("predictions", Predictions.simulate)
+    predict_survival = as_method("survival", SurvivalAnalysis.predict_survival)
+    plot_survival = as_method("survival", SurvivalAnalysis.plot_survival)
+    concordance = as_property("survival", SurvivalAnalysis.concordance)
+    martingale_residuals = as_property("survival", SurvivalAnalysis.martingale_residuals)
+    schoenfeld_residuals = as_property("survival", SurvivalAnalysis.schoenfeld_residuals)
     get_margeff = as_method("margins", MarginalAnalysis.get_margeff)
     summary = as_method("summaries", Summaries.summary)
     summary2 = as_method("summaries", Summaries.summary2)

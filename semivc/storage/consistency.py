@@ -139,6 +139,11 @@ def _design(design: Design, recipe: Recipe, rows: int, clusters: int) -> None:
     # A single index has no column until it is estimated.
     _fields(design.x, index=(rows, len(recipe.layout.index)), offset=rows)
     _fields(design, endog=rows, weights=rows, time=rows, observed=rows, sampled=rows)
+    if design.survival is not None:
+        _fields(design.survival, event=rows, entry=rows)
+        _fields(design.survival.strata, codes=rows)
+        count = 1 if recipe.strata_labels is None else len(recipe.strata_labels)
+        _every_code("the baselines", design.survival.strata.codes, count)
     if design.strata is not None:
         _fields(design.strata, codes=rows)
         _codes("the strata", design.strata.codes, rows)
@@ -346,3 +351,9 @@ def check(state: dict[str, Any]) -> None:
         )
     for spread in kept.get("spreads", ()):
         _fields(spread, weights=len(spread.points))
+    if baseline := kept.get("baseline"):
+        slots, curves = len(baseline.times), len(recipe.layout.terms.over_follow_up)
+        strata = 1 if recipe.strata_labels is None else len(recipe.strata_labels)
+        _fields(baseline, strata=slots, increments=slots, effects=(curves, slots))
+        _fields(baseline, points=(curves, slots))
+        _fields(baseline, levels=strata, centres=(strata, curves), ends=strata)

@@ -135,6 +135,10 @@ class RandomTerm:
         slopes = np.concatenate([self.units @ self.directions @ self.units.T, sigma[None]])
         return entry_errors(self.pooled(slopes), cov)
 
+    def errors_at_zero(self, information: float) -> Array:
+        """A root has no slope at zero, so these are a linear model's errors there."""
+        return np.diag(np.sqrt(2 / (self.df + 1)) / information * (self.units**2).sum(axis=1))
+
     def table(self, cov: Array, se: Array, named: bool = False) -> list[Component]:
         """Rows for the variances, then the covariances; `named` adds the factor to their names."""
         cov = self.pooled(cov)

@@ -125,9 +125,7 @@ class MarginalFit(WorkingFit):
             sigmas.append(sigma)
             notes += singular
             if singular:
-                # At zero the root has no slope, so this is a linear model's error there.
-                floor = np.sqrt(2 / len(u)) / information * np.diag(term.units @ term.units.T)
-                se = np.maximum(se, np.diag(floor))
+                se = np.maximum(se, term.errors_at_zero(information))
             rows += term.table(sigma, se, named)
         if iterate.error > 0.05:
             notes.append(

@@ -89,7 +89,9 @@ def sizes(design: Design, work: WorkingFit, curves: Sequence[int]) -> dict[int, 
         if (i := terms.curve_index[j]) not in bins:
             place = bases[j].position(terms.domains[i].points(design.x.index)[rows])
             bins[i] = np.minimum(place * _BINS, _BINS - 1).astype(np.intp)
-        sums = np.bincount(bins[i], scores * design.x.varying[rows, j], _BINS)
+        own = work.curve_scores(design, j)
+        own = scores * design.x.varying[rows, j] if own is None else own[rows]
+        sums = np.bincount(bins[i], own, _BINS)
         if (size := _size_for(sums, bases[j].size)) > bases[j].size:
             wanted[j] = size
     return wanted

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from semivc.core.design import Design
-from semivc.core.groupings import Grouping
 from semivc.core.linalg import Array
 from semivc.formula.design import bars, coding, event_terms, identification, knots, levels
 from semivc.formula.design.aliases import Alias, aliases
@@ -30,7 +29,7 @@ def laid_out(
     spec, carried = rows.spec, set[str]()
     absorbed = [rows.factor(group).rows for group in rows.groups] if spec.absorbed else []
     if levelled and not absorbed:
-        absorbed = [Grouping(np.zeros(rows.nobs, int))]
+        absorbed = [rows.stratified()]
     if absorbed and spec.smooths:
         absorbed += event_terms.cells(rows, values)
 

@@ -17,11 +17,13 @@ from semivc.formula.syntax.spec import Spec, Term, fault, term_key
 
 @dataclass(frozen=True)
 class Kind:
-    """All that coding needs to know of a variable: its width, or its levels and contrast."""
+    """All that coding needs to know of a variable: its width, or its levels and contrast. An index
+    may be the time of a hazard's `follow_up`."""
 
     width: int = 1
     levels: tuple[Any, ...] | None = None
     contrast: Any = None
+    follow_up: bool = False
 
     def example(self) -> Any:
         """One row of such a variable, which is all that Patsy reads to code it."""

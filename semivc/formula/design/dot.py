@@ -20,7 +20,7 @@ from semivc.formula.syntax.spec import Expression, Spec
 
 def _taken(spec: Spec, frame: Frame, settings: Settings, namespace: Mapping[str, Any]) -> set[Any]:
     """The columns of the response, the curves, the grouping factors, offsets and options."""
-    expressions = [*(spec.counts or [spec.response]), *spec.offsets]
+    expressions = [*spec.outcomes, *spec.strata, *spec.offsets]
     expressions += [part for group in spec.factors for part in (*group.parts, *group.slopes)]
     expressions += [index for smooth in spec.smooths for index in smooth.indices]
     expressions += [e for term in spec.single for e in term]

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from semivc.core.groupings import Grouping
 from semivc.core.linalg import Array
 from semivc.errors import DataError, SemivcError, listing
 from semivc.formula.data import dtypes, factors, labels, times
@@ -67,7 +68,8 @@ class Evaluator:
             return [self.variables[e.code] for e in expressions]
 
         indices = [index for smooth in spec.all_smooths for index in smooth.indices]
-        self.outcomes = resolved(spec.counts or [spec.response])
+        self.outcomes = resolved(spec.outcomes)
+        self.baselines = resolved(spec.strata)
         self.groups = [resolved(group.parts) for group in spec.factors]
         slopes = [x for group in spec.absorbed for x in group.slopes]
         self.numeric = resolved([*indices, *spec.offsets, *slopes])
@@ -103,7 +105,7 @@ class Evaluator:
         self.declared = {
             name for name, c in self.columns.items() if isinstance(c.dtype, pd.CategoricalDtype)
         }
-        factors.check_ids(self.columns, columns_of(chain(*self.groups, self.ways)))
+        factors.check_ids(self.columns, columns_of(chain(*self.groups, self.ways, self.baselines)))
         self.clocks = clocks(self.columns)
         self.panel: Panel | None = None
         if shifts:
@@ -195,6 +197,11 @@ class Evaluator:
                 self.notes += labels.lookalikes(name, own.tolist() if own.dtype.kind == "O" else [])
             self._factors[names] = made
         return self._factors[names]
+
+    def stratified(self) -> Grouping:
+        """The rows' strata of a hazard. Without any, they are all in one."""
+        whole = Grouping(np.zeros(self.nobs, int))
+        return self.factor(self.baselines).rows if self.baselines else whole
 
     def raw(self, variable: Variable, data: Columns | None = None) -> Any:
         """A variable's value, whatever its type."""

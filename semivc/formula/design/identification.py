@@ -81,10 +81,18 @@ def _parametric_part(design: Design) -> tuple[list[Array], list[str]]:
     return [*columns, *x.constant.T], [*names, *terms.constant]
 
 
+def _stratified(design: Design) -> bool:
+    return design.survival is not None and len(design.survival.strata) > 1
+
+
 def _swept(design: Design, matrix: Array) -> tuple[Array, Array]:
     """Columns with the fixed effects swept out, and the positions of those that are lost."""
-    projection = Projection(absorbed_factors(design), np.ones(design.nobs))
-    within = matrix - projection.at_rows(projection.fit(matrix))
+    if design.survival:  # Each stratum's baseline is like a fixed effect.
+        strata = design.survival.strata
+        within = matrix - (strata.sum(matrix) / strata.sizes[:, None])[strata.codes]
+    else:
+        projection = Projection(absorbed_factors(design), np.ones(design.nobs))
+        within = matrix - projection.at_rows(projection.fit(matrix))
     left, whole = (np.einsum("nk,nk->k", a, a) for a in (within, matrix))
     varied = np.maximum(whole - design.nobs * matrix.mean(axis=0) ** 2, 0)
     # Normal equations are good to about sqrt(eps), 1e-7 of a column's spread; this is its square.
@@ -98,6 +106,11 @@ def _within(design: Design, columns: list[Array], names: list[str]) -> list[Arra
     within, lost = _swept(design, matrix := np.array(columns).T)
     if not len(lost):
         return list(within.T)
+    if design.survival:
+        raise DataError(
+            f"The baseline hazards absorb {listing([names[j] for j in lost])}, which cannot differ "
+            f"within a stratum. Drop that term, or the strata.{_OR_DROP}"
+        )
     absorbed: dict[tuple[str, ...], list[str]] = {}
     for j in lost:
         absorbed.setdefault(_absorbers(design, matrix[:, j]), []).append(names[j])
@@ -218,6 +231,7 @@ def _last_rows(design: Design) -> Design:
         x=design.x.take(rows),
         endog=design.endog[rows],
         factors=tuple(factor.take(rows) for factor in design.factors),
+        survival=design.survival and design.survival.take(rows),
         instruments=found
         and replace(found, excluded=found.excluded[rows], rests=found.rests[rows]),
     )
@@ -245,8 +259,11 @@ def _full_rank(design: Design) -> None:
         columns = _within(design, columns, names)
         factors = listing(terms.factors)
         remedy = f"That holds once the fixed effects of {factors} are swept out. Drop one."
+    elif _stratified(design):
+        columns = _within(design, columns, names)
+        remedy = "That holds within the strata. Drop one."
     elif design.family.carries_level:
-        columns, names = [np.ones(design.nobs), *columns], ["the thresholds", *names]
+        columns, names = [np.ones(design.nobs), *columns], [design.family.level_holder, *names]
     if columns:
         _independent(columns, names, "term", remedy, terms.constant)
     if terms.single:
@@ -266,7 +283,7 @@ def spanned(design: Design, order: Sequence[int]) -> list[int]:
     first = len(columns) - count
     memory.require(4 * design.nobs * len(columns), "its columns")
     matrix = np.array([*columns[:first], *(columns[first + j] for j in order)]).T
-    if terms.absorbed and count:
+    if (terms.absorbed or _stratified(design)) and count:
         matrix, lost = _swept(design, matrix)
         matrix[:, lost] = 0
     # Cross-products would take a year's square for a line in the year, so the rows are used.

@@ -102,12 +102,19 @@ def _domain_key(smooth: SmoothTerm) -> tuple[frozenset[str], float | None]:
     return frozenset(smooth.columns), smooth.period
 
 
+def _over_follow_up(smooth: SmoothTerm, kinds: Mapping[str, Kind]) -> bool:
+    return any(kinds[name].follow_up for name in smooth.columns)
+
+
 def curve_columns(spec: Spec, kinds: Mapping[str, Kind]) -> list[tuple[Column, SmoothTerm]]:
     """The columns of the vc and s terms, those held constant too, each with its term."""
     found = []
     for smooth in spec.smooths:
         beside = [t for s in spec.smooths if _domain_key(s) == _domain_key(smooth) for t in s.terms]
-        columns = code(spec, smooth.terms, kinds, beside)
+        terms = smooth.terms
+        if _over_follow_up(smooth, kinds):  # The baseline hazard is that index's intercept.
+            terms, beside = tuple(filter(None, terms)), [(), *beside]
+        columns = code(spec, terms, kinds, beside)
         names = [column.name for column in columns]
         if unknown := [name for name in smooth.held if name not in names]:
             message = (
@@ -127,7 +134,7 @@ def _single(spec: Spec, kinds: Mapping[str, Kind]) -> list[Column]:
 
 
 def _domains(
-    smooths: Sequence[SmoothTerm],
+    smooths: Sequence[SmoothTerm], kinds: Mapping[str, Kind]
 ) -> tuple[dict[str, str], tuple[Domain, ...], tuple[str, ...]]:
     """Each domain's name by its spelling, the domains, and their columns in turn.
 
@@ -140,7 +147,9 @@ def _domains(
         own = smooth.columns or ("single index" if "index" in columns else "index",)
         names[spelling] = spelling if shared[smooth.columns] > 1 else ", ".join(own)
         positions = tuple(range(len(columns), len(columns) + len(own)))
-        domains.append(Domain(positions, smooth.period, smooth.size))
+        domains.append(
+            Domain(positions, smooth.period, smooth.size, (), _over_follow_up(smooth, kinds))
+        )
         columns += own
     return names, tuple(domains), tuple(columns)
 
@@ -188,7 +197,7 @@ def lay_out(
 
     single = _single(spec, kinds) if any(smooth.single for _, smooth in varying) else []
     varying = [(_LINK if smooth.single and not c.parts else c, smooth) for c, smooth in varying]
-    index, domains, index_columns = _domains([smooth for _, smooth in varying])
+    index, domains, index_columns = _domains([smooth for _, smooth in varying], kinds)
     counts = Counter("Intercept" if c is _LINK else c.name for c, _ in varying)
     terms = Terms(
         response=spec.response.code,

@@ -15,6 +15,7 @@ from semivc.formula.design.row_options import Subset
 from semivc.formula.design.settings import Settings
 from semivc.formula.syntax.parser import parse
 from semivc.formula.syntax.spec import Spec, Term, term_key, term_name
+from semivc.formula.syntax.survival import with_survival
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,7 @@ class Source:
 def _write(spec: Spec, smooths: list[str], constant: list[Term], intercept: bool) -> str:
     parts = [*smooths, *(term_name(term) for term in constant if term)]
     parts += [f"offset({offset.code})" for offset in spec.offsets]
+    parts += [f"strata({factor.code})" for factor in spec.strata]
     parts += dict.fromkeys(bar.where.code for bar in spec.bars)
     for group in spec.absorbed:
         parts += [f"fe({group.name}[{x.code}])" for x in group.slopes] or [f"fe({group.name})"]
@@ -74,7 +76,8 @@ def with_constants(source: Source, varying: Collection[int]) -> str:
             plain.append(f"vc({' + '.join(map(term_name, staying))}, {smooth.domain})")
 
     def columns(formula: str) -> tuple[set[str], set[str]]:
-        coded = lay_out(parse(formula), source.kinds, 1, source.levelled, lambda *_: source.carried)
+        own = with_survival(parse(formula), {}) if spec.survival else parse(formula)
+        coded = lay_out(own, source.kinds, 1, source.levelled, lambda *_: source.carried)
         return {c.name for c in coded.constant}, {c.name for c in coded.varying}
 
     exact = _write(spec, listed, list(spec.constant), () in spec.constant)

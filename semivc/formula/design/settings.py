@@ -17,6 +17,7 @@ from semivc.covariance import KNOWN, STRUCTURES
 from semivc.errors import SemivcError, choose, listing
 from semivc.formula.syntax.spec import Spec
 from semivc.likelihoods import family_for
+from semivc.likelihoods.hazard import Hazard
 from semivc.likelihoods.parts import Distributional
 
 PER_ROW = ("time", "weights", "event", "offset", "exposure", "survey_strata", "groups")
@@ -68,8 +69,34 @@ def _bounds(limits: Any) -> list[float | None]:
     return [end if np.isfinite(end) else None for end in (low, high)]
 
 
-def family_of(settings: Settings) -> Family:
+def _hazard_problems(spec: Spec, settings: Settings) -> Iterator[str]:
+    ratios = "a ratio of hazards has no other family or link"
+    status = "Surv holds the status, and the censoring is on the right"
+    reasons = {
+        "family": ratios,
+        "link": ratios,
+        "event": status,
+        "censored": status,
+        "limits": status,
+        "exposure": "each row's time at risk is in Surv already",
+        "cov_struct": "use groups= for robust errors, or (1|g) for a frailty",
+        "instruments": "two-stage least squares is not consistent for a hazard",
+        **dict.fromkeys(settings.parts, "a hazard has no dispersion, and no zeros"),
+    }
+    for name, reason in reasons.items():
+        value, default = getattr(settings, name), getattr(Settings, name)
+        if value is not default and not (isinstance(value, str) and value == default):
+            yield f"Surv(...) gives Cox's model, which takes no {name}=: {reason}. Leave it out."
+    if spec.single:
+        yield "An si term cannot be combined with Surv(...). Give each covariate an s(...) term."
+
+
+def family_of(spec: Spec, settings: Settings) -> Family:
     """The response's distribution. A linear model's variance belongs to its covariance."""
+    if spec.survival:
+        for problem in _hazard_problems(spec, settings):
+            raise SemivcError(problem)
+        return Hazard()
     family = _plain_family(settings)
     for problem in _part_problems(settings, family):
         raise SemivcError(problem)

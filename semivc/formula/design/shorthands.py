@@ -12,6 +12,7 @@ from semivc.formula.data.frames import Frame
 from semivc.formula.expressions.resolve import resolve
 from semivc.formula.syntax.reader import Reader
 from semivc.formula.syntax.spec import Expression, GroupTerm, Spec, Term, fault
+from semivc.formula.syntax.survival import with_survival
 
 
 def _is_column(text: str, where: Expression, frame: Frame) -> bool:
@@ -70,7 +71,8 @@ def _product(text: str, where: Expression) -> Term:
 
 def spelt_out(spec: Spec, frame: Frame, namespace: Mapping[str, Any]) -> Spec:
     """The formula with those written as the parts that they stand for."""
-    spec, treated = replace(spec, absorbed=_absorbed(spec, frame)), list[str]()
+    spec = with_survival(replace(spec, absorbed=_absorbed(spec, frame)), namespace)
+    treated = list[str]()
     if callable(namespace.get("i")):
         return spec
 

@@ -107,14 +107,18 @@ class _Curves:
     ) -> None:
         self.domain, self.varying = design.terms.domains[i], design.x.varying
         self.own = np.flatnonzero(np.equal(design.terms.curve_index, i))
-        self.points = self.domain.points(design.x.index)
+        self.count = self.varying.shape[1]
         columns = [layout.varying[j] for j in self.own]
         self.cells = _cells(columns, [self.varying[:, j] for j in self.own], values, kinds)
+        if self.domain.follow_up:  # The baseline hazard is one more curve, which is not reported.
+            self.varying = np.column_stack([self.varying, np.ones(design.nobs)])
+        self.held = np.append(self.own, np.arange(self.count, self.varying.shape[1]))
+        self.points = self.domain.points(design.x.index)
 
     @cached_property
     def _whitener(self) -> tuple[Array, Array]:
         """What makes the covariates orthonormal once they have unit length, and those lengths."""
-        gram = (self.varying.T @ self.varying)[np.ix_(self.own, self.own)]
+        gram = (self.varying.T @ self.varying)[np.ix_(self.held, self.held)]
         lengths = np.sqrt(np.maximum(np.diag(gram), 1e-300))
         sizes, axes = spectral.eigh(gram / np.outer(lengths, lengths))
         kept = sizes > linalg.SINGULAR
@@ -123,13 +127,13 @@ class _Curves:
     def directions(self, cell: _Cell) -> Array:
         """`Reach.directions`: those in which the cell's rows hold all of the information."""
         whitener, lengths = self._whitener
-        white = self.varying[np.ix_(cell.rows, self.own)] @ (whitener / lengths[:, None])
+        white = self.varying[np.ix_(cell.rows, self.held)] @ (whitener / lengths[:, None])
         shares, axes = spectral.eigh(white.T @ white)
         found = (whitener @ axes[:, shares > 1 - _ROUNDING]).T
         found[np.abs(found) < _ROUNDING * np.abs(found).max(initial=0)] = 0
         directions = np.zeros((len(found), self.varying.shape[1]))
-        directions[:, self.own] = found / lengths
-        return directions
+        directions[:, self.held] = found / lengths
+        return directions[:, : self.count]
 
 
 def _each_domain(design: Design, *rest: Any) -> list[_Curves]:

@@ -34,11 +34,16 @@ _LOOSE = {"&": "and", "|": "or", "^": "**+", "!": "not"}
 
 _FACTOR = "Write a:b for the combinations of two factors."
 ELSEWHERE = {
-    "Surv": "Give the response alone, and name the indicator with event=.",
+    "Surv": "Surv(time, event) is the whole left side of a Cox model's formula.",
     "interaction": _FACTOR,
     "paste": _FACTOR,
     "paste0": _FACTOR,
-    "strata": "Write fe(g), or C(g) for a factor with few levels.",
+    "strata": (
+        "strata(g) is a term by itself, beside a Surv response; for an effect in each stratum add "
+        "x:C(g). In other models write fe(g), or C(g) for a factor with few levels."
+    ),
+    "tt": "Write vc(x, time) or vc(x, log(time)), for an effect that changes over follow-up.",
+    "frailty": "Write (1|g), for a normal frailty.",
     "cluster": "Name the clusters with groups=.",
     "Error": "Write random effects as (1|g) or (1|a/b).",
     "ti": "Write s(u, v) for a surface; it includes both main effects.",

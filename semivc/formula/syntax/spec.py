@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from semivc.errors import FormulaError
 
@@ -98,7 +98,8 @@ class Spec:
 
     `absorbed` holds the factors of the ``fe`` terms, and `counts` the successes and failures of
     a ``cbind`` response. `subtracted` holds the variables that appear only after a minus, and
-    `treated` those that multiply the dummies of an ``i``.
+    `treated` those that multiply the dummies of an ``i``. `survival` holds the arguments of a
+    ``Surv`` response by their roles, and `strata` those of its ``strata`` terms.
     """
 
     text: str
@@ -112,6 +113,13 @@ class Spec:
     counts: tuple[Expression, ...] = ()
     subtracted: tuple[Expression, ...] = ()
     treated: tuple[str, ...] = ()
+    survival: dict[str, Expression] = field(default_factory=dict)
+    strata: tuple[Expression, ...] = ()
+
+    @property
+    def outcomes(self) -> list[Expression]:
+        """What the response is made of."""
+        return [*self.counts, *self.survival.values()] or [self.response]
 
     @property
     def factors(self) -> list[GroupTerm]:

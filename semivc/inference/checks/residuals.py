@@ -38,7 +38,7 @@ def standardized(design: Design, options: Options, work: WorkingFit, scale: floa
         with np.errstate(all="ignore"):
             if (found := _quantile_residuals(design, work, options.seed)) is not None:
                 return found
-    if design.sampling:  # Those weights say nothing of a row's variance.
+    if design.sampling and not design.survival:  # Those weights say nothing of a row's variance.
         size = design.family.known_scale if scale == 1 else scale / design.weights.mean()
         return work.white_resid / design.root_weights / np.sqrt(size or scale)
     return work.white_resid / np.sqrt(scale)

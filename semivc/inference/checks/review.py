@@ -70,6 +70,10 @@ _OF_PARTS = (
 )
 
 
+# Those that read the response, or its residuals, as a measurement.
+_NOT_OF_HAZARDS = (response.constant_within_clusters, correlation.ignored_correlation)
+
+
 def _checked(design: Design, options: Options, fit: Fit, checks: Collection[Check]) -> Fit:
     # A fit with a `level` has no baseline at zero of its constants.
     fit = fit.remarked(baselines=far_baselines(design, constants=fit.level is None))
@@ -85,7 +89,8 @@ def review(design: Design, options: Options, fit: Fit) -> Fit:
 
     Every part has all the warnings, as any of them can bear on its numbers.
     """
-    fit, own = _checked(design, options, fit, _NOTES + _WARNINGS), {}
+    checks = set(_NOTES + _WARNINGS).difference(_NOT_OF_HAZARDS if design.survival else ())
+    fit, own = _checked(design, options, fit, checks), {}
     cautions = list(fit.remarks.cautions)
     for name, part in fit.parts.items():
         assert part.procedure.options is not None

@@ -41,7 +41,9 @@ def _batch(
         influence = transpose(x @ contrasts)
         drawn = own[block.clusters, :, None] * signs[block.clusters, None, :]
         variance += ((drawn - influence @ (x @ refit)) ** 2).sum(axis=0)
-        observed += ((model.scores(block, x, block.take(model.resid)) @ contrasts) ** 2).sum(axis=0)
+        observed += ((model.scores(block, x, model.residuals(block, x)) @ contrasts) ** 2).sum(
+            axis=0
+        )
     return total.T, np.sqrt(variance.T / np.where(observed > 0, observed, 1.0))
 
 

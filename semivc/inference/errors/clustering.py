@@ -86,7 +86,7 @@ def signed_ways(design: Design) -> list[tuple[Grouping, int]]:
     return [(first, 1), (second, 1), (Grouping(cells), -1)]
 
 
-def _regrouped(
+def regrouped(
     model: Linearisation, x: Array, sd: Array, grouping: Grouping
 ) -> tuple[Linearisation, Array]:
     """A regression of independent rows `x`, sorted by other clusters, and that order."""
@@ -96,16 +96,14 @@ def _regrouped(
     def metric(block: Block) -> Array:
         return np.eye(block.size) * sd[block.take(order)] ** 2
 
-    regrouped = replace(
-        model,
+    other = replace(
+        model.in_order(order),
         clusters=found.clusters,
         rows=lambda block: block.fold(x[order[block.rows]]),
-        resid=model.resid[order],
         plain_scores=None,
-        nuisance=model.nuisance and (model.nuisance[0][order], model.nuisance[1]),
         metric=metric if model.metric else None,
     )
-    return regrouped, order
+    return other, order
 
 
 def covariance_of(bread: Array, found: Sandwich, gram: Array) -> tuple[Array, tuple[str, ...]]:
@@ -166,9 +164,9 @@ def _two_way(
     # Combinations have the degrees of freedom of the way with fewer clusters.
     poorer = int(len(ways[1]) < len(ways[0]))
     for k, grouping in enumerate(ways):
-        regrouped, order = _regrouped(model, x, sd, grouping)
+        other, order = regrouped(model, x, sd, grouping)
         wanted = groups if k == poorer else ()
-        parts.append(_one_way(regrouped, covariance, contrasts, wanted, cov_type, order))
+        parts.append(_one_way(other, covariance, contrasts, wanted, cov_type, order))
     a, b, both = parts
     meat, notes = a.meat + b.meat - both.meat, tuple((a.notes + b.notes)[:1])
     # Satterthwaite's rule for the sum, but never fewer than the poorer way has alone.

@@ -39,6 +39,7 @@ def stata_correction(design: Design, edf: float) -> tuple[float, float]:
             edf += len(factor) * len(terms.slope_columns(k))
     count, spare = min(map(len, ways)), max(nobs - edf, 1.0)
     df = count - 1.0 if terms.group else spare
+    spare = nobs - 1.0 if design.survival else spare  # Stata's stcox has no second factor.
     return count / (count - 1) * (nobs - 1) / spare, df if design.family.linear else np.inf
 
 

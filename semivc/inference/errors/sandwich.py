@@ -201,7 +201,7 @@ def sandwich(
     meat, kept, count = np.zeros_like(model.gram), [], contrasts.shape[1]
     jackknife = np.zeros_like(meat) if model.clusters.sizes[-1] == 1 else None
     for block in model.clusters.blocks(len(meat)):
-        x, r = model.rows(block), block.take(model.resid)
+        r = model.residuals(block, x := model.rows(block))
         if correction:
             raw, (x, r) = r, correction(block, x, r)
             if jackknife is not None:  # The same correction, once more.

@@ -208,10 +208,10 @@ def deletions(design: Design, work: WorkingFit, influence: Influence, report: Ar
     moves = []
     for block in design.clusters.blocks(len(refit)):
         x = model.rows(block)
-        scores = model.scores(block, x, deleted_residuals(x, block.take(model.resid), refit))
+        scores = model.scores(block, x, deleted_residuals(x, model.residuals(block, x), refit))
         packed = linalg.compress(x) if x.shape[1] > x.shape[2] else x
         hat = linalg.batch_product(packed, refit) @ linalg.transpose(packed)
-        scores[np.abs(np.linalg.eigvals(hat) - 1).min(axis=1) < 1e-6] = np.nan
+        scores[(np.abs(np.linalg.eigvals(hat) - 1) < 1e-6).any(axis=1)] = np.nan
         moves.append(scores @ bread.T)
     constants, curves = np.hsplit(np.concatenate(moves), [work.matrix.n_constant])
     return np.hstack([constants @ report.T, curves])

@@ -11,6 +11,7 @@ from semivc.core.linalg import Array
 from semivc.formula.design.coding import Column
 from semivc.formula.recipe import Recipe
 from semivc.formula.state import ModelState
+from semivc.likelihoods.hazard import Hazard
 from semivc.likelihoods.part_scale import PartScale
 from semivc.reports.figures.canvas import ValueAxis
 
@@ -26,6 +27,8 @@ def predictor_scale(state: ModelState) -> str:
     link = family.link_name
     if isinstance(family, PartScale):
         return family.predictor_of(response)
+    if isinstance(family, Hazard):
+        return "log hazard"
     if family.parts_of_mean:
         return f"log mean {response} (count part)"
     if family.categories:

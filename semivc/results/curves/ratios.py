@@ -10,6 +10,7 @@ import pandas as pd
 from semivc.core.options import check_flag
 from semivc.errors import SemivcError, warn
 from semivc.formula.state import ModelState
+from semivc.likelihoods.hazard import Hazard
 
 _LOGGED = re.compile(r"(np\.|numpy\.)?log\(.*\)")
 _LIMITS = ["estimate", "lower", "upper", "band_lower", "band_upper"]
@@ -48,6 +49,8 @@ def ratio_name(state: ModelState, exponentiate: bool, strict: bool = False) -> s
             f"A curve is a difference in {response!r}, so its exponential is not a ratio. Leave "
             "out exponentiate. For ratios use a log link, or write the response as log(...)."
         )
+    if isinstance(family, Hazard):
+        return "hazard ratio"
     if family.categories and family.link_name == "cloglog":
         return "inverse hazard ratio"  # A positive effect lowers the hazard of stopping.
     counts = family.support.discrete and not family.takes_trials

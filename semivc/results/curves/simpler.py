@@ -12,8 +12,10 @@ from semivc.core.design import Design
 from semivc.core.linalg import Array
 from semivc.core.subsets import without_curve
 from semivc.errors import SemivcError
+from semivc.inference.bands import band
 from semivc.inference.contrasts import Contrasts
 from semivc.results.curves.typical import Baselines, Taken, anchor
+from semivc.results.fitted import Fitted
 from semivc.results.hypotheses.likelihoods import options_of
 from semivc.results.parameters import Reference
 
@@ -34,6 +36,20 @@ def _as_one_curve(design: Design, weights: Array) -> tuple[Design, int]:
     return replace(design, x=replace(design.x, varying=varying)), pivot
 
 
+def _straight_over_follow_up(
+    fitted: Fitted, design: Design, curve: int, points: Array, alpha: float
+) -> pd.DataFrame:
+    """No column holds a covariate times the time, so an infinite penalty makes the line."""
+    options, names = options_of(fitted), design.terms.varying
+    given = options.penalty if isinstance(options.penalty, dict) else {}
+    if options.common_penalty is not None:
+        given = dict.fromkeys(names, options.common_penalty)
+    fit = procedures.estimate(design, replace(options, penalty={**given, names[curve]: np.inf}))
+    weights = np.eye(len(fit.params) + len(names))[len(fit.params) + curve]
+    found = band(fit, weights, points, alpha, False, 0, fitted.seed)
+    return pd.DataFrame({"estimate": found.estimate, "lower": found.lower, "upper": found.upper})
+
+
 def simpler_fit(
     baselines: Baselines, taken: Taken, points: Array, straight: bool, alpha: float
 ) -> pd.DataFrame:
@@ -50,6 +66,8 @@ def simpler_fit(
             "constant='linear' does not suit a cyclic curve or one in a single index. Use "
             "constant=True, or choose other curves with names=."
         )
+    if straight and domain.follow_up:
+        return _straight_over_follow_up(fitted, design, held, points, alpha)
     if straight:
         u = domain.points(design.x.index)
         middle = np.average(u, weights=design.weights if design.sampling else None)

@@ -31,6 +31,7 @@ def _levels(centiles: Any) -> Array:
 
 def _check(fitted: Fitted) -> None:
     family, state = fitted.state.family, fitted.state
+    fitted.refuse_hazard("Centiles", "Use plot_survival()")
     if family.categories or family.takes_trials:
         raise SemivcError("A response in categories has no centiles. Use plot_predictions().")
     quasi = fitted.fit.procedure.quasi and family.known_scale and fitted.fit.variances.scale != 1

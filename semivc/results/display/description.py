@@ -31,7 +31,7 @@ class Description:
     def criteria(self) -> tuple[float, float]:
         """AIC and BIC."""
         llf, count = self.fit.statistics.llf, self.n_params
-        return 2 * (count - llf), float(np.log(self.fit.statistics.nobs) * count - 2 * llf)
+        return 2 * (count - llf), self.fit.statistics.bic_charge * count - 2 * llf
 
     def clustering(self) -> str:
         """What the errors are clustered by; empty if they are not."""
@@ -41,13 +41,16 @@ class Description:
     def title(self) -> str:
         if self.fitted.is_part:
             return f"{self.state.family.name} Part of a Regression"
+        words = f"{'Cox ' * self.fitted.is_hazard}Regression Results"
         if self.terms.varying:
-            return f"{_KINDS[self.state.kind]}Regression Results"
+            return _KINDS[self.state.kind] + words
         mixed = "Mixed-Effects " if self.terms.random else ""
-        return f"{mixed}{'Fixed-Effects ' if self.terms.absorbed else ''}Regression Results"
+        return f"{mixed}{'Fixed-Effects ' if self.terms.absorbed else ''}{words}"
 
     def family_name(self) -> str:
         family = self.state.family
+        if self.fitted.is_hazard:
+            return "Cox (Efron's ties)"
         name = family.name if family.censoring else f"{family.name} ({family.link_name})"
         return ", ".join([name, *(ZEROS[part].adjective for part in family.parts if part in ZEROS)])
 
@@ -74,8 +77,16 @@ class Description:
         }
         return {label: text for label, text in rows.items() if text}
 
+    def weights(self) -> str:
+        """What kind they are; empty if there are none."""
+        kind = self.fitted.outline.weights
+        return "case" if kind == "precision" and self.fitted.is_hazard else kind
+
     def rsquared(self) -> dict[str, str]:
-        """That of a linear model without random effects, and within any fixed ones."""
+        """That of a linear model without random effects, and within any fixed ones; or in its
+        place, the concordance of proportional hazards."""
+        if self.fitted.is_hazard and not self.terms.over_follow_up:
+            return {"Concordance": f"{self.digest.concordance:.3f}"}
         if self.terms.random or not self.state.family.linear:
             return {}
         explained = self.digest.explained
@@ -90,6 +101,10 @@ class Description:
             side = self.state.family.censoring or "right"
             label = "Censored:" if side == "both" else f"{side.capitalize()}-censored:"
             rows[label] = f"{outline.censored}"
+        if fit.statistics.events:
+            rows["No. Events:"] = f"{fit.statistics.events}"
+        if (strata := self.state.recipe.strata_labels) is not None:
+            rows["No. Strata:"] = f"{len(strata)}"
         if outline.second_clusters:
             rows["No. Clusters:"] = f"{count} and {outline.second_clusters}"
         elif self.terms.group:
@@ -99,7 +114,7 @@ class Description:
             rows["No. Clusters:"] = "none"
         if outline.weights:
             trials = outline.weights == "precision" and self.state.family.takes_trials
-            rows["Weights:"] = "trials" if trials else outline.weights
+            rows["Weights:"] = "trials" if trials else self.weights()
         rows["Effective df:"] = f"{fit.statistics.edf:.1f}"
         rows |= {f"{label}:": text for label, text in self.rsquared().items()}
         if not self.fitted.no_likelihood():
@@ -125,6 +140,11 @@ class Description:
             notes.append(SHAPES_NOTE)
         if self.fitted.is_part:
             notes.append(f"Estimates are on the scale of the {predictor_scale(self.state)}.")
+        if self.fitted.is_hazard:
+            own = " Over follow-up, P(const) tests proportional hazards." * bool(
+                terms.over_follow_up
+            )
+            notes.append(f"Constants and curves are log hazard ratios.{own}")
         if self.state.family.parts_of_mean:
             notes.append("The constants and curves at the top are those of the counts' log mean.")
         if self.state.family.linear and fit.parts:
@@ -149,7 +169,8 @@ class Description:
                 also = " or the event study's terms" * bool(self.state.recipe.events)
                 owner = f"the fixed effects{also} absorb it"
             elif self.state.family.carries_level:
-                owner = "the thresholds carry it"
+                holder = self.state.family.level_holder
+                owner = f"{holder} {'carry' if holder.endswith('s') else 'carries'} it"
             notes.append(
                 f"The level of {', '.join(centred)} is normalised to average zero over the rows: "
                 f"{owner}."

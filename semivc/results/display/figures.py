@@ -173,6 +173,7 @@ class Figures:
         Figure
         """
         check_alpha(alpha)
+        self.fitted.refuse_hazard("Fitted means", "Use plot(exponentiate=True), or plot_survival()")
         population = Population(self.fitted, random_effects, effects=True)
         lines = MeanLines(population, x, at, alpha)
         columns, factors = read_by(by), self.terms.factors
@@ -277,7 +278,7 @@ class Figures:
         residuals and of each factor's random effects.
 
         For a discrete or censored response these are randomised quantile residuals, which are
-        standard normal if the model is right.
+        standard normal if the model is right. Cox's model has deviance residuals.
 
         Returns
         -------
@@ -291,12 +292,19 @@ class Figures:
         family = fit.family_of_rows(self.fitted.state.family)
         quantile = family.quantile_residuals
         kind = "Quantile residual" if quantile else "Standardised residual"
+        fitted_values = pd.Series(family.mean(fit.rows.eta), name="Fitted value")
+        if self.fitted.is_hazard:
+            kind, fitted_values = (
+                "Deviance residual",
+                pd.Series(fit.rows.eta, name="Log hazard ratio"),
+            )
         resid = pd.Series(fit.rows.standardized, name=kind)
-        against = {"": pd.Series(family.mean(fit.rows.eta), name="Fitted value")}
+        against = {"": fitted_values}
         for fitted in (self.fitted, *map(self.fitted.part, fit.parts)):
             own, rows = Curves(fitted), fitted.state.sample
             assert rows is not None
-            for j in range(len(fitted.fit.curves)):
+            # Residuals fall with a row's own time, whatever the fit.
+            for j in sorted({*range(len(fitted.fit.curves))} - {*fitted.terms.over_follow_up}):
                 points = panels.index_points(own, rows, j)
                 against = {**against, **own.axis(points, j).to_frame(index=False)}
         normal = [resid.rename("Residuals")] if family.support == REAL or quantile else []

@@ -57,6 +57,7 @@ def as_ratios(shown: Panel, name: str) -> Panel:
         response = re.sub(r"^(?:np\.|numpy\.)?log\((.*)\)", r"\1", scale)
         against = "\nagainst the average" if shown.axis.label.startswith("Contribution") else ""
         label = f"{name.capitalize()} for {response}{against}"
+        label = label.replace(" for log hazard\nfrom", "\nagainst").replace(" for log hazard", "")
     if unlogged := re.fullmatch(r"(Baseline of )?[Ll]og ((odds of|mean) .*)", scale):
         label = (
             f"Baseline {unlogged[2]}" if unlogged[1] else unlogged[2][0].upper() + unlogged[2][1:]

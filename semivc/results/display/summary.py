@@ -90,6 +90,7 @@ class Summaries:
         titles = [(part + word).capitalize() for word in ("constants", "curves")]
         return [
             *layout.parameters(params, len(self.terms.constant), use_t, with_df, limits, titles[0]),
+            *([layout.hazard_ratios(params, limits)] if self.fitted.is_hazard else []),
             layout.curves(self._curve_tests, self._shown_names(), titles[1]),
         ]
 
@@ -225,7 +226,8 @@ class Summaries:
     def _shown_names(self) -> list[str]:
         """A baseline that is written ``s(u)`` goes by that, and not by "Intercept"."""
         names = list(self.terms.varying)
-        for j in (j for j in self._additive if names[j] == "Intercept"):
+        own = range(len(names)) if self.fitted.is_hazard else self._additive
+        for j in (j for j in own if names[j] == "Intercept"):
             names[j] = f"s({self.terms.index[self.terms.curve_index[j]]})"
         return names
 

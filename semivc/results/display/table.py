@@ -194,13 +194,14 @@ def _ours(res: Results, kept: Sequence[str], at: Mapping[str, Any], label: Label
     methods = {
         "Family": "" if res._state.family.linear else words.family_name(),
         **_pretrends(res),
-        "Weights": outline.weights,
+        "Weights": words.weights(),
         "Instruments": ", ".join(map(label, outline.instruments)),
         **{
             f"First-stage F: {label(name)}": number(row["F"], 3)
             for name, row in res.first_stage.iterrows()
         },
         "Overidentification P": pvalue(test.pvalue) if (test := words.overidentification()) else "",
+        "Stratified by": ", ".join(label(v.name) for v in res._state.recipe.strata),
         "Std. errors": res._delegates.fitted.errors_name(),
         "Clustered by": ", ".join(clusters) if words.clustering() else "",
     }
@@ -208,6 +209,7 @@ def _ours(res: Results, kept: Sequence[str], at: Mapping[str, Any], label: Label
     counts = filter(None, (fit.statistics.cluster_sizes[0], outline.second_clusters))
     sizes = {
         "Observations": f"{fit.statistics.nobs:,}",
+        "Events": f"{fit.statistics.events:,}" if fit.statistics.events else "",
         "Censored": f"{outline.censored:,}" if outline.censored else "",
         "Clusters": " / ".join(f"{count:,}" for count in counts) if clustered else "",
         "Strata": f"{outline.strata:,}" if outline.strata else "",

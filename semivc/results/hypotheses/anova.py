@@ -59,7 +59,7 @@ class _Model:
             llf = np.nan
         llf = np.nan if self.fitted.no_likelihood() else llf
         count = fit.n_params(self.fitted.state.family)
-        return [count, llf, 2 * (count - llf), np.log(fit.statistics.nobs) * count - 2 * llf]
+        return [count, llf, 2 * (count - llf), fit.statistics.bic_charge * count - 2 * llf]
 
 
 def _nodes(res: Results) -> int:

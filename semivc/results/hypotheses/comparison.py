@@ -41,6 +41,7 @@ class _Likelihood:
     side: str = ""
     fault: str = ""
     warnings: str = ""
+    events: int | None = None
 
 
 def named_results(results: Any, caller: str) -> dict[Any, Any]:
@@ -94,7 +95,7 @@ def _ours(res: Results, best_scale: bool = False) -> _Likelihood:
     method = fit.procedure.method if fit.curves else fit.procedure.description
     row = (method, found.nobs, found.edf, fit.variances.scale, llf, words.n_params)
     warnings = " ".join(fit.remarks.cautions)
-    return _Likelihood(*row, response, family.support.discrete, side, fault, warnings)
+    return _Likelihood(*row, response, family.support.discrete, side, fault, warnings, found.events)
 
 
 def _theirs(res: Any, best_scale: bool) -> _Likelihood:
@@ -151,6 +152,10 @@ def _difference(a: _Likelihood, b: _Likelihood) -> str:
         values, weights, censoring = a.response.agreement(b.response)
     if not values:
         return "were fitted to different rows or responses. Refit them on the same rows"
+    if (a.events is None) != (b.events is None):
+        return "have a partial and a full likelihood. Compare their predictions instead"
+    if a.events and not (censoring and weights):
+        return "differ in their events, entries, strata or weights. Give both the same"
     if a.discrete != b.discrete:
         return (
             "have a discrete and a continuous family: one likelihood is a probability, and the "
@@ -210,8 +215,9 @@ def compare(results: Mapping[str, Any] | Sequence[Any]) -> pd.DataFrame:
         for name, res in named.items()
     }
     frame = pd.DataFrame(list(models.values()), index=list(models))
+    size = np.array([model.events or model.nobs for model in models.values()])
     count, frame = frame["count"], frame[["method", "nobs", "edf", "scale", "llf"]]
-    aic, bic = 2 * (count - frame["llf"]), np.log(frame["nobs"]) * count - 2 * frame["llf"]
+    aic, bic = 2 * (count - frame["llf"]), np.log(size) * count - 2 * frame["llf"]
     if obstacle := _obstacle(models):
         warn(f"The likelihoods do not compare, so delta_aic is NaN. {obstacle}")
     frame = frame.assign(aic=aic, bic=bic, delta_aic=np.nan if obstacle else aic - aic.min())

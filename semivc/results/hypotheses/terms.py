@@ -16,6 +16,7 @@ from functools import cached_property, reduce
 import numpy as np
 from scipy.linalg import helmert
 
+from semivc.core.design import Terms
 from semivc.core.linalg import Array
 from semivc.errors import EstimationError
 from semivc.formula.design.coding import Column
@@ -56,13 +57,15 @@ def _terms(recipe: Recipe) -> list[Term]:
     for column, i, own in zip(layout.varying, layout.terms.curve_index, written(recipe)):
         found.append(term(own.term, column, i))
         spellings[i] = own.index
-    return _with_averages(list(dict.fromkeys(found)), spellings)
+    return _with_averages(list(dict.fromkeys(found)), spellings, layout.terms)
 
 
-def _with_averages(terms: list[Term], spellings: dict[int, str]) -> list[Term]:
+def _with_averages(terms: list[Term], spellings: dict[int, str], model: Terms) -> list[Term]:
     """Curves for every level hold their average curve. It gets a row of its own, as it has in
     ``vc(1 + f, u)``, so that the factor's row is about the differences."""
     found, known = [], {(term.quantities, term.domain) for term in terms if not term.factors}
+    # Over follow-up, that is the baseline hazard's.
+    known |= {(frozenset(), i) for i, domain in enumerate(model.domains) if domain.follow_up}
     for term in terms:
         if term.domain is not None and (key := (term.quantities, term.domain)) not in known:
             known.add(key)
@@ -101,6 +104,8 @@ class TermHypotheses:
                 for factors in itertools.combinations(sorted(term.factors), size):
                     effect = Term("", term.quantities, frozenset(factors), domain)
                     overall = not (factors or term.quantities) and domain is None
+                    if domain is not None and self.layout.terms.domains[domain].follow_up:
+                        overall = not (factors or term.quantities)
                     if not overall and self._owner(effect) == term:
                         yield effect
 

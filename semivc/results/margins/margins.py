@@ -276,6 +276,9 @@ class MarginalAnalysis:
             the effects on each category's probability.
         """
         at, method = choose("at", at, _PLACES), choose("method", method, METHODS)
+        self.fitted.refuse_hazard(
+            "Marginal effects", "Use tidy(exponentiate=True), or predict_survival()"
+        )
         population = Population(self.fitted.of_mean(which), random_effects, data)
         settings, groups = _settings(population.reference, atexog), population.groups(by)
         found = _wanted(inputs(population.reference, dummy, count), variables)

@@ -145,6 +145,10 @@ class MeanAnalysis:
         if (own := fitted.of_mean(which, ["linear"])) is not fitted:
             counts = MeanAnalysis(own, self.digest)
             return counts.marginal_means(name, by, at, random_effects=random_effects)
+        if which == "mean":
+            fitted.refuse_hazard(
+                "Means", "With which='linear', their differences are log hazard ratios"
+            )
         averaged = self._averages_effects(random_effects, which)
         grid = Grid.of(state.recipe, self.digest.columns, name, by, at, averaged)
         cautions = self._absorbed(grid)

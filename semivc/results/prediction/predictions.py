@@ -48,16 +48,21 @@ class Predictions:
         """Population-level means of the rows used, in the data's order.
 
         For an ordinal response they are expected scores: of the labels if those are numbers,
-        and otherwise of the codes 0, 1, .... For a censored one they are latent means.
+        and otherwise of the codes 0, 1, .... For a censored one they are latent means. For
+        Cox's model they are relative hazards, as in `predict`.
         """
         return self._by_row(lambda design, rows: self.family.mean(rows.eta))
 
     def resid(self) -> pd.Series | None:
-        """The response less `fittedvalues`. It is the transformed one, if that was fitted."""
+        """The response less `fittedvalues`. It is the transformed one, if that was fitted.
 
+        For Cox's model they are martingale residuals.
+        """
         self.fitted.whole("have residuals")
 
         def values(design: Design, rows: RowResults) -> Array:
+            if design.survival:
+                return self.digest.martingales
             response = procedures.as_fitted(design, self.fit).endog
             return self.family.values(response) - self.family.mean(rows.eta)
 
@@ -67,7 +72,8 @@ class Predictions:
         """Residuals that are uncorrelated with unit variance if the model is right.
 
         For a discrete or censored response they are randomised quantile residuals, drawn from
-        the fit's seed, which are then normal too. Those keep any working correlation.
+        the fit's seed, which are then normal too. Those keep any working correlation. For
+        Cox's model they are deviance residuals.
         """
         self.fitted.whole("have residuals")
         return self._by_row(lambda design, rows: rows.standardized)
@@ -101,6 +107,8 @@ class Predictions:
             ``"mean"`` or ``"prob"`` gives each category's probability, ``"cumprob"`` their running
             sums, and ``"score"`` the expected score, as in `fittedvalues`. With ``inflation=`` or
             ``hurdle=``, ``"mean"`` includes the zeros, and ``"count"`` is the count part's mean.
+            For Cox's model ``"mean"`` is the hazard relative to a row whose predictor is zero. A
+            curve over follow-up is taken at the row's time.
         transform : bool
             If False, the new rows are the columns of `params` already. Not with curves.
         offset, exposure : array_like, optional
@@ -186,6 +194,8 @@ class Predictions:
                 "Fixed effects are absorbed, and have no errors. predict() gives each level's own "
                 "prediction; for its interval, use a bar term or enter the levels as C(...)."
             )
+        if effects.average:
+            self.fitted.refuse_hazard("Intervals for an average", "Use predict_survival()")
         request = Request(self.fitted.of_mean(which), data, exog, transform, offset, exposure)
         conditional = self.digest.conditional if effects.factors else None
         found = Prediction(request, weights, effects, conditional)
@@ -222,6 +232,7 @@ class Predictions:
             A column for each draw. Binomial responses are proportions of their trials. Censored
             ones are cut at the data's limit if it has just one, and are otherwise latent.
         """
+        self.fitted.refuse_hazard("Simulations", "Draw times from predict_survival()")
         seed = self.fitted.seed if seed is None else seed
         for name, value, least in (("nsim", nsim, 1), ("seed", seed, 0)):
             if isinstance(value, bool) or not isinstance(value, Integral) or value < least:

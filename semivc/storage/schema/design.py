@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from semivc.core.clusters import Clusters
-from semivc.core.design import Covariates, Design, Domain, Instruments, Terms
+from semivc.core.design import Covariates, Design, Domain, Instruments, Survival, Terms
 from semivc.core.groupings import Grouping
 from semivc.smoothing.trajectories import TrajectoryBasis
 from semivc.storage.schema.entry import Entry, Fields
@@ -30,7 +30,7 @@ ENTRIES = {
     "trajectory_basis": Entry(TrajectoryBasis, "knots values full"),
     "clusters": Entry(Clusters, "sizes"),
     "grouping": Entry(Grouping, "codes", transient="counts"),
-    "domain": Entry(Domain, "columns period size knots"),
+    "domain": Entry(Domain, "columns period size knots follow_up"),
     "terms": Entry(
         Terms,
         "response constant varying index single random curve_index centred random_blocks "
@@ -40,10 +40,11 @@ ENTRIES = {
     ),
     "covariates": Entry(Covariates, "constant varying index single random offset parts"),
     "instruments": Entry(Instruments, "names excluded endogenous rests"),
+    "survival": Entry(Survival, "event strata entry"),
     "design": Entry(
         Design,
         "terms x endog weights clusters family cov_struct time known factors second_way "
-        "sampling observed instruments strata sampled",
+        "sampling observed instruments strata sampled survival",
         {1: _design_2},
     ),
 }

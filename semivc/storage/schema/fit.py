@@ -61,7 +61,7 @@ _PARTS = {
         "scale components cov_re effects cov_state n_cov_params cov_params variance_path "
         "family_params nuisance",
     ),
-    "statistics": Entry(Statistics, "nobs cluster_sizes edf df_resid llf dispersion zeros"),
+    "statistics": Entry(Statistics, "nobs cluster_sizes edf df_resid llf dispersion zeros events"),
     "tests": Entry(Tests, "shapes surface rule instruments"),
     "remarks": Entry(Remarks, "notes errors blind baselines cautions errorless"),
 }

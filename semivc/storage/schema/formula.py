@@ -52,7 +52,7 @@ ENTRIES = {
     "recipe": Entry(
         Recipe,
         "formula layout variables time group_labels factors factor_labels panel clocks verbatim "
-        "weights aliases left_out reaches events collinear parts",
+        "weights aliases left_out reaches events collinear parts strata strata_labels",
         {1: _recipe_2},
     ),
     "sample": Entry(Sample, "design labels order kept", {1: _sample_2}),

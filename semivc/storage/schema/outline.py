@@ -5,6 +5,7 @@ from __future__ import annotations
 from semivc.formula.outline import Fingerprint, Outline, TypicalColumn
 from semivc.inference.averages import Spread
 from semivc.inference.explained import Explained
+from semivc.inference.hazards.baseline import Baseline
 from semivc.storage.schema.entry import Entry
 
 ENTRIES = {
@@ -13,6 +14,7 @@ ENTRIES = {
     ),
     "response": Entry(Fingerprint, "name sums counts successes"),
     "typical_column": Entry(TypicalColumn, "values factor binary absorbed"),
+    "baseline": Entry(Baseline, "times strata increments points effects levels centres ends"),
     "spread": Entry(Spread, "points weights"),
     "explained": Entry(Explained, "icc marginal conditional usual within"),
 }

@@ -8,7 +8,7 @@ from semivc.storage.schema.entry import Entry
 ENTRIES = {
     "shapes": Entry(
         Shapes,
-        "coef cov model_cov owner order pooled omnibus matrix",
+        "coef cov model_cov owner order pooled omnibus matrix trend",
         {1: lambda old: dict(old, pooled=True)},
     ),
 }

@@ -1,0 +1,1 @@
+"""What follows a Cox fit: survival curves and concordance."""

@@ -1,0 +1,1 @@
+"""What a Cox fit says of survival, and its residuals."""
