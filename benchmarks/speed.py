@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 import semivc
-from benchmarks import limits, speed_growth, speed_peers, speed_spread
+from benchmarks import limits, speed_growth, speed_peers, speed_spread, speed_survival
 from benchmarks.report import Study
 from benchmarks.speed_tools import measure, sample, seconds
 
@@ -87,6 +87,7 @@ if __name__ == "__main__":
         "fastest": speed_peers.main,
         "peers": against_peers,
         "spread": speed_spread.main,
+        "survival": speed_survival.main,
         "scaling": speed_growth.scaling,
         "cliffs": speed_growth.cliffs,
         "papers": papers_sizes,

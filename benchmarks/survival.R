@@ -1,6 +1,7 @@
-# The p-value of cox.zph for x in each run: Rscript survival.R data.csv
+# The p-value of cox.zph for x in each run: Rscript survival.R data.csv joined
 library(survival)
-for (d in split(all <- read.csv(commandArgs(TRUE)[1]), all$run)) {
-  fit <- coxph(Surv(start, time, event) ~ x + z + splines::ns(u, 4), d)
-  cat(cox.zph(fit)$table["x", "p"], "\n")
-}
+args <- commandArgs(TRUE)
+formula <- Surv(start, time, event) ~ x + z + splines::ns(u, 4)
+if (args[2] == "frailty") formula <- update(formula, . ~ . + frailty(g, "gaussian"))
+runs <- read.csv(args[1])
+for (d in split(runs, runs$run)) cat(cox.zph(coxph(formula, d))$table["x", "p"], "\n")

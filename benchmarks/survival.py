@@ -18,10 +18,10 @@ MIDDLES = (GRID[1:] + GRID[:-1]) / 2
 EFFECTS = {
     "constant": lambda t: 0.5 + 0 * t,
     "fading": lambda t: np.exp(-1.5 * t),
-    "hump": lambda t: 2.7 * t * np.exp(-1.5 * t) * 1.5,
+    "hump": lambda t: 4 * t * np.exp(-1.5 * t),
     "crossing": lambda t: 0.8 - 0.6 * t,
-    "slow line": lambda t: 0.7 - 0.35 * t,
-    "slow fade": lambda t: 0.2 + 0.7 * np.exp(-1.5 * t),
+    "weak line": lambda t: 0.7 - 0.35 * t,
+    "line": lambda t: 0.8 - 0.5 * t,
 }
 # The effect of x, its kind, how a cluster's rows are joined, and their number.
 DESIGNS = {
@@ -106,7 +106,7 @@ def zph(design, seeds):
         runs = pd.concat(sample(design, seed).assign(run=seed) for seed in seeds)
         runs.to_csv(path := Path(folder, "data.csv"), index=False)
         done = subprocess.run(
-            ["Rscript", HERE / "survival.R", path], check=True, capture_output=True
+            ["Rscript", HERE / "survival.R", path, design[2]], check=True, capture_output=True
         )
     return np.array(done.stdout.split(), float) < 0.05
 
@@ -127,12 +127,14 @@ def tests(study):
     rows = []
     for name, rest in TESTS.items():
         rows.append([name])
-        for effect in ("constant", "slow line", "slow fade", "hump"):
+        for effect in ("constant", "weak line", "line", "fading", "hump"):
             runs, design = TEST_RUNS if effect == "constant" else RUNS, (effect, *rest)
             ours, theirs = study.run(rejects, runs, design).ours, zph(design, study.seeds(runs))
             rows[-1].append(f"{percent(ours)} / {percent(theirs)}")
         print(rows[-1], flush=True)
-    study.publish(PAGE, "survival tests", ["Design", "Level", "Line", "Fade", "Hump"], rows)
+    study.publish(
+        PAGE, "survival tests", ["Design", "Level", "Weak line", "Line", "Fading", "Hump"], rows
+    )
 
 
 def main(study):

@@ -52,16 +52,6 @@ def beyond(rows: Array, others: Array) -> Array:
     return rows[np.sort(order[: int((np.abs(np.diag(upper)) > _ROUNDING).sum())])]
 
 
-def about_trend(shapes: Shapes, rows: Array) -> Array:
-    """The same hypothesis, with each curve's wiggles measured from any `Shapes.trend`. One that
-    leaves the slopes free is as it was."""
-    if shapes.trend is None:
-        return rows
-    slopes = np.equal.outer(shapes.owner, shapes.owner) & (shapes.order == 1)
-    moved = rows - (rows * shapes.trend) @ slopes
-    return rows if len(beyond(moved, rows)) else moved
-
-
 def conditional(rows: Array, given: Array, cov: Array) -> Array:
     """The rows' best estimates, supposing that the `given` combinations are zero."""
     if not len(given):

@@ -13,15 +13,14 @@ from semivc.inference import flatness
 from semivc.inference.components import Components, departure, weighted
 from semivc.inference.contrasts import Contrasts
 from semivc.inference.errors.moments import ModelMoments
+from semivc.inference.hazards import trend
 from semivc.inference.record import Fit, Outcome
 from semivc.inference.shapes import Shapes
-from semivc.inference.subspaces import about_trend, beyond, conditional, graded, split
+from semivc.inference.subspaces import beyond, conditional, graded, split
 
 # Each part's share of the level of a test, by the number of parts. The smoothest comes first.
 # They are varied in docs/studies/constants.md.
 _SHARES = {1: (1.0,), 2: (0.5, 0.5), 3: (0.35, 0.28, 0.37)}
-# A hazard ratio that is not constant nearly always fades or grows: see docs/studies/survival.md.
-_TREND_SHARES = (0.9, 0.1)
 # The share of the level, on top of those, that goes to a test of all the components alike.
 _OMNIBUS = 0.01
 _NODES, _NODE_WEIGHTS = special.roots_sh_legendre(40)
@@ -40,7 +39,9 @@ def shape_test(fit: Fit, weights: Array, order: int, target: Array | None = None
         return fit.tests.rule.test_linear(fit)
     if (found := _components(fit, weights, order, target)) is None:
         return Outcome(np.nan, np.nan)
-    return _combined(fit, found, _curve_df(fit, used := np.flatnonzero(weights)), used)
+    flat = trend.is_proportionality(fit, departure(fit.tests.shapes, weights, order)[0])
+    df = _curve_df(fit, np.flatnonzero(weights))
+    return _combined(fit, found, df, trend.SHARES if flat else None)
 
 
 def joint_test(
@@ -54,7 +55,10 @@ def joint_test(
     if flatness.leaves_no_direction(fit, np.vstack([matrix, given]), target):
         tested, rows, given, target = flatness.on_surface(fit, matrix, given, target)
     contrast, orders, curves = graded(tested, rows, domains)
-    contrast = conditional(about_trend(tested, contrast), given, tested.model_cov)
+    shares = trend.SHARES if not len(given) and trend.is_proportionality(fit, contrast) else None
+    if shares:
+        contrast, target = trend.sharpened(fit, contrast, target)
+    contrast = conditional(contrast, given, tested.model_cov)
     moved = replace(tested, coef=tested.coef - target)
     if (found := weighted(moved, contrast, orders, curves)) is None:
         return Outcome(np.nan, np.nan)
@@ -64,7 +68,7 @@ def joint_test(
     if len(own) and not matrix[matrix[:, constants].any(axis=1)][:, ~constants].any():
         own = np.pad(own, ((0, 0), (0, len(fit.params) - own.shape[1])))
         df = min(df, Contrasts.of_params(fit, own).joint_df)
-    return _combined(fit, found, df, shapes.owner[matrix.any(axis=0)])
+    return _combined(fit, found, df, shares)
 
 
 def _combinations(shapes: Shapes, matrix: Array, count: int) -> Array:
@@ -103,15 +107,13 @@ def _curve_df(fit: Fit, curves: Array) -> float:
     return min((float(joint.df[joint.df_slice(j)].max()) for j in curves.tolist()), default=np.inf)
 
 
-def _combined(fit: Fit, found: Components, df: float, curves: Array) -> Outcome:
+def _combined(fit: Fit, found: Components, df: float, shares: Sequence[float] | None) -> Outcome:
     whole = found.box(df)
     if fit.tests.shapes.pooled or np.isnan(whole.pvalue) or found.classical:
         return whole
     pvalues = np.array([found.box(df, part).pvalue for part in found.parts()])
-    shapes, pvalues = fit.tests.shapes, pvalues[~np.isnan(pvalues)]
-    hazards = shapes.trend is not None and set(curves) <= set(shapes.owner[shapes.trend != 0])
-    trend = hazards and found.order[0] == 1 and len(pvalues) == 2
-    pvalue = combined_pvalue(pvalues, _TREND_SHARES if trend else None)
+    known = ~np.isnan(pvalues)
+    pvalue = combined_pvalue(pvalues[known], shares if known.sum() == 2 else None)
     if fit.tests.shapes.omnibus:  # Many fast cycles, however plain, have almost no weight.
         pvalue = float(np.fmin(pvalue, found.unweighted().box(df).pvalue / _OMNIBUS))
     return _with_pvalue(whole, pvalue)
@@ -170,6 +172,6 @@ def _components(
     if flatness.leaves_no_direction(fit, rows, target):
         shapes, *_, target = flatness.on_surface(fit, rows, rows[:0], target)
         rows, orders = departure(shapes, weights, order)
-    return weighted(
-        replace(shapes, coef=shapes.coef - target), about_trend(shapes, rows), orders, 1
-    )
+    if trend.is_proportionality(fit, rows):
+        rows, target = trend.sharpened(fit, rows, target)
+    return weighted(replace(shapes, coef=shapes.coef - target), rows, orders, 1)

@@ -25,6 +25,10 @@ from semivc.engine.working import NormalEquations, Solver, WorkingModel
 from semivc.errors import DataError, listing
 from semivc.smoothing.matrix import ModelMatrix
 
+# Where risks are interpolated, the value and its gradient disagree by a little. So a step may lose
+# this much, which is the loss at 0.05 standard errors from the top.
+_SLACK = 1e-3
+
 
 def point_at(design: Design, matrix: ModelMatrix, coef: Array, cov_re: Array | None) -> Point:
     """The likelihood at some coefficients, and at a covariance of the frailties or a first
@@ -101,7 +105,7 @@ def _propose(
         length *= share
         try:
             there = here.moved(here.model, here.coef + length * step, here.theta + length * turn)
-            better = height(here) - 1e-10 * abs(here.value) <= height(there) < np.inf
+            better = height(here) - _SLACK <= height(there) < np.inf
         except np.linalg.LinAlgError:
             return None
         return (there, penalised(work).solver) if better else None

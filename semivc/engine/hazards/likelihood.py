@@ -13,7 +13,6 @@ from functools import cached_property
 from typing import cast
 
 import numpy as np
-from scipy import sparse
 
 from semivc.core import memory
 from semivc.core.design import Design
@@ -39,10 +38,12 @@ class PartialLikelihood:
         The coefficients whose columns, `x`, do not change with time.
     curves : list of int
         The curves over follow-up, with their `slices` of the coefficients and covariates `z`.
+    covariates : array
+        `x` beside `z`.
     centres : (strata, columns) array
         What was taken from `x`, `z` and the offset.
     heights : list of arrays
-        Each such curve's basis in every slot.
+        Each such curve's basis at every event.
     own : (E, P) array
         Each event's row of the model matrix, at its time.
     """
@@ -59,16 +60,17 @@ class PartialLikelihood:
         columns = np.column_stack([x, design.x.varying[:, self.curves], design.x.offset])
         self.centres = strata.sum(columns) / strata.sizes[:, None]
         columns -= self.centres[strata.codes] if len(strata) > 1 else self.centres
-        self.x, self.offset = np.ascontiguousarray(columns[:, : len(self.fixed)]), columns[:, -1]
-        self.z = np.asfortranarray(columns[:, len(self.fixed) : -1])
+        self.covariates, self.offset = np.ascontiguousarray(columns[:, :-1]), columns[:, -1].copy()
+        self.x = self.covariates[:, : len(self.fixed)]
+        self.z = np.asfortranarray(self.covariates[:, len(self.fixed) :])
 
         domains = [terms.curve_index[j] for j in self.curves]
         bases = {i: cast(Smooth, matrix.bases[j]) for i, j in zip(domains, self.curves)}
         points = {i: terms.domains[i].points(design.x.index)[heads] for i in bases}
-        heights = {i: basis.matrix(points[i]) for i, basis in bases.items()}
+        heights = {i: basis.matrix(points[i])[self.timeline.slots] for i, basis in bases.items()}
         self.heights, self.indices = [heights[i] for i in domains], list(points.values())
         self.times, events = design.endog[heads], self.timeline.events
-        self.own = self.columns(self.x[events], self.z[events], self.timeline.slots)
+        self.own = self.columns(self.x[events], self.z[events])
         self.sets = RiskSets(self.timeline, self._periods(list(bases.values())))
 
     def _periods(self, bases: Sequence[Smooth]) -> list[Period]:
@@ -80,19 +82,20 @@ class PartialLikelihood:
         cuts = np.flatnonzero(np.diff(np.array(pieces)[:, order]).any(axis=0)) + 1
         return [Period.of(np.sort(slots), self.indices) for slots in np.split(order, cuts)]
 
-    def columns(self, x: Array, z: Array, slots: Array) -> Array:
-        """Rows of the model matrix, with their curves taken at some slots."""
+    def columns(self, x: Array, z: Array) -> Array:
+        """The model matrix at each event, from covariates for each."""
         if not self.curves:
             return x
-        found = np.empty((len(slots), self.matrix.width))
+        found = np.empty((len(z), self.matrix.width))
         found[:, self.fixed] = x
         for own, column, heights in zip(self.slices, z.T, self.heights):
-            found[:, own] = column[:, None] * heights[slots]
+            found[:, own] = column[:, None] * heights
         return found
 
     def effects(self, coef: Array, slots: Array) -> Array:
         """The (curves, slots) values of beta."""
-        found = [heights[slots] @ coef[own] for heights, own in zip(self.heights, self.slices)]
+        events = np.searchsorted(self.timeline.slots, slots)
+        found = [heights[events] @ coef[own] for heights, own in zip(self.heights, self.slices)]
         return np.reshape(found, (len(found), len(slots)))
 
     def largest(self, change: Array) -> float:
@@ -169,14 +172,9 @@ class Hazards:
         return self.model.timeline.weights / self.sizes
 
     @cached_property
-    def _expected_by_node(self) -> sparse.csr_matrix:
-        return self.risks.totals_by_node(self.increments)
-
-    @cached_property
     def expected(self) -> Array:
         """Each row's expected `counts`. Their difference is the gradient in a shift."""
-        by_node = self._expected_by_node
-        return np.maximum(by_node.T @ np.ones(by_node.shape[0]), 0)
+        return np.maximum(self.risks.totals(self.increments), 0)
 
     def averages(self, x: Array) -> Array:
         """The risk sets' means of some of the rows' columns."""
@@ -199,12 +197,9 @@ class Hazards:
     @cached_property
     def means(self) -> Array:
         """The risk sets' (E, P) means of the model matrix."""
-        model, found = self.model, np.empty(self.model.own.shape)
-        found[:, model.fixed] = self.averages(model.x)
-        for own, column, heights in zip(model.slices, model.z.T, model.heights):
-            sums = self.risks.sums_by_node(column) @ heights[model.sets.nodes]
-            np.divide(sums, self.sizes[:, None], out=found[:, own])
-        return found
+        model = self.model
+        x, z = np.hsplit(self.averages(model.covariates), [len(model.fixed)])
+        return model.columns(x, z)
 
     @cached_property
     def gradient(self) -> Array:
@@ -217,13 +212,14 @@ class Hazards:
         model, fixed = self.model, self.model.fixed
         found = np.empty((model.matrix.width,) * 2)
         found[np.ix_(fixed, fixed)] = (model.x.T * self.expected) @ model.x
-        heights = [own[model.sets.nodes] for own in model.heights]
         for j, (own, column) in enumerate(zip(model.slices, model.z.T)):
-            sums = self._expected_by_node @ (np.hstack([model.x, model.z]) * column[:, None])
-            found[own, fixed] = heights[j].T @ sums[:, : len(fixed)]
+            right = model.covariates[:, : len(fixed) + j + 1]
+            sums = self.averages(right * column[:, None]) * model.timeline.weights[:, None]
+            found[own, fixed] = model.heights[j].T @ sums[:, : len(fixed)]
             found[fixed, own] = found[own, fixed].T
-            for other, products, right in zip(model.slices, sums.T[len(fixed) :], heights):
-                found[own, other] = (heights[j].T * products) @ right
+            for other, products, heights in zip(model.slices, sums.T[len(fixed) :], model.heights):
+                found[own, other] = (model.heights[j].T * products) @ heights
+                found[other, own] = found[own, other].T
         return found
 
     @cached_property
@@ -237,9 +233,7 @@ class Hazards:
         model, found = self.model, -self.compensators(self.means)
         found[:, model.fixed] += model.x * self.expected[:, None]
         for own, column, heights in zip(model.slices, model.z.T, model.heights):
-            found[:, own] += column[:, None] * (
-                self._expected_by_node.T @ heights[model.sets.nodes]
-            )
+            found[:, own] += column[:, None] * self.compensators(heights)
         return found
 
     @cached_property

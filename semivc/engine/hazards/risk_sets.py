@@ -101,24 +101,19 @@ class RiskSets:
         columns = list(zip(*_passes(timeline, periods)))
         self.rows, self.first, self.last, self.ended, begins = map(np.concatenate, columns)
         self.edges = np.cumsum([0, *map(len, columns[0])], dtype=np.int32)
-        self.cell_nodes = np.repeat(np.arange(len(self.nodes)), list(map(len, columns[-1])))
         count, self.starts = len(begins), np.flatnonzero(begins)
         self.exits = _Pattern.of(slice(None), self.rows, self.last, count)
         late = np.flatnonzero(~begins[self.first])
-        self.late = late = late[np.argsort(self.first[late], kind="stable")]
+        late = late[np.argsort(self.first[late], kind="stable")]
         self.entries = (
             _Pattern.of(late, self.rows, self.first[late] - 1, count) if len(late) else None
         )
-        self.tied = tied = np.flatnonzero(self.ended) if timeline.shares.any() else late[:0]
+        tied = np.flatnonzero(self.ended) if timeline.shares.any() else late[:0]
         self.ties = _Pattern.of(tied, self.rows, self.last[tied], count) if len(tied) else None
         slots = np.concatenate([period.slots for period in periods for _ in period.nodes])
         weights = np.concatenate([period.weights.T.ravel() for period in periods])
         by_slot = sparse.csc_matrix((weights, slots, np.arange(count + 1)))
         self.mix = by_slot.tocsr()[timeline.slots]
-
-    def by_node(self, values: Array) -> sparse.csr_matrix:
-        """The pairs' values as a (nodes, n) matrix."""
-        return sparse.csr_matrix((values, self.rows, self.edges), (len(self.nodes), self.nobs))
 
     def forwards(self, x: Array) -> Array:
         """Sums of the cells' values up to each, within its node and stratum."""
@@ -144,25 +139,15 @@ class Risks:
         self.entries = sets.entries.matrix(values, sets.nobs) if sets.entries else None
         self.ties = sets.ties.matrix(values, sets.nobs) if sets.ties else None
 
-    def _in_cells(self, x: Array) -> Array:
-        steps = self.exits @ x
-        return self.sets.backwards(steps if self.entries is None else steps - self.entries @ x)
-
     def sums(self, x: Array) -> Array:
         """The matrix times some of the rows' columns."""
-        found = self.sets.mix @ self._in_cells(x)
+        steps = self.exits @ x
+        if self.entries is not None:
+            steps -= self.entries @ x
+        found = self.sets.mix @ self.sets.backwards(steps)
         if self.ties is not None:
             found -= ((self.sets.mix @ (self.ties @ x)).T * self.shares).T
         return found
-
-    def sums_by_node(self, x: Array) -> sparse.csr_matrix:
-        """Those of one column, as the (E, nodes) parts that they add up."""
-        mix = self.sets.mix
-        values = self._in_cells(x)[mix.indices]
-        if self.ties is not None:
-            values -= (self.ties @ x)[mix.indices] * np.repeat(self.shares, np.diff(mix.indptr))
-        parts = values * mix.data, self.sets.cell_nodes[mix.indices], mix.indptr
-        return sparse.csr_matrix(parts, (mix.shape[0], len(self.sets.nodes)))
 
     @cached_property
     def _unmix(self) -> sparse.csc_matrix:
@@ -177,11 +162,3 @@ class Risks:
         if self.ties is not None:
             found -= self.ties.T @ (self._unmix @ (x.T * self.shares).T)
         return found
-
-    def totals_by_node(self, x: Array) -> sparse.csr_matrix:
-        """Those of one column, as the (nodes, n) parts that they add up."""
-        sets, cumulative = self.sets, self.sets.forwards(self._unmix @ x)
-        found = cumulative.take(sets.last)
-        found[sets.late] -= cumulative[sets.first[sets.late] - 1]
-        found[sets.tied] -= (self._unmix @ (x * self.shares))[sets.last[sets.tied]]
-        return sets.by_node(np.multiply(found, self.values, out=found))

@@ -126,7 +126,7 @@ class HazardErrors:
             steps * model.timeline.weights[:, None],
             z - self.baseline.centres[stratum],
         )
-        columns = model.columns(0 * model.x[:1], np.tile(centred, (len(slots), 1)), slots)
+        columns = model.columns(0 * model.x[:1], np.tile(centred, (len(slots), 1)))
         slopes, variance = shares.T @ (columns - hazards.means), (shares * steps).sum(axis=0)
         if mode is not None:  # The baseline falls as the effects of those at risk rise.
             pull = -(mode.matrix.T @ hazards.compensators(steps))
