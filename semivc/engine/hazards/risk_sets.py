@@ -8,6 +8,7 @@ node, and an entry for each *pair* of a node and a row that is at risk in its pe
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,19 +16,24 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from semivc.core import memory
+from semivc.core import linalg, memory
 from semivc.core.linalg import Array
 from semivc.engine.hazards.timeline import Period, Timeline
 
+# Speed only: runs of this length are summed one by one, and so many columns stay in the cache.
+_LONG_RUN, _COLUMNS = 200, 8
+
 
 def _running(x: Array, starts: Array) -> Array:
-    """Cumulative sums that begin again at each of the `starts`.
+    """Cumulative sums that begin again at each of the `starts`. `x` may be overwritten.
 
-    Each run's total is taken off before the next, and then what rounding left of it. So a run of
-    small numbers loses nothing to the large ones before it.
+    Short runs are summed together. Each one's total is taken off before the next, and then what
+    rounding left of it, so a run of small numbers loses nothing to the large ones before it.
     """
-    if len(starts) == 1:
-        return np.cumsum(x, axis=0)
+    if len(starts) < 2 + len(x) / _LONG_RUN:
+        for a, b in itertools.pairwise([*starts.tolist(), len(x)]):
+            np.cumsum(x[a:b], axis=0, out=x[a:b])
+        return x
     sizes, gaps = np.diff(starts, append=len(x)), starts + np.arange(len(starts))
     kept = np.ones(len(x) + len(starts), bool)
     kept[gaps] = False
@@ -155,6 +161,8 @@ class Risks:
 
     def totals(self, x: Array) -> Array:
         """Its transpose times some of the events' columns."""
+        if x.size > _COLUMNS * len(x) > 100_000:
+            return np.hstack([self.totals(x[:, own]) for own in linalg.runs(x.shape[1], _COLUMNS)])
         cumulative = self.sets.forwards(self._unmix @ x)
         found = self.exits.T @ cumulative
         if self.entries is not None:
