@@ -144,7 +144,7 @@ def test_the_longest_sum_of_terms():
         ("y ~ ti(u, v)", r"s\(u, v\)"),
         ("y ~ x | g + t", r"fe\(g\)"),
         ("y ~ d$x", "by itself"),
-        ("Surv(y, a) ~ x", "event="),
+        ("y ~ Surv(x, a)", "left side"),
         ("y ~ i.f", r"C\(f\)"),
         ("y ~ L.x", r"lag\(x\)"),
         ("y ~ x##z", r"a \* b"),

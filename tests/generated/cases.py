@@ -13,6 +13,7 @@ import semivc
 from semivc.core import supports
 from semivc.core.families import Response
 from semivc.likelihoods import family_for
+from semivc.likelihoods.hazard import Hazard
 from tests.generated.choices import FRAMES, TABLES
 
 CLUSTERS = 30
@@ -44,7 +45,9 @@ class Case:
     @cached_property
     def formula(self):
         terms = " + ".join(choice.term for choice in self.choices if choice.term)
-        return "y ~ " + terms.format(period=f"{self.index_unit:g}")
+        return ("Surv(y, seen) ~ " if self.has("cox") else "y ~ ") + terms.format(
+            period=f"{self.index_unit:g}"
+        )
 
     @cached_property
     def model_options(self):
@@ -60,6 +63,8 @@ class Case:
     @cached_property
     def family(self):
         options = self.model_options
+        if self.has("cox"):
+            return Hazard()
         return family_for(options.get("family", "gaussian"), link=options.get("link"))
 
     @cached_property
@@ -151,6 +156,9 @@ def rows(case):
         bound = sign * d.y.mean() + rng.normal(1.2, 1, n)
         d["seen"] = (sign * d.y < bound).astype(int)
         d["y"] = sign * np.minimum(sign * d.y, bound)
+    if case.has("cox"):
+        end = rng.exponential(3, n)
+        d["seen"], d["y"] = (d.y < end).astype(int), np.minimum(d.y, end).round(2) + 0.01
     if {"inflation", "hurdle"} & {*case.model_options}:
         d["y"] *= np.random.default_rng([case.seed, 3]).random(n) > expit(1.5 * d.v - 1.5)
     if rng.uniform() < 1 / 3:
@@ -182,6 +190,8 @@ _RESPONSES = {
 
 def _response(case, rng, eta):
     support = case.family.support
+    if case.has("cox"):
+        return rng.exponential(np.exp(-eta))
     if support == supports.REAL and case.has("log"):
         support = supports.POSITIVE
     if support in _RESPONSES:

@@ -57,6 +57,9 @@ def _located(error, place):
 def predictions(case, res):
     """The `QUANTITIES` of a case's rows, in the response's first unit and origin."""
     data = case.data
+    if case.has("cox"):  # A relative hazard depends on the origins, and a chance does not.
+        found = res.predict_survival(case.rows[:12], case.rows.y.median()).to_numpy()
+        return np.column_stack([found, found[:, 0]])
     found = res.get_prediction(data).summary_frame()
     own = res.predict(data, random_effects=case.has("bar") or case.has("fe"))
     found = found[["mean", "mean_se", "mean_ci_lower", "mean_ci_upper"]].to_numpy(float)
@@ -140,12 +143,15 @@ def invariance(trial):
 def prediction(trial):
     """The fitted rows, given as new data, get the fitted values."""
     res, data = trial.res, trial.case.data
-    which = "score" if trial.case.family.carries_level else "mean"
+    which = "score" if trial.case.family.carries_level and not trial.case.has("cox") else "mean"
 
     def gap():
         fitted = res.fittedvalues
         predicted = np.asarray(res.predict(data, which=which))[fitted.index]
-        return np.abs(predicted - fitted.to_numpy()).max() / fitted.std()
+        gaps = np.abs(predicted - fitted.to_numpy())
+        if res._terms.over_follow_up:  # A censored row is fitted at the last event that it saw.
+            gaps *= trial.case.rows.seen[fitted.index].to_numpy()
+        return gaps.max() / fitted.std()
 
     outcome = attempt(gap)
     for each in (outcome, trial.predicted):
@@ -178,6 +184,8 @@ def saving(trial):
             yield f"{name}: differs once saved"
     if trial.predicted.value is not None:
         after = attempt(predictions, trial.case, bare.value)
+        if trial.case.has("cox") and after.value is not None:  # It has lost its intervals.
+            after.value[:, 1:4] = trial.predicted.value[:, 1:4]
         if after.value is None or distances(trial.predicted.value, after.value).max() > 1e-6:
             yield f"remove_data: predictions differ {after.refusal or after.faults or ''}"
 
@@ -188,8 +196,18 @@ def _explained(trial, name, places):
         return "the rows of one index leave the other's curves empty"
     if name == "curves" and "only where it has data" in " ".join(trial.res.summary().notes):
         return "a level's curve is blank beyond its own rows"
+    if name == "concordance":
+        return not trial.case.has("cox")
+    if name == "schoenfeld_residuals":
+        return "a censored row has none"
+    if name == "curves" and trial.case.picks["curve"] == "follow-up":
+        return "the rows of one index leave the other's curves empty"
     if name in ("icc", "rsquared_marginal", "rsquared_conditional"):
-        return not trial.case.has("bar") or trial.res._state.family.parts_of_mean
+        return (
+            not trial.case.has("bar")
+            or trial.case.has("cox")
+            or trial.res._state.family.parts_of_mean
+        )
     if name.startswith("rsquared"):
         plain = trial.res._state.family.linear and not trial.case.has("bar")
         return not (plain and (name == "rsquared" or trial.case.has("fe")))
@@ -243,6 +261,8 @@ def _may_be_idle(trial, option):
         return "the default falls back on it where the likelihood cannot be integrated"
     if option == "groups" and errors == "model" and not case.has("correlated"):
         return "model-based errors use no clusters, unless a working covariance does"
+    if value == "laplace" and case.has("cox"):
+        return "frailties are integrated by Laplace's approximation"
     if value == "laplace" and case.has("layered") and not case.family.linear:
         return "several factors, or many effects, are integrated by Laplace's approximation"
     if value == "pql" and case.has("bar") and case.has("correlated") and not case.family.linear:

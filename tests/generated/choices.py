@@ -45,6 +45,7 @@ FAMILY = {
     "right-censored": Choice(model={"event": "seen"}, odds=0.6),
     "left-censored": Choice(model={"event": "seen", "censored": "left"}, odds=0.6),
     "two limits": Choice(model={"limits": (-0.5, 1.2)}, tags="likelihood", odds=0.5),
+    "cox": Choice(tags="cox likelihood spline", odds=1.5),
     "ordinal probit": _family("ordinal", "likelihood", link="probit"),
     "probit": _family(sm.Binomial(sm.links.Probit())),
     "cloglog": _family(sm.Binomial(sm.links.CLogLog())),
@@ -65,9 +66,13 @@ CURVE = {
     "additive": Choice("s(u) + s(v) + x", tags="curve spline"),
     "cyclic": Choice("s(u, period={period}) + x", tags="curve spline"),
     "surface": Choice("s(u, v) + x", tags="curve spline", odds=0.7),
-    "si": Choice("si(a + b) + x", tags="curve index"),
-    "vc in si": Choice("vc(1 + x, si(a + b))", tags="curve index spline", odds=0.5),
-    "si beside s": Choice("s(u) + si(a + b) + x", tags="curve index spline", odds=0.5),
+    "si": Choice("si(a + b) + x", tags="curve index", avoids="cox"),
+    "vc in si": Choice("vc(1 + x, si(a + b))", tags="curve index spline", avoids="cox", odds=0.5),
+    "si beside s": Choice(
+        "s(u) + si(a + b) + x", tags="curve index spline", avoids="cox", odds=0.5
+    ),
+    "follow-up": Choice("vc(x, y) + s(u)", tags="curve slope", needs="cox", odds=4),
+    "levels in follow-up": Choice("vc(h, y) + x", tags="curve", needs="cox", odds=2),
 }
 
 CONSTANTS = {
@@ -75,6 +80,7 @@ CONSTANTS = {
     "number": Choice("z", odds=2),
     "factor": Choice("f"),
     "interaction": Choice("z * f"),
+    "strata": Choice("strata(f) + z", needs="cox", odds=3),
     "polynomial": Choice("poly(z, 2)", odds=0.3),
     "event study": Choice("i(item, ref=2) + z", odds=0.6),
     "collinear": Choice("z + I(2 * z)", {"collinear": "drop"}, odds=0.4),
@@ -198,7 +204,9 @@ ERRORS = {
     "CR0": Choice(fit={"cov_type": "CR0"}, avoids="crossed strata"),
     "CR1": Choice(fit={"cov_type": "CR1"}, avoids="crossed strata"),
     "HAC": Choice(
-        model={"time": "step"}, fit={"cov_type": "HAC"}, avoids="bar correlated two-way lag strata"
+        model={"time": "step"},
+        fit={"cov_type": "HAC"},
+        avoids="bar correlated two-way lag strata cox",
     ),
     "model": Choice(fit={"cov_type": "model"}, avoids="sampling", odds=2),
     "bootstrap": Choice(

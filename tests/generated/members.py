@@ -34,6 +34,10 @@ def _change(res):
     return res.curve_contrast(name, points[[0, len(points) // 2]], [-1, 1])
 
 
+def _some_rows(res):
+    return pd.DataFrame(res._state.sample.data)[:3] if res._state.sample else None
+
+
 def _against_a_copy(res):
     """A model is a case of itself, which leaves nothing to test."""
     return semivc.anova(res, reopened(res)).pvalue
@@ -62,6 +66,7 @@ CALLS = {
     "marginal_means": _means,
     "parts": lambda res: {name: _of_part(part) for name, part in res.parts.items()},
     "curve_contrast": _change,
+    "predict_survival": lambda res: res.predict_survival(_some_rows(res), [0.2, 0.5]),
     "plot_random_effects": lambda res: res.plot_random_effects(),
 }
 

@@ -9,7 +9,7 @@ is coded.
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -38,12 +38,22 @@ class Reach:
         In words, as "g = old"; empty for all of them.
     directions : (m, curves) array
         Changes to the curves that would move no other row's predictor.
+    baseline : (m,) array, optional
+        Over follow-up, the change to the baseline hazard that goes with each.
     """
 
     domain: int
     rows: str
     directions: Array
     region: Region
+    baseline: Array | None = None
+
+    def bears_on_survival(self, rows: Array) -> Array:
+        """Whether the hazard itself, and not just its ratio, rests on them for each of some
+        rows."""
+        own = np.zeros(len(self.directions)) if self.baseline is None else self.baseline
+        whole = replace(self, directions=np.column_stack([self.directions, own]))
+        return whole.needed_by(np.column_stack([rows, np.ones(len(rows))]))
 
     def needed_by(self, weights: Array) -> Array:
         """Whether a combination of the curves, or each row of several, rests on these rows."""
@@ -133,7 +143,7 @@ class _Curves:
         found[np.abs(found) < _ROUNDING * np.abs(found).max(initial=0)] = 0
         directions = np.zeros((len(found), self.varying.shape[1]))
         directions[:, self.held] = found / lengths
-        return directions[:, : self.count]
+        return directions
 
 
 def _each_domain(design: Design, *rest: Any) -> list[_Curves]:
@@ -160,7 +170,10 @@ def reaches(
             if truncated and (own & positive.rows).any():
                 own, words = own & positive.rows, f"{cell} and {positive}"
             if (region := cover(own)) and len(directions := curves.directions(cell)):
-                found.append(Reach(i, words, directions, region))
+                rest, baseline = np.hsplit(directions, [curves.count])
+                found.append(
+                    Reach(i, words, rest, region, baseline[:, 0] if baseline.size else None)
+                )
     return tuple(found)
 
 
@@ -175,7 +188,8 @@ def check_spread(
             stuck = varies & (np.ptp(curves.points[cell.rows], axis=0) == 0)
             if not (stuck.any() and len(directions := curves.directions(cell))):
                 continue
-            held = [layout.varying[j].name for j in np.flatnonzero(directions.any(axis=0))]
+            moved = directions[:, : curves.count].any(axis=0)
+            held = [layout.varying[j].name for j in np.flatnonzero(moved)]
             remedy = f"Hold it constant: add constant={held!r} to its term."
             if len(held) > len(directions):  # The other levels are measured from this one.
                 factors = [n if kinds[n].levels else f"C({n})" for n in cell.levels]

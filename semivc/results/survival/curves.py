@@ -83,7 +83,9 @@ class SurvivalCurves:
         for reach in (reach for reach in fitted.state.recipe.reaches if reach.domain in domains):
             inside = ~reach.region.outside(baseline.points[domains.index(reach.domain)])
             later = baseline.times[baseline.times > baseline.times[inside].max(initial=0)]
-            found |= np.outer(reach.needed_by(x.varying), times >= later.min(initial=np.inf))
+            found |= np.outer(
+                reach.bears_on_survival(x.varying), times >= later.min(initial=np.inf)
+            )
         return found
 
     @cached_property

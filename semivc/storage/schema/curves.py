@@ -30,7 +30,7 @@ ENTRIES = {
     "cyclic": Entry(Cyclic, "breaks period start degree"),
     "surface": Entry(Surface, "margins near degree"),
     "curve": Entry(Curve, "basis coef support edf fine", transient="nodes"),
-    "reach": Entry(Reach, "domain rows directions region"),
+    "reach": Entry(Reach, "domain rows directions region baseline"),
     "stretch": Entry(Stretch, "low high period"),
     "patch": Entry(Patch, "corners near"),
     "uncertainty": Entry(
