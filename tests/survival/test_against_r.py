@@ -87,7 +87,8 @@ def test_the_likelihood_ratio():
 )
 def test_frailties_are_near_coxme(name, formula, data):
     res, theirs = semivc.model(formula, semivc.datasets.load(data)).fit(cov_type="model"), R[name]
-    assert_allclose(res.params, theirs["coef"], atol=0.15 * theirs["se"][0])
+    # coxme leaves the determinant out of the coefficients' equations.
+    assert_allclose(res.params, theirs["coef"], atol=0.25 * theirs["se"][0])
     assert_allclose(res.bse, theirs["se"], rtol=0.06)  # coxme takes the variance as known
     assert_allclose(sorted(res.variance_components.variance), sorted(theirs["variance"]), atol=0.05)
     assert res.llf == pytest.approx(theirs["llf"], abs=0.3)

@@ -73,7 +73,7 @@ def test_concordance_counts_the_pairs_at_risk(varying):
 
 
 def test_a_frailty_maximises_laplaces_approximation():
-    d = sample(1, 12, 10).assign(w=1.0, time=lambda d: d.time.round(1) + 0.1)
+    d = sample(1, 12, 10).assign(w=1.0, time=lambda d: (d.time + 0.1).round(1))
     res = semivc.model("Surv(start, time, event) ~ z + strata(f) + (1|g)", d).fit(cov_type="model")
     members, strata = (pd.get_dummies(d[name]).to_numpy(float) for name in ("g", "f"))
 
@@ -105,9 +105,10 @@ def test_rows_split_in_time_change_nothing():
     cut = (d.start + d.time) / 2
     split = pd.concat([d.assign(time=cut, event=0), d.assign(start=cut)])
     whole, parts = (
-        semivc.model(VARYING, own, groups="g").fit(cov_type="CR0") for own in (d, split)
+        semivc.model(VARYING, own, groups="g").fit(penalty=1e-3, cov_type="CR0")
+        for own in (d, split)
     )
-    assert_allclose(parts.band("x"), whole.band("x"), atol=0.01)
+    assert_allclose(parts.band("x"), whole.band("x"), atol=1e-3)
     assert_allclose(parts.bse, whole.bse, rtol=1e-3)
 
 

@@ -12,7 +12,7 @@ def sample(seed=0, clusters=40, size=8):
     rate = np.exp(0.3 * d.z + np.sin(5 * d.u) + rng.normal(0, 0.6, clusters)[d.g])
     early, end = rng.exponential(np.exp(-d.x) / rate), rng.uniform(0, 4, n)
     time = np.where(early < 0.4, early, 0.4 + rng.exponential(1 / rate))
-    d["time"], d["event"] = np.minimum(time, end).round(3) + 0.002, 1 * (time < end)
+    d["time"], d["event"] = (np.minimum(time, end) + 0.002).round(3), 1 * (time < end)
     return d.assign(start=(d.time * rng.uniform(-0.9, 0.9, n)).clip(0).round(3))
 
 

@@ -22,11 +22,11 @@ from semivc.engine.hazards.timeline import Period, Timeline
 from semivc.smoothing.matrix import ModelMatrix
 from semivc.smoothing.smooth import Smooth
 
-# Where a predictor moves by r within a period, its interpolated exponential errs by (r / 4)^4 / 12.
-# A period is halved until no row's moves by more than this, for an error of 3e-4 in the worst row.
-_LARGEST_MOVE = 1.0
+# A period is halved until the risk of the most extreme row is interpolated to this share of itself.
+# A typical row's error is then ten to a hundred times smaller, and changes sign along the period.
+_ERROR = 1e-3
 # A curve that runs to infinity would have every period halved for ever.
-_MOST_NODES = 1000
+_MOST_PERIODS = 250
 
 
 class PartialLikelihood:
@@ -106,15 +106,17 @@ class PartialLikelihood:
     def refined(self, coef: Array) -> PartialLikelihood:
         """The same with periods that are short enough for these coefficients; itself if they
         are."""
-        sizes, periods = np.abs(self.z).max(axis=0), list(self.sets.periods)
-
-        def coarse(period: Period) -> bool:
-            move = sizes @ np.ptp(self.effects(coef, period.nodes), axis=1)
-            return bool(move > _LARGEST_MOVE) and not period.exact
-
-        while sum(len(p.nodes) for p in periods) < _MOST_NODES and any(map(coarse, periods)):
-            split = (p.halves(self.times, self.indices) if coarse(p) else [p] for p in periods)
-            periods = [period for parts in split for period in parts]
+        if not self.curves:
+            return self
+        sizes = np.abs(self.z).max(axis=0)[:, None]
+        extremes = sizes * self.effects(coef, np.arange(len(self.times)))
+        waiting, periods = list(self.sets.periods), list[Period]()
+        while waiting:
+            period = waiting.pop(0)
+            if len(waiting) + len(periods) < _MOST_PERIODS and period.error(extremes) > _ERROR:
+                waiting += period.halves(self.times, self.indices)
+            else:
+                periods.append(period)
         if len(periods) == len(self.sets.periods):
             return self
         other = copy.copy(self)

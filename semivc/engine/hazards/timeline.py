@@ -102,10 +102,17 @@ class Period:
         nodes = pivots[: np.count_nonzero(np.abs(np.diag(upper)) > 1e-7)]
         return cls(slots, slots[nodes], powers @ spectral.pinv(powers[nodes]))
 
-    @property
-    def exact(self) -> bool:
-        """Whether every time is a node."""
-        return bool((np.abs(self.weights.max(axis=1) - 1) < 1e-9).all())
+    def error(self, predictors: Array) -> float:
+        """The largest relative error in the exponential of plus or minus some (terms, all slots)
+        predictors, and of their sum when they all rise together."""
+        if (np.abs(self.weights.max(axis=1) - 1) < 1e-9).all():  # Every time is a node.
+            return 0.0
+        own, at_nodes = predictors[:, self.slots], predictors[:, self.nodes]
+        signs = np.sign((own - own[:, :1]).sum(axis=1))
+        probes = np.vstack([np.eye(len(own)), signs, -np.eye(len(own)), -signs])
+        level = probes @ own[:, :1]
+        own, at_nodes = (np.exp(np.clip(probes @ a - level, -300, 300)) for a in (own, at_nodes))
+        return float(np.abs(at_nodes @ self.weights.T / own - 1).max())
 
     def halves(self, times: Array, indices: Sequence[Array]) -> list[Period]:
         """Its earlier and its later times."""

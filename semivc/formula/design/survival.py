@@ -144,8 +144,11 @@ def over_follow_up(
     """The variables, with the indices that are the response's time marked and moved to the last
     event that each row saw. Nothing is known of a hazard ratio between or after the events."""
     spec, own = rows.spec, _roles(rows)["stop"]
+    # Where the stop follows from the start, so does whatever reads it.
+    start = columns_of(filter(None, [_roles(rows).get("start")]))
+    future = set(columns_of([own])).difference(start)
     for e in (*spec.offsets, *spec.strata, *(e for term in spec.all_terms for e in term)):
-        if set(columns_of([own])) <= set(columns_of([rows.variables[e.code]])):
+        if future and future <= set(columns_of([rows.variables[e.code]])):
             raise fault(
                 spec.text,
                 e,

@@ -84,11 +84,10 @@ class SurvivalAnalysis:
         rows = curves.read(data, offset)
         ends = self.digest.baseline.ends[rows.levels[0]]
         if count := int((at > ends[:, None]).sum()):
+            whose = " in their stratum" if self.fitted.state.recipe.strata else ""
             warn(
                 f"{count:,} of the estimates are NaN, as their times come after the last at which "
-                "anyone was "
-                f"followed{' in their stratum' * (np.ptp(self.digest.baseline.ends) > 0)}, such as "
-                f"{ends.min():g}."
+                f"anyone was followed{whose}, such as {ends.min():g}."
             )
         if count := int(curves.unsupported(rows.x, at).sum()):
             warn(
