@@ -58,7 +58,8 @@ def predictions(case, res):
     """The `QUANTITIES` of a case's rows, in the response's first unit and origin."""
     data = case.data
     if case.has("cox"):  # A relative hazard depends on the origins, and a chance does not.
-        found = res.predict_survival(case.rows[:12], case.rows.y.median()).to_numpy()
+        some = case.rows if case.has("lag") else case.rows[:12]
+        found = res.predict_survival(some, case.rows.y.median()).to_numpy()
         return np.column_stack([found, found[:, 0]])
     found = res.get_prediction(data).summary_frame()
     own = res.predict(data, random_effects=case.has("bar") or case.has("fe"))
