@@ -34,7 +34,9 @@ def _overdispersed(design: Design, work: WorkingFit) -> float | None:
 
 
 def _alone(design: Design) -> bool:
-    return design.clusters.sizes[-1] == 1 and not design.sampling and design.second_way is None
+    """Whether the rows are independent, and each has the information that its weight claims."""
+    weighted = design.sampling or (design.survival and (design.weights != 1).any())
+    return design.clusters.sizes[-1] == 1 and not weighted and design.second_way is None
 
 
 def _regression(design: Design, work: WorkingFit, grouping: Grouping | None) -> Linearisation:

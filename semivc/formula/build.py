@@ -171,6 +171,7 @@ def build(
     )
     ways = [rows.factor([*filter(None, [rows.strata]), way]) for way in rows.ways]
     factors.check(effects, ways, per_row=family.support.discrete)
+    ways += survival.clustering_strata(rows)
     event_terms.check_cohorts(rows, effects)
     outer = factors.blocks(effects, ways, bool(spec.absorbed))
     second = ways[1] if len(ways) == 2 else None

@@ -25,6 +25,7 @@ _FROM_ELSEWHERE = {
     "vc_formula": "Write each further factor in the formula, as (1|a) + (1|b).",
     "var_weights": "Give them to the model as weights=.",
     "freq_weights": "Give them to the model as weights=, with weight_type='frequency'.",
+    "ties": "Cox's model always follows Efron's rule.",
     "REML": "It is spelt reml, and is an option of fit().",
 }
 _OPTIMISERS = ("newton", "nm", "bfgs", "lbfgs", "powell", "cg", "ncg", "basinhopping", "minimize")

@@ -356,4 +356,4 @@ def check(state: dict[str, Any]) -> None:
         strata = 1 if recipe.strata_labels is None else len(recipe.strata_labels)
         _fields(baseline, strata=slots, increments=slots, effects=(curves, slots))
         _fields(baseline, points=(curves, slots))
-        _fields(baseline, levels=strata, centres=(strata, curves), ends=strata)
+        _fields(baseline, levels=strata, centres=(strata, curves), starts=strata, ends=strata)

@@ -10,6 +10,7 @@ from semivc.core.options import Options
 from semivc.estimators import spline
 from semivc.published import zhang
 from semivc.selection import criteria
+from semivc.selection.target import Target
 from semivc.smoothing.kernel.kernels import kernel_named
 from tests.estimators.test_sun import moderator_blocks
 from tests.helpers import assert_same, sample
@@ -106,7 +107,7 @@ def test_progress_bar(capsys):
 def test_evidence_is_the_dense_restricted_likelihood():
     d = sample(6, 20).assign(y=lambda d: d.y + 2 * d.x * d.u)
     design = semivc.model("y ~ vc(x, u) + z", d)._design
-    rule = criteria.criterion(design, Options())
+    rule = criteria.criterion(Target(design, None), Options())
     matrix, y = (
         spline.prepare(design, Options(), spline.starting_size(design, Options()))[0],
         design.endog,
@@ -143,7 +144,7 @@ def test_a_wrong_covariance_does_not_make_constants_vary():
 def test_kernel_deletion_equals_refitting():
     d = sample(6, 20)
     design = semivc.model("y ~ vc(1 + x + z, u) + (1|g)", d)._design
-    rule = criteria.criterion(design, Options(bandwidth=1e8))
+    rule = criteria.criterion(Target(design, None), Options(bandwidth=1e8))
     x = np.column_stack([design.x.varying, design.x.varying[:, :2] * design.x.index])
     codes, y = design.clusters.codes, design.endog
     precision = np.linalg.inv(
@@ -160,7 +161,7 @@ def test_kernel_deletion_equals_refitting():
 def test_criterion_16_against_refitting():
     d = datasets.simulate_sun_li_zhang(50, seed=7)
     design = semivc.model(CLUSTER, d)._design
-    rule = criteria.criterion(design, Options(method="published", bandwidth=0.4))
+    rule = criteria.criterion(Target(design, None), Options(method="published", bandwidth=0.4))
     kept = tuple(j for j, name in enumerate(design.terms.varying) if name in d.attrs["curves"])
     y, f, x, u, z, g = moderator_blocks(d)
     want = []

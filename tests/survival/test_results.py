@@ -45,7 +45,7 @@ def test_a_levels_survival_needs_its_own_rows_alone():
 
 def test_survival_has_a_row_for_each_row_and_time(res):
     new = pd.DataFrame({"x": [0, np.nan, 1], "z": 0, "u": 0.5, "f": ["b", "a", "a"]}, [7, 8, 7])
-    with pytest.warns(semivc.SemivcWarning, match="after the last at which anyone"):
+    with pytest.warns(semivc.SemivcWarning, match="nobody was followed"):
         found = res.predict_survival(new, [1, 0, 99])
     assert found.index.tolist() == [(row, t) for row in (7, 8, 7) for t in (1, 0, 99)]
     assert found.estimate.isna().tolist() == [0, 0, 1, 1, 1, 1, 0, 0, 1]
@@ -180,3 +180,62 @@ def test_likelihoods_of_other_risk_sets_do_not_compare():
         semivc.anova(stratified, plain)
     with pytest.warns(semivc.SemivcWarning, match="a partial and a full likelihood"):
         semivc.compare([plain, semivc.model("time ~ x", D).fit()])
+
+
+def test_matched_pairs_are_their_own_clusters():
+    pairs = sample(clusters=150, size=2)
+    default, named = (
+        semivc.model("Surv(time, event) ~ z + strata(g)", pairs, groups=own).fit()
+        for own in (None, "g")
+    )
+    assert default.bse["z"] == named.bse["z"] and default.anova(test="lr").pvalue.notna().all()
+    with pytest.warns(semivc.SemivcWarning, match="cut across the clusters"):
+        semivc.model("Surv(time, event) ~ z + strata(g)", pairs, groups=pairs.index % 50).fit()
+
+
+@pytest.mark.parametrize("count", [1, 2, 4, 7, 10])
+def test_the_first_events_alone_give_no_finite_ratio(count):
+    d = D.assign(first=1 * D.index.isin(D.time[D.event == 1].nsmallest(count, "all").index))
+    with pytest.raises(semivc.EstimationError, match="Separation: 'first'"):
+        semivc.model("Surv(time, event) ~ first + z", d).fit()
+
+
+def test_the_time_is_known_under_another_name():
+    d = D.assign(logged=np.log(D.time), end=D.start + D.time)
+    named, written = (
+        semivc.model(f"Surv(time, event) ~ vc(x, {own})", d).fit()
+        for own in ("logged", "log(time)")
+    )
+    assert_allclose(named.band("x"), written.band("x"))
+    for formula in ("Surv(time, event) ~ x:logged", "Surv(start, start + time, event) ~ s(time)"):
+        with pytest.raises(semivc.FormulaError, match=r"future|only index"):
+            semivc.model(formula, d)
+
+
+def test_the_size_of_case_weights_is_not_taken_for_evidence():
+    model = semivc.model("Surv(time, event) ~ vc(z, time)", D, weights=np.full(len(D), 9))
+    assert model.fit().edf < 4
+    fits = [semivc.model(f"Surv(time, event) ~ {own}", D, weights="w").fit() for own in ("1", "z")]
+    assert semivc.anova(*fits).pvalue.iloc[1] == pytest.approx(fits[1].pvalues["z"])
+
+
+def test_a_curved_effect_can_fade_too():
+    fit = semivc.model("Surv(time, event) ~ s(x) + vc(x, time)", D).fit()
+    assert fit.test_constant("x").pvalue < 0.001
+
+
+def test_nothing_is_said_of_times_before_the_first_entry():
+    fit = semivc.model("Surv(start + 50, time + 50, event) ~ x", D).fit()
+    with pytest.warns(semivc.SemivcWarning, match="the data run from 50"):
+        assert fit.predict_survival(D[:1], [10, 51]).estimate.isna().tolist() == [True, False]
+    days = np.array([51], "m8[D]").astype("m8[ns]")
+    assert_allclose(fit.predict_survival(D[:1], days), fit.predict_survival(D[:1], 51))
+
+
+def test_hausmans_test_leaves_out_the_time(res):
+    assert set(res.test_hausman().names) == {"x", "z", "u"}
+
+
+def test_a_few_events_draw_a_warning():
+    with pytest.warns(semivc.SemivcWarning, match="only [3-9] events"):
+        semivc.model("Surv(time, event * (g == 0)) ~ x", D).fit()

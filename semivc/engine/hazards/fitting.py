@@ -22,7 +22,7 @@ from semivc.engine.hazards.record import HazardFit, HazardModel
 from semivc.engine.parts import Prior
 from semivc.engine.penalty.penalised import penalised
 from semivc.engine.working import NormalEquations, Solver, WorkingModel
-from semivc.errors import DataError, listing
+from semivc.errors import DataError, EstimationError, listing
 from semivc.smoothing.matrix import ModelMatrix
 
 # Where risks are interpolated, the value and its gradient disagree by a little. So a step may lose
@@ -44,20 +44,43 @@ def point_at(design: Design, matrix: ModelMatrix, coef: Array, cov_re: Array | N
     return Point.of(model, coef, frailties, theta)
 
 
-def _check_information(design: Design, point: Point, lines: Array) -> None:
-    """Refuse terms that do not differ among those who are at risk together."""
-    hazards, matrix, terms = point.fixed, point.model.matrix, design.terms
+def _uninformed(point: Point, lines: Array) -> list[int]:
+    """The `lines` that do not differ, or not but with others, among those at risk together."""
+    hazards = point.hazards
     information, squares = (lines.T @ a @ lines for a in (hazards.information, hazards.squares))
-    lost = np.flatnonzero(np.diag(information) <= linalg.SINGULAR * np.diag(squares)).tolist()
-    if not (lost := lost or (linalg.dependent_columns(information) if len(squares) else [])):
-        return
+    lost = np.flatnonzero(~(np.diag(information) > linalg.SINGULAR * np.diag(squares))).tolist()
+    return lost or (linalg.dependent_columns(information) if len(squares) else [])
+
+
+def _names(design: Design, matrix: ModelMatrix, lines: Array) -> str:
+    terms = design.terms
     names = [*terms.constant, *np.repeat(terms.varying, [b.size for b in matrix.bases]).tolist()]
-    blamed = list(dict.fromkeys(names[j] for j in np.abs(lines[:, lost]).argmax(axis=0)))
-    raise DataError(
-        f"The events say nothing of {listing(blamed)}: among the rows that are at risk together, "
-        "it does not vary, or varies only with other terms. The baseline hazard holds whatever "
-        "depends on time alone. Drop the term, or make it constant."
+    return listing(list(dict.fromkeys(names[j] for j in np.abs(lines).argmax(axis=0))))
+
+
+def _check_information(design: Design, point: Point, lines: Array) -> None:
+    if lost := _uninformed(point, lines):
+        raise DataError(
+            f"The events say nothing of {_names(design, point.model.matrix, lines[:, lost])}: "
+            "among the rows that are at risk together, it does not vary, or varies only with other "
+            "terms. The baseline hazard holds whatever depends on time alone. Drop the term, or "
+            "make it constant."
+        )
+
+
+def _overflow(design: Design, point: Point, lines: Array) -> EstimationError:
+    """The error for hazards so far apart that their sums have lost the smaller ones. One step can
+    go that far towards an infinite estimate."""
+    matrix = point.model.matrix
+    own = lines * np.linalg.lstsq(lines, point.coef, rcond=None)[0]
+    worst = own[:, [np.argmax([point.model.largest(column) for column in own.T])]]
+    error = failures.Separation(
+        f"Separation: {_names(design, matrix, worst)} puts some events in order perfectly, so its "
+        "coefficient is infinite, or else it has a value so extreme that the hazards overflow. "
+        "Look for a code that means missing. Otherwise drop the term, or merge rare levels."
     )
+    error.rows = failures.separation(design, matrix @ worst[:, 0]).rows
+    return error
 
 
 def _working(design: Design, point: Point, covariance: Covariance) -> HazardModel:
@@ -78,6 +101,8 @@ def _solved(design: Design, covariance: Covariance, point: Point, solver: Solver
         )
         solution = solver(normal, linear)
     except np.linalg.LinAlgError:
+        if point.model.largest(point.coef) > -np.log(linalg.SINGULAR):
+            raise _overflow(design, point, solver.lines) from None
         raise failures.singular(design, linear.eta) from None
     solution, normal = replace(solution, coef=solution.coef + base), normal.plus(base)
     return HazardFit(
@@ -91,6 +116,8 @@ def _propose(
     here, solver = state
     if (finer := here.model.refined(here.coef)) is not here.model:
         here = here.moved(finer, here.coef, here.theta)
+    if _uninformed(here, solver.lines):
+        raise _overflow(design, here, solver.lines)
     work = _solved(design, covariance, here, solver)
     precision, step = Prior.of(penalised(work)).precision, work.solution.coef - here.coef
     turn, decrement = here.following(step)

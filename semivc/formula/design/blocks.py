@@ -33,9 +33,13 @@ def laid_out(
     if absorbed and spec.smooths:
         absorbed += event_terms.cells(rows, values)
 
+    lines = {smooth.columns for smooth in spec.smooths if () in smooth.terms and not smooth.period}
+
     def redundant(columns: list[coding.Column], domains: list[Any]) -> set[str]:
         spanned = levels.carried([c.values(values, rows.nobs) for c in columns], domains, absorbed)
         carried.update(column.name for column, found in zip(columns, spanned) if found)
+        if spec.survival:  # s(x) holds the proportional part of vc(x, time).
+            carried.update(c.name for c in columns if (c.name,) in lines)
         return carried
 
     identification.check_intercept_column(spec, values)

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -12,13 +13,17 @@ from semivc.core.groupings import first_rows
 from semivc.core.linalg import Array
 from semivc.errors import DataError, listing
 from semivc.formula.data.dtypes import dtype_kind, is_factor, unboxed
+from semivc.formula.data.factors import Factor
 from semivc.formula.design.coding import Kind
 from semivc.formula.design.evaluate import Evaluator
 from semivc.formula.expressions.variables import Variable, columns_of
 from semivc.formula.syntax.spec import SmoothTerm, fault
+from semivc.inference.checks.hazards import small_strata
 
 # Times that differ by less than this share of their mean are tied, as in R's survival package.
 _ROUNDING = np.sqrt(np.finfo(float).eps)
+# A column follows so many distinct times by chance once in ten million.
+_ENOUGH_TIMES = 10
 
 
 def _roles(rows: Evaluator) -> dict[str, Variable]:
@@ -34,6 +39,12 @@ def _time(rows: Evaluator, variable: Variable) -> Array:
         raise DataError(
             f"{variable.name!r} holds dates, and Surv takes the time since an origin. Subtract the "
             "date on which each row's clock started, as in Surv(ended - began, event)."
+        )
+    if dtype_kind(raw := rows.raw(variable)) == "f" and np.isposinf(unboxed(raw)).any():
+        raise DataError(
+            f"The time {variable.name!r} is infinite in some rows. Give a row that had no event "
+            "the last time at which it was seen, with a status of 0. Dropping it would bias the "
+            "fit."
         )
     values = rows.vector(variable)
     if (negative := values < 0).any():
@@ -81,6 +92,12 @@ def _status(rows: Evaluator, variable: Variable) -> Array:
         return values == 2
     if not set(seen) <= {0, 1}:
         shown = [label if labelled else float(f"{label:g}") for label in seen]
+        if len(shown) > 10:
+            raise DataError(
+                f"The status {name!r} has {len(shown):,} different values, and must be 1 for an "
+                "event and 0 for censoring. The order is Surv(time, event), or Surv(start, stop, "
+                "event)."
+            )
         last = repr(shown[-1]).removesuffix(".0")
         raise DataError(
             f"The status {name!r} has the values {listing(shown, 6)}, and must be 1 for an event "
@@ -107,14 +124,53 @@ def response(rows: Evaluator) -> tuple[Array, Survival]:
     return stop, Survival(event, strata, entry)
 
 
-def _is_time(rows: Evaluator, smooth: SmoothTerm) -> bool:
+def _follows(values: Array, times: Array) -> bool:
+    """Whether a column only ever rises, or only ever falls, as some times do."""
+    for rows in (slice(200), slice(None)):  # A few rows nearly always show otherwise.
+        order = np.argsort(times[rows])
+        steps, apart = np.diff(values[rows][order]), np.diff(times[rows][order]) > 0
+        if (steps[apart] * steps[apart][:1] <= 0).any():
+            return False
+    return bool(apart.sum() >= _ENOUGH_TIMES)
+
+
+@dataclass(frozen=True)
+class _Future:
+    """What is known of a row only once it has ended."""
+
+    rows: Evaluator
+    stop: Array
+    entry: Array | None
+    values: Mapping[str, Array]
+
+    def _columns(self, role: str) -> set[Any]:
+        return set(columns_of(filter(None, [_roles(self.rows).get(role)])))
+
+    def _same_order(self, name: str) -> bool:
+        """Whether a variable is the time under another name or on another scale."""
+        values = self.values.get(name, self.stop[:0])
+        if values.shape != (len(self.stop), 1) or not _follows(values[:, 0], self.stop):
+            return False
+        return self.entry is None or not _follows(values[:, 0], self.entry)
+
+    def is_time(self, name: str) -> bool:
+        """Whether a variable is a function of the response's time, and of nothing else."""
+        time, own = self._columns("stop"), set(columns_of([self.rows.variables[name]]))
+        return (len(time) == 1 and own == time) or self._same_order(name)
+
+    def holds(self, name: str) -> bool:
+        """Whether a variable reads it. Where the stop follows from the start, nothing does."""
+        future = self._columns("stop") - self._columns("start")
+        own = set(columns_of([self.rows.variables[name]]))
+        return bool(future and future <= own) or self._same_order(name)
+
+
+def _is_time(future: _Future, smooth: SmoothTerm) -> bool:
     """Whether a term's index is a function of the response's time. It must then be nothing else."""
-    spec, stop = rows.spec, _roles(rows)["stop"]
-    time = set(columns_of([stop]))
+    spec, stop = future.rows.spec, _roles(future.rows)["stop"]
     for index in smooth.indices:
-        if not time <= (own := set(columns_of([rows.variables[index.code]]))):
+        if not ((alone := future.is_time(index.code)) or future.holds(index.code)):
             continue
-        alone = own == time and (len(time) == 1 or stop.name in index.code)
         if not alone or len(smooth.indices) > 1 or smooth not in spec.smooths:
             raise fault(
                 spec.text,
@@ -144,11 +200,9 @@ def over_follow_up(
     """The variables, with the indices that are the response's time marked and moved to the last
     event that each row saw. Nothing is known of a hazard ratio between or after the events."""
     spec, own = rows.spec, _roles(rows)["stop"]
-    # Where the stop follows from the start, so does whatever reads it.
-    start = columns_of(filter(None, [_roles(rows).get("start")]))
-    future = set(columns_of([own])).difference(start)
+    future = _Future(rows, stop, survival.entry, values)
     for e in (*spec.offsets, *spec.strata, *(e for term in spec.all_terms for e in term)):
-        if future and future <= set(columns_of([rows.variables[e.code]])):
+        if future.holds(e.code):
             raise fault(
                 spec.text,
                 e,
@@ -156,7 +210,7 @@ def over_follow_up(
                 f"future. For an effect that changes over follow-up write vc(x, {own.name}), and "
                 "for a straight line add fit(penalty=inf).",
             )
-    names = {smooth.columns[0] for smooth in spec.all_smooths if _is_time(rows, smooth)}
+    names = {smooth.columns[0] for smooth in spec.all_smooths if _is_time(future, smooth)}
     if not names:
         return dict(values), dict(kinds)
     events = np.flatnonzero(survival.event)
@@ -164,6 +218,20 @@ def over_follow_up(
     seen = events[np.maximum(np.searchsorted(stop[events], stop, "right") - 1, 0)]
     moved = {name: values[name][seen] for name in names}
     return {**values, **moved}, {**kinds, **{n: replace(kinds[n], follow_up=True) for n in names}}
+
+
+def clustering_strata(rows: Evaluator) -> list[Factor]:
+    """The strata as the errors' clusters, if they are small and nothing else is.
+
+    The scores of a stratum's rows are dependent. Taken one by one, they would give matched pairs
+    half of their variance.
+    """
+    if rows.ways or rows.groups or not rows.baselines or rows.strata:
+        return []
+    if not small_strata((own := rows.factor(rows.baselines)).rows):
+        return []
+    rows.notes.append("The strata are small, so they are the clusters of any robust errors.")
+    return [own]
 
 
 def check_levels(
@@ -181,6 +249,8 @@ def check_levels(
             empty = empty if len(empty) == 1 else []
         else:
             continue
+        if empty and rows.variables[name] in rows.outcomes:
+            raise DataError(f"{name!r} is the response's own status. Leave it out of the terms.")
         if empty:
             raise DataError(
                 f"No row in which {name} is {listing(empty)} has an event, so its hazard ratio is "

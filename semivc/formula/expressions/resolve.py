@@ -233,7 +233,8 @@ class _Resolver(ast.NodeTransformer):
         elif not _is_provided(name, called):
             if called:
                 hint = dialect.ELSEWHERE.get(name, "Define it, or use one from np.")
-                raise SemivcError(f"There is no function {name!r}. {hint}")
+                misplaced = name in ("Surv", "strata")
+                raise SemivcError(hint if misplaced else f"There is no function {name!r}. {hint}")
             return self.alias(name)
         return node
 

@@ -133,11 +133,13 @@ class Variable:
             )
         values = np.asarray(values, float).reshape(nobs, -1)
         if not np.isfinite(values).all():
-            bad = ~np.isfinite(values)
+            bad, logged = ~np.isfinite(values), "log(" in self.name and -np.inf in values
             raise DataError(
                 f"{self.name!r} is not finite in {bad.any(axis=1).sum()} rows (such as "
                 f"{values[bad][0]}). Fix the values or the transform, or set them to NaN in the "
                 "data to drop those rows."
+                + " For the logarithm of a value that can be zero, use log1p."
+                * logged
             )
         return values
 

@@ -40,9 +40,9 @@ class Baseline:
         Each time of an event within a stratum, and the step in the cumulative hazard.
     points, effects : (curves, slots) arrays
         The curves over follow-up: their indices, and their values.
-    levels, centres, ends : arrays
+    levels, centres, starts, ends : arrays
         For each stratum: the mean of the rest of the predictor, the means of those curves'
-        covariates, and the last time at which any row was seen.
+        covariates, and the first and last time at which any row was seen.
     """
 
     times: Array
@@ -52,6 +52,7 @@ class Baseline:
     effects: Array
     levels: Array
     centres: Array
+    starts: Array
     ends: Array
 
     @classmethod
@@ -62,6 +63,8 @@ class Baseline:
             hazards = hazards.shifted(point.mode.variances / 2)
         count, ends = len(model.fixed), np.zeros(len(design.survival.strata))
         np.maximum.at(ends, design.survival.strata.codes, design.endog)
+        starts, entry = ends.copy(), design.survival.entry
+        np.minimum.at(starts, design.survival.strata.codes, 0 if entry is None else entry)
         domains = (design.terms.domains[design.terms.curve_index[j]] for j in model.curves)
         points = [domain.points(design.x.index)[timeline.heads] for domain in domains]
         return cls(
@@ -72,8 +75,13 @@ class Baseline:
             model.effects(point.coef, np.arange(len(model.times))),
             model.centres[:, :count] @ point.coef[model.fixed] + model.centres[:, -1],
             model.centres[:, count:-1],
+            starts,
             ends,
         )
+
+    def unseen(self, strata: Array, times: Array) -> Array:
+        """Marks the (rows, times) before or after anyone in their stratum was followed."""
+        return (times < self.starts[strata, None]) | (times > self.ends[strata, None])
 
     def slots(self, stratum: int) -> slice:
         return slice(*np.searchsorted(self.strata, [stratum, stratum + 1]).tolist())

@@ -37,7 +37,8 @@ def draw(shown: Mapping[str, Sequence[Steps]], time: str, note: str, ax: Any) ->
     if len(entries) > 1:
         canvas.legend(axes[0], entries, loc="best")
     finish(figure, axes, note, ax)
+    low, high = min(one.dataLim.x0 for one in axes), max(one.dataLim.x1 for one in axes)
     for panel in axes:
         panel.set_ylim(0, 1.02)
-        panel.set_xlim(0, 1.02 * max(one.dataLim.x1 for one in axes))
+        panel.set_xlim(low, high + (high - low) / 50)
     return figure

@@ -38,6 +38,8 @@ class Curves:
         if not self.fit.curves:
             raise SemivcError(
                 "This model has no curves: every coefficient is constant. See params."
+                + " To test proportional hazards, fit vc(x, time)."
+                * bool(self.fit.statistics.events)
             )
 
     @cached_property

@@ -163,14 +163,19 @@ class Description:
                 name = terms.index_columns[domain.columns[0]]
                 notes.append(f"Cyclic curves repeat every {domain.period:g} units of {name}.")
         notes += Supports(self.fitted).notes()
-        if centred := [name for name, flag in zip(terms.varying, terms.centred) if flag]:
+        names = terms.varying
+        if self.fitted.is_hazard:  # It has no intercept to name a curve after.
+            pairs = zip(names, terms.curve_index)
+            names = tuple(f"s({terms.index[i]})" if n == "Intercept" else n for n, i in pairs)
+        if centred := [name for name, flag in zip(names, terms.centred) if flag]:
             owner = "another term carries it"
             if terms.absorbed:
                 also = " or the event study's terms" * bool(self.state.recipe.events)
                 owner = f"the fixed effects{also} absorb it"
+            elif self.fitted.is_hazard:
+                owner = "the baseline hazard or another term carries it"
             elif self.state.family.carries_level:
-                holder = self.state.family.level_holder
-                owner = f"{holder} {'carry' if holder.endswith('s') else 'carries'} it"
+                owner = "the thresholds carry it"
             notes.append(
                 f"The level of {', '.join(centred)} is normalised to average zero over the rows: "
                 f"{owner}."

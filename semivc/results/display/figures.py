@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from semivc.core.design import Design
 from semivc.core.options import check_alpha
 from semivc.core.supports import REAL
 from semivc.errors import DataError, SemivcError, choose
+from semivc.inference.bands import linear_predictor
 from semivc.inference.curves import Profile, Smoothness
 from semivc.inference.record import Search
 from semivc.reports.figures import (
@@ -294,10 +297,7 @@ class Figures:
         kind = "Quantile residual" if quantile else "Standardised residual"
         fitted_values = pd.Series(family.mean(fit.rows.eta), name="Fitted value")
         if self.fitted.is_hazard:
-            kind, fitted_values = (
-                "Deviance residual",
-                pd.Series(fit.rows.eta, name="Log hazard ratio"),
-            )
+            kind, fitted_values = "Deviance residual", self._log_hazard_ratios(sample.design)
         resid = pd.Series(fit.rows.standardized, name=kind)
         against = {"": fitted_values}
         for fitted in (self.fitted, *map(self.fitted.part, fit.parts)):
@@ -310,6 +310,17 @@ class Figures:
         normal = [resid.rename("Residuals")] if family.support == REAL or quantile else []
         normal += self._effect_columns()
         return self._marked(diagnostics.draw(resid, list(against.values()), normal))
+
+    def _log_hazard_ratios(self, design: Design) -> pd.Series:
+        """The rows' predictors at one time, as their own times are tied to their residuals."""
+        index, name = design.x.index.copy(), "Log hazard ratio"
+        for column in (own.columns[0] for own in self.terms.domains if own.follow_up):
+            index[:, column], name = (
+                np.median(index[:, column]),
+                "Log hazard ratio at the median time",
+            )
+        eta = linear_predictor(self.fit, replace(design.x, index=index), self.terms)
+        return pd.Series(eta, name=name)
 
     def plot_random_effects(
         self, name: str | None = None, alpha: float = 0.05, ax: Any = None

@@ -225,6 +225,9 @@ class Panels:
             index = [curves.columns(j).names for j in range(len(curves.terms.varying))]
             beside = [j for j, names in enumerate(index) if names == index[curve]]
             inside = np.flatnonzero((u >= points.min()) & (u <= points.max()))
+            if curve in curves.terms.over_follow_up and found.design.survival:
+                rows = rows & (events := found.design.survival.event)
+                inside = inside[events[inside]]
             # Ten rows for each curve that a bin refits.
             most = int(np.clip(rows.sum() // (10 * len(beside)), 3, 20))
             codes = bins(u[inside], most) if len(inside) else inside

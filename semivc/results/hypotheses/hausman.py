@@ -73,7 +73,10 @@ class Hausman:
         layout, (factor,), x = self.recipe.layout, design.factors, design.x
         indices = (Column(name, ((name, 0),), (name,)) for name in layout.index)
         columns = [*layout.constant, *layout.varying, *layout.single, *indices]
-        at = self._chosen(columns, names)
+        # A row's own time is its outcome.
+        times = [c for domain in layout.terms.domains if domain.follow_up for c in domain.columns]
+        first = len(columns) - len(layout.index)
+        at = [j for j in self._chosen(columns, names) if j - first not in times]
         values = np.hstack([x.constant, x.varying, x.single, x.index])[:, at]
         means = (factor.sum(values) / factor.sizes[:, None])[factor.codes]
 

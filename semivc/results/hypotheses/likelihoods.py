@@ -73,7 +73,12 @@ def ignores_clusters(fitted: Fitted) -> str:
     modelled = (
         terms.group in terms.factors if terms.random else fitted.state.cov_struct != "independence"
     )
-    if terms.group is None or fitted.cov_type == "model" or modelled:
+    if fitted.cov_type == "model":
+        return ""
+    if fitted.is_hazard and fitted.outline.weights == "precision":
+        return "its likelihood counts each weight as so many rows, which its errors do not"
+    strata = ":".join(variable.name for variable in fitted.state.recipe.strata)
+    if terms.group in (None, strata) or modelled:
         return ""
     return f"its likelihood ignores the clusters of {terms.group}, which its errors allow for"
 

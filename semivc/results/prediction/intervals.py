@@ -16,6 +16,7 @@ from semivc.inference import bands
 from semivc.inference.conditional import Conditional
 from semivc.inference.margins import Margins
 from semivc.inference.studentised import Studentised
+from semivc.likelihoods.hazard import Hazard
 from semivc.results.prediction.newdata import ChosenEffects, Request, pad_missing
 from semivc.results.prediction.spread import NewResponses
 
@@ -123,6 +124,8 @@ class Prediction:
         (n, 2) ndarray, or (n, categories, 2) for an ordinal response
         """
         check_alpha(alpha)
+        if obs and isinstance(self._family, Hazard):
+            raise SemivcError("For the time of a new row's event, use predict_survival().")
         if obs and not self._centiled:
             raise SemivcError(
                 "Prediction intervals need a Gaussian response, or a model with dispersion=, "

@@ -59,7 +59,8 @@ class SurvivalAnalysis:
         data : DataFrame or dict
             The new rows, with their strata. An incomplete row gets NaN.
         times : array_like
-            Those after the last time of a row's stratum get NaN.
+            Those outside the times of a row's stratum get NaN. With delayed entry, the chances are
+            for a row that had no event before the earliest entry.
         alpha : float
             One minus the coverage of the intervals.
         random_effects : {False, "average"}
@@ -78,16 +79,18 @@ class SurvivalAnalysis:
         >>> men = semivc.datasets.load("veteran")
         >>> res = semivc.model("Surv(time, status) ~ karno", men).fit()
         >>> res.predict_survival({"karno": [80]}, [30, 180]).estimate.round(2).tolist()
-        [0.86, 0.43]
+        [0.85, 0.43]
         """
         curves, at = self._curves(random_effects, alpha), read_times(times)
         rows = curves.read(data, offset)
-        ends = self.digest.baseline.ends[rows.levels[0]]
-        if count := int((at > ends[:, None]).sum()):
-            whose = " in their stratum" if self.fitted.state.recipe.strata else ""
+        baseline, strata = self.digest.baseline, rows.levels[0]
+        if (unseen := baseline.unseen(strata, at)).any():
+            own = strata[unseen.any(axis=1).argmax()]
             warn(
-                f"{count:,} of the estimates are NaN, as their times come after the last at which "
-                f"anyone was followed{whose}, such as {ends.min():g}."
+                f"{unseen.sum():,} of the estimates are NaN, as nobody was followed at their "
+                "times: "
+                f"{'one stratum runs' if self.fitted.state.recipe.strata else 'the data run'} from "
+                f"{baseline.starts[own]:g} to {baseline.ends[own]:g}."
             )
         if count := int(curves.unsupported(rows.x, at).sum()):
             warn(
@@ -139,6 +142,8 @@ class SurvivalAnalysis:
             lines.of_averages(curves, by) if data is None else (lines.of_rows(curves, data), "")
         )
         note = f"With {canvas.percent(alpha)} pointwise intervals{held}."
+        if self.digest.baseline.starts.any():
+            note += " Given no event before the earliest entry."
         if fitted.terms.random:
             note += " Averaged over the frailties." if curves.average else " Frailties at zero."
         time = with_survival(parse(fitted.state.recipe.formula), {}).survival["stop"].code

@@ -30,7 +30,7 @@ _NODES, _WEIGHTS = hermegauss(40)
 
 def read_times(times: Any) -> Array:
     """Numbers, or durations as days, in the order given."""
-    given = pd.Series(np.ravel(np.asarray(times, object))).infer_objects()
+    given = pd.Series(list(np.ravel(times)))
     values = given / pd.Timedelta(days=1) if given.dtype.kind == "m" else given
     if values.dtype.kind not in "iuf" or not len(values) or not (values >= 0).all():
         raise SemivcError(f"times={times!r}: give times of zero or more, in the response's unit.")
@@ -106,7 +106,7 @@ class SurvivalCurves:
         return np.minimum(found[0], 1), found[1]
 
     def __call__(self, x: Covariates, strata: Array, times: Array) -> Array:
-        """The (rows, times, 4) `COLUMNS`, which are NaN after a stratum's last time. The limits are
+        """The (rows, times, 4) `COLUMNS`, which are NaN outside a stratum's times. The limits are
         those of the log cumulative hazard."""
         fitted, baseline = self.digest.fitted, self.digest.baseline
         fit, terms = replace(fitted.fit, level=None), fitted.terms
@@ -121,7 +121,7 @@ class SurvivalCurves:
             if self._errors:
                 matrix = bands.predictor_contrast(fit, x.take(rows), terms)
                 se[rows], shift[rows] = self._errors(stratum, z, matrix, times)
-        cumulative[times > baseline.ends[strata, None]] = np.nan
+        cumulative[baseline.unseen(strata, times)] = np.nan
         clustered = fitted.use_t and terms.group is not None and fitted.cov_type != "model"
         half = se * t_quantile(fit.statistics.between_df if clustered else np.inf, self.alpha / 2)
         sd = np.zeros(len(eta))

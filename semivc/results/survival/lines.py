@@ -31,7 +31,7 @@ def _steps(curves: SurvivalCurves, x: Covariates, stratum: int, name: str) -> St
     baseline = curves.digest.baseline
     events = baseline.times[baseline.slots(stratum)]
     events = events[canvas.thinned(len(events), _MOST_STEPS)] if len(events) else events
-    times = np.unique([0, *events, baseline.ends[stratum]])
+    times = np.unique([baseline.starts[stratum], *events, baseline.ends[stratum]])
     x, known = estimable(x)
     values = curves(x, np.array([stratum]), times)[0]
     values[curves.unsupported(x, times)[0] | ~known[0]] = np.nan

@@ -14,7 +14,9 @@ ENTRIES = {
     ),
     "response": Entry(Fingerprint, "name sums counts successes"),
     "typical_column": Entry(TypicalColumn, "values factor binary absorbed"),
-    "baseline": Entry(Baseline, "times strata increments points effects levels centres ends"),
+    "baseline": Entry(
+        Baseline, "times strata increments points effects levels centres starts ends"
+    ),
     "spread": Entry(Spread, "points weights"),
     "explained": Entry(Explained, "icc marginal conditional usual within"),
 }
