@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import special
 
 from semivc.errors import SemivcError
+from semivc.reports.notebook import one_test_html
 from semivc.results.fitted import Fitted
 
 
@@ -31,6 +32,9 @@ class OveridTest:
             "Null hypothesis: the instruments are uncorrelated with the errors\n"
             f"chi2({self.df}) = {self.statistic:.3f}, p = {self.pvalue:.3g}"
         )
+
+    def _repr_html_(self) -> str:
+        return one_test_html("the instruments are uncorrelated with the errors", vars(self))
 
 
 class InstrumentChecks:

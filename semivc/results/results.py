@@ -217,6 +217,9 @@ class Results(LikelihoodModelResults, LikelihoodResultsWrapper):
         kind, formula = self._state.kind, self._state.recipe.formula
         return f"<{kind} results: {formula}; {self.method}, {self.nobs} rows>"
 
+    def _repr_html_(self) -> str:
+        return self._delegates.summaries.summary().as_html()
+
     @property
     def parts(self) -> dict[str, Results]:
         """The results of ``dispersion=``, ``inflation=`` and ``hurdle=``, by those names.
@@ -335,6 +338,9 @@ def _one_path(path: Any, fname: Any) -> Any:
 
 
 class _Parts(dict[str, Results]):
+    def _repr_html_(self) -> str | None:
+        return "\n".join(part._repr_html_() for part in self.values()) or None
+
     def __missing__(self, name: Any) -> NoReturn:
         raise KeyError(
             f"The model has no part {name!r}. Parts come from dispersion=, inflation= and "

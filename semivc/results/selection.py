@@ -56,6 +56,9 @@ class Selection:
     def __repr__(self) -> str:
         return f"<Selection: varying {self.varying}, constant {self.constant}>"
 
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
     def _shown(self) -> pd.DataFrame:
         """Every model if they are few, else the best of each size and the chosen one."""
         table = self.table

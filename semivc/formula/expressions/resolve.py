@@ -7,7 +7,7 @@ import builtins
 import inspect
 import re
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from functools import reduce
 from typing import Any
 
@@ -261,3 +261,24 @@ def resolve(text: str, where: Expression, frame: Frame, namespace: Mapping[str, 
         raise fault(text, where, str(error)) from None
     except (SyntaxError, RecursionError):
         raise fault(text, where, "This cannot be read. Compute the column first.") from None
+
+
+def column_names(code: str, namespace: Mapping[str, Any]) -> list[str]:
+    """The names in an expression that only columns could supply, whatever the data."""
+
+    def found(node: ast.AST, whole: bool = False) -> Iterator[str]:
+        text = ast.unparse(node)
+        if isinstance(node, ast.Call) and ast.unparse(node.func) == "Q":
+            yield from (str(a.value) for a in node.args if isinstance(a, ast.Constant))
+        elif isinstance(node, ast.Call):
+            for argument in [*node.args, *(keyword.value for keyword in node.keywords)]:
+                yield from found(argument)
+        elif isinstance(node, (ast.Name, ast.Attribute)):
+            first = text.split(".")[0]
+            if whole or not (first in namespace or _is_provided(first, False)):
+                yield text
+        else:
+            for child in ast.iter_child_nodes(node):
+                yield from found(child)
+
+    return list(dict.fromkeys(found(dialect.python(code).body, whole=True)))

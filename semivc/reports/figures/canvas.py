@@ -13,6 +13,7 @@ import pandas as pd
 
 from semivc.core.linalg import Array
 from semivc.errors import SemivcError
+from semivc.reports.notebook import shown_once
 from semivc.reports.text import latex_text
 
 INK, BAND, INNER, GREY, ACCENT = "#14365c", "#d3e1f0", "#9dbcdd", "#666666", "#b5442e"
@@ -54,7 +55,7 @@ def panels(
                 f"This plot has {count} panels, but ax= has {len(axes)}. Pass more axes or choose "
                 "fewer curves."
             )
-        return axes[0].figure, axes[:count]
+        return shown_once(axes[0].figure), axes[:count]
     import matplotlib.pyplot as plt
 
     columns = min(count, 2 if count == 4 else 3 if count < 13 else 4)
@@ -65,7 +66,7 @@ def panels(
     axes = [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
     for one in axes:
         one.spines[["top", "right"]].set_visible(False)
-    return figure, axes
+    return shown_once(figure), axes
 
 
 def style(position: int) -> dict[str, str]:

@@ -19,7 +19,7 @@ from semivc.inference.guarded import Errors, guarded
 from semivc.results.curves.curves import Curves
 from semivc.results.curves.regions import excluded_stretches
 from semivc.results.digest import Digest
-from semivc.results.hypotheses.restrictions import TTests
+from semivc.results.hypotheses.outcomes import TTests
 from semivc.results.parameters import Reference
 from semivc.smoothing.surface import Surface
 

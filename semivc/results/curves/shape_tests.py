@@ -15,6 +15,7 @@ from semivc.inference.components import departure
 from semivc.inference.record import Outcome
 from semivc.inference.subspaces import beyond
 from semivc.inference.tests import joint_test, shape_test
+from semivc.reports.notebook import one_test_html
 from semivc.results.curves.curves import Curves
 from semivc.results.hypotheses.linear import OLDER
 
@@ -44,6 +45,10 @@ class CurveTest:
     def __repr__(self) -> str:
         name = "sup |t|" if np.isnan(self.df_num) else f"F({self.df_num:.1f}, {self.df_denom:.0f})"
         return f"Null hypothesis: {self.null}\n{name} = {self.statistic:.3f}, p = {self.pvalue:.3g}"
+
+    def _repr_html_(self) -> str:
+        figures = {key: value for key, value in vars(self).items() if key != "null"}
+        return one_test_html(self.null, figures)
 
 
 class ShapeTests:

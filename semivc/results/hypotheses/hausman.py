@@ -12,6 +12,7 @@ from semivc.core.design import Design
 from semivc.errors import DataError, SemivcError, listing, suggestion
 from semivc.formula.design.coding import Column
 from semivc.formula.design.identification import spanned
+from semivc.reports.notebook import one_test_html
 from semivc.results.fitted import Fitted
 from semivc.results.hypotheses.likelihoods import options_of
 from semivc.results.hypotheses.restrictions import Restrictions
@@ -36,10 +37,18 @@ class HausmanTest:
     df_num: float
     df_denom: float
 
+    @property
+    def _null(self) -> str:
+        return f"the random effects are unrelated to {', '.join(self.names)}"
+
     def __repr__(self) -> str:
-        null = f"Null hypothesis: the random effects are unrelated to {', '.join(self.names)}"
         name = f"F({self.df_num:.0f}, {self.df_denom:.0f})"
-        return f"{null}\n{name} = {self.statistic:.3f}, p = {self.pvalue:.3g}"
+        return (
+            f"Null hypothesis: {self._null}\n{name} = {self.statistic:.3f}, p = {self.pvalue:.3g}"
+        )
+
+    def _repr_html_(self) -> str:
+        return one_test_html(self._null, {k: v for k, v in vars(self).items() if k != "names"})
 
 
 class Hausman:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import itertools
 import math
-import textwrap
 from collections.abc import Sequence
 from typing import Any
 
@@ -26,42 +25,10 @@ from semivc.formula.syntax.combinations import restrictions
 from semivc.inference.contrasts import Contrasts
 from semivc.inference.errors.moments import FactoredMoments
 from semivc.results.fitted import Fitted
+from semivc.results.hypotheses.outcomes import Contrast, PairwiseTests, TTests, WaldTable
 from semivc.results.parameters import Parameters, Reference
 
 _MOST_STEPS = 500_000_000_000  # about a minute, at a measured 1e10 steps a second
-
-
-class TTests(ContrastResults):
-    """t tests, each with its own degrees of freedom or its own bootstrap statistics."""
-
-    def __init__(self, t: Array, sd: Array, reference: Reference) -> None:
-        effect, df = reference.contrasts.estimate, reference.df
-        super().__init__(effect=effect, t=t, sd=sd, df_denom=df if len(df) > 1 else df[0])
-        self._reference, self.pvalue = reference, np.squeeze(reference.pvalues(t))
-
-    def conf_int(self, alpha: float = 0.05) -> Array:
-        """A lower and an upper limit for each combination."""
-        return self._reference.limits(self.effect, self.sd, alpha)
-
-    def summary(self, xname: Any = None, alpha: float = 0.05, title: str | None = None) -> Any:
-        """statsmodels' table, whose title tells of any warnings on the fit."""
-        if title is None and self._reference.contrasts.fit.remarks.cautions:
-            title = "Test for Constraints. Warning: see the fit's summary"
-        return super().summary(xname, alpha, title)
-
-
-class WaldTable(WaldTestResults):
-    """A test of each term, with `notes` that are printed under the table."""
-
-    def __init__(self, distribution: str, table: pd.DataFrame, notes: Sequence[str]) -> None:
-        super().__init__(None, distribution, None, table=table)
-        self.notes = list(notes)
-
-    def __str__(self) -> str:
-        notes = (textwrap.fill(note, 78, subsequent_indent="  ") for note in self.notes)
-        return "\n".join([super().__str__(), *notes])
-
-    __repr__ = __str__
 
 
 def _flag_and_covariance(flag: Any, cov_p: Any) -> tuple[Any, Any]:
@@ -141,7 +108,7 @@ class Restrictions:
         with np.errstate(divide="ignore", invalid="ignore"):
             t = distance / sd
         if not use_t:
-            return ContrastResults(effect=effect, statistic=t, sd=sd, distribution="norm")
+            return Contrast(effect=effect, statistic=t, sd=sd, distribution="norm")
         resampled = single & (cov_p is None)
         return TTests(t, sd, Reference(Contrasts.of_params(self.fit, matrix), True, resampled))
 
@@ -195,7 +162,7 @@ class Restrictions:
             raise self._untestable(matrix, count, own)
         statistic = float(distance @ inverse @ distance)
         if not (self.use_t if use_f is None else use_f):
-            return ContrastResults(statistic=statistic, df_denom=count, distribution="chi2")
+            return Contrast(statistic=statistic, df_denom=count, distribution="chi2")
         df = self._joint_df(_independent_rows(matrix))
         # A survey's errors have the design's degrees of freedom, for any number of restrictions.
         corrected = self.fitted.cov_type in ("robust", "bootstrap") and not self._survey
@@ -205,7 +172,7 @@ class Restrictions:
             # Hotelling's T^2 on df, as an F
             statistic, df = statistic * (df - count + 1) / df, df - count + 1
         # SciPy's F is NaN at infinite df, and is within O(1/df) of its limit at 1e10.
-        result = ContrastResults(F=statistic / count, df_denom=min(df, 1e10), df_num=count)
+        result = Contrast(F=statistic / count, df_denom=min(df, 1e10), df_num=count)
         if own and len(matrix) == count == 1:
             result.pvalue = self.t_test(r_matrix, use_t=True).pvalue
         return result
@@ -385,7 +352,7 @@ class Restrictions:
             )
         labels = [f"{levels[b]}-{levels[a]}" for a, b in pairs]
         frame = t_test_multi(self, contrasts, method=method, alpha=alpha, contrast_names=labels)
-        return MultiCompResult(
+        return PairwiseTests(
             result_frame=frame,
             contrasts=contrasts,
             term=term_name,
