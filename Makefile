@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint docs refresh-docs test-oldest test-wheel studies speed
+.PHONY: demo test lint docs notebooks refresh-docs test-oldest test-wheel studies speed
 
 demo: $(VENV)/.base
 	$(BIN)/python examples/demo.py
@@ -20,7 +20,10 @@ lint: $(VENV)/.lint
 docs: $(VENV)/.docs
 	$(BIN)/sphinx-build -q -W -b html docs build/site
 
-refresh-docs: $(VENV)/.base
+notebooks: $(VENV)/.notebooks
+	env -u MPLBACKEND OMP_NUM_THREADS=1 $(BIN)/python course/check.py
+
+refresh-docs: $(VENV)/.docs
 	$(BIN)/python -m docs.refresh
 
 # Every dependency at the lower bound that setup.cfg declares. Needs Python 3.10 to 3.12.
@@ -44,6 +47,6 @@ $(VENV)/.base: setup.cfg
 	$(BIN)/python -m pip install -q -e . $(PINS)
 	touch $@
 
-$(VENV)/.test $(VENV)/.lint $(VENV)/.docs $(VENV)/.peers: $(VENV)/.%: $(VENV)/.base
+$(VENV)/.test $(VENV)/.lint $(VENV)/.docs $(VENV)/.notebooks $(VENV)/.peers: $(VENV)/.%: $(VENV)/.base
 	$(BIN)/python -m pip install -q -e ".[$*]" $(PINS)
 	touch $@

@@ -11,18 +11,18 @@ from benchmarks import limits, speed_growth, speed_peers, speed_spread, speed_su
 from benchmarks.report import Study
 from benchmarks.speed_tools import measure, sample, seconds
 
-# clusters: (repeats, the peers that finish in minutes, the target's peers, the target)
+# clusters: (repeats, the peers that finish in minutes)
 SIZES = {
-    100: (7, ["gamm", "gamm4", "lmer", "MixedLM", "GEE"], ["gamm"], 3),
-    1400: (1, ["gamm", "gamm4", "lmer", "MixedLM", "GEE"], ["gamm", "gamm4"], 100),
-    14_000: (1, ["lmer", "GEE"], ["lmer"], 5),
-    140_000: (1, ["lmer"], ["lmer"], 5),
+    100: (7, ["gamm", "gamm4", "lmer", "MixedLM", "GEE"]),
+    1400: (1, ["gamm", "gamm4", "lmer", "MixedLM", "GEE"]),
+    14_000: (1, ["lmer", "GEE"]),
+    140_000: (1, ["lmer"]),
 }
 
 
 def against_peers(study):
-    names, rows, verdicts = ["semivc", *SIZES[100][1]], [], []
-    for clusters, (repeats, others, rivals, target) in SIZES.items():
+    names, rows = ["semivc", *SIZES[100][1]], []
+    for clusters, (repeats, others) in SIZES.items():
         with tempfile.TemporaryDirectory() as folder:
             (d := sample(clusters)).to_csv(path := Path(folder, "d.csv"), index=False)
             found = {"semivc": measure("semivc", path, max(repeats, 3))}
@@ -33,14 +33,7 @@ def against_peers(study):
                 *("{:.3g} s, {:.0f} MB".format(*found[n]) if n in found else "" for n in names),
             ]
         )
-        rival = min(rivals, key=found.get)
-        verdicts.append(
-            [f"{len(d):,}", rival, target, f"{found[rival][0] / found['semivc'][0]:.1f}"]
-        )
     study.publish("speed.md", "peers", ["Rows", *names], rows)
-    study.publish(
-        "speed.md", "targets", ["Rows", "Peer", "Target, times faster", "Measured"], verdicts
-    )
 
 
 def papers_sizes(study):

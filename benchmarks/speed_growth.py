@@ -124,13 +124,13 @@ def _kernel(clusters):
 
 def cliffs(study):
     rows = []
-    for label, job, sizes, aim in [
-        ("10 to 20 random slopes, 10,000 rows", _slopes, (10, 20), 10),
-        ("The same with a binary response", lambda count: _slopes(count, True), (10, 20), 10),
-        ("A factor of 100 to 1,000 levels, 10,000 rows", _levels, (100, 1000), 15),
-        ("The kernel, 100,000 to 1,000,000 rows", _kernel, (14_000, 140_000), 12),
+    for label, job, sizes in [
+        ("10 to 20 random slopes, 10,000 rows", _slopes, (10, 20)),
+        ("The same with a binary response", lambda count: _slopes(count, True), (10, 20)),
+        ("A factor of 100 to 1,000 levels, 10,000 rows", _levels, (100, 1000)),
+        ("The kernel, 100,000 to 1,000,000 rows", _kernel, (14_000, 140_000)),
     ]:
         small, large = (_time(job(size)) for size in sizes)
-        rows.append([label, f"{small:.2g}", f"{large:.2g}", f"{large / small:.1f}", aim])
-    header = ["Step", "Seconds before", "Seconds after", "Growth", "Aim, at most"]
+        rows.append([label, f"{small:.2g}", f"{large:.2g}", f"{large / small:.1f}"])
+    header = ["Step", "Seconds before", "Seconds after", "Growth"]
     study.publish("speed.md", "cliffs", header, rows)

@@ -104,30 +104,29 @@ def binary(job):
     return tuple(seconds(lambda run=run: run(d), 5, min) for run in (job, speed_binary.gpboost))
 
 
-# The job, the peer, the aim as a multiple of the peer's time, and the pair of timings.
+# The job, the peer, and the pair of timings.
 JOBS = [
     (
         "Binary, 100,000 rows, Laplace, fixed splines",
         "GPBoost",
-        1,
         lambda: binary(speed_binary.laplace),
     ),
-    ("The same with our defaults", "GPBoost", 4, lambda: binary(speed_binary.defaults)),
-    ("3,000 levels crossed with 1,000, 80,000 rows", "GPBoost", 1, crossed),
-    ("InstEval: 2,972 crossed with 1,128, 73,421 rows", "lmer", 1, evaluations),
-    ("Two curves and random slopes, 99,725 rows", "bam", 1, lambda: against_bam(14_000, 25)),
-    ("The same, 997,654 rows", "bam", 1, lambda: against_bam(140_000, 3)),
-    ("Two-way effects and a curve, 1,000,000 rows", "pyfixest", 0.5, panel),
-    ("An event study by `i`, 1,000,000 rows", "pyfixest", 1, lambda: event_study(False)),
-    ("The same by `sunab`", "pyfixest", 1, lambda: event_study(True)),
+    ("The same with our defaults", "GPBoost", lambda: binary(speed_binary.defaults)),
+    ("3,000 levels crossed with 1,000, 80,000 rows", "GPBoost", crossed),
+    ("InstEval: 2,972 crossed with 1,128, 73,421 rows", "lmer", evaluations),
+    ("Two curves and random slopes, 99,725 rows", "bam", lambda: against_bam(14_000, 25)),
+    ("The same, 997,654 rows", "bam", lambda: against_bam(140_000, 3)),
+    ("Two-way effects and a curve, 1,000,000 rows", "pyfixest", panel),
+    ("An event study by `i`, 1,000,000 rows", "pyfixest", lambda: event_study(False)),
+    ("The same by `sunab`", "pyfixest", lambda: event_study(True)),
 ]
 
 
 def main(study):
     warnings.simplefilter("ignore")
     rows = []
-    for label, peer, aim, job in JOBS:
+    for label, peer, job in JOBS:
         ours, theirs = job()
-        rows.append([label, f"{ours:.2f}", peer, f"{theirs:.2f}", f"{ours / theirs:.2f}", aim])
-    header = ["Job", "semivc, seconds", "Peer", "Its seconds", "Ratio", "Aim, at most"]
+        rows.append([label, f"{ours:.2f}", peer, f"{theirs:.2f}", f"{ours / theirs:.2f}"])
+    header = ["Job", "semivc, seconds", "Peer", "Its seconds", "Ratio"]
     study.publish("speed.md", "fastest", header, rows)

@@ -9,23 +9,84 @@ from collections.abc import Iterable
 
 
 class SemivcError(ValueError):
-    """Base class of every error caused by a user's input."""
+    """Base class of every error caused by a user's input.
+
+    Examples
+    --------
+    >>> import semivc
+    >>> wages = semivc.datasets.load("wagepan")
+    >>> try:
+    ...     semivc.model("lwage ~ union", wages, family="poison")
+    ... except semivc.SemivcError as error:
+    ...     print(error)
+    family='poison' is not known. Choose from 'gaussian', 'binomial', 'poisson', 'gamma',
+    'beta', 'negbin', 'ordinal'.
+    """
 
 
 class FormulaError(SemivcError):
-    """A formula that cannot be read or evaluated. The message underlines the fault."""
+    """A formula that cannot be read or evaluated. The message underlines the fault.
+
+    Examples
+    --------
+    >>> import semivc
+    >>> wages = semivc.datasets.load("wagepan")
+    >>> try:
+    ...     semivc.model("lwage ~ s(expr)", wages)
+    ... except semivc.FormulaError as error:
+    ...     print(error)
+    There is no column 'expr' in the data. Did you mean 'exper'?
+        lwage ~ s(expr)
+                  ^^^^
+    """
 
 
 class DataError(SemivcError):
-    """Data that the model cannot use."""
+    """Data that the model cannot use.
+
+    Examples
+    --------
+    >>> import semivc
+    >>> wages = semivc.datasets.load("wagepan")
+    >>> try:
+    ...     semivc.model("lwage ~ union", wages, family="binomial")
+    ... except semivc.DataError as error:
+    ...     print(error)
+    The response 'lwage' is out of range in 4043 rows (such as 1.19754): the Binomial
+    family takes 0/1, or proportions with the trials as weights=. Recode it or choose
+    another family.
+    """
 
 
 class EstimationError(SemivcError):
-    """An estimator that cannot be computed on these data with these options."""
+    """An estimator that cannot be computed on these data with these options.
+
+    Examples
+    --------
+    >>> import semivc
+    >>> data = {"y": [0] * 20 + [1] * 20, "x": range(40)}
+    >>> try:
+    ...     semivc.model("y ~ x", data, family="binomial").fit()
+    ... except semivc.EstimationError as error:
+    ...     print(error)
+    Separation: 'x' predicts 'y' perfectly, everywhere or over part of the index, so a
+    coefficient is infinite. Drop the term, merge rare levels, make it constant, or smooth
+    more (a larger bandwidth or penalty). The rows most affected are 0, 1, 2, 3 and 16
+    more.
+    """
 
 
 class SemivcWarning(UserWarning):
-    """A result that needs care, such as an extrapolation or a fit on very few clusters."""
+    """A result that needs care, such as an extrapolation or a fit on very few clusters.
+
+    Examples
+    --------
+    >>> import semivc
+    >>> import warnings
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", semivc.SemivcWarning)  # stop at the first
+    ...     res = semivc.model("lwage ~ union", semivc.datasets.load("wagepan")).fit()
+    """
 
 
 def warn(message: str) -> None:

@@ -144,16 +144,27 @@ class Regressor(RegressorMixin, _Estimator):
 
     Examples
     --------
+    >>> import semivc
     >>> from semivc.sklearn import Regressor
     >>> data = semivc.datasets.load("wagepan")
     >>> X, y = data[["union", "exper", "nr"]], data["lwage"]
-    >>> wages = Regressor("lwage ~ vc(union, exper)", groups="nr").fit(X, y)
+    >>> wages = Regressor("lwage ~ vc(1 + union, exper)", groups="nr").fit(X, y)
     >>> wages.predict(X[:2]).round(2)
-    array([1.16, 1.57])
+    array([1.24, 1.53])
     """
 
     def fit(self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Regressor:
-        """Fit the model. `sample_weight` is the model's ``weights=``."""
+        """Fit the model. `sample_weight` is the model's ``weights=``.
+
+        Examples
+        --------
+        >>> import semivc
+        >>> from semivc.sklearn import Regressor
+        >>> wages = semivc.datasets.load("wagepan")
+        >>> line = Regressor("lwage ~ exper").fit(wages[["exper"]], wages["lwage"])
+        >>> line.results_.params.round(2).to_dict()
+        {'Intercept': 1.43, 'exper': 0.03}
+        """
         frame, y = self._frame(X, True), _column(y)
         self._fit(frame, y, sample_weight)
         self._name, spec = self._target(frame), parse(self.formula)
@@ -168,14 +179,34 @@ class Regressor(RegressorMixin, _Estimator):
         return self.results_._state.recipe.evaluate(self._left, rows)
 
     def predict(self, X: Any) -> Array:
-        """The mean of the formula's left side. An incomplete row gets NaN."""
+        """The mean of the formula's left side. An incomplete row gets NaN.
+
+        Examples
+        --------
+        >>> import semivc
+        >>> from semivc.sklearn import Regressor
+        >>> wages = semivc.datasets.load("wagepan")
+        >>> line = Regressor("lwage ~ exper").fit(wages[["exper"]], wages["lwage"])
+        >>> print(line.predict({"exper": [2, 10]}).round(2))
+        [1.5  1.77]
+        """
         means = self._means(X)
         if means.ndim > 1:
             raise SemivcError("An ordinal response has no mean. Use semivc.sklearn.Classifier.")
         return np.array(means, float)
 
     def score(self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
-        """R-squared on the scale of the formula's left side, to which `y` is brought first."""
+        """R-squared on the scale of the formula's left side, to which `y` is brought first.
+
+        Examples
+        --------
+        >>> import semivc
+        >>> from semivc.sklearn import Regressor
+        >>> wages = semivc.datasets.load("wagepan")
+        >>> line = Regressor("lwage ~ exper").fit(wages[["exper"]], wages["lwage"])
+        >>> print(f"{line.score(wages, wages.lwage):.3f}")
+        0.032
+        """
         predicted, frame = self.predict(X), self._frame(X, False)
         observed = self._observed(frame.assign(**{self._name: _column(y)}))
         return float(r2_score(observed, predicted, sample_weight=sample_weight))
@@ -202,12 +233,13 @@ class Classifier(ClassifierMixin, _Estimator):
 
     Examples
     --------
+    >>> import semivc
     >>> from semivc.sklearn import Classifier
     >>> data = semivc.datasets.load("wagepan")
     >>> X, y = data[["married", "exper", "nr"]], data["union"]
-    >>> members = Classifier("union ~ vc(married, exper)", groups="nr").fit(X, y)
+    >>> members = Classifier("union ~ vc(1 + married, exper)", groups="nr").fit(X, y)
     >>> members.predict_proba(X[:1]).round(2)
-    array([[0.78, 0.22]])
+    array([[0.84, 0.16]])
     """
 
     def __init__(
@@ -241,7 +273,17 @@ class Classifier(ClassifierMixin, _Estimator):
         return tags
 
     def fit(self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Classifier:
-        """Fit the model. `sample_weight` is the model's ``weights=``."""
+        """Fit the model. `sample_weight` is the model's ``weights=``.
+
+        Examples
+        --------
+        >>> import semivc
+        >>> from semivc.sklearn import Classifier
+        >>> wages = semivc.datasets.load("wagepan")
+        >>> logit = Classifier("union ~ educ").fit(wages[["educ"]], wages["union"])
+        >>> print(logit.classes_)
+        [0 1]
+        """
         if self.family not in ("binomial", "ordinal"):
             raise SemivcError(
                 f"A Classifier's family is 'binomial' or 'ordinal', not {self.family!r}. For a "
@@ -267,14 +309,34 @@ class Classifier(ClassifierMixin, _Estimator):
         return self._fit(frame, codes, sample_weight)
 
     def predict_proba(self, X: Any) -> Array:
-        """Each class's probability, in the order of `classes_`. An incomplete row gets NaN."""
+        """Each class's probability, in the order of `classes_`. An incomplete row gets NaN.
+
+        Examples
+        --------
+        >>> import semivc
+        >>> from semivc.sklearn import Classifier
+        >>> wages = semivc.datasets.load("wagepan")
+        >>> logit = Classifier("union ~ educ").fit(wages[["educ"]], wages["union"])
+        >>> print(logit.predict_proba({"educ": [8]}).round(2))
+        [[0.75 0.25]]
+        """
         means = self._means(X)
         if means.ndim > 1:
             return np.array(means[list(self.classes_)], float)
         return np.column_stack([1 - means, means])
 
     def predict(self, X: Any) -> Array:
-        """The most probable class."""
+        """The most probable class.
+
+        Examples
+        --------
+        >>> import semivc
+        >>> from semivc.sklearn import Classifier
+        >>> wages = semivc.datasets.load("wagepan")
+        >>> logit = Classifier("union ~ educ").fit(wages[["educ"]], wages["union"])
+        >>> print(logit.predict({"educ": [8, 16]}))
+        [0 0]
+        """
         probabilities = self.predict_proba(X)
         if count := np.isnan(probabilities).any(axis=1).sum():
             raise DataError(

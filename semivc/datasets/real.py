@@ -162,6 +162,13 @@ def load(name: str) -> pd.DataFrame:
     DataFrame
         A fresh copy. Its ``attrs`` give the ``"description"``, ``"credit"``, ``"source"``
         and ``"licence"``.
+
+    Examples
+    --------
+    >>> import semivc
+    >>> cd4 = semivc.datasets.load("cd4")
+    >>> cd4.shape
+    (1817, 6)
     """
     credits = _CREDITS[choose("name", name, _CREDITS)]
     here = Path(__file__).parent

@@ -71,6 +71,13 @@ def simulate_sun_zhang_tong(n_groups: int = 100, seed: Seed = None) -> pd.DataFr
     -------
     DataFrame
         Columns ``y, x1, x2, u, z1, z2, g``. ``attrs`` has the formula and the truth.
+
+    Examples
+    --------
+    >>> import semivc
+    >>> data = semivc.datasets.simulate_sun_zhang_tong(seed=1)
+    >>> list(data)
+    ['y', 'x1', 'x2', 'u', 'z1', 'z2', 'g']
     """
     rng = np.random.default_rng(seed)
     g = np.repeat(np.arange(n_groups), (np.abs(rng.normal(0, 2, n_groups)) + 6).astype(int))
@@ -101,6 +108,13 @@ def simulate_sun_li_zhang(n_groups: int = 120, seed: Seed = None) -> pd.DataFram
     -------
     DataFrame
         Columns ``y, x1, x2, u, z1, z2, g``. ``attrs`` has the formula and the truth.
+
+    Examples
+    --------
+    >>> import semivc
+    >>> data = semivc.datasets.simulate_sun_li_zhang(seed=1)
+    >>> list(data)
+    ['y', 'x1', 'x2', 'u', 'z1', 'z2', 'g']
     """
     rng = np.random.default_rng(seed)
     g = np.repeat(np.arange(n_groups), 3 + rng.binomial(5, 0.5, n_groups))
@@ -139,6 +153,13 @@ def simulate_zhang(nobs: int = 1500, seed: Seed = None) -> pd.DataFrame:
     -------
     DataFrame
         Columns ``y, x1, x2, x3, x4, u``. ``attrs`` has the formula and the truth.
+
+    Examples
+    --------
+    >>> import semivc
+    >>> data = semivc.datasets.simulate_zhang(seed=1)
+    >>> list(data)
+    ['y', 'x1', 'x2', 'x3', 'x4', 'u']
     """
     rng = np.random.default_rng(seed)
     x1, x2, x3, x4 = rng.standard_normal((4, nobs))
@@ -170,6 +191,13 @@ def simulate_chen_jin(n_groups: int = 100, seed: Seed = None) -> pd.DataFrame:
     DataFrame
         Columns ``y, x1, x2, t, visit, g``. ``attrs`` has the formula, the truth, and the
         errors' 3 x 3 ``"covariance"``.
+
+    Examples
+    --------
+    >>> import semivc
+    >>> data = semivc.datasets.simulate_chen_jin(seed=1)
+    >>> list(data)
+    ['y', 'x1', 'x2', 't', 'visit', 'g']
     """
     rng = np.random.default_rng(seed)
     g, visit = np.repeat(np.arange(n_groups), 3), np.tile([1, 2, 3], n_groups)
@@ -206,6 +234,13 @@ def simulate_cai_jin_wang(
     -------
     DataFrame
         Columns ``y, x1, x2, z1, z2, z3, t, g``. ``attrs`` has the formula and the truth.
+
+    Examples
+    --------
+    >>> import semivc
+    >>> data = semivc.datasets.simulate_cai_jin_wang(seed=1)
+    >>> list(data)
+    ['y', 'x1', 'x2', 'z1', 'z2', 'z3', 't', 'g']
     """
     curve = {"exp": _exp_link, "sin": _sine_link}[choose("link", link, ["exp", "sin"])]
     rng = np.random.default_rng(seed)

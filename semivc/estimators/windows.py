@@ -172,7 +172,8 @@ class Windows:
             remedy = f"Use {option}={works:.3g} or more, or leave it out to have it chosen."
         raise EstimationError(
             f"{option}={bandwidth * ratio:.4g} is too small: the window at {index} = {place:.6g} "
-            f"holds {rows} rows, too few or too alike to estimate {name!r}. {remedy}"
+            f"holds {rows} row{'s' * (rows != 1)}, too few or too alike to estimate {name!r}. "
+            f"{remedy}"
         )
 
 

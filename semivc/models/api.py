@@ -114,6 +114,14 @@ def model(
     VaryingCoefficient, PartialLinear or SingleIndex
         `SingleIndex` if there is an ``si`` term, `PartialLinear` if the only smooth terms are
         ``s``, and `VaryingCoefficient` otherwise.
+
+    Examples
+    --------
+    >>> import semivc
+    >>> wages = semivc.datasets.load("wagepan")
+    >>> res = semivc.model("lwage ~ married + vc(1 + union, exper)", wages, groups="nr").fit()
+    >>> res.params.round(3).to_dict()
+    {'married': 0.159}
     """
     settings = Settings(
         family=family,

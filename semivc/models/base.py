@@ -90,6 +90,13 @@ class Model(ProfileModel):
             As in `semivc.model`.
         link, limits, dispersion, inflation, hurdle, survey_strata, collinear, missing, eval_env
             As in `semivc.model`.
+
+        Examples
+        --------
+        >>> import semivc
+        >>> wages = semivc.datasets.load("wagepan")
+        >>> semivc.VaryingCoefficient.from_formula("lwage ~ vc(1 + union, exper)", wages)
+        <VaryingCoefficient model: lwage ~ vc(1 + union, exper)>
         """
         settings = Settings(
             family=family,
@@ -251,6 +258,18 @@ class Model(ProfileModel):
         Returns
         -------
         Results
+
+        Examples
+        --------
+        >>> import semivc
+        >>> cd4 = semivc.datasets.load("cd4")
+        >>> model = semivc.model("cd4 ~ vc(1 + smoke, visit) + (1|id)", cd4)
+        >>> spline, kernel = model.fit(), model.fit("kernel", bandwidth=1.5)
+        >>> print(kernel.curves(at=[1, 4]).round(1))
+               Intercept  smoke
+        visit
+        1.0         32.3    1.7
+        4.0         23.7    2.7
         """
         keywords.refuse_optimiser_hooks(fargs=fargs, callback=callback, retall=retall)
         options = keywords.fit_options(
@@ -356,6 +375,14 @@ class Model(ProfileModel):
         Returns
         -------
         Selection
+
+        Examples
+        --------
+        >>> import semivc
+        >>> cd4 = semivc.datasets.load("cd4")
+        >>> model = semivc.model("cd4 ~ vc(1 + smoke, visit) + (1|id)", cd4)
+        >>> model.select().constant
+        ['smoke']
         """
         options = keywords.fit_options(
             method=method,

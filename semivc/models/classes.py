@@ -41,6 +41,17 @@ class VaryingCoefficient(Model):
         As in `semivc.model`, with arrays in place of column names. `groups` may have two
         columns, and `instruments` is a pair: the endogenous columns' names (or one name), and
         an array of instruments.
+
+    Examples
+    --------
+    >>> import semivc
+    >>> wages = semivc.datasets.load("wagepan")
+    >>> model = semivc.VaryingCoefficient.from_formula("lwage ~ vc(1, exper)", wages)
+    >>> print(model.fit().curves(at=[2, 10]).round(2))
+           Intercept
+    exper
+    2.0         1.38
+    10.0        1.76
     """
 
     _kind = "VaryingCoefficient"
@@ -90,6 +101,14 @@ class PartialLinear(Model):
         A baseline is fitted in each column.
     period, exog_re, offset, absorb, **options
         As in `VaryingCoefficient`.
+
+    Examples
+    --------
+    >>> import semivc
+    >>> wages = semivc.datasets.load("wagepan")
+    >>> model = semivc.PartialLinear.from_formula("lwage ~ union + s(exper)", wages)
+    >>> model.fit().params.round(3).to_dict()
+    {'union': 0.168}
     """
 
     _kind = "PartialLinear"
@@ -134,6 +153,14 @@ class SingleIndex(Model):
         Two or more columns, at least one of them continuous.
     exog_re, offset, absorb, **options
         As in `VaryingCoefficient`.
+
+    Examples
+    --------
+    >>> import semivc
+    >>> wages = semivc.datasets.load("wagepan")
+    >>> model = semivc.SingleIndex.from_formula("lwage ~ si(educ + exper)", wages)
+    >>> model.fit().params.round(2).to_dict()
+    {'educ': 0.89, 'exper': 0.46}
     """
 
     _kind = "SingleIndex"

@@ -119,15 +119,41 @@ class ProfileModel(LikelihoodModel):
         Returns
         -------
         float
+
+        Examples
+        --------
+        >>> import semivc
+        >>> wages = semivc.datasets.load("wagepan")
+        >>> model = semivc.model("lwage ~ married + union", wages)
+        >>> print(f"{model.loglike(model.fit().params):.1f}")
+        -3303.0
         """
         return self._likelihood(results)(self._vector(params))
 
     def score(self, params: ArrayLike, results: Results | None = None) -> Array:
-        """The gradient of `loglike`."""
+        """The gradient of `loglike`.
+
+        Examples
+        --------
+        >>> import semivc
+        >>> wages = semivc.datasets.load("wagepan")
+        >>> model = semivc.model("lwage ~ married + union", wages)
+        >>> print(model.score([1.5, 0.2, 0.2]).round(0))
+        [205. 143. -42.]
+        """
         return self._maximised(results).score(self._vector(params))
 
     def hessian(self, params: ArrayLike, results: Results | None = None) -> Array:
-        """The Hessian of `loglike`. Minus its inverse is near the model-based covariance."""
+        """The Hessian of `loglike`. Minus its inverse is near the model-based covariance.
+
+        Examples
+        --------
+        >>> import semivc
+        >>> wages = semivc.datasets.load("wagepan")
+        >>> model = semivc.model("lwage ~ married + union", wages)
+        >>> model.hessian(model.fit().params).shape
+        (3, 3)
+        """
         return self._maximised(results).hessian(self._vector(params))
 
     def information(self, params: ArrayLike, results: Results | None = None) -> Array:

@@ -51,7 +51,16 @@ def _as_table(simple: SimpleTable) -> Table:
 
 
 class Report(Summary):
-    """A statsmodels ``Summary`` that escapes its text. Its LaTeX needs the booktabs package."""
+    """A statsmodels ``Summary`` that escapes its text. Its LaTeX needs the booktabs package.
+
+    Examples
+    --------
+    >>> import semivc
+    >>> wages = semivc.datasets.load("wagepan")
+    >>> res = semivc.model("lwage ~ married + union", wages, groups="nr").fit()
+    >>> report = semivc.table([res])
+    >>> report.save("wages.html")
+    """
 
     def __init__(
         self, title: str, subtitle: str, tables: Sequence[Table], notes: Sequence[str]
@@ -62,7 +71,16 @@ class Report(Summary):
 
     @cached_property
     def tables(self) -> list[SimpleTable]:
-        """The tables as statsmodels' own. Changes to them show in every form of the report."""
+        """The tables as statsmodels' own. Changes to them show in every form of the report.
+
+        Examples
+        --------
+        >>> import semivc
+        >>> wages = semivc.datasets.load("wagepan")
+        >>> res = semivc.model("lwage ~ married + union", wages, groups="nr").fit()
+        >>> res.summary().tables[1].data[0][:3]
+        ['Constants', 'coef', 'std err']
+        """
         return [_LiteralTable(table) for table in self._given]
 
     @property
@@ -82,7 +100,17 @@ class Report(Summary):
         return self.as_text()
 
     def as_text(self) -> str:
-        """The report as plain text."""
+        """The report as plain text.
+
+        Examples
+        --------
+        >>> import semivc
+        >>> wages = semivc.datasets.load("wagepan")
+        >>> res = semivc.model("lwage ~ married + union", wages, groups="nr").fit()
+        >>> print(res.summary().as_text())
+        Regression Results
+        ...
+        """
         width = self._width
         lines = [self.title.center(width)] if self.title else []
         lines += textwrap.wrap(self.subtitle, width, subsequent_indent="    ")
@@ -94,7 +122,16 @@ class Report(Summary):
         return "\n".join(line.rstrip() for line in lines)
 
     def as_html(self) -> str:
-        """The report as HTML."""
+        """The report as HTML.
+
+        Examples
+        --------
+        >>> import semivc
+        >>> wages = semivc.datasets.load("wagepan")
+        >>> res = semivc.model("lwage ~ married + union", wages, groups="nr").fit()
+        >>> "<table" in res.summary().as_html()
+        True
+        """
         parts = [
             f"<p><b>{html.escape(self.title)}</b><br><code>{html.escape(self.subtitle)}</code></p>"
         ]
@@ -111,6 +148,14 @@ class Report(Summary):
         ----------
         label : str, optional
             Make it a floating table with the title as its caption, and this key for ``\ref``.
+
+        Examples
+        --------
+        >>> import semivc
+        >>> wages = semivc.datasets.load("wagepan")
+        >>> res = semivc.model("lwage ~ married + union", wages, groups="nr").fit()
+        >>> "label{wages}" in res.summary().as_latex(label="wages")
+        True
         """
         heads = [rf"\textbf{{{latex_text(self.title)}}}"] if self.title and not label else []
         heads += [latex_text(self.subtitle)] if self.subtitle else []
@@ -128,13 +173,29 @@ class Report(Summary):
         return "\n".join([r"\begin{table}[htbp]", caption, body, r"\end{table}"])
 
     def as_csv(self) -> str:
-        """The report as CSV. Text that a spreadsheet would calculate starts with an apostrophe."""
+        """The report as CSV. Text that a spreadsheet would calculate starts with an apostrophe.
+
+        Examples
+        --------
+        >>> import semivc
+        >>> wages = semivc.datasets.load("wagepan")
+        >>> res = semivc.model("lwage ~ married + union", wages, groups="nr").fit()
+        >>> text = res.summary().as_csv()
+        """
         heads = csv_lines([[text] for text in (self.title, self.subtitle) if text])
         notes = csv_lines([[note] for note in self._all_notes()])
         return "\n".join(filter(None, [heads, *(t.as_csv() for t in self._tables), notes]))
 
     def as_docx(self) -> bytes:
-        """The report as the content of a Word file. It needs the python-docx package."""
+        """The report as the content of a Word file. It needs the python-docx package.
+
+        Examples
+        --------
+        >>> import semivc
+        >>> wages = semivc.datasets.load("wagepan")
+        >>> res = semivc.model("lwage ~ married + union", wages, groups="nr").fit()
+        >>> content = res.summary().as_docx()
+        """
         return word.document(self.title, self.subtitle, self._tables, self._all_notes())
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -144,6 +205,13 @@ class Report(Summary):
         ----------
         path : str or path
             Its ending chooses the form: ``.txt``, ``.tex``, ``.html``, ``.csv`` or ``.docx``.
+
+        Examples
+        --------
+        >>> import semivc
+        >>> wages = semivc.datasets.load("wagepan")
+        >>> res = semivc.model("lwage ~ married + union", wages, groups="nr").fit()
+        >>> res.summary().save("wages.docx")
         """
         forms = {
             ".txt": lambda: f"{self.as_text()}\n".encode(),
@@ -173,25 +241,77 @@ class Reported:
         return self.as_html()
 
     def as_text(self) -> str:
-        """The summary as plain text."""
+        """The summary as plain text.
+
+        Examples
+        --------
+        >>> import semivc
+        >>> wages = semivc.datasets.load("wagepan")
+        >>> res = semivc.model("lwage ~ married + union", wages, groups="nr").fit()
+        >>> print(res.anova().as_text())
+        Type III Tests
+        ...
+        """
         return self.summary().as_text()
 
     def as_html(self) -> str:
-        """The summary as HTML."""
+        """The summary as HTML.
+
+        Examples
+        --------
+        >>> import semivc
+        >>> wages = semivc.datasets.load("wagepan")
+        >>> res = semivc.model("lwage ~ married + union", wages, groups="nr").fit()
+        >>> "<table" in res.anova().as_html()
+        True
+        """
         return self.summary().as_html()
 
     def as_latex(self, label: str | None = None) -> str:
-        """The summary as LaTeX; with a `label`, as a floating table."""
+        """The summary as LaTeX; with a `label`, as a floating table.
+
+        Examples
+        --------
+        >>> import semivc
+        >>> wages = semivc.datasets.load("wagepan")
+        >>> res = semivc.model("lwage ~ married + union", wages, groups="nr").fit()
+        >>> "label{terms}" in res.anova().as_latex(label="terms")
+        True
+        """
         return self.summary().as_latex(label)
 
     def as_csv(self) -> str:
-        """The summary as CSV."""
+        """The summary as CSV.
+
+        Examples
+        --------
+        >>> import semivc
+        >>> wages = semivc.datasets.load("wagepan")
+        >>> res = semivc.model("lwage ~ married + union", wages, groups="nr").fit()
+        >>> text = res.anova().as_csv()
+        """
         return self.summary().as_csv()
 
     def as_docx(self) -> bytes:
-        """The summary as the content of a Word file."""
+        """The summary as the content of a Word file.
+
+        Examples
+        --------
+        >>> import semivc
+        >>> wages = semivc.datasets.load("wagepan")
+        >>> res = semivc.model("lwage ~ married + union", wages, groups="nr").fit()
+        >>> content = res.anova().as_docx()
+        """
         return self.summary().as_docx()
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the summary to a ``.txt``, ``.tex``, ``.html``, ``.csv`` or ``.docx`` file."""
+        """Write the summary to a ``.txt``, ``.tex``, ``.html``, ``.csv`` or ``.docx`` file.
+
+        Examples
+        --------
+        >>> import semivc
+        >>> wages = semivc.datasets.load("wagepan")
+        >>> res = semivc.model("lwage ~ married + union", wages, groups="nr").fit()
+        >>> res.anova().save("terms.tex")
+        """
         self.summary().save(path)

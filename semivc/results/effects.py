@@ -57,6 +57,16 @@ class GroupEffects:
         """The covariance matrix of the random effects, as a DataFrame.
 
         It is empty without a bar term. With several factors it is a dict of them, by name.
+
+        Examples
+        --------
+        >>> import semivc
+        >>> cd4 = semivc.datasets.load("cd4")
+        >>> res = semivc.model("cd4 ~ s(visit) + smoke + (visit|id)", cd4).fit()
+        >>> print(res.cov_re.round(0))
+                   Intercept  visit
+        Intercept       78.0   -8.0
+        visit           -8.0    9.0
         """
 
         def frame(factor: int) -> pd.DataFrame:
@@ -71,6 +81,17 @@ class GroupEffects:
         """The predicted random effects, as a DataFrame with a row a level.
 
         It has no columns without a bar term. With several factors it is a dict of them, by name.
+
+        Examples
+        --------
+        >>> import semivc
+        >>> cd4 = semivc.datasets.load("cd4")
+        >>> res = semivc.model("cd4 ~ s(visit) + smoke + (visit|id)", cd4).fit()
+        >>> print(res.random_effects.head(2).round(1))
+              Intercept  visit
+        id
+        1022       -9.0   -1.1
+        1049        4.2   -1.5
         """
         return self._by_level(self.fit.variances.effects)
 
@@ -78,6 +99,17 @@ class GroupEffects:
         """The conditional standard deviations of `random_effects`, in the same shape.
 
         As in lme4, they take the mean and the variances as known.
+
+        Examples
+        --------
+        >>> import semivc
+        >>> cd4 = semivc.datasets.load("cd4")
+        >>> res = semivc.model("cd4 ~ s(visit) + smoke + (visit|id)", cd4).fit()
+        >>> print(res.random_effects_se.head(2).round(1))
+              Intercept  visit
+        id
+        1022        3.1    1.3
+        1049        2.6    0.8
         """
         return self._by_level(self.digest.effect_errors)
 
@@ -95,23 +127,67 @@ class GroupEffects:
         """The random effects' share of the variance that the mean leaves; NaN without a bar term.
 
         It is on the link's scale, with random slopes averaged over the rows.
+
+        Examples
+        --------
+        >>> import semivc
+        >>> cd4 = semivc.datasets.load("cd4")
+        >>> res = semivc.model("cd4 ~ s(visit) + (1|id)", cd4).fit()
+        >>> print(f"{res.icc:.3f}")
+        0.662
         """
         return self.digest.explained.icc
 
     def rsquared_marginal(self) -> float:
-        """Nakagawa's share of the variance that the mean explains; NaN without a bar term."""
+        """Nakagawa's share of the variance that the mean explains; NaN without a bar term.
+
+        Examples
+        --------
+        >>> import semivc
+        >>> cd4 = semivc.datasets.load("cd4")
+        >>> res = semivc.model("cd4 ~ s(visit) + (1|id)", cd4).fit()
+        >>> print(f"{res.rsquared_marginal:.3f}")
+        0.134
+        """
         return self.digest.explained.marginal
 
     def rsquared_conditional(self) -> float:
-        """The share that the mean and the random effects explain; NaN without a bar term."""
+        """The share that the mean and the random effects explain; NaN without a bar term.
+
+        Examples
+        --------
+        >>> import semivc
+        >>> cd4 = semivc.datasets.load("cd4")
+        >>> res = semivc.model("cd4 ~ s(visit) + (1|id)", cd4).fit()
+        >>> print(f"{res.rsquared_conditional:.3f}")
+        0.707
+        """
         return self.digest.explained.conditional
 
     def rsquared(self) -> float:
-        """The usual R-squared, fixed effects included; NaN with a bar term, or unless Gaussian."""
+        """The usual R-squared, fixed effects included; NaN with a bar term, or unless Gaussian.
+
+        Examples
+        --------
+        >>> import semivc
+        >>> wages = semivc.datasets.load("wagepan")
+        >>> res = semivc.model("lwage ~ union + fe(nr)", wages).fit()
+        >>> print(f"{res.rsquared:.3f}")
+        0.539
+        """
         return float(self.digest.explained.usual)
 
     def rsquared_within(self) -> float:
-        """The R-squared net of the fixed effects; NaN without them, or unless Gaussian."""
+        """The R-squared net of the fixed effects; NaN without them, or unless Gaussian.
+
+        Examples
+        --------
+        >>> import semivc
+        >>> wages = semivc.datasets.load("wagepan")
+        >>> res = semivc.model("lwage ~ union + fe(nr)", wages).fit()
+        >>> print(f"{res.rsquared_within:.3f}")
+        0.003
+        """
         return float(self.digest.explained.within)
 
     def fixed_effects(self) -> Any:
@@ -120,6 +196,14 @@ class GroupEffects:
         With several factors it is a dict of them, by name. The first then carries the overall
         level and the others average zero. Effects of disconnected sets of levels do not compare.
         The slopes of ``fe(g[x])`` are a further entry, ``"g[x]"``, and its effects are at x = 0.
+
+        Examples
+        --------
+        >>> import semivc
+        >>> wages = semivc.datasets.load("wagepan")
+        >>> res = semivc.model("lwage ~ union + fe(nr)", wages).fit()
+        >>> res.fixed_effects.head(3).round(2).to_dict()
+        {13: 1.25, 17: 1.64, 18: 2.03}
         """
         level, labels = self.fit.level, self.recipe.factor_labels
         if level is None or not self.terms.absorbed:
@@ -139,6 +223,17 @@ class GroupEffects:
 
         The index is (``group``, ``term``), and the columns are ``variance``, ``se``, ``lower``
         and ``upper``. The limits are from a shifted chi-squared, and stay positive.
+
+        Examples
+        --------
+        >>> import semivc
+        >>> cd4 = semivc.datasets.load("cd4")
+        >>> res = semivc.model("cd4 ~ s(visit) + (1|id)", cd4).fit()
+        >>> print(res.variance_components.round(1))
+                            variance   se  lower  upper
+        group    term
+        id       Intercept      77.5  7.3   64.7   93.9
+        Residual                39.5  1.4   36.9   42.5
         """
         rows = [
             (c.group or self.terms.factors[0], c.term, c.estimate, c.se, *c.interval(0.05))
@@ -155,6 +250,14 @@ class GroupEffects:
         exists only at whole steps, so if a unit is less than that, it is given for one step.
         An unstructured covariance has ``var(t)`` for each time, and then ``corr(s, t)`` for each
         pair of times that some cluster has.
+
+        Examples
+        --------
+        >>> import semivc
+        >>> wages = semivc.datasets.load("wagepan")
+        >>> res = semivc.model("lwage ~ union", wages, groups="nr", cov_struct="exchangeable").fit()
+        >>> res.cov_struct_params.round(2).to_dict()
+        {'rho': 0.46}
         """
         variances = self.fit.variances
         if self.cov_struct == "unstructured":

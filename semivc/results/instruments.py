@@ -21,6 +21,16 @@ class OveridTest:
     statistic, pvalue : float
     df : int
         Of the chi-squared distribution: the instruments less the endogenous columns.
+
+    Examples
+    --------
+    >>> import semivc
+    >>> men = semivc.datasets.load("card")
+    >>> colleges = "educ ~ nearc2 + nearc4"
+    >>> res = semivc.model("lwage ~ educ + exper", men, instruments=colleges).fit()
+    >>> res.test_overid()
+    Null hypothesis: the instruments are uncorrelated with the errors
+    chi2(1) = 1.712, p = 0.191
     """
 
     statistic: float
@@ -50,6 +60,16 @@ class InstrumentChecks:
         ``df_denom`` degrees of freedom, and ``partial_r2`` is the share that they explain.
         ``conditional_F`` holds the other instrumented columns fixed. For a curve, the
         instruments' trends in the index count as well.
+
+        Examples
+        --------
+        >>> import semivc
+        >>> men = semivc.datasets.load("card")
+        >>> colleges = "educ ~ nearc2 + nearc4"
+        >>> res = semivc.model("lwage ~ educ + exper", men, instruments=colleges).fit()
+        >>> print(res.first_stage.round(2))
+                  F  partial_r2  conditional_F  df_num  df_denom
+        educ  31.95        0.02          31.95       2    3006.0
         """
         columns = ["F", "partial_r2", "conditional_F", "df_num", "df_denom"]
         if (found := self.found) is None:
@@ -63,6 +83,15 @@ class InstrumentChecks:
         Returns
         -------
         OveridTest
+
+        Examples
+        --------
+        >>> import semivc
+        >>> men = semivc.datasets.load("card")
+        >>> colleges = "educ ~ nearc2 + nearc4"
+        >>> res = semivc.model("lwage ~ educ + exper", men, instruments=colleges).fit()
+        >>> print(f"{res.test_overid().pvalue:.3f}")
+        0.191
         """
         if (found := self.found) is None:
             raise SemivcError("This model has no instruments to test. Give them in instruments=.")

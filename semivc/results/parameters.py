@@ -108,19 +108,55 @@ class Parameters:
         return np.asarray(cov_p, float)
 
     def bse(self) -> pd.Series:
-        """Standard errors of `params`."""
+        """Standard errors of `params`.
+
+        Examples
+        --------
+        >>> import semivc
+        >>> wages = semivc.datasets.load("wagepan")
+        >>> res = semivc.model("lwage ~ married + union", wages, groups="nr").fit()
+        >>> res.bse.round(3).to_dict()
+        {'Intercept': 0.022, 'married': 0.026, 'union': 0.03}
+        """
         return self.labelled(self.se)
 
     def tvalues(self) -> pd.Series:
-        """`params` over their standard errors."""
+        """`params` over their standard errors.
+
+        Examples
+        --------
+        >>> import semivc
+        >>> wages = semivc.datasets.load("wagepan")
+        >>> res = semivc.model("lwage ~ married + union", wages, groups="nr").fit()
+        >>> res.tvalues.round(1).to_dict()
+        {'Intercept': 68.1, 'married': 8.2, 'union': 5.7}
+        """
         return self.labelled(self.t)
 
     def pvalues(self) -> pd.Series:
-        """Two-sided p-values, from each parameter's own t distribution or the bootstrap."""
+        """Two-sided p-values, from each parameter's own t distribution or the bootstrap.
+
+        Examples
+        --------
+        >>> import semivc
+        >>> cd4 = semivc.datasets.load("cd4")
+        >>> res = semivc.model("cd4 ~ s(visit) + smoke + (visit|id)", cd4).fit()
+        >>> res.pvalues.round(2).to_dict()
+        {'smoke': 0.08}
+        """
         return self.labelled(self.reference.pvalues(self.t))
 
     def df_params(self) -> pd.Series:
-        """Each parameter's degrees of freedom: Satterthwaite's by default."""
+        """Each parameter's degrees of freedom: Satterthwaite's by default.
+
+        Examples
+        --------
+        >>> import semivc
+        >>> wages = semivc.datasets.load("wagepan")
+        >>> res = semivc.model("lwage ~ married + union", wages, groups="nr").fit()
+        >>> res.df_params.round(0).to_dict()
+        {'Intercept': 370.0, 'married': 524.0, 'union': 296.0}
+        """
         return self.labelled(self.reference.df)
 
     def conf_int(self, alpha: float = 0.05, cols: Any = None) -> pd.DataFrame:
@@ -137,6 +173,17 @@ class Parameters:
         -------
         DataFrame
             Lower limits in column 0 and upper limits in column 1.
+
+        Examples
+        --------
+        >>> import semivc
+        >>> wages = semivc.datasets.load("wagepan")
+        >>> res = semivc.model("lwage ~ married + union", wages, groups="nr").fit()
+        >>> print(res.conf_int(alpha=0.1).round(2))
+                      0     1
+        Intercept  1.48  1.55
+        married    0.17  0.26
+        union      0.12  0.22
         """
         values = self.reference.limits(self.fit.params, self.se, alpha)
         # summary_col can format a model with no constants only if this is of object dtype.
@@ -169,6 +216,17 @@ class Parameters:
         Returns
         -------
         DataFrame, ndarray or float
+
+        Examples
+        --------
+        >>> import semivc
+        >>> wages = semivc.datasets.load("wagepan")
+        >>> res = semivc.model("lwage ~ married + union", wages, groups="nr").fit()
+        >>> print(res.cov_params().round(4))
+                   Intercept  married   union
+        Intercept     0.0005  -0.0003 -0.0002
+        married      -0.0003   0.0007 -0.0000
+        union        -0.0002  -0.0000  0.0009
         """
         if column is not None and r_matrix is not None:
             raise SemivcError("Give column or r_matrix, not both.")

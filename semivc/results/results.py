@@ -104,6 +104,14 @@ class Results(LikelihoodModelResults, LikelihoodResultsWrapper):
     aic, bic : float
         They count `edf` and the parameters of the covariance and the family but, as in
         statsmodels, not the scale.
+
+    Examples
+    --------
+    >>> import semivc
+    >>> wages = semivc.datasets.load("wagepan")
+    >>> res = semivc.model("lwage ~ married + vc(1 + union, exper)", wages, groups="nr").fit()
+    >>> res
+    <VaryingCoefficient results: lwage ~ married + vc(1 + union, exper); spline, 4360 rows>
     """
 
     model: Any
@@ -239,12 +247,30 @@ class Results(LikelihoodModelResults, LikelihoodResultsWrapper):
 
     @property
     def llf(self) -> float:
-        """The log-likelihood at the estimates; see the model's ``loglike``."""
+        """The log-likelihood at the estimates; see the model's ``loglike``.
+
+        Examples
+        --------
+        >>> import semivc
+        >>> wages = semivc.datasets.load("wagepan")
+        >>> res = semivc.model("lwage ~ married + union", wages, groups="nr").fit()
+        >>> print(f"{res.llf:.1f}")
+        -3303.0
+        """
         return self._fit.statistics.llf
 
     @property
     def use_t(self) -> bool:
-        """Flag indicating to use the Student's distribution in inference"""
+        """Flag indicating to use the Student's distribution in inference
+
+        Examples
+        --------
+        >>> import semivc
+        >>> wages = semivc.datasets.load("wagepan")
+        >>> res = semivc.model("lwage ~ married + union", wages, groups="nr").fit()
+        >>> res.use_t
+        True
+        """
         return self._delegates.fitted.use_t
 
     @use_t.setter
@@ -253,12 +279,34 @@ class Results(LikelihoodModelResults, LikelihoodResultsWrapper):
 
     @property
     def default_model_infos(self) -> dict[str, Any]:
-        """The rows that ``summary_col`` adds below the constants: one an absorbed factor."""
+        """The rows that ``summary_col`` adds below the constants: one an absorbed factor.
+
+        Examples
+        --------
+        >>> import semivc
+        >>> wages = semivc.datasets.load("wagepan")
+        >>> res = semivc.model("lwage ~ union + fe(nr)", wages).fit()
+        >>> list(res.default_model_infos)
+        ['nr FE']
+        """
         absorbed = self._terms.factors if self._terms.absorbed else ()
         return {f"{name} FE": lambda _: "Yes" for name in absorbed}
 
     def initialize(self, model: Any, params: Any, **kwargs: Any) -> None:
-        """Refused once the result exists: its curves and errors belong to its own `params`."""
+        """Refused once the result exists: its curves and errors belong to its own `params`.
+
+        Examples
+        --------
+        >>> import semivc
+        >>> wages = semivc.datasets.load("wagepan")
+        >>> res = semivc.model("lwage ~ married + union", wages, groups="nr").fit()
+        >>> try:
+        ...     res.initialize(res.model, [0, 0, 0])
+        ... except semivc.SemivcError as error:
+        ...     print(error)
+        A result cannot take other params, as its curves and errors were estimated with its
+        own. Fit the model again.
+        """
         if hasattr(self, "params"):  # statsmodels' constructor makes the first call
             raise SemivcError(
                 "A result cannot take other params, as its curves and errors were estimated with "
@@ -270,6 +318,15 @@ class Results(LikelihoodModelResults, LikelihoodResultsWrapper):
         """Drop the rows from this result. It still predicts, plots and summarises.
 
         The model that it was fitted from keeps its own data.
+
+        Examples
+        --------
+        >>> import semivc
+        >>> wages = semivc.datasets.load("wagepan")
+        >>> res = semivc.model("lwage ~ married + union", wages, groups="nr").fit()
+        >>> res.remove_data()
+        >>> res.predict({"married": [1], "union": [0]}).round(2).tolist()
+        [1.73]
         """
         self._delegates = Delegates(self._delegates.digest.without_data())
         self.model = self.model._from_state(self._state)
@@ -300,13 +357,32 @@ class Results(LikelihoodModelResults, LikelihoodResultsWrapper):
             Leave the rows out of the file. This result keeps them.
         fname : str, path or binary file
             statsmodels' name for `path`.
+
+        Examples
+        --------
+        >>> import semivc
+        >>> wages = semivc.datasets.load("wagepan")
+        >>> res = semivc.model("lwage ~ married + union", wages, groups="nr").fit()
+        >>> res.save("wages.semivc", remove_data=True)
+        >>> semivc.load("wages.semivc").params.round(3).to_dict()
+        {'Intercept': 1.514, 'married': 0.214, 'union': 0.169}
         """
         target = _one_path(path, fname)
         files.write(storage.encode(self._stored(remove_data)), target)
 
     @classmethod
     def load(cls, path: Any = None, *, fname: Any = None) -> Results:
-        """The same as ``semivc.load``; `fname` is statsmodels' name for `path`."""
+        """The same as ``semivc.load``; `fname` is statsmodels' name for `path`.
+
+        Examples
+        --------
+        >>> import semivc
+        >>> wages = semivc.datasets.load("wagepan")
+        >>> res = semivc.model("lwage ~ married + union", wages, groups="nr").fit()
+        >>> res.save("wages.semivc")
+        >>> semivc.Results.load("wages.semivc")
+        <VaryingCoefficient results: lwage ~ married + union; spline, 4360 rows>
+        """
         return load(_one_path(path, fname))
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -382,6 +458,15 @@ def load(path: Any, namespace: Mapping[str, Any] | None = None) -> Results:
     Returns
     -------
     Results
+
+    Examples
+    --------
+    >>> import semivc
+    >>> wages = semivc.datasets.load("wagepan")
+    >>> res = semivc.model("lwage ~ married + union", wages, groups="nr").fit()
+    >>> res.save("wages.semivc")
+    >>> semivc.load("wages.semivc")
+    <VaryingCoefficient results: lwage ~ married + union; spline, 4360 rows>
     """
     return storage.decode(path, namespace or {}, _restored)
 

@@ -30,6 +30,15 @@ class Selection:
         Refits to the chosen model. After a search of a ``part``, it is that part's formula.
     results : results
         The chosen model, fitted. Its errors and tests do not allow for the search.
+
+    Examples
+    --------
+    >>> import semivc
+    >>> cd4 = semivc.datasets.load("cd4")
+    >>> model = semivc.model("cd4 ~ vc(1 + smoke, visit) + (1|id)", cd4)
+    >>> chosen = model.select()
+    >>> chosen.formula
+    'cd4 ~ vc(1, visit) + smoke + (1|id)'
     """
 
     def __init__(
@@ -73,6 +82,15 @@ class Selection:
         Returns
         -------
         Summary
+
+        Examples
+        --------
+        >>> import semivc
+        >>> cd4 = semivc.datasets.load("cd4")
+        >>> model = semivc.model("cd4 ~ vc(1 + smoke, visit) + (1|id)", cd4)
+        >>> print(model.select().summary())
+        Selection of Varying Coefficients
+        ...
         """
         shown, tests = self._shown(), self._search == "test"
         score, chosen = shown["score"], shown["chosen"]
@@ -108,6 +126,13 @@ class Selection:
         Returns
         -------
         Figure
+
+        Examples
+        --------
+        >>> import semivc
+        >>> cd4 = semivc.datasets.load("cd4")
+        >>> model = semivc.model("cd4 ~ vc(1 + smoke, visit) + (1|id)", cd4)
+        >>> figure = model.select().plot()
         """
         shown = self._shown()
         score, se = shown["score"], shown["se"].fillna(0)

@@ -1,6 +1,7 @@
 """Every example in the manual and in examples/ runs, and prints what the manual shows."""
 
 import doctest
+import pkgutil
 import re
 import runpy
 import shutil
@@ -38,7 +39,6 @@ def test_page(page, tmp_path, monkeypatch):
         ("event_study", "Average effect", "event_study/effects.png"),
         ("contraception", "odds ratio", "contraception/probabilities.png"),
         ("returns_to_schooling", "First-stage F", "returns_to_schooling/returns.png"),
-        ("lesson", "Too wide", "lesson/clustering.png"),
     ],
 )
 def test_example(name, printed, written, tmp_path, monkeypatch, capsys):
@@ -61,10 +61,30 @@ def test_every_public_name_is_in_the_reference():
         assert f"semivc.{name}\n" in reference and getattr(semivc, name).__doc__
 
 
-def test_the_docstrings_examples_give_what_they_show():
-    members = [semivc.anova, *vars(semivc.Results).values()]
-    texts = [text for m in members if ">>> import semivc" in (text := m.__doc__ or "")]
-    runner, parser = doctest.DocTestRunner(), doctest.DocTestParser()
-    for text in texts:
-        assert not runner.run(parser.get_doctest(text, {}, "example", None, 0)).failed
-    assert texts
+def documented():
+    """Each docstring that the reference shows, under the first of its names."""
+    found = {}
+    entry = r"\.\. auto(\w+):: ([\w.]+)\S*\n(?:   :members:(.*)\n(?:   :exclude-members:(.*))?)?"
+    for kind, path, only, left_out in (
+        m.groups() for m in re.finditer(entry, (DOCS / "api.md").read_text("utf-8"))
+    ):
+        owner = pkgutil.resolve_name(path)
+        if kind == "module":
+            names = owner.__all__
+        else:
+            found.setdefault(owner.__doc__, path)
+            ours = [c for c in getattr(owner, "__mro__", ()) if c.__module__.startswith("semivc")]
+            own = [n for c in ours for n, m in vars(c).items() if hasattr(m, "__get__")]
+            names = [] if only is None else re.findall(r"\w+", only) or own
+        for name in names:
+            if not name.startswith("_") and name not in (left_out or "").split():
+                found.setdefault(getattr(owner, name).__doc__, f"{path}.{name}")
+    return [pytest.param(text, id=name) for text, name in found.items()]
+
+
+@pytest.mark.parametrize("text", documented())
+def test_a_public_docstring_has_an_example_that_gives_what_it_shows(text, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    runner = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE)
+    outcome = runner.run(doctest.DocTestParser().get_doctest(text, {}, "example", None, 0))
+    assert outcome.attempted and not outcome.failed

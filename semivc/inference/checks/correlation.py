@@ -162,6 +162,7 @@ def ignored_correlation(design: Design, options: Options, fit: Fit) -> Found:
     )
     level = _CHANCE / max(len(tests), 2)
     failed = [(axis, within) for pvalue, axis, within in tests if pvalue < level]
+    chosen = options.bandwidth is not None or options.penalty is not None
     for axis, within in failed[:1]:  # One cause usually fails several.
         if within:
             remedy = "Use cov_type='robust'"
@@ -181,5 +182,5 @@ def ignored_correlation(design: Design, options: Options, fit: Fit) -> Found:
         yield (
             f"{found} {axis.name}, or else the mean is too stiff to follow the data. The errors "
             "ignore that, so intervals are too narrow and noise can pass for a trend. "
-            f"{_remedy(design, axis)}."
+            f"{_remedy(design, axis)}." + " But first try less smoothing than you set." * chosen
         )

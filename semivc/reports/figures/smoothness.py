@@ -39,7 +39,7 @@ def search(scores: pd.Series, chosen: float, ax: Any) -> Any:
     panel.xaxis.set_major_formatter("{x:g}")
     panel.xaxis.set_minor_formatter("")
     panel.legend(frameon=False)
-    canvas.label(panel, str(scores.index.name), "Leave-one-cluster-out error")
+    canvas.label(panel, str(scores.index.name), "Cross-validation error")
     return figure
 
 

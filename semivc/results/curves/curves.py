@@ -144,6 +144,17 @@ class Curves:
         -------
         DataFrame
             Indexed by index value (for a surface, by both), a column a curve.
+
+        Examples
+        --------
+        >>> import semivc
+        >>> wages = semivc.datasets.load("wagepan")
+        >>> res = semivc.model("lwage ~ married + vc(1 + union, exper)", wages, groups="nr").fit()
+        >>> print(res.curves(at=[2, 10]).round(2))
+               Intercept  union
+        exper
+        2.0         1.32   0.19
+        10.0        1.62   0.17
         """
         terms, table = self.terms, as_table(at)
         if not self.fit.curves:
@@ -239,6 +250,17 @@ class Curves:
         DataFrame
             ``estimate``, ``se``, ``lower`` and ``upper``. The limits are centred on the
             bias-corrected curve, so they need not be symmetric about the estimate.
+
+        Examples
+        --------
+        >>> import semivc
+        >>> wages = semivc.datasets.load("wagepan")
+        >>> res = semivc.model("lwage ~ married + vc(1 + union, exper)", wages, groups="nr").fit()
+        >>> print(res.band("union", at=[2, 10]).round(2))
+               estimate    se  lower  upper
+        exper
+        2.0        0.19  0.06   0.05   0.38
+        10.0       0.17  0.04   0.07   0.29
         """
         simultaneous = choose("kind", kind, ["simultaneous", "pointwise"]) == "simultaneous"
         weights, curve = self.resolve(name)
@@ -322,6 +344,13 @@ class Curves:
         Returns
         -------
         Summary
+
+        Examples
+        --------
+        >>> import semivc
+        >>> wages = semivc.datasets.load("wagepan")
+        >>> res = semivc.model("lwage ~ married + vc(1 + union, exper)", wages, groups="nr").fit()
+        >>> res.curve_table("union", at=[2, 6, 10]).save("premium.tex")
         """
         names = self.each(self.terms.varying if names is None else names)
         curves = [self.resolve(name)[1] for name in names]

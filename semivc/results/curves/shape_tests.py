@@ -34,6 +34,17 @@ class CurveTest:
     df_num, df_denom : float
         Degrees of freedom of the F distribution; NaN for the published single-index test,
         whose statistic is a supremum.
+
+    Examples
+    --------
+    >>> import semivc
+    >>> wages = semivc.datasets.load("wagepan")
+    >>> res = semivc.model("lwage ~ married + vc(1 + union, exper)", wages, groups="nr").fit()
+    >>> test = res.test_constant("union")
+    >>> test.null
+    'the curve union is constant in exper'
+    >>> print(f"{test.pvalue:.3f}")
+    0.361
     """
 
     null: str

@@ -174,6 +174,13 @@ class Figures:
         Returns
         -------
         Figure
+
+        Examples
+        --------
+        >>> import semivc
+        >>> wages = semivc.datasets.load("wagepan")
+        >>> res = semivc.model("lwage ~ married + vc(1 + union, exper)", wages, groups="nr").fit()
+        >>> figure = res.plot_predictions("exper", by="union")
         """
         check_alpha(alpha)
         self.fitted.refuse_hazard("Fitted means", "Use plot(exponentiate=True), or plot_survival()")
@@ -251,6 +258,13 @@ class Figures:
         Returns
         -------
         Figure
+
+        Examples
+        --------
+        >>> import semivc
+        >>> cd4 = semivc.datasets.load("cd4")
+        >>> res = semivc.model("cd4 ~ s(visit) + (1|id)", cd4).fit()
+        >>> res.plot_bandwidth().savefig("smoothness.png")
         """
         return self._marked(self._plot_tuning(ax), ax)
 
@@ -286,6 +300,13 @@ class Figures:
         Returns
         -------
         Figure
+
+        Examples
+        --------
+        >>> import semivc
+        >>> wages = semivc.datasets.load("wagepan")
+        >>> res = semivc.model("lwage ~ married + union", wages, groups="nr").fit()
+        >>> figure = res.plot_diagnostics()
         """
         fit, sample = self.fit, self.fitted.whole("have residuals").state.sample
         if sample is None or fit.rows is None:
@@ -338,6 +359,13 @@ class Figures:
         Returns
         -------
         Figure
+
+        Examples
+        --------
+        >>> import semivc
+        >>> cows = semivc.datasets.load("milk")
+        >>> res = semivc.model("protein ~ Diet + s(Time) + (1|Cow)", cows).fit()
+        >>> figure = res.plot_random_effects()
         """
         check_alpha(alpha)
         terms, shown = self.terms, []
@@ -376,6 +404,13 @@ class Figures:
         Returns
         -------
         Figure
+
+        Examples
+        --------
+        >>> import semivc
+        >>> cd4 = semivc.datasets.load("cd4")
+        >>> res = semivc.model("cd4 ~ s(visit) + (s(visit)|id)", cd4).fit()
+        >>> figure = res.plot_random_curves()
         """
         shown = cluster_curves.random_curves(self.curves, name, levels, alpha)
         return self._marked(trajectories.draw(shown, ax), ax)

@@ -63,6 +63,15 @@ class Summaries:
         Returns
         -------
         Report
+
+        Examples
+        --------
+        >>> import semivc
+        >>> wages = semivc.datasets.load("wagepan")
+        >>> res = semivc.model("lwage ~ married + vc(1 + union, exper)", wages, groups="nr").fit()
+        >>> print(res.summary())
+        Varying-Coefficient Regression Results
+        ...
         """
         limits = [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
         factors = [list(map(str, row)) for row in self._listed_factors().rows]
@@ -120,6 +129,14 @@ class Summaries:
         Returns
         -------
         statsmodels.iolib.summary2.Summary
+
+        Examples
+        --------
+        >>> import semivc
+        >>> wages = semivc.datasets.load("wagepan")
+        >>> res = semivc.model("lwage ~ married + union", wages, groups="nr").fit()
+        >>> len(res.summary2().tables)
+        3
         """
         frames = [
             *self._frames(alpha, xname),
@@ -166,6 +183,17 @@ class Summaries:
         Returns
         -------
         DataFrame
+
+        Examples
+        --------
+        >>> import semivc
+        >>> wages = semivc.datasets.load("wagepan")
+        >>> res = semivc.model("lwage ~ married + union", wages, groups="nr").fit()
+        >>> print(res.tidy().iloc[:, :3].round(3))
+                term  estimate     se
+        0  Intercept     1.514  0.022
+        1    married     0.214  0.026
+        2      union     0.169  0.030
         """
         check_alpha(alpha)
         sheets = {

@@ -281,7 +281,7 @@ def table(
     *,
     keep: Sequence[str] | None = None,
     labels: Mapping[str, str] | None = None,
-    at: Mapping[str, Any] | None = None,
+    at: Mapping[str, Any] | Sequence[Any] | None = None,
     digits: int = 3,
     stars: Sequence[float] = (0.1, 0.05, 0.01),
     title: str = "",
@@ -305,8 +305,9 @@ def table(
     labels : dict, optional
         Words to print for names of coefficients, responses, indices, factors and instruments.
         A column's label serves for its levels, its interactions and its ``s()`` too.
-    at : dict, optional
-        For an index's name, the values at which its curves are shown with their errors.
+    at : list or dict, optional
+        The index values at which curves are shown with their errors; with several indices, a
+        list for each by its name.
     digits : int
         Decimals.
     stars : sequence of float
@@ -321,6 +322,14 @@ def table(
     -------
     Report
         It prints as text, and has ``as_latex``, ``as_html`` and ``save``, which also writes Word.
+
+    Examples
+    --------
+    >>> import semivc
+    >>> wages = semivc.datasets.load("wagepan")
+    >>> pooled = semivc.model("lwage ~ union", wages, groups="nr").fit()
+    >>> within = semivc.model("lwage ~ union + fe(nr)", wages).fit()
+    >>> semivc.table({"Pooled": pooled, "Within": within}).save("wages.tex")
     """
     models = named_results([results] if hasattr(results, "params") else results, "table")
     names = [name for of in (_constants, _row_names) for res in models.values() for name in of(res)]
@@ -341,9 +350,12 @@ def table(
     indices = [i for res in models.values() if isinstance(res, Results) for i in res._terms.index]
     indices += [i for part in parts for i in part._terms.index]
     if not isinstance(at, Mapping):
-        raise SemivcError(
-            "at= is a dict from an index's name to values, such as {'age': [20, 40]}."
-        )
+        if len(set(indices)) != 1:
+            raise SemivcError(
+                "Unless the models have just one index, at= is a dict from an index's name to "
+                "values, such as {'age': [20, 40]}."
+            )
+        at = {indices[0]: at}
     for option, given, allowed in (("keep", wanted, known), ("at", at, indices)):
         for name in given:
             if name not in allowed:

@@ -207,6 +207,15 @@ def compare(results: Mapping[str, Any] | Sequence[Any]) -> pd.DataFrame:
         ``delta_aic`` from the best. That is NaN, with a warning that gives the reason, unless
         all are full likelihoods of the same data, and all densities or all probabilities.
         If any fit gave warnings, a last column, ``warnings``, repeats them.
+
+    Examples
+    --------
+    >>> import semivc
+    >>> wages = semivc.datasets.load("wagepan")
+    >>> line = semivc.model("lwage ~ exper + (1|nr)", wages).fit()
+    >>> curve = semivc.model("lwage ~ s(exper) + (1|nr)", wages).fit()
+    >>> semivc.compare({"line": line, "curve": curve})["aic"].round(0).to_dict()
+    {'line': 4642.0, 'curve': 4565.0}
     """
     named = named_results(results, "compare")
     best_scale = mixes_scales(named.values())

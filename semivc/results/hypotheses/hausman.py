@@ -29,6 +29,15 @@ class HausmanTest:
         The columns whose means were tested.
     statistic, pvalue, df_num, df_denom : float
         An F test. A small p-value calls for fixed effects.
+
+    Examples
+    --------
+    >>> import semivc
+    >>> wages = semivc.datasets.load("wagepan")
+    >>> res = semivc.model("lwage ~ union + (1|nr)", wages).fit()
+    >>> test = res.test_hausman()
+    >>> print(test.names, f"{test.statistic:.1f}")
+    ('union',) 11.4
     """
 
     names: tuple[str, ...]

@@ -94,6 +94,14 @@ class Restrictions:
         Returns
         -------
         ContrastResults
+
+        Examples
+        --------
+        >>> import semivc
+        >>> wages = semivc.datasets.load("wagepan")
+        >>> res = semivc.model("lwage ~ married + union", wages, groups="nr").fit()
+        >>> print(res.t_test("married - union").conf_int().round(2))
+        [[-0.03  0.12]]
         """
         use_t, cov_p = _flag_and_covariance(use_t, cov_p)
         use_t = self.use_t if use_t is None else use_t
@@ -144,6 +152,14 @@ class Restrictions:
         Returns
         -------
         ContrastResults
+
+        Examples
+        --------
+        >>> import semivc
+        >>> wages = semivc.datasets.load("wagepan")
+        >>> res = semivc.model("lwage ~ married + union", wages, groups="nr").fit()
+        >>> print(f"{res.wald_test('married, union').statistic:.1f}")
+        51.2
         """
         use_f, cov_p = _flag_and_covariance(use_f, cov_p)
         matrix, distance = self._restrictions(r_matrix)
@@ -211,7 +227,16 @@ class Restrictions:
     def f_test(
         self, r_matrix: Any, cov_p: ArrayLike | None = None, invcov: ArrayLike | None = None
     ) -> ContrastResults:
-        """`wald_test` in its F form."""
+        """`wald_test` in its F form.
+
+        Examples
+        --------
+        >>> import semivc
+        >>> wages = semivc.datasets.load("wagepan")
+        >>> res = semivc.model("lwage ~ married + union", wages, groups="nr").fit()
+        >>> print(f"{res.f_test('married = union').pvalue:.3f}")
+        0.260
+        """
         return self.wald_test(r_matrix, use_f=True, cov_p=cov_p, invcov=invcov)
 
     def _term_columns(self) -> dict[str, list[int]]:
@@ -270,6 +295,14 @@ class Restrictions:
         WaldTestResults
             Its ``table`` has a row a term, which is NaN, with a warning, if the term cannot be
             tested. The curves' tests are in ``tidy("tests")``.
+
+        Examples
+        --------
+        >>> import semivc
+        >>> cows = semivc.datasets.load("milk")
+        >>> res = semivc.model("protein ~ Diet + s(Time) + (1|Cow)", cows).fit()
+        >>> res.wald_test_terms().table["df_constraint"].to_dict()
+        {'Diet': 2}
         """
         self._require_params()
         terms, identity = self._term_columns(), np.eye(len(self.parameters.names))
@@ -324,6 +357,14 @@ class Restrictions:
         -------
         MultiCompResult
             Its ``result_frame`` has a row a pair.
+
+        Examples
+        --------
+        >>> import semivc
+        >>> cows = semivc.datasets.load("milk")
+        >>> res = semivc.model("protein ~ Diet + s(Time) + (1|Cow)", cows).fit()
+        >>> res.t_test_pairwise("Diet").result_frame["coef"].round(2).tolist()
+        [-0.1, -0.2, -0.11]
         """
         recipe = self.fitted.state.recipe
         factors = {

@@ -23,6 +23,14 @@ class AnovaTable(Reported, pd.DataFrame):
 
     It prints with its `notes`, which say what each test is, and exports as a summary does. A part
     or a copy of it is a plain DataFrame.
+
+    Examples
+    --------
+    >>> import semivc
+    >>> wages = semivc.datasets.load("wagepan")
+    >>> res = semivc.model("lwage ~ married + union", wages, groups="nr").fit()
+    >>> list(res.anova().index)
+    ['married', 'union']
     """
 
     _metadata: ClassVar[list[str]] = ["title", "subtitle", "notes"]
@@ -35,7 +43,17 @@ class AnovaTable(Reported, pd.DataFrame):
         return made
 
     def summary(self) -> Report:
-        """The table with its notes."""
+        """The table with its notes.
+
+        Examples
+        --------
+        >>> import semivc
+        >>> wages = semivc.datasets.load("wagepan")
+        >>> res = semivc.model("lwage ~ married + union", wages, groups="nr").fit()
+        >>> print(res.anova().summary())
+        Type III Tests
+        ...
+        """
         columns = [
             map(_FORMS.get(name, _decimals) if column.dtype.kind == "f" else str, column)
             for name, column in self.items()

@@ -42,11 +42,15 @@ class Influence(Reported):
     ----------
     dfbeta : DataFrame
         The move of each of `params`, with a row a cluster.
-    dfbetas : DataFrame
-        The same in standard errors. For a curve it is the largest along the index.
-    cooks_distance : Series
-        The squared length of a cluster's move in standard errors, over the number of estimates.
-        A curve counts as one estimate, by its mean square along the index.
+
+    Examples
+    --------
+    >>> import semivc
+    >>> wages = semivc.datasets.load("wagepan")
+    >>> res = semivc.model("lwage ~ married + union", wages, groups="nr").fit()
+    >>> influence = res.get_influence()
+    >>> print(influence.summary_frame()["cooks_d"].idxmax())
+    7784
     """
 
     def __init__(
@@ -73,6 +77,16 @@ class Influence(Reported):
 
     @cached_property
     def dfbetas(self) -> pd.DataFrame:
+        """The moves in standard errors. For a curve it is the largest along the index.
+
+        Examples
+        --------
+        >>> import semivc
+        >>> wages = semivc.datasets.load("wagepan")
+        >>> res = semivc.model("lwage ~ married + union", wages, groups="nr").fit()
+        >>> res.get_influence().dfbetas.shape
+        (545, 3)
+        """
         se = np.sqrt(
             np.maximum(np.diag(self._fit.uncertainty.cov)[: len(self._fit.params)], 1e-300)
         )
@@ -81,6 +95,18 @@ class Influence(Reported):
 
     @cached_property
     def cooks_distance(self) -> pd.Series:
+        """The squared length of a cluster's move in standard errors, over the number of estimates.
+
+        A curve counts as one estimate, by its mean square along the index.
+
+        Examples
+        --------
+        >>> import semivc
+        >>> wages = semivc.datasets.load("wagepan")
+        >>> res = semivc.model("lwage ~ married + union", wages, groups="nr").fit()
+        >>> print(f"{res.get_influence().cooks_distance.max():.3f}")
+        0.028
+        """
         k, squares = len(self._fit.params), self._standardised[1]
         total, rank = squares.sum(axis=1), 0
         if k:
@@ -101,6 +127,14 @@ class Influence(Reported):
         -------
         DataFrame
             Indexed by the curve's index, with a column a cluster.
+
+        Examples
+        --------
+        >>> import semivc
+        >>> wages = semivc.datasets.load("wagepan")
+        >>> res = semivc.model("lwage ~ married + vc(1 + union, exper)", wages, groups="nr").fit()
+        >>> res.get_influence().curve("union").shape
+        (101, 545)
         """
         weights, j = self._curves.resolve(name)
         if np.count_nonzero(weights) > 1:
@@ -110,7 +144,16 @@ class Influence(Reported):
         return pd.DataFrame(moves, self._curves.axis(self._points[j], j), self._labels)
 
     def summary_frame(self) -> pd.DataFrame:
-        """A row a cluster: ``cooks_d``, and ``dfb_`` and its name for each of `dfbetas`."""
+        """A row a cluster: ``cooks_d``, and ``dfb_`` and its name for each of `dfbetas`.
+
+        Examples
+        --------
+        >>> import semivc
+        >>> wages = semivc.datasets.load("wagepan")
+        >>> res = semivc.model("lwage ~ married + union", wages, groups="nr").fit()
+        >>> list(res.get_influence().summary_frame())
+        ['cooks_d', 'dfb_Intercept', 'dfb_married', 'dfb_union']
+        """
         return pd.concat([self.cooks_distance, self.dfbetas.add_prefix("dfb_")], axis=1)
 
     def _ranked(self, count: int) -> Array:
@@ -118,7 +161,17 @@ class Influence(Reported):
         return np.argsort(-self.cooks_distance.fillna(np.inf).to_numpy(), kind="stable")[:count]
 
     def summary(self) -> Report:
-        """The ten clusters of the largest Cook's distance, each with the estimate it moves most."""
+        """The ten clusters of the largest Cook's distance, each with the estimate it moves most.
+
+        Examples
+        --------
+        >>> import semivc
+        >>> wages = semivc.datasets.load("wagepan")
+        >>> res = semivc.model("lwage ~ married + union", wages, groups="nr").fit()
+        >>> print(res.get_influence().summary())
+        Influence
+        ...
+        """
         rows, top = [], self._ranked(_LISTED)
         for label, distance, (_, moves) in zip(
             as_text(self._labels[top]),
@@ -152,6 +205,13 @@ class Influence(Reported):
         Returns
         -------
         Figure
+
+        Examples
+        --------
+        >>> import semivc
+        >>> wages = semivc.datasets.load("wagepan")
+        >>> res = semivc.model("lwage ~ married + union", wages, groups="nr").fit()
+        >>> figure = res.get_influence().plot("union")
         """
         labels = pd.Index([":".join(parts) for parts in as_text(self._labels)], name=self._unit)
         shown: list[Any] = [self.cooks_distance.set_axis(labels).rename("Cook's distance")]

@@ -32,6 +32,16 @@ class MarginalEffects:
         Their names. With groups, chosen values or categories, a MultiIndex that ends in the name.
     notes : list of str
         What was averaged, and which mean is meant.
+
+    Examples
+    --------
+    >>> import semivc
+    >>> wages = semivc.datasets.load("wagepan")
+    >>> options = {"family": "binomial", "groups": "nr"}
+    >>> res = semivc.model("union ~ married + s(exper)", wages, **options).fit()
+    >>> effects = res.get_margeff()
+    >>> print(effects.margeff.round(3))
+    [0.032 0.004]
     """
 
     def __init__(
@@ -69,30 +79,79 @@ class MarginalEffects:
 
     @property
     def margeff_cov(self) -> Array:
-        """The covariance matrix of the effects."""
+        """The covariance matrix of the effects.
+
+        Examples
+        --------
+        >>> import semivc
+        >>> wages = semivc.datasets.load("wagepan")
+        >>> res = semivc.model("lwage ~ married + union", wages, groups="nr").fit()
+        >>> print(res.get_margeff().margeff_cov.round(4))
+        [[ 0.0007 -0.    ]
+         [-0.      0.0009]]
+        """
         remedy = "Use margeff_se, or ask for fewer effects."
         memory.require(len(self.index) ** 2, "the effects' covariance", remedy)
         return self._errors.contrasts.cov * np.outer(self._known, self._known)
 
     @property
     def margeff_se(self) -> Array:
-        """Standard errors, by the delta method from the fit's own covariance."""
+        """Standard errors, by the delta method from the fit's own covariance.
+
+        Examples
+        --------
+        >>> import semivc
+        >>> wages = semivc.datasets.load("wagepan")
+        >>> options = {"family": "binomial", "groups": "nr"}
+        >>> res = semivc.model("union ~ married + s(exper)", wages, **options).fit()
+        >>> print(res.get_margeff().margeff_se.round(3))
+        [0.025 0.004]
+        """
         return self._errors.contrasts.se * self._known
 
     @property
     def df(self) -> Array:
-        """The degrees of freedom of each effect's t distribution."""
+        """The degrees of freedom of each effect's t distribution.
+
+        Examples
+        --------
+        >>> import semivc
+        >>> wages = semivc.datasets.load("wagepan")
+        >>> res = semivc.model("lwage ~ married + union", wages, groups="nr").fit()
+        >>> print(res.get_margeff().df.round(0))
+        [524. 296.]
+        """
         return self._errors.df * self._known
 
     @property
     def tvalues(self) -> Array:
-        """The effects over their standard errors."""
+        """The effects over their standard errors.
+
+        Examples
+        --------
+        >>> import semivc
+        >>> wages = semivc.datasets.load("wagepan")
+        >>> options = {"family": "binomial", "groups": "nr"}
+        >>> res = semivc.model("union ~ married + s(exper)", wages, **options).fit()
+        >>> print(res.get_margeff().tvalues.round(1))
+        [1.2 1.1]
+        """
         with np.errstate(divide="ignore", invalid="ignore"):
             return self.margeff / self.margeff_se
 
     @property
     def pvalues(self) -> Array:
-        """Two-sided p-values."""
+        """Two-sided p-values.
+
+        Examples
+        --------
+        >>> import semivc
+        >>> wages = semivc.datasets.load("wagepan")
+        >>> options = {"family": "binomial", "groups": "nr"}
+        >>> res = semivc.model("union ~ married + s(exper)", wages, **options).fit()
+        >>> print(res.get_margeff().pvalues.round(2))
+        [0.21 0.28]
+        """
         return self._errors.pvalues(self.tvalues) * self._known
 
     def conf_int(self, alpha: float = 0.05) -> Array:
@@ -105,6 +164,16 @@ class MarginalEffects:
         Returns
         -------
         (effects, 2) ndarray
+
+        Examples
+        --------
+        >>> import semivc
+        >>> wages = semivc.datasets.load("wagepan")
+        >>> options = {"family": "binomial", "groups": "nr"}
+        >>> res = semivc.model("union ~ married + s(exper)", wages, **options).fit()
+        >>> print(res.get_margeff().conf_int().round(2))
+        [[-0.02  0.08]
+         [-0.    0.01]]
         """
         return self._errors.limits(self.margeff, self.margeff_se, alpha)
 
@@ -118,6 +187,17 @@ class MarginalEffects:
         Returns
         -------
         DataFrame
+
+        Examples
+        --------
+        >>> import semivc
+        >>> wages = semivc.datasets.load("wagepan")
+        >>> options = {"family": "binomial", "groups": "nr"}
+        >>> res = semivc.model("union ~ married + s(exper)", wages, **options).fit()
+        >>> print(res.get_margeff().summary_frame().iloc[:, :2].round(3))
+                 dy/dx  Std. Err.
+        married  0.032      0.025
+        exper    0.004      0.004
         """
         lower, upper = self.conf_int(alpha).T
         columns = {
@@ -143,6 +223,14 @@ class MarginalEffects:
         Returns
         -------
         Summary
+
+        Examples
+        --------
+        >>> import semivc
+        >>> wages = semivc.datasets.load("wagepan")
+        >>> options = {"family": "binomial", "groups": "nr"}
+        >>> res = semivc.model("union ~ married + s(exper)", wages, **options).fit()
+        >>> res.get_margeff().summary().save("effects.html")
         """
         values, use_t = self.summary_frame(alpha).to_numpy(), self._errors.use_t
         rows = [
@@ -196,6 +284,14 @@ class MarginalEffects:
         Returns
         -------
         Figure
+
+        Examples
+        --------
+        >>> import semivc
+        >>> wages = semivc.datasets.load("wagepan")
+        >>> res = semivc.model("lwage ~ married + vc(1 + union, exper)", wages, groups="nr").fit()
+        >>> grid = {"exper": range(2, 13)}
+        >>> figure = res.get_margeff(variables="union", atexog=grid).plot()
         """
         check_flag("notes", notes)
         cautions = self._cautions if notes else ()

@@ -274,6 +274,15 @@ class MarginalAnalysis:
         MarginalEffects
             With ``summary()``, ``summary_frame()`` and ``plot()``. For an ordinal response it has
             the effects on each category's probability.
+
+        Examples
+        --------
+        >>> import semivc
+        >>> wages = semivc.datasets.load("wagepan")
+        >>> options = {"family": "binomial", "groups": "nr"}
+        >>> res = semivc.model("union ~ married + s(exper)", wages, **options).fit()
+        >>> print(res.get_margeff().margeff.round(3))
+        [0.032 0.004]
         """
         at, method = choose("at", at, _PLACES), choose("method", method, METHODS)
         self.fitted.refuse_hazard(

@@ -87,6 +87,16 @@ class MarginalMeans(Reported):
     """Marginal means, or contrasts of them. ``marginal_means`` returns one.
 
     It prints as a table, and exports as a summary does.
+
+    Examples
+    --------
+    >>> import semivc
+    >>> cows = semivc.datasets.load("milk")
+    >>> res = semivc.model("protein ~ Diet + s(Time) + (1|Cow)", cows).fit()
+    >>> means = res.marginal_means("Diet")
+    >>> print(means)
+    Marginal Means
+    ...
     """
 
     def __init__(self, fitted: Fitted, estimates: Estimates, sheet: Sheet) -> None:
@@ -122,6 +132,18 @@ class MarginalMeans(Reported):
         DataFrame
             ``estimate``, ``se``, ``df``, ``lower`` and ``upper``; for contrasts also ``statistic``
             and ``pvalue``. As in a band, these allow for the bias of any curves.
+
+        Examples
+        --------
+        >>> import semivc
+        >>> cows = semivc.datasets.load("milk")
+        >>> res = semivc.model("protein ~ Diet + s(Time) + (1|Cow)", cows).fit()
+        >>> print(res.marginal_means("Diet").summary_frame().iloc[:, :2].round(2))
+                       estimate    se
+        Diet
+        barley             3.51  0.04
+        barley+lupins      3.42  0.03
+        lupins             3.31  0.05
         """
         check_alpha(alpha)
         sheet, own = self._sheet, self._estimates.contrasts
@@ -166,6 +188,19 @@ class MarginalMeans(Reported):
         Returns
         -------
         MarginalMeans
+
+        Examples
+        --------
+        >>> import semivc
+        >>> cows = semivc.datasets.load("milk")
+        >>> res = semivc.model("protein ~ Diet + s(Time) + (1|Cow)", cows).fit()
+        >>> means = res.marginal_means("Diet")
+        >>> print(means.pairwise().summary_frame().iloc[:, :2].round(2))
+                                estimate    se
+        contrast
+        barley - barley+lupins      0.10  0.05
+        barley - lupins             0.20  0.06
+        barley+lupins - lupins      0.11  0.05
         """
         return self.contrast("pairwise", choose("adjust", adjust, _ADJUSTMENTS))
 
@@ -189,6 +224,18 @@ class MarginalMeans(Reported):
         Returns
         -------
         MarginalMeans
+
+        Examples
+        --------
+        >>> import semivc
+        >>> cows = semivc.datasets.load("milk")
+        >>> res = semivc.model("protein ~ Diet + s(Time) + (1|Cow)", cows).fit()
+        >>> means = res.marginal_means("Diet")
+        >>> print(means.contrast("control").summary_frame().iloc[:, :2].round(2))
+                                estimate    se
+        contrast
+        barley+lupins - barley      -0.1  0.05
+        lupins - barley             -0.2  0.06
         """
         sheet = self._sheet
         kind = _EMMEANS.get(weights, weights) if isinstance(weights, str) else None
@@ -264,6 +311,16 @@ class MarginalMeans(Reported):
         -------
         DataFrame
             A row a stretch: its labels, ``start``, ``end``, and ``sign``, which is 1 above `value`.
+
+        Examples
+        --------
+        >>> import semivc
+        >>> wages = semivc.datasets.load("wagepan")
+        >>> res = semivc.model("lwage ~ married + vc(1 + union, exper)", wages, groups="nr").fit()
+        >>> premium = res.marginal_means("union", by="exper").contrast()
+        >>> print(premium.regions().round(0))
+          contrast  start   end  sign
+        0    1 - 0    1.0  13.0     1
         """
         sheet = self._sheet
         if sheet.along is None:
@@ -315,6 +372,13 @@ class MarginalMeans(Reported):
         Returns
         -------
         Report
+
+        Examples
+        --------
+        >>> import semivc
+        >>> cows = semivc.datasets.load("milk")
+        >>> res = semivc.model("protein ~ Diet + s(Time) + (1|Cow)", cows).fit()
+        >>> res.marginal_means("Diet").summary(alpha=0.1).save("diets.html")
         """
         sheet, frame = self._sheet, self.summary_frame(alpha, exponentiate=exponentiate)
         if sheet.along is not None:
@@ -351,6 +415,13 @@ class MarginalMeans(Reported):
         Returns
         -------
         Figure
+
+        Examples
+        --------
+        >>> import semivc
+        >>> cows = semivc.datasets.load("milk")
+        >>> res = semivc.model("protein ~ Diet + s(Time) + (1|Cow)", cows).fit()
+        >>> figure = res.marginal_means("Diet").plot()
         """
         sheet, frame = self._sheet, self.summary_frame(alpha, exponentiate=exponentiate)
         keys = [key for key in sheet.labels if key != sheet.along]

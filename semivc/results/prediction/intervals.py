@@ -38,6 +38,15 @@ class Prediction:
         On the response's scale; NaN for an incomplete row. For an ordinal response they have a
         column for each category's probability.
     row_labels : Index
+
+    Examples
+    --------
+    >>> import semivc
+    >>> wages = semivc.datasets.load("wagepan")
+    >>> res = semivc.model("lwage ~ married + union", wages, groups="nr").fit()
+    >>> predicted = res.get_prediction({"married": [1], "union": [0]})
+    >>> print(predicted.predicted_mean.round(2))
+    [1.73]
     """
 
     def __init__(
@@ -122,6 +131,14 @@ class Prediction:
         Returns
         -------
         (n, 2) ndarray, or (n, categories, 2) for an ordinal response
+
+        Examples
+        --------
+        >>> import semivc
+        >>> wages = semivc.datasets.load("wagepan")
+        >>> res = semivc.model("lwage ~ married + union", wages, groups="nr").fit()
+        >>> print(res.get_prediction({"married": [1], "union": [0]}).conf_int(obs=True).round(2))
+        [[0.71 2.74]]
         """
         check_alpha(alpha)
         if obs and isinstance(self._family, Hazard):
@@ -165,6 +182,16 @@ class Prediction:
             ``mean``, ``mean_se``, ``mean_ci_lower`` and ``mean_ci_upper``; for a Gaussian
             response also ``obs_ci_lower`` and ``obs_ci_upper``, which are for the latent value if
             it is censored. An ordinal response has a row for each category of each row.
+
+        Examples
+        --------
+        >>> import semivc
+        >>> wages = semivc.datasets.load("wagepan")
+        >>> res = semivc.model("lwage ~ married + union", wages, groups="nr").fit()
+        >>> print(res.get_prediction().summary_frame().iloc[:2, :4].round(2))
+           mean  mean_se  mean_ci_lower  mean_ci_upper
+        0  1.51     0.02           1.47           1.56
+        1  1.68     0.03           1.62           1.74
         """
         return self._frame(alpha, obs=True)
 

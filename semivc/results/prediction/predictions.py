@@ -40,7 +40,17 @@ class Predictions:
         return pd.Series(sample.in_input_order(values(sample.design, rows)), index=sample.labels)
 
     def family_params(self) -> pd.Series:
-        """The negative binomial's ``theta``, or an ordinal model's thresholds; otherwise empty."""
+        """The negative binomial's ``theta``, or an ordinal model's thresholds; otherwise empty.
+
+        Examples
+        --------
+        >>> import semivc
+        >>> ticks = semivc.datasets.load("ticks")
+        >>> res = semivc.model("TICKS ~ HEIGHT", ticks, family="negbin").fit()
+        >>> print(res.family_params.round(2))
+        theta    0.5
+        dtype: float64
+        """
         found = self.fit.variances.family_params
         return pd.Series({p.name: p.estimate for p in found}, dtype=float)
 
@@ -50,6 +60,14 @@ class Predictions:
         For an ordinal response they are expected scores: of the labels if those are numbers,
         and otherwise of the codes 0, 1, .... For a censored one they are latent means. For
         Cox's model they are relative hazards, as in `predict`.
+
+        Examples
+        --------
+        >>> import semivc
+        >>> wages = semivc.datasets.load("wagepan")
+        >>> res = semivc.model("lwage ~ married + vc(1 + union, exper)", wages, groups="nr").fit()
+        >>> res.fittedvalues[:3].round(2).tolist()
+        [1.23, 1.51, 1.4]
         """
         return self._by_row(lambda design, rows: self.family.mean(rows.eta))
 
@@ -57,6 +75,14 @@ class Predictions:
         """The response less `fittedvalues`. It is the transformed one, if that was fitted.
 
         For Cox's model they are martingale residuals.
+
+        Examples
+        --------
+        >>> import semivc
+        >>> wages = semivc.datasets.load("wagepan")
+        >>> res = semivc.model("lwage ~ married + union", wages, groups="nr").fit()
+        >>> res.resid[:3].round(2).tolist()
+        [-0.32, 0.17, -0.17]
         """
         self.fitted.whole("have residuals")
 
@@ -74,6 +100,14 @@ class Predictions:
         For a discrete or censored response they are randomised quantile residuals, drawn from
         the fit's seed, which are then normal too. Those keep any working correlation. For
         Cox's model they are deviance residuals.
+
+        Examples
+        --------
+        >>> import semivc
+        >>> cd4 = semivc.datasets.load("cd4")
+        >>> res = semivc.model("cd4 ~ s(visit) + smoke + (visit|id)", cd4).fit()
+        >>> print(f"{res.resid_standardized.std():.1f}")
+        1.0
         """
         self.fitted.whole("have residuals")
         return self._by_row(lambda design, rows: rows.standardized)
@@ -117,6 +151,14 @@ class Predictions:
         Returns
         -------
         Series, or a DataFrame with a column for each category or term
+
+        Examples
+        --------
+        >>> import semivc
+        >>> wages = semivc.datasets.load("wagepan")
+        >>> res = semivc.model("lwage ~ married + vc(1 + union, exper)", wages, groups="nr").fit()
+        >>> res.predict({"married": [0, 0], "union": [0, 1], "exper": [5, 5]}).round(2).tolist()
+        [1.53, 1.68]
         """
         ordinal = ["prob", "cumprob", "score"] if self.family.categories else []
         fitted = self.fitted.of_mean(which, ["linear", "terms", "index", *ordinal])
@@ -187,6 +229,14 @@ class Predictions:
         -------
         Prediction
             Call its ``summary_frame()``.
+
+        Examples
+        --------
+        >>> import semivc
+        >>> wages = semivc.datasets.load("wagepan")
+        >>> res = semivc.model("lwage ~ married + union", wages, groups="nr").fit()
+        >>> print(res.get_prediction({"married": [1], "union": [0]}).conf_int().round(2))
+        [[1.68 1.77]]
         """
         effects = ChosenEffects.named(self.terms, random_effects)
         if effects.factors and self.terms.absorbed:
@@ -231,6 +281,14 @@ class Predictions:
         DataFrame
             A column for each draw. Binomial responses are proportions of their trials. Censored
             ones are cut at the data's limit if it has just one, and are otherwise latent.
+
+        Examples
+        --------
+        >>> import semivc
+        >>> wages = semivc.datasets.load("wagepan")
+        >>> res = semivc.model("lwage ~ married + union", wages, groups="nr").fit()
+        >>> res.simulate(20, seed=1).shape
+        (4360, 20)
         """
         self.fitted.refuse_hazard("Simulations", "Draw times from predict_survival()")
         seed = self.fitted.seed if seed is None else seed

@@ -151,12 +151,30 @@ class SurvivalAnalysis:
 
     def concordance(self) -> float:
         """Harrell's C: of two rows at risk, how often the one that fails first has the higher
-        hazard, with any predicted frailty. NaN unless the model is Cox's."""
+        hazard, with any predicted frailty. NaN unless the model is Cox's.
+
+        Examples
+        --------
+        >>> import semivc
+        >>> patients = semivc.datasets.load("veteran")
+        >>> res = semivc.model("Surv(time, status) ~ karno + age", patients).fit()
+        >>> print(f"{res.concordance:.3f}")
+        0.710
+        """
         return self.digest.concordance
 
     def martingale_residuals(self) -> pd.Series | None:
         """Each row's event less its expected number, as `resid` has it. None unless the model is
-        Cox's, and has its data."""
+        Cox's, and has its data.
+
+        Examples
+        --------
+        >>> import semivc
+        >>> patients = semivc.datasets.load("veteran")
+        >>> res = semivc.model("Surv(time, status) ~ karno + age", patients).fit()
+        >>> res.martingale_residuals[:3].round(2).tolist()
+        [0.37, -1.55, -1.0]
+        """
         if self.sample is None or not self.fitted.is_hazard:
             return None
         return pd.Series(self.sample.in_input_order(self.digest.martingales), self.sample.labels)
@@ -166,6 +184,16 @@ class SurvivalAnalysis:
 
         There is a column for each constant and each curve over follow-up, and censored rows are
         NaN, as in statsmodels. None unless the model is Cox's, and has its data.
+
+        Examples
+        --------
+        >>> import semivc
+        >>> patients = semivc.datasets.load("veteran")
+        >>> res = semivc.model("Surv(time, status) ~ karno + age", patients).fit()
+        >>> print(res.schoenfeld_residuals.head(2).round(1))
+           karno   age
+        0   -1.4  10.0
+        1   -1.2   8.3
         """
         if self.sample is None or not self.fitted.is_hazard:
             return None
