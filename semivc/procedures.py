@@ -287,7 +287,7 @@ def _censored(design: Design) -> str:
     return f"Of {design.nobs} responses, {left} are left-censored and {right} right-censored"
 
 
-def _labelled(fit: Fit, given: Design, design: Design, options: Options) -> Fit:
+def labelled(fit: Fit, given: Design, design: Design, options: Options) -> Fit:
     """Add what kind of likelihood a fit has, or what stands in for one."""
     family, reason = design.family, obstacle(design, options)
     notes: list[str] = []
@@ -333,7 +333,7 @@ def estimate(design: Design, options: Options, partial_linear: bool = False) -> 
     fitted = prepared(design, options)
     try:
         with working(options):
-            return _labelled(_solve(fitted, options, partial_linear), design, fitted, options)
+            return labelled(_solve(fitted, options, partial_linear), design, fitted, options)
     except OutOfRange:
         if (
             design.family.substitute

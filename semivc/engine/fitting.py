@@ -20,7 +20,7 @@ from semivc.engine.working import Solver, WorkingFit, WorkingModel
 from semivc.smoothing.matrix import ModelMatrix
 
 # Speed only: with so many rows, a new penalty leaves a linear model's covariance as it was.
-_MANY_ROWS = 50_000
+MANY_ROWS = 50_000
 
 
 def obstacle(design: Design, options: Options) -> str | None:
@@ -49,8 +49,8 @@ def dispersion(design: Design, work: WorkingFit) -> float | None:
     variance follows from their mean."""
     if design.family.overdispersion_remedy(design.response) is None or work.normal.scale is None:
         return None
-    white = work.white_resid / np.sqrt(design.weights.mean() if design.sampling else 1)
-    return float(white @ white / max(work.normal.df - work.solution.edf, 1) / work.normal.scale)
+    pearson = work.rss / (design.weights.mean() if design.sampling else 1)
+    return float(pearson / max(work.normal.df - work.solution.edf, 1) / work.normal.scale)
 
 
 def converge(
@@ -96,7 +96,7 @@ def refit(design: Design, options: Options, work: WorkingFit, solver: Solver) ->
     """The fit under other penalties: from the same equations, if those would stay as they are."""
     plain = design.family.linear and design.observed is None and design.instruments is None
     plain = plain and not design.terms.parts
-    settled = design.nobs >= _MANY_ROWS or not work.linear.covariance.n_params
+    settled = design.nobs >= MANY_ROWS or not work.linear.covariance.n_params
     # A residual sum of squares far below the total would be lost in it.
     if plain and settled and work.scale * work.normal.df > 1e-6 * work.normal.total:
         solution = solver(work.normal, work.linear)

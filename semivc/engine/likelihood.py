@@ -11,11 +11,15 @@ from semivc.engine.marginal.integrators import Laplace
 from semivc.engine.marginal.modes import Infeasible
 
 
+def profiled_gaussian(nobs: int, rss: float, logdet: float) -> float:
+    """The log-likelihood maximised over the scale, given log |V| on the response's scale."""
+    return float(-(nobs * (np.log(2 * np.pi * max(rss / nobs, 1e-300)) + 1) + logdet) / 2)
+
+
 def gaussian_loglike(design: Design, white: Array, covariance: Covariance) -> float:
-    """The marginal log-likelihood, maximised over the scale, from the whitened residuals."""
-    variance = max(float(white @ white) / design.nobs, 1e-300)
+    """The marginal one, from the whitened residuals."""
     logdet = covariance.logdet() - np.log(design.weights).sum()
-    return float(-(design.nobs * (np.log(2 * np.pi * variance) + 1) + logdet) / 2)
+    return profiled_gaussian(design.nobs, float(white @ white), logdet)
 
 
 def loglike(design: Design, eta: Array, covariance: Covariance, scale: float) -> float:

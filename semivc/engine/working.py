@@ -161,11 +161,16 @@ class WorkingFit:
         """`resid`, whitened."""
         return self.linear.covariance.whitened(self.resid)
 
+    @cached_property
+    def rss(self) -> float:
+        """The sum of their squares."""
+        return float(self.white_resid @ self.white_resid)
+
     @property
     def scale(self) -> float:
         """The dispersion: known, or from the whitened residuals."""
         df = max(self.normal.df - self.restriction[0], 1.0)
-        return self.normal.scale or max(float(self.white_resid @ self.white_resid) / df, 1e-300)
+        return self.normal.scale or max(self.rss / df, 1e-300)
 
     @property
     def noise(self) -> float:

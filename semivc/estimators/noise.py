@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from semivc.core.linalg import Array
 from semivc.core.options import Options
 from semivc.engine.fitting import dispersion, refit
 from semivc.engine.linearisation import Linearisation
-from semivc.engine.penalty.penalised import penalised
+from semivc.engine.penalty.penalised import PenalisedSolver, penalised
 from semivc.engine.working import WorkingFit
 from semivc.inference.errors.clustering import regrouped
 from semivc.inference.errors.sandwich import EXACT_CLUSTERS, deleted_residuals
@@ -23,7 +24,8 @@ from semivc.inference.errors.sandwich import EXACT_CLUSTERS, deleted_residuals
 _MARGIN = 1.5
 # Speed only: more single rows than this are taken at the model's word.
 _MANY_ROWS = 20_000
-Measure = Callable[[Design, WorkingFit], float | None]
+Measure = Callable[[WorkingFit], float | None]
+Refit = Callable[[WorkingFit, PenalisedSolver], WorkingFit]
 
 
 def _overdispersed(design: Design, work: WorkingFit) -> float | None:
@@ -57,15 +59,14 @@ def _all_rows(model: Linearisation) -> Array:
     return np.concatenate([model.rows(b).reshape(-1, width) for b in model.clusters.blocks(width)])
 
 
-def _observed(design: Design, work: WorkingFit, grouping: Grouping | None) -> float:
+def observed_noise(design: Design, work: WorkingFit, grouping: Grouping | None, few: bool) -> float:
     """The noise that one clustering's scores show in the penalised directions.
 
-    Each cluster's residuals are those of the fit without it, or a curve that has followed the
-    clusters would hide their noise.
+    It is a sum over the clusters. If they are `few`, each one's residuals are those of the fit
+    without it, or a curve that has followed the clusters would hide their noise.
     """
     solution, total = penalised(work), 0.0
     weight = solution.bias_cov()
-    few = len(grouping or design.clusters) <= EXACT_CLUSTERS or _alone(design)
     model = _regression(design, work, grouping)
     for block in model.clusters.blocks(len(weight)):
         resid = model.residuals(block, x := model.rows(block))
@@ -82,7 +83,8 @@ def _clustered(design: Design, work: WorkingFit) -> float | None:
     if _alone(design) or not (work.linear.covariance.independent or beyond_effects):
         return None
     ways = [None] if second is None else [None, second]
-    noise = max(_observed(design, work, way) for way in ways)
+    few = (len(way or design.clusters) <= EXACT_CLUSTERS for way in ways)
+    noise = max(map(partial(observed_noise, design, work), ways, few))
     return noise if noise > work.scale else None
 
 
@@ -98,13 +100,13 @@ def _uneven(design: Design, work: WorkingFit) -> float | None:
     """The same for single rows whose variance is far larger where they are sparse."""
     if not _alone(design) or design.family.known_scale or design.nobs > _MANY_ROWS:
         return None
-    if not (noise := _observed(design, work, None)) > _MARGIN * work.scale:
+    if not (noise := observed_noise(design, work, None, True)) > _MARGIN * work.scale:
         return None
     return noise if noise > _MARGIN * work.scale * _inflation(design, work) else None
 
 
 def _remeasured(
-    design: Design, options: Options, work: WorkingFit, measure: Measure, rounds: int
+    options: Options, work: WorkingFit, measure: Measure, again: Refit, rounds: int
 ) -> WorkingFit:
     """A fit that is too rough hides some of the noise, so it is measured again if smoothing
     took a degree of freedom away."""
@@ -112,22 +114,31 @@ def _remeasured(
         return work
     least = penalised(work).solver.noise or 0.0
     for _ in range(rounds):
-        if (noise := measure(design, work)) is None:
+        if (noise := measure(work)) is None:
             break
         solver = replace(penalised(work).solver, noise=max(noise, least))
-        before, work = work.solution.edf, refit(design, options, work, solver)
+        before, work = work.solution.edf, again(work, solver)
         if before - work.solution.edf < 1:
             break
     return work
 
 
-def with_true_noise(design: Design, options: Options, work: WorkingFit) -> WorkingFit:
-    """The fit again, with its smoothness judged by the noise that its residuals show."""
+def with_true_noise(
+    design: Design,
+    options: Options,
+    work: WorkingFit,
+    again: Refit,
+    clustered: Measure | None = None,
+) -> WorkingFit:
+    """The fit `again`, with its smoothness judged by the noise that its residuals show.
+
+    `clustered` measures that in place of the design's own clusters.
+    """
     if options.integration != "pql":
-        work = _remeasured(design, options, work, _overdispersed, 3)
-    return _remeasured(design, options, work, _clustered, 2)
+        work = _remeasured(options, work, partial(_overdispersed, design), again, 3)
+    return _remeasured(options, work, clustered or partial(_clustered, design), again, 2)
 
 
 def with_uneven_noise(design: Design, options: Options, work: WorkingFit) -> WorkingFit:
     """The same for single rows. Their basis must be final, or its misfit would pass for noise."""
-    return _remeasured(design, options, work, _uneven, 3)
+    return _remeasured(options, work, partial(_uneven, design), partial(refit, design, options), 3)

@@ -19,7 +19,7 @@ from semivc.engine.penalty.penalised import penalised
 from semivc.engine.working import Solver, WorkingFit
 from semivc.estimators import kernel, spline
 from semivc.estimators.bandwidth import bandwidths, pilot_ratio
-from semivc.estimators.basis_size import built, starting_size
+from semivc.estimators.basis_size import Sizing, starting_size
 from semivc.estimators.direction import Direction
 from semivc.estimators.wang import KernelSolver
 from semivc.estimators.windows import Windows
@@ -91,7 +91,7 @@ def _with_splines(design: Design, options: Options) -> _Iterate:
     given = [bases[terms.curve_index.index(i)] for i in range(len(terms.given_domains))]
 
     def prepare(moved: Design, last: WorkingFit) -> tuple[ModelMatrix, Solver]:
-        own = built(moved, terms.domains[-1], size, options)
+        own = Sizing.of(moved, options).built(terms.domains[-1], size)
         (matrix, solver), old = (
             spline.on_bases(moved, options, [*given, own]),
             penalised(last).solver,

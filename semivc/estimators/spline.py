@@ -4,25 +4,26 @@ from __future__ import annotations
 
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any, cast
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from semivc.core import linalg
-from semivc.core.design import Design
+from semivc.core.design import Design, Terms
 from semivc.core.linalg import Array
 from semivc.core.options import Options
 from semivc.engine import failures
 from semivc.engine.fitting import converge, refit
 from semivc.engine.penalty.adaptive import adapted, doubts
-from semivc.engine.penalty.coordinates import coordinates, covariate_means
+from semivc.engine.penalty.coordinates import Coordinates, coordinates, covariate_means
 from semivc.engine.penalty.penalised import Doubt, PenalisedSolver, penalised
 from semivc.engine.penalty.undersmoothing import Allowance, allowance
 from semivc.engine.working import WorkingFit
 from semivc.errors import listing
-from semivc.estimators.basis_size import built, next_size, starting_size, too_small
-from semivc.estimators.noise import with_true_noise, with_uneven_noise
+from semivc.estimators.basis_size import Sizing, starting_size
+from semivc.estimators.noise import Refit, with_true_noise, with_uneven_noise
 from semivc.inference.assemble import assemble
 from semivc.inference.curves import Smoothness
 from semivc.inference.errors.events import pseudo_events
@@ -34,9 +35,7 @@ from semivc.smoothing.smooth import Smooth
 
 def prepare(design: Design, options: Options, size: int) -> tuple[ModelMatrix, PenalisedSolver]:
     """The model matrix and its solver."""
-    return on_bases(
-        design, options, [built(design, d, size, options) for d in design.terms.domains]
-    )
+    return on_bases(design, options, Sizing.of(design, options).bases(size))
 
 
 def on_bases(
@@ -46,11 +45,16 @@ def on_bases(
     x = design.x
     matrix = ModelMatrix(x.constant, x.varying, x.index, design.terms.curve_index, bases)
     space = coordinates(design, matrix).centred(covariate_means(design), matrix.slices)
+    return matrix, solver_in(space, design.terms, options)
+
+
+def solver_in(space: Coordinates, terms: Terms, options: Options) -> PenalisedSolver:
+    """The solver in these coordinates, with any penalties that the options fix."""
     if options.penalty == np.inf:
         space = space.subset(space.order < 2)
-    if fixed := options.own_penalties(design.terms.varying):
+    if fixed := options.own_penalties(terms.varying):
         space = space.with_limits(fixed)
-    return matrix, PenalisedSolver(space, options.common_penalty, fixed)
+    return PenalisedSolver(space, options.common_penalty, fixed)
 
 
 def _bases(work: WorkingFit) -> list[Smooth]:
@@ -71,8 +75,10 @@ def _doubts(work: WorkingFit) -> tuple[Doubt, ...]:
     return solution.solver.doubts or doubts(work.uncorrected, _bases(work), noise)
 
 
-def adapt(design: Design, options: Options, work: WorkingFit) -> WorkingFit:
-    """The fit again, with penalties suited to the shapes that it found."""
+def adapt(
+    design: Design, options: Options, work: WorkingFit, again: Refit | None = None
+) -> WorkingFit:
+    """The fit `again`, with penalties suited to the shapes that it found."""
     if options.common_penalty is not None or design.terms.single:
         return work
     solution = penalised(work)
@@ -80,17 +86,16 @@ def adapt(design: Design, options: Options, work: WorkingFit) -> WorkingFit:
     if (better := adapted(solution, _bases(work), _noise(work))) is not None:
         # A rougher prior can let a long run of one outcome take the curve to infinity.
         with suppress(failures.Separation):
-            return refit(design, options, work, better)
+            return (again or partial(refit, design, options))(work, better)
     return replace(work, solution=solution)
 
 
 def grown(design: Design, options: Options, work: WorkingFit) -> WorkingFit:
     """From a fit at the starting size, that on a basis which is large enough."""
-    size = starting_size(design, options)
+    sizing, size = Sizing.of(design, options), starting_size(design, options)
     while True:
-        work = with_true_noise(design, options, work)
-        fixed = options.knots is not None or options.common_penalty is not None
-        if fixed or (larger := next_size(design, work.uncorrected, size)) == size:
+        work = with_true_noise(design, options, work, partial(refit, design, options))
+        if (larger := sizing.following(work.uncorrected, size)) == size:
             return with_uneven_noise(design, options, work)
         size = larger
         work = converge(design, options, *prepare(design, options, size), work.following)
@@ -121,12 +126,25 @@ def _fixed(options: Options) -> tuple[str, ...]:
     return (f"Fixed penalties: {fixed}.",)
 
 
+def needs_events(design: Design, options: Options, work: WorkingFit) -> bool:
+    """Whether the curves have a sandwich that `pseudo_events` must be added to."""
+    robust = options.cov_type not in ("model", "CR0") and not design.terms.one_block
+    return robust and bool(penalised(work).space.penalised)
+
+
 def finish(design: Design, options: Options, work: WorkingFit, **details: Any) -> Fit:
     """The fit record of a converged spline model."""
+    unseen = pseudo_events(design, work) if needs_events(design, options, work) else None
+    cautions = details.pop("cautions", ()) + Sizing.of(design, options).too_small(work)
+    return recorded(design, options, work, unseen, cautions=cautions, **details)
+
+
+def recorded(
+    design: Design, options: Options, work: WorkingFit, unseen: Array | None, **details: Any
+) -> Fit:
+    """The same, given the `pseudo_events`. The `details` are `assemble`'s keywords."""
     solution, bandwidth, noise = penalised(work), None, _noise(work)
     k, bases = work.matrix.n_constant, _bases(work)
-    robust = options.cov_type not in ("model", "CR0") and not design.terms.one_block
-    unseen = pseudo_events(design, work) if robust and solution.space.penalised else None
     try:
         found = allowance(work, _doubts(work), noise, unseen)
     except np.linalg.LinAlgError:
@@ -150,8 +168,7 @@ def finish(design: Design, options: Options, work: WorkingFit, **details: Any) -
         "pilot_bandwidth": bandwidth,
         "tuning": Smoothness(solution.problem, log_penalty, solution.space.group_owner),
     }
-    cautions = details.pop("cautions", ()) + too_small(design, options, work)
-    fit = assemble(design, options, work, influence, cautions=cautions, **(defaults | details))
+    fit = assemble(design, options, work, influence, **(defaults | details))
     model_cov = None
     if bases:
         report = block_diag(details.get("report", np.eye(k)), np.eye(work.matrix.width - k))

@@ -37,7 +37,7 @@ from semivc.formula.design.rewrite import Source
 from semivc.formula.design.row_options import Subset
 from semivc.formula.design.settings import Settings, cov_struct_of, family_of
 from semivc.formula.design.shorthands import spelt_out
-from semivc.formula.expressions.variables import columns_of
+from semivc.formula.expressions.variables import Variable, columns_of
 from semivc.formula.parts import part_specs, with_parts
 from semivc.formula.recipe import Recipe, covariates
 from semivc.formula.sample import Sample, StoredColumn
@@ -132,8 +132,10 @@ def build(
     settings: Settings,
     namespace: Mapping[str, Any],
     subset: Subset | None = None,
+    learnt: Mapping[str, Variable] | None = None,
 ) -> tuple[ModelState, Source]:
-    """Evaluate a formula on data, which may be a `subset` of more."""
+    """Evaluate a formula on data, which may be a `subset` of more. Some of its variables may have
+    `learnt` their centres and scales already."""
     frame, family = frames.open_frame(data), family_of(with_survival(written, namespace), settings)
     cov_struct = cov_struct_of(written, settings, family)
     if not len(frame):
@@ -143,7 +145,7 @@ def build(
     # Each variable is copied as it is cleaned, evaluated, sorted and coded.
     memory.require(4 * len(frame) * len(spec.constant), "its data")
     parts = part_specs(settings, frame, namespace)
-    rows = Evaluator(spec, frame, settings, namespace, subset, parts)
+    rows = Evaluator(spec, frame, settings, namespace, subset, parts, learnt or {})
     if len(rows.ways) == 2 and (spec.bars or cov_struct != "independence"):
         raise SemivcError(
             "Two-way clustered errors cannot be combined with a bar term or a cov_struct, whose "

@@ -17,7 +17,7 @@ from semivc.inference import shapes
 from semivc.inference.checks import residuals
 from semivc.inference.curves import estimated_curves, refined
 from semivc.inference.errors import nuisance
-from semivc.inference.errors.uncertainty import Influence, deletions, uncertainty
+from semivc.inference.errors.uncertainty import Influence, SandwichOf, deletions, uncertainty
 from semivc.inference.first_stage import instrument_tests
 from semivc.inference.record import (
     BandRule,
@@ -70,6 +70,7 @@ def assemble(
     rule: BandRule | None = None,
     notes: tuple[str, ...] = (),
     cautions: tuple[str, ...] = (),
+    sandwich: SandwichOf | None = None,
     **details: Any,
 ) -> Fit:
     """Add errors, variance components and the likelihood to an estimate.
@@ -82,6 +83,8 @@ def assemble(
         The parameters, and their derivative in the model matrix's constant coefficients.
     scale : float, optional
         The estimator's own dispersion.
+    sandwich : callable, optional
+        What gives the robust errors, in place of the design's own rows.
     details
         Fields of `Procedure`.
     """
@@ -93,7 +96,9 @@ def assemble(
     if details["method"] != "published":  # Those are jagged by construction, and not by signal.
         curves = refined(curves, design.terms.curve_index)
     report = np.eye(k) if report is None else report
-    joint, unsmoothed, errors = uncertainty(design, options, work, influence, curves, report, scale)
+    joint, unsmoothed, errors = uncertainty(
+        design, options, work, influence, curves, report, scale, sandwich
+    )
 
     found = work.dependence(scale)
     rows, effects = list(found.components), found.effects

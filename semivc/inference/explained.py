@@ -28,6 +28,12 @@ class Explained:
     within: float = np.nan
 
     @classmethod
+    def of_variances(cls, fixed: float, random: float, noise: float) -> Explained:
+        """From those of the mean, of the random effects and of a row's own noise."""
+        total = fixed + random + noise
+        return cls(random / (random + noise), fixed / total, (fixed + random) / total)
+
+    @classmethod
     def of(cls, design: Design, fit: Fit) -> Explained:
         """Those of a fit that has its rows."""
         assert fit.rows is not None
@@ -38,8 +44,7 @@ class Explained:
             noise = fit.family_of_rows(design.family).link_variance(
                 design.response, variances.scale
             )
-            total = fixed + random + noise
-            return cls(random / (random + noise), fixed / total, (fixed + random) / total)
+            return cls.of_variances(fixed, random, noise)
         if not design.family.linear:
             return cls()
         y, root = design.endog - design.x.offset, design.root_weights

@@ -14,6 +14,7 @@ from semivc.core.linalg import Array
 from semivc.core.options import Options
 from semivc.engine.linearisation import Linearisation
 from semivc.engine.penalty.coordinates import Coordinates, coordinates
+from semivc.engine.penalty.penalised import PenalisedSolution
 from semivc.engine.penalty.unsmoothed import ridged_inverse, stiffening
 from semivc.engine.working import WorkingFit
 from semivc.inference.errors.clustering import robust_errors
@@ -57,7 +58,8 @@ class Shapes:
 def of_curves(design: Design, work: WorkingFit, meat: Array) -> Shapes:
     """The least-squares curves, with only enough of a ridge to make them exist."""
     on_hats = any(basis.degree == 1 for basis in work.matrix.bases)
-    space = coordinates(design, work.matrix, most=20 if on_hats else None)
+    masses = work.solution.space.masses if isinstance(work.solution, PenalisedSolution) else None
+    space = coordinates(design, work.matrix, 20 if on_hats else None, masses)
     row, k = stiffening(work, space), work.matrix.n_constant
     model_cov = ridged_inverse(work.normal.gram + np.outer(row, row), space)
     score = work.normal.score + row * (row @ work.solution.coef)

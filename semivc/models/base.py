@@ -29,9 +29,14 @@ from semivc.inference.checks.review import review
 from semivc.inference.record import Fit
 from semivc.models import keywords, knots
 from semivc.models.likelihood import ProfileModel
-from semivc.results.results import MODEL_CLASSES, Results
+from semivc.partitions import is_dask
+from semivc.partitions.refusals import refuse
+from semivc.results.results import MODEL_CLASSES, Results, of_fitted
 from semivc.results.selection import Selection
 from semivc.selection import search as searches
+
+if TYPE_CHECKING:
+    from semivc.partitions.model import PartitionedModel
 
 M = TypeVar("M", bound="Model")
 Method = Literal["auto", "spline", "kernel", "published"]
@@ -46,6 +51,7 @@ class Model(ProfileModel):
 
     _kind = ""
     _source: Source | None = None
+    _partitioned: PartitionedModel | None = None
 
     def __init_subclass__(cls) -> None:
         MODEL_CLASSES.setdefault(cls._kind, cls)  # a user's subclass replaces none of ours
@@ -138,6 +144,13 @@ class Model(ProfileModel):
     ) -> None:
         self._check(spec)
         settings = keywords.from_statsmodels(settings)
+        if is_dask(data):
+            from semivc.partitions.model import PartitionedModel
+
+            self._partitioned = PartitionedModel(
+                self._kind, spec, data, settings, namespace, subset
+            )
+            return self._adopt(self._partitioned.state)
         if subset is not None and not isinstance(subset, Subset):  # select() has taken it
             data, settings, subset = take_subset(open_frame(data), settings, subset)
         with memory.guarded():
@@ -291,10 +304,13 @@ class Model(ProfileModel):
             n_jobs=n_jobs,
             progress=progress,
         )
-        procedures.check_robust(self._design, cov_type)
         if isinstance(options.penalty, dict):
             options = replace(options, penalty=by_curve(self._state.recipe, options.penalty))
-        results = self._estimate(options)
+        if self._partitioned:
+            results = of_fitted(self._partitioned.fit(options))
+        else:
+            procedures.check_robust(self._design, cov_type)
+            results = self._estimate(options)
         if use_t is not None:
             results.use_t = use_t
         return results
@@ -403,6 +419,7 @@ class Model(ProfileModel):
             n_jobs=n_jobs,
             progress=progress,
         )
+        refuse({"select()": self._partitioned}, "Use test_constant on the fit.")
         keywords.refuse_data(search)
         choose("search", search, searches.SEARCHES)
         check_alpha(alpha)

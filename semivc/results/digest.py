@@ -21,6 +21,7 @@ from semivc.inference.hazards.concordance import concordance
 from semivc.results.fitted import Fitted
 from semivc.results.means.grid import typical_columns
 from semivc.smoothing.regions import Stretch
+from semivc.smoothing.smooth import Smooth
 
 
 class Digest:
@@ -93,12 +94,16 @@ class Digest:
         weights = design.weights if design.sampling else np.ones(design.nobs)
         if points.ndim == 2:
             return Spread(points, weights / weights.sum())
-        basis = self.fit.curves[terms.curve_index.index(domain)].basis
+        basis, breaks = self.cells(domain)
+        return Spread.of_rows(basis.wrapped(points), weights, breaks)
+
+    def cells(self, domain: int) -> tuple[Smooth, Array]:
+        """An index's basis, and the breaks between which its rows are summarised."""
+        basis = self.fit.curves[self.fitted.terms.curve_index.index(domain)].basis
         # A cell must not straddle the end of a level's data.
         regions = (r.region for r in self.fitted.state.recipe.reaches if r.domain == domain)
         own = [(r.low, np.nextafter(r.high, np.inf)) for r in regions if isinstance(r, Stretch)]
-        breaks = np.union1d(basis.pieces(), basis.wrapped(np.ravel(own)))
-        return Spread.of_rows(basis.wrapped(points), weights, breaks)
+        return basis, np.union1d(basis.pieces(), basis.wrapped(np.ravel(own)))
 
     @property
     def spreads(self) -> tuple[Spread, ...]:

@@ -432,14 +432,18 @@ def _of_delegates(delegates: Delegates) -> Results:
     return results
 
 
+def of_fitted(fitted: Fitted) -> Results:
+    """The results of a fit, with a model that is made from its state."""
+    return _of_delegates(Delegates(fitted))
+
+
 def _restored(stored: dict[str, Any]) -> Results:
     fit, state = stored["fit"], stored["model"]
     use_t = stored.get("use_t", fit.uncertainty.has_df)
     removed = (stored["outline"], stored["response"]) if "outline" in stored else None
     cov_type = "model" if state.recipe.layout.terms.one_block else stored["cov_type"]
     kept = stored.get("digest", {})
-    fitted = Fitted(fit, state, cov_type, stored["seed"], use_t, removed, kept)
-    return _of_delegates(Delegates(fitted))
+    return of_fitted(Fitted(fit, state, cov_type, stored["seed"], use_t, removed, kept))
 
 
 def load(path: Any, namespace: Mapping[str, Any] | None = None) -> Results:

@@ -109,23 +109,30 @@ class RandomEffects(MixedCovariance):
         ]
         return here.moments(variates + serial)
 
-    def derivatives(self, here: Deviance) -> Derivatives:
-        """With K = Z_i'V^-1 X and s = Z_i'V^-1 r, the slope in a factor's Sigma is the sum over
-        its levels of Z_i'V^-1 Z_i - K C K' - s s' / scale."""
-        mean, terms = here.refitted, self.effects.terms
-        products = cast(EffectProducts, here.mean.products)
+    def level_sums(self, here: Deviance, serial: list[Array]) -> tuple[list[Array], Array, Array]:
+        """The slope in each factor's Sigma, and `Deviance.moments`.
+
+        With K = Z_i'V^-1 X and s = Z_i'V^-1 r, a slope is the sum over the factor's levels of
+        Z_i'V^-1 Z_i - K C K' - s s' / scale.
+        """
+        mean, products = here.refitted, cast(EffectProducts, here.mean.products)
         scores, fitted = products.projected(self, mean.weights, mean.cov)
         parts = zip(self._precisions(), fitted, scores)
         slopes = [precision - own - s.T @ s / here.scale for precision, own, s in parts]
-        count = self.errors.n_params
+        return slopes, *self._moments(here, scores, serial)
+
+    def derivatives(self, here: Deviance) -> Derivatives:
+        terms, count = self.effects.terms, self.errors.n_params
         rest, variates = here.differences(range(self.n_params - count, self.n_params))
+        slopes, inner, across = self.level_sums(here, variates)
         moves = [term.moves(root) for term, root in zip(terms, self.roots)]
         jacobians = [term.parameters(move.T) for term, move in zip(terms, moves)]
         # At a minimum no slope is negative. Short of it, one would only hide the way out of zero.
         bends = [term.bend(term.positive_part(slope)) for term, slope in zip(terms, slopes)]
         return Derivatives(
             np.concatenate([*map(np.tensordot, moves, slopes), rest]),
-            *self._moments(here, scores, variates),
+            inner,
+            across,
             linalg.block_diagonal(*jacobians, np.eye(count)),
             linalg.block_diagonal(*bends, np.zeros((count, count))),
         )

@@ -106,18 +106,22 @@ class Coordinates:
         return replace(self, matrix=result, order=order, groups=groups.astype(float))
 
 
-def covariate_means(design: Design) -> Array:
-    """Entry (b, j) is covariate j's mean if curve b is a baseline on the same index, else zero."""
+def covariate_means(design: Design, averages: Array | None = None) -> Array:
+    """Entry (b, j) is covariate j's mean if curve b is a baseline on the same index, else zero.
+
+    The `averages` of the varying columns are the design's, unless they are given.
+    """
     varying, index = design.x.varying, design.terms.curve_index
     means = np.zeros((len(index), len(index)))
     for b in np.flatnonzero(np.ptp(varying, axis=0) == 0):
         beside = np.equal(index, index[b])
-        means[b, beside] = np.average(varying, 0, design.weights)[beside] / varying[0, b]
+        averages = np.average(varying, 0, design.weights) if averages is None else averages
+        means[b, beside] = averages[beside] / varying[0, b]
         means[b, b] = 0
     return means
 
 
-def _own_points(design: Design, curve: int) -> Array:
+def own_points(design: Design, curve: int) -> Array:
     """The index at the rows where a curve's covariate is non-zero."""
     terms = design.terms
     points = terms.domains[terms.curve_index[curve]].points(design.x.index)
@@ -125,25 +129,31 @@ def _own_points(design: Design, curve: int) -> Array:
     return points if own.all() else points[own]
 
 
-def coordinates(design: Design, matrix: ModelMatrix, most: int | None = None) -> Coordinates:
+def coordinates(
+    design: Design,
+    matrix: ModelMatrix,
+    most: int | None = None,
+    masses: dict[int, Array] | None = None,
+) -> Coordinates:
     """Coordinates with at most `most` wiggles a curve.
 
-    A centred curve averages zero in them, over the rows where its covariate is non-zero. A surface
-    has no slope that another term has.
+    A centred curve averages zero in them, over the rows where its covariate is non-zero, or with
+    the `masses` that are given. A surface has no slope that another term has.
     """
     terms, k = design.terms, matrix.n_constant
     bases = cast("list[Smooth]", matrix.bases)
     parts = {i: basis.parts() for i, basis in dict(zip(terms.curve_index, bases)).items()}
-    masses = {
-        j: bases[j].mass(_own_points(design, j)) for j, flag in enumerate(terms.centred) if flag
-    }
+    if masses is None:
+        masses = {
+            j: bases[j].mass(own_points(design, j)) for j in np.flatnonzero(terms.centred).tolist()
+        }
     # Other curves are measured from the level of a centred one beside them, so that they add up.
     beside = {terms.curve_index[j]: masses[j] for j in reversed(masses)}
     blocks, owner, order, penalties = [np.eye(k)], [-1] * k, [0] * k, []
     ceded = ceded_trends(design)
     for j, i in enumerate(terms.curve_index):
         # Wiggles that hold only rounding error would be taken for information.
-        kept = slice(most if bases[j].can_bend(_own_points(design, j)) else 0)
+        kept = slice(most if bases[j].can_bend(own_points(design, j)) else 0)
         slopes, wiggles = parts[i].slopes, parts[i].wiggles[:, kept]
         slopes = slopes[:, [(j, s) not in ceded for s in range(slopes.shape[1])]]
         level = np.ones((bases[j].size, 0 if j in masses else 1))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cache
 from typing import cast
 
@@ -72,26 +72,31 @@ def _size_for(sums: Array, size: int) -> int:
     return int(doubled[1 + excess.argmax()]) if excess.max(initial=0) > 0 else size
 
 
-def sizes(design: Design, work: WorkingFit, curves: Sequence[int]) -> dict[int, int]:
+def sizes(work: WorkingFit, ripples: Mapping[int, Array]) -> dict[int, int]:
     """For those curves whose residuals ripple along the index, the sizes that would follow them."""
+    bases = work.matrix.bases
+    found = {j: _size_for(sums, bases[j].size) for j, sums in ripples.items()}
+    return {j: size for j, size in found.items() if size > bases[j].size}
+
+
+def ripples(design: Design, work: WorkingFit, curves: Sequence[int], nobs: int) -> dict[int, Array]:
+    """Each curve's scores, summed in bins along its index. The data have `nobs` rows in all."""
     bases, terms = cast("list[Smooth]", work.matrix.bases), design.terms
     curves = [j for j in curves if bases[j].dimension == 1]
     if not curves or design.instruments:
         return {}
-    rows = slice(None, None, design.nobs // _ROWS + 1)
+    rows = slice(None, None, nobs // _ROWS + 1)
     # Whitening is a projection under fixed effects, so it has been done already. Done twice to
     # serial errors, it would leave fast swings of its own.
     once = terms.absorbed or design.cov_struct in ("ar1", "arma11")
     solved = work.white_resid if once else work.linear.covariance.solved(work.resid)
     scores = solved[rows] * work.linear.root_weights[rows]
-    bins, wanted = {}, {}
+    bins, sums = {}, {}
     for j in curves:
         if (i := terms.curve_index[j]) not in bins:
             place = bases[j].position(terms.domains[i].points(design.x.index)[rows])
             bins[i] = np.minimum(place * _BINS, _BINS - 1).astype(np.intp)
         own = work.curve_scores(design, j)
         own = scores * design.x.varying[rows, j] if own is None else own[rows]
-        sums = np.bincount(bins[i], own, _BINS)
-        if (size := _size_for(sums, bases[j].size)) > bases[j].size:
-            wanted[j] = size
-    return wanted
+        sums[j] = np.bincount(bins[i], own, _BINS)
+    return sums

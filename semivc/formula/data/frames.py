@@ -79,11 +79,11 @@ def open_frame(data: Any) -> Frame:
     """A pandas or polars frame, an Arrow table, a dict, a record array or one row, as a `Frame`."""
     if isinstance(data, Frame):
         return data
-    if _library(data) == "polars":
+    if library_of(data) == "polars":
         table = nw.from_native(data)
         table = table.collect() if isinstance(table, nw.LazyFrame) else table
         return Frame(table, pd.RangeIndex(len(table)))
-    if _library(data) == "pyarrow" and hasattr(data, "num_columns"):
+    if library_of(data) == "pyarrow" and hasattr(data, "num_columns"):
         return _open_arrow(nw.dependencies.get_pyarrow().table(data))
     frame = _as_pandas(data)
     # pandas cannot pick rows of big-endian numbers, which FITS and netCDF files hold.
@@ -104,7 +104,8 @@ def _open_arrow(table: Any) -> Frame:
     return Frame(nw.from_native(table.drop_columns(levels)), index)
 
 
-def _library(value: Any) -> str:
+def library_of(value: Any) -> str:
+    """The package that a value's type comes from."""
     return type(value).__module__.partition(".")[0]
 
 
@@ -118,6 +119,8 @@ def _as_pandas(data: Any) -> pd.DataFrame:
         return data.to_pandas()
     if isinstance(data, np.ndarray) and data.dtype.names:
         return pd.DataFrame(data)
+    if hasattr(data, "map_partitions"):
+        raise DataError("This needs the rows in memory. Use the frame's compute() first.")
     if not isinstance(data, Mapping):
         raise DataError(
             "The data must be a pandas or polars frame or a dict of arrays, not "
@@ -142,10 +145,10 @@ def _vector(values: Any) -> Any:
     if isinstance(dtype, pd.ArrowDtype) and dtype.name.startswith("dictionary"):
         column = pd.Series(values)
         return pd.Series(_vector(column.array.__arrow_array__()), column.index)
-    if _library(values) == "pyarrow" and hasattr(values, "null_count"):
+    if library_of(values) == "pyarrow" and hasattr(values, "null_count"):
         # narwhals takes Arrow's arrays only in chunks, which is how a table holds them.
         values = nw.from_native(nw.dependencies.get_pyarrow().table([values], [""]))[""]
-    if _library(values) in ("polars", "narwhals"):
+    if library_of(values) in ("polars", "narwhals"):
         return _from_narwhals(nw.from_native(values, series_only=True)).array
     if isinstance(values, (list, tuple)) and any(type(v) is int and abs(v) > EXACT for v in values):
         return np.array(values, object)

@@ -38,6 +38,11 @@ def _complete_rows(columns: Columns, missing: str) -> Array:
     raise DataError(f"No row is complete: values are missing for {counts} rows. Drop that column.")
 
 
+def dropped_note(count: int, why: str) -> str:
+    """The summary's words for some rows that were dropped."""
+    return f"{count:,} rows were dropped {why}." if count > 1 else f"1 row was dropped {why}."
+
+
 class Evaluator:
     """Evaluates a formula's expressions and a model's options on the rows marked in `keep`.
 
@@ -54,6 +59,7 @@ class Evaluator:
         namespace: Mapping[str, Any],
         subset: Subset | None,
         parts: Mapping[str, Spec],
+        learnt: Mapping[str, Variable],
     ) -> None:
         self.spec, self.subset, self.parts = spec, subset, parts
         self.variables: dict[str, Variable] = {}
@@ -63,7 +69,9 @@ class Evaluator:
         def resolved(expressions: Sequence[Expression], text: str = spec.text) -> list[Variable]:
             for e in expressions:
                 if e.code not in self.variables:
-                    self.variables[e.code] = resolve(text, e, frame, namespace)
+                    self.variables[e.code] = learnt.get(e.code) or resolve(
+                        text, e, frame, namespace
+                    )
                     self.where[e.code] = text, e
             return [self.variables[e.code] for e in expressions]
 
@@ -162,8 +170,7 @@ class Evaluator:
         if rows.all():
             raise DataError(f"No row is left: all were dropped {why}. Check the columns named.")
         if rows.any():
-            count = f"{rows.sum():,} rows were" if rows.sum() > 1 else "1 row was"
-            self.notes.append(f"{count} dropped {why}.")
+            self.notes.append(dropped_note(rows.sum(), why))
             if self.copies is None:
                 self.keep[self.keep] = ~rows
             else:  # the copies of a row are alike, and so go together

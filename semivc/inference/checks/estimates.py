@@ -25,14 +25,17 @@ def not_converged(design: Design, options: Options, fit: Fit) -> Found:
         yield f"The fit did not converge: {found.reason}. Do not rely on it. {remedy} the model."
 
 
-def near_separation(design: Design, options: Options, fit: Fit) -> Found:
-    if fit.rows is not None and (
-        rows := int(design.family.at_edge(design.response, fit.rows.eta).sum())
-    ):
+def at_the_edge(rows: int) -> Found:
+    if rows:
         yield (
             f"In {rows} rows the fitted mean is at the edge of its range. Unless a covariate is "
             f"extreme there, that is near separation, and some coefficient is too large. {REMEDY}"
         )
+
+
+def near_separation(design: Design, options: Options, fit: Fit) -> Found:
+    if fit.rows is not None:
+        yield from at_the_edge(int(design.family.at_edge(design.response, fit.rows.eta).sum()))
 
 
 def _effect_variances(design: Design, fit: Fit) -> Iterator[tuple[str, Grouping, float]]:

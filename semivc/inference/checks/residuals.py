@@ -47,13 +47,18 @@ def standardized(design: Design, options: Options, work: WorkingFit, scale: floa
 def zeros(design: Design, options: Options, work: WorkingFit) -> tuple[float, float, float] | None:
     """For counts with no model of their zeros: how many are seen, how many are expected, and the
     standard deviation of the difference. Random effects are drawn as for quantile residuals."""
-    family, response = design.family, design.response
+    family = design.family
     plain = family.support == COUNTS and not family.parts_of_mean and options.scale is None
     if not plain or design.endog.min() > 0 or obstacle(design, options) or not whole(design.endog):
         return None
-    eta = work.conditional_eta(np.random.default_rng([options.seed, 1995]))
+    return counted_zeros(design, work, options.seed)
+
+
+def counted_zeros(design: Design, work: WorkingFit, seed: int) -> tuple[float, float, float] | None:
+    """The same for counts that need not have a zero."""
+    eta = work.conditional_eta(np.random.default_rng([seed, 1995]))
     with np.errstate(all="ignore"):
-        found = work.family(design).probabilities(replace(response, y=0 * response.y), eta)
+        found = work.family(design).probabilities(replace(design.response, y=0 * design.endog), eta)
     if found is None:
         return None
     chance, weights, seen = found[1], design.weights, design.endog == 0

@@ -87,12 +87,12 @@ def _checked(design: Design, options: Options, fit: Fit, checks: Collection[Chec
     return fit.remarked(notes=(*fit.remarks.notes, *notes), cautions=tuple(cautions))
 
 
-def review(design: Design, options: Options, fit: Fit) -> Fit:
+def review(design: Design, options: Options, fit: Fit, skipped: Collection[Check] = ()) -> Fit:
     """Warn of whatever is doubtful, and return the fit with those words as its `cautions`.
 
     Every part has all the warnings, as any of them can bear on its numbers.
     """
-    checks = set(_NOTES + _WARNINGS).difference(_NOT_OF_HAZARDS if design.survival else ())
+    checks = set(_NOTES + _WARNINGS).difference(skipped, _NOT_OF_HAZARDS if design.survival else ())
     fit, own = _checked(design, options, fit, checks), {}
     cautions = list(fit.remarks.cautions)
     for name, part in fit.parts.items():

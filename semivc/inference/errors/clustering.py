@@ -22,7 +22,7 @@ from semivc.inference.errors.moments import SandwichMoments
 from semivc.inference.errors.sandwich import EXACT_CLUSTERS, Sandwich, sandwich
 
 
-def _with_effects(
+def with_effects(
     model: Linearisation, covariance: Covariance, order: Array | None = None
 ) -> tuple[Linearisation, float]:
     """The regression with any absorbed effects' leverage put back, as further columns, and the
@@ -61,7 +61,7 @@ def _one_way(
 ) -> Sandwich:
     width, factor = len(contrasts), 1.0
     if cov_type != "CR0":
-        model, factor = _with_effects(model, covariance, order)
+        model, factor = with_effects(model, covariance, order)
     padded = np.pad(contrasts, ((0, len(model.gram) - width), (0, 0)))
     found = sandwich(model, padded, groups, cov_type, covariance.inflation)
     notes = (

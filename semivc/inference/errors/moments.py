@@ -6,6 +6,7 @@ classes here hold what it needs for any contrast of the first `width` entries of
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -228,6 +229,11 @@ class MomentSums:
         self.whiteners = np.linalg.inv(self.roots) if self.groups.size else self.roots
         self.parts: list[Array] = []
         self.excess = np.zeros((len(self.groups), 1, 1))
+
+    def __add__(self, other: MomentSums) -> MomentSums:
+        both = copy.copy(self)
+        both.parts, both.excess = self.parts + other.parts, self.excess + other.excess
+        return both
 
     def add(self, g: Array, y: Array | None, kurtosis: float) -> None:
         """A block's corrected (clusters, size, contrasts) weights, its leverages' factor, and its

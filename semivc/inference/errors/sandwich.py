@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from semivc.core import linalg, spectral
-from semivc.core.clusters import Block
+from semivc.core.clusters import Block, Clusters
 from semivc.core.linalg import Array, batch_product, transpose
 from semivc.engine.linearisation import Linearisation
 from semivc.inference.errors.moments import Moments, MomentSums
@@ -80,22 +80,57 @@ def _adjustment(
     return (turned * alive / half) @ transpose(vectors), vectors * ~alive
 
 
-class _Correction:
-    """Corrects each block's residuals, and gathers what the degrees of freedom need."""
+@dataclass
+class Tally:
+    """What the degrees of freedom of corrected errors need, summed over some clusters.
 
-    def __init__(self, model: Linearisation, contrasts: Array, groups: Sequence[Array]) -> None:
+    Each contrast has the model's variance `total`, of which `unseen` rests on single clusters; its
+    estimate has the `mean`, and half the variance `square` but for the terms between clusters.
+    Those come from `shared`, unless the correction is to first order and `share` is None.
+    """
+
+    total: Array
+    share: Array | None
+    mean: Array
+    square: Array
+    unseen: Array
+    moments: MomentSums
+    shared: list[Array]
+
+    def __add__(self, other: Tally) -> Tally:
+        names = ("mean", "square", "unseen", "moments", "shared")
+        return replace(self, **{n: getattr(self, n) + getattr(other, n) for n in names})
+
+    def sandwich(self, meat: Array, scores: Array | None) -> Sandwich:
+        """The errors, once all the clusters are in."""
+        square, lost, f = self.square.copy(), 0.0, None
+        if (share := self.share) is not None:
+            f = np.concatenate(self.shared)
+            square += [share @ (c.T @ c) ** 2 @ share for c in f.swapaxes(0, 1)]
+        else:
+            lost = 1.0  # about what the terms between clusters would cost
+        df = self.mean**2 / np.where(square > 0, square, np.inf) - lost
+        blind = self.unseen / (self.total + 1e-300)
+        return Sandwich(meat, np.maximum(df, 1.0), blind, self.moments.finished(f), scores)
+
+
+class _Correction:
+    """Corrects each block's residuals, and keeps their `tally`."""
+
+    def __init__(
+        self, model: Linearisation, contrasts: Array, groups: Sequence[Array], everyone: Clusters
+    ) -> None:
         self.model, self.contrasts = model, contrasts
         self.factor, self.share = _leverage_factor(model)
-        m, rank = len(model.clusters), len(self.share)
-        self.exact = m <= EXACT_CLUSTERS and m * contrasts.shape[1] * rank <= _KEPT_CELLS
-        self.mean, self.square, self.unseen = np.zeros((3, contrasts.shape[1]))
-        self.moments = MomentSums(
-            model.clusters,
-            groups,
-            self.share if self.exact else None,
-            lambda group: linalg.congruent(contrasts.T[group], model.gram),
+        m, count = len(everyone), contrasts.shape[1]
+        self.exact = m <= EXACT_CLUSTERS and m * count * len(self.share) <= _KEPT_CELLS
+        share = self.share if self.exact else None
+        moments = MomentSums(
+            everyone, groups, share, lambda group: linalg.congruent(contrasts.T[group], model.gram)
         )
-        self.shared: list[Array] = []
+        total = linalg.quadratic_rows(contrasts.T, model.gram)
+        mean, square, unseen = np.zeros((3, count))
+        self.tally = Tally(total, share, mean, square, unseen, moments, [])
 
     @cached_property
     def fitted_cov(self) -> Array:
@@ -123,18 +158,18 @@ class _Correction:
             absorbed = self.model.absorbed
             own = absorbed(block) if absorbed and rotate is not None else 0.0
             adjustment, dead = _adjustment(y, share, rotate, own)
-            self.unseen += ((transpose(dead) @ g) ** 2).sum(axis=(0, 1))
+            self.tally.unseen += ((transpose(dead) @ g) ** 2).sum(axis=(0, 1))
             corrected, g = adjustment @ r, transpose(adjustment) @ g
-            self.shared.append(f := transpose(g) @ y)
+            self.tally.shared.append(f := transpose(g) @ y)
             inner = np.einsum("mck,mck,k->mc", f, f, share)
         else:
             corrected, inner, y = self._approximate(x, r, g), 0.0, None
-        self.moments.add(g, y, kurtosis)
+        self.tally.moments.add(g, y, kurtosis)
         if kurtosis:
-            self.square += kurtosis / 2 * ((g * g) ** 2).sum(axis=(0, 1))
+            self.tally.square += kurtosis / 2 * ((g * g) ** 2).sum(axis=(0, 1))
         size = np.einsum("msc,msc->mc", g, g)
-        self.mean += (size - inner).sum(axis=0)
-        self.square += (size * (size - 2 * inner)).sum(axis=0)
+        self.tally.mean += (size - inner).sum(axis=0)
+        self.tally.square += (size * (size - 2 * inner)).sum(axis=0)
         return x, corrected
 
     def _approximate(self, x: Array, r: Array, g: Array) -> Array:
@@ -144,20 +179,9 @@ class _Correction:
         y = batch_product(x if len(doubtful) == len(x) else x[doubtful], self.factor)
         if (large := np.einsum("msk,msk->mk", y, y) @ np.abs(self.share) > _LOW_LEVERAGE).any():
             high, (adjustment, dead) = doubtful[large], _adjustment(y[large], self.share, None)
-            self.unseen += ((transpose(dead) @ g[high]) ** 2).sum(axis=(0, 1))
+            self.tally.unseen += ((transpose(dead) @ g[high]) ** 2).sum(axis=(0, 1))
             corrected[high] = adjustment @ r[high]
         return corrected
-
-    def finish(self, meat: Array, scores: Array | None) -> Sandwich:
-        square, lost, f = self.square.copy(), 0.0, None
-        if self.exact:
-            f = np.concatenate(self.shared)
-            square += [self.share @ (c.T @ c) ** 2 @ self.share for c in f.swapaxes(0, 1)]
-        else:
-            lost = 1.0  # about what the terms between clusters would cost
-        df = self.mean**2 / np.where(square > 0, square, np.inf) - lost
-        blind = self.unseen / (linalg.quadratic_rows(self.contrasts.T, self.model.gram) + 1e-300)
-        return Sandwich(meat, np.maximum(df, 1.0), blind, self.moments.finished(f), scores)
 
 
 def _uncorrected(scores: Array, contrasts: Array, cov_type: str, inflation: float) -> Sandwich:
@@ -173,6 +197,60 @@ def _uncorrected(scores: Array, contrasts: Array, cov_type: str, inflation: floa
         df = np.clip(3 * step * squares.sum(axis=0) ** 2 / fourth, 1, len(scores) - 1)
         meat *= inflation
     return Sandwich(meat, df, np.zeros(len(df)))
+
+
+@dataclass(frozen=True)
+class Gathered:
+    """A sandwich's sums over some clusters, for `count` contrasts. Those of others can be added."""
+
+    cov_type: str
+    count: int
+    meat: Array
+    jackknife: Array | None
+    scores: list[Array]
+    tally: Tally | None
+
+    def __add__(self, other: Gathered) -> Gathered:
+        both = {
+            name: own + getattr(other, name)
+            for name in ("meat", "jackknife", "scores", "tally")
+            if (own := getattr(self, name)) is not None
+        }
+        return replace(self, **both)
+
+    def sandwich(self, inflation: float) -> Sandwich:
+        """The errors, once all the clusters are in."""
+        meat = self.meat * inflation if self.cov_type == "robust" else self.meat
+        if self.tally is None:
+            return Sandwich(meat, np.full(self.count, np.inf), np.zeros(self.count))
+        found = self.tally.sandwich(meat, np.concatenate(self.scores) if self.scores else None)
+        return replace(found, jackknife=self.jackknife)
+
+
+def gathered(
+    model: Linearisation,
+    contrasts: Array,
+    groups: Sequence[Array],
+    cov_type: str,
+    everyone: Clusters,
+) -> Gathered:
+    """The sums over the model's clusters, which are some or all of `everyone`."""
+    correction = _Correction(model, contrasts, groups, everyone) if cov_type != "CR0" else None
+    meat, kept = np.zeros_like(model.gram), []
+    jackknife = np.zeros_like(meat) if everyone.sizes[-1] == 1 else None
+    for block in model.clusters.blocks(len(meat)):
+        r = model.residuals(block, x := model.rows(block))
+        if correction:
+            raw, (x, r) = r, correction(block, x, r)
+            if jackknife is not None:  # The same correction, once more.
+                scores = model.scores(block, x, r * r / np.where(raw == 0, 1, raw))
+                jackknife += scores.T @ scores
+        scores = model.scores(block, x, r)
+        meat += scores.T @ scores
+        if cov_type == "bootstrap":
+            kept.append(scores)
+    tally = correction.tally if correction else None
+    return Gathered(cov_type, contrasts.shape[1], meat, jackknife, kept, tally)
 
 
 def sandwich(
@@ -197,26 +275,7 @@ def sandwich(
         and (scores := model.plain_scores()) is not None
     ):
         return _uncorrected(scores, contrasts, cov_type, inflation)
-    correction = _Correction(model, contrasts, groups) if cov_type != "CR0" else None
-    meat, kept, count = np.zeros_like(model.gram), [], contrasts.shape[1]
-    jackknife = np.zeros_like(meat) if model.clusters.sizes[-1] == 1 else None
-    for block in model.clusters.blocks(len(meat)):
-        r = model.residuals(block, x := model.rows(block))
-        if correction:
-            raw, (x, r) = r, correction(block, x, r)
-            if jackknife is not None:  # The same correction, once more.
-                scores = model.scores(block, x, r * r / np.where(raw == 0, 1, raw))
-                jackknife += scores.T @ scores
-        scores = model.scores(block, x, r)
-        meat += scores.T @ scores
-        if cov_type == "bootstrap":
-            kept.append(scores)
-    if cov_type == "robust":
-        meat *= inflation
-    if correction:
-        found = correction.finish(meat, np.concatenate(kept) if kept else None)
-        return replace(found, jackknife=jackknife)
-    return Sandwich(meat, np.full(count, np.inf), np.zeros(count))
+    return gathered(model, contrasts, groups, cov_type, model.clusters).sandwich(inflation)
 
 
 def deleted_residuals(x: Array, resid: Array, bread: Array) -> Array:

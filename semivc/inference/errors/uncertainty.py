@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import cast
 
 import numpy as np
@@ -27,6 +28,9 @@ from semivc.inference.errors.moments import ModelMoments
 from semivc.inference.errors.sandwich import Sandwich, deleted_residuals
 from semivc.inference.shapes import Shapes
 from semivc.smoothing.smooth import Smooth
+
+# From the contrasts and their groups, as `sandwich.sandwich` takes them, to their errors.
+SandwichOf = Callable[[Array, Sequence[Array]], Sandwich]
 
 
 @dataclass(frozen=True)
@@ -129,6 +133,7 @@ def uncertainty(
     curves: tuple[Curve, ...],
     report: Array,
     scale: float,
+    sandwich: SandwichOf | None = None,
 ) -> tuple[Uncertainty, Shapes, Sandwich]:
     """The joint distribution, the unsmoothed curves for tests, and the errors behind them.
 
@@ -159,7 +164,8 @@ def uncertainty(
         found = _model_based(design, work, scale * gram, bread, reported(eye), tabulated(eye))
     else:
         sd, contrasts = work.linear.sd, tabulated(bread).T
-        found = robust_errors(design, options, model, covariance, sd, contrasts, groups)
+        sandwich = sandwich or partial(robust_errors, design, options, model, covariance, sd)
+        found = sandwich(contrasts, groups)
         if (leak := work.coupling.leak) is not None:
             jackknife = None if found.jackknife is None else found.jackknife + leak
             found = replace(found, meat=found.meat + leak, jackknife=jackknife)

@@ -15,6 +15,7 @@ from semivc.core import linalg, memory
 from semivc.core.design import Design
 from semivc.core.linalg import Array
 from semivc.errors import DataError, SemivcError
+from semivc.formula.data.frames import library_of
 from semivc.inference import bands, simulation
 from semivc.inference.means import OtherPredictors, response_mean
 from semivc.inference.record import RowResults
@@ -23,6 +24,9 @@ from semivc.results.fitted import Fitted
 from semivc.results.prediction.intervals import Prediction
 from semivc.results.prediction.newdata import ChosenEffects, Request, pad_missing
 from semivc.results.prediction.parts import term_parts
+
+# The libraries whose frames are predicted lazily. Their own code enters the function here.
+LAZY: dict[str, Callable[..., Any]] = {}
 
 
 class Predictions:
@@ -129,7 +133,7 @@ class Predictions:
         ----------
         data, exog : DataFrame or dict, optional
             Two names for the new rows; by default those that were fitted. An incomplete row
-            gets NaN.
+            gets NaN. A Dask DataFrame gives a Dask Series, which is not yet computed.
         random_effects : bool, "average", str or list of str
             False sets the effects to zero, which describes a typical cluster. ``"average"``
             gives the mean over their distribution, which describes the population; under a
@@ -165,6 +169,9 @@ class Predictions:
         fit, terms, family = self.fit, self.terms, fitted.state.family
         if which == "index" and not terms.single:
             raise SemivcError("which='index' is for a model with an si(...) term. This has none.")
+        if lazily := LAZY.get(library_of(data)) if exog is None else None:
+            given = {"transform": transform, "offset": offset, "exposure": exposure}
+            return lazily(self.fitted, data, random_effects=random_effects, which=which, **given)
         effects = ChosenEffects.named(terms, random_effects)
         curved = which in ("mean", "count", *ordinal) and family.link_name != "identity"
         average = effects.average and curved
