@@ -10,7 +10,7 @@ from scipy import special
 
 from semivc.core.linalg import Array
 from semivc.inference import flatness
-from semivc.inference.components import Components, departure, weighted
+from semivc.inference.components import Components, departure, f_outcome, weighted
 from semivc.inference.contrasts import Contrasts
 from semivc.inference.errors.moments import ModelMoments
 from semivc.inference.hazards import trend
@@ -64,11 +64,11 @@ def joint_test(
         return Outcome(np.nan, np.nan)
     constants = shapes.owner < 0
     own = beyond(matrix[:, constants], np.zeros((0, constants.sum())))
-    df = _combination_df(fit, _combinations(shapes, matrix, len(domains)))
+    df, repeats = _combination_df(fit, _combinations(shapes, matrix, len(domains)))
     if len(own) and not matrix[matrix[:, constants].any(axis=1)][:, ~constants].any():
         own = np.pad(own, ((0, 0), (0, len(fit.params) - own.shape[1])))
         df = min(df, Contrasts.of_params(fit, own).joint_df)
-    return _combined(fit, found, df, shares)
+    return _combined(fit, found, df, shares, repeats)
 
 
 def _combinations(shapes: Shapes, matrix: Array, count: int) -> Array:
@@ -83,23 +83,30 @@ def _combinations(shapes: Shapes, matrix: Array, count: int) -> Array:
     return split(weights / np.maximum(np.linalg.norm(weights, axis=0), 1e-300))[0]
 
 
-def _combination_df(fit: Fit, weights: Array) -> float:
-    """The degrees of freedom of some combinations of curves together, where they have the most.
+def _combination_df(fit: Fit, weights: Array) -> tuple[float, float]:
+    """The degrees of freedom of some combinations of curves together, where they have the most,
+    and how many times over Box's test would count them.
 
     Those of the single curves would depend on a factor's contrasts.
+
+    A sandwich's are those of the Wishart with the same total variance, whose trace over q
+    combinations has q * df. But a cluster that lies in one level of a factor informs only one
+    direction, and then the trace has 2q / (q + 1) * df: in a balanced design, exactly the clusters
+    less the levels. No design has fewer, so that is what is allowed.
     """
     joint, used = fit.uncertainty, np.flatnonzero(np.abs(weights).sum(axis=0) > 1e-9)
     if len(used) > 1 and joint.local and set(used) <= set(joint.together):
         rows = np.pad(weights[:, list(joint.together)], ((0, 0), (len(fit.params), 0)))
-        return max(moments.joint(rows) for moments in joint.local)
+        repeats = 1.0 if isinstance(joint.local[0], ModelMoments) else (len(rows) + 1) / 2
+        return max(moments.joint(rows) for moments in joint.local), repeats
     if len(used) > 1 and isinstance(joint.moments, ModelMoments):
         nodes = min(joint.bases[j].n_nodes for j in used.tolist())
         rows = np.zeros((nodes, len(weights), len(joint.cov)))
         for j in used.tolist():
             values = joint.bases[j].matrix(fit.curves[j].df_points[:nodes])
             rows[:, :, joint.slices[j]] = weights[:, j, None] * values[:, None]
-        return max(map(joint.moments.joint, rows))
-    return _curve_df(fit, used)
+        return max(map(joint.moments.joint, rows)), 1.0
+    return _curve_df(fit, used), 1.0
 
 
 def _curve_df(fit: Fit, curves: Array) -> float:
@@ -107,15 +114,25 @@ def _curve_df(fit: Fit, curves: Array) -> float:
     return min((float(joint.df[joint.df_slice(j)].max()) for j in curves.tolist()), default=np.inf)
 
 
-def _combined(fit: Fit, found: Components, df: float, shares: Sequence[float] | None) -> Outcome:
-    whole = found.box(df)
+def _combined(
+    fit: Fit, found: Components, df: float, shares: Sequence[float] | None, repeats: float = 1.0
+) -> Outcome:
+    def box(components: Components, part: Array | None = None) -> Outcome:
+        plain = components.box(df, part)
+        return (
+            f_outcome(plain.statistic, plain.df_num, plain.df_denom / repeats)
+            if repeats > 1
+            else plain
+        )
+
+    whole = box(found)
     if fit.tests.shapes.pooled or np.isnan(whole.pvalue) or found.classical:
         return whole
-    pvalues = np.array([found.box(df, part).pvalue for part in found.parts()])
+    pvalues = np.array([box(found, part).pvalue for part in found.parts()])
     known = ~np.isnan(pvalues)
     pvalue = combined_pvalue(pvalues[known], shares if known.sum() == 2 else None)
     if fit.tests.shapes.omnibus:  # Many fast cycles, however plain, have almost no weight.
-        pvalue = float(np.fmin(pvalue, found.unweighted().box(df).pvalue / _OMNIBUS))
+        pvalue = float(np.fmin(pvalue, box(found.unweighted()).pvalue / _OMNIBUS))
     return _with_pvalue(whole, pvalue)
 
 
