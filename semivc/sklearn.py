@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Mapping
 from typing import Any, TypeVar
 
@@ -22,7 +23,7 @@ except ImportError as error:
     ) from error
 
 from semivc.core.linalg import Array
-from semivc.errors import DataError, FormulaError, SemivcError
+from semivc.errors import DataError, FormulaError, SemivcError, SemivcWarning
 from semivc.formula.data.frames import open_frame
 from semivc.formula.expressions.resolve import column_names, resolve
 from semivc.formula.syntax.parser import parse
@@ -31,6 +32,11 @@ from semivc.models.api import model
 __all__ = ["Classifier", "Regressor"]
 
 E = TypeVar("E", bound="_Estimator")
+
+_ONE_COLUMN = (
+    "Surv(...) and cbind(...) are not served, as scikit-learn's scores need one number or class "
+    "for a row. Fit those with semivc.model."
+)
 
 
 class _Estimator(BaseEstimator):
@@ -81,7 +87,11 @@ class _Estimator(BaseEstimator):
         left = parse(self.formula).response.code
         names = column_names(left, self._namespace)
         own = [name for name in names if name not in frame.columns] or names
-        if len(own) != 1 or left.startswith(("Surv(", "cbind(")):
+        if left.startswith(("Surv(", "cbind(")):
+            raise FormulaError(
+                f"The left side must name just one column, which y is. {_ONE_COLUMN}"
+            )
+        if len(own) != 1:
             raise FormulaError(
                 "y is one column, so the left side must name just one that X lacks, as in 'y ~ x' "
                 f"or 'log(y) ~ x'. It is {left!r}. For any other, use semivc.model."
@@ -93,7 +103,8 @@ class _Estimator(BaseEstimator):
             raise DataError(f"X has {len(frame)} rows and y has {len(y)}. Give a y for each row.")
         own = {"family": self.family, "groups": self.groups}
         if sample_weight is not None:
-            own["weights"] = np.asarray(sample_weight)
+            as_given = "weight_type" in (self.model_options or {})
+            own["weights"] = np.asarray(sample_weight) if as_given else _relative(sample_weight)
         options = {"eval_env": {}, **self._options("model_options", own)}
         built = model(self.formula, frame.assign(**{self._target(frame): y}), **options)
         own = {"method": self.method, "bandwidth": self.bandwidth, "penalty": self.penalty}
@@ -105,12 +116,48 @@ class _Estimator(BaseEstimator):
         effects = self.random_effects
         if effects is None:
             effects = bool(self.results_._state.recipe.factors)
-        return self.results_.predict(self._frame(X, False), effects)
+        with warnings.catch_warnings():
+            # A grouped fold has only new clusters. Ids of the wrong type have their own warning.
+            warnings.filterwarnings("ignore", "None of the new data's values of", SemivcWarning)
+            try:
+                return self.results_.predict(self._frame(X, False), effects)
+            except DataError as error:
+                if "which the model does not know" not in str(error):
+                    raise
+                raise DataError(
+                    f"{error} In cross-validation, a level is unknown if all its rows fall in one "
+                    "test fold. Merge rare levels before splitting, or give the column g random "
+                    "effects, (1|g), which predict a new level as an average one."
+                ) from None
+
+
+def _relative(sample_weight: ArrayLike) -> Array:
+    """Weights that average one where they are not zero. Bad ones are left for the model to name."""
+    weights = np.asarray(sample_weight)
+    if weights.dtype.kind == "O":
+        weights = np.asarray(weights.tolist())
+    if weights.dtype.kind not in "iuf" or np.isinf(weights).any() or not (weights > 0).any():
+        return weights
+    return weights / weights[weights > 0].mean(dtype=float)
+
+
+def _require_complete(predicted: Array, lacking: str) -> None:
+    """Refuse predictions with NaN, where what is `lacking` cannot be NaN itself."""
+    if count := np.isnan(predicted).reshape(len(predicted), -1).any(axis=1).sum():
+        raise DataError(
+            f"{count} rows of X are incomplete, or have a level that the fit dropped, and so have "
+            f"no {lacking}. Drop them from X and y (in cross-validation, before splitting), or "
+            "fill them in with an imputer in a pipeline."
+        )
 
 
 def _column(y: Any) -> Any:
     if y is None:
         raise DataError("This estimator requires y to be passed, but the target y is None.")
+    given = np.asarray(y)
+    columns = given.shape[1] if given.ndim == 2 else len(given.dtype.names or "y")
+    if columns > 1:
+        raise DataError(f"y has {columns} columns, but should be a 1d array. {_ONE_COLUMN}")
     values = column_or_1d(y, warn=True)
     assert_all_finite(values, input_name="y")
     return values
@@ -154,7 +201,10 @@ class Regressor(RegressorMixin, _Estimator):
     """
 
     def fit(self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Regressor:
-        """Fit the model. `sample_weight` is the model's ``weights=``.
+        """Fit the model.
+
+        `sample_weight` is the rows' relative importance, so it is scaled to average one. If
+        `model_options` has a ``weight_type``, it is the model's ``weights=`` as it stands.
 
         Examples
         --------
@@ -208,6 +258,7 @@ class Regressor(RegressorMixin, _Estimator):
         0.032
         """
         predicted, frame = self.predict(X), self._frame(X, False)
+        _require_complete(predicted, "prediction to score")
         observed = self._observed(frame.assign(**{self._name: _column(y)}))
         return float(r2_score(observed, predicted, sample_weight=sample_weight))
 
@@ -273,7 +324,10 @@ class Classifier(ClassifierMixin, _Estimator):
         return tags
 
     def fit(self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Classifier:
-        """Fit the model. `sample_weight` is the model's ``weights=``.
+        """Fit the model.
+
+        `sample_weight` is the rows' relative importance, so it is scaled to average one. If
+        `model_options` has a ``weight_type``, it is the model's ``weights=`` as it stands.
 
         Examples
         --------
@@ -326,7 +380,7 @@ class Classifier(ClassifierMixin, _Estimator):
         return np.column_stack([1 - means, means])
 
     def predict(self, X: Any) -> Array:
-        """The most probable class.
+        """The most probable class. An incomplete row has none, and is refused.
 
         Examples
         --------
@@ -338,9 +392,5 @@ class Classifier(ClassifierMixin, _Estimator):
         [0 0]
         """
         probabilities = self.predict_proba(X)
-        if count := np.isnan(probabilities).any(axis=1).sum():
-            raise DataError(
-                f"{count} rows of X are incomplete, and so have no class. Drop them, or fill them "
-                "in with an imputer."
-            )
+        _require_complete(probabilities, "class")
         return self.classes_[probabilities.argmax(axis=1)]

@@ -139,3 +139,41 @@ def test_ordered_classes_keep_their_order(rows):
 def test_refusals(rows, estimator, message):
     with pytest.raises(semivc.SemivcError, match=message):
         estimator.fit(rows[0], rows[1] > 0)
+
+
+def test_the_scale_of_weights_changes_nothing_unless_they_have_a_type(rows):
+    X, y, formula = rows[0], rows[1] > 0, "y ~ vc(x, u) + (1|g)"
+    plain, tens = Classifier(formula).fit(X, y).predict_proba(X), np.full(400, 10)
+    assert_allclose(Classifier(formula).fit(X, y, tens).predict_proba(X), plain)
+    typed = Classifier("y ~ vc(x, u)", model_options={"weight_type": "precision"}).fit(X, y, tens)
+    trials = semivc.model("y ~ vc(x, u)", X.assign(y=1 * y), family="binomial", weights=tens).fit()
+    assert_allclose(typed.predict_proba(X)[:, 1], trials.predict(X))
+
+
+def test_shares_weighted_by_their_trials_keep_their_constants(rows):
+    X, trials = rows[0], 1 + np.arange(400) % 7
+    shares = np.random.default_rng(0).binomial(trials, 0.2 + 0.5 * X.u) / trials
+    ours = Regressor("y ~ u", family="binomial").fit(X, shares, trials)
+    theirs = semivc.model("y ~ u", X.assign(y=shares), family="binomial", weights=trials).fit()
+    assert_allclose(ours.predict(X), theirs.predict(X), rtol=1e-5)
+
+
+@pytest.mark.filterwarnings("error::semivc.SemivcWarning")
+@pytest.mark.parametrize("term", ["(1|g)", "fe(g)"])
+def test_new_clusters_are_expected_but_ids_of_another_type_are_not(rows, term):
+    X, y = rows
+    fitted = Regressor(f"y ~ x + {term}").fit(X[:350], y[:350])
+    fitted.predict(X[350:])
+    with pytest.warns(semivc.SemivcWarning, match="Recode them"):
+        fitted.predict(X.assign(g=1))
+
+
+def test_rows_that_cannot_be_scored_get_a_remedy(rows):
+    X, y = rows
+    with pytest.raises(semivc.DataError, match=r"1 rows of X are incomplete.*imputer"):
+        Regressor("y ~ x").fit(X, y).score(X.mask(X.u == X.u.max()), y)
+    with pytest.raises(semivc.DataError, match="Merge rare levels before splitting"):
+        Regressor("y ~ g").fit(X[:350], y[:350]).predict(X)
+    for both in (np.column_stack([y, y]), np.rec.fromarrays([y > 0, y])):
+        with pytest.raises(semivc.DataError, match=r"y has 2 columns.*Surv"):
+            Regressor("Surv(t, e) ~ x").fit(X, both)
