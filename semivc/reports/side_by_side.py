@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 from semivc.reports.grid import Table
-from semivc.reports.text import number
+from semivc.reports.text import decimals
 
 _SECTIONS = (
     "heading",
@@ -25,12 +25,26 @@ _SECTIONS = (
 @dataclass(frozen=True)
 class Estimate:
     """A number with its standard error, and the p-value that earns it stars. It may be the
-    average of a `curve`."""
+    average of a `curve`, and may have 95% confidence `limits`."""
 
     value: float
     se: float
     pvalue: float = math.nan
     curve: bool = False
+    limits: tuple[float, float] = (math.nan, math.nan)
+
+    @property
+    def has_limits(self) -> bool:
+        """Whether both are known."""
+        return not any(map(math.isnan, self.limits))
+
+    def texts(self, digits: int, significant: int, intervals: bool) -> tuple[str, str]:
+        """The number, and its error or its limits. See `decimals` for the figures."""
+        numbers = (self.value, self.se, *self.limits)
+        value, se, lower, upper = (decimals(v, digits, significant) for v in numbers)
+        if intervals and self.has_limits:
+            return value, f"[{lower}, {upper}]"
+        return value, "" if math.isnan(self.se) else f"({se})"
 
 
 Section = Mapping[str, Estimate | str]
@@ -54,8 +68,16 @@ class ModelColumn:
     explained: Section = field(default_factory=dict)
     parts: Section = field(default_factory=dict)
 
+    @property
+    def estimates(self) -> list[Estimate]:
+        """All the entries that are numbers."""
+        sections = (self.coefficients, self.curves, self.parts, self.variances)
+        return [e for section in sections for e in section.values() if isinstance(e, Estimate)]
 
-def _cells(entry: Estimate | str, digits: int, stars: Sequence[float]) -> tuple[str, str]:
+
+def _cells(
+    entry: Estimate | str, digits: int, stars: Sequence[float], intervals: bool
+) -> tuple[str, str]:
     """An entry, and what goes beneath it."""
     if isinstance(entry, str):
         return entry, ""
@@ -63,11 +85,11 @@ def _cells(entry: Estimate | str, digits: int, stars: Sequence[float]) -> tuple[
         return "", ""
     # A number that would print as zero, with its error, gets significant figures instead.
     tiny = 0 < entry.se < 10.0**-digits
-    value, se = (number(v, 3) if tiny else f"{v:.{digits}f}" for v in (entry.value, entry.se))
+    value, spread = entry.texts(digits, 3 * tiny, intervals)
     marks = "*" * sum(entry.pvalue < level for level in stars)
     if entry.curve:
-        return "curve", f"mean {value}{marks} ({se})"
-    return value + marks, "" if math.isnan(entry.se) else f"({se})"
+        return "curve", f"mean {value}{marks} {spread}".rstrip()
+    return value + marks, spread
 
 
 def _labels(sections: Sequence[Section]) -> list[str]:
@@ -83,7 +105,11 @@ def _labels(sections: Sequence[Section]) -> list[str]:
 
 
 def layout(
-    columns: Mapping[str, ModelColumn], order: Sequence[str], digits: int, stars: Sequence[float]
+    columns: Mapping[str, ModelColumn],
+    order: Sequence[str],
+    digits: int,
+    stars: Sequence[float],
+    intervals: bool,
 ) -> Table:
     """The table. `order` lists the coefficients' rows."""
     models = list(columns.values())
@@ -105,7 +131,8 @@ def layout(
         if labels and rows:
             breaks.append(len(rows))
         for label in labels:
-            above, below = zip(*(_cells(own.get(label, ""), digits, stars) for own in section))
+            cells = (_cells(own.get(label, ""), digits, stars, intervals) for own in section)
+            above, below = zip(*cells)
             rows.append([label, *above])
             if any(below):
                 rows.append(["", *below])

@@ -38,6 +38,8 @@ _LATEX |= {
 }
 # A number as the tables write it, perhaps in parentheses or with stars.
 _NUMBER = re.compile(r"(\(?)(-?)(\d+\.?\d*(?:e[-+]\d+)?\)?)(\**)")
+# Confidence limits, or either half of them once a line is broken.
+_LIMITS = re.compile(r"\[{0},( {0}\])?|{0}\]".format(r"-?\d+\.?\d*(?:e[-+]\d+)?"))
 
 
 def one_line(text: str) -> str:
@@ -58,6 +60,8 @@ def is_number(text: str) -> bool:
 
 def latex_cell(text: str, centred: bool) -> str:
     """`latex_text`, with a true minus sign and raised stars that leave a number `centred`."""
+    if _LIMITS.fullmatch(text):
+        return re.sub("(?<!e)-", "$-$", latex_text(text))
     if not (found := _NUMBER.fullmatch(text)):
         return latex_text(text)
     opening, minus, digits, stars = found.groups()
@@ -80,6 +84,13 @@ def number(value: float, digits: int = 4) -> str:
     if not 1e-4 <= abs(value) < 1e7:
         return f"{value:.{max(digits - 2, 1)}e}"
     return f"{value:.{max(digits - 1 - math.floor(math.log10(abs(value))), 0)}f}"
+
+
+def decimals(value: float, digits: int, significant: int = 0) -> str:
+    """A number to `digits` decimals; or to some `significant` figures, as is a huge one."""
+    if significant or abs(value) >= 1e15:
+        return number(value, significant or 3)
+    return f"{value:.{digits}f}"
 
 
 def pvalue(value: float) -> str:

@@ -180,7 +180,7 @@ def test_at_takes_the_column_behind_a_transform():
 def test_tables_show_the_index_values_that_they_use():
     res = semivc.model("y ~ s(year)", D.assign(year=2e6 + (10 * D.v).round())).fit()
     at = {"year": [2000002.25, 2000002.5]}
-    assert "2000007.5" in str(res.curve_table())
+    assert "2000010" in str(res.curve_table())
     for report in (res.curve_table(at=at), semivc.table(res, at=at), res.get_margeff(atexog=at)):
         assert "2000002.25" in str(report) and "2000002.5" in str(report)
 

@@ -78,7 +78,7 @@ def test_keep_orders_the_rows_and_labels_name_them(fits):
     [
         ({"keep": ["zz"]}, "Did you mean 'z'"),
         ({"at": {"age": [1]}}, "no model has 'age'"),
-        ({"at": [0.5]}, "a dict from an index"),
+        ({"intervals": "yes"}, "intervals"),
         ({"labels": {"x": "z"}}, "two rows of model OLS"),
         ({"stars": [5]}, "levels such as"),
         ({"digits": -1}, "whole number"),

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, astuple
 from functools import cached_property
 from typing import Any
 
@@ -12,18 +12,24 @@ import pandas as pd
 
 from semivc.core import memory
 from semivc.core.linalg import Array
-from semivc.core.options import check_alpha
+from semivc.core.options import check_alpha, check_flag
 from semivc.errors import DataError, SemivcError, choose, listing, warn
 from semivc.formula.syntax.combinations import combination
 from semivc.formula.written import Written, curves_called, written
 from semivc.inference import bands
-from semivc.inference.curves import Interval
+from semivc.inference.curves import Curve, Interval
 from semivc.inference.record import Fit
-from semivc.reports.render import Report, Table, number
+from semivc.reports.render import Report, Table
+from semivc.reports.side_by_side import Estimate
+from semivc.results.curves.meanings import centred_in
 from semivc.results.curves.points import IndexColumns, as_table
 from semivc.results.curves.ratios import exponentiated, ratio_name
 from semivc.results.curves.supports import Supports
 from semivc.results.fitted import Fitted
+
+CURVE_LIMITS = "A curve's limits are pointwise and allow for smoothing bias, so may be asymmetric."
+# A table has room for so many values of an index. With up to `_VISITS`, it is a schedule of visits.
+_COLUMNS, _VISITS = 7, 20
 
 
 class Curves:
@@ -80,7 +86,10 @@ class Curves:
             )
         if len({self.columns(j).names for j in used}) > 1:
             raise SemivcError(
-                f"{name!r} mixes curves of different indices. Combine curves of one index."
+                f"{name!r} mixes curves of different indices. Combine curves of one index. For the "
+                "whole effect of x at given values of each index, with its interval, use "
+                "marginal_means('x', which='linear', at={...}).pairwise(), with two values of x "
+                "in at= if it is a quantity."
             )
         return weights, max(used, key=lambda j: np.ptp(self.fit.curves[j].support))
 
@@ -326,6 +335,7 @@ class Curves:
         digits: int = 3,
         *,
         exponentiate: bool = False,
+        intervals: bool = False,
     ) -> Report:
         """A table for a paper: curves at chosen index values, with standard errors beneath.
 
@@ -334,12 +344,15 @@ class Curves:
         names : list, optional
             Curves or combinations of one index. By default all the curves.
         at : array_like or DataFrame, optional
-            By default five evenly spaced values, or five points spread over a surface. A curve
-            is then blank where it has no data.
+            By default five evenly spaced values, or five points spread over a surface. An index
+            with up to 7 values has them all, and one with up to 20 the nearest observed ones,
+            unless the data was removed. A curve is then blank where it has no data.
         digits : int
             Decimals.
         exponentiate : bool
             As in `band`.
+        intervals : bool
+            Show the 95% limits of the pointwise `band` in place of standard errors.
 
         Returns
         -------
@@ -352,6 +365,7 @@ class Curves:
         >>> res = semivc.model("lwage ~ married + vc(1 + union, exper)", wages, groups="nr").fit()
         >>> res.curve_table("union", at=[2, 6, 10]).save("premium.tex")
         """
+        check_flag("intervals", intervals)
         names = self.each(self.terms.varying if names is None else names)
         curves = [self.resolve(name)[1] for name in names]
         if len({self.columns(j).names for j in curves}) != 1:
@@ -359,7 +373,7 @@ class Curves:
         weights, columns = np.array([self.resolve(n)[0] for n in names]), self.columns(curves[0])
         first, notes = self.supports.common(self.on_curves(weights), curves[0]), []
         if at is None:
-            points = first.basis.landmarks(first.support)
+            points = self._landmarks(first, curves[0])
         else:
             points = self.read(at, curves[0], self.on_curves(weights))
             notes = self.supports.cautions(self.on_curves(weights), points, curves[0])
@@ -373,12 +387,49 @@ class Curves:
             if blank.any():
                 notes = ["A curve is blank where it has no data."]
             tiny = band.se[~blank].min(initial=np.inf) < 10.0**-digits
-            for label, form, values in ((str(name), "{}", band.estimate), ("", "({})", band.se)):
-                cells = (number(v, digits) if tiny else f"{v:.{digits}f}" for v in values)
-                rows.append([label, *("" if b else form.format(c) for c, b in zip(cells, blank))])
+            cells = [
+                ("", "")
+                if empty
+                else Estimate(value, se, limits=(lower, upper)).texts(
+                    digits, max(digits, 1) * int(tiny), intervals
+                )
+                for empty, value, se, lower, upper in zip(blank, *astuple(band))
+            ]
+            rows += [[label, *line] for label, line in zip((str(name), ""), zip(*cells))]
         spans = np.atleast_1d(np.ptp(first.support, axis=0))
         levels = map(columns.worded, range(len(spans)), points.reshape(len(points), -1).T, spans)
         header = [str(columns), *map(", ".join, zip(*levels))]
-        notes = ["Standard errors in parentheses.", *notes, *self.warnings]
+        legend = ["Standard errors in parentheses."]
+        if intervals:
+            legend = ["95% confidence limits in brackets.", CURVE_LIMITS]
+        notes = [*legend, *self._centred_notes(weights, bool(ratio)), *notes, *self.warnings]
         notes = [f"Exponentiated: an effect is the {ratio}.", *notes] if ratio else notes
         return Report("", "", [Table(header, rows)], notes)
+
+    def _centred_notes(self, combinations: Array, ratios: bool) -> list[str]:
+        """What a table says of the curves that have no level of their own."""
+        centred = dict.fromkeys(j for own in combinations for j in centred_in(self.recipe, own))
+        if not centred:
+            return []
+        names = listing(self.terms.varying[j] for j in centred)
+        return [
+            f"Centred, as another term carries the level: {names}. Such a curve is relative to "
+            f"its own average, so {int(ratios)} means the average effect, and not no effect."
+        ]
+
+    def _landmarks(self, shown: Curve, curve: int) -> Array:
+        """The points of a table. They are observed ones, if the index is known to have few."""
+        even, sample = shown.basis.landmarks(shown.support), self.state.sample
+        if sample is None or even.ndim > 1:
+            return even
+        domain = self.terms.domains[self.terms.curve_index[curve]]
+        seen = np.unique(domain.points(self.fit.index_values(sample.design.x)))
+        low, high = shown.support
+        if domain.period:
+            seen = np.unique((low + (seen - low) % domain.period).round(10))
+        slack = 1e-9 * (high - low)
+        seen = seen[(seen >= low - slack) & (seen <= high + slack)]
+        if not 1 < len(seen) <= _VISITS:
+            return even
+        nearest = np.unique(np.abs(seen - even[:, None]).argmin(axis=1))
+        return seen if len(seen) <= _COLUMNS else seen[nearest]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Hashable
+from dataclasses import replace
 
 import numpy as np
 
@@ -66,8 +67,24 @@ def is_level(recipe: Recipe, j: int) -> bool:
     return indicators and not centred and not any(left_out(recipe, column).values())
 
 
+def centred_in(recipe: Recipe, weights: Array) -> list[int]:
+    """A combination's curves whose level is left to another term, unless it adds constants."""
+    terms = recipe.layout.terms
+    own, on_curves = np.split(weights, [len(terms.params)])
+    return [] if own.any() else [j for j in np.flatnonzero(on_curves).tolist() if terms.centred[j]]
+
+
 def meaning(state: ModelState, weights: Array) -> ValueAxis:
     """The meaning of a combination, which has a weight for each parameter and then each curve."""
+    axis, centred = _uncentred(state, weights), centred_in(state.recipe, weights)
+    if len(centred) < np.count_nonzero(weights):
+        return axis
+    effect = any(state.recipe.layout.varying[j].parts for j in centred)
+    words = "relative to its average" if effect else "against the average"
+    return replace(axis, label=f"{axis.label}\n{words}")
+
+
+def _uncentred(state: ModelState, weights: Array) -> ValueAxis:
     recipe, scale = state.recipe, predictor_scale(state)
     layout, terms = recipe.layout, recipe.layout.terms
     on_curves = weights[len(terms.params) :]

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import textwrap
 from dataclasses import astuple, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.iolib.table import SimpleTable
 from statsmodels.stats.contrast import ContrastResults
 
 from semivc.core.linalg import Array
@@ -16,6 +18,8 @@ from semivc.inference import bands
 from semivc.inference.averages import Spread
 from semivc.inference.contrasts import Contrasts
 from semivc.inference.guarded import Errors, guarded
+from semivc.reports.notebook import frame_html
+from semivc.reports.text import number, pvalue
 from semivc.results.curves.curves import Curves
 from semivc.results.curves.regions import excluded_stretches
 from semivc.results.digest import Digest
@@ -23,25 +27,48 @@ from semivc.results.hypotheses.outcomes import TTests
 from semivc.results.parameters import Reference
 from semivc.smoothing.surface import Surface
 
+_CORRECTED = (
+    "Smoothing biases coef, the fitted curve's value. The test and the limits use the corrected "
+    "value, which allows for that: t = corrected / std err."
+)
+
 
 class CurveContrast(TTests):
     """t tests of sums of a curve's values. Like a band they rest on a less smoothed curve, so the
     limits are not symmetric about the `effect`, and t is not quite the effect over its error."""
 
-    def __init__(self, found: Contrasts, errors: Errors, use_t: bool, name: str) -> None:
+    def __init__(
+        self, found: Contrasts, errors: Errors, use_t: bool, name: str, curve: str
+    ) -> None:
         self._centre, reference = errors.centre, Reference(found, use_t, given_df=errors.df)
         with np.errstate(divide="ignore", invalid="ignore"):
             super().__init__(errors.centre / errors.se, errors.se, reference)
+        self._title = f"{name.capitalize()} of {curve}"
         if len(errors.se) == 1:
             self.c_names = [name]
 
     def summary(self, xname: Any = None, alpha: float = 0.05, title: str | None = None) -> Any:
-        """statsmodels' table."""
-        table = super().summary(xname, alpha, title)
+        """statsmodels' table, with the corrected estimate that t and the limits rest on."""
+        usual = super().summary(xname, alpha, title)
         if title is None:
-            warning = table.title.removeprefix("Test for Constraints")
-            table.title = f"t and the limits allow for smoothing bias{warning}"
-        return table
+            title = usual.title.replace("Test for Constraints", self._title)
+        header, *rows = ([str(cell.data).strip() for cell in row] for row in usual)
+        sums = zip(self.effect, self._centre, self.sd, np.ravel(self.tvalue), np.ravel(self.pvalue))
+        cells = [
+            [*map(number, values), f"{t:.3f}", pvalue(p), *map(number, limits)]
+            for (*values, t, p), limits in zip(sums, self.conf_int(alpha))
+        ]
+        headers = [header[1], "corrected", *header[2:]]
+        stubs = [row[0] for row in rows]
+        return SimpleTable(cells, headers, stubs, title, txt_fmt={"colsep": "   "})
+
+    def __str__(self) -> str:
+        return f"{self.summary()}\n{textwrap.fill(_CORRECTED, 78)}"
+
+    def _repr_html_(self) -> str:
+        frame = self.summary_frame()
+        frame.insert(1, "corrected", self._centre)
+        return frame_html(self.summary().title, frame, [_CORRECTED])
 
     def conf_int(self, alpha: float = 0.05) -> Array:
         """A lower and an upper limit for each sum. They always include the estimate."""
@@ -94,7 +121,7 @@ class CurveQuestions:
             alone = replace(Errors.of(found), df=df)
             errors = Errors(*np.where(several, astuple(errors), astuple(alone)))
         self._caution(name, cancels=bool(deriv) or np.allclose(weights.sum(axis=1), 0))
-        return CurveContrast(found, errors, self.digest.fitted.use_t, label)
+        return CurveContrast(found, errors, self.digest.fitted.use_t, label, str(name))
 
     def _caution(self, name: Any, cancels: bool) -> None:
         """Warn if a baseline is asked about far from the data, where its figure does not show it.

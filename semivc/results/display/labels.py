@@ -49,6 +49,17 @@ def _key(name: str) -> tuple[str, ...]:
     return tuple(sorted(variables_of(name)))
 
 
+def in_term(name: str, term: str) -> bool:
+    """Whether a coefficient is one of a term's, as ``C(f)[T.b]:x`` is of ``x:f`` and ``C(f):x``."""
+
+    def plain(variable: str) -> str:
+        wrapped = _WRAPPED.fullmatch(variable.strip())
+        return (wrapped[2] if wrapped else variable).replace(" ", "")
+
+    own = (level[1] if (level := _LEVEL.fullmatch(v)) else v for v in variables_of(name))
+    return sorted(map(plain, own)) == sorted(map(plain, variables_of(term)))
+
+
 class Labels:
     """A user's labels, over the names that the models have.
 

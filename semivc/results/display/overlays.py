@@ -55,8 +55,7 @@ def as_ratios(shown: Panel, name: str) -> Panel:
     label = f"exp({scale})"
     if scale != shown.axis.label and not shown.axis.level:
         response = re.sub(r"^(?:np\.|numpy\.)?log\((.*)\)", r"\1", scale)
-        against = "\nagainst the average" if shown.axis.label.startswith("Contribution") else ""
-        label = f"{name.capitalize()} for {response}{against}"
+        label = f"{name.capitalize()} for {response}"
         label = label.replace(" for log hazard\nfrom", "\nagainst").replace(" for log hazard", "")
     if unlogged := re.fullmatch(r"(Baseline of )?[Ll]og ((odds of|mean) .*)", scale):
         label = (

@@ -19,7 +19,7 @@ from semivc.reports.figures.curves import CurvePanel, Line
 from semivc.reports.figures.look import Look
 from semivc.reports.figures.surfaces import SurfacePanel
 from semivc.results.curves.curves import Curves
-from semivc.results.curves.meanings import meaning
+from semivc.results.curves.meanings import centred_in, meaning
 from semivc.results.curves.points import IndexColumns, as_table
 from semivc.results.curves.residuals import Residuals
 from semivc.results.curves.simpler import simpler_fit
@@ -156,6 +156,12 @@ class Panels:
     def _note(self, weights: Array, taken: Taken, points: Array, curve: int) -> str:
         curves = self.curves
         words = [taken.words or (_baseline_note(curves, weights) if self.look.notes else "")]
+        # An effect's curve could be taken for the whole effect, also in a sum or an overlay.
+        effects = [
+            j for j in centred_in(curves.recipe, weights) if curves.recipe.layout.varying[j].parts
+        ]
+        if effects and not self.deriv:
+            words.append("Centred: another term carries the level of the effect.")
         own = curves.on_curves(taken.weights)
         beyond = points.ndim == 1 and curves.supports.cautions(own, points, curve)
         if beyond or curves.supports.narrowed(own) is None:

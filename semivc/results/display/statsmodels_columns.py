@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from semivc.core.families import link_class
 from semivc.errors import SemivcError
@@ -24,7 +25,11 @@ def thresholds(res: Any) -> Entries:
     jacobian = np.tri(count) * np.append(1, np.diff(values))
     cov = jacobian @ np.asarray(res.cov_params())[-count:, -count:] @ jacobian.T
     names = (f"Threshold {a}|{b}" for a, b in itertools.pairwise(res.model.labels))
-    return dict(zip(names, map(Estimate, values, np.sqrt(np.diag(cov)))))
+    half = special.ndtri(0.975)
+    return {
+        name: Estimate(value, se, limits=(value - half * se, value + half * se))
+        for name, value, se in zip(names, values, np.sqrt(np.diag(cov)))
+    }
 
 
 def constants(res: Any) -> Entries:
@@ -34,8 +39,11 @@ def constants(res: Any) -> Entries:
         raise SemivcError(f"A {type(res.model).__name__} has several equations; a column has one.")
     # MixedLM's further params are variances divided by the scale.
     count = getattr(res, "k_fe", len(names) - len(thresholds(res)))
-    numbers = np.column_stack([res.params, res.bse, res.pvalues])[:count]
-    return {str(name): Estimate(*row) for name, row in zip(names, numbers)}
+    numbers = np.column_stack([res.params, res.bse, res.pvalues, res.conf_int()])[:count]
+    return {
+        str(name): Estimate(value, se, p, limits=(lower, upper))
+        for name, (value, se, p, lower, upper) in zip(names, numbers)
+    }
 
 
 def ratio_name(res: Any) -> str:

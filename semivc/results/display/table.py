@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -14,15 +14,17 @@ from semivc.core.options import check_flag
 from semivc.covariance.components import Component
 from semivc.errors import SemivcError, SemivcWarning, listing, suggestion
 from semivc.formula.design.event_terms import EventTerm
+from semivc.formula.written import curves_called
 from semivc.inference.record import Fit
 from semivc.reports import side_by_side
 from semivc.reports.render import Report
 from semivc.reports.side_by_side import Entries, Estimate, ModelColumn, Section
 from semivc.reports.text import number, pvalue
+from semivc.results.curves.curves import CURVE_LIMITS
 from semivc.results.curves.meanings import predictor_scale
 from semivc.results.curves.ratios import ratio_name
 from semivc.results.display import statsmodels_columns as theirs
-from semivc.results.display.labels import Labels, as_text
+from semivc.results.display.labels import Labels, as_text, in_term
 from semivc.results.hypotheses.comparison import named_results
 from semivc.results.results import Results
 
@@ -37,32 +39,53 @@ def _constants(res: Any) -> Entries:
     return found
 
 
+def _estimates(test: Any, curve: bool = False) -> list[Estimate]:
+    """The rows of some t tests."""
+    rows = zip(test.effect, test.sd, np.ravel(test.pvalue), test.conf_int())
+    return [Estimate(value, se, p, curve, tuple(limits)) for value, se, p, limits in rows]
+
+
 def _event_rows(res: Results, event: EventTerm) -> Entries:
     """Periods go by plain names, so that those of ``i`` and of ``sunab`` share their rows."""
     places, matrix = res._delegates.events.by_period(event)
-
-    def estimates(test: Any) -> list[Estimate]:
-        return list(map(Estimate, test.effect, test.sd, np.ravel(test.pvalue)))
-
     entries: dict[int, Estimate | str] = dict.fromkeys(event.references.tolist(), "reference")
-    entries |= dict(zip(places.tolist(), estimates(res.t_test(matrix))))
+    entries |= dict(zip(places.tolist(), _estimates(res.t_test(matrix))))
     names = as_text(event.periods)
     found = {f"Period {names[place][0]}": entries[place] for place in sorted(entries)}
     if (event.places >= event.start).any():
-        (found["Average effect"],) = estimates(res.average_effect(event.name))
+        (found["Average effect"],) = _estimates(res.average_effect(event.name))
     several = len(res._state.recipe.events) > 1
     return {f"{event.name}, " * several + name: entry for name, entry in found.items()}
 
 
-def _spelt_out(keep: Sequence[str], models: Iterable[Any]) -> list[str]:
-    """Some names, with an event study's rows in place of its term."""
-    rows = {
-        event.name.replace(" ", ""): list(_event_rows(res, event))
-        for res in models
-        if isinstance(res, Results)
-        for event in res._state.recipe.events
-    }
-    return [row for name in keep for row in rows.get(str(name).replace(" ", ""), [name])]
+def _rows_called(res: Any, name: str) -> list[str]:
+    """A model's rows for a name: its own, or those of an event study, a factor or a covariate."""
+    rows = _row_names(res)
+    if name in rows:
+        return [name]
+    found = [row for row in rows if in_term(row, name)]
+    if not isinstance(res, Results) or name == "Intercept":
+        return found
+    recipe, curves = res._state.recipe, list(_curve_names(res).values())
+    for event in recipe.events:
+        if event.name.replace(" ", "") == name.replace(" ", ""):
+            return list(_event_rows(res, event))
+    own = [j for j, column in enumerate(recipe.layout.varying) if column.name == name]
+    return found + [curves[j] for j in own or curves_called(recipe, name)]
+
+
+def _spelt_out(keep: Sequence[str], models: Collection[Any]) -> list[str]:
+    """Some names, with the rows that each stands for in its place."""
+    found: list[str] = []
+    for name in keep:
+        found += [row for res in models for row in _rows_called(res, str(name))] or [name]
+    return found
+
+
+def _indices(res: Results, kept: Collection[str]) -> set[str]:
+    """Those of a model's kept curves."""
+    curves = zip(_curve_names(res).values(), res._terms.curve_index)
+    return {res._terms.index[domain] for name, domain in curves if name in kept}
 
 
 def _pretrends(res: Results) -> dict[str, str]:
@@ -87,18 +110,21 @@ def _average(res: Results, curve: int) -> Estimate | str:
             found = res.curve_average({res._terms.varying[curve]: 1})
     except SemivcError:
         return "curve"
-    return Estimate(found.effect[0], found.sd[0], float(found.pvalue), curve=True)
+    return _estimates(found, curve=True)[0]
 
 
 def _as_ratios(column: ModelColumn, res: Any, label: Labels, name: str) -> ModelColumn:
     """A column with its constants and curves exponentiated. A single index's are not effects."""
     index = {label(own) for own in res._terms.single} if isinstance(res, Results) else set()
 
+    def ratio(entry: Estimate) -> Estimate:
+        with np.errstate(over="ignore"):
+            value, lower, upper = np.exp([entry.value, *entry.limits])
+        return replace(entry, value=value, se=value * entry.se, limits=(lower, upper))
+
     def ratios(section: Section) -> Entries:
         return {
-            key: replace(entry, value=np.exp(entry.value), se=np.exp(entry.value) * entry.se)
-            if isinstance(entry, Estimate) and key not in index
-            else entry
+            key: ratio(entry) if isinstance(entry, Estimate) and key not in index else entry
             for key, entry in section.items()
         }
 
@@ -142,6 +168,11 @@ def _correlations(fit: Fit) -> list[Component]:
     return [c for c in lagged if not np.isnan(c.estimate)] + known
 
 
+def _tidied(row: Any) -> Estimate:
+    """A row of a band or of a tidy frame."""
+    return Estimate(row["estimate"], row["se"], limits=(row["lower"], row["upper"]))
+
+
 def _curves(res: Results, kept: Sequence[str], at: Mapping[str, Any], label: Labels) -> Entries:
     """The kept curves' values at the chosen points, and their tests."""
     entries: Entries = {}
@@ -152,7 +183,7 @@ def _curves(res: Results, kept: Sequence[str], at: Mapping[str, Any], label: Lab
             band = res.band(row["curve"], kind="pointwise", at=at[index])
             for place, (_, values) in zip(as_text(band.index), band.iterrows()):
                 name = f"{label(shown)} at {label(index)} = {', '.join(place)}"
-                entries[name] = Estimate(values["estimate"], values["se"])
+                entries[name] = _tidied(values)
         # A baseline's level says nothing, and a coefficient is seldom thought to be a line.
         baseline = shown in (f"s({index})", "link")
         for null in ("constant", "linear") if baseline else ("zero", "constant"):
@@ -179,14 +210,14 @@ def _ours(res: Results, kept: Sequence[str], at: Mapping[str, Any], label: Label
     averages = {name: _average(res, j) for j, name in shown}
     coefficients = _constants(res) | averages
     kind = "Threshold " if res._state.family.categories else ""
-    variances = {
-        kind + label(c.name): Estimate(c.estimate, c.se) for c in fit.variances.family_params
-    }
+    family = res.tidy("family").to_dict("records")
+    variances = {kind + label(row["term"]): _tidied(row) for row in family}
     for c in fit.variances.components:
         if terms.random and c.group is not None:
             group = label(c.group or terms.factors[0])
             term = "" if c.term in ("", "Intercept") else f", {label(c.term)}"
-            variances[f"Variance: {group}{term}"] = Estimate(c.estimate, c.se)
+            entry = Estimate(c.estimate, c.se, limits=c.interval(0.05))
+            variances[f"Variance: {group}{term}"] = entry
     variances |= {label(c.name): Estimate(c.estimate, c.se) for c in _correlations(fit)}
 
     clusters = [label(name) for name in (terms.group, terms.second_group) if name]
@@ -228,20 +259,36 @@ def _ours(res: Results, kept: Sequence[str], at: Mapping[str, Any], label: Label
     )
 
 
-def _notes(
-    models: Sequence[Results], kept: Sequence[str], at: Mapping[str, Any], stars: Sequence[float]
-) -> list[str]:
-    notes = ["Standard errors in parentheses."]
+def _legend(columns: Collection[ModelColumn], stars: Sequence[float], intervals: bool) -> str:
+    """What stands beneath and beside the estimates."""
+    words = "Standard errors in parentheses."
+    if intervals:
+        bare = any(e.se >= 0 and not e.has_limits for own in columns for e in own.estimates)
+        words = "95% confidence limits in brackets"
+        words += "; standard errors in parentheses where there are none." if bare else "."
     if stars:
-        notes[0] += " " + ", ".join(f"{'*' * k} p < {p:g}" for k, p in enumerate(stars, 1)) + "."
+        words += " " + ", ".join(f"{'*' * k} p < {p:g}" for k, p in enumerate(stars, 1)) + "."
+    return words
+
+
+def _notes(
+    models: Sequence[Results],
+    kept: Sequence[str],
+    at: Mapping[str, Any],
+    intervals: bool,
+    ratios: bool,
+) -> list[str]:
+    notes, level = [], "is relative to its average" if ratios else "averages zero"
     for res in models:
         terms = res._terms
         curves = zip(_curve_names(res).values(), terms.curve_index, terms.centred)
         for name, domain, centred in curves:
             if name in kept:
                 notes.append("P(...) tests that a whole curve has that shape.")
+            if name in kept and intervals:
+                notes.append(CURVE_LIMITS)
             if name in kept and centred and terms.index[domain] in at:
-                notes.append("A curve whose level belongs to another term averages zero.")
+                notes.append(f"A curve whose level belongs to another term {level}.")
         notes += res._delegates.events.notes()
         if set(terms.single) & set(kept):
             notes.append("The coefficients of a single index have unit length.")
@@ -276,6 +323,12 @@ def _warnings(models: Mapping[Any, Results]) -> list[str]:
     return dropped + [f"Warning for {', '.join(own)}: {text}" for text, own in given.items()]
 
 
+def _require_known(option: str, given: Collection[str], allowed: Sequence[str]) -> None:
+    for name in given:
+        if name not in allowed:
+            raise SemivcError(f"{option}=: no model has {name!r}. {suggestion(name, allowed)}")
+
+
 def table(
     results: Mapping[str, Any] | Sequence[Any],
     *,
@@ -287,6 +340,7 @@ def table(
     title: str = "",
     notes: str | Sequence[str] = (),
     exponentiate: bool = False,
+    intervals: bool = False,
 ) -> Report:
     """Several models side by side, for a paper.
 
@@ -301,13 +355,14 @@ def table(
     results : dict or list of results
         semivc's or statsmodels'. A dict's keys head the columns.
     keep : list of str, optional
-        The constants and curves to show, in order; a baseline is ``"s(u)"``. By default all.
+        The constants and curves to show, in order; a baseline is ``"s(u)"``. A factor stands for
+        all its levels, and a covariate for all its curves. By default all.
     labels : dict, optional
         Words to print for names of coefficients, responses, indices, factors and instruments.
         A column's label serves for its levels, its interactions and its ``s()`` too.
     at : list or dict, optional
-        The index values at which curves are shown with their errors; with several indices, a
-        list for each by its name.
+        The index values at which curves are shown with their errors; if the kept curves have
+        several indices, a list for each by its name.
     digits : int
         Decimals.
     stars : sequence of float
@@ -317,6 +372,9 @@ def table(
         Printed after the table's own notes.
     exponentiate : bool
         Show constants and curves as odds, rate or hazard ratios, with errors by the delta method.
+    intervals : bool
+        Show 95% confidence limits in place of standard errors: those of ``conf_int`` and of the
+        pointwise ``band``. A correlation has none, and keeps its error.
 
     Returns
     -------
@@ -338,8 +396,8 @@ def table(
     others = factors + [name for part in parts for name in _row_names(part)]
     label = Labels({} if labels is None else labels, names + others)
     known = list(dict.fromkeys(map(label.spelling, names)))
-    wanted = known if keep is None else [keep] if isinstance(keep, str) else keep
-    wanted = _spelt_out(wanted, models.values())
+    keep = [keep] if isinstance(keep, str) else keep
+    wanted = known if keep is None else _spelt_out(keep, models.values())
     # Thresholds are params in statsmodels, and so may be named, but are always shown below.
     below = [
         n for res in models.values() if theirs.thresholds(res) for n in res.model.data.param_names
@@ -347,19 +405,21 @@ def table(
     wanted = [label.spelling(name) for name in wanted if name in known or name not in below]
     kept = [name for name in names if label.spelling(name) in wanted]
     at, stars = {} if at is None else at, stars or ()
-    indices = [i for res in models.values() if isinstance(res, Results) for i in res._terms.index]
-    indices += [i for part in parts for i in part._terms.index]
+    ours = {name: res for name, res in models.items() if isinstance(res, Results)}
+    indices = [i for res in (*ours.values(), *parts) for i in res._terms.index]
+    _require_known("keep", wanted, known)
     if not isinstance(at, Mapping):
-        if len(set(indices)) != 1:
+        own = {i for res in ours.values() for i in _indices(res, kept)} or set(indices)
+        if len(own) != 1:
             raise SemivcError(
-                "Unless the models have just one index, at= is a dict from an index's name to "
-                "values, such as {'age': [20, 40]}."
+                "Unless the kept curves have just one index, at= is a dict from an index's name "
+                "to values, such as {'age': [20, 40]}."
+                + f" Theirs are {listing(sorted(own))}."
+                * bool(own)
             )
-        at = {indices[0]: at}
-    for option, given, allowed in (("keep", wanted, known), ("at", at, indices)):
-        for name in given:
-            if name not in allowed:
-                raise SemivcError(f"{option}=: no model has {name!r}. {suggestion(name, allowed)}")
+        at = {own.pop(): at}
+    _require_known("at", at, indices)
+    check_flag("intervals", intervals)
     if not isinstance(digits, (int, np.integer)) or digits < 0:
         raise SemivcError(f"digits={digits!r}: give a whole number of decimals.")
     if np.ndim(stars) != 1 or not all(0 < level < 1 for level in stars):
@@ -382,12 +442,16 @@ def table(
         columns[str(name)] = _as_ratios(columns[str(name)], res, label, ratio)
     order = list(dict.fromkeys(map(label, wanted)))
     levels = sorted(stars, reverse=True)
-    ours = {name: res for name, res in models.items() if isinstance(res, Results)}
-    said = _notes(list(ours.values()), kept, at, levels) + _part_notes(ours) + _warnings(ours)
+    said = [_legend(columns.values(), levels, intervals)]
+    said += (
+        _notes(list(ours.values()), kept, at, intervals, exponentiate)
+        + _part_notes(ours)
+        + _warnings(ours)
+    )
     entries = (entry for column in columns.values() for entry in column.coefficients.values())
     if any(isinstance(entry, Estimate) and entry.curve for entry in entries):
         said.insert(1, "A curve's mean is over all the rows, and its stars allow for smoothing.")
     if exponentiate:
         said.insert(1, "Coefficients are exponentiated, and their stars test a ratio of one.")
     said += [notes] if isinstance(notes, str) else notes
-    return Report(title, "", [side_by_side.layout(columns, order, digits, levels)], said)
+    return Report(title, "", [side_by_side.layout(columns, order, digits, levels, intervals)], said)
