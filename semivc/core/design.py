@@ -296,6 +296,8 @@ class Design:
         """Whether the constants and the curves can add up to a constant."""
         if "Intercept" in self.terms.constant:
             return True
+        if any(column[0] and not np.ptp(column) for column in self.x.varying.T):
+            return True
         x = np.hstack([self.x.constant, self.x.varying])
         return bool(np.allclose(x @ (pseudo_inverse(x.T @ x) @ x.sum(axis=0)), 1))
 
