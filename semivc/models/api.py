@@ -51,7 +51,8 @@ def model(
         Such as ``"y ~ vc(x1, u) + const(z1) + (x1|cluster)"``. It is evaluated as Python, so
         it must not come from a stranger.
     data : DataFrame or dict
-        A pandas or polars frame, or a dict of arrays.
+        A pandas or polars frame, or a dict of arrays. The rows of a Dask DataFrame stay on the
+        workers, for the models that the manual's page on data beyond memory lists.
     family : str or statsmodels Family
         ``"gaussian"``, ``"binomial"``, ``"poisson"``, ``"gamma"`` (log link), ``"negbin"``
         (variance ``mean + mean**2 / theta``), ``"beta"`` (shares strictly between 0 and 1) or

@@ -40,6 +40,7 @@ from semivc.formula.recipe import Recipe
 from semivc.inference.errors.sandwich import EXACT_CLUSTERS
 from semivc.partitions.passes import Partition, Variation
 from semivc.partitions.sample import Distinct
+from semivc.partitions.shuffle import Roles
 from semivc.smoothing.matrix import ModelMatrix
 from semivc.smoothing.smooth import Smooth
 
@@ -198,7 +199,7 @@ def residual_sums(partition: Partition, solved: Solved, nobs: int, count: int) -
     return found
 
 
-def labels(partition: Partition, roles: Any) -> pd.Index:
+def labels(partition: Partition, roles: Roles) -> pd.Index:
     """Those of a partition's clusters, in its order."""
     found = roles.factor(partition.rows.take(np.cumsum(partition.sizes) - 1))
     return found.labels[found.rows.codes]

@@ -20,61 +20,23 @@ from semivc.estimators.conditioning import Conditioning
 from semivc.formula.build import build
 from semivc.formula.data.columns import plain
 from semivc.formula.data.dtypes import dtype_kind, is_factor
-from semivc.formula.data.frames import open_frame
-from semivc.formula.design import dot
 from semivc.formula.design.evaluate import dropped_note
-from semivc.formula.design.row_options import option_variables
 from semivc.formula.design.settings import Settings, cov_struct_of, family_of
-from semivc.formula.design.shorthands import spelt_out
-from semivc.formula.expressions.resolve import resolve
-from semivc.formula.expressions.variables import Variable, columns_of
-from semivc.formula.outline import Outline, TypicalColumn
-from semivc.formula.sample import StoredColumn
+from semivc.formula.expressions.variables import Variable
+from semivc.formula.outline import Outline
 from semivc.formula.syntax.spec import Spec
 from semivc.formula.syntax.survival import with_survival
-from semivc.inference.averages import Spread
 from semivc.inference.checks import estimates
 from semivc.inference.checks.review import review
 from semivc.partitions import learning, local, refusals, shuffle
+from semivc.partitions.digest import kept_figures
 from semivc.partitions.fitting import Search
 from semivc.partitions.local import Point, Reader
-from semivc.partitions.passes import Partition, Passes
+from semivc.partitions.passes import Passes
+from semivc.partitions.reading import Reading
 from semivc.partitions.record import Record
 from semivc.partitions.sample import Sampler
-from semivc.results.digest import Digest
 from semivc.results.fitted import Fitted
-from semivc.results.margins.scenarios import as_column, as_numbers
-from semivc.smoothing.smooth import Smooth
-
-
-class _Reading:
-    """A formula's variables and their roles, from the names and the dtypes of the columns alone."""
-
-    def __init__(
-        self, spec: Spec, data: Any, settings: Settings, namespace: Mapping[str, Any]
-    ) -> None:
-        frame = open_frame(pd.DataFrame({n: pd.Series(dtype=d) for n, d in data.dtypes.items()}))
-        spec = spelt_out(dot.expand(spec, frame, settings, namespace)[0], frame, namespace)
-        parts = [part for group in spec.factors for part in group.parts]
-        terms = [*spec.all_terms, tuple(spec.outcomes), spec.offsets]
-        terms += [(*term, *smooth.indices) for smooth in spec.smooths for term in smooth.terms]
-        self.terms = [[e.code for e in term] for term in terms]
-        self.variables = {e.code: resolve(spec.text, e, frame, namespace) for t in terms for e in t}
-        refusals.check_variables(self.variables.values())
-        options, ways, _ = option_variables(settings, frame)
-        own = [resolve(spec.text, part, frame, namespace) for part in parts]
-        refusals.refuse(
-            {f"the computed factor {v.name}": not v.bare for v in own}, "Compute the column first."
-        )
-        other = own and ways and columns_of(own) != columns_of(ways)
-        refusals.refuse({"groups= beside another factor's bar or fe term": other})
-        self.outcomes, self.weight = [e.code for e in spec.outcomes], options.get("weights")
-        counted = {"for having zero weight": [self.weight]} if self.weight else {}
-        if spec.counts:
-            counted["for having no trials"] = [self.variables[code] for code in self.outcomes]
-        absorbed = spec.absorbed[0].name if spec.absorbed else None
-        self.roles = shuffle.Roles(columns_of(own or ways), counted, absorbed)
-        self.columns = columns_of([*self.variables.values(), *options.values(), *own, *ways])
 
 
 def _as_declared(rows: pd.DataFrame, dtypes: pd.Series) -> pd.DataFrame:
@@ -92,24 +54,6 @@ def _outcome(variable: Variable, rows: pd.DataFrame) -> Variable:
         variable = replace(variable)
         variable.codes(value, len(rows), True)
     return variable
-
-
-def _typical(
-    partition: Partition,
-    reader: Reader,
-    like: Mapping[Any, pd.Series],
-    cells: list[tuple[Smooth, Array]],
-) -> dict[str, Any]:
-    """The sums of some columns, and points that stand for the rows along each index."""
-    design = reader.design(partition)
-    spreads = [
-        Spread.of_rows(basis.wrapped(domain.points(design.x.index)), np.ones(design.nobs), breaks)
-        for domain, (basis, breaks) in zip(design.terms.domains, cells)
-    ]
-    return {
-        "sums": {name: as_numbers(partition.rows[name], own).sum() for name, own in like.items()},
-        "spreads": tuple(([own.points], [own.weights * design.nobs]) for own in spreads),
-    }
 
 
 class PartitionedModel:
@@ -130,7 +74,7 @@ class PartitionedModel:
         cov_struct_of(spec, settings, family)
         if data.index.name is not None and data.index.name not in data.columns:
             data = data.assign(**{data.index.name: data.index})
-        reading = _Reading(spec, data, settings, namespace)
+        reading = Reading(spec, data, settings, namespace)
         lessons, self.roles = learning.Lessons(reading.variables), reading.roles
         data = shuffle.used_columns(data, reading.columns, self.roles)
         partitions, self.counts = shuffle.shuffled(data, self.roles, settings.missing)
@@ -169,24 +113,6 @@ class PartitionedModel:
             reader = replace(reader, term=term)
         return Point(reader, [], self.census["response"].mean, roots)
 
-    def _kept(self, fitted: Fitted, passes: Passes) -> dict[str, Any]:
-        """What a `Digest` keeps of the rows. The sample has their levels and their extremes."""
-        digest, domains = Digest(fitted), range(len(fitted.terms.domains))
-        columns: dict[Any, TypicalColumn] = dict(digest.columns)
-        like = {name: own.values.series() for name, own in columns.items() if not own.factor}
-        cells = [digest.cells(i) for i in domains]
-        found = passes.summed("averages", _typical, self.reader, like, cells)
-        for name, own in like.items():
-            three = as_numbers(own, own).copy()
-            three[1] = mean = found["sums"][name] / self.nobs
-            three[1] *= abs(mean) > 1e-12 * np.ptp(three)
-            columns[name] = replace(columns[name], values=StoredColumn.of(as_column(three, own)))
-        spreads = (
-            Spread.of_rows(np.concatenate(points), np.concatenate(weights), breaks)
-            for (points, weights), (_, breaks) in zip(found["spreads"], cells)
-        )
-        return {"columns": columns, "spreads": tuple(spreads)}
-
     def fit(self, options: Options) -> Fitted:
         """The fit of all the rows, which holds none of them."""
         refusals.check_fit(options)
@@ -207,7 +133,7 @@ class PartitionedModel:
         fit = conditioning.restore(fit, self.design) if conditioning else fit
         fit = review(self.design, options, fit, skipped=[estimates.near_separation])
         fitted = Fitted(fit, self.sampled, options.cov_type, options.seed, fit.uncertainty.has_df)
-        kept = self._kept(fitted, passes) | {"explained": record.explained(fit)}
+        kept = kept_figures(fitted, passes, self.reader) | {"explained": record.explained(fit)}
         recipe = self.reader.recipe
         if labels := record.totals.get("labels"):
             alone = self.counts.get("left out", [labels[0][:0]])

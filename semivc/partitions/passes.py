@@ -37,9 +37,9 @@ class Variation:
     @classmethod
     def of(cls, values: Array, weights: Array | None = None) -> Variation:
         """That of a vector, or of each column."""
-        mean = np.average(values, 0, weights)
-        total = len(values) if weights is None else weights.sum()
-        return cls(total, mean, total * np.average((values - mean) ** 2, 0, weights))
+        weights = np.ones(len(values)) if weights is None else weights
+        mean = weights @ values / (total := float(weights.sum()))
+        return cls(total, mean, weights @ (values - mean) ** 2)
 
     def __add__(self, other: Variation) -> Variation:
         total, gap = self.weight + other.weight, other.mean - self.mean
@@ -61,9 +61,16 @@ def _added(*sums: Any) -> Any:
     return reduce(add, sums)
 
 
-def _applied(partition: Partition, job: tuple[Any, ...]) -> Any:
-    function, *args = job
-    return function(partition, *args) if len(partition.rows) else None
+@dataclass(frozen=True)
+class _Job:
+    """A function and its arguments, as one object that Dask sends once and does not search."""
+
+    function: Callable[..., Any]
+    args: tuple[Any, ...]
+
+
+def _applied(partition: Partition, job: _Job) -> Any:
+    return job.function(partition, *job.args) if len(partition.rows) else None
 
 
 def _client() -> Any:
@@ -100,11 +107,6 @@ class Passes:
     def summed(self, label: str, function: Callable[..., Any], *args: Any) -> Any:
         """The sum of ``function(partition, *args)`` over those that have rows."""
         self.count += 1
-        # As one opaque object, the arguments are sent once and are not searched for tasks.
-        job = dask.delayed(_Job((function, *args)), traverse=False)
+        job = dask.delayed(_Job(function, args), traverse=False)
         tasks = [dask.delayed(_applied)(partition, job) for partition in self.partitions]
         return total_of(tasks, f"Pass {self.count}, {label}", self.progress)
-
-
-class _Job(tuple[Any, ...]):
-    """A function and its arguments."""

@@ -38,7 +38,6 @@ def check_model(spec: Spec, settings: Settings, family: Family, subset: Any) -> 
             "a surface": any(len(smooth.indices) > 1 for smooth in spec.smooths),
             "random curves": any(bar.curves for bar in spec.bars),
             "several grouping factors": len(spec.factors) > 1,
-            "fixed slopes": any(group.slopes for group in spec.absorbed),
             "cov_struct=": str(settings.cov_struct).lower() != "independence",
             **{f"{name}=": getattr(settings, name) is not None for name in unused},
             f"weight_type={settings.weight_type!r}": settings.weight_type != "precision",

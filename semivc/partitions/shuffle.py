@@ -89,15 +89,32 @@ def _arranged(rows: pd.DataFrame, roles: Roles) -> tuple[Partition, dict[str, An
     return Partition(rows, sizes), counts
 
 
+def _dtypes(rows: pd.DataFrame) -> list[pd.Series]:
+    return [rows.dtypes]
+
+
+def _common(dtypes: list[pd.CategoricalDtype]) -> pd.CategoricalDtype:
+    """The partitions' categories in their own order. Dask's `categorize` would sort them, and so
+    change the reference level."""
+    lists = sorted((dtype.categories for dtype in dtypes), key=len, reverse=True)
+    found = lists[0].append(lists[1:]).unique()
+    found = found.sort_values() if all(own.is_monotonic_increasing for own in lists) else found
+    return pd.CategoricalDtype(found, dtypes[0].ordered)
+
+
 def used_columns(data: Any, names: list[Any], roles: Roles) -> Any:
-    """Only these columns. Categories become known, so that every partition orders them alike."""
+    """Only these columns, with the same categories in every partition."""
     data = data[names]
-    declared = [n for n in names if isinstance(data.dtypes[n], pd.CategoricalDtype)]
+    declared = (n for n in names if isinstance(data.dtypes[n], pd.CategoricalDtype))
+    unknown = [name for name in declared if not data[name].cat.known]
     # The ids of clusters may be millions, and their order does not matter.
-    ids = {n: object for n in declared if n in roles.clusters and not data[n].cat.known}
-    unknown = [n for n in declared if n not in ids and not data[n].cat.known]
-    data = data.astype(ids) if ids else data
-    return data.categorize(unknown, index=False) if unknown else data
+    data = data.astype({name: object for name in unknown if name in roles.clusters})
+    if unknown := [name for name in unknown if name not in roles.clusters]:
+        found = total_of([*map(dask.delayed(_dtypes), data[unknown].to_delayed())], "Levels", None)
+        for name in unknown:
+            dtype = _common([own[name] for own in found])
+            data[name] = data[name].cat.set_categories(dtype.categories, ordered=dtype.ordered)
+    return data
 
 
 def shuffled(data: Any, roles: Roles, missing: str) -> tuple[list[Any], dict[str, Any]]:

@@ -333,7 +333,8 @@ def check(state: dict[str, Any]) -> None:
     model, fit = state["model"], state["fit"]
     recipe, clusters = model.recipe, fit.statistics.cluster_sizes[0]
     _recipe(recipe)
-    if recipe.layout.terms.group is not None:
+    # A result that never held its rows need not name their clusters.
+    if recipe.layout.terms.group is not None and (model.sample or len(recipe.group_labels)):
         _fields(recipe, group_labels=clusters)
     if model.sample is not None:
         _sample(model.sample, recipe, fit.statistics.nobs, clusters)

@@ -212,3 +212,15 @@ def test_a_terms_part_and_an_index_are_what_they_say():
     parts = own.predict(d, which="terms")
     assert_allclose(parts["vc(x, si(u + w))"], d.x * own.curves(index).x.to_numpy())
     assert_allclose(parts["z"], d.z * own.params["z"])
+
+
+@pytest.mark.filterwarnings("ignore:.*outside the data")
+def test_an_average_keeps_the_error_of_constants_that_are_only_just_identified():
+    """The baseline at year zero is as uncertain as the intercept of the regression on years."""
+    rng = np.random.default_rng(0)
+    d = {"u": rng.random(2000), "year": rng.integers(2000, 2020, 2000), "y": rng.normal(size=2000)}
+    res = semivc.model("y ~ s(u) + year + I(year^2)", d).fit(cov_type="model")
+    powers = np.vander(d["year"] - 2010.0, 3)
+    at_zero = np.vander([-2010.0], 3)[0]
+    expected = np.sqrt(res.scale * at_zero @ np.linalg.solve(powers.T @ powers, at_zero))
+    assert res.curve_average("Intercept").sd[0] == pytest.approx(expected, rel=0.02)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
+
 import numpy as np
 
 from semivc.core import linalg
@@ -14,7 +16,13 @@ def ridged_inverse(gram: Array, space: Coordinates) -> Array:
     """Its inverse in these coordinates, with only enough of a ridge to make that exist."""
     gram = linalg.congruent(space.matrix.T, gram)
     ridge = 1e-9 * (space.groups @ np.diag(gram)) @ space.groups
-    return linalg.pseudo_inverse(gram + np.diag(ridge))
+    gram = gram + np.diag(ridge)
+    # A column that is only just identified, as a year's square is, must not pass for rounding.
+    with suppress(np.linalg.LinAlgError):
+        inverse = linalg.inverse(gram)[0]
+        if (np.diag(inverse) * np.diag(gram) < 100 / linalg.SINGULAR).all():
+            return inverse
+    return linalg.pseudo_inverse(gram)
 
 
 def gradient_of(work: WorkingFit, space: Coordinates) -> Array:
