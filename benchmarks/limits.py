@@ -114,11 +114,6 @@ def draws(count):
     return semivc.model("y ~ s(u) + (1|g)", _frame(125_000)[0]).fit().simulate(count)
 
 
-def correlated_draws(size):
-    d = _frame(12 * size, size)[0]
-    return semivc.model("y ~ s(u)", d, groups="g", cov_struct="ar1", time="t").fit().simulate()
-
-
 def marginal_effects(rows):
     return factor(300, rows).get_margeff()
 
@@ -167,7 +162,6 @@ JOBS = {
     "Chen and Jin's cluster": (chen_jin, 300, 301),
     "Exhaustive search": (exhaustive, 10, 11),
     "`simulate`: values": (draws, 1000, 1001),
-    "`simulate`: rows of a cluster": (correlated_draws, 5000, 5001),
     "`get_margeff`: steps": (marginal_effects, 222_000, 224_000),
     "Formula: characters": (lambda count: formula("s(u)".ljust(count - 4)), 10_000, 10_001),
     "Formula: brackets": (lambda depth: formula("I(" * depth + "u" + ")" * depth), 25, 26),

@@ -111,6 +111,10 @@ class Covariance:
         """V^-1 x."""
         return x
 
+    def correlate(self, block: Block, x: Array) -> Array:
+        """V's lower Cholesky factor times x, which turns independent draws into errors."""
+        return np.linalg.cholesky(self.dense(block)) @ x
+
     def whitened(self, x: Array) -> Array:
         """`whiten` for a whole-sample vector or matrix."""
         return self.clusters.apply(self.whiten, x, self.blocks(x.size // len(x)))
@@ -122,6 +126,10 @@ class Covariance:
     def solved(self, x: Array) -> Array:
         """The same for `solve`."""
         return self.clusters.apply(self.solve, x, self.blocks(x.size // len(x)))
+
+    def correlated(self, x: Array) -> Array:
+        """The same for `correlate`."""
+        return self.clusters.apply(self.correlate, x, self.blocks(x.size // len(x)))
 
     def whitener(self, columns: Columns) -> Rows:
         """`whiten` for these columns, a block at a time."""

@@ -18,6 +18,9 @@ class Dense(Covariance):
 
     independent = False
 
+    def correlated(self, x: Array) -> Array:
+        return self.clusters.apply(self.correlate, x, self.clusters.blocks(x.size // len(x), True))
+
     @cached_property
     def _starts(self) -> Array:
         return np.concatenate([[0], np.cumsum(self.clusters.sizes**2)])

@@ -48,6 +48,14 @@ class Exchangeable(Parametric):
     def solve(self, block: Block, x: Array) -> Array:
         return self._power(block, x, -1)
 
+    def correlate(self, block: Block, x: Array) -> Array:
+        # Given j earlier rows, all the later ones have one covariance. So each column of the
+        # factor is constant below the diagonal.
+        earlier = np.arange(block.size)[:, None]
+        shared = self.rho * (1 - self.rho) / (1 + (earlier - 1) * self.rho)
+        scaled = x / np.sqrt(1 - self.rho + shared)
+        return (1 - self.rho) * scaled + np.cumsum(shared * scaled, axis=1)
+
     def logdet(self) -> float:
         return float(self.cluster_logdets().sum())
 

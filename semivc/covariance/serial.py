@@ -151,6 +151,14 @@ class Serial(Parametric):
             flat = dtbtrs(bands[:, rows], flat, "L", diag="U", overwrite_b=True)[0]
         return (flat / root[rows, None]).reshape(x.shape)
 
+    def correlate(self, block: Block, x: Array) -> Array:
+        # The steps of `whiten`, undone in reverse.
+        rows, (root, bands) = block.rows, self.factor
+        flat = x.reshape(-1, x.shape[2]) * root[rows, None]
+        flat[1:] += bands[1, rows, None][:-1] * flat[:-1]
+        flat = dtbtrs(_bands(-self.lag[rows][1:]), flat, "L", diag="U", overwrite_b=True)[0]
+        return (flat * self.sd[rows, None]).reshape(x.shape)
+
     def solve(self, block: Block, x: Array) -> Array:
         rows, (root, bands) = block.rows, self.factor
         back = self.whiten(block, x).reshape(-1, x.shape[2]) / root[rows, None]

@@ -11,8 +11,6 @@ from semivc.covariance import initial_covariance
 from semivc.errors import SemivcError
 from semivc.inference.record import Fit
 
-_LARGEST_CLUSTER = 5000
-
 
 def _effects(design: Design, fit: Fit, kept: tuple[int, ...], rng: np.random.Generator) -> Array:
     """What the factors add to the predictor: predicted effects if `kept`, and otherwise new."""
@@ -28,13 +26,7 @@ def _effects(design: Design, fit: Fit, kept: tuple[int, ...], rng: np.random.Gen
 def _correlated_errors(design: Design, fit: Fit, count: int, rng: np.random.Generator) -> Array:
     """Errors with the working covariance, leaving out any random effects."""
     covariance = initial_covariance(design).restored(fit.variances.cov_state)
-    covariance, clusters = covariance.errors, design.clusters
-    remedy = "Simulate from a model without cov_struct=."
-    limits.check(int(clusters.sizes[-1]), _LARGEST_CLUSTER, "rows in one cluster", remedy)
-    errors = rng.normal(size=(design.nobs, count))
-    for block in clusters.blocks(count, square=True):
-        colored = np.linalg.cholesky(covariance.dense(block)) @ block.take(errors)
-        errors[block.rows] = colored.reshape(-1, count)
+    errors = covariance.errors.correlated(rng.normal(size=(design.nobs, count)))
     return errors * np.sqrt(fit.variances.scale / design.weights)[:, None]
 
 

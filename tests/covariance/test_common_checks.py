@@ -56,6 +56,8 @@ def test_every_operation_agrees_with_the_dense_matrix(name, bars, ties):
     assert_allclose(white @ v @ white.T, eye, atol=1e-9)
     assert_allclose(covariance.whitened(eye), white, atol=1e-9)
     assert_allclose(covariance.solved(v), eye, atol=1e-9)
+    errors = covariance.errors
+    assert_allclose(errors.correlated(eye), np.linalg.cholesky(dense(errors)), atol=1e-9)
     assert_allclose(design.clusters.apply(covariance.color, eye).T @ white, eye, atol=1e-9)
     assert_allclose(covariance.inverse_diagonal(), np.diag(np.linalg.inv(v)), rtol=1e-8)
     assert covariance.logdet() == pytest.approx(np.linalg.slogdet(v)[1])
