@@ -7,7 +7,7 @@ import numpy as np
 from semivc.core.design import Design
 from semivc.core.linalg import Array
 from semivc.covariance.base import Covariance
-from semivc.engine.marginal.integrators import Laplace
+from semivc.engine.marginal.integrators import Laplace, Point
 from semivc.engine.marginal.modes import Infeasible
 
 
@@ -35,11 +35,34 @@ def loglike(design: Design, eta: Array, covariance: Covariance, scale: float) ->
         return gaussian_loglike(design, white, covariance)
     if not design.terms.random:
         return float(family.loglike(y, eta, weights, scale).sum())
-    integrator = Laplace(design, family.started(design.response, eta, scale))
-    pairs = zip(integrator.terms, covariance.state())
-    roots = [term.parameters(term.root_of(scale * sigma)) for term, sigma in pairs]
     try:
-        with np.errstate(all="ignore"):
-            return integrator(eta, np.concatenate(roots)).value
+        return _laplace(design, eta, covariance, scale).value
     except Infeasible:
         return np.nan
+
+
+def loglike_gradient(design: Design, eta: Array, covariance: Covariance, scale: float) -> Array:
+    """The gradient of `loglike` in the predictor."""
+    family, y, weights = design.family, design.endog, design.weights
+    if family.linear:
+        resid = (y - eta) * np.sqrt(weights)
+        # Sweeping out fixed effects is a projection, and so is its own square.
+        solved = covariance.whitened(resid) if design.terms.absorbed else covariance.solved(resid)
+        return np.sqrt(weights) * solved * design.nobs / max(resid @ solved, 1e-300)
+    if not design.terms.random:
+        # Each row's term depends on its own predictor alone, so one difference serves them all.
+        step = 1e-5 * family.unit(eta)
+        high, low = (family.loglike(y, eta + h, weights, scale) for h in (step, -step))
+        return (high - low) / (2 * step)
+    try:
+        return _laplace(design, eta, covariance, scale).gradient
+    except Infeasible:
+        return np.full(len(eta), np.nan)
+
+
+def _laplace(design: Design, eta: Array, covariance: Covariance, scale: float) -> Point:
+    integrator = Laplace(design, design.family.started(design.response, eta, scale))
+    pairs = zip(integrator.terms, covariance.state())
+    roots = [term.parameters(term.root_of(scale * sigma)) for term, sigma in pairs]
+    with np.errstate(all="ignore"):
+        return integrator(eta, np.concatenate(roots))

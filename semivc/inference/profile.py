@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
-from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 
@@ -14,7 +12,9 @@ from semivc.core.design import Design
 from semivc.core.linalg import Array
 from semivc.covariance import initial_covariance
 from semivc.engine.fitting import with_fixed_effects
-from semivc.engine.likelihood import loglike
+from semivc.engine.hazards.point import Point as HazardPoint
+from semivc.engine.likelihood import loglike, loglike_gradient
+from semivc.engine.marginal.integrators import Point
 from semivc.engine.marginal.modes import Infeasible
 from semivc.engine.marginal.nodes import integrator_for
 from semivc.inference.bands import linear_predictor, predictor_contrast
@@ -23,37 +23,65 @@ from semivc.inference.hazards.baseline import fitted_point
 from semivc.inference.record import Fit
 
 
-def _evaluator(design: Design, fit: Fit, eta: Array) -> Callable[[Array, Array], float]:
-    """The log-likelihood as a function of the predictor and of a change in `Variances.nuisance`."""
-    if (nuisance := fit.variances.nuisance) is None:
-        covariance = initial_covariance(design).restored(fit.variances.cov_state)
-        scale = fit.variances.scale
-        if design.terms.absorbed and not design.family.linear:
-            return lambda at, _: loglike(design, with_fixed_effects(design, at), covariance, scale)
-        return lambda at, _: loglike(design, at, covariance, scale)
-    places = fit.places_of_parts
-    own = slice(min((place.start for place in places.values()), default=None))
-    held = len(nuisance.estimate) == fit.variances.n_cov_params
-    family = design.family.started(design.response, eta, fit.variances.scale if held else None)
-    others = {
-        name: (fit.parts[name], design.x.parts[name], design.terms.parts[name]) for name in places
-    }
-    values = {name: linear_predictor(*part) for name, part in others.items()}
-    contrasts = {name: predictor_contrast(*part) for name, part in others.items()}
-    integrator = integrator_for(design, family.given(values), nuisance.nodes)
-    with np.errstate(all="ignore"):
-        near = integrator(eta, nuisance.estimate[own])
+class _Working:
+    """The log-likelihood of a predictor, with the covariance held. It has no other parameters."""
 
-    def value(at: Array, change: Array) -> float:
-        moved = {name: values[name] + contrasts[name] @ change[k] for name, k in places.items()}
-        integrator.family = family.given(moved)
+    def __init__(self, design: Design, fit: Fit) -> None:
+        self.design, self.scale = design, fit.variances.scale
+        self.covariance = initial_covariance(design).restored(fit.variances.cov_state)
+
+    def _whole(self, eta: Array) -> Array:
+        """With the best fixed effects. The likelihood is flat in those, so no gradient changes."""
+        absorbed = self.design.terms.absorbed and not self.design.family.linear
+        return with_fixed_effects(self.design, eta) if absorbed else eta
+
+    def value(self, eta: Array, change: Array) -> float:
+        return loglike(self.design, self._whole(eta), self.covariance, self.scale)
+
+    def gradients(self, eta: Array, change: Array) -> tuple[Array, Array]:
+        found = loglike_gradient(self.design, self._whole(eta), self.covariance, self.scale)
+        return found, np.zeros(len(change))
+
+
+class _Marginal:
+    """The log-likelihood of a predictor and of a change in `Variances.nuisance`."""
+
+    def __init__(self, design: Design, fit: Fit, eta: Array) -> None:
+        nuisance, self.places = fit.variances.nuisance, fit.places_of_parts
+        assert nuisance is not None
+        self.own = slice(min((place.start for place in self.places.values()), default=None))
+        self.estimate = nuisance.estimate
+        scale = fit.variances.scale if len(self.estimate) == fit.variances.n_cov_params else None
+        self.family = design.family.started(design.response, eta, scale)
+        parts = {n: (fit.parts[n], design.x.parts[n], design.terms.parts[n]) for n in self.places}
+        self.values = {name: linear_predictor(*part) for name, part in parts.items()}
+        self.contrasts = {name: predictor_contrast(*part) for name, part in parts.items()}
+        self.integrator = integrator_for(design, self.family.given(self.values), nuisance.nodes)
+        with np.errstate(all="ignore"):
+            self.near = self.integrator(eta, self.estimate[self.own])
+
+    def _point(self, eta: Array, change: Array) -> Point | None:
+        moved = {n: self.values[n] + self.contrasts[n] @ change[k] for n, k in self.places.items()}
+        self.integrator.family = self.family.given(moved)
         try:
             with np.errstate(all="ignore"):
-                return integrator(at, (nuisance.estimate + change)[own], near).value
+                return self.integrator(eta, (self.estimate + change)[self.own], self.near)
         except Infeasible:
-            return -np.inf
+            return None
 
-    return value
+    def value(self, eta: Array, change: Array) -> float:
+        point = self._point(eta, change)
+        return point.value if point else -np.inf
+
+    def gradients(self, eta: Array, change: Array) -> tuple[Array, Array]:
+        """In the predictor, and in the change."""
+        found = np.full(len(change), np.nan)
+        if not (point := self._point(eta, change)):
+            return np.full(len(eta), np.nan), found
+        found[self.own] = self.integrator.parameter_gradient(point)
+        for name, scores in zip(self.family.parts, self.integrator.in_parts(point.in_family)):
+            found[self.places[name]] = scores @ self.contrasts[name]
+        return point.gradient, found
 
 
 class Likelihood:
@@ -82,7 +110,7 @@ class Likelihood:
         if self.point:
             return
         eta = linear_predictor(fit, x, design.terms)
-        self.value = _evaluator(design, fit, eta)
+        self.rows = _Marginal(design, fit, eta) if fit.variances.nuisance else _Working(design, fit)
         if fit.curves or fit.level:
             chunks = map(x.take, linalg.chunks(design.nobs, width))
             moves = [predictor_contrast(fit, part, design.terms) @ path[:width] for part in chunks]
@@ -95,29 +123,50 @@ class Likelihood:
             return x.constant
         return np.column_stack([x.constant, fit.index_slope(x)[:, None] * x.single])
 
-    def _unpenalised(self, params: Array) -> float:
+    def _index_slope(self, params: Array) -> Array | float:
+        """The derivative of the predictor in any single index. A kernel curve's own slope is a
+        secant, and so is not that of the values from which the likelihood is found."""
+        fit, x, terms = replace(self.fit, params=params), self.design.x, self.design.terms
+        if fit.index_frame is None:
+            return 0.0
+        direction, step = params[x.constant.shape[1] :], 1e-6 * fit.index_values(x)[:, -1].std()
+        move = step * direction / (direction @ direction)
+        sides = (replace(x, single=x.single + own) for own in (move, -move))
+        high, low = (linear_predictor(fit, side, terms) for side in sides)
+        return (high - low) / (2 * step)
+
+    def _hazards(self, point: HazardPoint, params: Array) -> HazardPoint:
+        step = self.path @ (params - self.fit.params)
+        return point.moved(point.model, point.coef + step, point.theta - point.regression @ step)
+
+    def _arguments(self, params: Array) -> tuple[Array, Array]:
+        """The predictor, and the change in the likelihood's other parameters."""
         design, change = self.design, params - self.fit.params
-        if point := self.point:
-            step = self.path @ change
-            return point.moved(
-                point.model, point.coef + step, point.theta - point.regression @ step
-            ).value
         eta = linear_predictor(replace(self.fit, params=params), design.x, design.terms)
         if self.drift is not None:
             eta = eta + self.drift @ change
-        return self.value(eta, self.others @ change)
+        return eta, self.others @ change
 
-    def _gradient(self, function: Callable[[Array], float], params: Array) -> Array:
-        steps = 1e-3 * self.steps
-        rises = [function(params + step) - function(params - step) for step in steps]
-        return np.array(rises) / (2 * np.diag(steps))
+    def _unpenalised(self, params: Array) -> float:
+        if self.point:
+            return self._hazards(self.point, params).value
+        return self.rows.value(*self._arguments(params))
+
+    def _gradient(self, params: Array) -> Array:
+        """That of `_unpenalised`, by the chain rule."""
+        if self.point:
+            return self.point.gradient_at(self._hazards(self.point, params)) @ self.path
+        in_eta, in_others = self.rows.gradients(*self._arguments(params))
+        x, in_index = self.design.x, in_eta * self._index_slope(params)
+        found = np.append(in_eta @ x.constant, in_index @ x.single) + in_others @ self.others
+        return found if self.drift is None else found + in_eta @ self.drift
 
     @cached_property
     def _penalty_slope(self) -> Array:
         """Smoothed curves stop where their roughness grows as fast as the likelihood."""
         if not self.fit.smoothed:
             return np.zeros(len(self.fit.params))
-        return self._gradient(self._unpenalised, self.fit.params)
+        return self._gradient(self.fit.params)
 
     def __call__(self, params: Array) -> float:
         change = params - self.fit.params
@@ -126,17 +175,12 @@ class Likelihood:
         )
 
     def score(self, params: Array) -> Array:
-        """The gradient, by central differences."""
-        return self._gradient(self._unpenalised, params) - self._penalty_slope
+        """The gradient."""
+        return self._gradient(params) - self._penalty_slope
 
     def hessian(self, params: Array) -> Array:
-        """The Hessian, by central differences."""
-        steps, middle = 0.02 * self.steps, self._unpenalised(params)
-
-        def bend(step: Array) -> float:
-            return self._unpenalised(params + step) + self._unpenalised(params - step) - 2 * middle
-
-        found = np.diag([bend(step) for step in steps])
-        for i, j in itertools.combinations(range(len(steps)), 2):
-            found[i, j] = found[j, i] = (bend(steps[i] + steps[j]) - found[i, i] - found[j, j]) / 2
-        return found / np.outer(np.diag(steps), np.diag(steps))
+        """The Hessian, by central differences of the gradient."""
+        steps = 0.02 * self.steps
+        rises = [self._gradient(params + step) - self._gradient(params - step) for step in steps]
+        found = np.reshape(rises, steps.shape) / (2 * np.diag(steps))[:, None]
+        return (found + found.T) / 2

@@ -91,7 +91,11 @@ class Point:
 
     @cached_property
     def gradient(self) -> Array:
-        return self._profiled(self._likelihood.gradient)
+        return self.gradient_at(self)
+
+    def gradient_at(self, other: Point) -> Array:
+        """The gradient at another point, as `theta` follows this one's `regression`."""
+        return self._profiled(other._likelihood.gradient)
 
     @cached_property
     def scores(self) -> Array:
