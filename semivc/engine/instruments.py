@@ -12,6 +12,7 @@ exogenous curves, and on straight lines. Those curves are then smoothed given th
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -121,15 +122,28 @@ class FirstStage:
         self.wiggles = self.orthonormal(self.exogenous, beyond=straight)
         self.instrumented = inside[~excluded]
 
+    @cached_property
+    def known(self) -> Array:
+        """An orthonormal basis of the exogenous regressors and the `excluded` lines."""
+        return np.hstack([self.exogenous, self.orthonormal(self.excluded, beyond=self.exogenous)])
+
+    @cached_property
+    def on_spare(self) -> Array:
+        """The map from J'y to the combination that fits y by what `full` adds to `known`."""
+        return self.full @ self.full.T - self.known @ self.known.T
+
     def less(self, columns: Array, basis: Array) -> Array:
         """What is left of some columns after regressing them on an orthonormal basis."""
-        return columns - basis @ (basis.T @ self.gram @ columns)
+        return columns - basis @ (basis.T @ (self.gram @ columns))
 
     def orthonormal(self, columns: Array, beyond: Array | None = None) -> Array:
         """An orthonormal basis of some columns, or of what they add to another such basis."""
-        columns = columns * linalg.unit_diagonal(columns.T @ self.gram @ columns)[1]
-        columns = columns if beyond is None else self.less(columns, beyond)
-        values, vectors = spectral.eigh(columns.T @ self.gram @ columns)
+        gram, scale = linalg.unit_diagonal(linalg.congruent(columns.T, self.gram))
+        columns = columns * scale
+        if beyond is not None:
+            columns = self.less(columns, beyond)
+            gram = columns.T @ self.gram @ columns
+        values, vectors = spectral.eigh(gram)
         kept = values > linalg.SINGULAR
         return columns @ vectors[:, kept] / np.sqrt(values[kept])
 
@@ -173,17 +187,15 @@ def _own_pull(design: Design, work: InstrumentedFit) -> Array:
     jackknife IV (Angrist, Imbens and Krueger 1999), for the functions that smoothing leaves idle.
     """
     stage = work.stage
-    known = stage.orthonormal(np.hstack([stage.exogenous, stage.excluded]))
-    spare = stage.orthonormal(stage.full, beyond=known)
     own = [stage.instrumented[part.start] for part in work.matrix.slices]
     used = float(np.maximum(work.solution.curve_edf[own] - 2, 0).sum())
-    total = np.zeros(len(spare))
-    for block in design.clusters.blocks(len(spare)) if spare.shape[1] > used else ():
+    spare, total = stage.full.shape[1] - stage.known.shape[1], np.zeros(len(stage.gram))
+    for block in design.clusters.blocks(len(total)) if spare > used else ():
         rows = stage.rows(block)
-        z = linalg.batch_product(rows, spare)
-        pulled = z @ (linalg.transpose(z) @ block.take(work.white_resid))
+        sums = (linalg.transpose(rows) @ block.take(work.white_resid))[:, :, 0]
+        pulled = rows @ (sums @ stage.on_spare)[:, :, None]
         total += np.einsum("msj,ms->j", rows, pulled[:, :, 0])
-    return stage.less(stage.regressors, stage.full).T @ total * (1 - used / max(spare.shape[1], 1))
+    return stage.less(stage.regressors, stage.full).T @ total * (1 - used / max(spare, 1))
 
 
 def _endogenous_part(design: Design, matrix: ModelMatrix, instrumented: Array) -> Array:

@@ -12,10 +12,14 @@ Candidate = tuple[int, ...]
 
 @dataclass(frozen=True)
 class Score:
-    """Each cluster's leave-out loss, or one total, and what a backward step ranks candidates by."""
+    """Each cluster's leave-out loss, or one total, and what a backward step ranks candidates by.
+
+    `tuning` is whatever was optimised to find it, from which a similar candidate can start.
+    """
 
     losses: Array
     rank: float
+    tuning: Array | None = None
 
     @property
     def total(self) -> float:
@@ -36,4 +40,5 @@ class Criterion(Protocol):
     @property
     def bandwidth(self) -> float | None: ...
 
-    def __call__(self, candidate: Candidate) -> Score: ...
+    def __call__(self, candidate: Candidate, near: Score | None = None) -> Score:
+        """`near` is the score of a similar candidate, and only saves time."""

@@ -76,7 +76,8 @@ def _exact_curves(
     change = fitted(points, table) - binned
     feedback = solved(wang, weights * change - precision(change))
     table += solver.basis.evaluate(feedback, points.breaks)
-    level = solved(solver.level_correction(gram, local), precision(partial - fitted(points, table)))
+    correction = np.matmul(*solver.level_correction(gram, local))
+    level = solved(correction, precision(partial - fitted(points, table)))
     table += solver.basis.evaluate(straight + level, points.breaks)
     table = solver.centre(points, table.T).T
     return points, table, fitted(points, table)

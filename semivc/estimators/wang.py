@@ -93,8 +93,9 @@ class KernelSolver:
         step = self.centre(self.basis, by_curve).reshape(step.shape)
         return np.linalg.solve(np.eye(len(step)) + step @ (gram[k:, k:] - local), step)
 
-    def level_correction(self, gram: Array, local: Array) -> Array:
-        """The map from residual scores to straight lines that undo the amplified bias.
+    def level_correction(self, gram: Array, local: Array) -> tuple[Array, Array]:
+        """The map from residual scores to straight lines that undo the amplified bias, as the
+        lines and the map to their coefficients.
 
         Where clusters say little about a curve's level, as beside a random intercept, Wang's
         equations multiply its smoothing bias by up to the cluster size. This step returns it
@@ -107,12 +108,12 @@ class KernelSolver:
             level = local @ ones
             local = local - np.outer(level, level) / (level @ ones)
         gls, plain = (linalg.inverse(lines.T @ g @ lines)[0] for g in (gram[k:, k:], local))
-        return lines @ (gls - plain) @ lines.T
+        return lines, (gls - plain) @ lines.T
 
     def corrected(self, gram: Array, local: Array, wang: Array) -> Array:
         """The map from the curves' scores to their values at the nodes, given Wang's."""
-        k = self.matrix.n_constant
-        return wang + self.level_correction(gram, local) @ (np.eye(len(wang)) - gram[k:, k:] @ wang)
+        k, (lines, on_lines) = self.matrix.n_constant, self.level_correction(gram, local)
+        return wang + lines @ (on_lines - on_lines @ gram[k:, k:] @ wang)
 
     def bread(self, gram: Array, local: Array, bandwidth: float) -> Array:
         """The map from all scores to all coefficients."""

@@ -87,8 +87,8 @@ def instrument_tests(design: Design, work: WorkingFit, options: Options) -> Inst
     assert isinstance(work, InstrumentedFit)
     stage, tester, gram = work.stage, _Tester(design, work, options), work.stage.gram
     cov_type = "robust" if options.cov_type == "bootstrap" else options.cov_type
-    excluded = stage.orthonormal(stage.excluded, beyond=stage.exogenous)
-    basis, count = np.hstack([stage.exogenous, excluded]), excluded.shape[1]
+    basis, excluded = stage.known, stage.known[:, stage.exogenous.shape[1] :]
+    count = excluded.shape[1]
     df = work.normal.df - basis.shape[1]
 
     def strength(column: Array) -> float:

@@ -24,6 +24,17 @@ from semivc.inference.studentised import Studentised
 _FEW_SUMS = 20
 
 
+def _stacked(shares: sparse.csc_matrix, slopes: Array) -> Array | sparse.csc_matrix:
+    """(groups, n) shares times each column of the (n, K) slopes, one below another."""
+    (groups, n), count = shares.shape, slopes.shape[1]
+    if groups <= _FEW_SUMS:
+        return (slopes.T[:, None] * shares.toarray()).reshape(-1, n)
+    values = shares.data[:, None] * slopes.repeat(np.diff(shares.indptr), axis=0)
+    rows = shares.indices[:, None] + groups * np.arange(count)
+    parts = values.ravel(), rows.ravel(), count * shares.indptr
+    return sparse.csc_matrix(parts, (count * groups, n))
+
+
 @dataclass(frozen=True)
 class Change:
     """Two versions of the same rows. Each row's effect is its difference in mean over `step`.
@@ -124,9 +135,7 @@ class Margins:
     ) -> tuple[Array, Array]:
         """Each row's (n, K) means, and `shares` times their gradients."""
         mean, slope, rest = self._mean(x, logs, eta)
-        weights = sparse.vstack([shares @ sparse.diags(own) for own in slope.T])
-        dense = weights.toarray() if weights.shape[0] <= _FEW_SUMS else weights
-        contrast = bands.predictor_contrast(self.fit, x, self.terms, dense)
+        contrast = bands.predictor_contrast(self.fit, x, self.terms, _stacked(shares, slope))
         shape = shares.shape[0], slope.shape[1]
         by_group = contrast.reshape(*shape[::-1], -1).swapaxes(0, 1)
         others = shares @ rest.reshape(len(rest), -1)

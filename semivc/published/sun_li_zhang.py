@@ -200,7 +200,7 @@ class WeightedCrossValidation:
         self.bandwidth, self.pilot, _ = _bandwidths(design, options, windows, LINEAR_RATIO)
         self.components = Components.from_kernel(design, self.kernel, self.pilot)
 
-    def __call__(self, candidate: Candidate) -> Score:
+    def __call__(self, candidate: Candidate, near: Score | None = None) -> Score:
         design, linear = self.design.with_varying(candidate), self.components.linear
         resid = left_out_residuals(design, self.kernel, linear, self.bandwidth, self.pilot)
         losses = self.components.losses(resid)

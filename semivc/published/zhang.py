@@ -198,7 +198,7 @@ class LikelihoodCrossValidation:
         self.bandwidth = options.bandwidth or windows.smallest(small) or small
         self.pilot = windows.pilot(options, self.bandwidth, 1.0)
 
-    def __call__(self, candidate: Candidate) -> Score:
+    def __call__(self, candidate: Candidate, near: Score | None = None) -> Score:
         design = self.design.with_varying(candidate)
         spacing = min(self.bandwidth, self.pilot) / 16
         fitted, deleted = predictors(design, self.kernel, self.bandwidth, self.pilot, spacing)

@@ -57,12 +57,13 @@ class Evidence:
         space = self.space.subset((self.space.order == 0) | np.isin(self.space.owner, candidate))
         return ridge_problem(self.normal, space.centred(self.shares, self.slices))
 
-    def __call__(self, candidate: Candidate) -> Score:
+    def __call__(self, candidate: Candidate, near: Score | None = None) -> Score:
         problem, kept = self._problem(candidate), list(candidate)
-        start = self.start[np.isin(self.space.group_owner, candidate)]
-        deviance = problem.reml(problem.tune(start))[0]
-        total = float(deviance + self.charges[kept].sum())
-        return Score(np.array([total]), total)
+        tuning = (self.start if near is None or near.tuning is None else near.tuning).copy()
+        own = np.isin(self.space.group_owner, candidate)
+        tuning[own] = problem.tune(tuning[own])
+        total = float(problem.reml(tuning[own])[0] + self.charges[kept].sum())
+        return Score(np.array([total]), total, tuning)
 
 
 class Deletion:
@@ -81,7 +82,7 @@ class Deletion:
         self.linear, self.scale = start.linear, start.normal.scale
         self.bandwidth = bandwidths(design, options, Windows.of(design, options), start)[0]
 
-    def __call__(self, candidate: Candidate) -> Score:
+    def __call__(self, candidate: Candidate, near: Score | None = None) -> Score:
         design, linear = self.design.with_varying(candidate), self.linear
         solver: Solver
         if candidate:

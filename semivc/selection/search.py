@@ -62,8 +62,16 @@ class _Scores(dict[Candidate, Score]):
         self.rule, self.n_jobs = rule, options.n_jobs
         self.bar = progress_bar(options.progress, "Models", total)
 
+    def _nearest(self, candidate: Candidate) -> Score | None:
+        """Of the scored models with one curve more, the worst: that which gains least from it."""
+        curves = set(next(iter(self), ())) - set(candidate)  # The full model is scored first.
+        richer = (tuple(sorted((*candidate, j))) for j in sorted(curves))
+        return max((self[c] for c in richer if c in self), key=lambda s: s.total, default=None)
+
     def add(self, candidates: Sequence[Candidate]) -> None:
-        for candidate, score in zip(candidates, parallel.run(self.rule, candidates, self.n_jobs)):
+        rule, tasks = self.rule, [(own, self._nearest(own)) for own in candidates]
+        scores = parallel.run(lambda task: rule(*task), tasks, self.n_jobs)
+        for candidate, score in zip(candidates, scores):
             self[candidate] = score
             self.bar.update()
 
@@ -93,8 +101,8 @@ def _backward(scores: _Scores, current: Candidate) -> Candidate:
 
 
 def _exhaustive(scores: _Scores, full: Candidate) -> Candidate:
-    sizes = range(len(full), -1, -1)
-    scores.add([c for size in sizes for c in itertools.combinations(full, size)])
+    for size in range(len(full), -1, -1):
+        scores.add(list(itertools.combinations(full, size)))
     best = min(scores, key=lambda c: scores[c].total)
     near = [c for c in scores if set(c) <= set(best) and scores.suffices(c, best)]
     return min(near, key=lambda c: (len(c), scores[c].total))
