@@ -186,7 +186,10 @@ def congruent(rows: Array, matrix: Array) -> Array:
 
 def quadratic_rows(rows: Array, matrix: Array) -> Array:
     """The diagonal of ``rows @ matrix @ rows.T``."""
-    return np.einsum("ij,ij->i", rows @ matrix, rows)
+    found = np.empty(len(rows))
+    for part in chunks(*rows.shape):
+        found[part] = np.einsum("ij,ij->i", rows[part] @ matrix, rows[part])
+    return found
 
 
 def batch(stack: Array) -> Array:

@@ -8,7 +8,7 @@ the parameters, or after the curves.
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -55,6 +55,17 @@ class Contrasts:
     def of_params(cls, fit: Fit, matrix: Array) -> Contrasts:
         """Combinations of the parameters."""
         return cls(fit, matrix @ fit.params, matrix)
+
+    def take(self, rows: Array | slice) -> Contrasts:
+        """Some of them."""
+        places = [at[rows] for at in self.places]
+        return replace(self, estimate=self.estimate[rows], matrix=self.matrix[rows], places=places)
+
+    def pieces(self) -> Iterator[Contrasts]:
+        """All of them, few enough at a time that copies of their weights or draws stay small."""
+        draws = self.fit.uncertainty.draws
+        width = max(self.matrix.shape[1], 0 if draws is None else len(draws.errors))
+        return map(self.take, linalg.chunks(max(len(self.matrix), 1), width))
 
     @cached_property
     def _cov(self) -> Array:
@@ -164,6 +175,10 @@ class Contrasts:
         joint, k = self.fit.uncertainty, len(self.fit.params)
         if self.matrix.shape[1] == k > 0 and (np.count_nonzero(self.matrix, axis=1) == 1).all():
             return joint.df[self.matrix.nonzero()[1]]
+        return np.concatenate([piece._combined_df() for piece in self.pieces()])
+
+    def _combined_df(self) -> Array:
+        joint = self.fit.uncertainty
         covered, noise = self._exact_part()
         if len(covered) == self.matrix.shape[1]:
             return 1 / noise
@@ -198,8 +213,20 @@ class Contrasts:
     @property
     def bootstrap_t(self) -> Array | None:
         """After a bootstrap, the (B, estimates) sizes of the t statistics of its draws."""
-        if (draws := self.fit.uncertainty.draws) is None:
+        if self.fit.uncertainty.draws is None:
             return None
+        return np.hstack([piece._drawn_t() for piece in self.pieces()])
+
+    @property
+    def largest_bootstrap_t(self) -> Array | None:
+        """The (B, 1) largest of those in each draw."""
+        if self.fit.uncertainty.draws is None:
+            return None
+        return np.max([piece._drawn_t().max(axis=1, keepdims=True) for piece in self.pieces()], 0)
+
+    def _drawn_t(self) -> Array:
+        draws = self.fit.uncertainty.draws
+        assert draws is not None
         width = min(self.matrix.shape[1], draws.errors.shape[1])
         errors = draws.errors[:, :width] @ self.matrix[:, :width].T
         total = ratios = np.full(len(self.matrix), 1e-300)

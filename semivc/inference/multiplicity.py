@@ -75,11 +75,18 @@ class Maximum:
 
     def t_tail(self, size: Array, df: Array) -> Array:
         """The same once it is divided by one estimated standard deviation: the multivariate t."""
-        sd, weights = self._deviations(df)
-        return self.tail(size[:, None] * sd) @ weights
+        found = np.empty(len(df))
+        for rows in linalg.chunks(len(df), len(_SCORES)):
+            sd, weights = self._deviations(df[rows])
+            found[rows] = self.tail(size[rows, None] * sd) @ weights
+        return found
 
     def t_quantile(self, alpha: float, df: Array) -> Array:
         """The inverse of `t_tail`, by bisection between one test's and Bonferroni's."""
+        pieces = linalg.chunks(len(df), len(_SCORES))
+        return np.concatenate([self._bisected(alpha, df[rows]) for rows in pieces])
+
+    def _bisected(self, alpha: float, df: Array) -> Array:
         sd, weights = self._deviations(df)
         low, high = (t_quantile(df, alpha / 2 / count) for count in (1, self.excess[-1]))
         for _ in range(30):
@@ -123,9 +130,9 @@ class Comparisons:
 
     @cached_property
     def _draws(self) -> Array | None:
-        draws = self.found.bootstrap_t if self.use_t else None
-        joint = self.method in _JOINT
-        return draws.max(axis=1, keepdims=True) if draws is not None and joint else draws
+        if not self.use_t:
+            return None
+        return self.found.largest_bootstrap_t if self.method in _JOINT else self.found.bootstrap_t
 
     @cached_property
     def _maximum(self) -> Maximum:

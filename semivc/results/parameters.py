@@ -38,26 +38,31 @@ class Reference:
         return self.contrasts.df if self.given_df is None else self.given_df
 
     @cached_property
+    def _drawn(self) -> Array:
+        """The positions of the contrasts that use the draws."""
+        return np.flatnonzero(np.broadcast_to(self.resampled, len(self.contrasts.estimate)))
+
+    @cached_property
     def draws(self) -> Array | None:
-        return self.contrasts.bootstrap_t if self.use_t else None
+        """The bootstrap's t statistics for those."""
+        return self.contrasts.take(self._drawn).bootstrap_t if self.use_t else None
 
     def pvalues(self, t: Array) -> Array:
         """Two-sided ones."""
         # t differs from the normal by O(1/df), so 1e12 stands for infinity.
-        plain = 2 * special.stdtr(np.minimum(self.df, 1e12), -np.abs(t))
-        if self.draws is None:
-            return plain
-        # Under the null the observed statistic is one more draw.
-        drawn = (1 + (self.draws >= np.abs(t)).sum(axis=0)) / (1 + len(self.draws))
-        return np.where(self.resampled, drawn, plain)
+        found = 2 * special.stdtr(np.minimum(self.df, 1e12), -np.abs(t))
+        if self.draws is not None:
+            # Under the null the observed statistic is one more draw.
+            beyond = (self.draws >= np.abs(t)[self._drawn]).sum(axis=0)
+            found[self._drawn] = (1 + beyond) / (1 + len(self.draws))
+        return found
 
     def limits(self, estimate: Array, se: Array, alpha: float) -> Array:
         """The (k, 2) confidence limits that go with `pvalues`."""
         check_alpha(alpha)
         critical = t_quantile(self.df, alpha / 2)
         if self.draws is not None:
-            drawn = np.quantile(self.draws, 1 - alpha, axis=0)
-            critical = np.where(self.resampled, drawn, critical)
+            critical[self._drawn] = np.quantile(self.draws, 1 - alpha, axis=0)
         return estimate[:, None] + np.outer(critical * se, [-1, 1])
 
 
@@ -78,6 +83,9 @@ class Parameters:
 
     def labelled(self, values: Array) -> pd.Series:
         return pd.Series(values, index=self.names, dtype=float, copy=True)
+
+    def square(self, values: Array) -> pd.DataFrame:
+        return pd.DataFrame(values, index=self.names, columns=self.names, copy=True)
 
     def _positions(self, columns: Any) -> list[int]:
         """The positions of some parameters, given by name or by position."""
@@ -242,7 +250,7 @@ class Parameters:
             cells = left.size * right.size / max(len(cov), 1) ** 2
             memory.require(cells, "the combinations' covariance", "t_test gives their errors.")
             return left @ cov @ right.T
-        frame = pd.DataFrame(cov.copy(), index=self.names, columns=self.names)
+        frame = self.square(cov)
         if column is None:
             return frame
         at = self._positions(column)

@@ -61,9 +61,9 @@ class Restrictions:
 
     def _check_size(self, count: int, what: str, use_t: bool) -> None:
         """Refuse more t tests than memory or patience allow."""
-        draws, k = self.fit.uncertainty.draws, len(self.fit.params)
-        # Degrees of freedom copy the contrasts about eight times, and a bootstrap its draws four.
-        each = 8 * k + (0 if draws is None else 4 * len(draws.errors))
+        k = len(self.fit.params)
+        # The contrasts, up to two copies of them, and about ten results for each.
+        each = 3 * k + 10
         memory.require(count * each, f"{count:,} {what}", "Test fewer at a time, with t_test.")
         if use_t and (moments := self._factored):
             rank = len(moments.share)
@@ -385,7 +385,8 @@ class Restrictions:
         self._check_size(math.comb(len(coding), 2), f"pairs of {term_name!r}", self.use_t)
         pairs = list(itertools.combinations(range(len(coding)), 2))
         contrasts = np.zeros((len(pairs), len(columns)))
-        contrasts[:, at] = [coding[b] - coding[a] for a, b in pairs]
+        for row, (a, b) in zip(contrasts, pairs):
+            row[at] = coding[b] - coding[a]
         if not contrasts.any(axis=1).all():
             raise SemivcError(
                 f"Some levels of {term_name!r} share one effect, as columns were dropped or vary. "

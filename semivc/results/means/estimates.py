@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
+from semivc.core import linalg
 from semivc.core.design import Covariates
 from semivc.core.linalg import Array
 from semivc.formula.design.aliases import ROUNDING
@@ -74,7 +75,9 @@ class Estimates:
         places = [at for at in points if at is not None]
         matrix = weights @ own.matrix
         # What cancels must be zero, or it would decide where degrees of freedom come from.
-        matrix[np.abs(matrix) < 1e-12 * (size @ np.abs(own.matrix))] = 0
+        sizes = np.abs(own.matrix)
+        for rows in linalg.chunks(*matrix.shape):
+            matrix[rows][np.abs(matrix[rows]) < 1e-12 * (size[rows] @ sizes)] = 0
         found = Contrasts(
             own.fit, weights @ own.estimate, matrix, places if len(places) == len(points) else ()
         )
@@ -106,6 +109,5 @@ class Estimates:
 
     def take(self, rows: Array) -> Contrasts:
         """Some of the contrasts."""
-        own = self.contrasts
-        places = [at[rows] for at in own.places]
-        return replace(own, estimate=own.estimate[rows], matrix=own.matrix[rows], places=places)
+        whole = np.array_equal(rows, np.arange(len(self.lacking)))  # Many pairs are worth no copy.
+        return self.contrasts if whole else self.contrasts.take(rows)
