@@ -239,8 +239,11 @@ class MomentSums:
         """A block's corrected (clusters, size, contrasts) weights, its leverages' factor, and its
         errors' excess kurtosis. Factored moments leave that out."""
         if self.groups.size:
-            own = self.whiteners @ transpose(g)[:, self.groups]
-            self.parts.append(own @ transpose(own))
+            flat = g.reshape(-1, g.shape[2]).T
+            white = self.whiteners @ flat[self.groups]
+            own = white.reshape(*white.shape[:2], *g.shape[:2]).transpose(2, 0, 1, 3)
+            # NumPy would call a symmetric routine, which is slower on such small matrices.
+            self.parts.append(own @ np.ascontiguousarray(transpose(own)))
             if kurtosis:
                 pairs = np.einsum("mgas,mgbs->gabms", own, own)
                 pairs = pairs.reshape(len(pairs), own.shape[2] ** 2, -1)
@@ -249,8 +252,8 @@ class MomentSums:
             both = np.concatenate([g[:, :, : self.width], y], axis=2)
             self.parts.append(linalg.compress(both) if both.shape[1] > both.shape[2] else both)
 
-    def finished(self, shared: Array | None) -> tuple[Moments, ...]:
-        """The moments of each group, given every cluster's G_i'Y_i."""
+    def finished(self, shared: Callable[[Array], Array]) -> tuple[Moments, ...]:
+        """The moments of each group. `shared` gives every cluster's G_i'Y_i for some contrasts."""
         if self.factored and self.share is not None:
             sizes = np.concatenate([np.full(len(part), part.shape[1]) for part in self.parts])
             both = np.concatenate([part.reshape(-1, part.shape[2]) for part in self.parts])
@@ -260,7 +263,7 @@ class MomentSums:
             return ()
         found, parts = [], np.concatenate(self.parts).swapaxes(0, 1)
         for k, (group, own, root) in enumerate(zip(self.groups, parts, self.roots)):
-            white = None if shared is None else self.whiteners[k] @ shared[:, group]
+            white = None if self.share is None else self.whiteners[k] @ shared(group)
             normal = SandwichMoments.of(own, white, self.share, root)
             fourth = normal.fourth.reshape(normal.mean.size, -1) + self.excess[k]
             found.append(replace(normal, fourth=fourth.reshape(normal.fourth.shape)))

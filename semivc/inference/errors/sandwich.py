@@ -15,6 +15,7 @@ import numpy as np
 from semivc.core import linalg, spectral
 from semivc.core.clusters import Block, Clusters
 from semivc.core.linalg import Array, batch_product, transpose
+from semivc.core.rows import CACHE_CELLS, Columns
 from semivc.engine.linearisation import Linearisation
 from semivc.inference.errors.moments import Moments, MomentSums
 
@@ -80,6 +81,34 @@ def _adjustment(
     return (turned * alive / half) @ transpose(vectors), vectors * ~alive
 
 
+@dataclass(frozen=True)
+class _Shared:
+    """Each cluster's G_i'Y_i in a block: its corrected weights times its leverages' factor.
+
+    That is contrasts x rank numbers for a cluster, however few rows it has. So `g` and `y` are kept
+    apart if they are smaller. Otherwise `g` is the product's transpose, and `y` is None.
+    """
+
+    g: Array
+    y: Array | None
+
+    @classmethod
+    def of(cls, g: Array, y: Array) -> _Shared:
+        (_, size, count), rank = g.shape, y.shape[2]
+        return cls(g, y) if size * (count + rank) < count * rank else cls(transpose(y) @ g, None)
+
+    def take(self, contrasts: Array | slice) -> Array:
+        """The (clusters, contrasts, rank) products of some contrasts."""
+        own = transpose(self.g[:, :, contrasts])
+        return own if self.y is None else own @ self.y
+
+    def inner(self, share: Array) -> Array:
+        """The (clusters, contrasts) sums of their squares, weighted by `share`."""
+        if self.y is None:
+            return share @ self.g**2
+        return np.einsum("msc,msc->mc", (self.y * share) @ transpose(self.y) @ self.g, self.g)
+
+
 @dataclass
 class Tally:
     """What the degrees of freedom of corrected errors need, summed over some clusters.
@@ -95,23 +124,29 @@ class Tally:
     square: Array
     unseen: Array
     moments: MomentSums
-    shared: list[Array]
+    shared: list[_Shared]
 
     def __add__(self, other: Tally) -> Tally:
         names = ("mean", "square", "unseen", "moments", "shared")
         return replace(self, **{n: getattr(self, n) + getattr(other, n) for n in names})
 
+    def _shared(self, contrasts: Array | slice) -> Array:
+        return np.concatenate([part.take(contrasts) for part in self.shared])
+
     def sandwich(self, meat: Array, scores: Array | None) -> Sandwich:
         """The errors, once all the clusters are in."""
-        square, lost, f = self.square.copy(), 0.0, None
+        square, lost = self.square.copy(), 0.0
         if (share := self.share) is not None:
-            f = np.concatenate(self.shared)
-            square += [share @ (c.T @ c) ** 2 @ share for c in f.swapaxes(0, 1)]
+            cells = len(share) * sum(len(part.g) for part in self.shared)
+            for run in linalg.chunks(len(square), cells // 4):
+                f = np.ascontiguousarray(self._shared(run).swapaxes(0, 1))
+                square[run] += [share @ (c.T @ c) ** 2 @ share for c in f]
         else:
             lost = 1.0  # about what the terms between clusters would cost
         df = self.mean**2 / np.where(square > 0, square, np.inf) - lost
         blind = self.unseen / (self.total + 1e-300)
-        return Sandwich(meat, np.maximum(df, 1.0), blind, self.moments.finished(f), scores)
+        moments = self.moments.finished(self._shared)
+        return Sandwich(meat, np.maximum(df, 1.0), blind, moments, scores)
 
 
 class _Correction:
@@ -160,8 +195,8 @@ class _Correction:
             adjustment, dead = _adjustment(y, share, rotate, own)
             self.tally.unseen += ((transpose(dead) @ g) ** 2).sum(axis=(0, 1))
             corrected, g = adjustment @ r, transpose(adjustment) @ g
-            self.tally.shared.append(f := transpose(g) @ y)
-            inner = np.einsum("mck,mck,k->mc", f, f, share)
+            self.tally.shared.append(shared := _Shared.of(g, y))
+            inner: Array | float = shared.inner(share)
         else:
             corrected, inner, y = self._approximate(x, r, g), 0.0, None
         self.tally.moments.add(g, y, kurtosis)
@@ -184,17 +219,23 @@ class _Correction:
         return corrected
 
 
-def _uncorrected(scores: Array, contrasts: Array, cov_type: str, inflation: float) -> Sandwich:
+def _uncorrected(
+    scores: Array | Columns, contrasts: Array, cov_type: str, inflation: float
+) -> Sandwich:
     """The sandwich of many clusters of low leverage.
 
     Degrees of freedom are then in the hundreds at least, so those of an even sample of the
     clusters' own scores will do. A normal score's fourth moment is three squared variances.
     """
-    meat, df = scores.T @ scores, np.full(contrasts.shape[1], np.inf)
+    meat = scores.gram() if isinstance(scores, Columns) else scores.T @ scores
+    df, count = np.full(contrasts.shape[1], np.inf), len(scores)
     if cov_type == "robust":
-        squares = (scores[:: (step := len(scores) // 20_000 + 1)] @ contrasts) ** 2
-        fourth = np.maximum(np.einsum("mc,mc->c", squares, squares), 1e-300)
-        df = np.clip(3 * step * squares.sum(axis=0) ** 2 / fourth, 1, len(scores) - 1)
+        step, (second, fourth) = count // 20_000 + 1, np.zeros((2, len(df)))
+        for run in linalg.runs(count, step * max(CACHE_CELLS // max(len(meat), 1), 100)):
+            squares = (scores[run.start : run.stop : step] @ contrasts) ** 2
+            second += np.einsum("mc->c", squares)
+            fourth += np.einsum("mc,mc->c", squares, squares)
+        df = np.clip(3 * step * second**2 / np.maximum(fourth, 1e-300), 1, count - 1)
         meat *= inflation
     return Sandwich(meat, df, np.zeros(len(df)))
 
