@@ -22,7 +22,10 @@ def grouping(codes):
         (["a", "ab", "ac"], [1, 1, 1], [1, 0]),
     ],
 )
-def test_system_agrees_with_dense_algebra(names, widths, chain):
+@pytest.mark.parametrize("pair_cost", [0, 1e9])
+def test_system_agrees_with_dense_algebra(names, widths, chain, pair_cost, monkeypatch):
+    monkeypatch.setattr("semivc.covariance.mixed.system._PAIR_COST", pair_cost)
+    monkeypatch.setattr("semivc.core.linalg._CHUNK_CELLS", 200)
     rng = np.random.default_rng(0)
     labels = dict(zip("abc", rng.integers(0, [[7], [5], [3]], (3, 150))))
     factors = [grouping(sum(labels[c] * 10**i for i, c in enumerate(name))) for name in names]

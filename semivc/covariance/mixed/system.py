@@ -9,6 +9,7 @@ the smaller crossed factors, is one dense matrix.
 from __future__ import annotations
 
 import itertools
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -19,6 +20,9 @@ from scipy.linalg import lapack, solve_triangular
 from semivc.core import linalg
 from semivc.core.linalg import Array
 from semivc.covariance.mixed.layout import EffectLayout
+
+# A product of two sparse entries takes as long as so many in BLAS. This changes no result.
+_PAIR_COST = 100
 
 
 def _block_diagonal(blocks: Array) -> sparse.csr_matrix:
@@ -80,8 +84,43 @@ def _entries(inverse: _Inverse | Array, rows: Array, columns: Array) -> Array:
     return result
 
 
+def _mostly_zero(matrix: sparse.csr_matrix) -> bool:
+    """Whether products are quicker by the pairs of each row's entries than through BLAS."""
+    counts = np.diff(matrix.indptr).astype(float)
+    return bool(_PAIR_COST * counts @ counts < matrix.shape[0] * matrix.shape[1] ** 2)
+
+
+def _by_columns(
+    matrix: sparse.csr_matrix,
+) -> Iterator[tuple[slice, Array, Array, sparse.csr_matrix]]:
+    """Runs of columns, with the edges of each column's entries, those entries' places in `matrix`,
+    and for each a copy of its row. A column's pairs then all meet one row of a square matrix,
+    which stays in the cache."""
+    numbered = (np.arange(matrix.nnz), matrix.indices, matrix.indptr)
+    turned, width = sparse.csr_matrix(numbered, matrix.shape).tocsc(), matrix.shape[1]
+    pairs = int(np.diff(matrix.indptr)[turned.indices].sum())
+    for run in linalg.chunks(width, 3 * pairs // width):
+        edges = turned.indptr[run.start : run.stop + 1]
+        own = slice(edges[0], edges[-1])
+        yield run, edges - edges[0], turned.data[own], matrix[turned.indices[own]]
+
+
+def _less_gram(square: sparse.csr_matrix, matrix: sparse.csr_matrix) -> Array:
+    """``square - matrix.T @ matrix``, which is too full to be built as a sparse matrix."""
+    found = square.toarray(order="C")
+    if _mostly_zero(matrix):
+        for run, edges, places, rows in _by_columns(matrix):
+            rows.data *= np.repeat(matrix.data[places], np.diff(rows.indptr))
+            parts = (rows.data, rows.indices, rows.indptr[edges])
+            found[run] -= sparse.csr_matrix(parts, found[run].shape).toarray()  # sums the repeats
+    elif matrix.nnz:
+        for run in linalg.runs(matrix.shape[0], max(len(found), 1000)):
+            found -= (part := matrix[run].toarray()).T @ part
+    return found
+
+
 def _sampled_product(left: sparse.csr_matrix, right: _Inverse | Array) -> Array:
-    """``left @ right`` at the stored entries of `left`."""
+    """``left @ right`` at the stored entries of `left`, for a symmetric `right`."""
     counts = np.diff(left.indptr)
     rows, result = np.repeat(np.arange(len(counts)), counts), np.zeros(left.nnz)
     if isinstance(right, _Inverse):
@@ -92,9 +131,17 @@ def _sampled_product(left: sparse.csr_matrix, right: _Inverse | Array) -> Array:
                 right, left.indices[other], left.indices[live]
             )
         return result
+    if _mostly_zero(left):
+        for run, edges, places, own in _by_columns(left):
+            flat = right[run].ravel()
+            starts = np.arange(0, len(flat), len(right), dtype=own.indices.dtype)
+            own.indices += np.repeat(starts, np.diff(own.indptr[edges]))
+            parts = (own.data, own.indices, own.indptr)
+            result[places] = sparse.csr_matrix(parts, (len(places), len(flat))) @ flat
+        return result
     for run in linalg.chunks(len(counts), len(right)) if left.nnz else ():
         part = slice(left.indptr[run.start], left.indptr[run.stop])
-        result[part] = (left[run] @ right)[rows[part] - run.start, left.indices[part]]
+        result[part] = (left[run].toarray() @ right)[rows[part] - run.start, left.indices[part]]
     return result
 
 
@@ -129,10 +176,12 @@ class EffectSystem:
             low = linalg.stack_cholesky(np.ascontiguousarray(blocks.transpose(1, 2, 0)))
             inverse = _block_diagonal(linalg.stack_lower_inverse(low).transpose(2, 0, 1))
             across = inverse @ rest[:size, size:]
-            rest = rest[size:, size:] - across.T.tocsr() @ across
+            rest = rest[size:, size:]
+            if k != layout.chain[-1]:
+                rest = rest - across.T.tocsr() @ across
             self.stages.append(_Stage(low, inverse, across))
             self.logdet += 2 * float(np.log(np.einsum("aam->am", low)).sum())
-        self.dense = rest.toarray().T
+        self.dense = _less_gram(rest, across).T
         if len(self.dense):
             self.dense[np.diag_indices_from(self.dense)] += 1
             self.dense, failed = lapack.dpotrf(self.dense, lower=True, overwrite_a=True)
@@ -198,7 +247,8 @@ class EffectSystem:
         found: _Inverse | Array = self.dense
         if len(self.dense):
             lower = lapack.dpotri(self.dense, lower=True)[0]
-            found = np.ascontiguousarray(lower + np.tril(lower, -1).T)
+            found = np.add(lower, lower.T, order="C")
+            np.fill_diagonal(found, lower.diagonal())
         for stage, fill in zip(self.stages[::-1], self.layout.fill[::-1]):
             q, rows = len(stage.low), np.repeat(np.arange(fill.shape[0]), np.diff(fill.indptr))
             pull, across = fill.copy(), fill.copy()

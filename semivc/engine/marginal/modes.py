@@ -21,6 +21,8 @@ from semivc.covariance.mixed.system import EffectSystem
 
 # A mode that takes more steps, or more cuts of one step, marks a trial point as infeasible.
 _ITERATIONS, _CUTS = 60, 20
+# An old curvature steers while each step is under this share of the last. This changes no result.
+_SHRINKAGE = 0.25
 
 
 class Infeasible(Exception):
@@ -78,6 +80,7 @@ class ModeFinder:
     def __init__(self, layout: EffectLayout, clusters: Clusters, response: Response) -> None:
         self.layout, self.response = layout, response
         self.sets = Clusters(layout.factors[0].sizes) if len(layout.factors) == 1 else clusters
+        self.crossed = len(layout.chain) < len(layout.factors)
         self.owner = np.empty(layout.size, int)
         self.owner[layout.places] = self.sets.codes[:, None]
 
@@ -103,8 +106,11 @@ class ModeFinder:
     def __call__(
         self, family: Family, eta: Array, a: Array, near: Mode | None, close: bool = False
     ) -> Mode:
-        """The mode, starting from that of other parameters. If those are very `close`, their
-        factorisation serves until the last step."""
+        """The mode, starting from that of other parameters, which may be very `close`.
+
+        A factorisation with a dense part costs as much as many steps, so the last one steers for
+        as long as its steps shrink quickly. The mode that is returned always has its own.
+        """
         matrix, unit = self.layout.matrix(a), family.unit(eta)
         across = matrix.T
 
@@ -121,16 +127,27 @@ class ModeFinder:
             raise Infeasible
         if close and near is not None:
             at, found, height = visit(u := u + near.solve(across @ found[1] - u))
-        previous = np.inf
+        previous, enough = np.inf, 1e-8 if close else 1e-10
+        old = near if self.crossed else None
+
+        def towards(curvature: Mode) -> tuple[Array, float]:
+            step = curvature.solve(across @ found[1] - u)
+            return step, max(np.abs(step).max(), np.abs(matrix @ step).max() / unit)
+
+        settled = False
         for _ in range(_ITERATIONS):
-            mode = Mode(u, at, a, matrix, found, self._system(a, np.maximum(-found[2], 0)))
-            # Convergence is quadratic, so after a step this small there is nothing left.
-            if previous < 1e-5:
-                return mode
-            step = mode.solve(across @ found[1] - u)
-            previous = max(np.abs(step).max(), np.abs(matrix @ step).max() / unit)
-            if previous < (1e-8 if close else 1e-10):
-                return mode
+            if old is not None and not settled:
+                step, size = towards(old)
+            if old is None or settled or not enough <= size < _SHRINKAGE * previous:
+                mode = Mode(u, at, a, matrix, found, self._system(a, np.maximum(-found[2], 0)))
+                if settled:
+                    return mode
+                step, size = towards(mode)
+                if size < enough:
+                    return mode
+                # Convergence is quadratic, so after a step this small there is nothing left.
+                old, settled = mode if self.crossed else None, size < 1e-5
+            previous = size
             floor = height - 1e-9 * (1 + np.abs(height))
             for _ in range(_CUTS):
                 at, found, height = visit(u + step)
