@@ -27,6 +27,11 @@ def _each(decompose: Callable[..., Any], matrices: NDArray[Any]) -> list[NDArray
 
 def eigh(matrices: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
     """Ascending eigenvalues, and eigenvectors in columns, from the lower triangles."""
+    if matrices.ndim == 2 and matrices.size:
+        # NumPy's own routine, without a wrapper that takes longer than a small matrix does.
+        values, vectors, failed = scipy.linalg.lapack.dsyevd(matrices, lower=True)
+        if not failed:
+            return values, vectors
     try:
         values, vectors = np.linalg.eigh(matrices)
     except np.linalg.LinAlgError:

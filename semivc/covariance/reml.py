@@ -162,22 +162,23 @@ class Deviance:
             products = covariance.cross_products(Columns.of_vector(residuals.values))
         else:
             assert residuals.coef is not None and residuals.fitted_cov is not None
-            weights, cov = np.append(-residuals.coef, 1), np.pad(residuals.fitted_cov, (0, 1))
+            weights = np.concatenate([-residuals.coef, weights])
+            cov = linalg.block_diagonal(residuals.fitted_cov, cov)
         gram = products.gram(covariance)
         total = max(gram[-1, -1], residuals.values @ residuals.values)
         mean = Mean(products, gram, weights, cov, residuals.scale, float(total))
         return cls(covariance, covariance.theta, mean)
 
     def at(self, x: Array) -> Deviance:
-        return replace(self, covariance=self.covariance.inside(x), x=x)
+        return Deviance(self.covariance.inside(x), x, self.mean)
 
     def _shifted(self, step: Array) -> Deviance:
-        return replace(self, covariance=self.covariance.at(self.x + step), x=self.x + step)
+        return Deviance(self.covariance.at(self.x + step), self.x + step, self.mean)
 
-    @property
+    @cached_property
     def rounding(self) -> float:
         """A sum of squares from cross-products has the rounding error of its largest terms."""
-        terms = self.mean.total + self.mean.weights**2 @ np.diag(self.mean.gram)
+        terms = self.mean.total + self.mean.weights**2 @ self.mean.gram.diagonal()
         return float(1e-13 * abs(self.value) + 1e-15 * terms / self.scale)
 
     @property
@@ -188,12 +189,14 @@ class Deviance:
     def refitted(self) -> Refitted:
         """The mean under this V. If G changes by D, then C becomes (I + CD)^-1 C."""
         mean, gram = self.mean, self.mean.products.gram(self.covariance)
-        weights, cov, gained, pull = mean.weights, mean.cov, 0.0, (gram - mean.gram) @ mean.weights
-        if cov.any() and pull.any():
-            size = np.outer(*[linalg.unit_diagonal(mean.gram)[1]] * 2)
-            growth = np.eye(len(cov)) + (cov / size) @ ((gram - mean.gram) * size)
-            factors, _, cov, _ = lapack.dgesv(growth, cov / size)
-            cov, gained = cov * size, float(np.log(np.abs(np.diag(factors))).sum())
+        weights, cov, gained, change = mean.weights, mean.cov, 0.0, gram - mean.gram
+        pull = change @ weights
+        if gram is not mean.gram and cov.any() and pull.any():
+            scale = linalg.unit_diagonal(mean.gram)[1]
+            scaled = cov / (size := scale[:, None] * scale)
+            growth = np.eye(len(cov)) + scaled @ (change * size)
+            factors, _, cov, _ = lapack.dgesv(growth, scaled)
+            cov, gained = cov * size, float(np.log(np.abs(factors.diagonal())).sum())
         rss = weights @ gram @ weights - pull @ cov @ pull
         return Refitted(weights - cov @ pull, cov, gained, max(rss, 1e-14 * mean.total, 1e-300))
 
@@ -242,16 +245,19 @@ class Deviance:
         """The mean of the observed and the expected Hessian (Gilmour, Thompson and Cullis 1995),
         in psi and last the log scale."""
         mean, across = self.refitted, self.parts.across
-        inner, edge = self.parts.inner - across @ mean.cov @ across.T, across @ mean.weights
-        return np.block([[inner, edge[:, None]], [edge, self.mean.df * self.scale]]) / self.scale
+        found = np.empty((len(across) + 1,) * 2)
+        found[:-1, :-1] = self.parts.inner - across @ mean.cov @ across.T
+        found[-1, :-1] = found[:-1, -1] = across @ mean.weights
+        found[-1, -1] = self.mean.df * self.scale
+        return found / self.scale
 
     @property
     def derivatives(self) -> tuple[Array, Array]:
-        jacobian = linalg.block_diagonal(self.parts.jacobian, np.eye(1))
-        hessian = jacobian.T @ self.information @ jacobian
+        parts, whole = self.parts, self.information
+        own, edge = whole[:-1, :-1], whole[-1, :-1]
         if self.mean.scale is None:
-            hessian -= np.outer(hessian[-1], hessian[-1]) / hessian[-1, -1]
-        return self.parts.gradient, hessian[:-1, :-1] + self.parts.bend
+            own = own - edge[:, None] * (edge / whole[-1, -1])
+        return parts.gradient, parts.jacobian.T @ own @ parts.jacobian + parts.bend
 
     def spread(self) -> Array:
         """How the error in the estimates moves a model-based variance.

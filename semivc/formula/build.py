@@ -265,11 +265,8 @@ def build(
     notes += event_terms.staggered_notes(design, recipe.factor_labels, recipe.events)
     variables = (*rows.variables.values(), *rows.sources, *rows.endogenous)
     outside = {name: value for v in variables for name, value in v.outside.items()}
-    if known is None:
-        source = pd.DataFrame(rows.read, copy=False)
-        source.index = frame.index
-    else:  # a user's covariance function may read any column
-        source = frame.to_pandas().copy()
+    # A user's covariance function may read any column.
+    read = dict(rows.read) if known is None else frame.to_pandas().copy()
     sample = _sample(rows, design, frame.index, order)
     notes = list(dict.fromkeys(notes + data_notes(rows, design) + doubts))
     state = ModelState(model_class, recipe, family, cov_struct, sample, rows.dropped, tuple(notes))
@@ -278,4 +275,7 @@ def build(
             rows.read if rows.panel else columns_of(filter(None, [rows.strata, *rows.ways]))
         )
     own = {name: (part, carried_by[name]) for name, part in parts.items()}
-    return state, Source(spec, source, settings, outside, kinds, levelled, carried, subset, own)
+    source = Source(
+        spec, read, frame.index, settings, outside, kinds, levelled, carried, subset, own
+    )
+    return state, source

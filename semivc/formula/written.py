@@ -44,7 +44,9 @@ def spelt(product: str, index: str) -> str:
 
 def written(recipe: Recipe) -> list[Written]:
     """That of each curve."""
-    layout, spec, found = recipe.layout, parse(recipe.formula), []
+    if not (layout := recipe.layout).varying:
+        return []
+    spec, found = parse(recipe.formula), []
     for column, domain in zip(layout.varying, layout.terms.curve_index):
         smooths, key = smooths_on(layout.terms, spec, domain), frozenset(column.term)
         own = next((s for s in smooths if key in map(term_key, s.terms)), smooths[0])

@@ -75,7 +75,7 @@ def _has_own_variance(family: Any) -> bool:
         usual = mean ** powers[0]
     else:
         return False
-    return not np.allclose(family.variance(mean), usual)
+    return not (np.abs(family.variance(mean) - usual) <= 1e-8 + 1e-5 * np.abs(usual)).all()
 
 
 class Exponential(Family):

@@ -133,7 +133,8 @@ class Results(LikelihoodModelResults, LikelihoodResultsWrapper):
         self._delegates = Delegates(Fitted(fit, model._state, self.cov_type, seed, use_t))
         params = self._delegates.parameters.labelled(fit.params)
         super().__init__(model, params, scale=fit.variances.scale)
-        self.normalized_cov_params = self.cov_params() / fit.variances.scale
+        own = self._delegates.parameters
+        self.normalized_cov_params = own.square(own.cov / fit.variances.scale)
         procedure, statistics = fit.procedure, fit.statistics
         self.method, self.converged = procedure.method, procedure.convergence.converged
         self.mle_retvals = asdict(procedure.convergence)

@@ -16,6 +16,7 @@ from semivc.covariance.mixed.factors import MixedCovariance
 from semivc.covariance.mixed.products import EffectProducts
 from semivc.covariance.mixed.terms import inside
 from semivc.covariance.reml import Derivatives, Deviance, maximum_likelihood, parameter_cov
+from semivc.covariance.serial import Serial
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,10 +38,10 @@ class RandomEffects(MixedCovariance):
 
     @property
     def bounds(self) -> newton.Bounds:
-        # Beyond 1e12 times the noise in a level's own estimate, X'V^-1 X is mostly rounding error.
-        counts = [len(term.pairs) for term in self.effects.terms]
-        most = np.repeat(1e6 / np.sqrt(self.effects.information), counts)
-        low, high = self.serial.bounds if self.serial else np.zeros((2, 0))
+        most = self.effects.largest
+        if self.serial is None:
+            return -most, most
+        low, high = self.serial.bounds
         return np.append(-most, low), np.append(most, high)
 
     @property
@@ -55,15 +56,21 @@ class RandomEffects(MixedCovariance):
         few = self.n_params <= limits.FEW_VARIANCES and min(map(len, self.layout.factors)) < 1000
         return few and not self.serial
 
+    def _parts(self, theta: Array) -> tuple[tuple[Array, ...], Serial | None]:
+        """The roots and the serial errors that have these parameters."""
+        first, roots = 0, []
+        for term in self.effects.terms:
+            roots.append(term.root(theta[first : (first := first + len(term.pairs))]))
+        return tuple(roots), self.serial and self.serial.at(theta[first:])
+
     def at(self, theta: Array) -> RandomEffects:
-        terms = self.effects.terms
-        *own, rest = np.split(theta, np.cumsum([len(term.pairs) for term in terms]))
-        roots = tuple(term.root(part) for term, part in zip(terms, own))
-        return replace(self, roots=roots, serial=self.serial and self.serial.at(rest))
+        roots, serial = self._parts(theta)
+        return replace(self, roots=roots, serial=serial)
 
     def inside(self, theta: Array) -> RandomEffects:
-        found = self.at(theta)
-        return replace(found, roots=tuple(map(inside, found.roots, self.effects.information)))
+        roots, serial = self._parts(theta)
+        roots = tuple(map(inside, roots, self.effects.information))
+        return replace(self, roots=roots, serial=serial)
 
     def reweighted(self, root_weights: Array) -> RandomEffects:
         return replace(self, effects=replace(self.effects, root_weights=root_weights))
@@ -122,15 +129,16 @@ class RandomEffects(MixedCovariance):
         return slopes, *self._moments(here, scores, serial)
 
     def derivatives(self, here: Deviance) -> Derivatives:
-        terms, count = self.effects.terms, self.errors.n_params
-        rest, variates = here.differences(range(self.n_params - count, self.n_params))
+        terms, count = self.effects.terms, self.serial.n_params if self.serial else 0
+        rest, variates = here.differences(range(len(here.x) - count, len(here.x)))
         slopes, inner, across = self.level_sums(here, variates)
         moves = [term.moves(root) for term, root in zip(terms, self.roots)]
+        gradients = [move.reshape(len(move), -1) @ s.ravel() for move, s in zip(moves, slopes)]
         jacobians = [term.parameters(move.T) for term, move in zip(terms, moves)]
         # At a minimum no slope is negative. Short of it, one would only hide the way out of zero.
         bends = [term.bend(term.positive_part(slope)) for term, slope in zip(terms, slopes)]
         return Derivatives(
-            np.concatenate([*map(np.tensordot, moves, slopes), rest]),
+            np.concatenate([*gradients, rest]),
             inner,
             across,
             linalg.block_diagonal(*jacobians, np.eye(count)),

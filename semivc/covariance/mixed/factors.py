@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
@@ -33,17 +34,25 @@ class EffectColumns:
     @cached_property
     def z(self) -> Array:
         """All the factors' weighted columns."""
-        return times(np.hstack([term.plain for term in self.terms]), self.root_weights)
+        first, *others = (term.plain for term in self.terms)
+        return times(np.hstack([first, *others]) if others else first, self.root_weights)
 
     def split(self, columns: Array) -> list[Array]:
         """Each factor's part of an array like `z`."""
-        return np.split(columns, np.cumsum(self.layout.widths)[:-1], axis=1)
+        edges = itertools.accumulate(self.layout.widths, initial=0)
+        return [columns[:, a:b] for a, b in itertools.pairwise(edges)]
 
     @cached_property
     def information(self) -> list[float]:
         """For each factor, the average of an effect's Z'Z."""
         pairs = zip(self.split(self.z), self.layout.factors)
         return [float(np.einsum("nq,nq->", z, z)) / z.shape[1] / len(f) for z, f in pairs]
+
+    @cached_property
+    def largest(self) -> Array:
+        """The limit on each parameter of the roots. Beyond 1e12 times the noise in a level's own
+        estimate, X'V^-1 X is mostly rounding error."""
+        return np.repeat(1e6 / np.sqrt(self.information), [len(t.pairs) for t in self.terms])
 
     @cached_property
     def squares(self) -> Array:

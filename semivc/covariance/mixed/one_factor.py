@@ -20,7 +20,6 @@ from semivc.core.rows import CACHE_CELLS, Columns
 from semivc.covariance.base import Covariance, CrossProducts
 from semivc.covariance.mixed.effects import RandomEffects
 from semivc.covariance.mixed.levels import LevelSystem
-from semivc.covariance.mixed.products import Projections
 from semivc.covariance.reml import Deviance
 
 # Beyond this many numbers, Z_i'X_i is kept sparse and expanded in parts.
@@ -54,22 +53,22 @@ class OneFactor(RandomEffects):
         return identity - stack_product(self.effects.squares, self._posterior)
 
     @cached_property
-    def _precision(self) -> Array:
-        return stack_product(self.remainder, self.effects.squares)
+    def _whitening(self) -> Array:
+        """The (levels, q, q) M_i of Andrews' (1968) square root, I - Z_i M_i Z_i', of V_i^-1."""
+        low = self.levels.low
+        shifted = linalg.stack_lower_inverse(low + np.eye(len(low))[:, :, None]).swapaxes(0, 1)
+        return linalg.batch(stack_left(self.roots[0], stack_product(shifted, self.shrinker)))
 
     def blocks(self, width: int) -> Iterable[Block]:
         return self.clusters.blocks(width)
 
     def _update(self, block: Block, x: Array, middle: Array) -> Array:
         z = block.take(self.effects.z)
-        return x - (z @ middle) @ (transpose(z) @ x)
+        taken = z @ (middle @ (transpose(z) @ x))
+        return np.subtract(x, taken, out=taken)
 
     def whiten(self, block: Block, x: Array) -> Array:
-        # Andrews' (1968) square-root form of the Woodbury identity.
-        low, shrinker = (stack[:, :, block.clusters] for stack in (self.levels.low, self.shrinker))
-        shifted = linalg.stack_lower_inverse(low + np.eye(len(low))[:, :, None])
-        middle = stack_left(self.roots[0], stack_product(shifted.swapaxes(0, 1), shrinker))
-        return self._update(block, x, linalg.batch(middle))
+        return self._update(block, x, self._whitening[block.clusters])
 
     def multiply(self, block: Block, x: Array) -> Array:
         return self._update(block, x, -self.roots[0] @ self.roots[0])
@@ -94,16 +93,15 @@ class OneFactor(RandomEffects):
     def cross_products(self, columns: Columns) -> CrossProducts:
         return _LevelProducts(self, columns)
 
-    def _precisions(self) -> list[Array]:
-        return [self._precision.sum(axis=2)]
-
-    def _moments(
-        self, here: Deviance, scores: list[Array], serial: list[Array]
-    ) -> tuple[Array, Array]:
-        directions, score = self.effects.terms[0].directions, np.ascontiguousarray(scores[0].T)
+    def level_sums(self, here: Deviance, serial: list[Array]) -> tuple[list[Array], Array, Array]:
+        mean, directions = here.refitted, self.effects.terms[0].directions
+        products = cast(_LevelProducts, here.mean.products)
+        scores, fitted, paired = products.projected(self, mean.weights, mean.cov)
+        precision = stack_product(self.remainder, self.effects.squares)
+        slope = precision.sum(axis=2) - fitted - scores @ scores.T / here.scale
         flat = directions.reshape(len(directions), -1)
-        inner = flat @ linalg.stack_paired(self._precision, score[:, None] * score) @ flat.T
-        return inner, cast(_LevelProducts, here.mean.products).paired(self, directions, score)
+        inner = flat @ linalg.stack_paired(precision, scores[:, None] * scores) @ flat.T
+        return [slope], inner, flat @ paired
 
 
 class _LevelProducts(CrossProducts):
@@ -112,55 +110,54 @@ class _LevelProducts(CrossProducts):
     def __init__(self, covariance: OneFactor, columns: Columns) -> None:
         super().__init__(covariance.clusters, columns)
         z, width, alike = covariance.effects.z, columns.width, columns.matrix.patterns is not None
-        count, self.q = len(self.clusters), z.shape[1]
+        count, q = len(self.clusters), z.shape[1]
+        # As many levels at once as fit in the cache.
+        self.q, self.runs = q, linalg.runs(count, max(CACHE_CELLS // (3 * q * width), 512))
         self.kept: Array | sparse.csr_matrix
-        if columns.matrix.mostly_zero or count * self.q * width > _KEPT_CELLS:
+        if columns.matrix.mostly_zero or count * q * width > _KEPT_CELLS:
             self.plain = columns.gram()
             self.kept = covariance.layout.matrix(z).T.tocsr() @ columns.whole()
             return
-        kept = np.empty((count, self.q, width))
+        # A stack, laid out in memory as `stack_product` reads it best.
+        if q <= linalg.FEW:
+            self.kept = np.empty((q, width, count))
+        else:
+            self.kept = np.empty((count, q, width)).transpose(1, 2, 0)
         self.plain = columns.gram() if alike else np.zeros((width, width))
         for block in self.clusters.blocks(width):
-            np.matmul(transpose(block.take(z)), x := columns.rows(block), out=kept[block.clusters])
+            own = transpose(block.take(z)) @ (x := columns.rows(block))
+            self.kept[:, :, block.clusters] = own.transpose(1, 2, 0)
             if not alike:
                 self.plain += (flat := x.reshape(-1, width)).T @ flat
-        self.kept = kept.reshape(-1, width)
 
-    def _parts(self) -> Iterator[tuple[slice, Array]]:
-        """The (levels, q, columns) products of as many levels at once as fit in the cache."""
-        q, width = self.q, self.columns.width
-        for levels in linalg.runs(len(self.clusters), max(CACHE_CELLS // (3 * q * width), 512)):
-            part = self.kept[levels.start * q : levels.stop * q]
-            dense = part if isinstance(part, np.ndarray) else part.toarray()
-            yield levels, dense.reshape(-1, q, width)
+    def _times(self, stack: Array) -> Iterator[Array]:
+        """The stack of each level's matrix times Z_i'W_i, a run of levels at a time."""
+        for levels in self.runs:
+            if isinstance(self.kept, np.ndarray):
+                part = self.kept[:, :, levels]
+            else:
+                rows = self.kept[levels.start * self.q : levels.stop * self.q].toarray()
+                part = rows.reshape(-1, self.q, self.columns.width).transpose(1, 2, 0)
+            yield stack_product(stack[:, :, levels], part)
 
     def _gram(self, covariance: Covariance) -> Array:
         assert isinstance(covariance, OneFactor)
-        total, shrinker = self.plain.copy(), covariance.shrinker
-        for levels, part in self._parts():
-            if self.q == 1 or len(total) == 1:
-                flat = np.einsum("abm,mbp->amp", shrinker[:, :, levels], part)
-            else:
-                flat = linalg.batch(shrinker[:, :, levels]) @ part
-            total -= (flat := flat.reshape(-1, len(total))).T @ flat
+        total = self.plain.copy()
+        for part in self._times(covariance.shrinker):
+            for row in part:
+                total -= row @ row.T
         return total
 
-    def projected(self, covariance: OneFactor, weights: Array, cov: Array) -> Projections:
-        rest, fitted = covariance.remainder, np.zeros((self.q, self.q))
-        own = np.ascontiguousarray((self.kept @ weights).reshape(-1, self.q).T)
-        if cov.any():
-            squares = np.empty(rest.shape)
-            for levels, part in self._parts():
-                left = linalg.batch_product(part, cov)
-                squares[:, :, levels] = np.einsum("map,mbp->abm", left, part)
-            fitted = np.tensordot(stack_product(rest, squares), rest, ([1, 2], [1, 2]))
-        return [np.einsum("abm,bm->am", rest, own).T], [fitted]
-
-    def paired(self, covariance: OneFactor, directions: Array, scores: Array) -> Array:
-        """For each direction D, the sum over levels of (D s_i)' Z_i'V_i^-1 W_i."""
-        rest, total = covariance.remainder, np.zeros((len(directions), self.columns.width))
-        for levels, part in self._parts():
-            moved = (directions @ scores[:, levels]).swapaxes(0, 1)
-            weights = stack_product(rest[:, :, levels].swapaxes(0, 1), moved).transpose(1, 2, 0)
-            total += weights.reshape(len(total), -1) @ part.reshape(-1, part.shape[2])
-        return total
+    def projected(
+        self, covariance: OneFactor, weights: Array, cov: Array
+    ) -> tuple[Array, Array, Array]:
+        """With K = Z_i'V_i^-1 W_i: the (q, levels) scores s = K weights, the sum of K cov K', and
+        the (q * q, columns) sum of each entry of s times each row of K."""
+        q, scores = self.q, []
+        fitted, paired = np.zeros((q, q)), np.zeros((q, q, len(cov)))
+        for k in map(np.ascontiguousarray, self._times(covariance.remainder)):
+            scores.append(weights @ k)
+            paired += scores[-1] @ transpose(k)
+            if cov.any():
+                fitted += (cov @ k).reshape(q, -1) @ k.reshape(q, -1).T
+        return np.concatenate(scores, axis=1), fitted, paired.reshape(q * q, -1)

@@ -50,8 +50,9 @@ class RandomTerm:
         terms, own = design.terms, design.terms.random_columns(factor)
         self.group, self.names = terms.factors[factor], tuple(terms.random[j] for j in own)
         self.df = len(design.factors[factor]) - 1
-        z, blocks = design.x.random[:, own], np.take(terms.random_blocks, own)
-        same, shared = np.equal.outer(blocks, blocks), np.take(terms.random_wiggles, own)
+        z, blocks = design.x.random, np.array(terms.random_blocks)[own]
+        z = z if len(own) == z.shape[1] else z[:, own]
+        same, shared = blocks[:, None] == blocks, np.array(terms.random_wiggles)[own]
         self.mask = np.where(shared, np.eye(len(own), dtype=bool), same)
         moments = z.T @ z * self.mask / len(z)
         moments[shared, shared] = (same @ np.diag(moments))[shared]
@@ -68,17 +69,19 @@ class RandomTerm:
             direction[a, b] = direction[b, a] = 1
             if shared[a]:
                 direction[same[a], same[a]] = 1
+        self._flat = self.directions.reshape(len(self.pairs), -1)
+        self._entries = tuple(np.array(self.pairs).T)
         self.bends, self.sums = shared, dict[int, list[int]]()
         for a in (a for a, b in self.pairs if a == b):
             self.sums.setdefault(self.names.index(self.names[a]) if shared[a] else a, []).append(a)
 
     def root(self, theta: Array) -> Array:
         """The root that has these parameters."""
-        return (self.directions.T @ theta).T
+        return (theta @ self._flat).reshape(self.mask.shape)
 
     def parameters(self, root: Array) -> Array:
         """The inverse of `root`."""
-        return np.array([root[pair] for pair in self.pairs])
+        return root[self._entries]
 
     def sigma(self, root: Array) -> Array:
         """The covariance in the user's units."""
@@ -97,14 +100,13 @@ class RandomTerm:
 
     def positive_part(self, slope: Array) -> Array:
         """That of a gradient in the root's square, within the structure of `directions`."""
-        shares = np.tensordot(self.directions, slope) / self.directions.sum(axis=(1, 2))
+        shares = self._flat @ slope.ravel() / self._flat.sum(axis=1)
         values, vectors = spectral.eigh(self.root(shares))
         return (vectors * np.maximum(values, 0)) @ vectors.T
 
     def bend(self, slope: Array) -> Array:
         """What squaring the root adds to a Hessian, given the gradient in its square."""
-        flat = self.directions.reshape(len(self.pairs), -1)
-        return 2 * flat @ (slope @ self.directions).reshape(flat.shape).T
+        return 2 * self._flat @ (slope @ self.directions).reshape(self._flat.shape).T
 
     def reported(self, root: Array, information: float) -> tuple[Array, tuple[str, ...]]:
         """`sigma`, and a note if it lies on the boundary, given the average of an effect's Z'Z.

@@ -17,8 +17,9 @@ _CYCLES = {"a day": 1.0, "a week": 7.0, "a year": 365.25}
 def _is_total(values: Array, row: int) -> bool:
     """Whether one value is the sum of the others, and so much larger that this is no chance."""
     size = abs(values[row])
-    if (2 * np.abs(values[: min(row, 100)]) >= size).any():  # a few rows usually rule it out
-        return False
+    for count in (100, row):  # a few rows usually rule it out
+        if (2 * np.abs(values[: min(row, count)]) >= size).any():
+            return False
     others = np.nan_to_num(np.delete(values, row))
     if np.count_nonzero(others) < 5 or size <= 2 * np.abs(others).max():
         return False

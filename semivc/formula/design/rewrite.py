@@ -23,7 +23,8 @@ class Source:
     """What a model was built from, so that a changed formula can be built the same way."""
 
     spec: Spec
-    frame: pd.DataFrame
+    columns: dict[Any, pd.Series] | pd.DataFrame
+    index: pd.Index
     settings: Settings
     namespace: dict[str, Any]
     kinds: dict[str, Kind]
@@ -31,6 +32,13 @@ class Source:
     carried: frozenset[str]
     subset: Subset | None
     parts: dict[str, tuple[Spec, frozenset[str]]]
+
+    @property
+    def frame(self) -> pd.DataFrame:
+        """The `columns` as a table, which few models are ever asked for."""
+        frame = pd.DataFrame(self.columns, copy=False)
+        frame.index = self.index
+        return frame
 
     def of_part(self, name: str) -> Source:
         """The same, with a further predictor's formula as the one to change."""

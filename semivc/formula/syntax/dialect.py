@@ -142,6 +142,8 @@ def _as_python_reads(source: str, boolean: Callable[[str], bool]) -> set[int]:
 def python(code: str, boolean: Callable[[str], bool] = lambda name: False) -> ast.Expression:
     """The tree of an expression. `boolean` says whether a name is a column of booleans."""
     tokens = _tokens(code.strip())
+    if _LOOSE.keys().isdisjoint(tokens):
+        return ast.parse("".join(tokens), mode="eval")
     kept = set() if "!" in tokens else _as_python_reads("".join(tokens), boolean)
     spelt, offset, before = [], 0, ""
     for token in tokens:

@@ -11,6 +11,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import lru_cache
 
 from semivc.errors import FormulaError
 from semivc.formula.syntax.reader import USAGE, Reader
@@ -55,6 +56,12 @@ def parse(formula: str) -> Spec:
             f"The formula has {len(formula):,} characters; the limit is {MAX_LENGTH:,}. Shorten "
             "the names, or compute long expressions as columns first."
         )
+    return _parsed(formula)
+
+
+@lru_cache(maxsize=32)
+def _parsed(formula: str) -> Spec:
+    """A spec is frozen and depends on the text alone, which summaries and simulations reread."""
     with _without_remarks():
         return _Parser(formula).spec()
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+
 import numpy as np
 
 from semivc.core import linalg, spectral
@@ -55,7 +57,7 @@ def _pairs(factor: Grouping, count: int) -> Array:
 def _random_slopes(design: Design, i: Array, j: Array) -> list[tuple[str, Array]]:
     """How each random-effect parameter moves the covariance of rows i and j."""
     terms, slopes = design.terms, []
-    left, right = design.x.random[i], design.x.random[j]
+    left, right = design.x.random.take(i, axis=0), design.x.random.take(j, axis=0)
     blocks = list(zip(terms.random_factor, terms.random_blocks))
     for k, block in dict.fromkeys(blocks):
         same = design.factors[k].codes[i] == design.factors[k].codes[j]
@@ -65,11 +67,13 @@ def _random_slopes(design: Design, i: Array, j: Array) -> list[tuple[str, Array]
             slopes.append((label, same * (left[:, own] * right[:, own]).sum(axis=1)))
             continue
         # Orthonormal columns keep a slope in calendar years from looking like an intercept.
-        white = np.linalg.qr(np.concatenate([left[:, own], right[:, own]]))
-        if linalg.dependent_columns(white[1].T @ white[1]):
+        both = np.concatenate([left.T[own], right.T[own]], axis=1)
+        if linalg.dependent_columns(gram := both @ both.T):
             return [(label, np.zeros(len(i)))]
-        a, b = np.split(white[0].T, 2, axis=1)
-        for r, c in zip(*np.triu_indices(len(own))):
+        scaled, scale = linalg.unit_diagonal(gram)
+        white = np.linalg.inv(np.linalg.cholesky(scaled)) * scale @ both
+        a, b = white[:, : len(i)], white[:, len(i) :]
+        for r, c in itertools.combinations_with_replacement(range(len(own)), 2):
             slopes.append((label, same * (a[r] * b[c] + a[c] * b[r])))
     return slopes
 
@@ -106,7 +110,7 @@ def confounded_variances(design: Design, free_scale: bool) -> list[str]:
     for count in _PAIRS:
         i, j = np.concatenate([_pairs(f, count) for f in design.factors or [unit(design)]], axis=1)
         rows = i[:: len(design.factors) + 1]
-        i, j = (i[i != j], j[i != j]) if pairs_only else (np.r_[i, rows], np.r_[j, rows])
+        i, j = (end[i != j] if pairs_only else np.concatenate([end, rows]) for end in (i, j))
         if not len(i):
             return [f"the random effects of {name}" for name in terms.factors]
         slopes = _serial_slopes(design, i, j) if serial else []
