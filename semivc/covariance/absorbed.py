@@ -55,17 +55,28 @@ class Absorbed(Covariance):
     """Whitening sweeps the effects out.
 
     The blockwise operations, which the kernel uses, need the blocks to be the only factor.
+
+    Other weights change the effects little, and their number not at all. So a `reweighted`
+    covariance is handed that `rank`, and effects that are `near` its own.
     """
 
     factors: tuple[Grouping, ...]
     root_weights: Array
+    rank: int | None = None
+    near: Array | None = None
+    _solved: list[Array] = field(default_factory=list, init=False)
     _remembered: dict[SparseRows, LevelFit] = field(default_factory=dict, init=False)
 
     independent = False
     at_least_identity = True
 
     def reweighted(self, root_weights: Array) -> Absorbed:
-        return replace(self, root_weights=root_weights)
+        return replace(self, root_weights=root_weights, rank=self.absorbed_df, near=self._nearest)
+
+    @property
+    def _nearest(self) -> Array | None:
+        """What the last fit of a model's columns solved. Residuals' effects are a combination."""
+        return self._solved[0] if self._solved else self.near
 
     @cached_property
     def projection(self) -> Projection:
@@ -74,7 +85,7 @@ class Absorbed(Covariance):
 
     @property
     def absorbed_df(self) -> int:
-        return self.projection.rank
+        return self.projection.rank if self.rank is None else self.rank
 
     @cached_property
     def _by_blocks(self) -> bool:
@@ -100,7 +111,7 @@ class Absorbed(Covariance):
         return 1 - self.unit**2
 
     def _effects(self, x: Array) -> list[Array]:
-        return self.projection.fit(times(x.reshape(len(x), -1), self.root_weights))
+        return self.projection.fit(times(x.reshape(len(x), -1), self.root_weights), self._nearest)
 
     def whitened(self, x: Array) -> Array:
         fitted = times(self.projection.at_rows(self._effects(x)), self.root_weights)
@@ -124,7 +135,8 @@ class Absorbed(Covariance):
         )
         self._remembered.clear()
         sums = [columns.sums(f, loaded(f, self.root_weights)) for f in self.factors]
-        found = self.projection.solve(sums)
+        found = self.projection.solve(sums, self._nearest)
+        self._solved[:] = [found.solved]
         own = (part[:, : columns.matrix.width] for part in (found.own, found.right, found.solved))
         self._remembered[columns.matrix] = LevelFit(*own)
         return found
@@ -147,7 +159,7 @@ class Absorbed(Covariance):
         found, plain = self._fitted(columns), columns.gram()
         gram = plain - found.explained()
         # The difference would lose digits if the effects explain nearly all of a column.
-        if not self.projection.direct or (np.diag(gram) < 1e-4 * np.diag(plain)).any():
+        if (np.diag(gram) < 1e-4 * np.diag(plain)).any():
             gram = gram_of(self._sweeper(columns, found), self.clusters.blocks(len(gram)))
         return FixedProducts(self.clusters, columns, (gram + gram.T) / 2)
 

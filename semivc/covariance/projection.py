@@ -8,18 +8,21 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import lapack, solve_triangular
+from scipy.linalg import lapack
 from scipy.sparse.csgraph import connected_components
 
-from semivc.core import linalg, progress
+from semivc.core import linalg, progress, spectral
 from semivc.core.design import Design
 from semivc.core.groupings import Grouping
 from semivc.core.linalg import Array
+from semivc.core.rows import CACHE_CELLS
 from semivc.errors import EstimationError
 
-# Up to this many levels outside the largest factor, their equations are solved directly.
+# Up to this many levels outside the largest factor, their equations can be solved directly.
 DIRECT_LEVELS = 2000
 _MOST_STEPS = 20_000
+# Speed only: factorising m equations costs as much as m^3 / this terms of a sparse product.
+_DENSE_SPEED = 100
 
 
 @dataclass(frozen=True)
@@ -53,9 +56,18 @@ def _table(first: Grouping, second: Grouping, weights: Array) -> sparse.csr_matr
     return sparse.csr_matrix(first.table(second, loaded(first, loaded(second, weights))))
 
 
+def _product(matrix: Array | sparse.spmatrix, x: Array) -> Array:
+    """SciPy multiplies a sparse matrix by a few columns faster one at a time."""
+    few = 1 < x.shape[1] <= linalg.FEW
+    return np.column_stack([matrix @ column for column in x.T]) if few else matrix @ x
+
+
 def _connected_sets(first: Grouping, second: Grouping) -> int:
     links = sparse.csr_matrix(first.table(second, np.ones(len(first.codes))))
-    return int(connected_components(sparse.bmat([[None, links], [links.T, None]]))[0])
+    # The levels of both are the nodes, and a link need only be given one way.
+    size, starts = len(first) + len(second), np.pad(links.indptr, (0, len(second)), "edge")
+    graph = sparse.csr_matrix((links.data, links.indices + len(first), starts), (size, size))
+    return int(connected_components(graph, directed=False)[0])
 
 
 @dataclass(frozen=True)
@@ -67,7 +79,8 @@ class LevelFit:
     own : (main levels, columns) array
         The sums by the main factor's levels, over the roots of their weights.
     right, solved : (other levels, columns) arrays
-        The right-hand side of the other factors' equations, and their effects.
+        The right-hand side of the other factors' equations, and their effects. Whatever iterations
+        left unsolved is added to the former, so that `explained` errs only by its square.
     """
 
     own: Array
@@ -83,7 +96,8 @@ class Projection:
     """The effects of several factors that best fit any columns.
 
     The factor with the most levels, `main`, is swept out by its means. The equations that this
-    leaves for the others are solved directly if they are few, and else by conjugate gradients.
+    leaves for the others are solved by conjugate gradients, or directly if they are few enough for
+    that to be quicker.
     """
 
     def __init__(self, factors: Sequence[Grouping], weights: Array) -> None:
@@ -104,36 +118,43 @@ class Projection:
             links = np.hstack(tables) if tables[1:] else tables[0]
             links *= scale[:, None]
             return links
-        return sparse.diags(scale) @ sparse.hstack(list(map(sparse.csr_matrix, tables)), "csr")
+        packed = sparse.hstack(list(map(sparse.csr_matrix, tables)), "csr")
+        packed.sum_duplicates()
+        packed.data *= scale.repeat(np.diff(packed.indptr))
+        return packed
 
     @cached_property
-    def _among_others(self) -> sparse.csr_matrix:
-        def own(factor: Grouping) -> Array:
-            squares = factor.sum(loaded(factor, loaded(factor, self.weights)))
-            return np.maximum(squares, 1e-200)  # A level may have no slope.
+    def _own(self) -> Array:
+        """The weight of each of the others' levels; not quite zero for one without a slope."""
+        squares = [f.sum(loaded(f, loaded(f, self.weights))) for f in self.others]
+        return np.maximum(np.concatenate(squares), 1e-200)
 
+    @cached_property
+    def _shared(self) -> sparse.csr_matrix:
+        """The weights that they share with each other, above the diagonal."""
         tables = [
-            [sparse.diags(own(a)) if a is b else _table(a, b, self.weights) for b in self.others]
-            for a in self.others
+            [
+                _table(a, b, self.weights) if i < j else sparse.csr_matrix((len(a), len(b)))
+                for j, b in enumerate(self.others)
+            ]
+            for i, a in enumerate(self.others)
         ]
         return sparse.bmat(tables, format="csr")
 
     @cached_property
     def _half(self) -> Array:
         """H, with a column for each free effect, such that H H' inverts the others' equations."""
-        scale = self._among_others.diagonal() ** -0.5
-        links = self._links
-        shared = links.T @ links if isinstance(links, np.ndarray) else linalg.sparse_gram(links)
+        scale, links = self._own**-0.5, self._links
+        swept = links.T @ links if isinstance(links, np.ndarray) else linalg.sparse_gram(links)
         scale[scale > 1e99] = 0
-        left = (self._among_others.toarray() - shared) * np.outer(scale, scale)
+        among = self._shared + self._shared.T + sparse.diags(self._own)
+        left = (among.toarray() - swept) * np.outer(scale, scale)
         low, pivots, rank, _ = lapack.dpstrf(left, tol=1e-10, lower=True)
         # LAPACK does not hold its first pivot to the tolerance.
         rank *= left.max() > 1e-10
         half = np.zeros((len(left), rank))
         if rank:
-            half[pivots[:rank] - 1] = solve_triangular(
-                low[:rank, :rank], np.eye(rank), lower=True
-            ).T
+            half[pivots[:rank] - 1] = np.tril(lapack.dtrtri(low[:rank, :rank], lower=True)[0]).T
         return half * scale[:, None]
 
     @cached_property
@@ -153,45 +174,84 @@ class Projection:
             for k, factor in enumerate(ordered)
         )
 
-    def _iterate(self, right: Array, sizes: Array) -> Array:
-        """Conjugate gradients for all columns at once, preconditioned by the diagonal."""
-        among, links = self._among_others, sparse.csr_matrix(self._links)
-        back = links.T.tocsr()
-        weights = among.diagonal()
-        diagonal = weights - np.ravel(back.power(2).sum(axis=1))
-        free = (diagonal > 1e-10 * weights) & (weights > 1e-200)
-        inverse = np.where(free, 1 / np.maximum(diagonal, 1e-300), 0)[:, None]
-        found, resid = np.zeros_like(right), right.copy()
+    def _image(self, effects: Array) -> Array:
+        """The left-hand side of the others' equations, at some (levels, columns) effects."""
+        links, shared = self._links, self._shared
+        among = self._own[:, None] * effects + _product(shared, effects)
+        return among + _product(shared.T, effects) - _product(links.T, _product(links, effects))
+
+    @cached_property
+    def _preconditioner(self) -> Array:
+        """The inverse of their diagonal; zero for a level that the main factor leaves nothing."""
+        links = sparse.csr_matrix(self._links)
+        diagonal = self._own - np.bincount(links.indices, links.data**2, len(self._own))
+        free = (diagonal > 1e-10 * self._own) & (self._own > 1e-200)
+        return np.where(free, 1 / np.maximum(diagonal, 1e-300), 0)[:, None]
+
+    def _iterate(
+        self, right: Array, sizes: Array, near: Array | None, steps: int
+    ) -> tuple[Array, Array] | None:
+        """Conjugate gradients for all columns at once, unless so many `steps` are too few.
+
+        It returns the effects, and what they leave unsolved.
+        """
+        inverse, found, resid = self._preconditioner, np.zeros_like(right), right.copy()
+        goal = np.maximum(1e-20 * (right**2 * inverse).sum(axis=0), 1e-26 * sizes)
+        if near is not None and near.size:
+            image = self._image(near)
+            inner, scale = linalg.unit_diagonal(near.T @ image)
+            # Combinations that nearly cancel would magnify rounding error to the size of the goal.
+            best = (spectral.pinv(inner, 1e-8) * np.outer(scale, scale)) @ (near.T @ right)
+            found, resid = near @ best, right - image @ best
         direction = inverse * resid
         size = (resid * direction).sum(axis=0)
-        goal = np.maximum(1e-20 * size, 1e-26 * sizes)
-        for _ in range(_MOST_STEPS):
+        for _ in range(steps):
             if not (live := size > goal).any():
-                return found
+                return found, resid
             progress.tick()
-            image = among @ direction - back @ (links @ direction)
+            image = self._image(direction)
             step = live * size / np.where(live, (direction * image).sum(axis=0), 1)
             found += step * direction
             resid -= step * image
             size, previous = (resid**2 * inverse).sum(axis=0), size
             direction = inverse * resid + direction * live * size / np.where(live, previous, 1)
+        return None
+
+    def _steps(self, columns: int) -> int:
+        """How many to try: no more than would take as long as a direct solution."""
+        if not self.direct:
+            return _MOST_STEPS
+        if "_half" in vars(self):
+            return 0
+        step = max(len(self.weights) * len(self.factors) * columns, CACHE_CELLS)
+        return int(self.edges[-1]) ** 3 // (_DENSE_SPEED * step)
+
+    def _solved(self, right: Array, rest: Array, near: Array | None) -> tuple[Array, Array | float]:
+        if steps := self._steps(right.shape[1]):
+            found = self._iterate(right, (rest**2).T @ (1 / self._own), near, steps)
+            if found is not None:
+                return found
+        if self.direct:
+            return self._half @ (self._half.T @ right), 0.0
         raise EstimationError(
             "The fixed effects could not be swept out: their factors are barely connected. Drop "
             "one of them, or keep only the well connected part of the data."
         )
 
-    def solve(self, sums: Sequence[Array]) -> LevelFit:
-        """The fit of some columns, from their weighted `sums` by level, which are used up."""
+    def solve(self, sums: Sequence[Array], near: Array | None = None) -> LevelFit:
+        """The fit of some columns, from their weighted `sums` by level, which are used up.
+
+        Iterations start from the best combinations of the columns of `near`, which is what another
+        fit `solved`: for like columns, or under like weights.
+        """
         own = sums[self.main]
         own *= self.totals[:, None] ** -0.5
         right = solved = np.zeros((0, own.shape[1]))
         if self.others:
             rest = np.concatenate([s for k, s in enumerate(sums) if k != self.main])
             right = rest - self._links.T @ own
-            if self.direct:
-                solved = self._half @ (self._half.T @ right)
-            else:
-                solved = self._iterate(right, (rest**2).T @ (1 / self._among_others.diagonal()))
+            solved, unsolved = self._solved(right, rest, near)
+            right += unsolved
         return LevelFit(own, right, solved)
 
     def effects(self, own: Array, solved: Array) -> list[Array]:
@@ -201,9 +261,9 @@ class Projection:
         found.insert(self.main, net / np.sqrt(self.totals)[:, None])
         return found
 
-    def fit(self, x: Array) -> list[Array]:
+    def fit(self, x: Array, near: Array | None = None) -> list[Array]:
         """The `effects` of some (n, columns), which are given times the weights."""
-        found = self.solve([factor.sum(loaded(factor, x)) for factor in self.factors])
+        found = self.solve([factor.sum(loaded(factor, x)) for factor in self.factors], near)
         return self.effects(found.own, found.solved)
 
     def at_rows(self, effects: Sequence[Array], rows: Array | slice = slice(None)) -> Array:
