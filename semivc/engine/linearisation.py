@@ -11,6 +11,7 @@ import numpy as np
 from semivc.core import linalg
 from semivc.core.clusters import Block, Clusters
 from semivc.core.linalg import Array, transpose
+from semivc.core.rows import Columns
 
 # A direction with less leverage than this needs no correction.
 _RIDGE = 1e-9
@@ -50,7 +51,7 @@ class Linearisation:
     metric: Callable[[Block], Array] | None = None
     absorbed: Callable[[Block], Array] | None = None
     nuisance: tuple[Array, Array] | None = None
-    plain_scores: Callable[[], Array | None] | None = None
+    plain_scores: Callable[[], Array | Columns | None] | None = None
     bread: Array | None = None
     kurtosis: float = 0.0
 

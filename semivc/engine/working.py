@@ -245,25 +245,38 @@ class WorkingFit:
         """A block of the whitened model matrix."""
         return self._whitener(block)
 
-    def cluster_scores(self) -> Array | None:
+    def cluster_scores(self) -> Array | Columns | None:
         """The clusters' scores, if they are so many that no leverage is worth correcting.
 
         Correcting would raise a variance by at most the largest leverage of a cluster, which
-        is bounded here from the rows alone.
+        is bounded here from the rows alone. The scores of single rows stay sparse.
         """
         matrix, root, covariance = self.matrix, self.linear.root_weights, self.linear.covariance
-        clusters = covariance.clusters
-        if (
-            not MANY_CLUSTERS <= len(clusters) <= limits.MAX_LEVEL_CELLS // (matrix.width + 1)
-            or matrix.patterns is None
-            or not covariance.at_least_identity
-        ):
+        count = len(covariance.clusters)
+        single = covariance.independent and count == len(root)
+        fits = single or count * (matrix.width + 1) <= limits.MAX_LEVEL_CELLS
+        if count < MANY_CLUSTERS or matrix.small or not (fits and covariance.at_least_identity):
             return None
-        bounds = (f(self.solution.fitted_cov) for f in (matrix.quadratic_ceiling, matrix.quadratic))
-        weighted = (linalg.times(linalg.times(bound, root), root) for bound in bounds)
-        if all(clusters.sum(bound).max() > NEGLIGIBLE for bound in weighted):
+        if self._has_leverage():
             return None
+        if single:
+            return Columns(matrix, linalg.times(self.resid, root))
         return covariance.cluster_scores(Columns(matrix, root), self.resid, self.white_resid)
+
+    def _has_leverage(self) -> bool:
+        """Whether the leverages of some cluster's rows add up to more than `NEGLIGIBLE`."""
+        matrix, root, cov = self.matrix, self.linear.root_weights, self.solution.fitted_cov
+        clusters, weights = self.linear.covariance.clusters, linalg.times(root, root)
+        bounds = clusters.sum(linalg.times(matrix.quadratic_ceiling(cov), weights))
+
+        def exceeds(chosen: Array) -> bool:
+            rows = np.flatnonzero(chosen.repeat(clusters.sizes))
+            own = matrix.take(rows).quadratic(cov) * weights[rows]
+            return bool(np.bincount(clusters.codes[rows], own).max() > NEGLIGIBLE)
+
+        doubtful = bounds > NEGLIGIBLE
+        # If any has, the one with the highest bound nearly always does.
+        return bool(doubtful.any()) and (exceeds(bounds == bounds.max()) or exceeds(doubtful))
 
     def feedback(self) -> Array | None:
         """The map from the rows' scores to those that the solver saw, if they differ."""
@@ -277,6 +290,23 @@ def known_scale(design: Design, options: Options) -> float | None:
     return None if options.scale == "X2" else float(options.scale)
 
 
+def _start(design: Design) -> Array:
+    """The family's starting predictor, which draws each response towards the mean of them all.
+
+    Fixed effects can set rows many logs apart, and each step closes only one. So there it is drawn
+    halfway to its mean in the finest factor, wherever the link allows that.
+    """
+    family, y = design.family, design.endog
+    if not design.terms.absorbed:
+        return family.start(y)
+    finest = max(design.factors, key=len)
+    mean = (y + (finest.sum(y) / finest.sizes)[finest.codes]) / 2
+    with np.errstate(all="ignore"):
+        eta = family.link(mean)
+    inside = (family.support.low < mean) & (mean < family.support.high) & np.isfinite(eta)
+    return eta if inside.all() else np.where(inside, eta, family.start(y))
+
+
 def linearise(
     design: Design, covariance: Covariance | None = None, eta: Array | None = None
 ) -> WorkingModel:
@@ -286,7 +316,7 @@ def linearise(
     if family.linear:
         response = y - design.x.offset if design.x.offset.any() else y
         return WorkingModel(response, design.root_weights, linalg.ones(len(y)), y, covariance)
-    eta = family.start(y) if eta is None else eta
+    eta = _start(design) if eta is None else eta
     residual, weight, slope = family.working(y, eta)
     root_weights = np.sqrt(weight * design.weights)
     response = eta - design.x.offset + residual

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -140,6 +141,16 @@ class Basis(Smooth):
         first, values = self.local(points)
         return _following(first, self.size, self.filled), values
 
+    def mass(self, points: Array) -> Array:
+        """From the sums of the points' powers in each interval."""
+        first, count = _interval(self.breaks[1:-1], points), len(self.breaks) - 1
+        offset = points - self.breaks[first]
+        powers = itertools.accumulate([offset] * self.degree, np.multiply)
+        sums = np.array([np.bincount(first, power, count) for power in (None, *powers)])
+        columns = _following(np.arange(count), self.size, self.filled)
+        shares = np.einsum("pi,pif->if", sums, self._pieces) / len(points)
+        return np.bincount(columns.ravel(), shares.ravel(), self.size)
+
     def evaluate(self, coef: Array, points: Array, deriv: int = 0) -> Array:
         """The curve, or a curve for each column of `coef`, at some points."""
         if self.degree == 1:
@@ -159,7 +170,8 @@ class Basis(Smooth):
 
     def position(self, points: Array) -> Array:
         """How far through the breaks each point lies."""
-        return np.interp(points, self.breaks, np.linspace(0, 1, len(self.breaks)))
+        first, widths = _interval(self.breaks[1:-1], points), np.diff(self.breaks)
+        return np.clip((first + (points - self.breaks[first]) / widths[first]) / len(widths), 0, 1)
 
     def pieces(self) -> Array:
         """The breaks."""

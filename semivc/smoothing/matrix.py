@@ -89,4 +89,9 @@ class ModelMatrix(SparseRows):
                     np.multiply(height, varying[rows, j], out=values[rows, place])
                     np.add(active, self.slices[j].start, out=columns[rows, place])
                     place += 1
-        super().__init__(values, columns, self.width, patterns if held == k else None)
+        if held < k:  # Packed dummies can be in any columns.
+            super().__init__(values, columns, self.width, None)
+            return
+        edges = np.unique(np.cumsum([0, held, *(basis.filled for basis in self.bases)])).tolist()
+        terms = [slice(a, b) for a, b in itertools.pairwise(edges)]
+        super().__init__(values, columns, self.width, patterns, terms)

@@ -113,8 +113,10 @@ def covariate_means(design: Design, averages: Array | None = None) -> Array:
     """
     varying, index = design.x.varying, design.terms.curve_index
     means = np.zeros((len(index), len(index)))
-    for b in np.flatnonzero(np.ptp(varying, axis=0) == 0):
+    for b in range(len(index)):
         beside = np.equal(index, index[b])
+        if beside.sum() == 1 or np.ptp(varying[:, b]):
+            continue
         averages = np.average(varying, 0, design.weights) if averages is None else averages
         means[b, beside] = averages[beside] / varying[0, b]
         means[b, b] = 0
