@@ -7,7 +7,15 @@ from pathlib import Path
 import numpy as np
 
 import semivc
-from benchmarks import limits, speed_growth, speed_peers, speed_spread, speed_survival
+from benchmarks import (
+    limits,
+    speed_growth,
+    speed_partitions,
+    speed_peers,
+    speed_sizes,
+    speed_spread,
+    speed_survival,
+)
 from benchmarks.report import Study
 from benchmarks.speed_tools import measure, sample, seconds
 
@@ -83,7 +91,9 @@ if __name__ == "__main__":
         "survival": speed_survival.main,
         "scaling": speed_growth.scaling,
         "cliffs": speed_growth.cliffs,
+        "sizes": speed_sizes.main,
         "papers": papers_sizes,
+        "partitions": speed_partitions.main,
         "limits": limits.main,
     }
     parser = argparse.ArgumentParser(prog="python -m benchmarks.speed", description=__doc__)

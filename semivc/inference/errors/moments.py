@@ -9,7 +9,6 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
@@ -152,17 +151,18 @@ class FactoredMoments:
         blocks = self.clusters.blocks()
         return np.concatenate([transpose(b.take(left)) @ b.take(right) for b in blocks])
 
-    @cached_property
-    def _shared(self) -> Array:
-        return np.ascontiguousarray(self._by_cluster(self.g, self.y).swapaxes(0, 1))
-
     def each(self, matrix: Array) -> Array:
         matrix, places = np.unique(matrix, axis=0, return_inverse=True)
         df, share = np.empty(len(matrix)), self.share
-        for rows in linalg.chunks(len(df), self._shared[0].size + len(self.g)):
-            own = self.clusters.sum((self.g @ matrix[rows].T) ** 2).T
-            shared = np.tensordot(matrix[rows], self._shared, 1)
-            inner, cross = shared**2 @ share, (transpose(shared) @ shared) ** 2 @ share @ share
+        for rows in linalg.chunks(len(df), len(self.clusters) * len(share) + len(self.g)):
+            used = matrix[rows].any(axis=0)
+            g = self.g[:, used] @ matrix[rows][:, used].T
+            own, shared = self.clusters.sum(g**2).T, self._by_cluster(g, self.y).swapaxes(0, 1)
+            if len(self.clusters) < len(share):
+                cross = (((shared * share) @ transpose(shared)) ** 2).sum(axis=(1, 2))
+            else:
+                cross = (transpose(shared) @ shared) ** 2 @ share @ share
+            inner = shared**2 @ share
             df[rows] = _ratio((own - inner).sum(1), (own * (own - 2 * inner)).sum(1) + cross)
         return df[places.ravel()]
 

@@ -66,9 +66,9 @@ class Restrictions:
         each = 3 * k + 10
         memory.require(count * each, f"{count:,} {what}", "Test fewer at a time, with t_test.")
         if use_t and (moments := self._factored):
-            rank = len(moments.share)
+            rank, clusters = len(moments.share), len(moments.clusters)
             limits.check(
-                count * len(moments.clusters) * rank * (rank + k),
+                count * clusters * rank * min(clusters, rank),
                 _MOST_STEPS,
                 f"steps for the degrees of freedom of {count:,} {what}",
                 "Test fewer with t_test, or set use_t = False on the result for normal tests.",
