@@ -12,7 +12,7 @@ import pandas as pd
 import patsy
 
 import semivc
-from benchmarks import speed_binary
+from benchmarks import speed_additive, speed_binary, speed_mixed
 from benchmarks.speed_tools import measure, peak_bytes, sample, seconds
 
 
@@ -125,8 +125,8 @@ JOBS = [
 def main(study):
     warnings.simplefilter("ignore")
     rows = []
-    for label, peer, job in JOBS:
+    for label, peer, job in (*JOBS, *speed_mixed.JOBS, *speed_additive.JOBS):
         ours, theirs = job()
-        rows.append([label, f"{ours:.2f}", peer, f"{theirs:.2f}", f"{ours / theirs:.2f}"])
+        rows.append([label, f"{ours:.3g}", peer, f"{theirs:.3g}", f"{ours / theirs:.2f}"])
     header = ["Job", "semivc, seconds", "Peer", "Its seconds", "Ratio"]
     study.publish("speed.md", "fastest", header, rows)

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from semivc.core.linalg import Array
 from semivc.formula.data.dtypes import unboxed
 from semivc.formula.expressions.variables import Variable
 from semivc.partitions.passes import Partition, Passes, Variation
@@ -49,8 +50,8 @@ def value_of(variable: Variable, rows: pd.DataFrame) -> Any:
 
     Laying out the columns reports that, in better words. The rows need not have a reference level.
     """
-    outside = {"relevel": lambda x, *_, **__: x, **variable.outside}
-    own = replace(variable, outside=outside, states=list(variable.states))
+    unlearnt = {} if variable.states else {"relevel": lambda x, *_, **__: x}
+    own = replace(variable, outside=unlearnt | variable.outside, states=list(variable.states))
     with suppress(Exception):
         return own.raw(rows)
     return None
@@ -93,24 +94,32 @@ class Lessons:
         return found
 
 
+def _same(first: Array, second: Array) -> bool:
+    with suppress(TypeError, ValueError):  # Vectorised arithmetic can round by position.
+        return np.allclose(first.astype(float), second.astype(float), 1e-12, 0, equal_nan=True)
+    return pd.Series(first.ravel()).equals(pd.Series(second.ravel()))
+
+
 def check_rowwise(variable: Variable, rows: pd.DataFrame) -> None:
     """Refuse an expression, such as a rank, whose value in a row depends on the other rows."""
+
+    def values(some: pd.DataFrame) -> Array | None:
+        found = value_of(variable, some.reset_index(drop=True))
+        return (
+            found
+            if found is None
+            else np.asarray(found if np.ndim(found) > 1 else unboxed(found), object)
+        )
+
     if variable.bare or len(rows) < 2:
         return
-    rows = rows.sort_values(list(dict.fromkeys(variable.columns.values())), ignore_index=True)
-    middle = len(rows) // 2
-    pieces = (rows, rows[:middle], rows[middle:].reset_index(drop=True))
-    values = [value_of(variable, piece) for piece in pieces]
-    if values[0] is None:
+    rows = rows.sort_values(list(dict.fromkeys(variable.columns.values())))
+    if (whole := values(rows)) is None:
         return
-    whole, *halves = (
-        np.ravel(np.asarray(value if np.ndim(value) > 1 else unboxed(value), object))
-        for value in values
-        if value is not None
-    )
-    joined = np.concatenate([whole[:0], *halves])
-    same = len(joined) == len(whole) and pd.Series(whole).equals(pd.Series(joined))
-    if not same and len(joined) == len(whole):
-        with suppress(TypeError, ValueError):  # Vectorised arithmetic can round by position.
-            same = np.allclose(whole.astype(float), joined.astype(float), 1e-12, 0, equal_nan=True)
-    refuse({f"{variable.name}, whose value depends on the other rows": not same}, COMPUTE_FIRST)
+    middle, alone = len(rows) // 2, np.linspace(0, len(rows) - 1, 9).astype(int)
+    for piece in (slice(middle), slice(middle, None), *(slice(k, k + 1) for k in alone)):
+        own, expected = values(rows.iloc[piece]), whole[piece]
+        if own is None and len(expected) == 1:  # It may need two rows to run, yet treat each alone.
+            continue
+        same = own is not None and own.shape == expected.shape and _same(own, expected)
+        refuse({f"{variable.name}, whose value depends on the other rows": not same}, COMPUTE_FIRST)

@@ -23,7 +23,7 @@ from semivc.formula.data.dtypes import dtype_kind, is_factor
 from semivc.formula.design.evaluate import dropped_note
 from semivc.formula.design.settings import Settings, cov_struct_of, family_of
 from semivc.formula.expressions.variables import Variable
-from semivc.formula.outline import Outline
+from semivc.formula.outline import Fingerprint, Outline
 from semivc.formula.syntax.spec import Spec
 from semivc.formula.syntax.survival import with_survival
 from semivc.inference.checks import estimates
@@ -144,6 +144,8 @@ class PartitionedModel:
         assert self.sampled.sample is not None
         outline = Outline.of(self.sampled.sample)
         outline = replace(outline, levels=(self.n_clusters,) * len(outline.levels))
-        note = f"Fitted in {passes.count} passes over {len(passes.partitions)} partitions."
+        count = len(passes.partitions)
+        note = f"Fitted in {passes.count} passes over {count} partitions, which keep the rows."
         state = replace(self.state, recipe=recipe, notes=(*self.state.notes, note))
-        return replace(fitted.without_data(kept), state=state, removed=(outline, None))
+        removed = outline, record.fingerprint(Fingerprint.of_sample(self.sampled.sample))
+        return replace(fitted.without_data(kept), state=state, removed=removed)

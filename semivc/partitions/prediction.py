@@ -7,22 +7,33 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from semivc.formula.data.columns import complete
+from semivc.formula.data.columns import complete, plain_rows
 from semivc.formula.data.frames import open_frame
-from semivc.formula.expressions.variables import columns_of
+from semivc.formula.design.row_options import EXPOSURE, OFFSET
+from semivc.formula.expressions.variables import Variable, columns_of
 from semivc.partitions.refusals import refuse
 from semivc.results.digest import Digest
 from semivc.results.fitted import Fitted
 from semivc.results.prediction.newdata import ChosenEffects
 from semivc.results.prediction.predictions import Predictions
 
+# So many rows of each partition show whether an expression reads other rows.
+_CHECKED = 200
+
 
 def _predicted(
-    rows: pd.DataFrame, fitted: Fitted, needed: list[Any], keywords: dict[str, Any]
+    rows: pd.DataFrame, fitted: Fitted, needed: list[Variable], keywords: dict[str, Any]
 ) -> pd.Series:
+    from semivc.partitions.learning import check_rowwise
+
     frame = open_frame(rows)
-    if not complete(map(frame.read, needed), len(rows)).any():
+    columns = {name: frame.read(name) for name in columns_of(needed)}
+    if not (keep := complete(columns.values(), len(rows))).any():
         return pd.Series(np.nan, rows.index)
+    keep[np.flatnonzero(keep)[_CHECKED:]] = False
+    some = pd.DataFrame(plain_rows(columns, keep))
+    for variable in needed:
+        check_rowwise(variable, some)
     return Predictions(fitted, Digest(fitted)).predict(rows, **keywords).rename(None)
 
 
@@ -45,8 +56,9 @@ def predict(fitted: Fitted, data: Any, **keywords: Any) -> Any:
     # A missing column is refused now, and not when the predictions are computed.
     empty = open_frame(data._meta)
     variables = recipe.needed(bool(effects.factors or effects.average)).values()
-    needed = columns_of(v for v in variables if not v.name.endswith("="))
-    for name in needed:
+    needed = [v for v in variables if v.name not in (OFFSET, EXPOSURE)]
+    needed += [part for k in effects.factors for part in recipe.factors[k]]
+    for name in columns_of(needed):
         empty.read(name)
     sent = dask.delayed(fitted.without_data({}), traverse=False)
     return data.map_partitions(_predicted, sent, needed, keywords, meta=(None, float))

@@ -10,12 +10,13 @@ import numpy as np
 
 from semivc import procedures
 from semivc.core.clusters import Clusters
+from semivc.core.design import Design
 from semivc.core.linalg import Array
 from semivc.covariance.base import Residuals
 from semivc.covariance.components import Component
 from semivc.engine.likelihood import profiled_gaussian
-from semivc.engine.working import MANY_CLUSTERS
 from semivc.estimators import spline
+from semivc.formula.outline import Fingerprint
 from semivc.inference.checks import estimates
 from semivc.inference.checks.residuals import counted_zeros
 from semivc.inference.errors.clustering import with_effects
@@ -30,6 +31,11 @@ from semivc.partitions.passes import Partition, Variation
 from semivc.partitions.shuffle import Roles
 
 
+def _checksums(design: Design, keys: Array) -> Array:
+    """The response and the weights, summed with a hash of each row's cluster."""
+    return keys / 2.0**64 @ design.clusters.sum(np.column_stack([design.endog, design.weights]))
+
+
 def _totals(
     partition: Partition, solved: Solved, roles: Roles, scale: float, events: bool
 ) -> dict[str, Any]:
@@ -37,6 +43,9 @@ def _totals(
     work, family, weights = solved.on(design), design.family, design.weights
     eta = design.x.offset + work.fitted
     found: dict[str, Any] = {"edge": int(family.at_edge(design.response, eta).sum())}
+    found["checksums"] = _checksums(
+        design, roles.keys(partition.rows.take(design.clusters.edges[:-1]))
+    )
     if family.linear:
         found |= {
             "rss": work.rss,
@@ -83,8 +92,7 @@ def _scores(
         everyone = Clusters(np.sort(np.repeat(list(sizes), list(sizes.values()))))
     else:  # Only their number and their largest size are read.
         everyone = Clusters(np.broadcast_to(max(sizes), count))
-    # The moments of so many clusters are not worth a matrix for each.
-    return gathered(model, contrasts, groups if count < MANY_CLUSTERS else (), cov_type, everyone)
+    return gathered(model, contrasts, groups, cov_type, everyone)
 
 
 class Record:
@@ -115,8 +123,11 @@ class Record:
         """The negative binomial's theta, whose score is uncorrelated with the coefficients'."""
         count, cov_type = self.search.n_clusters, self.search.options.cov_type
         squares = self.totals["parameter"] * (1 if cov_type == "CR0" else count / (count - 1))
-        error = np.sqrt([squares]) / self.work.equations.sums["parameter"][1]
-        rows = (Component(name, *pair) for name, pair in self.sample.family.reported(error).items())
+        (slope, information), family = self.work.equations.sums["parameter"], self.sample.family
+        if slope < -information * family.parameters[0] / 2:  # It was still on its way to zero.
+            family = family.at(np.zeros(1))
+        reported = family.reported(np.sqrt([squares]) / information)
+        rows = (Component(name, *pair) for name, pair in reported.items())
         return replace(fit, variances=replace(fit.variances, family_params=tuple(rows)))
 
     def fit(self) -> Fit:
@@ -156,3 +167,9 @@ class Record:
         usual = 1 - totals["rss"] / (y.squares + (0 if levelled else y.weight * y.mean**2))
         within = 1 - totals["rss"] / self.work.normal.total if terms.absorbed else np.nan
         return Explained(usual=float(usual), within=float(within))
+
+    def fingerprint(self, of_sample: Fingerprint) -> Fingerprint:
+        """Rows have no order here, so data are the same if their clusters' sums agree."""
+        sums = np.full((3, 3), np.nan)
+        sums[0] = *self.totals["checksums"], 0
+        return replace(of_sample, sums=sums)

@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import qr
 
 from semivc.core import limits
 from semivc.core.linalg import Array
@@ -58,6 +59,11 @@ class Sampler:
         for numbers, _ in found.values():
             changes = np.flatnonzero((numbers[1:] != numbers[:-1]) & (keys[1:] == keys[:-1]))[:1]
             yield np.r_[numbers.argmin(), numbers.argmax(), changes, changes + 1]
+        # Pivoting finds rows that span the quantities, even where two differ in one row alone.
+        x = np.array([np.ones(len(rows)), *(numbers for numbers, _ in found.values())])
+        if np.abs(x).max() < 1e100:
+            x /= np.maximum(np.abs(x).max(axis=1, keepdims=True), 1e-300)
+            yield qr(x, mode="r", pivoting=True, check_finite=False)[1][: len(x)]
         for term in self.terms:
             own = [found[code] for code in term if code in found]
             cells = [x if grouped else x != 0 for x, grouped in own if grouped or not x.all()]

@@ -21,6 +21,16 @@ from semivc.partitions.passes import Partition, total_of
 _KEY = "<cluster>"
 
 
+def _hashes(ids: pd.Index) -> Array:
+    if ids.dtype.kind in "biu":
+        return hash_array(ids.to_numpy().astype(np.int64))
+    if ids.dtype.kind != "f":
+        return hash_array(np.array([*map(labels.loose, ids)], object))
+    whole = (ids % 1 == 0) & (np.abs(ids) < 2.0**63)
+    integers = np.where(whole, ids, 0).astype(np.int64)
+    return np.where(whole, hash_array(integers), hash_array(ids.to_numpy()))
+
+
 @dataclass(frozen=True)
 class Roles:
     """The columns of the `clusters`, and what else decides whether a row is used.
@@ -42,14 +52,7 @@ class Roles:
         found = np.zeros(len(rows), np.uint64)
         for column in (plain(rows[name]) for name in self.clusters if len(rows)):
             codes, ids = pd.factorize(column)
-            ids = pd.Index(np.asarray(ids)).infer_objects()
-            numeric = ids.dtype.kind in "biuf"
-            alike = (
-                ids.to_numpy(float) + 0.0
-                if numeric
-                else np.array([*map(labels.loose, ids)], object)
-            )
-            found = hash_array(found ^ hash_array(alike)[codes])
+            found = hash_array(found ^ _hashes(pd.Index(np.asarray(ids)).infer_objects())[codes])
         return found
 
 

@@ -136,3 +136,25 @@ def test_losing_a_worker_changes_nothing(rows):
         after = model.fit()
     assert_agree(before, after, 1e-12)
     assert_agree(semivc.model(f"y ~ {CURVES}", rows, groups="g").fit(), after)
+
+
+def test_a_combination_has_its_own_degrees_of_freedom_among_many_clusters():
+    d = pd.DataFrame(
+        {"g": 2**60 + np.arange(12_000) // 2, "site": ["a"] * 4 + ["b", "b", "c", "c"] * 2999}
+    )
+    d["y"] = np.random.default_rng(2).normal(size=len(d))
+    whole, parted = both("y ~ site", d, {"groups": "g"})
+    limits = (fit.t_test("site[T.b] - site[T.c]").conf_int() for fit in (whole, parted))
+    assert_allclose(*limits, rtol=1e-3)
+
+
+def test_theta_reaches_infinity(rows):
+    whole, parted = both("I(b + k) ~ z", rows, {"groups": "g", "family": "negbin"})
+    assert whole.family_params["theta"] == parted.family_params["theta"] == np.inf
+    assert parted._fit.remarks.cautions == whole._fit.remarks.cautions
+    assert_agree(whole, parted)
+
+
+def test_columns_that_differ_in_one_row(rows):
+    near = rows.assign(other=rows.z + (rows.index == 700) / 10)
+    assert_allclose(*(fit.params for fit in both("y ~ z + other", near, {"groups": "g"})), 1e-5)

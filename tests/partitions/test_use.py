@@ -88,7 +88,16 @@ def test_the_rest_is_refused_before_a_row_is_read(unreadable, formula, options, 
         semivc.model(formula, unreadable, **{"groups": "g", **options})
 
 
-@pytest.mark.parametrize("term", ["x.rank()", "I(z / z.max())", "cut(z, 3)", "standard(z)"])
+@pytest.mark.parametrize(
+    "term",
+    [
+        "x.rank()",
+        "I(z / z.max())",
+        "I(z * (year // 2018 - (year // 2018).min()))",
+        "cut(z, 3)",
+        "standard(z)",
+    ],
+)
 def test_an_expression_that_reads_other_rows_is_refused(data, term):
     names = {"standard": lambda z: (z - z.mean()) / z.std()}
     with pytest.raises(semivc.SemivcError, match="depends on the other rows"):
@@ -110,3 +119,23 @@ def test_options_of_a_fit_and_faults_of_the_data(rows, data):
         semivc.model("y ~ log(z + 3)", data, groups="g")
     with pytest.raises(semivc.EstimationError, match="Separation: 'z'"):
         semivc.model("I(z > 0) ~ z", data, groups="g", family="binomial").fit()
+
+
+def test_lazy_predictions_refuse_such_an_expression_and_allow_missing_ids(rows, data):
+    with pytest.raises(semivc.SemivcError, match="depends on the other rows"):
+        semivc.model("y ~ z.rank()", rows).fit().predict(data).compute()
+    res = semivc.model("y ~ I(z - median(z)) + relevel(f, 'b') + (1|g)", rows).fit()
+    new = rows.assign(g=rows.g.where(rows.index > 1200))
+    found = res.predict(dd.from_pandas(new, npartitions=3), True).compute()
+    assert_allclose(found, res.predict(new, True))
+
+
+def test_only_fits_of_the_same_data_are_compared(rows, data):
+    def fit(formula, data):
+        return semivc.model(formula, data).fit(reml=False)
+
+    small, large = "y ~ u + (1|g)", "y ~ u + z + (1|g)"
+    tables = (semivc.anova(fit(small, d), fit(large, d)) for d in (rows, data))
+    assert_allclose(*(table.select_dtypes("number") for table in tables), rtol=1e-3, atol=1e-6)
+    with pytest.raises(semivc.SemivcError, match="response"):
+        semivc.anova(fit(small, data), fit(large, data.assign(y=data.y * 1.1)))

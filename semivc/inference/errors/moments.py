@@ -89,14 +89,9 @@ class SandwichMoments:
         )
 
     @classmethod
-    def of(
-        cls, own: Array, shared: Array | None, share: Array | None, coordinates: Array
-    ) -> SandwichMoments:
-        """For W_ij = [i = j] own_i - shared_i diag(share) shared_j', or its first term alone."""
+    def of(cls, own: Array, shared: Array, share: Array, coordinates: Array) -> SandwichMoments:
+        """For W_ij = [i = j] own_i - shared_i diag(share) shared_j'."""
         m, k, own = len(own), own.shape[1], own.reshape(len(own), -1)
-        if shared is None or share is None:
-            mean, fourth = own.sum(axis=0).reshape(k, k), (own.T @ own).reshape(k, k, k, k)
-            return cls(mean, fourth, coordinates, lost=1.0)
         inner = ((shared * share) @ transpose(shared)).reshape(m, -1)
         flat, rank = shared.reshape(m, -1), len(share)
         fourth = (own.T @ own - own.T @ inner - inner.T @ own).reshape(k, k, k, k)
@@ -218,9 +213,10 @@ class MomentSums:
 
         options = (groups[1:], groups[:1]) if rank else (groups[:1],)
         self.groups = np.array(next((some for some in options if some and affordable(some)), []))
-        cells = np.minimum(clusters.sizes, self.width + rank).sum() * (self.width + rank)
-        self.factored = bool(
-            rank and self.width and not self.groups.size and cells <= _FACTOR_CELLS
+        columns = self.width + rank
+        self.factored = bool(rank and self.width and not self.groups.size)
+        self.factored = (
+            self.factored and np.minimum(clusters.sizes, columns).sum() * columns <= _FACTOR_CELLS
         )
         self.share, self.roots = (
             share,
@@ -228,11 +224,13 @@ class MomentSums:
         )
         self.whiteners = np.linalg.inv(self.roots) if self.groups.size else self.roots
         self.parts: list[Array] = []
-        self.excess = np.zeros((len(self.groups), 1, 1))
+        # What simply adds over the clusters: all of it, unless there are terms between them.
+        self.mean, self.fourth = np.zeros((2, len(self.groups), 1, 1))
 
     def __add__(self, other: MomentSums) -> MomentSums:
         both = copy.copy(self)
-        both.parts, both.excess = self.parts + other.parts, self.excess + other.excess
+        both.parts, both.mean = self.parts + other.parts, self.mean + other.mean
+        both.fourth = self.fourth + other.fourth
         return both
 
     def add(self, g: Array, y: Array | None, kurtosis: float) -> None:
@@ -243,11 +241,17 @@ class MomentSums:
             white = self.whiteners @ flat[self.groups]
             own = white.reshape(*white.shape[:2], *g.shape[:2]).transpose(2, 0, 1, 3)
             # NumPy would call a symmetric routine, which is slower on such small matrices.
-            self.parts.append(own @ np.ascontiguousarray(transpose(own)))
+            squares = own @ np.ascontiguousarray(transpose(own))
+            if self.share is None:
+                flat = squares.reshape(*squares.shape[:2], -1).swapaxes(0, 1)
+                self.mean = self.mean + squares.sum(axis=0)
+                self.fourth = self.fourth + transpose(flat) @ flat
+            else:
+                self.parts.append(squares)
             if kurtosis:
                 pairs = np.einsum("mgas,mgbs->gabms", own, own)
                 pairs = pairs.reshape(len(pairs), own.shape[2] ** 2, -1)
-                self.excess = self.excess + kurtosis / 2 * pairs @ transpose(pairs)
+                self.fourth = self.fourth + kurtosis / 2 * pairs @ transpose(pairs)
         elif self.factored and y is not None:
             both = np.concatenate([g[:, :, : self.width], y], axis=2)
             self.parts.append(linalg.compress(both) if both.shape[1] > both.shape[2] else both)
@@ -261,12 +265,17 @@ class MomentSums:
             return (FactoredMoments(Clusters(sizes), g, y, self.share),)
         if not self.groups.size:
             return ()
-        found, parts = [], np.concatenate(self.parts).swapaxes(0, 1)
-        for k, (group, own, root) in enumerate(zip(self.groups, parts, self.roots)):
-            white = None if self.share is None else self.whiteners[k] @ shared(group)
-            normal = SandwichMoments.of(own, white, self.share, root)
-            fourth = normal.fourth.reshape(normal.mean.size, -1) + self.excess[k]
-            found.append(replace(normal, fourth=fourth.reshape(normal.fourth.shape)))
+        found, shape = [], (self.groups.shape[1],) * 4
+        for k, (group, root) in enumerate(zip(self.groups, self.roots)):
+            if self.share is None:
+                found.append(
+                    SandwichMoments(self.mean[k], self.fourth[k].reshape(shape), root, 1.0)
+                )
+                continue
+            own = np.concatenate([part[:, k] for part in self.parts])
+            normal = SandwichMoments.of(own, self.whiteners[k] @ shared(group), self.share, root)
+            fourth = normal.fourth.reshape(normal.mean.size, -1) + self.fourth[k]
+            found.append(replace(normal, fourth=fourth.reshape(shape)))
         return _with_parameters(found, self.width)
 
 
