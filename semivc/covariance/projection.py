@@ -108,6 +108,8 @@ class Projection:
         self.totals = factors[self.main].sum(weights)
         self.edges = np.cumsum([0, *map(len, self.others)])
         self.direct = self.edges[-1] <= DIRECT_LEVELS
+        # What iterations last solved, and its `_image`.
+        self._last: tuple[Array, Array] | None = None
 
     @cached_property
     def _links(self) -> Array | sparse.csr_matrix:
@@ -198,7 +200,7 @@ class Projection:
         inverse, found, resid = self._preconditioner, np.zeros_like(right), right.copy()
         goal = np.maximum(1e-20 * (right**2 * inverse).sum(axis=0), 1e-26 * sizes)
         if near is not None and near.size:
-            image = self._image(near)
+            image = self._last[1] if self._last and self._last[0] is near else self._image(near)
             inner, scale = linalg.unit_diagonal(near.T @ image)
             # Combinations that nearly cancel would magnify rounding error to the size of the goal.
             best = (spectral.pinv(inner, 1e-8) * np.outer(scale, scale)) @ (near.T @ right)
@@ -207,6 +209,7 @@ class Projection:
         size = (resid * direction).sum(axis=0)
         for _ in range(steps):
             if not (live := size > goal).any():
+                self._last = found, right - resid
                 return found, resid
             progress.tick()
             image = self._image(direction)

@@ -266,8 +266,11 @@ class Summaries:
             weights, values, tests = np.eye(len(terms.varying))[j], np.array([np.nan]), [np.nan] * 3
             if fit := self.curves.supports.narrowed(weights):
                 values = curve.basis.evaluate(curve.coef, fit.curves[j].grid())
-                tests = [self.shapes.outcome(weights, k).pvalue for k in range(3)]
-                tests[0] = tests[int(j in self._additive)]
+                flat, linear = (self.shapes.outcome(weights, k).pvalue for k in (1, 2))
+                # A curve with no level of its own is zero if it is flat.
+                shapes = self.fit.tests.shapes
+                level = 0 in shapes.order[shapes.owner == j] and j not in self._additive
+                tests = [self.shapes.outcome(weights, 0).pvalue if level else flat, flat, linear]
             index = terms.index[terms.curve_index[j]]
             rows.append([name, index, values.min(), values.max(), curve.edf, *tests])
         columns = ["curve", "index", "min", "max", "edf", "p_zero", "p_constant", "p_linear"]
