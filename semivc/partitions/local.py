@@ -41,6 +41,7 @@ from semivc.inference.errors.sandwich import EXACT_CLUSTERS
 from semivc.partitions.passes import Partition, Variation
 from semivc.partitions.sample import Distinct
 from semivc.partitions.shuffle import Roles
+from semivc.smoothing.bases import histogram
 from semivc.smoothing.matrix import ModelMatrix
 from semivc.smoothing.smooth import Smooth
 
@@ -140,11 +141,14 @@ class Solved:
         )
 
 
-def census(partition: Partition, reader: Reader) -> dict[str, Any]:
-    """The values of each index, and the means that the columns are measured from."""
+def census(partition: Partition, reader: Reader, ends: Array) -> dict[str, Any]:
+    """The values of each index, their counts between its `ends`, and the columns' means."""
     design = reader.design(partition)
     return {
         "index": tuple(map(Distinct.of, design.x.index.T)),
+        "counts": tuple(
+            histogram(np.clip(u, *own), *own) for u, own in zip(design.x.index.T, ends)
+        ),
         "constant": Variation.of(design.x.constant),
         "varying": Variation.of(design.x.varying, design.weights),
         "response": Variation.of(design.endog),

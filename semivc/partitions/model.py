@@ -37,6 +37,7 @@ from semivc.partitions.reading import Reading
 from semivc.partitions.record import Record
 from semivc.partitions.sample import Sampler
 from semivc.results.fitted import Fitted
+from semivc.smoothing.bases import stand_in
 
 
 def _as_declared(rows: pd.DataFrame, dtypes: pd.Series) -> pd.DataFrame:
@@ -98,7 +99,18 @@ class PartitionedModel:
         outcomes = [_outcome(variables[code], plain_rows) for code in reading.outcomes]
         recipe = replace(self.state.recipe, group_labels=pd.Index([]))
         self.reader = Reader(recipe, self.state.family, outcomes, reading.weight, None)
-        self.census = self.passes.summed("knots", local.census, self.reader)
+        self.ends = np.array([(u.min(), u.max()) for u in self.design.x.index.T])
+        self.census = self.passes.summed("knots", local.census, self.reader, self.ends)
+
+    def _index(self) -> Array:
+        """For each index, a column of values that gives the knots of all the rows."""
+        cycles = {domain.columns[0] for domain in self.design.terms.domains if domain.period}
+        values = []
+        for j, (distinct, counts) in enumerate(zip(self.census["index"], self.census["counts"])):
+            found = None if j in cycles else stand_in(counts, *self.ends[j])
+            values.append(distinct.values if found is None else found)
+        longest = max(map(len, values), default=0)
+        return np.array([np.resize(own, longest) for own in values]).T
 
     def _start(self) -> Point:
         """With any random effects' units, and columns whose far origins would cost digits."""
@@ -118,12 +130,10 @@ class PartitionedModel:
         refusals.check_fit(options)
         procedures.prepared(self.design, options)
         start, passes = self._start(), Passes(self.passes.partitions, options.progress)
-        conditioning, values = start.reader.conditioning, [v.values for v in self.census["index"]]
+        conditioning = start.reader.conditioning
         sample = conditioning.apply(self.design) if conditioning else self.design
-        longest = max(map(len, values), default=0)
-        index = np.array([np.resize(own, longest) for own in values]).T
         sizes = self.nobs, self.n_clusters
-        search = Search(sample, options, passes, *sizes, index, self.census["varying"].mean)
+        search = Search(sample, options, passes, *sizes, self._index(), self.census["varying"].mean)
         with procedures.working(replace(options, progress=False)):
             try:
                 record = Record(search.solve(start), self.roles, self.counts["sizes"])

@@ -21,11 +21,12 @@ from semivc.formula.expressions.variables import Variable
 from semivc.partitions.learning import value_of
 from semivc.partitions.passes import Partition
 from semivc.partitions.shuffle import Roles
+from semivc.smoothing.bases import MANY_VALUES
 
 # The random rows, and how many of them a cluster may give. They change no estimate.
 ROWS, _ROWS_A_CLUSTER = 10_000, 20
-# Knots follow a random choice of an index's values beyond so many, which errs by 0.1% in rank.
-_VALUES = 199_000
+# Of more distinct values than this, a random choice is kept. It errs by 0.1% in rank.
+_VALUES = MANY_VALUES
 
 
 def _numbers(value: object) -> tuple[Array, bool]:

@@ -21,19 +21,29 @@ from semivc.smoothing.smooth import ROUNDING, Parts, Smooth, Support, quarters
 # Index values are uneven if the widest gap between them is this many times the narrowest.
 # See docs/studies/constants.md.
 _GAP_RATIO = 2.5
+# Speed only: more values than this are not sorted, but counted in so many cells.
+MANY_VALUES, _CELLS = 200_000, 2**16
+
+
+def histogram(u: Array, low: float, high: float) -> Array:
+    """The counts of some values in fine cells between the ends of their index."""
+    return np.bincount(((u - low) * (_CELLS / (high - low))).astype(np.intp), None, _CELLS + 1)
+
+
+def stand_in(counts: Array, low: float, high: float) -> Array | None:
+    """Values with the quantiles of a `histogram`, if it is of very many, spread continuously."""
+    if (total := counts.sum()) <= MANY_VALUES or counts.max() >= total / 5000:
+        return None
+    shares = np.append(0, np.cumsum(counts)) / total
+    edges = np.minimum(low + (high - low) / _CELLS * np.arange(len(shares)), high)
+    return np.append(np.interp(np.arange(_CELLS) / _CELLS, shares, edges), high)
 
 
 def _distinct(u: Array) -> Array:
-    """The sorted values; of very many that are spread continuously, a stand-in with the same
-    quantiles, from a fine histogram."""
-    low, high, cells = u.min(), u.max(), 2**16
-    if len(u) > 200_000:
-        counts = np.bincount(((u - low) * (cells / (high - low))).astype(np.intp))
-        if counts.max() < len(u) / 5000:
-            shares = np.append(0, np.cumsum(counts)) / len(u)
-            edges = np.minimum(low + (high - low) / cells * np.arange(len(shares)), high)
-            return np.append(np.interp(np.arange(cells) / cells, shares, edges), high)
-    return np.unique(u)
+    """The sorted values, or their `stand_in`."""
+    ends = u.min(), u.max()
+    found = stand_in(histogram(u, *ends), *ends) if len(u) > MANY_VALUES else None
+    return np.unique(u) if found is None else found
 
 
 def _interval(breaks: Array, u: Array) -> Array:

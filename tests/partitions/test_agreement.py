@@ -158,3 +158,11 @@ def test_theta_reaches_infinity(rows):
 def test_columns_that_differ_in_one_row(rows):
     near = rows.assign(other=rows.z + (rows.index == 700) / 10)
     assert_allclose(*(fit.params for fit in both("y ~ z + other", near, {"groups": "g"})), 1e-5)
+
+
+def test_very_many_rows_give_the_same_knots():
+    rng = np.random.default_rng(3)
+    d = pd.DataFrame({"g": np.arange(250_000) // 50, "u": rng.beta(2, 3, 250_000)})
+    d["y"] = np.sin(9 * d.u) + rng.normal(size=len(d))
+    knots = (fit._fit.curves[0].basis.breaks for fit in both("y ~ s(u)", d, {"groups": "g"}))
+    assert_allclose(*knots, rtol=1e-12)
