@@ -99,6 +99,16 @@ def warn(message: str) -> None:
     warnings.warn(message, SemivcWarning, stacklevel=level)
 
 
+def without_rows(
+    purpose: str, remedy: str = "Refit the model in memory, or save it with its data."
+) -> DataError:
+    """The error of a result that is asked for something that takes the fitted rows."""
+    return DataError(
+        "This result's data was removed, or was never in memory, and it is needed for "
+        f"{purpose}. {remedy}"
+    )
+
+
 def listing(names: Iterable[object], most: int = 8) -> str:
     """Quote the first few names for a message."""
     quoted = [repr(name) for name in names]

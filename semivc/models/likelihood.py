@@ -14,7 +14,7 @@ from semivc import procedures
 from semivc.core.design import Design
 from semivc.core.linalg import Array
 from semivc.core.options import Options
-from semivc.errors import DataError, SemivcError
+from semivc.errors import SemivcError, without_rows
 from semivc.formula.state import ModelState
 from semivc.inference.profile import Likelihood
 from semivc.inference.record import Fit
@@ -46,9 +46,7 @@ class ProfileModel(LikelihoodModel):
     @property
     def _design(self) -> Design:
         if self._state.sample is None:
-            raise DataError(
-                "The data was removed from this model. Build it again from its formula."
-            )
+            raise without_rows("the likelihood", "Build the model again, from data in memory.")
         return self._state.sample.design
 
     @property

@@ -11,7 +11,7 @@ from semivc import procedures
 from semivc.core.design import Design
 from semivc.core.linalg import Array
 from semivc.engine.hazards.point import Point
-from semivc.errors import DataError, SemivcError
+from semivc.errors import SemivcError, without_rows
 from semivc.formula.outline import TypicalColumn
 from semivc.inference.averages import Spread
 from semivc.inference.conditional import Conditional
@@ -33,10 +33,7 @@ class Digest:
     def design(self, purpose: str) -> Design:
         """The rows as they were fitted."""
         if self.sample is None:
-            raise DataError(
-                f"The data was removed from this result, and it is needed for {purpose}. Refit "
-                "the model, or save it with its data."
-            )
+            raise without_rows(purpose)
         return procedures.as_fitted(self.sample.design, self.fit)
 
     @cached_property

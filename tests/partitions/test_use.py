@@ -139,3 +139,10 @@ def test_only_fits_of_the_same_data_are_compared(rows, data):
     assert_allclose(*(table.select_dtypes("number") for table in tables), rtol=1e-3, atol=1e-6)
     with pytest.raises(semivc.SemivcError, match="response"):
         semivc.anova(fit(small, data), fit(large, data.assign(y=data.y * 1.1)))
+
+
+def test_what_needs_the_rows_says_that_they_were_never_in_memory(data):
+    res = semivc.model("y ~ x + (1|g)", data).fit()
+    for ask in (res.plot_diagnostics, res.simulate, res.predict, res.test_hausman):
+        with pytest.raises(semivc.DataError, match="never in memory"):
+            ask()

@@ -12,7 +12,7 @@ import pandas as pd
 from semivc.core.design import Design
 from semivc.core.options import check_alpha
 from semivc.core.supports import REAL
-from semivc.errors import DataError, SemivcError, choose
+from semivc.errors import SemivcError, choose, without_rows
 from semivc.inference.bands import linear_predictor
 from semivc.inference.curves import Profile, Smoothness
 from semivc.inference.record import Search
@@ -310,9 +310,7 @@ class Figures:
         """
         fit, sample = self.fit, self.fitted.whole("have residuals").state.sample
         if sample is None or fit.rows is None:
-            raise DataError(
-                "The data was removed from this result, so it has no residuals. Refit it."
-            )
+            raise without_rows("residuals")
         family = fit.family_of_rows(self.fitted.state.family)
         quantile = family.quantile_residuals
         kind = "Quantile residual" if quantile else "Standardised residual"

@@ -9,7 +9,7 @@ import numpy as np
 
 from semivc import procedures
 from semivc.core.design import Design
-from semivc.errors import DataError, SemivcError, listing, suggestion
+from semivc.errors import SemivcError, listing, suggestion, without_rows
 from semivc.formula.design.coding import Column
 from semivc.formula.design.identification import spanned
 from semivc.reports.notebook import one_test_html
@@ -146,7 +146,7 @@ class Hausman:
                 "place of any fe(g), and enter other factors as C(...)."
             )
         if state.sample is None:
-            raise DataError("The data was removed from this result, and the test refits it.")
+            raise without_rows("the test's own fit")
         design, options = self._with_means(state.sample.design, names), options_of(fitted)
         if options.cov_type == "model":
             options = replace(options, cov_type="robust")

@@ -13,7 +13,7 @@ from semivc import procedures
 from semivc.core.design import Design
 from semivc.core.families import Family
 from semivc.core.options import Options
-from semivc.errors import DataError, EstimationError
+from semivc.errors import DataError, EstimationError, without_rows
 from semivc.inference.curves import Smoothness
 from semivc.inference.likelihood_ratio import marginal_loglike, mixture_pvalue
 from semivc.inference.record import Fit, Outcome
@@ -90,7 +90,7 @@ def has_pearson_scale(fit: Fit, family: Family) -> bool:
 
 def _at_scale(fit: Fit, design: Design | None, scale: float) -> float:
     if design is None or fit.rows is None:
-        raise DataError("The data was removed from a result, and its deviance needs it. Refit it.")
+        raise without_rows("its deviance")
     return float(design.family.loglike(design.endog, fit.rows.eta, design.weights, scale).sum())
 
 
@@ -119,11 +119,8 @@ class Maximum:
         if gaussian and (fit.variances.n_cov_params or fit.parts) and by_reml(fitted) != restricted:
             changes["reml"] = restricted
         if changes and sample is None:
-            raise DataError(
-                "The data was removed from a result that must be refitted for this test. Fit it "
-                f"with {', '.join(f'{key}={value!r}' for key, value in changes.items())}, or "
-                "keep its data."
-            )
+            options = ", ".join(f"{key}={value!r}" for key, value in changes.items())
+            raise without_rows("this test's refit", f"Fit it with {options}, or keep its data.")
         if changes and sample:
             fit = refit(fitted, sample.design, replace(options_of(fitted), **changes))
         return cls(fit, sample.design if sample else None, fitted.state.family, restricted)

@@ -13,7 +13,15 @@ from semivc.core.design import Design
 from semivc.core.progress import progress_bar
 from semivc.core.subsets import without_effects
 from semivc.covariance import initial_covariance
-from semivc.errors import DataError, EstimationError, SemivcError, choose, listing, warn
+from semivc.errors import (
+    DataError,
+    EstimationError,
+    SemivcError,
+    choose,
+    listing,
+    warn,
+    without_rows,
+)
 from semivc.inference.record import Outcome
 from semivc.results.fitted import Fitted
 from semivc.results.hypotheses import likelihoods, structures
@@ -138,10 +146,7 @@ class TermTests:
                 f"This fit has no likelihood ratios: {reason}. Leave out test=, for Wald tests."
             )
         if sample is None:
-            raise DataError(
-                "The data was removed from this result, so it cannot be refitted. Leave out "
-                "test=, for Wald tests."
-            )
+            raise without_rows("a refit", "Leave out test=, for Wald tests.")
         options, gaussian = likelihoods.options_of(fitted), fitted.state.family.linear
         if (
             (nuisance := fitted.fit.variances.nuisance)

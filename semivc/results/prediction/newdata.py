@@ -16,7 +16,7 @@ from semivc.core import memory
 from semivc.core.design import Covariates, Terms
 from semivc.core.groupings import Grouping
 from semivc.core.linalg import Array
-from semivc.errors import DataError, SemivcError, listing, suggestion, warn
+from semivc.errors import DataError, SemivcError, listing, suggestion, warn, without_rows
 from semivc.formula.data.frames import open_frame
 from semivc.formula.design import aliases
 from semivc.formula.recipe import LEFT_OUT, NewRows
@@ -208,7 +208,7 @@ class Request:
 
 def _fitted_rows(state: ModelState, factors: tuple[int, ...]) -> NewRows:
     if (sample := state.sample) is None:
-        raise DataError("The data was removed from this result. Pass the rows to predict.")
+        raise without_rows("its own predictions", "Pass the rows to predict.")
     design, back = sample.design, sample.in_input_order(np.arange(sample.design.nobs))
     return NewRows(
         design.x.take(back),

@@ -14,7 +14,7 @@ from semivc import procedures
 from semivc.core import linalg, memory
 from semivc.core.design import Design
 from semivc.core.linalg import Array
-from semivc.errors import DataError, SemivcError
+from semivc.errors import DataError, SemivcError, without_rows
 from semivc.formula.data.frames import library_of
 from semivc.inference import bands, simulation
 from semivc.inference.means import OtherPredictors, response_mean
@@ -303,7 +303,7 @@ class Predictions:
             if isinstance(value, bool) or not isinstance(value, Integral) or value < least:
                 raise SemivcError(f"{name}={value!r}: give a whole number of at least {least}.")
         if (sample := self.fitted.whole("be simulated").state.sample) is None:
-            raise DataError("The data was removed from this result, so it has no rows to draw.")
+            raise without_rows("simulation")
         kept = ChosenEffects.named(self.terms, random_effects).factors
         # The draws are copied as they are put in order, and again into the frame.
         memory.require(3 * sample.design.nobs * nsim, "its draws", "Use a smaller nsim.")
