@@ -134,6 +134,56 @@ def factors(count):
     return semivc.model("y ~ s(u)" + "".join(f" + (1|f{j})" for j in range(count)), d).fit()
 
 
+def _lifetimes(rows, columns=1):
+    d, terms = _frame(rows, columns=columns)
+    d["time"], d["event"] = np.exp(d.y), d.u < 0.75
+    return d, terms
+
+
+def cox(rows):
+    d, terms = _lifetimes(rows, 50)
+    return semivc.model(f"Surv(time, event) ~ {terms}", d, groups="g").fit()
+
+
+def hazard_ratio(rows):
+    return semivc.model("Surv(time, event) ~ vc(x0, time)", _lifetimes(rows)[0]).fit()
+
+
+def survival_curves(rows):
+    d = _lifetimes(50_000)[0]
+    res = semivc.model("Surv(time, event) ~ x0", d).fit()
+    return res.predict_survival(d[:rows], times=np.linspace(0.1, 10, 2000))
+
+
+def variance(rows):
+    return semivc.model("y ~ s(u) + (1|g)", _frame(rows)[0], dispersion="~ s(u)").fit()
+
+
+def inflation(rows):
+    d, rng = _frame(rows)[0], np.random.default_rng(1)
+    d["y"] = rng.poisson(np.exp(1 + d.u)) * (rng.random(rows) > d.u / 2)
+    return semivc.model("y ~ s(u)", d, family="poisson", inflation="~ s(u)", groups="g").fit()
+
+
+def frequencies(count):
+    d = _frame(1000)[0].assign(n=count)
+    return semivc.model("y ~ s(u)", d, weights="n", weight_type="frequency").fit()
+
+
+def joint_test(count):
+    return factor(count, 5000).f_test(np.eye(count)[1:])
+
+
+def pairs(count):
+    res = semivc.model("y ~ C(f)", _levels(_frame(20_000)[0], count)).fit(cov_type="model")
+    return res.marginal_means("f").pairwise()
+
+
+def band(points):
+    res = semivc.model("y ~ s(u) + (1|g)", _frame(5000)[0]).fit()
+    return res.band("Intercept", at=np.linspace(0.01, 0.99, points))
+
+
 # name: (the job, its size below the limit, and above)
 JOBS = {
     "Curves": (curves, 200, 201),
@@ -163,6 +213,15 @@ JOBS = {
     "Exhaustive search": (exhaustive, 10, 11),
     "`simulate`: values": (draws, 1000, 1001),
     "`get_margeff`: steps": (marginal_effects, 222_000, 224_000),
+    "Memory, Cox's model with 50 constants": (cox, 700_000, 1_000_000),
+    "Memory, a hazard ratio that varies": (hazard_ratio, 1_400_000, 2_000_000),
+    "Memory, survival curves at 2,000 times": (survival_curves, 9000, 12_000),
+    "Memory, a curve for the variance": (variance, 8_000_000, 12_000_000),
+    "Memory, a curve for the zeros": (inflation, 1_500_000, 2_500_000),
+    "Memory, frequency weights": (frequencies, 13_000, 20_000),
+    "Memory, pairs of a factor's levels": (pairs, 400, 500),
+    "Memory, a band's points": (band, 3_000_000, 4_000_000),
+    "Degrees of freedom of a joint test": (joint_test, 170, 190),
     "Formula: characters": (lambda count: formula("s(u)".ljust(count - 4)), 10_000, 10_001),
     "Formula: brackets": (lambda depth: formula("I(" * depth + "u" + ")" * depth), 25, 26),
     "Formula: terms": (lambda count: formula("{terms}", count), 500, 501),

@@ -11,7 +11,7 @@ from functools import partial
 
 import numpy as np
 
-from semivc.core import maximiser
+from semivc.core import maximiser, memory
 from semivc.core.design import Design
 from semivc.core.linalg import Array
 from semivc.core.maximiser import Step
@@ -116,6 +116,8 @@ def alternate(
         part = parts.get("dispersion", start.part)
         coef = part.nearest(start.log_variance)
     else:
+        # Measured with up to one random effect. More take more than this.
+        memory.require(design.nobs * (42 + 10 * len(design.terms.random)), "its variances")
         start, part = linearise(design), parts["dispersion"]
         coef = np.zeros(part.matrix.width)
     point = _fitted(design, options, matrix, solver, start, part, coef)

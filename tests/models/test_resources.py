@@ -64,3 +64,16 @@ def test_warnings_point_at_the_callers_line():
         res = semivc.model(FORMULA, sample(clusters=8)).fit()
         res.predict(sample().assign(u=2.0))
     assert [warning.filename for warning in caught] == [__file__] * 2
+
+
+def test_variances_and_survival_curves_are_refused_before_their_arrays_are_made(monkeypatch):
+    rng = np.random.default_rng(0)
+    rows = {"y": rng.exponential(size=5000), "x": rng.random(5000), "event": np.ones(5000)}
+    spread = semivc.model("y ~ x", rows, dispersion="~ x")
+    cox = semivc.model("Surv(y, event) ~ x", rows).fit()
+    monkeypatch.setattr(memory, "_MODEST", 0)
+    monkeypatch.setattr(memory, "available", lambda: 8 * 5000 * 20)
+    with pytest.raises(semivc.DataError, match="for its variances"):
+        spread.fit()
+    with pytest.raises(semivc.DataError, match="for the curves"):
+        cox.predict_survival(rows, [1.0])

@@ -110,7 +110,8 @@ class SurvivalCurves:
         those of the log cumulative hazard."""
         fitted, baseline = self.digest.fitted, self.digest.baseline
         fit, terms = replace(fitted.fit, level=None), fitted.terms
-        memory.require(12 * len(strata) * len(times), "the curves", "Ask for fewer rows or times.")
+        # Measured, with the frame that the caller makes of them.
+        memory.require(25 * len(strata) * len(times), "the curves", "Ask for fewer rows or times.")
         eta = bands.linear_predictor(fit, self._fixed(x), terms)
         cumulative, se, shift = np.full((3, len(eta), len(times)), np.nan)
         kinds = pd.DataFrame(np.column_stack([strata, x.varying[:, list(terms.over_follow_up)]]))
