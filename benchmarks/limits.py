@@ -216,7 +216,7 @@ JOBS = {
     "Memory, Cox's model with 50 constants": (cox, 700_000, 1_000_000),
     "Memory, a hazard ratio that varies": (hazard_ratio, 1_400_000, 2_000_000),
     "Memory, survival curves at 2,000 times": (survival_curves, 9000, 12_000),
-    "Memory, a curve for the variance": (variance, 8_000_000, 12_000_000),
+    "Memory, a curve for the variance": (variance, 7_000_000, 10_000_000),
     "Memory, a curve for the zeros": (inflation, 1_500_000, 2_500_000),
     "Memory, frequency weights": (frequencies, 13_000, 20_000),
     "Memory, pairs of a factor's levels": (pairs, 400, 500),

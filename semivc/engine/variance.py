@@ -116,8 +116,8 @@ def alternate(
         part = parts.get("dispersion", start.part)
         coef = part.nearest(start.log_variance)
     else:
-        # Measured with up to one random effect. More take more than this.
-        memory.require(design.nobs * (42 + 10 * len(design.terms.random)), "its variances")
+        # Measured on millions of rows. Several random effects take more than this.
+        memory.require(design.nobs * (25 + 10 * len(design.terms.random)), "its variances")
         start, part = linearise(design), parts["dispersion"]
         coef = np.zeros(part.matrix.width)
     point = _fitted(design, options, matrix, solver, start, part, coef)

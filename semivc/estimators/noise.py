@@ -11,13 +11,12 @@ import numpy as np
 from semivc.core import linalg
 from semivc.core.design import Design
 from semivc.core.groupings import Grouping
-from semivc.core.linalg import Array
 from semivc.core.options import Options
 from semivc.engine.fitting import dispersion, refit
 from semivc.engine.linearisation import Linearisation
 from semivc.engine.penalty.penalised import PenalisedSolver, penalised
 from semivc.engine.working import WorkingFit
-from semivc.inference.errors.clustering import regrouped
+from semivc.inference.errors.clustering import dense_rows, regrouped
 from semivc.inference.errors.sandwich import EXACT_CLUSTERS, deleted_residuals
 
 # Single rows keep the model's dispersion unless the noise is this many times as large.
@@ -51,12 +50,7 @@ def _regression(design: Design, work: WorkingFit, grouping: Grouping | None) -> 
         model = Linearisation(design.clusters, *arrays)
     if grouping is None:
         return model
-    return regrouped(model, _all_rows(model), model.resid, grouping)[0]
-
-
-def _all_rows(model: Linearisation) -> Array:
-    width = len(model.gram)
-    return np.concatenate([model.rows(b).reshape(-1, width) for b in model.clusters.blocks(width)])
+    return regrouped(model, dense_rows(model), model.resid, grouping)[0]
 
 
 def observed_noise(design: Design, work: WorkingFit, grouping: Grouping | None, few: bool) -> float:
@@ -91,7 +85,7 @@ def _clustered(design: Design, work: WorkingFit) -> float | None:
 def _inflation(design: Design, work: WorkingFit) -> float:
     """What leverage alone adds to that: a deleted residual's variance is 1 / (1 - h) times more."""
     solution = penalised(work)
-    x = _all_rows(_regression(design, work, None))
+    x = dense_rows(_regression(design, work, None))
     weights, leverage = (linalg.quadratic_rows(x, m) for m in (solution.bias_cov(), solution.bread))
     return float(weights @ (1 / (1 + 1e-9 - leverage)) / weights.sum())
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import semivc
-from semivc.core import memory, progress
+from semivc.core import limits, memory, progress
 from semivc.estimators import spline
 from tests.helpers import sample
 
@@ -77,3 +77,13 @@ def test_variances_and_survival_curves_are_refused_before_their_arrays_are_made(
         spread.fit()
     with pytest.raises(semivc.DataError, match="for the curves"):
         cox.predict_survival(rows, [1.0])
+
+
+def test_two_way_errors_are_refused_before_the_search_copies_the_rows(monkeypatch):
+    rows = sample()
+    rows["way"] = np.arange(len(rows)) % 12
+    model = semivc.model("y ~ s(u)", rows, groups=["g", "way"])
+    monkeypatch.setattr(limits, "MAX_CELLS", 1000)
+    monkeypatch.setattr(spline, "finish", lambda *_, **__: pytest.fail("The search was made."))
+    with pytest.raises(semivc.DataError, match="cells for two-way errors"):
+        model.fit()

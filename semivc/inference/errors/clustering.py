@@ -86,6 +86,17 @@ def signed_ways(design: Design) -> list[tuple[Grouping, int]]:
     return [(first, 1), (second, 1), (Grouping(cells), -1)]
 
 
+def dense_rows(model: Linearisation) -> Array:
+    """All the rows in one array, for a second way of clustering to take in its own order."""
+    nobs, width = int(model.clusters.edges[-1]), len(model.gram)
+    remedy = "Use fewer terms, or cluster one way."
+    limits.check(nobs * width, limits.MAX_CELLS, "cells for two-way errors", remedy)
+    x = np.empty((nobs, width))
+    for block in model.clusters.blocks(width):
+        x[block.rows] = model.rows(block).reshape(-1, width)
+    return x
+
+
 def regrouped(
     model: Linearisation, x: Array, sd: Array, grouping: Grouping
 ) -> tuple[Linearisation, Array]:
@@ -154,12 +165,7 @@ def _two_way(
     cov_type: str,
 ) -> Sandwich:
     """The two ways' meats less their intersection's (Cameron, Gelbach and Miller 2011)."""
-    width = len(model.gram)
-    remedy = "Use fewer terms, or cluster one way."
-    limits.check(design.nobs * width, limits.MAX_CELLS, "cells for two-way errors", remedy)
-    x = np.empty((design.nobs, width))
-    for block in model.clusters.blocks(width):
-        x[block.rows] = model.rows(block).reshape(-1, width)
+    x = dense_rows(model)
     parts, ways = [], [grouping for grouping, _ in signed_ways(design)]
     # Combinations have the degrees of freedom of the way with fewer clusters.
     poorer = int(len(ways[1]) < len(ways[0]))
