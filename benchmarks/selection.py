@@ -45,17 +45,22 @@ class _Remembered:
     def __getattr__(self, name):
         return getattr(self.rule, name)
 
-    def __call__(self, candidate):
+    def __call__(self, candidate, near):
         if candidate not in self.scores:
-            self.scores[candidate] = self.rule(candidate)
+            self.scores[candidate] = self.rule(candidate, near)
         return self.scores[candidate]
 
 
 def _right(make, argument, kinds, options, seed):
     model, truth = make(argument, seed)
     design, options, found = model._design, Options(progress=False, **options), {}
-    rule = _Remembered(criteria.criterion(design, options))
-    with mock.patch.object(search, "criterion", lambda *_: rule):
+    rules = []
+
+    def shared(*arguments):
+        rules[:] = rules or [_Remembered(criteria.criterion(*arguments))]
+        return rules[0]
+
+    with mock.patch.object(search, "criterion", shared):
         for kind in kinds:
             chosen = search.search(design, options, kind, 0.01).varying
             found[kind] = {design.terms.varying[j] for j in chosen} == truth
