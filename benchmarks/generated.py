@@ -10,7 +10,7 @@ from benchmarks.report import Study
 from semivc.core import parallel
 from tests.generated import cases, checks
 
-SEEDS = range(2000, 2600)
+SEEDS = range(3000, 3600)
 
 
 def _run(simplify, seed):

@@ -116,6 +116,12 @@ def test_only_the_drawn_combination_is_held_constant():
     assert_allclose(drawn(panel, "Constant fit")[:, 1], refit.params.iloc[0])
 
 
+def test_a_published_fit_with_one_curve_is_drawn_beside_the_parametric_one():
+    own = fit("y ~ s(u) + center(x) + (1|g)", method="published", bandwidth=0.3, degree=1)
+    line = drawn(own.plot(constant=True).axes[0], "Constant fit")[:, 1]
+    assert_allclose(line, fit("y ~ center(x) + (1|g)").params["Intercept"], atol=1e-4)
+
+
 def test_partial_residuals_are_net_of_the_effects(res):
     d = data()
     resid, treated = d.y - res.predict(random_effects=True), d[d.arm == 1]

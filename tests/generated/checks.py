@@ -244,6 +244,8 @@ def _may_be_idle(trial, option):
         return "there is no integral to approximate, so every rule gives the exact answer"
     if option == "reml" and not (case.family.linear and (case.has("bar") or errors == "model")):
         return "no variance that the limits rest on has a choice of criterion"
+    if f"{option}= had no effect" in " ".join(trial.res.summary().notes):
+        return "the summary says so"
     if option in ("bandwidth", "method") and not trial.res._terms.varying:
         return "with no curve, every smoother gives the parametric fit"
     if case.model_options.get(option) == "sampling" and case.has("two-way"):

@@ -51,6 +51,8 @@ CASES = [
     ("t < 2", "y ~ x + (x|g)", {}, None),
     ("t < 3", "y ~ x + (t + I(t**2)|g)", {}, "cannot identify"),
     ("t < 9", "y ~ x + (I(g % 2)|g)", {}, "cannot identify the random effects of g:"),
+    ("t < 9", "y ~ x + C(t) + (1|g) + (1|t)", {}, "effects of t: each of its levels"),
+    ("t < 9", "y ~ C(t):x + (1|g) + (0 + x|t)", {}, "effects of t: each of its levels"),
     ("t < 2", "y ~ x + (1|site) + (t|g)", {}, "effects of g apart"),
     ("t < 2", "y ~ x + (t|site) + (1|g)", {}, None),
     ("t < 2", "y ~ x + (1|g)", AR, "serial correlation"),
@@ -64,6 +66,7 @@ CASES = [
     ("t < 9", "mean ~ x + (1|g)", {}, "constant within each level of g"),
     ("t < 9", "mean ~ x + fe(g)", {}, "constant within"),
     ("t < 9", "mean ~ x", G, None),
+    ("t < 9", "y ~ vc(x, y)", G, "used to predict itself"),
     ("t < 9", "I(1 + 2 * x + u) ~ x + s(u)", G, "exactly"),
     ("t < 9", "I(mean + x) ~ x + (1|g)", {}, "exactly"),
     ("t < 9", "I(mean + x) ~ x + fe(g)", {}, "exactly"),
@@ -108,3 +111,20 @@ def test_warnings(d, rows, formula, options, expected):
 def test_a_baseline_far_outside_the_data_is_noted(d, formula, expected):
     notes = " ".join(semivc.model(formula, d).fit().summary().notes)
     assert expected in notes if expected else "outside the data" not in notes
+
+
+def test_a_smoothing_option_without_a_curve_draws_a_note():
+    men = semivc.datasets.load("cd4")
+    notes = {
+        term: " ".join(semivc.model(f"cd4 ~ {term}", men, groups="id").fit(knots=3).summary().notes)
+        for term in ("visit", "s(visit)")
+    }
+    assert "knots= had no effect" in notes["visit"] and "no effect" not in notes["s(visit)"]
+
+
+def test_a_factor_with_few_levels_beside_many_constants_is_identified():
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame(rng.normal(size=(240, 15))).add_prefix("x").assign(g=np.arange(240) // 20)
+    rows["y"] = rng.normal(size=12)[rows.g] + rng.normal(size=240)
+    res = semivc.model("y ~ . + (1|g)", rows).fit()
+    assert "cannot identify" not in " ".join(res.summary().notes)

@@ -85,6 +85,14 @@ def curve_on_one_cluster(design: Design, options: Options, fit: Fit) -> Found:
 
 
 def unidentified_variances(design: Design, options: Options, fit: Fit) -> Found:
+    terms = design.terms
+    for k in sorted({terms.random_factor[c] for c in estimability.fixed_as_well(design)}):
+        yield (
+            f"The data cannot identify the random effects of {terms.factors[k]}: each of its "
+            "levels also has a fixed coefficient, which leaves them nothing to explain. Their "
+            "variance is arbitrary, and so are the errors that it enters. Drop the bar or the "
+            "factor."
+        )
     if parts := estimability.confounded_variances(design, known_scale(design, options) is None):
         yield (
             f"The data cannot identify {' apart from '.join(parts)}: the clusters have too few "

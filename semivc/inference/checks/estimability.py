@@ -35,6 +35,26 @@ def rest_on_one_cluster(x: Array, clusters: Grouping) -> Array:
     return unseen > 0.25 * (whitener**2).sum(axis=1)
 
 
+def fixed_as_well(design: Design) -> list[int]:
+    """The random-effect columns for which every level also has a coefficient in the mean."""
+    terms, x, found = design.terms, design.x, []
+    width = 1 + len(terms.constant) + len(terms.varying)
+    small = [c for c, k in enumerate(terms.random_factor) if len(design.factors[k]) <= width]
+    if not small:
+        return []
+    # What holds of all the rows holds of some, and these are too many for it to be chance.
+    rows = slice(None, None, max(1, design.nobs // (_PAIRS[0] + 20 * width)))
+    columns = np.column_stack([np.ones(design.nobs)[rows], x.constant[rows], x.varying[rows]])
+    inverse = linalg.pseudo_inverse(columns.T @ columns)
+    for c in small:
+        codes = np.unique(design.factors[terms.random_factor[c]].codes[rows], return_inverse=True)
+        z = x.random[rows, c]
+        sums = Grouping(codes[1]).sum(columns * z[:, None])
+        if linalg.quadratic_rows(sums, inverse).sum() > (1 - 1e-6) * (z @ z) > 0:
+            found.append(c)
+    return found
+
+
 def unit(design: Design) -> Grouping:
     """The levels within which errors are serially correlated."""
     factors = design.factors

@@ -129,3 +129,10 @@ def weak_instruments(design: Design, options: Options, fit: Fit) -> Found:
             "and intervals are too narrow. Find stronger instruments, or instrument fewer terms: "
             "a constant needs less than a curve."
         )
+
+
+def idle_smoothing(design: Design, options: Options, fit: Fit) -> Found:
+    names = ("knots", "penalty", "bandwidth", "pilot_bandwidth", "kernel", "degree")
+    given = [f"{name}=" for name in names if getattr(options, name) is not None]
+    if given and not any(own.curves for own in (fit, *fit.parts.values())):
+        yield f"The model has no curve, so {' and '.join(given)} had no effect."

@@ -148,3 +148,12 @@ def counts_unlike_the_family(design: Design, options: Options, fit: Fit) -> Foun
         words = f"{words} {excess} If that remains, add {cure}" if words else f"{excess} Add {cure}"
     if words:
         yield words
+
+
+def response_as_index(design: Design, options: Options, fit: Fit) -> Found:
+    if not design.survival and any(np.array_equal(u, design.endog) for u in design.x.index.T):
+        yield (
+            "The response is also the index of a curve, so it is used to predict itself, and no "
+            "error or test holds. Choose another index, or write Surv(time, event) as the "
+            "response for an effect that changes over follow-up."
+        )

@@ -72,8 +72,11 @@ def simpler_fit(
         u = domain.points(design.x.index)
         middle = np.average(u, weights=design.weights if design.sampling else None)
         along = u - middle
-    partial = fitted.state.kind == "PartialLinear"
-    fit = procedures.estimate(without_curve(design, held, along), options_of(fitted), partial)
+    design, options = without_curve(design, held, along), options_of(fitted)
+    if options.method == "published" and not design.terms.varying:
+        # The papers' estimators are smoothers. With no curve, the kernel's is the parametric fit.
+        options = replace(options, method="kernel", degree=None)
+    fit = procedures.estimate(design, options, fitted.state.kind == "PartialLinear")
 
     level, averaged = [1.0], taken.averaged
     if terms.centred[held]:  # It has no level of its own, so the other curves give theirs.
