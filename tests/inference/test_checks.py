@@ -128,3 +128,14 @@ def test_a_factor_with_few_levels_beside_many_constants_is_identified():
     rows["y"] = rng.normal(size=12)[rows.g] + rng.normal(size=240)
     res = semivc.model("y ~ . + (1|g)", rows).fit()
     assert "cannot identify" not in " ".join(res.summary().notes)
+
+
+def test_a_long_balanced_panel_with_few_periods_is_identified():
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame(rng.normal(size=(12_500, 9))).add_prefix("x")
+    rows["g"], rows["t"] = np.divmod(np.arange(12_500), 10)
+    rows["y"] = (
+        rng.normal(size=1250)[rows.g] + rng.normal(size=10)[rows.t] + rng.normal(size=12_500)
+    )
+    res = semivc.model("y ~ . + (1|g) + (1|t)", rows).fit()
+    assert "cannot identify" not in " ".join(res.summary().notes)

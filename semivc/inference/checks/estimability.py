@@ -43,8 +43,10 @@ def fixed_as_well(design: Design) -> list[int]:
     if not small:
         return []
     # What holds of all the rows holds of some, and these are too many for it to be chance.
-    rows = slice(None, None, max(1, design.nobs // (_PAIRS[0] + 20 * width)))
-    columns = np.column_stack([np.ones(design.nobs)[rows], x.constant[rows], x.varying[rows]])
+    # They are drawn at random, as every k-th row of a balanced panel may be of one period.
+    count = min(design.nobs, _PAIRS[0] + 20 * width)
+    rows = np.random.default_rng(0).choice(design.nobs, count, replace=False)
+    columns = np.column_stack([np.ones(count), x.constant[rows], x.varying[rows]])
     inverse = linalg.pseudo_inverse(columns.T @ columns)
     for c in small:
         codes = np.unique(design.factors[terms.random_factor[c]].codes[rows], return_inverse=True)
