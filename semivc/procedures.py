@@ -11,7 +11,7 @@ import numpy as np
 from semivc import published
 from semivc.core import memory, parallel, progress
 from semivc.core.design import Design
-from semivc.core.options import Options
+from semivc.core.options import KERNEL_OPTIONS, SPLINE_OPTIONS, Options
 from semivc.covariance import initial_covariance
 from semivc.covariance.unstructured import Unstructured
 from semivc.engine import variance
@@ -26,8 +26,6 @@ from semivc.likelihoods.part_scale import PartScale
 from semivc.published import fan_gijbels
 from semivc.smoothing.kernel.kernels import KERNELS
 
-_KERNEL_OPTIONS = ("bandwidth", "pilot_bandwidth", "kernel", "degree")
-_SPLINE_OPTIONS = ("knots", "penalty")
 _DEGREE = (
     "degree={} does not apply here. method='kernel' takes 0 or 1, for local constants or lines. "
     "Chen and Jin's polynomials take any: they need a PartialLinear model and method='published'."
@@ -47,11 +45,11 @@ def resolve_method(design: Design, options: Options) -> str:
     method = options.method
     if options.kernel is not None:
         choose("kernel", options.kernel, KERNELS)
-    given = [name for name in _KERNEL_OPTIONS if getattr(options, name) is not None]
+    given = options.given(KERNEL_OPTIONS)
     if method == "auto":
         method = "kernel" if given else "spline"
     if method != "spline":
-        given = [name for name in _SPLINE_OPTIONS if getattr(options, name) is not None]
+        given = options.given(SPLINE_OPTIONS)
     if given:
         raise SemivcError(
             f"{listing(given)} has no meaning for method={method!r}. Kernel methods take "

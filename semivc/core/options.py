@@ -11,6 +11,9 @@ import numpy as np
 
 from semivc.errors import SemivcError, choose
 
+KERNEL_OPTIONS = ("bandwidth", "pilot_bandwidth", "kernel", "degree")
+SPLINE_OPTIONS = ("knots", "penalty")
+
 
 @dataclass(frozen=True)
 class Options:
@@ -86,6 +89,10 @@ class Options:
                 )
         if by_name:
             object.__setattr__(self, "penalty", {k: float(v) for k, v in given.items()} or None)
+
+    def given(self, names: Sequence[str]) -> list[str]:
+        """Those of some options that were not left at None."""
+        return [name for name in names if getattr(self, name) is not None]
 
     @property
     def common_penalty(self) -> float | None:

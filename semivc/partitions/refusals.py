@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from semivc.core.families import Family
-from semivc.core.options import Options
+from semivc.core.options import KERNEL_OPTIONS, Options
 from semivc.errors import SemivcError
 from semivc.formula.design.settings import PER_ROW, Settings
 from semivc.formula.expressions.variables import Variable
@@ -78,11 +78,10 @@ def check_variables(variables: Iterable[Variable]) -> None:
 
 def check_fit(options: Options) -> None:
     """Refuse the options of a fit."""
-    kernels = ("bandwidth", "pilot_bandwidth", "kernel", "degree")
     refuse(
         {
             f"method={options.method!r}": options.method not in ("auto", "spline"),
-            **{f"{name}=": getattr(options, name) is not None for name in kernels},
+            **{f"{name}=": True for name in options.given(KERNEL_OPTIONS)},
             f"cov_type={options.cov_type!r}": options.cov_type not in ("robust", "CR0"),
         }
     )

@@ -49,9 +49,8 @@ def fixed_as_well(design: Design) -> list[int]:
     columns = np.column_stack([np.ones(count), x.constant[rows], x.varying[rows]])
     inverse = linalg.pseudo_inverse(columns.T @ columns)
     for c in small:
-        codes = np.unique(design.factors[terms.random_factor[c]].codes[rows], return_inverse=True)
-        z = x.random[rows, c]
-        sums = Grouping(codes[1]).sum(columns * z[:, None])
+        factor, z = design.factors[terms.random_factor[c]].take(rows), x.random[rows, c]
+        sums = factor.sum(columns * z[:, None])
         if linalg.quadratic_rows(sums, inverse).sum() > (1 - 1e-6) * (z @ z) > 0:
             found.append(c)
     return found

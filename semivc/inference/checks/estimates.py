@@ -9,7 +9,7 @@ import numpy as np
 from semivc.core.design import Design
 from semivc.core.groupings import Grouping
 from semivc.core.maximiser import MAXITER
-from semivc.core.options import Options
+from semivc.core.options import KERNEL_OPTIONS, SPLINE_OPTIONS, Options
 from semivc.engine.failures import REMEDY
 from semivc.errors import listing
 from semivc.inference.checks import Found, estimability
@@ -132,7 +132,6 @@ def weak_instruments(design: Design, options: Options, fit: Fit) -> Found:
 
 
 def idle_smoothing(design: Design, options: Options, fit: Fit) -> Found:
-    names = ("knots", "penalty", "bandwidth", "pilot_bandwidth", "kernel", "degree")
-    given = [f"{name}=" for name in names if getattr(options, name) is not None]
+    given = [f"{name}=" for name in options.given(SPLINE_OPTIONS + KERNEL_OPTIONS)]
     if given and not any(own.curves for own in (fit, *fit.parts.values())):
         yield f"The model has no curve, so {' and '.join(given)} had no effect."
